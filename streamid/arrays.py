@@ -1,0 +1,57 @@
+"""Array types, and the only code that knows which array library is in use.
+
+Matrices live on a device (NumPy's or CuPy's) and are handled through the array API standard.
+What decides the flow of control, such as a list of lines or one statistic for each, lives on the
+host in NumPy. The few operations that the standard lacks are here.
+"""
+
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any, TypeAlias
+
+import array_api_compat
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = Any  # on the device
+Floats: TypeAlias = NDArray[np.float64]
+Complexes: TypeAlias = NDArray[np.complex128]
+Integers: TypeAlias = NDArray[np.int64]
+Flags: TypeAlias = NDArray[np.bool_]
+
+namespace = array_api_compat.array_namespace
+
+
+@dataclass(frozen=True)
+class Device:
+    """An array namespace, and the place where its arrays are kept."""
+
+    xp: Any
+    place: Any
+
+    @classmethod
+    def of(cls, array: Array) -> "Device":
+        return cls(namespace(array), array_api_compat.device(array))
+
+    def put(self, host: NDArray[Any]) -> Array:
+        return self.xp.asarray(host, device=self.place)
+
+
+CPU = Device.of(np.empty(0))
+
+
+def to_host(array: Array) -> NDArray[Any]:
+    if array_api_compat.is_cupy_array(array):
+        array = array.get()
+    elif not isinstance(array, np.ndarray):
+        array = np.from_dlpack(array.to_device(namespace(array).__array_namespace_info__().default_device()))
+    return np.asarray(array)
+
+
+def triangular_factor(matrix: Array) -> Array:
+    """R of a QR factorisation. NumPy and CuPy can skip forming Q, which is half of the work."""
+    if isinstance(matrix, np.ndarray):
+        return np.linalg.qr(matrix, mode="r")
+    if array_api_compat.is_cupy_array(matrix):
+        return import_module("cupy").linalg.qr(matrix, mode="r")
+    return namespace(matrix).linalg.qr(matrix)[1]

@@ -1,0 +1,1 @@
+"""The configuration: what it holds, and how it is read."""

@@ -1,0 +1,102 @@
+"""Reads a configuration, and reports all of its faults at once."""
+
+import re
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar, get_args, get_origin
+
+import msgspec
+from msgspec.structs import fields, replace
+
+from streamid.config.rules import Fault, broken_rules, missing_for_daemon, unknown_buses
+from streamid.config.schema import Bus, Config, Table
+from streamid.errors import InputError, listing, suggestion
+from streamid.text import encoding_of, unreadable
+
+T = TypeVar("T", bound=Table)
+
+
+def load_config(path: Path, *, daemon: bool = False) -> Config:
+    """Read a TOML file. The daemon needs names that a recording would otherwise supply."""
+    try:
+        content = path.read_bytes()
+        document = tomllib.loads(content.decode(encoding_of(content)))
+    except (OSError, UnicodeError) as error:
+        raise unreadable(path, error) from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+    return parse_config(document, str(path), daemon=daemon)
+
+
+def parse_config(document: Mapping[str, Any], origin: str, *, daemon: bool = False) -> Config:
+    faults: list[Fault] = []
+    config = _table(Config, document, "", faults) or Config()
+    later = [*broken_rules(config), *(missing_for_daemon(config) if daemon else ())]
+    if daemon and config.buses:
+        later += unknown_buses(config)
+    # A refused value falls back on its default, which must not be blamed in its turn.
+    refused = [fault.key for fault in faults]
+    faults += [fault for fault in later if not any(key.startswith(fault.key) for key in refused)]
+    _refuse(faults, origin)
+    return config
+
+
+def for_recorded_buses(config: Config, names: Sequence[str], origin: str) -> Config:
+    """The configuration with a table for each recorded bus; those that it lists keep their order."""
+    absent = [repr(name) for name in config.bus_names if name not in names]
+    if absent:
+        raise InputError(f"{origin}: the configuration has buses that are not here: {listing(absent)}")
+    unlisted = tuple(Bus(name) for name in names if name not in config.bus_names)
+    config = replace(config, buses=config.buses + unlisted)
+    _refuse(list(unknown_buses(config)), origin)
+    return config
+
+
+def _refuse(faults: list[Fault], origin: str) -> None:
+    if faults:
+        raise InputError("\n".join(f"{origin}: {fault.key}: {fault.message}" for fault in faults))
+
+
+def _table(kind: type[T], given: Any, key: str, faults: list[Fault]) -> T | None:
+    """Convert key by key, since msgspec stops at a document's first fault."""
+    if not isinstance(given, Mapping):
+        faults.append(Fault(key, "must be a table"))
+        return None
+    known = {field.encode_name: field for field in fields(kind)}
+    prefix = f"{key}." if key else ""
+    values = {}
+    for name, value in given.items():
+        if name not in known:
+            faults.append(Fault(f"{prefix}{name}", f"unknown key{suggestion(str(name), known)}"))
+        elif (converted := _value(known[name].type, value, prefix + name, faults)) is not None:
+            values[known[name].name] = converted
+    lacking = [name for name, field in known.items() if field.required and field.name not in values]
+    faults += [Fault(prefix + name, "is required") for name in lacking if name not in given]
+    return None if lacking else kind(**values)
+
+
+def _value(kind: Any, given: Any, key: str, faults: list[Fault]) -> Any:
+    if isinstance(kind, type) and issubclass(kind, Table):
+        return _table(kind, given, key, faults)
+    if get_origin(kind) is tuple:
+        if not isinstance(given, list | tuple):
+            faults.append(Fault(key, f"must be a list of tables, each headed [[{key}]]"))
+            return None
+        tables = [_table(get_args(kind)[0], item, f"{key}[{k}]", faults) for k, item in enumerate(given, 1)]
+        return tuple(table for table in tables if table is not None)
+    try:
+        return msgspec.convert(given, kind)
+    except msgspec.ValidationError as error:
+        faults.append(Fault(key, f"{given!r} is not allowed: {_expectation(kind, error)}"))
+        return None
+
+
+def _expectation(kind: Any, error: msgspec.ValidationError) -> str:
+    info = msgspec.inspect.type_info(kind)
+    if isinstance(info, msgspec.inspect.LiteralType):
+        return "expected " + " or ".join(map(repr, info.values))
+    # TOML has no null, and its users know neither str nor float.
+    message = re.sub(r"`| \| null", "", str(error)).replace("Expected", "expected")
+    words = {"str": "text in quotes", "float": "a number", "int": "a whole number"}
+    return re.sub(r"\b(str|float|int)\b", lambda match: words[match[0]], message)

@@ -1,0 +1,23 @@
+"""The one error that is the user's to mend, and help in wording it."""
+
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """A fault in a configuration, a recording or an argument.
+
+    The message has one line for each fault, and each line names the file, key, row or bus.
+    """
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A clause that offers the nearest known word, or nothing where none is near."""
+    nearest = get_close_matches(word.lower(), list(known), n=1, cutoff=0.5)
+    return f"; did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def listing(items: Sequence[str], most: int = 5) -> str:
+    """The first few items, so that a message stays short however large the feeder."""
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest
