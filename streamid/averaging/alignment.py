@@ -1,0 +1,159 @@
+"""The kernel that lines frames up across buses.
+
+Time is cut into slots, one for each frame that a PMU should send. The open samples are a ring of
+cells, each with a place for every slot and bus, so the order of arrival does not matter and a second
+copy of a frame finds its place taken.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from streamid.arrays import Flags, Floats, Integers
+from streamid.averaging.jit import kernel
+
+NEVER = -(2**62)
+"""Earlier than any slot or sample."""
+
+LAST_TIME = 2.0**33  # the year 2242; a later time is in some other unit
+_LARGEST_MAGNITUDE = 1e7
+_LARGEST_ANGLE = 1e9
+_UNTRUSTED = 0xE000  # C37.118 STAT: a data error (bits 15 and 14), or the clock unlocked (bit 13)
+_ROUNDING = 0.49  # not 0.5, so that a device that stamps mid-slot always rounds the same way
+
+
+class Drop(IntEnum):
+    """Why a decoded frame was not used."""
+
+    INVALID = 0
+    FLAGGED = 1
+    DUPLICATE = 2
+    LATE = 3
+    AHEAD = 4
+    INCOMPLETE = 5
+
+
+class Ring(NamedTuple):
+    """The open samples. Sample number k, counted from 1970, lives in cell k % cells."""
+
+    sample: Integers
+    """[cells] The number of the sample in each cell, or NEVER."""
+    polar: Floats
+    """[cells, slots, buses, 4]"""
+    present: Flags
+    """[cells, slots, buses]"""
+    weight: Floats
+    """[cells, slots] Frames to each value of the instant; 0 where no bus has reported."""
+    clock: Integers
+    """[buses] The slot that each bus has reached."""
+    dropped: Integers
+    """[len(Drop), buses]"""
+
+    @classmethod
+    def empty(cls, cells: int, slots: int, buses: int) -> "Ring":
+        return cls(
+            sample=np.full(cells, NEVER),
+            polar=np.zeros((cells, slots, buses, 4)),
+            present=np.zeros((cells, slots, buses), dtype=np.bool_),
+            weight=np.zeros((cells, slots)),
+            clock=np.full(buses, NEVER),
+            dropped=np.zeros((len(Drop), buses), dtype=np.int64),
+        )
+
+
+@kernel
+def find_slots(
+    time: Floats, bus: Integers, polar: Floats, status: Integers, rate: float, dropped: Integers
+) -> Integers:
+    """The slot of each frame; NEVER, and counted in `dropped`, for one that cannot be trusted."""
+    slot = np.full(len(time), NEVER)
+    for k in range(len(time)):
+        # NaN fails each comparison. Noise can take a current's magnitude below zero.
+        valid = (
+            0 <= time[k] < LAST_TIME
+            and 0 < polar[k, 0] < _LARGEST_MAGNITUDE
+            and abs(polar[k, 2]) < _LARGEST_MAGNITUDE
+            and abs(polar[k, 1]) < _LARGEST_ANGLE
+            and abs(polar[k, 3]) < _LARGEST_ANGLE
+        )
+        if status[k] & _UNTRUSTED:
+            dropped[Drop.FLAGGED.value, bus[k]] += 1
+        elif not valid:
+            dropped[Drop.INVALID.value, bus[k]] += 1
+        else:
+            slot[k] = int(time[k] * rate + _ROUNDING)
+    return slot
+
+
+@kernel
+def line_up(
+    ring: Ring,
+    slot: Integers,
+    bus: Integers,
+    polar: Floats,
+    weight: Floats,
+    position: int,
+    first_open: int,
+    wait: int,
+    quorum: int,
+) -> int:
+    """Place frames from `position` on, until `quorum` buses are `wait` slots past the first open sample.
+
+    Returns the position of the first frame not placed. Stopping there, and not at the end of the
+    array, keeps the outcome independent of how the frames were gathered into arrays.
+    """
+    cells, slots = ring.weight.shape
+    due = (first_open + 1) * slots + wait if first_open != NEVER else 0
+    horizon = (first_open + cells) * slots if first_open != NEVER else -NEVER
+    past = int(np.sum(ring.clock >= due))
+
+    while position < len(slot):
+        # Frames of one instant move their clocks together, so that a table can leap a gap whole.
+        now = slot[position]
+        stop = position
+        while stop < len(slot) and slot[stop] in (now, NEVER):
+            clock = ring.clock[bus[stop]]
+            # A clock beyond the horizon may have been a glitch: the next frame overrules it.
+            if slot[stop] != NEVER and (now > clock or clock >= horizon):
+                past += int(now >= due) - int(clock >= due)
+                ring.clock[bus[stop]] = now
+            stop += 1
+        if past >= quorum:
+            break
+
+        sample, place = divmod(now, slots)
+        cell = sample % cells
+        for k in range(position, stop):
+            if slot[k] == NEVER:
+                continue
+            if sample < first_open:
+                ring.dropped[Drop.LATE.value, bus[k]] += 1
+                continue
+            if now >= horizon:
+                ring.dropped[Drop.AHEAD.value, bus[k]] += 1
+                continue
+            if ring.sample[cell] != sample:
+                _take_cell(ring, cell, sample)
+            if ring.present[cell, place, bus[k]]:
+                ring.dropped[Drop.DUPLICATE.value, bus[k]] += 1
+                continue
+            ring.present[cell, place, bus[k]] = True
+            ring.weight[cell, place] = weight[k]
+            for value in range(4):
+                ring.polar[cell, place, bus[k], value] = polar[k, value]
+        position = stop
+    return position
+
+
+@kernel
+def _take_cell(ring: Ring, cell: int, sample: int) -> None:
+    """Clear a cell for a sample. Only frames from before the buses agreed on a time can be in the way."""
+    for place in range(ring.weight.shape[1]):
+        if ring.weight[cell, place] > 0:
+            for bus in range(ring.present.shape[2]):
+                if ring.sample[cell] != NEVER and ring.present[cell, place, bus]:
+                    ring.dropped[Drop.AHEAD.value, bus] += 1
+                ring.present[cell, place, bus] = False
+            ring.weight[cell, place] = 0
+    ring.sample[cell] = sample

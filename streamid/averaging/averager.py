@@ -1,0 +1,125 @@
+"""Frames in, samples out: decides when a sample closes, and accounts for every frame."""
+
+import math
+
+import numpy as np
+
+from streamid.arrays import Integers
+from streamid.averaging.alignment import NEVER, Drop, Ring, find_slots, line_up
+from streamid.averaging.means import average, bridge_gaps
+from streamid.averaging.polar import polar_noise
+from streamid.averaging.samples import Samples
+from streamid.config.schema import Config
+from streamid.config.sensors import Channels
+from streamid.ingest.frames import Frames
+
+LONGEST_GAP_SECONDS = 0.25
+"""Loads change little over a gap this short, so it is bridged."""
+LEAD_SECONDS = 300
+"""How far, beyond the wait, a bus may run ahead of most others."""
+
+
+class Averager:
+    """A sample closes when most buses have reported past its end by the configured wait.
+
+    At all times, `received` = `used` + `pending` + the sum of `dropped`.
+    """
+
+    def __init__(self, config: Config) -> None:
+        channels = Channels.of(config)
+        window = config.window
+        self._buses = len(config.buses)
+        self._rate = float(config.frame_rate)
+        self._seconds = window.average_seconds
+        self._slots = round(window.average_seconds * self._rate)
+        self._wait = math.ceil(window.wait_seconds * self._rate)
+        self._longest_gap = int(LONGEST_GAP_SECONDS * self._rate)
+        self._quorum = self._buses // 2 + 1
+        self._sign = channels.sign
+        self._noise = polar_noise(channels.angle_sigma)
+        cells = math.ceil((2 * window.wait_seconds + LEAD_SECONDS) / window.average_seconds) + 1
+        self._ring = Ring.empty(cells, self._slots, self._buses)
+        self._first_open = NEVER
+
+        self.received = 0
+        self.used = 0
+        self.last_frame = np.full(self._buses, np.nan)
+        """[buses] The time on the last valid frame to arrive from each bus."""
+        self.absences = np.zeros(self._buses, dtype=np.int64)
+        """[buses] Samples that were lost because the bus had no frame in them."""
+
+    @property
+    def dropped(self) -> Integers:
+        """[len(Drop), buses]"""
+        return self._ring.dropped
+
+    @property
+    def pending(self) -> int:
+        return sum(int(np.count_nonzero(self._ring.present[cell])) for cell in self._open_cells())
+
+    @property
+    def time(self) -> float | None:
+        """The data time that most buses have reached."""
+        slot = self._agreed_slot()
+        return None if slot == NEVER else slot / self._rate
+
+    def add(self, frames: Frames) -> Samples:
+        """Take frames in, and return the samples that they close."""
+        self.received += len(frames)
+        slot = find_slots(frames.time, frames.bus, frames.polar, frames.status, self._rate, self.dropped)
+        valid = slot != NEVER
+        self.last_frame[frames.bus[valid]] = frames.time[valid]
+
+        closed = [Samples.zeros(0, self._buses)]
+        position = 0
+        while True:
+            position = line_up(
+                self._ring,
+                slot,
+                frames.bus,
+                frames.polar,
+                frames.weight,
+                position,
+                self._first_open,
+                self._wait,
+                self._quorum,
+            )
+            if position == len(frames):
+                return Samples.concatenate(closed)
+            closed += self._close_before((self._agreed_slot() - self._wait) // self._slots)
+
+    def finish(self) -> Samples:
+        """Close every open sample, at the end of a recording."""
+        closed = self._close_before(int(self._ring.sample.max()) + 1) if self._open_cells() else []
+        return Samples.concatenate([Samples.zeros(0, self._buses), *closed])
+
+    def _agreed_slot(self) -> int:
+        return int(np.sort(self._ring.clock)[-self._quorum])
+
+    def _open_cells(self) -> list[int]:
+        """Oldest first."""
+        return [cell for cell in np.argsort(self._ring.sample).tolist() if self._ring.sample[cell] != NEVER]
+
+    def _close_before(self, first_open: int) -> list[Samples]:
+        self._first_open = first_open
+        samples = [self._close(cell) for cell in self._open_cells() if self._ring.sample[cell] < first_open]
+        return [sample for sample in samples if sample is not None]
+
+    def _close(self, cell: int) -> Samples | None:
+        ring = self._ring
+        start = float(ring.sample[cell] * self._seconds)
+        ring.sample[cell] = NEVER
+        coverage = bridge_gaps(ring.polar[cell], ring.present[cell], ring.weight[cell], self._longest_gap)
+        self.used += int(coverage.used.sum())
+        ring.dropped[Drop.INCOMPLETE] += coverage.unused
+        if not len(coverage.instants):
+            self.absences += coverage.unused == 0
+            return None
+        phasor, covariance = average(ring.polar[cell], ring.weight[cell], coverage, self._noise)
+        return Samples(
+            span=np.array([[start, start + self._seconds]]),
+            frames=ring.weight[cell, coverage.instants].sum(keepdims=True),
+            count=coverage.measured[None].astype(np.int32),
+            phasor=(self._sign * phasor)[None],
+            covariance=covariance[None].astype(np.float32),
+        )

@@ -1,0 +1,137 @@
+"""The kernels that turn one sample's frames into its means.
+
+I = Y V holds at each instant, and still holds when all phasors of an instant are turned by one
+angle. It holds for the means only if every bus is averaged over the same instants. So an instant
+counts where each bus has a frame, or a gap short enough to bridge.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from streamid.arrays import Complexes, Flags, Floats, Integers
+from streamid.averaging.jit import kernel
+from streamid.averaging.polar import PolarNoise
+
+
+class Coverage(NamedTuple):
+    """Which of a sample's instants count, and what each bus gave to them."""
+
+    instants: Integers
+    """The slots at which every bus has a value."""
+    used: Integers
+    """[buses] Frames that enter the mean."""
+    unused: Integers
+    """[buses] Frames that do not."""
+    measured: Floats
+    """[buses] `used`, with each frame counted by its weight."""
+    noise_weight: Floats
+    """[buses] Variance of the weighted sum, in variances of one frame. Bridging raises it."""
+
+
+@kernel
+def bridge_gaps(polar: Floats, present: Flags, weight: Floats, longest: int) -> Coverage:
+    """Fill, in `polar` [slots, buses, 4], each gap between frames at most `longest` slots apart."""
+    reported = np.flatnonzero(weight)
+    buses = present.shape[1]
+    before = np.empty((len(reported), buses), dtype=np.int32)
+    after = np.empty((len(reported), buses), dtype=np.int32)
+    complete = np.ones(len(reported), dtype=np.bool_)
+    for row in range(len(reported)):
+        for bus in range(buses):
+            earlier = before[row - 1, bus] if row > 0 else -1
+            before[row, bus] = row if present[reported[row], bus] else earlier
+    for row in range(len(reported) - 1, -1, -1):
+        for bus in range(buses):
+            later = after[row + 1, bus] if row + 1 < len(reported) else -1
+            after[row, bus] = row if present[reported[row], bus] else later
+            first, last = before[row, bus], after[row, bus]
+            if first < 0 or last < 0 or reported[last] - reported[first] > longest:
+                complete[row] = False
+
+    share = np.zeros((len(reported), buses))
+    for row, slot in enumerate(reported):
+        if not complete[row]:
+            continue
+        for bus in range(buses):
+            first, last = before[row, bus], after[row, bus]
+            part = 0.0
+            if first != last:
+                part = (slot - reported[first]) / (reported[last] - reported[first])
+                _interpolate(polar[reported[first], bus], polar[reported[last], bus], part, polar[slot, bus])
+            share[first, bus] += weight[slot] * (1 - part)
+            share[last, bus] += weight[slot] * part
+
+    used, unused = np.zeros(buses, dtype=np.int64), np.zeros(buses, dtype=np.int64)
+    measured, noise_weight = np.zeros(buses), np.zeros(buses)
+    for row, slot in enumerate(reported):
+        for bus in range(buses):
+            if share[row, bus] > 0:
+                used[bus] += 1
+                measured[bus] += weight[slot]
+                noise_weight[bus] += share[row, bus] ** 2 / weight[slot]
+            elif present[slot, bus]:
+                unused[bus] += 1
+    return Coverage(reported[complete], used, unused, measured, noise_weight)
+
+
+@kernel
+def _interpolate(first: Floats, last: Floats, part: float, out: Floats) -> None:
+    """Follow the voltage's turn, since a straight line between turning phasors would shrink them."""
+    turn = (last[1] - first[1] + math.pi) % (2 * math.pi) - math.pi
+    out[0] = first[0] + part * (last[0] - first[0])
+    out[1] = first[1] + part * turn
+    # A current may pass through zero, where its angle means nothing.
+    current = (1 - part) * first[2] * _unit(first[3] - first[1]) + part * last[2] * _unit(last[3] - last[1])
+    out[2] = abs(current)
+    out[3] = out[1] + math.atan2(current.imag, current.real)
+
+
+@kernel
+def _unit(angle: float) -> complex:
+    return complex(math.cos(angle), math.sin(angle))
+
+
+@kernel
+def average(polar: Floats, weight: Floats, coverage: Coverage, noise: PolarNoise) -> tuple[Complexes, Floats]:
+    """The unbiased means [2, buses] and their covariances [2, buses, 2, 3], as `Samples` holds them.
+
+    Each instant is turned so that the sum of the voltages' directions is real.
+    """
+    buses = polar.shape[1]
+    unit = np.empty((2, buses), dtype=np.complex128)
+    mean = np.zeros((2, buses), dtype=np.complex128)
+    power = np.zeros((2, buses))  # of m²
+    twice = np.zeros((2, buses, 2), dtype=np.complex128)  # of e^2jθ and of m² e^2jθ
+    total = 0.0
+    for slot in coverage.instants:
+        reference = 0j
+        for bus in range(buses):
+            unit[0, bus] = _unit(polar[slot, bus, 1])
+            unit[1, bus] = _unit(polar[slot, bus, 3])
+            reference += unit[0, bus]
+        back = _unit(-math.atan2(reference.imag, reference.real))
+        total += weight[slot]
+        for kind in range(2):
+            for bus in range(buses):
+                magnitude, direction = polar[slot, bus, 2 * kind], unit[kind, bus] * back
+                doubled = weight[slot] * direction * direction
+                mean[kind, bus] += weight[slot] * magnitude * direction
+                power[kind, bus] += weight[slot] * magnitude * magnitude
+                twice[kind, bus, 0] += doubled
+                twice[kind, bus, 1] += magnitude * magnitude * doubled
+
+    covariance = np.empty((2, buses, 2, 3))
+    for kind in range(2):
+        for bus in range(buses):
+            mean[kind, bus] *= noise.gain[kind, bus] / total
+            scale = coverage.noise_weight[bus] / total**3 / 2
+            for cause in range(2):
+                along, across = noise.along[kind, bus, cause], noise.across[kind, bus, cause]
+                size = scale * (along + across) * (power[kind, bus] if cause else total)
+                skew = scale * (along - across) * twice[kind, bus, cause]
+                covariance[kind, bus, cause, 0] = size + skew.real
+                covariance[kind, bus, cause, 1] = skew.imag
+                covariance[kind, bus, cause, 2] = size - skew.real
+    return mean, covariance

@@ -1,0 +1,65 @@
+"""Samples: frames averaged over a span of time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamid.arrays import Complexes, Floats, Integers
+
+VOLTAGE, CURRENT = 0, 1
+MAGNITUDE, ANGLE = 0, 1
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Means of all buses over the same instants, with the common rotation taken out."""
+
+    span: Floats
+    """[samples, 2] Start and end, in Unix seconds."""
+    frames: Floats
+    """[samples] How many instants were averaged."""
+    count: NDArray[np.int32]
+    """[samples, buses] How many of them the bus's two channels measured; the rest were bridged."""
+    phasor: Complexes
+    """[samples, 2, buses] Volts and amperes."""
+    covariance: NDArray[np.float32]
+    """[samples, 2, buses, 2, 3] The noise of each mean, by cause: MAGNITUDE, then ANGLE.
+
+    The last axis is var(re), cov(re, im), var(im). The magnitude's part is for a noise of 1 V or
+    1 A, since a rating may be known only from later data. `total_covariance` adds the two.
+    """
+
+    def __len__(self) -> int:
+        return len(self.frames)
+
+    def __getitem__(self, rows: slice | Integers) -> "Samples":
+        return Samples(*(column[rows] for column in self._columns()))
+
+    def __setitem__(self, rows: slice | Integers, samples: "Samples") -> None:
+        for column, values in zip(self._columns(), samples._columns(), strict=True):
+            column[rows] = values
+
+    def _columns(self) -> list[NDArray[Any]]:
+        return [getattr(self, field.name) for field in fields(self)]
+
+    @classmethod
+    def zeros(cls, samples: int, buses: int) -> "Samples":
+        return cls(
+            span=np.zeros((samples, 2)),
+            frames=np.zeros(samples),
+            count=np.zeros((samples, buses), dtype=np.int32),
+            phasor=np.zeros((samples, 2, buses), dtype=np.complex128),
+            covariance=np.zeros((samples, 2, buses, 2, 3), dtype=np.float32),
+        )
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Samples"]) -> "Samples":
+        return cls(*map(np.concatenate, zip(*(part._columns() for part in parts), strict=True)))
+
+
+def total_covariance(by_cause: Floats, magnitude_sigma: Floats) -> Floats:
+    """[..., 2, 3] to [..., 3], given the noise of one frame's magnitude in volts or amperes."""
+    return magnitude_sigma[..., None] ** 2 * by_cause[..., MAGNITUDE, :] + by_cause[..., ANGLE, :]

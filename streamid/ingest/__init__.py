@@ -1,0 +1,1 @@
+"""Bytes to frames. One module for each format; bad input stops here."""

@@ -1,0 +1,77 @@
+"""Frames: what every format is decoded to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from enum import StrEnum
+
+import numpy as np
+
+from streamid.arrays import Complexes, Floats, Integers
+
+
+@dataclass(frozen=True)
+class Frames:
+    """Frames of any buses, in the order of their arrival. Values are as sent, and not yet checked."""
+
+    time: Floats
+    """[frames] Unix seconds."""
+    bus: Integers
+    """[frames] Index among the configured buses."""
+    polar: Floats
+    """[frames, 4] Volts, radians, amperes, radians."""
+    status: Integers
+    """[frames] The C37.118 status word."""
+    weight: Floats
+    """[frames] 1, or the number of frames of which this one is the mean."""
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Frames"]) -> "Frames":
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Frames as a table has them: all buses, instant by instant."""
+
+    time: Floats
+    """[rows] Unix seconds."""
+    polar: Floats
+    """[rows, buses, 4] As in `Frames`; NaN is a missing value."""
+    weight: Floats
+    """[rows] As in `Frames`."""
+
+    @classmethod
+    def of_phasors(cls, time: Floats, voltage: Complexes, current: Complexes, weight: Floats) -> "Rows":
+        polar = np.stack([np.abs(voltage), np.angle(voltage), np.abs(current), np.angle(current)], axis=-1)
+        return cls(time, polar, weight)
+
+    def frames(self) -> Frames:
+        rows, buses, _ = self.polar.shape
+        return Frames(
+            time=np.repeat(self.time, buses),
+            bus=np.tile(np.arange(buses), rows),
+            polar=np.ascontiguousarray(self.polar).reshape(-1, 4),
+            status=np.zeros(rows * buses, dtype=np.int64),
+            weight=np.repeat(self.weight, buses),
+        )
+
+
+class Rejection(StrEnum):
+    """Why a message gave no frame."""
+
+    UNKNOWN_BUS = "unknown_bus"
+    OVERSIZE = "oversize"
+    EMPTY = "empty"
+    BAD_JSON = "bad_json"
+    BAD_FRAME = "bad_frame"
+    BAD_TIME = "bad_time"
+    BAD_BATCH = "bad_batch"
+
+
+class RejectedError(Exception):
+    def __init__(self, cause: Rejection, detail: str) -> None:
+        super().__init__(detail)
+        self.cause = cause
