@@ -1,0 +1,1 @@
+"""The latest samples, and their summary."""
