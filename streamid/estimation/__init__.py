@@ -1,0 +1,1 @@
+"""Summary to estimate: pure functions on arrays. docs/method.md gives the whole picture."""

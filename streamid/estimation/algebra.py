@@ -1,0 +1,74 @@
+"""Complex parameters as pairs of real ones.
+
+A vector over k branches is [2k], as re₀, im₀, re₁, im₁, …, and a matrix is made of 2×2 blocks.
+"""
+
+import numpy as np
+
+from streamid.arrays import Array, Complexes, Device, Floats, namespace
+
+_RIDGE = 1e-12
+
+
+def pairs(values: Complexes) -> Floats:
+    """[...] to [..., 2]."""
+    return np.stack([values.real, values.imag], axis=-1)
+
+
+def complexes(vector: Floats) -> Complexes:
+    """[2k] or [k, 2] to [k]."""
+    return np.asarray(vector.reshape(-1, 2) @ np.array([1, 1j]))
+
+
+def product_blocks(factor: Complexes) -> Floats:
+    """[k, 2, 2] The real matrices that multiply a pair as each factor multiplies a complex number."""
+    return np.stack([pairs(factor), pairs(1j * factor)], axis=-1)
+
+
+def block_diagonal(blocks: Floats) -> Floats:
+    count = len(blocks)
+    matrix = np.zeros((count, 2, count, 2))
+    matrix[np.arange(count), :, np.arange(count), :] = blocks
+    return matrix.reshape(2 * count, 2 * count)
+
+
+def diagonal_blocks(matrix: Floats) -> Floats:
+    count = len(matrix) // 2
+    return matrix.reshape(count, 2, count, 2)[np.arange(count), :, np.arange(count), :]
+
+
+def form(left: Floats, blocks: Floats, right: Floats) -> Floats:
+    """[...] The bilinear form of each block, on pairs."""
+    return np.asarray(np.einsum("...i,...ij,...j->...", left, blocks, right))
+
+
+def apply(blocks: Floats, vectors: Floats) -> Floats:
+    return np.asarray(np.einsum("...ij,...j->...i", blocks, vectors))
+
+
+def invert_blocks(blocks: Floats) -> Floats:
+    """Invert symmetric blocks. One that is not positive definite holds no information, and gives zero."""
+    a, b, d = blocks[..., 0, 0], blocks[..., 0, 1], blocks[..., 1, 1]
+    determinant = a * d - b * b
+    definite = (a > 0) & (determinant > 0)
+    scale = np.divide(1, determinant, out=np.zeros_like(a), where=definite)
+    return np.asarray(np.stack([d, -b, -b, a], axis=-1).reshape(blocks.shape) * scale[..., None, None])
+
+
+def _equilibrate(information: Array, damping: float) -> tuple[Array, Array]:
+    """Scale to a unit diagonal, since a line and a shunt differ by many orders in what is known of them."""
+    xp, place = namespace(information), Device.of(information).place
+    scale = 1 / xp.sqrt(xp.linalg.diagonal(information))
+    ridge = (damping + _RIDGE) * xp.eye(information.shape[0], dtype=xp.float64, device=place)
+    return information * scale[:, None] * scale[None, :] + ridge, scale
+
+
+def solve(information: Array, slope: Array, damping: float = 0.0) -> Array:
+    scaled, scale = _equilibrate(information, damping)
+    return scale * namespace(information).linalg.solve(scaled, scale * slope)
+
+
+def invert(information: Array) -> Array:
+    scaled, scale = _equilibrate(information, 0.0)
+    inverse = namespace(information).linalg.inv(scaled)
+    return (inverse + inverse.T) / 2 * scale[:, None] * scale[None, :]

@@ -1,0 +1,90 @@
+"""The evidence on which a verdict rests."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtri, fdtri
+
+from streamid.arrays import Floats, to_host
+from streamid.estimation.algebra import product_blocks
+from streamid.estimation.posterior import Point
+from streamid.estimation.search import Solution
+
+_FALSE_ALARM = 1e-9
+"""For each test of one estimate. The daemon makes 100,000 estimates a year."""
+_NOISE_ALLOWANCE = 1.25
+"""No datasheet gives a sigma to better than a tenth."""
+_PATTERN_ALLOWANCE = 1.05
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    noise_exceeded: bool
+    """The residuals are larger than the noise explains."""
+    patterned: bool
+    """The residuals follow the loads, which noise of any size would not."""
+    residual_by_bus: Floats
+    """[buses] About 1 where the model fits."""
+    impedance_sigma: Floats
+    """[lines, 2] Of R and X, in ohms."""
+    lead: Floats
+    """[lines] By how much the cost would rise in the best rival network that lacks the line."""
+    certainty: Floats
+    """[lines] The probability of the line, among this network and its rivals."""
+
+
+def diagnose(solution: Solution, source: int) -> Diagnosis:
+    point = solution.point
+    network, equations = point.network, point.posterior.observations.equations
+    lead, odds = np.full(len(network), np.inf), np.zeros(len(network))
+    for move in solution.rivals:
+        # A gain that was predicted and did not come true is taken as a tie.
+        change, lost = max(move.change, 0.0), move.lost(network)
+        lead[lost] = np.minimum(lead[lost], change)
+        odds[lost] += np.exp(-change / 2)
+
+    lines = network.lines
+    jacobian = product_blocks(-1 / network.admittance[lines] ** 2)
+    variance = np.diagonal(jacobian @ point.branch_covariance[lines] @ jacobian.mT, axis1=1, axis2=2)
+    return Diagnosis(
+        noise_exceeded=point.likelihood.value > _NOISE_ALLOWANCE * chdtri(equations, _FALSE_ALARM),
+        patterned=_is_patterned(point, source),
+        residual_by_bus=to_host(point.likelihood.residual_by_bus()).reshape(2, -1).mean(axis=0),
+        impedance_sigma=np.sqrt(np.abs(variance)),
+        lead=lead[lines],
+        certainty=1 / (1 + odds[lines]),
+    )
+
+
+def _is_patterned(point: Point, source: int) -> bool:
+    """Whether some other matrix, with no structure at all, would explain much more than this one.
+
+    A wrong Y leaves residuals that are linear in the loads. Under the right one, the regression of
+    the residuals on the loads explains only its share by degrees of freedom. The test compares with
+    the residuals that are left, so noise that is overstated cannot hide a wrong model from it.
+    """
+    observations = point.posterior.observations
+    device, xp = observations.device, observations.device.xp
+    # Denoised, because measured currents share their noise with the residuals.
+    to_currents = point.network.grounded_matrix()[:, observations.loaded_buses(source)]
+    voltage = point.likelihood.denoised
+    loads = xp.concat([voltage @ device.put(to_currents), voltage[:, -1:]], axis=1)
+    regressors = xp.concat([xp.real(observations.constant), xp.real(loads), xp.imag(loads)], axis=1)
+    # With few samples, the leading principal components leave room to compare with.
+    count = min(regressors.shape[1], observations.samples // 2)
+    if not count:
+        return False
+    scaled = regressors / (xp.linalg.vector_norm(regressors, axis=0) + 1e-300)
+    basis = xp.linalg.svd(scaled, full_matrices=False)[0][:, :count]
+    explained = float(xp.sum((basis.T @ point.likelihood.whitened) ** 2))
+
+    inside = 2 * observations.buses * count
+    outside = observations.equations - inside
+    # Below a hundredth of the stated noise, what is left is rounding, and may have any pattern.
+    variance = max((point.likelihood.value - explained) / outside, 1e-4)
+    # Shunts too weak for their penalty are left in the residuals by design.
+    unmodelled = 2 * point.posterior.prior.penalty * point.dispersion
+    return bool(
+        explained - unmodelled
+        > _PATTERN_ALLOWANCE * variance * inside * fdtri(inside, outside, 1 - _FALSE_ALARM)
+    )

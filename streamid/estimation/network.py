@@ -1,0 +1,111 @@
+"""A model of the grid: branches and their admittances, on the host."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import breadth_first_order
+
+from streamid.arrays import Complexes, Flags, Floats, Integers
+
+
+@dataclass(frozen=True)
+class Network:
+    """Y = Σ y b bᵀ over the branches, where b is a branch's incidence vector.
+
+    Ground is the node after the last bus, so that a shunt is a branch like any other.
+    """
+
+    buses: int
+    ends: Integers
+    """[branches, 2] The lower index first."""
+    admittance: Complexes
+    """[branches] Siemens."""
+
+    def __len__(self) -> int:
+        return len(self.ends)
+
+    @property
+    def is_line(self) -> Flags:
+        return np.asarray(self.ends[:, 1] < self.buses)
+
+    @property
+    def lines(self) -> Integers:
+        return np.flatnonzero(self.is_line)
+
+    @property
+    def shunts(self) -> Integers:
+        return np.flatnonzero(~self.is_line)
+
+    @cached_property
+    def incidence(self) -> Floats:
+        return incidence(self.ends, self.buses)
+
+    @cached_property
+    def joined(self) -> Flags:
+        """[buses, buses] Whether a line joins the two."""
+        a, b = self.ends[self.lines].T
+        joined = np.zeros((self.buses, self.buses), dtype=np.bool_)
+        joined[a, b] = joined[b, a] = True
+        return joined
+
+    def grounded_matrix(self) -> Complexes:
+        """[buses + 1, buses + 1] Y, bordered by ground's row and column."""
+        a, b = self.ends.T
+        matrix = np.zeros((self.buses + 1, self.buses + 1), dtype=np.complex128)
+        matrix[a, b] = matrix[b, a] = -self.admittance
+        np.fill_diagonal(matrix, -matrix.sum(axis=1))
+        return matrix
+
+    def matrix(self) -> Complexes:
+        """[buses, buses] Y."""
+        return self.grounded_matrix()[:-1, :-1]
+
+    def tree(self, root: int = 0) -> tuple[Integers, Integers]:
+        """The buses in breadth-first order from the root, and the parent of each bus."""
+        order, parent = breadth_first_order(coo_array(self.joined), root)
+        return order, parent
+
+    @cached_property
+    def on_loop(self) -> Flags:
+        """[branches] The lines whose loss would leave all buses connected."""
+        order, parent = self.tree()
+        rank = np.argsort(order)
+        index = {(a, b): branch for branch, (a, b) in enumerate(self.ends.tolist())}
+        on_loop = np.zeros(len(self), dtype=np.bool_)
+        for line in self.lines:
+            a, b = self.ends[line]
+            if parent[a] == b or parent[b] == a:
+                continue
+            on_loop[line] = True
+            while a != b:  # climb to the common ancestor
+                a, b = (a, b) if rank[a] > rank[b] else (b, a)
+                on_loop[index[min(a, parent[a]), max(a, parent[a])]] = True
+                a = parent[a]
+        return on_loop
+
+    def plus(self, ends: Integers, admittance: Complexes) -> "Network":
+        ends = np.concatenate([self.ends, np.sort(ends, axis=1)])
+        return Network(self.buses, ends, np.concatenate([self.admittance, admittance]))
+
+    def without(self, branches: Integers) -> "Network":
+        return Network(
+            self.buses, np.delete(self.ends, branches, axis=0), np.delete(self.admittance, branches)
+        )
+
+    def with_shunts(self, buses: Integers, admittance: Complexes) -> "Network":
+        """The same lines, with these shunts in place of the present ones."""
+        return self.without(self.shunts).plus(shunt_ends(buses, self.buses), admittance)
+
+
+def shunt_ends(buses: Integers, ground: int) -> Integers:
+    return np.column_stack([buses, np.full(len(buses), ground)])
+
+
+def incidence(ends: Integers, buses: int) -> Floats:
+    """[buses + 1, branches] 1 at each branch's first end, and −1 at its second."""
+    matrix = np.zeros((buses + 1, len(ends)))
+    matrix[ends[:, 0], np.arange(len(ends))] = 1
+    matrix[ends[:, 1], np.arange(len(ends))] = -1
+    return matrix

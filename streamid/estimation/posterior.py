@@ -1,0 +1,120 @@
+"""The one cost that the fit and the search both lower, and its quadratic model about a network.
+
+    cost = J + the prior's cost
+
+Where the misfit J / 2nN exceeds 1, the noise is taken to be that much larger than stated. Minimising
+over that factor turns J into 2nN (1 + ln misfit), which divides every slope, information and test by
+the misfit, and leaves one function by which any two networks can be compared.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from streamid.arrays import Array, Complexes, Floats, Integers, to_host
+from streamid.estimation.algebra import block_diagonal, diagonal_blocks, form, invert, invert_blocks, pairs
+from streamid.estimation.likelihood import Likelihood
+from streamid.estimation.network import Network
+from streamid.estimation.observations import Observations
+from streamid.estimation.prior import Prior
+
+
+@dataclass(frozen=True)
+class Posterior:
+    observations: Observations
+    prior: Prior
+
+    def at(self, network: Network) -> "Point":
+        return Point(self, network)
+
+
+@dataclass(frozen=True)
+class Extension:
+    """The cost along k new directions, each alone, with the present branches refitted.
+
+    A step η along one changes the cost by ηᵀ information η − 2 slopeᵀ η.
+    """
+
+    slope: Floats
+    """[k, 2]"""
+    information: Floats
+    """[k, 2, 2]"""
+    response: Array
+    """[k, 2, branches, 2] On the device: how far each present branch gives way, for each unit of η."""
+
+
+class Point:
+    """A network and its cost. Derivatives are computed when they are first asked for."""
+
+    def __init__(self, posterior: Posterior, network: Network) -> None:
+        self.posterior = posterior
+        self.network = network
+        self.device = posterior.observations.device
+        self.likelihood = Likelihood(posterior.observations, network)
+        equations = posterior.observations.equations
+        self.misfit = self.likelihood.value / equations
+        self.dispersion = max(self.misfit, 1.0)
+        fit = self.likelihood.value / self.dispersion + equations * math.log(self.dispersion)
+        self.cost = fit + posterior.prior.cost(network)
+
+    @cached_property
+    def _directions(self) -> Array:
+        return self.device.put(self.network.incidence.astype(np.complex128))
+
+    @cached_property
+    def prior_terms(self) -> tuple[Floats, Floats]:
+        return self.posterior.prior.quadratic(self.network)
+
+    @cached_property
+    def slope(self) -> Array:
+        """[2 branches] Half the negative gradient of the cost."""
+        prior = self.device.put(self.prior_terms[0].ravel())
+        return self.likelihood.slope(self._directions) / self.dispersion + prior
+
+    @cached_property
+    def information(self) -> Array:
+        """[2 branches, 2 branches] Half the Gauss-Newton Hessian of the cost."""
+        prior = self.device.put(block_diagonal(self.prior_terms[1]))
+        return self.likelihood.information(self._directions, self._directions) / self.dispersion + prior
+
+    @cached_property
+    def covariance(self) -> Array:
+        return invert(self.information)
+
+    @cached_property
+    def branch_covariance(self) -> Floats:
+        """[branches, 2, 2] Of each admittance."""
+        return diagonal_blocks(to_host(self.covariance))
+
+    @cached_property
+    def wald(self) -> Floats:
+        """[branches] The square of each admittance's distance from zero, in standard deviations.
+
+        It is the same number for the impedance, and for a line on no loop that is its meaning.
+        """
+        admittance = pairs(self.network.admittance)
+        return form(admittance, invert_blocks(self.branch_covariance), admittance)
+
+    def extend(self, directions: Floats | Complexes) -> Extension:
+        """For directions [buses + 1, k] that the network lacks."""
+        xp, count = self.device.xp, directions.shape[1]
+        new = self.device.put(directions.astype(np.complex128))
+        cross = self.likelihood.information(new, self._directions) / self.dispersion
+        response = cross @ self.covariance
+        slope = self.likelihood.slope(new) / self.dispersion - response @ self.slope
+        rows = (count, 2, -1)
+        explained = xp.reshape(response, rows) @ xp.matrix_transpose(xp.reshape(cross, rows))
+        return Extension(
+            slope=to_host(slope).reshape(count, 2),
+            information=to_host(self.likelihood.own_information(new) / self.dispersion - explained),
+            response=xp.reshape(response, (count, 2, -1, 2)),
+        )
+
+    def response_of(self, extension: Extension, branches: Integers) -> Floats:
+        """[k, 2, 2] The response of one named branch to each direction."""
+        xp = self.device.xp
+        blocks = xp.reshape(xp.permute_dims(extension.response, (0, 2, 1, 3)), (-1, 2, 2))
+        chosen = np.arange(len(branches)) * len(self.network) + branches
+        return to_host(xp.take(blocks, self.device.put(chosen), axis=0))

@@ -1,0 +1,75 @@
+"""What is believed before the data: a spike and a slab for each branch.
+
+The spike makes each branch cost a fixed penalty. Unlike an ℓ₁ prior, it does not shrink the lines
+that it keeps, and has no λ to tune.
+
+The slab says only that a line's impedance is of the feeder's general size, within a factor of some
+tens, and has R and X above zero. It is far too weak to move a line that carries current. It keeps
+an idle line finite, and it orders two unloaded buses in a row, which fit as well the wrong way
+round with a negative impedance between them.
+
+Costs are −2 ln(probability), as J is.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamid.arrays import Complexes, Floats
+from streamid.estimation.algebra import apply, pairs, product_blocks
+from streamid.estimation.network import Network
+from streamid.estimation.observations import Observations
+
+_LOG_SIGMA = 1.5
+_ANGLE_SCALE = np.radians(55)
+
+
+@dataclass(frozen=True)
+class Prior:
+    penalty: float
+    typical_line: complex
+    """Siemens."""
+    shunt_sigma: float
+    """Siemens: as much as would draw the feeder's whole current."""
+
+    @classmethod
+    def vague(cls, observations: Observations) -> "Prior":
+        """Scaled to the feeder, from its largest current and the spread of its voltages."""
+        buses = observations.buses
+        volts, amperes = np.sqrt(observations.noise_variance.max(axis=1))
+        mean = observations.mean_potential[:-1]
+        drop = max(np.abs(mean[:, None] - mean).max(), volts)
+        current = max(observations.rms_current.max(), amperes)
+        return cls(
+            # Noise alone then passes for a branch in about one estimate of a thousand.
+            penalty=2 * np.log(buses * (buses + 1) / 2) + 12,
+            typical_line=current * np.sqrt(buses) / drop * np.exp(-0.25j * np.pi),
+            shunt_sigma=current / observations.nominal_volts,
+        )
+
+    def line_cost(self, admittance: Complexes) -> Floats:
+        """The slab's cost for each of these lines."""
+        return np.asarray(np.sum(self._line_residuals(admittance)[0] ** 2, axis=-1))
+
+    def cost(self, network: Network) -> float:
+        return self.penalty * len(network) + float(np.sum(self._residuals(network)[0] ** 2))
+
+    def quadratic(self, network: Network) -> tuple[Floats, Floats]:
+        """Each branch's slope [branches, 2] and information [branches, 2, 2]."""
+        residual, jacobian = self._residuals(network)
+        return -apply(jacobian.mT, residual), jacobian.mT @ jacobian
+
+    def _residuals(self, network: Network) -> tuple[Floats, Floats]:
+        residual = pairs(network.admittance) / self.shunt_sigma
+        jacobian = np.tile(np.eye(2) / self.shunt_sigma, (len(network), 1, 1))
+        lines = network.lines
+        residual[lines], jacobian[lines] = self._line_residuals(network.admittance[lines])
+        return residual, jacobian
+
+    def _line_residuals(self, admittance: Complexes) -> tuple[Floats, Floats]:
+        """Log-normal in size. In angle, the sinh costs under 1 where R, X ≥ 0, and 170 straight opposite."""
+        log = np.log(admittance / self.typical_line)
+        turn = log.imag / _ANGLE_SCALE
+        residual = np.stack([log.real / _LOG_SIGMA, np.sinh(turn)], axis=-1)
+        rate = np.stack([np.full(turn.shape, 1 / _LOG_SIGMA), np.cosh(turn) / _ANGLE_SCALE], axis=-1)
+        return residual, rate[..., None] * product_blocks(1 / admittance)
