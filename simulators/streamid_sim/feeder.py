@@ -1,0 +1,75 @@
+"""The true feeder, and its power flow."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamid.arrays import Complexes, Floats, Integers
+from streamid.errors import InputError
+
+_TOLERANCE = 1e-11  # of nominal voltage
+_MOST_ITERATIONS = 200
+
+
+@dataclass(frozen=True)
+class Feeder:
+    """One phase of a balanced network, at one voltage level."""
+
+    name: str
+    buses: tuple[str, ...]
+    nominal_kv: float
+    admittance: Complexes
+    """[buses, buses] Siemens."""
+    demand: Complexes
+    """[buses] Nominal volt-amperes drawn from one phase; negative where the bus generates."""
+    sources: Integers
+    """The buses whose voltage is held from outside."""
+    source_voltage: Complexes
+    """[sources] Volts."""
+
+    @property
+    def nominal_volts(self) -> float:
+        return self.nominal_kv * 1000 / 3**0.5
+
+    @property
+    def lines(self) -> dict[tuple[int, int], complex]:
+        """The impedance in ohms between each pair of joined buses, the lower index first."""
+        pairs = np.argwhere(np.triu(self.admittance, 1)).tolist()
+        return {(a, b): complex(-1 / self.admittance[a, b]) for a, b in pairs}
+
+    @property
+    def shunts(self) -> dict[int, complex]:
+        """Siemens to ground, wherever there is more than the rounding of the row's sum."""
+        total = self.admittance.sum(axis=1)
+        real = np.abs(total) > 1e-13 * np.abs(self.admittance.diagonal())
+        return {bus: complex(total[bus]) for bus in np.flatnonzero(real).tolist()}
+
+    @property
+    def rated_current(self) -> Floats:
+        """[buses] Four times nominal, as in the paper. An unloaded bus gets the smallest sensor."""
+        nominal = np.abs(self.demand) / self.nominal_volts
+        nominal[self.sources] = nominal.sum() / len(self.sources)
+        return np.asarray(4 * np.maximum(nominal, nominal[nominal > 0].min()))
+
+    def power_flow(self, demand: Complexes, source_voltage: Complexes) -> tuple[Complexes, Complexes]:
+        """Voltages and injected currents, [cases, buses], for constant-power loads.
+
+        A fixed-point iteration on the impedance matrix solves all cases together, where pandapower's
+        Newton method would take minutes for a week.
+        """
+        free = np.setdiff1d(np.arange(len(self.buses)), self.sources)
+        impedance = np.linalg.inv(self.admittance[np.ix_(free, free)])
+        no_load = -source_voltage @ (impedance @ self.admittance[np.ix_(free, self.sources)]).T
+        power, solved = -demand[:, free], no_load
+        for _ in range(_MOST_ITERATIONS):
+            injected = np.conj(power / solved)
+            previous, solved = solved, no_load + injected @ impedance.T
+            if np.abs(solved - previous).max() < _TOLERANCE * self.nominal_volts:
+                break
+        else:
+            raise InputError(f"{self.name}: the power flow does not converge; the loads are too heavy")
+
+        voltage, current = np.empty_like(demand), np.empty_like(demand)
+        voltage[:, free], voltage[:, self.sources] = solved, source_voltage
+        current[:, free], current[:, self.sources] = injected, voltage @ self.admittance[self.sources].T
+        return voltage, current

@@ -1,0 +1,52 @@
+"""An estimate against the truth."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamid.arrays import Complexes
+from streamid.estimate import Estimate
+from streamid_sim.feeder import Feeder
+
+
+@dataclass(frozen=True)
+class Score:
+    missed: int
+    invented: int
+    error: float
+    """‖Ŷ − Y‖ / ‖Y‖, in the Frobenius norm."""
+    covered: float
+    """The share of the rightly found lines' R and X that lie inside their 95 % intervals."""
+
+    @property
+    def exact(self) -> bool:
+        return not (self.missed or self.invented)
+
+
+def true_lines(feeder: Feeder) -> dict[frozenset[str], complex]:
+    return {frozenset(feeder.buses[end] for end in ends): ohms for ends, ohms in feeder.lines.items()}
+
+
+def relative_error(admittance: Complexes, feeder: Feeder) -> float:
+    return float(np.linalg.norm(admittance - feeder.admittance) / np.linalg.norm(feeder.admittance))
+
+
+def score(estimate: Estimate, feeder: Feeder) -> Score:
+    truth = true_lines(feeder)
+    found = {frozenset((line.from_bus, line.to_bus)): line for line in estimate.lines}
+    inside = [
+        abs(value - true) <= 1.96 * sigma
+        for ends, line in found.items()
+        if ends in truth
+        for value, true, sigma in (
+            (line.r_ohm, truth[ends].real, line.r_sigma),
+            (line.x_ohm, truth[ends].imag, line.x_sigma),
+        )
+    ]
+    order = [estimate.buses.index(bus) for bus in feeder.buses]
+    return Score(
+        missed=len(truth.keys() - found.keys()),
+        invented=len(found.keys() - truth.keys()),
+        error=relative_error(estimate.admittance.to_array()[np.ix_(order, order)], feeder),
+        covered=sum(inside) / max(len(inside), 1),
+    )
