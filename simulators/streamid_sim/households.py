@@ -11,7 +11,7 @@ import numpy as np
 from streamid.arrays import Complexes, Floats
 from streamid_sim.wander import STEP_SECONDS, STEPS_PER_DAY, Wander
 
-_HOUSEHOLD_WATTS = 2500  # its share of the evening peak, which is a bus's nominal load
+_HOUSEHOLD_WATTS = 1500  # its share of the evening peak, which is a bus's nominal load
 _MOST_HOUSEHOLDS = 400  # at one bus; a larger load has larger customers
 _STANDBY_WATTS = 150
 _SOLAR_SHARE, _SOLAR_WATTS = 0.35, 2500
