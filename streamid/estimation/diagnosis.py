@@ -8,7 +8,6 @@ from scipy.special import chdtri, fdtri
 from streamid.arrays import Floats, to_host
 from streamid.estimation.algebra import product_blocks
 from streamid.estimation.posterior import Point
-from streamid.estimation.search import Solution
 
 _FALSE_ALARM = 1e-9
 """For each test of one estimate. The daemon makes 100,000 estimates a year."""
@@ -27,22 +26,10 @@ class Diagnosis:
     """[buses] About 1 where the model fits."""
     impedance_sigma: Floats
     """[lines, 2] Of R and X, in ohms."""
-    lead: Floats
-    """[lines] By how much the cost would rise in the best rival network that lacks the line."""
-    certainty: Floats
-    """[lines] The probability of the line, among this network and its rivals."""
 
 
-def diagnose(solution: Solution, source: int) -> Diagnosis:
-    point = solution.point
+def diagnose(point: Point, source: int) -> Diagnosis:
     network, equations = point.network, point.posterior.observations.equations
-    lead, odds = np.full(len(network), np.inf), np.zeros(len(network))
-    for move in solution.rivals:
-        # A gain that was predicted and did not come true is taken as a tie.
-        change, lost = max(move.change, 0.0), move.lost(network)
-        lead[lost] = np.minimum(lead[lost], change)
-        odds[lost] += np.exp(-change / 2)
-
     lines = network.lines
     jacobian = product_blocks(-1 / network.admittance[lines] ** 2)
     variance = np.diagonal(jacobian @ point.branch_covariance[lines] @ jacobian.mT, axis1=1, axis2=2)
@@ -51,8 +38,6 @@ def diagnose(solution: Solution, source: int) -> Diagnosis:
         patterned=_is_patterned(point, source),
         residual_by_bus=to_host(point.likelihood.residual_by_bus()).reshape(2, -1).mean(axis=0),
         impedance_sigma=np.sqrt(np.abs(variance)),
-        lead=lead[lines],
-        certainty=1 / (1 + odds[lines]),
     )
 
 

@@ -13,7 +13,7 @@ from streamid.estimation.network import Network
 from streamid.estimation.observations import Observations
 from streamid.estimation.posterior import Point, Posterior
 from streamid.estimation.prior import Prior
-from streamid.estimation.search import Solution, search_cold, search_from
+from streamid.estimation.search import Solution, neutral_cost, search_cold, search_from
 from streamid.estimation.verdict import judge
 from streamid.window.summary import Summary
 
@@ -43,14 +43,16 @@ def estimate(summary: Summary, config: Config, warm_start: Network | None = None
             return outcome
     # A start from early, poor data must not hold the search in a local minimum for ever.
     cold = search_cold(posterior, source)
-    if warm is not None and warm.point.cost < cold.point.cost:
+    if warm is not None and neutral_cost(posterior, warm.point.network) < neutral_cost(
+        posterior, cold.point.network
+    ):
         return outcome
     return _outcome(cold, source, summary, config)
 
 
 def _outcome(solution: Solution, source: int, summary: Summary, config: Config) -> Outcome:
     point, buses = solution.point, config.bus_names
-    diagnosis = diagnose(solution, source)
+    diagnosis = diagnose(point, source)
     verdict, reasons = judge(solution, diagnosis, buses)
     if not np.isfinite([point.cost, diagnosis.impedance_sigma.sum()]).all():
         raise FloatingPointError("the estimate is not finite")
@@ -64,15 +66,16 @@ def _outcome(solution: Solution, source: int, summary: Summary, config: Config) 
         window=Span(start=start, end=end, samples=summary.samples),
         buses=buses,
         admittance=Admittance.from_array(point.network.matrix()),
-        lines=_lines(point.network, diagnosis, source, buses),
+        lines=_lines(solution, diagnosis, source, buses),
         shunts=_shunts(point, buses),
         reasons=tuple(reasons),
     )
     return Outcome(document, point.network)
 
 
-def _lines(network: Network, diagnosis: Diagnosis, source: int, buses: tuple[str, ...]) -> tuple[Line, ...]:
+def _lines(solution: Solution, diagnosis: Diagnosis, source: int, buses: tuple[str, ...]) -> tuple[Line, ...]:
     """Each runs away from the source, and they are listed outwards from it."""
+    network = solution.point.network
     rank = np.argsort(network.tree(source)[0])
     lines = {}
     for k, branch in enumerate(network.lines):
@@ -85,7 +88,7 @@ def _lines(network: Network, diagnosis: Diagnosis, source: int, buses: tuple[str
             x_ohm=impedance.imag,
             r_sigma=float(diagnosis.impedance_sigma[k, 0]),
             x_sigma=float(diagnosis.impedance_sigma[k, 1]),
-            certainty=float(diagnosis.certainty[k]),
+            certainty=float(solution.standing.certainty[k]),
             may_be_equivalent=bool(np.any(network.joined[near] & network.joined[far])),
         )
     return tuple(lines[place] for place in sorted(lines))

@@ -18,7 +18,6 @@ from streamid.estimation.posterior import Point
 
 TOLERANCE = 1e-3
 """On the gain that the next step promises. A gain of 1 is a step of one standard deviation."""
-_MOST_STEPS = 40
 _RETREATS = ((0.0, 1.0), (0.0, 0.5), (0.0, 0.2), (1e-4, 0.2), (1e-2, 0.05), (1.0, 0.01))
 """The damping and the length of each try at a step."""
 
@@ -39,7 +38,7 @@ class Fit:
     """What one more step promised."""
 
 
-def fit(point: Point, *, bar: float = np.inf, tolerance: float = TOLERANCE) -> Fit:
+def fit(point: Point, *, bar: float = np.inf, tolerance: float = TOLERANCE, most_steps: int = 40) -> Fit:
     """Never raises the cost. Gives up early on a trial network that will not get below `bar`."""
     steps = 0
     while True:
@@ -49,7 +48,7 @@ def fit(point: Point, *, bar: float = np.inf, tolerance: float = TOLERANCE) -> F
             return Fit(point, Stop.CONVERGED, steps, gain)
         if steps >= 2 and point.cost - 10 * gain > bar and point.misfit < 2 * _misfit_after(point, gain):
             return Fit(point, Stop.HOPELESS, steps, gain)
-        if steps == _MOST_STEPS:
+        if steps == most_steps:
             return Fit(point, Stop.STEP_LIMIT, steps, gain)
         for damping, length in _RETREATS:
             damped = solve(point.information, point.slope, damping) if damping else step
@@ -59,6 +58,15 @@ def fit(point: Point, *, bar: float = np.inf, tolerance: float = TOLERANCE) -> F
         else:
             return Fit(point, Stop.STALLED, steps, gain)
         point, steps = trial, steps + 1
+
+
+def polish(result: Fit) -> Fit:
+    """Take the step that was too small to show in the cost, so that the start leaves no trace."""
+    if result.stop is not Stop.CONVERGED:
+        return result
+    point = result.point
+    step = complexes(to_host(solve(point.information, point.slope)))
+    return replace(result, point=point.posterior.at(_moved(point.network, step)))
 
 
 def _misfit_after(point: Point, gain: float) -> float:

@@ -1,10 +1,13 @@
 """A change of topology that the search may try."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from streamid.arrays import Floats
 from streamid.estimation.network import Network
 
 Pair = tuple[int, int]
@@ -37,3 +40,23 @@ def after(network: Network, moves: Iterable[Move]) -> Network:
     added = [branch for move in moves for branch in move.added]
     ends = np.array([ends for ends, _ in added], dtype=np.int64).reshape(-1, 2)
     return network.without(removed).plus(ends, np.array([y for _, y in added], dtype=np.complex128))
+
+
+class Standing(NamedTuple):
+    """How each line of a network stands against the moves that would remove it."""
+
+    lead: Floats
+    """[lines] By how much the cost would rise in the best rival network that lacks the line."""
+    certainty: Floats
+    """[lines] The probability of the line, among this network and its rivals."""
+
+
+def standing(network: Network, rivals: Iterable[Move]) -> Standing:
+    lead, odds = np.full(len(network), np.inf), np.zeros(len(network))
+    for move in rivals:
+        # A gain that was predicted and did not come true is taken as a tie.
+        change = max(move.change, 0.0)
+        for branch in move.lost(network):
+            lead[branch] = min(lead[branch], change)
+            odds[branch] += math.exp(-change / 2)
+    return Standing(lead[network.lines], 1 / (1 + odds[network.lines]))

@@ -84,6 +84,13 @@ class Observations:
         """[2, buses] Of the real and imaginary parts together."""
         return self.noise[..., 0] + self.noise[..., 2]
 
+    @cached_property
+    def total_shunt(self) -> float:
+        """Siemens, roughly: the size of what the mean currents, and their noise, sum to."""
+        total = self.device.xp.sum(self.current[0, :])
+        noise = np.sqrt(self.noise_variance[CURRENT].sum())
+        return float((abs(complex(total)) + noise) / abs(complex(self.constant[0, 0])) / self.nominal_volts)
+
     def loaded_buses(self, source: int) -> Integers:
         """Those, but for the source, whose currents vary by more than noise."""
         variation = _energy(self.current) - np.abs(to_host(self.current[0, :])) ** 2

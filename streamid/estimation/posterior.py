@@ -8,7 +8,7 @@ the misfit, and leaves one function by which any two networks can be compared.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +28,10 @@ class Posterior:
 
     def at(self, network: Network) -> "Point":
         return Point(self, network)
+
+    def with_shunt_prior(self, mean: Floats | float, sigma: Floats | float) -> "Posterior":
+        mean, sigma, _ = np.broadcast_arrays(mean, sigma, self.prior.shunt_mean)
+        return replace(self, prior=replace(self.prior, shunt_mean=mean, shunt_sigma=sigma))
 
 
 @dataclass(frozen=True)

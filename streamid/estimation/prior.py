@@ -1,6 +1,6 @@
-"""What is believed before the data: a spike and a slab for each branch.
+"""What is believed before the data: a spike and a slab for each line, and a Gaussian for each shunt.
 
-The spike makes each branch cost a fixed penalty. Unlike an ℓ₁ prior, it does not shrink the lines
+The spike makes each line cost a fixed penalty. Unlike an ℓ₁ prior, it does not shrink the lines
 that it keeps, and has no λ to tune.
 
 The slab says only that a line's impedance is of the feeder's general size, within a factor of some
@@ -29,8 +29,12 @@ class Prior:
     penalty: float
     typical_line: complex
     """Siemens."""
-    shunt_sigma: float
-    """Siemens: as much as would draw the feeder's whole current."""
+    device_sigma: float
+    """Siemens: a shunt that would draw the feeder's whole current."""
+    shunt_mean: Floats
+    """[buses, 2] Siemens."""
+    shunt_sigma: Floats
+    """[buses, 2] Siemens."""
 
     @classmethod
     def vague(cls, observations: Observations) -> "Prior":
@@ -40,11 +44,14 @@ class Prior:
         mean = observations.mean_potential[:-1]
         drop = max(np.abs(mean[:, None] - mean).max(), volts)
         current = max(observations.rms_current.max(), amperes)
+        device_sigma = current / observations.nominal_volts
         return cls(
             # Noise alone then passes for a branch in about one estimate of a thousand.
             penalty=2 * np.log(buses * (buses + 1) / 2) + 12,
             typical_line=current * np.sqrt(buses) / drop * np.exp(-0.25j * np.pi),
-            shunt_sigma=current / observations.nominal_volts,
+            device_sigma=device_sigma,
+            shunt_mean=np.zeros((buses, 2)),
+            shunt_sigma=np.full((buses, 2), device_sigma),
         )
 
     def line_cost(self, admittance: Complexes) -> Floats:
@@ -52,7 +59,7 @@ class Prior:
         return np.asarray(np.sum(self._line_residuals(admittance)[0] ** 2, axis=-1))
 
     def cost(self, network: Network) -> float:
-        return self.penalty * len(network) + float(np.sum(self._residuals(network)[0] ** 2))
+        return self.penalty * len(network.lines) + float(np.sum(self._residuals(network)[0] ** 2))
 
     def quadratic(self, network: Network) -> tuple[Floats, Floats]:
         """Each branch's slope [branches, 2] and information [branches, 2, 2]."""
@@ -60,8 +67,9 @@ class Prior:
         return -apply(jacobian.mT, residual), jacobian.mT @ jacobian
 
     def _residuals(self, network: Network) -> tuple[Floats, Floats]:
-        residual = pairs(network.admittance) / self.shunt_sigma
-        jacobian = np.tile(np.eye(2) / self.shunt_sigma, (len(network), 1, 1))
+        bus = network.ends[:, 0]
+        residual = (pairs(network.admittance) - self.shunt_mean[bus]) / self.shunt_sigma[bus]
+        jacobian = np.eye(2) / self.shunt_sigma[bus, None]
         lines = network.lines
         residual[lines], jacobian[lines] = self._line_residuals(network.admittance[lines])
         return residual, jacobian

@@ -1,19 +1,40 @@
-"""Chooses the buses that have a shunt.
+"""Decides how the shunts enter the model.
 
 The sum of the currents gives the total shunt very precisely, while only the small drops that it causes
-tell its place. Adding shunts one at a time therefore stops in local minima. So every bus gets one,
-and they are pruned, added back and moved until nothing helps. The cost is quadratic in the shunts, so
-this all happens in one small quadratic model, with the lines profiled out, on the host.
+tell its place. A shunt left free at every bus costs the lines all that the mean currents say of them.
+Shunts pruned one by one bias the lines by several standard deviations on a cable feeder. So:
+
+- Where there is next to no shunt, there is none in the model, or one that stands for the total.
+- Otherwise topologies are compared with a shunt at every bus, all under one prior, which favours none
+  of them. The chosen topology is then fitted under what `spike_slab` has learned of each bus.
+
+The cost is quadratic in the shunts, so this happens on the host, with the lines profiled out.
 """
 
-import numpy as np
+from typing import NamedTuple
 
-from streamid.arrays import Floats, Integers, to_host
-from streamid.estimation.algebra import apply, complexes, diagonal_blocks, form, invert, invert_blocks
+import numpy as np
+from scipy.special import chdtri
+
+from streamid.arrays import Floats, to_host
+from streamid.estimation.algebra import apply, complexes, diagonal_blocks, invert, invert_blocks, solve
 from streamid.estimation.network import Network
 from streamid.estimation.posterior import Point
+from streamid.estimation.spike_slab import propagate
 
-_LEAST_GAIN = 1e-3
+_FALSE_ALARM = 1e-6
+_LUMPING_COST = 0.2
+"""For each line. The squared bias that lumping causes is then a tenth of the variance at most."""
+_LEAST_PRESENCE = 0.1
+"""Over that of the likeliest shunt."""
+
+
+class ShuntModel(NamedTuple):
+    """The same lines twice, with shunts and a prior for each purpose."""
+
+    to_compare: Point
+    to_publish: Point | None
+    """None where the first serves for both."""
 
 
 def with_all_shunts(network: Network) -> Network:
@@ -22,75 +43,51 @@ def with_all_shunts(network: Network) -> Network:
     return network.with_shunts(np.arange(network.buses), admittance)
 
 
-def choose_shunts(point: Point) -> Network:
-    """The same lines, with the shunts that are worth their penalty. The present ones play no part."""
-    full = point.posterior.at(with_all_shunts(point.network))
-    lines = 2 * len(full.network.lines)
-    information, slope = full.information, full.slope
+def choose_shunts(point: Point) -> ShuntModel:
+    """From a point with a shunt at every bus, under the vague prior."""
+    posterior, network = point.posterior, point.network
+    information, slope = _profile(point)
+    if (lumped := _lump(point, information, slope)) is not None:
+        return ShuntModel(posterior.at(lumped), None)
+
+    belief = propagate(information, slope, posterior.prior.device_sigma)
+    values = solve(
+        information + np.diag(belief.site_sigma.ravel() ** -2),
+        slope + (belief.site_mean / belief.site_sigma**2).ravel(),
+    )
+    # Conductance, where there is next to none, is "present" everywhere at a size that nothing could show.
+    shown = np.abs(values).reshape(-1, 2).sum(axis=0) ** 2 * information.diagonal().reshape(-1, 2).min(axis=0)
+    presence = belief.presence[:, shown >= min(posterior.prior.penalty, shown.max())]
+    kept = np.flatnonzero(np.any(presence >= _LEAST_PRESENCE * presence.max(axis=0), axis=1))
+    alike = posterior.with_shunt_prior(0.0, belief.rms.max(axis=0))
+    learned = posterior.with_shunt_prior(belief.site_mean, belief.site_sigma)
+    return ShuntModel(
+        to_compare=alike.at(network.with_shunts(np.arange(network.buses), complexes(values))),
+        to_publish=learned.at(network.with_shunts(kept, complexes(values)[kept])),
+    )
+
+
+def _profile(point: Point) -> tuple[Floats, Floats]:
+    """The cost as xᵀ information x − 2 slopeᵀ x, where x holds the pair of each bus's shunt."""
+    lines = 2 * len(point.network.lines)
+    information, slope = point.information, point.slope
     response = information[lines:, :lines] @ invert(information[:lines, :lines])
     reduced = to_host(information[lines:, lines:] - response @ information[:lines, lines:])
-    present = full.network.admittance[full.network.shunts].view(np.float64)
-    model = _Quadratic(reduced, to_host(slope[lines:] - response @ slope[:lines]) + reduced @ present)
-
-    penalty = point.posterior.prior.penalty
-    starts = (model.prune(penalty), [])
-    chosen = min((model.refine(start, penalty) for start in starts), key=lambda s: model.cost(s, penalty))
-    return point.network.with_shunts(np.array(chosen, dtype=np.int64), complexes(model.solve(chosen)[0]))
+    present = point.network.admittance[point.network.shunts].view(np.float64)
+    return reduced, to_host(slope[lines:] - response @ slope[:lines]) + reduced @ present
 
 
-class _Quadratic:
-    """xᵀ information x − 2 slopeᵀ x, where x holds a pair for each bus and is zero outside a chosen set."""
-
-    def __init__(self, information: Floats, slope: Floats) -> None:
-        self._information, self._slope = information, slope
-
-    def solve(self, chosen: list[int]) -> tuple[Floats, Floats]:
-        """The best values, and their covariance."""
-        at = _entries(chosen)
-        covariance = invert(self._information[np.ix_(at, at)])
-        return covariance @ self._slope[at], covariance
-
-    def cost(self, chosen: list[int], penalty: float) -> float:
-        return penalty * len(chosen) - float(self._slope[_entries(chosen)] @ self.solve(chosen)[0])
-
-    def prune(self, penalty: float) -> list[int]:
-        """From all buses, drop the least significant shunt until all that remain are worth keeping."""
-        chosen = list(range(len(self._slope) // 2))
-        values, covariance = self.solve(chosen)
-        while chosen:
-            precision = invert_blocks(diagonal_blocks(covariance))
-            wald = form(values.reshape(-1, 2), precision, values.reshape(-1, 2))
-            weakest = int(wald.argmin())
-            if wald[weakest] > penalty:
-                break
-            own = _entries([weakest])
-            rest = np.delete(np.arange(len(values)), own)
-            coupling = covariance[np.ix_(rest, own)]
-            values = values[rest] - coupling @ precision[weakest] @ values[own]
-            covariance = covariance[np.ix_(rest, rest)] - coupling @ precision[weakest] @ coupling.T
-            del chosen[weakest]
-        return chosen
-
-    def refine(self, chosen: list[int], penalty: float) -> list[int]:
-        """Add, drop or move one shunt at a time, for as long as the cost falls."""
-        while True:
-            fewer = [[bus for bus in chosen if bus != dropped] for dropped in chosen]
-            rivals = fewer + [self._plus_best(kept) for kept in (chosen, *fewer)]
-            best = min(rivals, key=lambda rival: self.cost(rival, penalty))
-            if not self.cost(best, penalty) < self.cost(chosen, penalty) - _LEAST_GAIN:
-                return chosen
-            chosen = best
-
-    def _plus_best(self, chosen: list[int]) -> list[int]:
-        values, covariance = self.solve(chosen)
-        cross = self._information[:, _entries(chosen)]
-        slope = (self._slope - cross @ values).reshape(-1, 2)
-        shape = (len(slope), 2, len(values))
-        explained = (cross @ covariance).reshape(shape) @ cross.reshape(shape).mT
-        score = np.sum(slope * apply(invert_blocks(diagonal_blocks(self._information) - explained), slope), 1)
-        score[chosen] = -1
-        return sorted({*chosen, int(score.argmax())})
-
-
-def _entries(buses: list[int]) -> Integers:
-    return (2 * np.array(buses, dtype=np.int64)[:, None] + np.arange(2)).ravel()
+def _lump(point: Point, information: Floats, slope: Floats) -> Network | None:
+    """The network with one shunt or none, if the data show no more and its place does not matter."""
+    buses = point.network.buses
+    alone = apply(invert_blocks(diagonal_blocks(information)), slope.reshape(-1, 2))
+    gain = np.sum(alone * slope.reshape(-1, 2), axis=1)
+    best = int(gain.argmax())
+    if slope @ solve(information, slope) - gain[best] > chdtri(2 * buses, _FALSE_ALARM):
+        return None
+    if gain[best] < point.posterior.prior.penalty:
+        return point.network.without(point.network.shunts)
+    shift = np.outer(np.eye(buses)[best] - 1 / buses, alone[best]).ravel()
+    if shift @ information @ shift > _LUMPING_COST * (buses - 1):
+        return None
+    return point.network.with_shunts(np.array([best]), complexes(alone[best]))

@@ -68,7 +68,7 @@ def _doubts(solution: Solution, diagnosis: Diagnosis, buses: Sequence[str]) -> I
             message=f"Too little current has flowed to measure {_named(solution, weak, buses)}. More data "
             "will help, unless nothing is connected beyond.",
         )
-    if (doubtful := diagnosis.lead < CERTAIN).any():
+    if (doubtful := solution.standing.lead < CERTAIN).any():
         yield Reason(
             code="topology_uncertain",
             message=f"Another topology fits nearly as well without {_named(solution, doubtful, buses)}. "

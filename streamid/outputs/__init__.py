@@ -1,0 +1,1 @@
+"""Estimate to the world. One module for each destination."""
