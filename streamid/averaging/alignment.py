@@ -12,11 +12,11 @@ import numpy as np
 
 from streamid.arrays import Flags, Floats, Integers
 from streamid.averaging.jit import kernel
+from streamid.ingest.frames import LAST_TIME
 
 NEVER = -(2**62)
 """Earlier than any slot or sample."""
 
-LAST_TIME = 2.0**33  # the year 2242; a later time is in some other unit
 _LARGEST_MAGNITUDE = 1e7
 _LARGEST_ANGLE = 1e9
 _UNTRUSTED = 0xE000  # C37.118 STAT: a data error (bits 15 and 14), or the clock unlocked (bit 13)
@@ -32,6 +32,10 @@ class Drop(IntEnum):
     LATE = 3
     AHEAD = 4
     INCOMPLETE = 5
+
+    @property
+    def label(self) -> str:
+        return self.name.lower()
 
 
 class Ring(NamedTuple):

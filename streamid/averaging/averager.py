@@ -9,9 +9,9 @@ from streamid.averaging.alignment import NEVER, Drop, Ring, find_slots, line_up
 from streamid.averaging.means import average, bridge_gaps
 from streamid.averaging.polar import polar_noise
 from streamid.averaging.samples import Samples
-from streamid.config.schema import Config
+from streamid.config.schema import Bus, Config
 from streamid.config.sensors import Channels
-from streamid.ingest.frames import Frames
+from streamid.ingest.frames import Frames, Rows
 
 LONGEST_GAP_SECONDS = 0.25
 """Loads change little over a gap this short, so it is bridged."""
@@ -103,6 +103,11 @@ class Averager:
     def _close_before(self, first_open: int) -> list[Samples]:
         self._first_open = first_open
         samples = [self._close(cell) for cell in self._open_cells() if self._ring.sample[cell] < first_open]
+        # Until most buses had reported, there was no telling that a frame was far ahead.
+        ring = self._ring
+        for cell in np.flatnonzero(ring.sample >= first_open + len(ring.sample)):
+            ring.dropped[Drop.AHEAD] += ring.present[cell].sum(axis=0)
+            ring.sample[cell] = NEVER
         return [sample for sample in samples if sample is not None]
 
     def _close(self, cell: int) -> Samples | None:
@@ -123,3 +128,10 @@ class Averager:
             phasor=(self._sign * phasor)[None],
             covariance=covariance[None].astype(np.float32),
         )
+
+
+def compile_kernels() -> None:
+    """Compile, or load from the cache, all that an averager will call."""
+    averager = Averager(Config(buses=(Bus("a"), Bus("b"))))
+    averager.add(Rows(np.zeros(1), np.ones((1, 2, 4)), np.ones(1)).frames())
+    averager.finish()

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct, field
 
 DEFAULT_FRAMES_PER_SECOND = 50
+MOST_FRAMES_PER_SECOND = 1000
 
 Name = Annotated[str, Meta(min_length=1, max_length=200)]
 # The upper bound is there to refuse TOML's inf.
@@ -20,7 +21,7 @@ class Table(Struct, frozen=True):
 class Feeder(Table, frozen=True):
     name: Name | None = None
     nominal_kv: Positive | None = None
-    frames_per_second: Annotated[float, Meta(gt=0, le=1000)] | None = None
+    frames_per_second: Annotated[float, Meta(gt=0, le=MOST_FRAMES_PER_SECOND)] | None = None
     phases: Literal[1, 3] = 1
     source: Name | tuple[Name, ...] = ()
 

@@ -6,7 +6,14 @@ from enum import StrEnum
 
 import numpy as np
 
-from streamid.arrays import Complexes, Floats, Integers
+from streamid.arrays import Complexes, Flags, Floats, Integers
+
+LAST_TIME = 2.0**33
+"""The year 2242. A later time is in some other unit than seconds."""
+
+
+def is_count(weight: Floats) -> Flags:
+    return np.asarray((weight >= 1) & (weight < 1e9) & (weight == weight.round()))
 
 
 @dataclass(frozen=True)
@@ -48,12 +55,15 @@ class Rows:
         polar = np.stack([np.abs(voltage), np.angle(voltage), np.abs(current), np.angle(current)], axis=-1)
         return cls(time, polar, weight)
 
+    def __getitem__(self, rows: slice | Integers) -> "Rows":
+        return Rows(self.time[rows], self.polar[rows], self.weight[rows])
+
     def frames(self) -> Frames:
         rows, buses, _ = self.polar.shape
         return Frames(
             time=np.repeat(self.time, buses),
             bus=np.tile(np.arange(buses), rows),
-            polar=np.ascontiguousarray(self.polar).reshape(-1, 4),
+            polar=np.require(self.polar, requirements=["C", "W"]).reshape(-1, 4),
             status=np.zeros(rows * buses, dtype=np.int64),
             weight=np.repeat(self.weight, buses),
         )

@@ -1,0 +1,60 @@
+"""The header of a recording: which column holds what."""
+
+import csv
+from collections import Counter
+from dataclasses import dataclass
+
+from streamid.errors import InputError, listing, suggestion
+
+CHANNELS = ("v_mag", "v_ang", "i_mag", "i_ang")
+_OF_PHASES = {f"{name[0]}{phase}{name[1:]}" for name in CHANNELS for phase in "abc"}
+_DELIMITERS = ",;\t"
+
+
+@dataclass(frozen=True)
+class Header:
+    delimiter: str
+    names: tuple[str, ...]
+    time: int
+    frames: int | None
+    buses: dict[str, list[int]]
+    """The columns of each bus, in the order of CHANNELS."""
+
+    @classmethod
+    def parse(cls, line: str, origin: str) -> "Header":
+        for delimiter in _DELIMITERS:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            names = tuple(cell.strip() for cell in cells)
+            if "time" in map(str.lower, names):
+                break
+        else:
+            raise InputError(f"{origin}: expected a header with a column 'time', but found {line[:60]!r}")
+
+        # The name of a bus keeps its case, and may hold dots.
+        keys = [(bus, channel.lower()) for bus, _, channel in (name.rpartition(".") for name in names)]
+        buses = list(dict.fromkeys(bus for bus, channel in keys if bus and channel in CHANNELS))
+        if faults := _faults(names, keys, buses):
+            raise InputError("\n".join(f"{origin}: {fault}" for fault in faults))
+        column = {key: k for k, key in enumerate(keys)}
+        columns = {bus: [column[bus, channel] for channel in CHANNELS] for bus in buses}
+        return cls(delimiter, names, column["", "time"], column.get(("", "frames")), columns)
+
+
+def _faults(names: tuple[str, ...], keys: list[tuple[str, str]], buses: list[str]) -> list[str]:
+    if any(channel in _OF_PHASES for _, channel in keys):
+        return ["three phases are not supported yet; record the positive sequence"]
+    counts = Counter(keys)
+    unknown, repeated = [], []
+    for name, (bus, channel) in zip(names, keys, strict=True):
+        known = CHANNELS if bus else ("time", "frames")
+        # Spreadsheets end rows with a spare delimiter, and pandas starts them with an unnamed index.
+        if name and channel not in known:
+            unknown.append(f"{name!r}{suggestion(channel, known)}")
+        elif name and counts[bus, channel] > 1:
+            repeated.append(repr(name))
+    missing = [repr(f"{bus}.{name}") for bus in buses for name in CHANNELS if (bus, name) not in counts]
+    found = {"unknown column": unknown, "repeated column": repeated, "missing column": missing}
+    faults = [f"{kind} {listing(list(dict.fromkeys(items)))}" for kind, items in found.items() if items]
+    if not faults and len(buses) < 2:
+        faults.append("at least two buses are required, each with columns such as '650.v_mag'")
+    return faults

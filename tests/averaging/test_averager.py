@@ -1,0 +1,107 @@
+"""When samples close, and that every frame is accounted for."""
+
+from dataclasses import fields
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from streamid.averaging.alignment import Drop
+from streamid.averaging.averager import Averager
+from streamid.averaging.losses import losses
+from streamid.averaging.samples import Samples
+from streamid.ingest.frames import Frames
+from support import T0, config_for, steady_rows
+
+CONFIG = config_for(3, feeder={"frames_per_second": 10}, window={"average_seconds": 2, "wait_seconds": 1})
+
+
+def take(frames, chosen):
+    return Frames(*(getattr(frames, field.name)[chosen] for field in fields(frames)))
+
+
+def feed(seconds, start=T0):
+    rows = steady_rows(seconds, rate=10, start=start)
+    rows.polar[:] += np.random.default_rng(0).normal(0, 0.01, rows.polar.shape)
+    return rows.frames()
+
+
+def run(*parts):
+    averager = Averager(CONFIG)
+    closed = []
+    for frames in parts:
+        closed.append(averager.add(frames))
+        assert averager.received == averager.used + averager.pending + averager.dropped.sum()
+    return averager, Samples.concatenate(closed)
+
+
+def drops(averager):
+    return {cause: averager.dropped[cause].tolist() for cause in Drop if averager.dropped[cause].any()}
+
+
+def test_a_sample_closes_when_most_buses_are_past_the_wait():
+    frames = feed(3.1)
+    assert len(run(take(frames, slice(0, 91)))[1]) == 0
+    assert run(take(frames, slice(0, 92)))[1].span.tolist() == [[T0, T0 + 2]]
+
+
+@given(st.integers(0, 2**32 - 1), st.integers(1, 30))
+def test_order_repeats_and_batching_change_no_sample(seed, pieces):
+    rng, frames = np.random.default_rng(seed), feed(10)
+    chosen = np.concatenate([np.arange(300), rng.integers(300, size=40)])
+    arrival = frames.time[chosen] + rng.uniform(0, 0.95, len(chosen))
+    averager, samples = run(
+        *(take(frames, part) for part in np.array_split(chosen[np.argsort(arrival)], pieces))
+    )
+    np.testing.assert_array_equal(samples.phasor, run(frames)[1].phasor)
+    assert averager.dropped.sum() == averager.dropped[Drop.DUPLICATE].sum() == 40
+
+
+@given(
+    st.lists(st.tuples(st.sampled_from([0, 7, 900, -900, -T0, 4e8]), st.integers(0, 60), st.integers(0, 2)))
+)
+def test_whatever_the_clocks_do_every_frame_is_counted(stamps):
+    frames = take(feed(0.1), np.array([bus for *_, bus in stamps], dtype=int))
+    frames.time[:] = [T0 + offset + tenth / 10 for offset, tenth, _ in stamps]
+    averager, _ = run(*(take(frames, slice(k, k + 5)) for k in range(0, len(frames) + 1, 5)))
+    averager.finish()
+    assert (averager.pending, averager.used + averager.dropped.sum()) == (0, len(frames))
+
+
+@pytest.mark.parametrize(("offset", "cause"), [(1800, Drop.AHEAD), (3e8, Drop.AHEAD), (-T0, Drop.LATE)])
+def test_one_stray_frame_is_dropped_and_changes_nothing(offset, cause):
+    frames, stray = feed(10), take(feed(0.1, T0 + offset), [1])
+    averager, samples = run(take(frames, slice(0, 100)), stray, take(frames, slice(100, None)))
+    assert drops(averager) == {cause: [0, 1, 0]}
+    np.testing.assert_array_equal(samples.phasor, run(frames)[1].phasor)
+
+
+def test_a_stray_frame_that_comes_first_changes_nothing():
+    frames = feed(10)
+    averager, samples = run(take(feed(0.1, T0 + 1800), [1]), frames)
+    assert drops(averager) == {Drop.AHEAD: [0, 1, 0]}
+    np.testing.assert_array_equal(samples.phasor, run(frames)[1].phasor)
+
+
+def test_a_silent_bus_holds_no_sample_open_and_is_named():
+    frames = feed(10)
+    averager, samples = run(take(frames, (frames.bus != 2) | (frames.time < T0 + 4)))
+    assert (len(samples), averager.absences.tolist()) == (2, [0, 0, 2])
+    assert drops(averager) == {Drop.INCOMPLETE: [40, 40, 0]}
+    assert "bus 'b2' (2)" in dict(losses(averager.dropped, averager.absences, CONFIG.bus_names))["absent"]
+
+
+def test_a_long_gap_in_all_buses_loses_nothing():
+    averager, samples = run(feed(4), feed(6, T0 + 86_400))
+    assert (samples.span[:, 0] - T0).tolist() == [0, 2, 86_400, 86_402]
+    assert drops(averager) == {}
+
+
+def test_bad_values_and_flagged_frames_are_left_out_and_bridged():
+    frames = feed(4)
+    frames.polar[[12, 18, 24, 30], [0, 1, 2, 0]] = [np.nan, np.inf, 1e12, 0]
+    frames.status[[13, 19, 25]] = [0x8000, 0x2000, 0x0800]  # an error; unlocked; merely a trigger
+    averager, samples = run(frames)
+    assert drops(averager) == {Drop.INVALID: [4, 0, 0], Drop.FLAGGED: [0, 2, 0]}
+    assert (samples.frames.tolist(), samples.count.tolist()) == ([20], [[16, 18, 20]])

@@ -1,0 +1,94 @@
+import numpy as np
+import pytest
+
+from streamid.config.loading import for_recorded_buses, load_config, parse_config
+from streamid.config.schema import Config
+from streamid.config.sensors import Channels
+from streamid.errors import InputError
+from support import ROOT, config_for
+
+MINIMAL = '[feeder]\nname = "Süd"\n[[bus]]\nname = "a"\n[[bus]]\nname = "b"\n'
+
+
+def faults(tmp_path, text):
+    (path := tmp_path / "site.toml").write_text(text, encoding="utf-8")
+    with pytest.raises(InputError) as caught:
+        load_config(path, daemon=True)
+    lines = str(caught.value).splitlines()
+    assert all(line.startswith(f"{path}: ") for line in lines)
+    return [line.removeprefix(f"{path}: ") for line in lines]
+
+
+def test_the_example_loads_and_shows_the_defaults():
+    config = load_config(ROOT / "config.toml", daemon=True)
+    assert config.bus_names == ("650", "632", "671")
+    for table in ("window", "estimator", "mqtt", "http"):
+        assert getattr(config, table) == getattr(Config(), table)
+
+
+def test_all_faults_come_together_with_their_keys(tmp_path):
+    text = (
+        MINIMAL + "rated_current = -1\n[window]\nwait_second = 3\nlength_hours = 'week'\n[mqtt]\nport = 0\n"
+    )
+    found = faults(tmp_path, text)
+    keys = ["bus[2].rated_current", "window.wait_second", "window.length_hours", "mqtt.port"]
+    assert [fault.split(":")[0] for fault in found] == keys
+    assert "did you mean 'wait_seconds'?" in found[1]
+
+
+@pytest.mark.parametrize(
+    ("text", "fault"),
+    [
+        ("", "feeder.name: is required"),
+        ("[feeder\n", "not valid TOML"),
+        (MINIMAL + '[[bus]]\nname = "a"\n', "bus.name: 'a' is the name of 2 buses"),
+        (MINIMAL + "[[bus]]\nname = 650\n", "bus[3].name: 650 is not allowed: expected text in quotes"),
+        (MINIMAL + "[[bus]]\n", "bus[3].name: is required"),
+        (MINIMAL + "current_direction = 'out'\n", "bus[2].current_direction: 'out' is not allowed"),
+        (MINIMAL + "[window]\nlength_hours = inf\n", "window.length_hours: inf is not allowed"),
+        (MINIMAL + "[window]\nwait_seconds = nan\n", "window.wait_seconds: nan is not allowed"),
+        (MINIMAL + "[window]\naverage_seconds = 1.01\n", "window.average_seconds: must span a whole number"),
+        (MINIMAL + "[http]\nlisten = '9464'\n", "http.listen: '9464' is not a host and port"),
+        (MINIMAL + "[mqtt]\nprefix = 'a/#'\n", "mqtt.prefix: must not hold the wildcards"),
+        (MINIMAL.replace("[[bus]]", "source = 'c'\n[[bus]]", 1), "feeder.source: 'c' is not a bus"),
+        (
+            MINIMAL + "[sensors.voltage]\ntransformer_class = 0.5\n",
+            "sensors.voltage.transformer_class: class",
+        ),
+    ],
+)
+def test_a_fault_is_named(tmp_path, text, fault):
+    assert faults(tmp_path, text)[0].startswith(fault)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+def test_files_as_windows_saves_them(tmp_path, encoding):
+    (path := tmp_path / "site.toml").write_bytes(MINIMAL.replace("\n", "\r\n").encode(encoding))
+    assert load_config(path).feeder.name == "Süd"
+
+
+def test_an_unreadable_file_is_named(tmp_path):
+    with pytest.raises(InputError, match=r"absent\.toml: cannot be read"):
+        load_config(tmp_path / "absent.toml")
+    (path := tmp_path / "site.toml").write_bytes(MINIMAL.encode("cp1252"))
+    with pytest.raises(InputError, match="save it as UTF-8"):
+        load_config(path)
+
+
+def test_a_bus_overrides_the_sensors():
+    buses = [
+        {"name": "a", "sensors": {"current": {"angle_sigma": 3e-3}}},
+        {"name": "b", "current_direction": "load"},
+    ]
+    channels = Channels.of(
+        parse_config({"sensors": {"current": {"angle_sigma": 2e-3}}, "bus": buses}, "test")
+    )
+    np.testing.assert_array_equal(channels.angle_sigma, [[1e-4, 1e-4], [3e-3, 2e-3]])
+    np.testing.assert_array_equal(channels.sign, [[1, 1], [1, -1]])
+
+
+def test_a_recording_adds_its_buses_and_must_have_the_configured_ones():
+    config = config_for(["b", "a"])
+    assert for_recorded_buses(config, ["a", "c", "b"], "week.csv").bus_names == ("b", "a", "c")
+    with pytest.raises(InputError, match=r"week\.csv: .* not here: 'b'"):
+        for_recorded_buses(config, ["a", "c"], "week.csv")

@@ -1,0 +1,43 @@
+"""What several test modules need."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandapower.networks
+
+from streamid.config.loading import parse_config
+from streamid.ingest.frames import Rows
+from streamid_sim.networks import from_pandapower
+
+ROOT = Path(__file__).parent.parent
+T0 = 1_773_619_200
+
+
+def config_for(buses, **tables):
+    names = [f"b{k}" for k in range(buses)] if isinstance(buses, int) else buses
+    tables["feeder"] = {"name": "north", **tables.get("feeder", {})}
+    return parse_config({"bus": [{"name": name} for name in names], **tables}, "test")
+
+
+def steady_rows(seconds, buses=3, rate=50, start=T0):
+    time = start + np.arange(round(seconds * rate)) / rate
+    polar = np.tile([2400.0, 0.0, 10.0, 2.5], (len(time), buses, 1))
+    return Rows(time, polar, np.ones(len(time)))
+
+
+def changed_case33(change):
+    net = pandapower.networks.case33bw()
+    change(net)
+    return from_pandapower(net, "changed")
+
+
+def command(program, *arguments, cwd=None):
+    """Run `streamid` or `streamid-sim` as a user would."""
+    path = Path(sys.executable).with_name(program)
+    return subprocess.run([path, *map(str, arguments)], capture_output=True, text=True, cwd=cwd, timeout=300)
+
+
+def codes(estimate):
+    return {reason.code for reason in estimate.reasons}
