@@ -58,7 +58,8 @@ def invert_blocks(blocks: Floats) -> Floats:
 def _equilibrate(information: Array, damping: float) -> tuple[Array, Array]:
     """Scale to a unit diagonal, since a line and a shunt differ by many orders in what is known of them."""
     xp, place = namespace(information), Device.of(information).place
-    scale = 1 / xp.sqrt(xp.linalg.diagonal(information))
+    # In a wild trial network, rounding can leave an entry at or below zero.
+    scale = 1 / xp.sqrt(xp.abs(xp.linalg.diagonal(information)) + 1e-100)
     ridge = (damping + _RIDGE) * xp.eye(information.shape[0], dtype=xp.float64, device=place)
     return information * scale[:, None] * scale[None, :] + ridge, scale
 

@@ -45,8 +45,8 @@ def _impedance_rows(posterior: Posterior, source: int) -> Complexes:
 
 
 def _spanning_tree(distance: Floats) -> Integers:
-    # SciPy reads a distance of zero as no edge. Adding a constant changes no tree.
-    tree = minimum_spanning_tree(squareform(distance + (distance.max() or 1.0)))
+    # SciPy reads a distance under 1e-8 as no edge. Scaling and adding a constant change no tree.
+    tree = minimum_spanning_tree(squareform(1 + distance / (distance.max() or 1.0)))
     return np.unique(np.sort(np.column_stack(tree.nonzero()), axis=1), axis=0).astype(np.int64)
 
 

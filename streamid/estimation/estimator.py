@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import depth_first_order
 
 from streamid.config.schema import Config
 from streamid.config.sensors import Channels
@@ -74,9 +76,9 @@ def _outcome(solution: Solution, source: int, summary: Summary, config: Config) 
 
 
 def _lines(solution: Solution, diagnosis: Diagnosis, source: int, buses: tuple[str, ...]) -> tuple[Line, ...]:
-    """Each runs away from the source, and they are listed outwards from it."""
+    """Each runs away from the source, and they are listed as a walk from it meets them."""
     network = solution.point.network
-    rank = np.argsort(network.tree(source)[0])
+    rank = np.argsort(depth_first_order(coo_array(network.joined), source)[0])
     lines = {}
     for k, branch in enumerate(network.lines):
         near, far = sorted(network.ends[branch], key=lambda bus: rank[bus])

@@ -43,7 +43,7 @@ def fit(point: Point, *, bar: float = np.inf, tolerance: float = TOLERANCE, most
     steps = 0
     while True:
         step = solve(point.information, point.slope)
-        gain = float(point.slope @ step)
+        gain = abs(float(point.slope @ step))
         if gain < tolerance:
             return Fit(point, Stop.CONVERGED, steps, gain)
         if steps >= 2 and point.cost - 10 * gain > bar and point.misfit < 2 * _misfit_after(point, gain):

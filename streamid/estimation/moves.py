@@ -12,6 +12,10 @@ from streamid.estimation.network import Network
 
 Pair = tuple[int, int]
 
+CERTAIN = 20.0
+"""The lead in cost that a line needs over each rival. Whatever the data, noise gives a wrong rival
+such a lead with a probability under Φ(−√20), or 4 in a million."""
+
 
 @dataclass(frozen=True)
 class Move:

@@ -5,12 +5,12 @@ search cannot cycle.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from streamid.estimation.cold_start import starting_trees
 from streamid.estimation.fit import Fit, fit, polish
 from streamid.estimation.loops import closings, openings
-from streamid.estimation.moves import Move, Standing, after, standing
+from streamid.estimation.moves import CERTAIN, Move, Standing, after, standing
 from streamid.estimation.network import Network
 from streamid.estimation.posterior import Point, Posterior
 from streamid.estimation.rewiring import rewirings
@@ -73,7 +73,9 @@ def search_from(posterior: Posterior, network: Network) -> Solution:
             break
         network = best.point.network
     published = best if shunts.to_publish is None else fit(shunts.to_publish)
-    return Solution(polish(published), standing(best.point.network, rivals), settled=better is None)
+    return Solution(
+        polish(published), standing(best.point.network, _verified(best.point, rivals)), settled=better is None
+    )
 
 
 def neutral_cost(posterior: Posterior, network: Network) -> float:
@@ -123,10 +125,21 @@ def _trials(network: Network, moves: list[Move]) -> Iterator[Network]:
 
 def _first_better(point: Point, trials: Iterable[Network]) -> Point | None:
     bar = point.cost - _LEAST_GAIN
-    for network in trials:
-        trial = fit(
-            point.posterior.at(network), bar=bar, tolerance=_TRIAL_TOLERANCE, most_steps=_TRIAL_STEPS
-        ).point
-        if trial.cost < bar:
-            return trial
-    return None
+    return next((trial for network in trials if (trial := _refit(point, network, bar)).cost < bar), None)
+
+
+def _verified(point: Point, rivals: list[Move]) -> Iterator[Move]:
+    """A prediction can be a fifth too high, so those on which the verdict could turn are refitted."""
+    refits = 0
+    for move in sorted(rivals, key=lambda move: move.change):
+        if move.removed and CERTAIN <= move.change < 2 * CERTAIN and refits < 2 * _TRIES:
+            refits += 1
+            cost = _refit(point, after(point.network, [move]), point.cost + CERTAIN).cost
+            move = replace(move, change=min(move.change, cost - point.cost))
+        yield move
+
+
+def _refit(point: Point, network: Network, bar: float) -> Point:
+    return fit(
+        point.posterior.at(network), bar=bar, tolerance=_TRIAL_TOLERANCE, most_steps=_TRIAL_STEPS
+    ).point

@@ -9,11 +9,9 @@ from streamid.errors import listing
 from streamid.estimate import Reason, Verdict
 from streamid.estimation.algebra import pairs
 from streamid.estimation.diagnosis import Diagnosis
+from streamid.estimation.moves import CERTAIN
 from streamid.estimation.search import Solution
 
-CERTAIN = 20.0
-"""The lead in cost that a line needs over each rival. Whatever the data, noise gives a wrong rival
-such a lead with a probability under Φ(−√20), or 4 in a million."""
 _SPARE_SAMPLES = 15
 """Beyond one for each bus, without which some patterns of load have never been seen."""
 _NEGATIVE_SIGMAS = 6

@@ -1,0 +1,71 @@
+"""The command `streamid`. Each command imports its own stages, so that help and errors come at once."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from streamid import __version__
+from streamid.config.loading import for_recorded_buses, load_config
+from streamid.config.schema import Config
+from streamid.ingest.recording import Recording
+from streamid.outputs.table import print_estimate
+from streamid.terminal import application, launch, output, progress_bar
+
+app = application("Finds a feeder's lines and their impedances from µPMU phasors.")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"streamid {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(
+    config: Annotated[Path, typer.Option("--config", "-c", help="The configuration.")] = Path("config.toml"),
+) -> None:
+    """Take frames from MQTT, and keep publishing the model."""
+    settings = load_config(config, daemon=True)
+    from streamid.service.daemon import serve
+
+    serve(settings, str(config))
+
+
+@app.command()
+def identify(
+    recordings: Annotated[list[Path], typer.Argument(metavar="RECORDING...", help="CSV files, or gzipped.")],
+    config: Annotated[Path | None, typer.Option("--config", "-c", help="The sensors and the window.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the estimate as JSON.")] = False,
+) -> None:
+    """Estimate the model from recordings."""
+    settings = load_config(config) if config else Config()
+    recording = Recording(recordings)
+    settings = for_recorded_buses(settings, recording.buses, recording.origin)
+    from streamid.offline import estimate_from_rows, with_frame_rate
+
+    settings = with_frame_rate(settings, recording.first_times)
+    with progress_bar() as progress:
+        task = progress.add_task("Identifying", total=recording.size)
+        rows = recording.rows(
+            settings.bus_names, settings.window.wait_seconds, lambda size: progress.advance(task, size)
+        )
+        estimate = estimate_from_rows(rows, settings, recording.origin)
+    if as_json:
+        sys.stdout.buffer.write(estimate.to_json().encode() + b"\n")
+    else:
+        print_estimate(estimate, output())
+
+
+def main() -> None:
+    launch(app)

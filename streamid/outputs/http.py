@@ -1,0 +1,70 @@
+"""A read-only HTTP server on threads of its own."""
+
+import socket
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from socketserver import ThreadingTCPServer
+from typing import NamedTuple
+
+
+class Response(NamedTuple):
+    status: HTTPStatus
+    body: bytes
+    content_type: str = "text/plain; charset=utf-8"
+
+
+Routes = Mapping[str, Callable[[], Response]]
+
+
+class Server(ThreadingTCPServer):
+    """Binds at once, and raises OSError if it cannot. HTTPServer would also wait on a DNS lookup."""
+
+    allow_reuse_address = True
+    daemon_threads = True
+    request_queue_size = 64
+
+    def __init__(self, address: tuple[str, int], routes: Routes) -> None:
+        self.address_family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
+        self.routes = routes
+        super().__init__(address, _Handler)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        threading.Thread(target=self.serve_forever, args=(0.1,), name="http", daemon=True).start()
+        try:
+            yield
+        finally:
+            self.shutdown()
+            self.server_close()
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: Server
+    timeout = 10
+
+    def do_GET(self) -> None:
+        self.wfile.write(self._begin())
+
+    def do_HEAD(self) -> None:
+        self._begin()
+
+    def _begin(self) -> bytes:
+        routes = self.server.routes
+        route = routes.get(self.path.partition("?")[0])
+        response = route() if route else Response(HTTPStatus.NOT_FOUND, f"Try {', '.join(routes)}\n".encode())
+        self.send_response(response.status)
+        self.send_header("Content-Type", response.content_type)
+        self.send_header("Content-Length", str(len(response.body)))
+        self.send_header("X-Content-Type-Options", "nosniff")
+        self.end_headers()
+        return response.body
+
+    def handle(self) -> None:
+        with suppress(ConnectionError):  # a client that hangs up is no fault of ours
+            super().handle()
+
+    def log_message(self, format: str, *args: object) -> None:
+        """Scrapes and probes would fill the log."""

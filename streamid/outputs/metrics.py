@@ -1,0 +1,100 @@
+"""Prometheus metrics, read from the stages' own counters at each scrape. See docs/monitoring.md."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import get_args
+
+import numpy as np
+from prometheus_client import Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+from streamid.averaging.alignment import Drop
+from streamid.estimate import Estimate, Verdict
+from streamid.ingest.inbox import Inbox
+from streamid.pipeline import Pipeline
+
+
+@dataclass
+class Activity:
+    """What the service knows, and the stages do not."""
+
+    subscribed: bool = False
+    lag_seconds: float = 0.0
+    solving: bool = False
+    solves: int = 0
+    failed_solves: int = 0
+    solve_seconds: float = 0.0
+    estimate: Estimate | None = None
+
+
+def families(inbox: Inbox, pipeline: Pipeline, activity: Activity, buses: Sequence[str]) -> list[Metric]:
+    return [
+        *_ingestion(inbox, pipeline, activity),
+        *_devices(pipeline, buses),
+        *_estimation(pipeline, activity),
+    ]
+
+
+def _ingestion(inbox: Inbox, pipeline: Pipeline, activity: Activity) -> Iterator[Metric]:
+    averager = pipeline.averager
+    dropped = {cause.label: averager.dropped[cause].sum() for cause in Drop}
+    rejected = {cause.value: count for cause, count in inbox.rejected.items()}
+    yield _metric("subscribed", "1 while subscribed at the broker.", activity.subscribed)
+    yield _metric("messages_total", "Messages received.", inbox.messages)
+    yield _labelled("messages_rejected_total", "Messages that gave no frame.", "reason", rejected)
+    yield _metric("frames_total", "Frames decoded, each of one bus at one instant.", averager.received)
+    yield _metric("frames_used_total", "Frames that entered a sample.", averager.used)
+    yield _metric("frames_pending", "Frames in samples that are still open.", averager.pending)
+    yield _labelled("frames_dropped_total", "Decoded frames that were not used.", "reason", dropped)
+    yield _metric("data_timestamp_seconds", "The data time that most buses have reached.", averager.time or 0)
+    yield _metric("lag_seconds", "Wall clock less data time, when frames last arrived.", activity.lag_seconds)
+
+
+def _devices(pipeline: Pipeline, buses: Sequence[str]) -> Iterator[Metric]:
+    averager = pipeline.averager
+    for name, description, values in (
+        (
+            "bus_last_frame_timestamp_seconds",
+            "Time on its last valid frame.",
+            np.nan_to_num(averager.last_frame),
+        ),
+        ("bus_frames_dropped_total", "Its frames that were not used.", averager.dropped.sum(axis=0)),
+        ("bus_absences_total", "Samples lost for want of any frame from it.", averager.absences),
+    ):
+        yield _labelled(name, description, "bus", dict(zip(buses, values.tolist(), strict=True)))
+
+
+def _estimation(pipeline: Pipeline, activity: Activity) -> Iterator[Metric]:
+    window, estimate = pipeline.window, activity.estimate
+    yield _metric("samples_total", "Samples closed.", window.total)
+    yield _metric("window_samples", "Samples in the window.", len(window))
+    yield _metric("window_capacity_samples", "Samples in a full window.", window.capacity)
+    yield _metric(
+        "solving", "1 while an estimate is due or being made.", activity.solving or pipeline.estimate_due
+    )
+    yield _metric("solves_total", "Solves that have ended, failures included.", activity.solves)
+    yield _metric("solve_failures_total", "Solves that gave no estimate.", activity.failed_solves)
+    yield _metric("solve_duration_seconds", "How long the last estimate took.", activity.solve_seconds)
+    end, misfit = (estimate.window.end.timestamp(), estimate.misfit) if estimate else (0, np.nan)
+    verdicts = {name: bool(estimate and estimate.verdict == name) for name in get_args(Verdict)}
+    yield _metric("estimate_timestamp_seconds", "Data time of the last estimate.", end)
+    yield _metric("estimate_misfit", "Residual variance over that of the noise.", misfit)
+    yield _labelled("estimate_verdict", "1 for the verdict of the last estimate.", "verdict", verdicts)
+
+
+def _family(name: str, description: str, labels: list[str]) -> CounterMetricFamily | GaugeMetricFamily:
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    return kind(f"streamid_{name}", description, labels=labels)
+
+
+def _metric(name: str, description: str, value: float) -> Metric:
+    family = _family(name, description, [])
+    family.add_metric([], float(value))
+    return family
+
+
+def _labelled(name: str, description: str, label: str, values: Mapping[str, float]) -> Metric:
+    family = _family(name, description, [label])
+    for key, value in values.items():
+        family.add_metric([key], float(value))
+    return family

@@ -1,0 +1,69 @@
+"""An estimate, for a person at a terminal."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from streamid.estimate import Estimate
+
+_COLOURS = {"good": "bold green", "provisional": "bold yellow", "poor_fit": "bold red"}
+
+
+def print_estimate(estimate: Estimate, console: Console) -> None:
+    """The verdict comes last, where it stays in view below a long table."""
+    lines = (
+        (
+            line.from_bus,
+            line.to_bus,
+            measured(line.r_ohm, line.r_sigma),
+            measured(line.x_ohm, line.x_sigma),
+            f"{math.floor(line.certainty * 1000 + 1e-3) / 10:.1f} %",
+            "may be an equivalent" if line.may_be_equivalent else "",
+        )
+        for line in estimate.lines
+    )
+    console.print(table(("From", "To", "R (Ω)", "X (Ω)", "Certainty", ""), lines, names=2))
+    shunts = [
+        (s.bus, measured(s.g_siemens * 1e6, s.g_sigma * 1e6), measured(s.b_siemens * 1e6, s.b_sigma * 1e6))
+        for s in estimate.shunts
+    ]
+    if shunts:
+        console.print(table(("Shunt at", "G (µS)", "B (µS)"), shunts, names=1))
+    window = estimate.window
+    console.print(
+        f"{printable(estimate.feeder)}: {len(estimate.buses)} buses at {estimate.nominal_kv:g} kV, "
+        f"{window.samples} samples from {window.start:%Y-%m-%d %H:%M} to {window.end:%Y-%m-%d %H:%M} UTC.\n"
+        f"± is one standard deviation. The misfit is {estimate.misfit:.3g}, where 1 is noise alone."
+    )
+    print_verdict(estimate, console)
+
+
+def print_verdict(estimate: Estimate, console: Console) -> None:
+    console.print(Text.assemble("Verdict: ", (estimate.verdict, _COLOURS[estimate.verdict])))
+    for reason in estimate.reasons:
+        console.print(f"  {reason.code}: {printable(reason.message)}")
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[str]], names: int) -> Table:
+    """The first `names` columns are text, and the rest are numbers. No cell is ever cut short."""
+    grid = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for k, heading in enumerate(headings):
+        grid.add_column(heading, justify="left" if k < names else "right", overflow="fold")
+    for row in rows:
+        grid.add_row(*(Text(printable(cell)) for cell in row))
+    return grid
+
+
+def measured(value: float, sigma: float) -> str:
+    """To the place of the uncertainty's second digit."""
+    places = min(max(1 - math.floor(math.log10(sigma or 1e-9)), 0), 9)
+    return f"{value:.{places}f} ± {sigma:.{places}f}"
+
+
+def printable(text: str) -> str:
+    """With control characters spelt out, so that a name cannot command the terminal."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)

@@ -1,0 +1,100 @@
+"""The daemon's side of the solver's process. Nothing here waits for that process, or fails with it."""
+
+import pickle
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from typing import NamedTuple
+
+from streamid.config.schema import Config
+from streamid.estimate import Estimate
+from streamid.window.rolling import Window
+
+
+class Answer(NamedTuple):
+    estimate: Estimate | None
+    seconds: float = 0.0
+    failure: str = ""
+
+
+class Solver:
+    """One solve at a time. A process that has died, or overrun `limit_seconds`, is replaced."""
+
+    def __init__(self, config: Config, limit_seconds: float = 900) -> None:
+        self._config, self._limit = config, limit_seconds
+        self._thread = ThreadPoolExecutor(1, "solver")
+        self._answer: Future[Answer] | None = None
+        self._deadline = 0.0
+        self._sent = 0
+        """How many of the window's samples the process has been given."""
+        self._start_process()
+
+    @property
+    def busy(self) -> bool:
+        return self._answer is not None
+
+    @property
+    def pid(self) -> int:
+        return self._process.pid
+
+    def begin(self, window: Window) -> None:
+        if self._process.poll() is not None:
+            self._end_process()
+            self._start_process()
+        requests = [*([] if self._sent else [self._config]), window.since(self._sent)]
+        self._sent = window.total
+        self._deadline = time.monotonic() + self._limit
+        self._answer = self._thread.submit(self._exchange, requests)
+
+    def collect(self) -> Answer | None:
+        """The answer, once, when there is one."""
+        if self._answer is None:
+            return None
+        if self._answer.done():
+            answer = self._answer.result()
+        elif time.monotonic() > self._deadline:
+            self._end_process()
+            answer = Answer(None, failure=f"it took more than {self._limit:g} s")
+        else:
+            return None
+        self._answer = None
+        return answer
+
+    def close(self) -> None:
+        self._end_process()
+        self._thread.shutdown()
+
+    def _start_process(self) -> None:
+        # Ctrl-C reaches the whole group. The child inherits this mask, and leaves the stopping to us.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        try:
+            command = [sys.executable, "-P", "-m", "streamid.service.worker"]
+            self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        self._sent = 0
+
+    def _end_process(self) -> None:
+        self._process.kill()
+        if self._answer is not None:
+            self._answer.result()  # the pipes have just broken, so this is at once
+        with suppress(BrokenPipeError), self._process:
+            pass
+        self._process.wait()
+
+    def _exchange(self, requests: list[object]) -> Answer:
+        process = self._process
+        assert process.stdin
+        assert process.stdout
+        try:
+            while requests:
+                pickle.dump(requests.pop(0), process.stdin, pickle.HIGHEST_PROTOCOL)
+            process.stdin.flush()
+            answer: Answer = pickle.load(process.stdout)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            process.kill()
+            return Answer(None, failure=f"the solver's process ended with status {process.wait()}")
+        return answer

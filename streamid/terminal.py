@@ -1,0 +1,49 @@
+"""What the commands share: logs and progress on standard error, and the exit status."""
+
+import io
+import logging
+import sys
+import time
+
+import typer
+from rich.console import Console
+from rich.progress import Progress
+
+from streamid.errors import InputError
+
+
+def application(description: str) -> typer.Typer:
+    return typer.Typer(
+        help=description,
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+
+
+def launch(app: typer.Typer) -> None:
+    """Run a command. A fault in the user's input is a message and status 2, never a traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # for a terminal that lacks Ω
+    handler = logging.StreamHandler()
+    handler.formatter = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%dT%H:%M:%SZ")
+    handler.formatter.converter = time.gmtime
+    logging.basicConfig(level=logging.ERROR, handlers=[handler])
+    logging.getLogger("streamid").setLevel(logging.INFO)
+    try:
+        app()
+    except InputError as error:
+        print(error, file=sys.stderr)
+        sys.exit(2)
+
+
+def progress_bar() -> Progress:
+    console = Console(stderr=True)
+    return Progress(console=console, transient=console.is_terminal, redirect_stdout=False)
+
+
+def output() -> Console:
+    """Standard output, on which users' text is never read as markup, and a file's lines are not folded."""
+    return Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 1000)
