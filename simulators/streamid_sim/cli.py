@@ -1,0 +1,170 @@
+"""The command `streamid-sim`."""
+
+import signal
+import sys
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from streamid.config.loading import for_recorded_buses, load_config
+from streamid.config.schema import Config
+from streamid.errors import InputError
+from streamid.ingest.frames import LAST_TIME, Rows
+from streamid.ingest.recording import Recording
+from streamid.ingest.times import iso_8601, unix_seconds
+from streamid.terminal import application, launch, output, progress_bar
+from streamid_sim import demo, files
+from streamid_sim.feeder import Feeder
+from streamid_sim.generated import generate_feeder
+from streamid_sim.messages import Format
+from streamid_sim.monitor import UnreachableError
+from streamid_sim.networks import load_feeder
+from streamid_sim.replay import replay
+from streamid_sim.simulation import START, Simulation
+
+app = application("A simulated feeder with µPMUs, to feed streamid.")
+
+_NETWORK = (
+    "The name of a pandapower network, the path of a pandapower .json or a MATPOWER .m or .mat, or a "
+    "number of buses to generate."
+)
+_MOST_BUSES = 2000
+
+Hours = Annotated[float, Option(min=1 / 60, max=1e6, help="How long to simulate.")]
+Seed = Annotated[int, Option(min=0, help="Of the loads, the noise and a generated feeder.")]
+Noise = Annotated[float, Option(min=1e-9, max=0.1, help="Of one frame: a share of the rating, and radians.")]
+Unloaded = Annotated[
+    float, Option(min=0, max=1, help="Share of a generated feeder's inner buses without load.")
+]
+Cables = Annotated[float, Option(min=0, max=1, help="Share of a generated feeder's lines that are cables.")]
+
+
+@app.command()
+def simulate(
+    network: Annotated[str, Argument(help=_NETWORK)],
+    out: Annotated[Path, Option("--output", "-o", help="The recording: .csv or .csv.gz.")],
+    hours: Hours = 168,
+    seed: Seed = 0,
+    noise: Noise = 1e-4,
+    unloaded: Unloaded = 0,
+    cables: Cables = 0,
+    start: Annotated[str, Option(help="ISO 8601 or Unix seconds.")] = iso_8601(START),
+    frames: Annotated[
+        bool, Option("--frames", help="Write every frame, and not each minute's mean.")
+    ] = False,
+    frames_per_second: Annotated[int, Option(min=1, max=1000)] = 50,
+    force: Annotated[bool, Option("--force", help="Overwrite files that are there already.")] = False,
+) -> None:
+    """Write a recording, and beside it the true model (.truth.json) and a configuration (.toml)."""
+    if not out.name.endswith((".csv", ".csv.gz")):
+        raise InputError(f"{out}: the name of a recording must end in .csv or .csv.gz")
+    truth, config = files.beside(out, ".truth.json"), files.beside(out, ".toml")
+    if not force and (taken := [path for path in (out, truth, config) if path.exists()]):
+        raise InputError(f"{taken[0]}: it exists already; choose another name, or give --force")
+    feeder = _feeder(network, seed, unloaded, cables)
+    simulation = Simulation(feeder, round(hours * 60), seed, noise, frames_per_second, _minute(start))
+    pieces = _with_progress(simulation.frames() if frames else simulation.means(), simulation)
+    try:
+        files.write_recording(out, feeder.buses, pieces, averaged=not frames)
+        files.write_truth(truth, feeder)
+        files.write_config(config, simulation.settings())
+    except OSError as error:
+        raise InputError(f"{error.filename or out}: cannot be written: {error.strerror}") from None
+    print(f"Wrote {out}, {truth} and {config}", file=sys.stderr)
+
+
+@app.command("replay")
+def replay_command(
+    source: Annotated[
+        str, Argument(help=f"A recording (.csv, .csv.gz), or a network to simulate. {_NETWORK}")
+    ],
+    config: Annotated[Path, Option("--config", "-c", help="The daemon's configuration.")] = Path(
+        "config.toml"
+    ),
+    speed: Annotated[str, Option(help="A multiple of real time, or 'max': the daemon's own pace.")] = "1",
+    form: Annotated[Format, Option("--format", help="Of the messages.")] = Format.PACKED,
+    hours: Hours = 168,
+    seed: Seed = 0,
+    noise: Noise = 1e-4,
+    unloaded: Unloaded = 0,
+    cables: Cables = 0,
+    start: Annotated[str | None, Option(help="Of a simulation; by default, this minute.")] = None,
+) -> None:
+    """Publish a recording, or a live simulation, over MQTT."""
+    settings, multiple = load_config(config, daemon=True), _speed(speed)
+    if source.lower().endswith((".csv", ".gz")):
+        recording = Recording([Path(source)])
+        for_recorded_buses(settings, recording.buses, source)
+        pieces = recording.rows(settings.bus_names, settings.window.wait_seconds)
+    else:
+        feeder, first = _feeder(source, seed, unloaded, cables), _minute(start or str(time.time()))
+        simulation = Simulation(feeder, round(hours * 60), seed, noise, _whole_rate(settings, config), first)
+        for_recorded_buses(settings, feeder.buses, source)
+        columns = [feeder.buses.index(bus) for bus in settings.bus_names]
+        pieces = (Rows(rows.time, rows.polar[:, columns], rows.weight) for rows in simulation.frames())
+    with progress_bar() as progress:
+        task = progress.add_task("Publishing", total=None)
+        for reached in replay(pieces, settings, multiple, form):
+            progress.update(task, description=f"Published up to {iso_8601(int(reached))}")
+
+
+@app.command("demo")
+def demo_command(
+    minutes: Annotated[int, Option(min=5, help="Of data to replay, as far as 80 s allow.")] = 240,
+    seed: Seed = 0,
+) -> None:
+    """Watch the daemon find the lines of case33bw, through an embedded broker."""
+    demo.demo(minutes, seed, output())
+
+
+def _feeder(network: str, seed: int, unloaded: float, cables: float) -> Feeder:
+    if not network.isdecimal():
+        if unloaded or cables:
+            raise InputError("--unloaded and --cables are for a generated feeder; give a number of buses")
+        return load_feeder(network)
+    if not 2 <= int(network) <= _MOST_BUSES:
+        raise InputError(f"a generated feeder has from 2 to {_MOST_BUSES} buses, not {network}")
+    return generate_feeder(int(network), seed, unloaded=unloaded, cables=cables)
+
+
+def _minute(text: str) -> int:
+    with suppress(ValueError):
+        if 0 <= (seconds := unix_seconds(text)) < LAST_TIME:
+            return int(seconds // 60 * 60)
+    raise InputError(f"--start: expected ISO 8601 or Unix seconds, but found {text!r}")
+
+
+def _speed(text: str) -> float | None:
+    if text == "max":
+        return None
+    with suppress(ValueError):
+        if float(text) > 0:
+            return float(text)
+    raise InputError(f"--speed: expected a number above zero, or 'max', but found {text!r}")
+
+
+def _whole_rate(settings: Config, path: Path) -> int:
+    if settings.frame_rate % 1:
+        raise InputError(f"{path}: feeder.frames_per_second: the simulator needs a whole number")
+    return int(settings.frame_rate)
+
+
+def _with_progress(pieces: Iterable[Rows], simulation: Simulation) -> Iterator[Rows]:
+    with progress_bar() as progress:
+        task = progress.add_task("Simulating", total=simulation.minutes * 60 * simulation.frames_per_second)
+        for rows in pieces:
+            yield rows
+            progress.advance(task, rows.weight.sum())
+
+
+def main() -> None:
+    # As an exception, so that the demo stops what it has started.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        launch(app)
+    except UnreachableError as error:
+        sys.exit(str(error))

@@ -1,0 +1,66 @@
+"""Writes a recording, and beside it the true model and a configuration."""
+
+import csv
+import gzip
+import json
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+import tomli_w
+
+from streamid.estimate import Admittance
+from streamid.ingest.frames import Rows
+from streamid.ingest.header import CHANNELS
+from streamid.ingest.times import iso_8601
+from streamid_sim.feeder import Feeder
+
+
+def beside(recording: Path, ending: str) -> Path:
+    """week.csv.gz and ".toml" give week.toml."""
+    return recording.with_name(recording.name.removesuffix(".gz").removesuffix(".csv") + ending)
+
+
+def write_recording(path: Path, buses: Sequence[str], pieces: Iterable[Rows], *, averaged: bool) -> None:
+    """Numbers are written in full, so they are read back to the last bit."""
+    with (
+        gzip.open(path, "wt", compresslevel=1, encoding="utf-8", newline="")
+        if path.suffix == ".gz"
+        else path.open("w", encoding="utf-8", newline="")
+    ) as file:
+        columns = [f"{bus}.{channel}" for bus in buses for channel in CHANNELS]
+        csv.writer(file, lineterminator="\n").writerow(["time", *(["frames"] if averaged else []), *columns])
+        for rows in pieces:
+            table = rows.polar.reshape(len(rows.time), -1)
+            for time, weight, values in zip(rows.time.tolist(), rows.weight, table.tolist(), strict=True):
+                # msgspec prints numbers ten times as fast as the csv module.
+                numbers = msgspec.json.encode(values)[1:-1].decode().replace("null", "")
+                file.write(f"{iso_8601(time)},{f'{weight:.0f},' if averaged else ''}{numbers}\n")
+
+
+def write_config(path: Path, settings: dict[str, Any]) -> None:
+    path.write_text(tomli_w.dumps(settings), encoding="utf-8")
+
+
+def write_truth(path: Path, feeder: Feeder) -> None:
+    """In the estimate's own terms."""
+    names = feeder.buses
+    document = {
+        "format": 1,
+        "feeder": feeder.name,
+        "nominal_kv": feeder.nominal_kv,
+        "buses": names,
+        "sources": np.take(names, feeder.sources).tolist(),
+        "admittance": msgspec.to_builtins(Admittance.from_array(feeder.admittance)),
+        "lines": [
+            {"from": names[a], "to": names[b], "r_ohm": ohms.real, "x_ohm": ohms.imag}
+            for (a, b), ohms in feeder.lines.items()
+        ],
+        "shunts": [
+            {"bus": names[bus], "g_siemens": siemens.real, "b_siemens": siemens.imag}
+            for bus, siemens in feeder.shunts.items()
+        ],
+    }
+    path.write_text(json.dumps(document, ensure_ascii=False) + "\n", encoding="utf-8")

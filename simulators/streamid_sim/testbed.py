@@ -1,0 +1,116 @@
+"""A broker and a daemon on loopback, as real processes, for the demo, the tests and the benchmarks."""
+
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import iotcore
+
+from streamid.config.loading import load_config
+from streamid.config.schema import Config
+from streamid_sim.files import write_config
+from streamid_sim.monitor import Monitor, UnreachableError, wait_until
+
+StartBroker = Callable[[int], AbstractContextManager[object]]
+
+
+def embedded_broker(port: int) -> AbstractContextManager[object]:
+    broker: AbstractContextManager[object] = iotcore.Broker(port, listen="127.0.0.1", max_payload_size=2**23)
+    return broker
+
+
+def find_mosquitto() -> str | None:
+    return shutil.which("mosquitto", path=f"{os.environ.get('PATH', '')}:/usr/sbin")
+
+
+@contextmanager
+def mosquitto(port: int) -> Iterator[object]:
+    """With its default limits."""
+    if (program := find_mosquitto()) is None:
+        raise UnreachableError("Mosquitto is not installed")
+    with tempfile.NamedTemporaryFile("w", suffix=".conf") as settings:
+        settings.write(f"listener {port} 127.0.0.1\nallow_anonymous true\nlog_dest none\n")
+        settings.flush()
+        with _running([program, "-c", settings.name]) as process:
+            wait_until(lambda: _listens(port), "Mosquitto to start", 10)
+            yield process
+
+
+@dataclass(frozen=True)
+class Testbed:
+    __test__ = False  # pytest would take it for a test
+
+    config_path: Path
+    config: Config
+    monitor: Monitor
+    daemon: subprocess.Popen[bytes]
+
+    @property
+    def log(self) -> str:
+        return self.config_path.with_suffix(".log").read_text()
+
+
+@contextmanager
+def running_testbed(settings: Mapping[str, Any], start_broker: StartBroker) -> Iterator[Testbed]:
+    """Ready for frames, on ports of its own."""
+    (port,) = free_ports(1)
+    with start_broker(port), running_daemon(settings, port) as testbed:
+        wait_until(lambda: testbed.monitor.answers("/readyz"), "the daemon to subscribe", 120)
+        yield testbed
+
+
+@contextmanager
+def running_daemon(settings: Mapping[str, Any], mqtt_port: int) -> Iterator[Testbed]:
+    """Whether or not there is a broker. If the daemon stops answering, its log is shown."""
+    http_port = next(port for port in free_ports(2) if port != mqtt_port)
+    places = {"mqtt": {"port": mqtt_port}, "http": {"listen": f"127.0.0.1:{http_port}"}}
+    with tempfile.TemporaryDirectory() as folder:
+        write_config(path := Path(folder, "daemon.toml"), {**settings, **places})
+        config = load_config(path, daemon=True)
+        command = [sys.executable, "-P", "-m", "streamid", "run", "-c", str(path)]
+        with path.with_suffix(".log").open("wb") as log, _running(command, log) as daemon:
+            testbed = Testbed(path, config, Monitor(config.http.address), daemon)
+            try:
+                wait_until(
+                    lambda: testbed.monitor.answers("/healthz") or daemon.poll(), "the daemon to start"
+                )
+                testbed.monitor.get("/healthz")
+                yield testbed
+            except UnreachableError:
+                sys.stderr.write(testbed.log)
+                raise
+
+
+def free_ports(count: int) -> list[int]:
+    """They are held together, so that they differ."""
+    sockets = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
+    ports = [listener.getsockname()[1] for listener in sockets]
+    for listener in sockets:
+        listener.close()
+    return ports
+
+
+def _listens(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@contextmanager
+def _running(command: list[str], log: IO[bytes] | None = None) -> Iterator[subprocess.Popen[bytes]]:
+    with subprocess.Popen(command, stderr=log) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+            try:
+                process.wait(15)
+            except subprocess.TimeoutExpired:
+                process.kill()

@@ -1,0 +1,64 @@
+"""Simulated data taken through the daemon's stages, for tests and benchmarks."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from streamid.config.loading import parse_config
+from streamid.config.schema import Config
+from streamid.estimation.estimator import Outcome, estimate, posterior_of
+from streamid.estimation.fit import fit
+from streamid.estimation.network import Network
+from streamid.estimation.posterior import Point
+from streamid.ingest.frames import Rows
+from streamid.pipeline import Pipeline
+from streamid.window.rolling import Window
+from streamid_sim.feeder import Feeder
+from streamid_sim.scoring import Score, relative_error, score
+from streamid_sim.simulation import Simulation
+
+
+@dataclass(frozen=True)
+class Trial:
+    feeder: Feeder
+    config: Config
+    window: Window
+
+    @classmethod
+    def of(cls, simulation: Simulation, pieces: Iterable[Rows] | None = None) -> "Trial":
+        """From the simulation's minutes, or from pieces made of them."""
+        config = parse_config(simulation.settings(), simulation.feeder.name)
+        pipeline = Pipeline(config)
+        for rows in simulation.means() if pieces is None else pieces:
+            pipeline.add(rows.frames())
+        pipeline.finish()
+        return cls(simulation.feeder, config, pipeline.window)
+
+    @cached_property
+    def outcome(self) -> Outcome:
+        """The estimator is given the window and the configuration, and nothing of the feeder."""
+        return estimate(self.window.summary(), self.config)
+
+    @cached_property
+    def score(self) -> Score:
+        return score(self.outcome.estimate, self.feeder)
+
+    def informed_fit(self, *, shunts: bool = True) -> Point:
+        """The yardstick: a fit that is told which lines, and which shunts, there are."""
+        network = true_network(self.feeder)
+        start = network if shunts else network.without(network.shunts)
+        return fit(posterior_of(self.window.summary(), self.config).at(start)).point
+
+    @property
+    def informed_error(self) -> float:
+        return relative_error(self.informed_fit().network.matrix(), self.feeder)
+
+
+def true_network(feeder: Feeder) -> Network:
+    buses, lines, shunts = len(feeder.buses), feeder.lines, feeder.shunts
+    ends = [*lines, *((bus, buses) for bus in shunts)]
+    return Network(
+        buses, np.array(ends), np.array([*(1 / ohms for ohms in lines.values()), *shunts.values()])
+    )
