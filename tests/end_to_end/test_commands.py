@@ -1,0 +1,91 @@
+"""The commands, run as a user runs them."""
+
+import json
+import re
+import socket
+
+import numpy as np
+import psutil
+import pytest
+
+from support import ROOT, command
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("recording")
+    done = command(
+        "streamid-sim", "simulate", 10, "-o", "day.csv.gz", "--hours", 12, "--cables", 0.5, cwd=folder
+    )
+    assert done.returncode == 0, done.stderr
+    return folder
+
+
+def impedances(document):
+    return {
+        frozenset((line["from"], line["to"])): complex(line["r_ohm"], line["x_ohm"])
+        for line in document["lines"]
+    }
+
+
+@pytest.mark.parametrize("options", [[], ["-c", "day.toml"]])
+def test_identify_prints_the_simulators_truth_as_json(folder, options):
+    done = command("streamid", "identify", "day.csv.gz", "--json", *options, cwd=folder)
+    found, truth = json.loads(done.stdout), json.loads((folder / "day.truth.json").read_text())
+    assert (done.returncode, found["format"], found["verdict"], found["events"]) == (0, 1, "good", [])
+    assert found["window"] == {"start": "2026-03-16T00:00:00Z", "end": "2026-03-16T12:00:00Z", "samples": 720}
+    true = impedances(truth)
+    assert impedances(found).keys() == true.keys()
+    for line, (ends, ohms) in zip(found["lines"], impedances(found).items(), strict=True):
+        assert abs(ohms - true[ends]) < 3 * np.hypot(line["r_sigma"], line["x_sigma"]) < 0.3 * abs(ohms)
+    for key in ("row", "col"):
+        assert found["admittance"][key] == truth["admittance"][key]
+
+
+def test_identify_prints_a_table_in_which_names_stay_text(tmp_path):
+    names = ["[bold]a[/b]", ":zap:"]
+    header = ",".join(f"{bus}.{channel}" for bus in names for channel in ("v_mag", "v_ang", "i_mag", "i_ang"))
+    (tmp_path / "one.csv").write_text(f"time,{header}\n0,2400,0,100,0,2380,-0.01,100,3.141593\n")
+    done = command("streamid", "identify", tmp_path / "one.csv")
+    assert re.search(r"\[bold\]a\[/b\] +:zap: +0\.20\d* ± [\d.]+ +0\.2[34]", done.stdout)
+    assert "Verdict: provisional\n  too_few_samples" in done.stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["streamid", "run"], "config.toml: cannot be read"),
+        (["streamid", "run", "--nonsense"], "No such option"),
+        (["streamid", "identify", "absent.csv"], "absent.csv: cannot be read"),
+        (["streamid", "identify", "day.toml"], "day.toml: row 1: expected a header"),
+        (["streamid", "identify", "day.csv.gz", "-c", ROOT / "config.toml"], "not here: '650'"),
+        (["streamid-sim", "simulate", "10", "-o", "day.csv"], "day.truth.json: it exists already"),
+        (["streamid-sim", "simulate", "4", "-o", "absent/day.csv"], "cannot be written"),
+        (["streamid-sim", "replay", "day.csv.gz", "-c", "day.toml", "--speed", "fast"], "--speed: expected"),
+    ],
+)
+def test_a_users_mistake_is_a_message_and_status_2(folder, arguments, message):
+    done = command(*arguments, cwd=folder)
+    assert (done.returncode, done.stdout) == (2, "")
+    assert message in done.stderr
+    assert "Traceback" not in done.stderr
+
+
+def test_a_port_that_is_taken_is_named(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        text = (ROOT / "config.toml").read_text().replace("9464", str(taken.getsockname()[1]))
+        (tmp_path / "config.toml").write_text(text)
+        done = command("streamid", "run", cwd=tmp_path)
+    assert done.returncode == 2
+    assert "config.toml: http.listen: cannot listen" in done.stderr
+
+
+def test_the_demo_ends_with_the_true_lines_and_leaves_nothing_behind(monkeypatch, tmp_path):
+    monkeypatch.setenv("DEMO_UNDER_TEST", str(tmp_path))
+    done = command("streamid-sim", "demo", "--minutes", 50)
+    assert done.returncode == 0, done.stderr
+    assert re.search(r"50 +32 of 32 +0 ", done.stdout)
+    assert re.search(r"0 +1 +0\.092\d+ ± [\d.]+ +0\.09220", done.stdout)
+    assert "and 0 were dropped" in done.stdout
+    environments = (process.info["environ"] or {} for process in psutil.process_iter(["environ"]))
+    assert sum(env.get("DEMO_UNDER_TEST") == str(tmp_path) for env in environments) == 0

@@ -1,0 +1,189 @@
+"""The real daemon, behind a real broker."""
+
+import json
+import signal
+import time
+from contextlib import contextmanager
+
+import msgspec
+import numpy as np
+import psutil
+import pytest
+from paho.mqtt.client import Client
+from paho.mqtt.enums import CallbackAPIVersion
+
+from streamid.estimate import Estimate
+from streamid_sim.files import write_recording
+from streamid_sim.generated import generate_feeder
+from streamid_sim.messages import Format
+from streamid_sim.monitor import wait_until
+from streamid_sim.replay import replay
+from streamid_sim.simulation import START, Simulation
+from streamid_sim.testbed import free_ports, running_daemon, running_testbed
+from support import command
+
+FEEDER = generate_feeder(5, 0)
+ROOT_TOPIC = "streamid/generated5"
+
+
+def settings(rate=50):
+    return Simulation(FEEDER, 0, frames_per_second=rate).settings() | {"estimator": {"every_minutes": 1}}
+
+
+def send(testbed, first, minutes, form=Format.PACKED):
+    simulation = Simulation(FEEDER, minutes, 0, 1e-4, int(testbed.config.frame_rate), START + 60 * first)
+    for _ in replay(simulation.frames(), testbed.config, None, form):
+        pass
+
+
+def settled(testbed):
+    wait_until(lambda: not testbed.monitor.metrics()["solving"], "the solver")
+    return testbed.monitor.estimate()
+
+
+def total(metrics, name):
+    return sum(value for series, value in metrics.items() if series.startswith(name))
+
+
+@contextmanager
+def listener(port):
+    """A client, and the last message that it has seen on each of the daemon's own topics."""
+    client, seen = Client(CallbackAPIVersion.VERSION2, f"listener{time.monotonic_ns()}"), {}
+    client.on_message = lambda _c, _d, message: seen.update({message.topic.split("/")[-1]: message})
+    client.connect("127.0.0.1", port)
+    client.subscribe([(f"{ROOT_TOPIC}/status", 1), (f"{ROOT_TOPIC}/estimate", 1)])
+    client.loop_start()
+    try:
+        yield client, seen
+    finally:
+        client.disconnect()
+        client.loop_stop()
+
+
+def wait_for_state(seen, state):
+    wait_until(lambda: "status" in seen and json.loads(seen["status"].payload) == {"state": state}, state, 20)
+
+
+def solver_of(testbed):
+    (child,) = psutil.Process(testbed.daemon.pid).children()
+    return child
+
+
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@pytest.mark.parametrize(("form", "rate"), [(Format.PACKED, 50), (Format.ARRAY, 50), (Format.SINGLE, 2)])
+def test_the_daemon_gives_identifys_estimate_and_counts_every_frame(start_broker, tmp_path, form, rate):
+    minutes = list(Simulation(FEEDER, 26, frames_per_second=rate).frames())
+    write_recording(tmp_path / "all.csv", FEEDER.buses, minutes, averaged=False)
+    write_recording(tmp_path / "closed.csv", FEEDER.buses, minutes[:25], averaged=False)
+    with running_testbed(settings(rate), start_broker) as testbed:
+        config = ("-c", testbed.config_path)
+        done = command(
+            "streamid-sim", "replay", tmp_path / "all.csv", *config, "--speed", "max", "--format", form
+        )
+        assert done.returncode == 0, done.stderr
+        live, metrics = settled(testbed), testbed.monitor.metrics()
+        with listener(testbed.config.mqtt.port) as (_, seen):
+            wait_until(lambda: "estimate" in seen, "the retained estimate", 10)
+            assert seen["estimate"].payload.decode() == live.to_json()
+        done = command("streamid", "identify", tmp_path / "closed.csv", *config, "--json")
+
+    offline = msgspec.json.decode(done.stdout, type=Estimate)
+    assert (live.window, live.verdict) == (offline.window, offline.verdict)
+    np.testing.assert_allclose(live.admittance.to_array(), offline.admittance.to_array(), rtol=1e-5)
+    frames = 5 * 60 * rate
+    counts = [
+        metrics[name] for name in ("frames_total", "frames_used_total", "frames_pending", "window_samples")
+    ]
+    assert counts == [26 * frames, 25 * frames, frames, 25]
+    assert metrics["estimate_timestamp_seconds"] == START + 25 * 60
+    assert metrics[f'estimate_verdict{{verdict="{live.verdict}"}}'] == 1
+
+
+def test_a_stuck_solve_costs_no_frame_and_a_failed_one_leaves_the_estimate(start_broker):
+    with running_testbed(settings(), start_broker) as testbed:
+        assert testbed.monitor.get("/estimate")[0] == 503
+        send(testbed, 0, 3)
+        before = settled(testbed)
+        (solver := solver_of(testbed)).suspend()
+        send(testbed, 3, 1)
+        solver.kill()
+        assert settled(testbed) == before
+        assert testbed.monitor.metrics()["solve_failures_total"] == 1
+
+        send(testbed, 4, 1)
+        assert settled(testbed).window.samples == 4
+        (solver := solver_of(testbed)).suspend()
+        send(testbed, 5, 10)
+        metrics = testbed.monitor.metrics()
+        assert (metrics["window_samples"], metrics["solving"], total(metrics, "frames_dropped")) == (14, 1, 0)
+        solver.resume()
+        assert settled(testbed).window.samples == 14
+        assert "A solve failed, and the last estimate stands" in testbed.log
+
+
+def test_malformed_messages_are_counted_and_logged_sparingly(start_broker):
+    topic = f"{ROOT_TOPIC}/frames/n1"
+    bad = [(topic, b"{")] * 300 + [(topic, b""), (topic, b" " * 5_000_000), (f"{topic}/x", b"{}")]
+    with (
+        running_testbed(settings(), start_broker) as testbed,
+        listener(testbed.config.mqtt.port) as (client, _),
+    ):
+        for message in bad:
+            client.publish(*message, qos=1)
+        wait_until(lambda: testbed.monitor.metrics()["messages_total"] == len(bad), "the messages")
+        send(testbed, 0, 2)
+        assert settled(testbed).verdict == "provisional"
+        metrics, log = testbed.monitor.metrics(), testbed.log
+    causes = ("bad_json", "empty", "oversize", "unknown_bus")
+    assert [metrics[f'messages_rejected_total{{reason="{cause}"}}'] for cause in causes] == [300, 1, 1, 1]
+    assert log.count(f"Rejected a message on '{topic}' (bad_json)") == 1
+
+
+def test_a_broker_that_starts_late_or_restarts_is_joined(start_broker):
+    (port,) = free_ports(1)
+    with running_daemon(settings(), port) as testbed:
+        wait_until(lambda: f"Cannot connect to the MQTT broker at 127.0.0.1:{port}" in testbed.log, "the log")
+        assert [testbed.monitor.get(route)[0] for route in ("/healthz", "/readyz", "/other")] == [
+            200,
+            503,
+            404,
+        ]
+        with start_broker(port):
+            send(testbed, 0, 2)
+            estimate = settled(testbed)
+        wait_until(lambda: not testbed.monitor.answers("/readyz"), "the daemon to notice")
+        with start_broker(port), listener(port) as (_, seen):
+            wait_for_state(seen, "online")
+            wait_until(lambda: "estimate" in seen, "the estimate to be published again")
+            assert seen["estimate"].payload.decode() == estimate.to_json()
+
+
+@pytest.mark.parametrize(("how", "status"), [(signal.SIGTERM, 0), (signal.SIGINT, 0), (signal.SIGKILL, -9)])
+def test_however_it_ends_it_is_seen_offline_and_leaves_no_solver(start_broker, how, status):
+    with (
+        running_testbed(settings(), start_broker) as testbed,
+        listener(testbed.config.mqtt.port) as (_, seen),
+    ):
+        wait_for_state(seen, "online")
+        solver = solver_of(testbed)
+        testbed.daemon.send_signal(how)
+        assert testbed.daemon.wait(20) == status
+        wait_for_state(seen, "offline")
+        wait_until(lambda: has_ended(solver), "the solver to end", 20)
+        assert "Traceback" not in testbed.log
+
+
+def test_a_live_simulation_is_published_by_the_clock(start_broker):
+    with running_testbed(settings(), start_broker) as testbed:
+        done = command(
+            "streamid-sim", "replay", 5, "-c", testbed.config_path, "--hours", 0.05, "--speed", 100
+        )
+        assert done.returncode == 0, done.stderr
+        wait_until(lambda: testbed.monitor.metrics()["frames_total"] == 3 * 3000 * 5, "the frames")
+        assert settled(testbed).window.samples == 2

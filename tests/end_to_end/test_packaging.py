@@ -1,0 +1,29 @@
+"""The wheel, used from another directory."""
+
+import os
+import subprocess
+import sys
+import zipfile
+
+from support import ROOT
+
+
+def test_the_wheel_is_whole_and_the_daemon_needs_none_of_the_extras(tmp_path):
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True
+    )
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+        packed = {name for name in wheel.namelist() if name.endswith(".py")}
+    sources = [*(ROOT / "streamid").rglob("*.py"), *(ROOT / "simulators").rglob("*.py")]
+    assert packed == {str(path.relative_to(ROOT)).removeprefix("simulators/") for path in sources}
+
+    script = (
+        "import sys, streamid.cli, streamid.offline, streamid.service.daemon, streamid.service.worker\n"
+        "print(streamid.__file__, {'pandapower', 'streamid_sim', 'iotcore', 'cupy'} & set(sys.modules))"
+    )
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    printed = subprocess.check_output(
+        [sys.executable, "-c", script], cwd=tmp_path, env=environment, text=True
+    )
+    assert printed == f"{tmp_path}/site/streamid/__init__.py set()\n"

@@ -1,0 +1,98 @@
+"""What the estimator finds on feeders that it can model."""
+
+from dataclasses import replace
+
+import array_api_strict
+import numpy as np
+import pandapower
+import pytest
+
+from streamid.arrays import Device
+from streamid.estimation.estimator import estimate
+from streamid.window.rolling import Window
+from streamid_sim.generated import generate_feeder
+from streamid_sim.networks import load_feeder
+from streamid_sim.scoring import score
+from streamid_sim.simulation import Simulation
+from streamid_sim.trials import Trial
+from support import changed_case33
+
+
+def assert_right(trial):
+    assert trial.score.exact
+    assert trial.outcome.estimate.verdict == "good"
+    assert trial.score.error < 2 * trial.informed_error
+
+
+def test_a_week_of_the_papers_feeder(paper_feeder):
+    trial = Trial.of(Simulation(paper_feeder, 7 * 1440))
+    assert_right(trial)
+    assert trial.score.error < 1e-3
+    assert trial.outcome.estimate.misfit == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("buses", "unloaded", "cables"),
+    [(2, 0, 0), (3, 0, 1), (25, 0, 0), (30, 0.6, 0), (35, 0, 0.2), (30, 0.3, 0.6), (35, 0, 1)],
+)
+def test_generated_feeders(buses, unloaded, cables):
+    assert_right(Trial.of(Simulation(generate_feeder(buses, 8, unloaded=unloaded, cables=cables), 1440)))
+
+
+def test_a_network_with_transformers_and_open_switches():
+    assert_right(Trial.of(Simulation(load_feeder("create_cigre_network_mv"), 1440)))
+
+
+@pytest.mark.parametrize(
+    "devices", [{12: -0.6}, {12: 0.3}, {12: 0.3, 28: -0.3}], ids=["capacitor", "reactor", "two that cancel"]
+)
+def test_shunt_devices_are_found_at_their_buses(devices):
+    feeder = changed_case33(lambda net: pandapower.create_shunts(net, list(devices), list(devices.values())))
+    trial = Trial.of(Simulation(feeder, 600))
+    assert_right(trial)
+    found = {int(shunt.bus): -shunt.b_siemens * 12.66**2 for shunt in trial.outcome.estimate.shunts}
+    assert found == pytest.approx(devices, rel=1e-3)
+
+
+def test_no_shunt_is_invented(case33):
+    assert Trial.of(Simulation(case33, 600)).outcome.estimate.shunts == ()
+
+
+@pytest.mark.parametrize("cables", [0, 0.5])
+def test_the_intervals_cover_the_truth_at_their_rate(cables):
+    feeders = [generate_feeder(15, seed, cables=cables) for seed in range(25)]
+    covered = [Trial.of(Simulation(feeder, 300, seed)).score.covered for seed, feeder in enumerate(feeders)]
+    assert 0.92 < np.mean(covered) < 0.98
+
+
+def test_a_warm_start_from_poor_data_leaves_no_trace(case33):
+    early, later = (Trial.of(Simulation(case33, minutes)) for minutes in (2, 300))
+    assert not early.score.exact
+    warm = estimate(later.window.summary(), later.config, early.outcome.network).estimate
+    np.testing.assert_allclose(
+        warm.admittance.to_array(), later.outcome.estimate.admittance.to_array(), rtol=1e-7
+    )
+
+
+def test_the_order_of_the_buses_does_not_matter(case33):
+    simulation, order = Simulation(case33, 300), np.random.default_rng(0).permutation(33)
+    shuffled = replace(
+        case33,
+        buses=tuple(np.take(case33.buses, order).tolist()),
+        demand=case33.demand[order],
+        sources=np.argsort(order)[case33.sources],
+    )
+    pieces = [replace(rows, polar=rows.polar[:, order]) for rows in simulation.means()]
+    found = Trial.of(replace(simulation, feeder=shuffled), pieces).outcome.estimate
+    assert score(found, case33).error == pytest.approx(Trial.of(simulation).score.error, rel=1e-4)
+
+
+@pytest.mark.parametrize("cables", [0, 0.5])
+def test_the_same_code_runs_on_another_device(cables):
+    """array-api-strict's second device refuses NumPy calls and host arrays, as a GPU does."""
+    trial = Trial.of(Simulation(generate_feeder(10, 3, cables=cables), 200))
+    window = Window(200, 10, Device(array_api_strict, array_api_strict.Device("device1")))
+    window.append(trial.window.since(0))
+    found, expected = estimate(window.summary(), trial.config).estimate, trial.outcome.estimate
+    np.testing.assert_allclose(found.admittance.to_array(), expected.admittance.to_array(), rtol=1e-6)
+    assert found.verdict == "good"

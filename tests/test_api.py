@@ -1,0 +1,109 @@
+import re
+
+import numpy as np
+import pytest
+
+import streamid
+from streamid_sim.generated import generate_feeder
+from streamid_sim.scoring import score
+from streamid_sim.simulation import Simulation
+from support import ROOT, T0
+
+SIMULATION = Simulation(generate_feeder(8, 0), 300)
+NAMES = SIMULATION.feeder.buses
+
+
+def arrays(rows):
+    voltage, current = (rows.polar[..., 0::2] * np.exp(1j * rows.polar[..., 1::2])).transpose(2, 0, 1)
+    return rows.time, voltage, current
+
+
+TIME, VOLTAGE, CURRENT = arrays(next(SIMULATION.means()))
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return streamid.identify(TIME, VOLTAGE, CURRENT, frames=3000, config=SIMULATION.settings())
+
+
+def assert_same(found, expected):
+    np.testing.assert_allclose(found.admittance.to_array(), expected.admittance.to_array(), rtol=1e-6)
+
+
+def test_the_public_names():
+    assert streamid.__all__ == [
+        "Estimate",
+        "InputError",
+        "Line",
+        "Reason",
+        "Shunt",
+        "__version__",
+        "identify",
+    ]
+
+
+def test_arrays_alone_are_enough():
+    estimate = streamid.identify(TIME, VOLTAGE, CURRENT, frames=3000, buses=NAMES)
+    assert score(estimate, SIMULATION.feeder).exact
+    assert (estimate.verdict, estimate.nominal_kv, estimate.window.samples) == ("good", 11.2, 300)
+
+
+def test_datetimes_any_order_and_other_columns_change_nothing(expected):
+    time = TIME[::-1].astype("datetime64[s]").astype("datetime64[ns]")
+    voltage, current = VOLTAGE[::-1, ::-1], CURRENT[::-1, ::-1]
+    found = streamid.identify(
+        time, voltage, current, frames=3000, buses=NAMES[::-1], config=SIMULATION.settings()
+    )
+    assert_same(found, expected)
+
+
+def test_a_sensor_that_counts_load_is_turned_round(expected):
+    settings, current = SIMULATION.settings(), CURRENT.copy()
+    settings["bus"][2]["current_direction"] = "load"
+    current[:, 2] *= -1
+    assert_same(streamid.identify(TIME, VOLTAGE, current, frames=3000, config=settings), expected)
+
+
+def test_missing_values_are_left_out_and_reported(caplog):
+    voltage = np.ma.masked_array(VOLTAGE.copy())
+    voltage[5, 1], voltage[9, 1] = np.nan, np.ma.masked
+    assert streamid.identify(TIME, voltage, CURRENT, frames=3000, buses=NAMES).window.samples == 298
+    assert f"Dropped 2 frames from bus {NAMES[1]!r}" in caplog.text
+
+
+@pytest.mark.parametrize("rate", [10, 60, 120])
+def test_frames_at_any_rate_are_all_used(rate, caplog):
+    time, voltage, current = arrays(next(Simulation(SIMULATION.feeder, 1, frames_per_second=rate).frames()))
+    assert streamid.identify(time.round(3), voltage, current).window.samples == 1
+    assert caplog.text == ""
+
+
+def test_the_last_window_is_the_one_estimated():
+    estimate = streamid.identify(TIME, VOLTAGE, CURRENT, frames=3000, config={"window": {"length_hours": 2}})
+    assert (estimate.window.samples, estimate.window.start.timestamp()) == (120, T0 + 3 * 3600)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"time": TIME * 1000}, r"time\[0\]: .* is not Unix seconds"),
+        ({"time": []}, "time: expected the shape"),
+        ({"voltage": VOLTAGE.T}, r"voltage: expected the shape \[300, "),
+        ({"voltage": np.abs(VOLTAGE)}, "voltage: expected complex phasors"),
+        ({"current": CURRENT[:, :5]}, "but current has"),
+        ({"current": CURRENT * np.nan}, "no instant with usable values"),
+        ({"frames": 0}, "frames: expected"),
+        ({"buses": ["a"] * 8}, "buses: expected a name of its own"),
+        ({"config": {"windo": {}}}, "config: windo: unknown key; did you mean 'window'"),
+    ],
+)
+def test_a_bad_argument_is_named(change, message):
+    with pytest.raises(streamid.InputError, match=message):
+        streamid.identify(**{"time": TIME, "voltage": VOLTAGE, "current": CURRENT} | change)
+
+
+def test_the_example_in_the_manual_runs(capsys):
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL)[1], {})
+    assert (
+        capsys.readouterr().out == "good\nsource – middle: 0.200 + j0.400 Ω\nmiddle – end: 0.500 + j0.300 Ω\n"
+    )

@@ -1,0 +1,14 @@
+from streamid.pipeline import Pipeline
+from support import T0, config_for, steady_rows
+
+
+def test_estimates_fall_due_by_data_time_and_a_gap_evicts_nothing():
+    config = config_for(3, feeder={"frames_per_second": 1}, estimator={"every_minutes": 3})
+    pipeline, due = Pipeline(config), []
+    for minute in [*range(1, 9), *range(50_000, 50_003)]:
+        pipeline.add(steady_rows(60, rate=1, start=T0 + 60 * minute).frames())
+        if pipeline.estimate_due:
+            due.append(len(pipeline.window))
+            pipeline.estimate_due = False
+    assert due == [3, 6, 9, 10]  # the first sample after the gap, and then on the old beat
+    assert len(pipeline.window) == 10
