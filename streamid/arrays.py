@@ -1,12 +1,11 @@
-"""Array types, and the only code that knows which array library is in use.
+"""Array types, and the way between the host and a device.
 
 Matrices live on a device (NumPy's or CuPy's) and are handled through the array API standard.
 What decides the flow of control, such as a list of lines or one statistic for each, lives on the
-host in NumPy. The few operations that the standard lacks are here.
+host in NumPy. The few operations that the standard lacks are in `linalg`.
 """
 
 from dataclasses import dataclass
-from importlib import import_module
 from typing import Any, TypeAlias
 
 import array_api_compat
@@ -46,12 +45,3 @@ def to_host(array: Array) -> NDArray[Any]:
     elif not isinstance(array, np.ndarray):
         array = np.from_dlpack(array.to_device(namespace(array).__array_namespace_info__().default_device()))
     return np.asarray(array)
-
-
-def triangular_factor(matrix: Array) -> Array:
-    """R of a QR factorisation. NumPy and CuPy can skip forming Q, which is half of the work."""
-    if isinstance(matrix, np.ndarray):
-        return np.linalg.qr(matrix, mode="r")
-    if array_api_compat.is_cupy_array(matrix):
-        return import_module("cupy").linalg.qr(matrix, mode="r")
-    return namespace(matrix).linalg.qr(matrix)[1]

@@ -6,6 +6,7 @@ A vector over k branches is [2k], as re₀, im₀, re₁, im₁, …, and a matr
 import numpy as np
 
 from streamid.arrays import Array, Complexes, Device, Floats, namespace
+from streamid.linalg import invert_symmetric
 
 _RIDGE = 1e-12
 
@@ -39,11 +40,16 @@ def diagonal_blocks(matrix: Floats) -> Floats:
 
 def form(left: Floats, blocks: Floats, right: Floats) -> Floats:
     """[...] The bilinear form of each block, on pairs."""
-    return np.asarray(np.einsum("...i,...ij,...j->...", left, blocks, right))
+    return np.asarray(_dot(left, apply(blocks, right)))
 
 
 def apply(blocks: Floats, vectors: Floats) -> Floats:
-    return np.asarray(np.einsum("...ij,...j->...i", blocks, vectors))
+    return np.asarray(_dot(blocks, vectors[..., None, :]))
+
+
+def _dot(left: Floats, right: Floats) -> Floats:
+    """Written out, since NumPy is slow to sum over an axis of two."""
+    return np.asarray(left[..., 0] * right[..., 0] + left[..., 1] * right[..., 1])
 
 
 def invert_blocks(blocks: Floats) -> Floats:
@@ -71,5 +77,4 @@ def solve(information: Array, slope: Array, damping: float = 0.0) -> Array:
 
 def invert(information: Array) -> Array:
     scaled, scale = _equilibrate(information, 0.0)
-    inverse = namespace(information).linalg.inv(scaled)
-    return (inverse + inverse.T) / 2 * scale[:, None] * scale[None, :]
+    return invert_symmetric(scaled) * scale[:, None] * scale[None, :]

@@ -8,6 +8,7 @@ from scipy.special import chdtri, fdtri
 from streamid.arrays import Floats, to_host
 from streamid.estimation.algebra import product_blocks
 from streamid.estimation.posterior import Point
+from streamid.linalg import triangular_factor
 
 _FALSE_ALARM = 1e-9
 """For each test of one estimate. The daemon makes 100,000 estimates a year."""
@@ -59,9 +60,11 @@ def _is_patterned(point: Point, source: int) -> bool:
     count = min(regressors.shape[1], observations.samples // 2)
     if not count:
         return False
-    scaled = regressors / (xp.linalg.vector_norm(regressors, axis=0) + 1e-300)
-    basis = xp.linalg.svd(scaled, full_matrices=False)[0][:, :count]
-    explained = float(xp.sum((basis.T @ point.likelihood.whitened) ** 2))
+    if count < regressors.shape[1]:
+        scaled = regressors / (xp.linalg.vector_norm(regressors, axis=0) + 1e-300)
+        regressors = xp.linalg.svd(scaled, full_matrices=False)[0][:, :count]
+    factor = triangular_factor(xp.concat([regressors, point.likelihood.whitened], axis=1))
+    explained = float(xp.sum(factor[:count, count:] ** 2))
 
     inside = 2 * observations.buses * count
     outside = observations.equations - inside

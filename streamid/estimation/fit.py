@@ -42,8 +42,7 @@ def fit(point: Point, *, bar: float = np.inf, tolerance: float = TOLERANCE, most
     """Never raises the cost. Gives up early on a trial network that will not get below `bar`."""
     steps = 0
     while True:
-        step = solve(point.information, point.slope)
-        gain = abs(float(point.slope @ step))
+        gain = abs(float(point.slope @ point.step))
         if gain < tolerance:
             return Fit(point, Stop.CONVERGED, steps, gain)
         if steps >= 2 and point.cost - 10 * gain > bar and point.misfit < 2 * _misfit_after(point, gain):
@@ -51,8 +50,8 @@ def fit(point: Point, *, bar: float = np.inf, tolerance: float = TOLERANCE, most
         if steps == most_steps:
             return Fit(point, Stop.STEP_LIMIT, steps, gain)
         for damping, length in _RETREATS:
-            damped = solve(point.information, point.slope, damping) if damping else step
-            trial = point.posterior.at(_moved(point.network, length * complexes(to_host(damped))))
+            damped = solve(point.information, point.slope, damping) if damping else point.step
+            trial = point.posterior.at(moved(point.network, length * complexes(to_host(damped))))
             if trial.cost < point.cost:
                 break
         else:
@@ -62,18 +61,18 @@ def fit(point: Point, *, bar: float = np.inf, tolerance: float = TOLERANCE, most
 
 def polish(result: Fit) -> Fit:
     """Take the step that was too small to show in the cost, so that the start leaves no trace."""
-    if result.stop is not Stop.CONVERGED:
+    if result.stop is not Stop.CONVERGED or result.gain_left < TOLERANCE**2:
         return result
     point = result.point
-    step = complexes(to_host(solve(point.information, point.slope)))
-    return replace(result, point=point.posterior.at(_moved(point.network, step)))
+    step = complexes(to_host(point.step))
+    return replace(result, point=point.posterior.at(moved(point.network, step)))
 
 
 def _misfit_after(point: Point, gain: float) -> float:
     return point.misfit - gain * point.dispersion / point.posterior.observations.equations
 
 
-def _moved(network: Network, step: Complexes) -> Network:
+def moved(network: Network, step: Complexes) -> Network:
     y = network.admittance
     in_impedance = network.is_line & (~network.on_loop | (np.abs(step) < 0.5 * np.abs(y)))
     return replace(network, admittance=np.divide(y * y, y - step, out=y + step, where=in_impedance))

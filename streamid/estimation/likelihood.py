@@ -21,13 +21,15 @@ from functools import cached_property
 
 import numpy as np
 
-from streamid.arrays import Array, namespace, triangular_factor
+from streamid.arrays import Array, Device, namespace
+from streamid.estimation.directions import Directions
 from streamid.estimation.network import Network
 from streamid.estimation.observations import Observations
+from streamid.linalg import invert_triangular, triangular_factor
 
 
 class Likelihood:
-    """J at one network, and its derivatives along any directions, [buses + 1, k] on the device."""
+    """J at one network, and its derivatives along any directions."""
 
     def __init__(self, observations: Observations, network: Network) -> None:
         self._observations = observations
@@ -37,7 +39,7 @@ class Likelihood:
         voltage_root, current_root = observations.noise_roots
         self._spread = voltage_root @ device.put(np.block([[y.real, y.imag], [-y.imag, y.real]]))
         # C is factorised from its own roots: forming it would lose Σi beside a very short line.
-        self._whitener = xp.linalg.inv(triangular_factor(xp.concat([current_root, self._spread], axis=0)))
+        self._whitener = invert_triangular(triangular_factor(xp.concat([current_root, self._spread], axis=0)))
         residual = observations.current - observations.potential @ device.put(grounded)
         self.whitened: Array = xp.concat([xp.real(residual), xp.imag(residual)], axis=1) @ self._whitener
         """[rows, 2 buses] The residuals, scaled so that noise alone gives unit variance."""
@@ -77,28 +79,22 @@ class Likelihood:
         w1, w2 = (_with_ground(_with_ground(m / 2).T).T for m in (p + s + 1j * (r - q), p - s - 1j * (r + q)))
         return w1, xp.conj(self.denoised).T @ self.denoised, w2, self.denoised.T @ self.denoised
 
-    def slope(self, directions: Array) -> Array:
+    def slope(self, directions: Directions) -> Array:
         """[2k]"""
-        xp = namespace(directions)
-        b = xp.conj(directions)
-        slope = xp.sum(b * (self._pull @ b), axis=0)
+        xp, slope = self._observations.device.xp, directions.conjugate().form(self._pull, hermitian=False)
         return xp.reshape(xp.stack([xp.real(slope), xp.imag(slope)], axis=1), (-1,))
 
-    def information(self, left: Array, right: Array) -> Array:
+    def information(self, left: Directions, right: Directions) -> Array:
         """[2 left, 2 right]"""
-        xp = namespace(left)
-        w1, g1, w2, g2 = (form @ right for form in self._forms)
-        adjoint = xp.conj(left).T
-        blocks = _real_blocks((adjoint @ w1) * (adjoint @ g1), (left.T @ w2) * (left.T @ g2))
-        return xp.reshape(xp.permute_dims(blocks, (0, 2, 1, 3)), (2 * left.shape[1], 2 * right.shape[1]))
+        xp = self._observations.device.xp
+        w1, g1, w2, g2 = (right.dot(form.T).T for form in self._forms)
+        adjoint = left.conjugate()
+        h1, h2 = adjoint.dot(w1) * adjoint.dot(g1), left.dot(w2) * left.dot(g2)
+        return xp.reshape(_real_blocks(h1, h2), (2 * h1.shape[0], 2 * h1.shape[1]))
 
-    def own_information(self, directions: Array) -> Array:
+    def own_information(self, directions: Directions) -> Array:
         """[k, 2, 2] The diagonal blocks of `information`, without the rest."""
-        xp = namespace(directions)
-        lefts = (xp.conj(directions),) * 2 + (directions,) * 2
-        w1, g1, w2, g2 = (
-            xp.sum(left * (form @ directions), axis=0) for left, form in zip(lefts, self._forms, strict=True)
-        )
+        w1, g1, w2, g2 = (directions.form(form, hermitian=k < 2) for k, form in enumerate(self._forms))
         return _real_blocks(w1 * g1, w2 * g2)
 
 
@@ -113,7 +109,9 @@ def _with_ground(rows: Array) -> Array:
 
 
 def _real_blocks(h1: Array, h2: Array) -> Array:
-    xp = namespace(h1)
-    total, difference = h1 + h2, h1 - h2
-    entries = [xp.real(total), -xp.imag(total), xp.imag(difference), xp.real(difference)]
-    return xp.reshape(xp.stack(entries, axis=-1), (*h1.shape, 2, 2))
+    """[k, ...] to [k, 2, ..., 2]."""
+    xp, place = namespace(h1), Device.of(h1).place
+    blocks = xp.empty((h1.shape[0], 2, *h1.shape[1:], 2), dtype=xp.float64, device=place)
+    blocks[:, 0, ..., 0], blocks[:, 0, ..., 1] = xp.real(h1) + xp.real(h2), -xp.imag(h1) - xp.imag(h2)
+    blocks[:, 1, ..., 0], blocks[:, 1, ..., 1] = xp.imag(h1) - xp.imag(h2), xp.real(h1) - xp.real(h2)
+    return blocks

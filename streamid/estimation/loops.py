@@ -3,11 +3,11 @@
 import numpy as np
 
 from streamid.estimation.algebra import apply, complexes, invert_blocks
+from streamid.estimation.directions import Branches
 from streamid.estimation.moves import Move
-from streamid.estimation.network import incidence
 from streamid.estimation.posterior import Point
 
-_ENTRIES_AT_ONCE = 250_000  # pairs × branches, to bound the memory
+_ENTRIES_AT_ONCE = 25_000  # pairs × branches: few enough to stay in the cache
 _SLACK = np.radians(15)  # noise may take a weak line's angle this far beyond g ≥ 0, b ≤ 0
 
 
@@ -16,10 +16,10 @@ def closings(point: Point) -> list[Move]:
     network, prior = point.network, point.posterior.prior
     absent = np.argwhere(np.triu(~network.joined, 1))
     moves = []
-    size = max(_ENTRIES_AT_ONCE // len(network), 1)
+    size = max(_ENTRIES_AT_ONCE // len(network), 100)
     for first in range(0, len(absent), size):
         ends = absent[first : first + size]
-        extension = point.extend(incidence(ends, network.buses))
+        extension = point.extend(Branches(ends, point.device))
         step = apply(invert_blocks(extension.information), extension.slope)
         score, admittance = np.sum(step * extension.slope, axis=1), complexes(step)
         physical = np.abs(np.angle(admittance) + np.pi / 4) <= np.pi / 4 + _SLACK

@@ -15,6 +15,8 @@ Pair = tuple[int, int]
 CERTAIN = 20.0
 """The lead in cost that a line needs over each rival. Whatever the data, noise gives a wrong rival
 such a lead with a probability under Φ(−√20), or 4 in a million."""
+OUT_OF_REACH = 400.0
+"""A move that would raise the cost by this much is no rival, and need not be listed."""
 
 
 @dataclass(frozen=True)

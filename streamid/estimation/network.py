@@ -40,7 +40,10 @@ class Network:
 
     @cached_property
     def incidence(self) -> Floats:
-        return incidence(self.ends, self.buses)
+        """[buses + 1, branches] 1 at each branch's first end, and −1 at its second."""
+        matrix = np.zeros((self.buses + 1, len(self)))
+        matrix[self.ends.T, np.arange(len(self))] = [[1], [-1]]
+        return matrix
 
     @cached_property
     def joined(self) -> Flags:
@@ -70,10 +73,12 @@ class Network:
     @cached_property
     def on_loop(self) -> Flags:
         """[branches] The lines whose loss would leave all buses connected."""
+        on_loop = np.zeros(len(self), dtype=np.bool_)
+        if len(self.lines) < self.buses:
+            return on_loop
         order, parent = self.tree()
         rank = np.argsort(order)
         index = {(a, b): branch for branch, (a, b) in enumerate(self.ends.tolist())}
-        on_loop = np.zeros(len(self), dtype=np.bool_)
         for line in self.lines:
             a, b = self.ends[line]
             if parent[a] == b or parent[b] == a:
@@ -101,11 +106,3 @@ class Network:
 
 def shunt_ends(buses: Integers, ground: int) -> Integers:
     return np.column_stack([buses, np.full(len(buses), ground)])
-
-
-def incidence(ends: Integers, buses: int) -> Floats:
-    """[buses + 1, branches] 1 at each branch's first end, and −1 at its second."""
-    matrix = np.zeros((buses + 1, len(ends)))
-    matrix[ends[:, 0], np.arange(len(ends))] = 1
-    matrix[ends[:, 1], np.arange(len(ends))] = -1
-    return matrix

@@ -13,8 +13,17 @@ from functools import cached_property
 
 import numpy as np
 
-from streamid.arrays import Array, Complexes, Floats, Integers, to_host
-from streamid.estimation.algebra import block_diagonal, diagonal_blocks, form, invert, invert_blocks, pairs
+from streamid.arrays import Array, Floats, Integers, to_host
+from streamid.estimation.algebra import (
+    block_diagonal,
+    diagonal_blocks,
+    form,
+    invert,
+    invert_blocks,
+    pairs,
+    solve,
+)
+from streamid.estimation.directions import Branches, Directions
 from streamid.estimation.likelihood import Likelihood
 from streamid.estimation.network import Network
 from streamid.estimation.observations import Observations
@@ -64,8 +73,8 @@ class Point:
         self.cost = fit + posterior.prior.cost(network)
 
     @cached_property
-    def _directions(self) -> Array:
-        return self.device.put(self.network.incidence.astype(np.complex128))
+    def _directions(self) -> Directions:
+        return Branches(self.network.ends, self.device)
 
     @cached_property
     def prior_terms(self) -> tuple[Floats, Floats]:
@@ -88,6 +97,11 @@ class Point:
         return invert(self.information)
 
     @cached_property
+    def step(self) -> Array:
+        """[2 branches] To the minimum of the quadratic model."""
+        return solve(self.information, self.slope)
+
+    @cached_property
     def branch_covariance(self) -> Floats:
         """[branches, 2, 2] Of each admittance."""
         return diagonal_blocks(to_host(self.covariance))
@@ -101,24 +115,23 @@ class Point:
         admittance = pairs(self.network.admittance)
         return form(admittance, invert_blocks(self.branch_covariance), admittance)
 
-    def extend(self, directions: Floats | Complexes) -> Extension:
-        """For directions [buses + 1, k] that the network lacks."""
-        xp, count = self.device.xp, directions.shape[1]
-        new = self.device.put(directions.astype(np.complex128))
-        cross = self.likelihood.information(new, self._directions) / self.dispersion
-        response = cross @ self.covariance
+    def extend(self, new: Directions) -> Extension:
+        """For directions that the network lacks."""
+        xp = self.device.xp
+        cross = self.likelihood.information(new, self._directions)
+        response, count = cross @ (self.covariance / self.dispersion), cross.shape[0] // 2
         slope = self.likelihood.slope(new) / self.dispersion - response @ self.slope
         rows = (count, 2, -1)
         explained = xp.reshape(response, rows) @ xp.matrix_transpose(xp.reshape(cross, rows))
         return Extension(
             slope=to_host(slope).reshape(count, 2),
-            information=to_host(self.likelihood.own_information(new) / self.dispersion - explained),
+            information=to_host(self.likelihood.own_information(new) - explained) / self.dispersion,
             response=xp.reshape(response, (count, 2, -1, 2)),
         )
 
     def response_of(self, extension: Extension, branches: Integers) -> Floats:
         """[k, 2, 2] The response of one named branch to each direction."""
         xp = self.device.xp
-        blocks = xp.reshape(xp.permute_dims(extension.response, (0, 2, 1, 3)), (-1, 2, 2))
-        chosen = np.arange(len(branches)) * len(self.network) + branches
-        return to_host(xp.take(blocks, self.device.put(chosen), axis=0))
+        chosen = np.arange(2 * len(branches)) * len(self.network) + np.repeat(branches, 2)
+        rows = xp.take(xp.reshape(extension.response, (-1, 2)), self.device.put(chosen), axis=0)
+        return to_host(rows).reshape(-1, 2, 2)

@@ -18,7 +18,8 @@ import numpy as np
 
 from streamid.arrays import Complexes, Floats, Integers
 from streamid.estimation.algebra import apply, complexes, form, invert_blocks, pairs
-from streamid.estimation.moves import Move
+from streamid.estimation.directions import Vectors
+from streamid.estimation.moves import OUT_OF_REACH, Move
 from streamid.estimation.network import Network
 from streamid.estimation.posterior import Point
 
@@ -41,7 +42,7 @@ def rewirings(point: Point) -> list[Move]:
     if not options:
         return []
     pivots = np.array([pivot for pivot, _ in options])
-    change, admittance = _predict(point, pivots, np.column_stack([_direction(network, *o) for o in options]))
+    change, admittance = _predict(point, pivots, _directions(network, options))
     return [
         Move(
             float(change[k]),
@@ -52,6 +53,7 @@ def rewirings(point: Point) -> list[Move]:
             ),
         )
         for k, (pivot, shifts) in enumerate(options)
+        if change[k] < OUT_OF_REACH
     ]
 
 
@@ -75,14 +77,16 @@ def _options(network: Network) -> Iterator[tuple[int, tuple[_Shift, ...]]]:
                 yield from ((pivot, chosen) for chosen in combinations(shifts, size))
 
 
-def _direction(network: Network, pivot: int, shifts: tuple[_Shift, ...]) -> Complexes:
-    """Y u, where u is 1 on the side of the pivot's first end once the lines have moved."""
-    direction = network.admittance[pivot] * network.incidence[:, pivot]
-    for shift in shifts:
-        current = network.admittance[shift.line] * (1 if shift.new == network.ends[pivot, 0] else -1)
-        direction[shift.far] += current
-        direction[shift.old] -= current
-    return np.asarray(direction)
+def _directions(network: Network, options: list[tuple[int, tuple[_Shift, ...]]]) -> Complexes:
+    """[options, buses + 1] Y u, where u is 1 on the side of the pivot's first end after the move."""
+    pivots = [pivot for pivot, _ in options]
+    directions = (network.admittance * network.incidence).T[pivots]
+    entries = [(k, pivot, *shift) for k, (pivot, shifts) in enumerate(options) for shift in shifts]
+    option, pivot, line, far, old, new = np.array(entries).T
+    current = network.admittance[line] * np.where(new == network.ends[pivot, 0], 1, -1)
+    np.add.at(directions, (option, far), current)
+    np.subtract.at(directions, (option, old), current)
+    return np.asarray(directions)
 
 
 def _predict(point: Point, pivots: Integers, directions: Complexes) -> tuple[Floats, Complexes]:
@@ -94,7 +98,7 @@ def _predict(point: Point, pivots: Integers, directions: Complexes) -> tuple[Flo
     prior_slope, prior_information = (terms[pivots] for terms in point.prior_terms)
     contraction = form(step, precision - prior_information, step) + 2 * np.sum(prior_slope * step, axis=1)
 
-    extension = point.extend(directions)
+    extension = point.extend(Vectors(point.device.put(directions)))
     response = point.response_of(extension, pivots)
     slope = extension.slope - apply(response @ precision, step)
     information = extension.information + response @ precision @ response.mT

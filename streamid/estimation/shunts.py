@@ -16,8 +16,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from streamid.arrays import Floats, to_host
-from streamid.estimation.algebra import apply, complexes, diagonal_blocks, invert, invert_blocks, solve
+from streamid.arrays import Floats, Integers, to_host
+from streamid.estimation.algebra import apply, complexes, diagonal_blocks, invert, invert_blocks, pairs, solve
+from streamid.estimation.fit import moved
 from streamid.estimation.network import Network
 from streamid.estimation.posterior import Point
 from streamid.estimation.spike_slab import propagate
@@ -25,6 +26,9 @@ from streamid.estimation.spike_slab import propagate
 _FALSE_ALARM = 1e-6
 _LUMPING_COST = 0.2
 """For each line. The squared bias that lumping causes is then a tenth of the variance at most."""
+_CHANCE = 6.0
+"""By how much noise may favour another bus."""
+_FAR = 0.2
 _LEAST_PRESENCE = 0.1
 """Over that of the likeliest shunt."""
 
@@ -45,49 +49,66 @@ def with_all_shunts(network: Network) -> Network:
 
 def choose_shunts(point: Point) -> ShuntModel:
     """From a point with a shunt at every bus, under the vague prior."""
-    posterior, network = point.posterior, point.network
-    information, slope = _profile(point)
-    if (lumped := _lump(point, information, slope)) is not None:
+    posterior, profile = point.posterior, _Profile(point)
+    if (lumped := _lump(profile, posterior.prior.penalty)) is not None:
         return ShuntModel(posterior.at(lumped), None)
 
-    belief = propagate(information, slope, posterior.prior.device_sigma)
+    belief = propagate(profile.information, profile.slope, posterior.prior.device_sigma)
     values = solve(
-        information + np.diag(belief.site_sigma.ravel() ** -2),
-        slope + (belief.site_mean / belief.site_sigma**2).ravel(),
-    )
+        profile.information + np.diag(belief.site_sigma.ravel() ** -2),
+        profile.slope + (belief.site_mean / belief.site_sigma**2).ravel(),
+    ).reshape(-1, 2)
     # Conductance, where there is next to none, is "present" everywhere at a size that nothing could show.
-    shown = np.abs(values).reshape(-1, 2).sum(axis=0) ** 2 * information.diagonal().reshape(-1, 2).min(axis=0)
+    shown = np.abs(values).sum(axis=0) ** 2 * profile.information.diagonal().reshape(-1, 2).min(axis=0)
     presence = belief.presence[:, shown >= min(posterior.prior.penalty, shown.max())]
     kept = np.flatnonzero(np.any(presence >= _LEAST_PRESENCE * presence.max(axis=0), axis=1))
     alike = posterior.with_shunt_prior(0.0, belief.rms.max(axis=0))
     learned = posterior.with_shunt_prior(belief.site_mean, belief.site_sigma)
     return ShuntModel(
-        to_compare=alike.at(network.with_shunts(np.arange(network.buses), complexes(values))),
-        to_publish=learned.at(network.with_shunts(kept, complexes(values)[kept])),
+        to_compare=alike.at(profile.network(np.arange(len(values)), values)),
+        to_publish=learned.at(profile.network(kept, values[kept])),
     )
 
 
-def _profile(point: Point) -> tuple[Floats, Floats]:
+class _Profile:
     """The cost as xᵀ information x − 2 slopeᵀ x, where x holds the pair of each bus's shunt."""
-    lines = 2 * len(point.network.lines)
-    information, slope = point.information, point.slope
-    response = information[lines:, :lines] @ invert(information[:lines, :lines])
-    reduced = to_host(information[lines:, lines:] - response @ information[:lines, lines:])
-    present = point.network.admittance[point.network.shunts].view(np.float64)
-    return reduced, to_host(slope[lines:] - response @ slope[:lines]) + reduced @ present
+
+    def __init__(self, point: Point) -> None:
+        self._start = network = point.network
+        size = 2 * len(network.lines)
+        information, slope = point.information, point.slope
+        covariance = invert(information[:size, :size])
+        response = information[size:, :size] @ covariance
+        self._present = pairs(network.admittance[network.shunts]).ravel()
+        self._response, self._line_step = to_host(response), to_host(covariance @ slope[:size])
+        self.information = to_host(information[size:, size:] - response @ information[:size, size:])
+        self.slope = to_host(slope[size:] - response @ slope[:size]) + self.information @ self._present
+
+    def network(self, buses: Integers, values: Floats) -> Network:
+        """With these shunts, and with the lines that are best for them unless that is far to go."""
+        shunts = np.zeros((self._start.buses, 2))
+        shunts[buses] = values
+        lines = self._start.without(self._start.shunts)
+        step = complexes(self._line_step - (shunts.ravel() - self._present) @ self._response)
+        if np.all(np.abs(step) < _FAR * np.abs(lines.admittance)):
+            lines = moved(lines, step)
+        return lines.with_shunts(buses, complexes(values))
 
 
-def _lump(point: Point, information: Floats, slope: Floats) -> Network | None:
+def _lump(profile: _Profile, penalty: float) -> Network | None:
     """The network with one shunt or none, if the data show no more and its place does not matter."""
-    buses = point.network.buses
+    information, slope = profile.information, profile.slope
+    buses = len(slope) // 2
     alone = apply(invert_blocks(diagonal_blocks(information)), slope.reshape(-1, 2))
     gain = np.sum(alone * slope.reshape(-1, 2), axis=1)
-    best = int(gain.argmax())
-    if slope @ solve(information, slope) - gain[best] > chdtri(2 * buses, _FALSE_ALARM):
+    if slope @ solve(information, slope) - gain.max() > chdtri(2 * buses, _FALSE_ALARM):
         return None
-    if gain[best] < point.posterior.prior.penalty:
-        return point.network.without(point.network.shunts)
-    shift = np.outer(np.eye(buses)[best] - 1 / buses, alone[best]).ravel()
-    if shift @ information @ shift > _LUMPING_COST * (buses - 1):
+    if gain.max() < penalty:
+        return profile.network(np.arange(0), alone[:0])
+    # What it would cost to gather at each bus a shunt that is in truth spread evenly.
+    shifts = ((np.eye(buses) - 1 / buses)[:, :, None] * alone[:, None, :]).reshape(buses, -1)
+    cost = np.sum(shifts @ information * shifts, axis=1)
+    best = np.argmin(cost - gain, keepdims=True)
+    if cost[best] + gain.max() - gain[best] > _LUMPING_COST * (buses - 1) + _CHANCE:
         return None
-    return point.network.with_shunts(np.array([best]), complexes(alone[best]))
+    return profile.network(best, alone[best])

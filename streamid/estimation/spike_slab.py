@@ -21,7 +21,9 @@ from streamid.arrays import Floats
 from streamid.estimation.algebra import invert
 
 _DEVICE_SHARE = 1e-3
-_SWEEPS = 40
+_MOST_SWEEPS = 60
+_SETTLED = 0.01
+"""The change in each mean and deviation, over what the data alone leave open, that ends the sweeps."""
 _DAMPING = 0.5
 _SITE_RANGE = (1e-2, 1e6)
 """Of a site's precision over the data's own: above zero, to be a prior, and short of rounding error."""
@@ -48,7 +50,8 @@ def propagate(information: Floats, slope: Floats, device_sigma: float) -> Belief
     precision = np.tile(1 / size**2, (buses, 1))
     pull = precision * even_spread
 
-    for _ in range(_SWEEPS):
+    last = np.zeros((2, buses, 2))
+    for _ in range(_MOST_SWEEPS):
         covariance = invert(information + np.diag(precision.ravel()))
         mean = (covariance @ (slope + pull.ravel())).reshape(buses, 2)
         variance = covariance.diagonal().reshape(buses, 2)
@@ -58,6 +61,10 @@ def propagate(information: Floats, slope: Floats, device_sigma: float) -> Belief
         weight, means, variances = _tilt(cavity_pull, cavity_precision, share, size, device_sigma)
         mean = np.sum(weight * means, axis=0)
         variance = np.sum(weight * (variances + (means - mean) ** 2), axis=0)
+
+        last, before = np.stack([mean, np.sqrt(variance)]), last
+        if np.max((last - before) ** 2 * cavity_precision) < _SETTLED**2:
+            break
 
         ratio = 1 / np.maximum(variance * cavity_precision, 1e-30) - 1
         matched = cavity_precision * np.clip(ratio, *_SITE_RANGE)

@@ -4,7 +4,7 @@ import numpy as np
 
 from streamid.arrays import CPU, Device
 from streamid.averaging.samples import Samples
-from streamid.window.summary import Summary, merge, summarise
+from streamid.window.summary import Summary, merge, summarise, tabulate
 
 _BLOCKS = 16
 
@@ -64,7 +64,8 @@ class Window:
             }
             self._middle = merge(list(self._blocks.values()))
         ends = ((self._oldest, whole.start * size), (whole.stop * size, self.total))
-        return merge([self._middle, *(self._summarise(start, stop) for start, stop in ends if start < stop)])
+        loose = [tabulate(self._read(start, stop), self._device) for start, stop in ends if start < stop]
+        return merge([self._middle, *loose])
 
     def _read(self, start: int, stop: int) -> Samples:
         return self._ring[np.arange(start, stop) % self.capacity]

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamid.arrays import CPU, Array, Device, Floats, namespace, triangular_factor
+from streamid.arrays import CPU, Array, Device, Floats, namespace
 from streamid.averaging.samples import Samples
+from streamid.linalg import triangular_factor
 
 
 @dataclass(frozen=True)
@@ -30,11 +31,16 @@ class Summary:
 
 
 def summarise(samples: Samples, device: Device = CPU) -> Summary:
+    return merge([tabulate(samples, device)])
+
+
+def tabulate(samples: Samples, device: Device = CPU) -> Summary:
+    """With a row for each sample: not yet triangular, and fit only to be merged."""
     count = len(samples)
     parts = np.stack([samples.phasor.real, samples.phasor.imag], axis=2).reshape(count, -1)
     table = np.sqrt(samples.frames)[:, None] * np.column_stack([np.ones(count), parts])
     return Summary(
-        rows=triangular_factor(device.put(table)),
+        rows=device.put(table),
         covariance=np.tensordot(samples.frames, samples.covariance, axes=1) / count,
         samples=count,
         start=float(samples.span.min()),
