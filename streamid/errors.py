@@ -11,9 +11,9 @@ class InputError(ValueError):
     """
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
+def suggestion(word: str, known: Iterable[str], likeness: float = 0.5) -> str:
     """A clause that offers the nearest known word, or nothing where none is near."""
-    nearest = get_close_matches(word.lower(), list(known), n=1, cutoff=0.5)
+    nearest = get_close_matches(word.lower(), list(known), n=1, cutoff=likeness)
     return f"; did you mean {nearest[0]!r}?" if nearest else ""
 
 

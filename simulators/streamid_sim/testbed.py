@@ -32,12 +32,12 @@ def find_mosquitto() -> str | None:
 
 
 @contextmanager
-def mosquitto(port: int) -> Iterator[object]:
-    """With its default limits."""
+def mosquitto(port: int, more_settings: str = "") -> Iterator[object]:
+    """With its default limits, unless the settings change them."""
     if (program := find_mosquitto()) is None:
         raise UnreachableError("Mosquitto is not installed")
     with tempfile.NamedTemporaryFile("w", suffix=".conf") as settings:
-        settings.write(f"listener {port} 127.0.0.1\nallow_anonymous true\nlog_dest none\n")
+        settings.write(f"listener {port} 127.0.0.1\nallow_anonymous true\nlog_dest none\n{more_settings}\n")
         settings.flush()
         with _running([program, "-c", settings.name]) as process:
             wait_until(lambda: _listens(port), "Mosquitto to start", 10)

@@ -20,6 +20,11 @@ class Header:
     buses: dict[str, list[int]]
     """The columns of each bus, in the order of CHANNELS."""
 
+    @property
+    def unused(self) -> list[str]:
+        used = {self.time, self.frames, *(column for columns in self.buses.values() for column in columns)}
+        return [name for column, name in enumerate(self.names) if name and column not in used]
+
     @classmethod
     def parse(cls, line: str, origin: str) -> "Header":
         for delimiter in _DELIMITERS:
@@ -47,10 +52,11 @@ def _faults(names: tuple[str, ...], keys: list[tuple[str, str]], buses: list[str
     unknown, repeated = [], []
     for name, (bus, channel) in zip(names, keys, strict=True):
         known = CHANNELS if bus else ("time", "frames")
-        # Spreadsheets end rows with a spare delimiter, and pandas starts them with an unnamed index.
-        if name and channel not in known:
-            unknown.append(f"{name!r}{suggestion(channel, known)}")
-        elif name and counts[bus, channel] > 1:
+        if channel not in known:
+            # Any other column is passed over, but a misspelt "frames" would change the result.
+            if hint := suggestion(channel, known, likeness=0.7):
+                unknown.append(f"{name!r}{hint}")
+        elif counts[bus, channel] > 1:
             repeated.append(repr(name))
     missing = [repr(f"{bus}.{name}") for bus in buses for name in CHANNELS if (bus, name) not in counts]
     found = {"unknown column": unknown, "repeated column": repeated, "missing column": missing}

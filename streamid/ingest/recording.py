@@ -3,6 +3,7 @@
 import csv
 import gzip
 import io
+import logging
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -18,6 +19,8 @@ from streamid.ingest.frames import LAST_TIME, Rows, is_count
 from streamid.ingest.header import Header
 from streamid.ingest.times import iso_8601, unix_seconds
 from streamid.text import encoding_of, unreadable
+
+log = logging.getLogger(__name__)
 
 _CELLS_AT_ONCE = 250_000
 _GZIP_MAGIC = b"\x1f\x8b"
@@ -70,6 +73,8 @@ class _File:
         if not first:
             raise InputError(f"{path}: there is a header, but no data")
         self.first_times = self._times(first)
+        if unused := self.header.unused:
+            log.warning("%s: passing over the column %s", path, listing([repr(name) for name in unused]))
 
     def pieces(
         self, buses: Sequence[str], on_read: Callable[[int], None]

@@ -6,6 +6,7 @@ keeps no queue that could grow.
 
 import hashlib
 import logging
+import select
 import time
 from collections.abc import Callable
 from typing import Any
@@ -32,7 +33,7 @@ class Broker:
         self._name = f"{settings.host}:{settings.port}"
         self._throttle = Throttle(log)
         self._estimate: str | None = None
-        self._open = False
+        self._open = self._heard = False
         self._retry_at, self._retry_delay = 0.0, _FIRST_RETRY
         self.subscribed = False
 
@@ -49,7 +50,7 @@ class Broker:
     def poll(self, timeout: float) -> None:
         """Handle what has arrived, or wait that long for it. Connects, and reconnects, as needed."""
         if self._open:
-            if (code := self._client.loop(timeout)) != MQTTErrorCode.MQTT_ERR_SUCCESS:
+            if (code := self._exchange(timeout)) != MQTTErrorCode.MQTT_ERR_SUCCESS:
                 self._failed("lost", f"Lost the MQTT broker at {self._name} ({code.name})")
         elif time.monotonic() < self._retry_at:
             time.sleep(timeout)
@@ -72,15 +73,28 @@ class Broker:
             return
         self.subscribed = False
         # The acknowledgement is behind any frames on their way, and nothing will use those now.
-        self._client.on_message = self._client.on_subscribe = None
+        self._on_message, self._client.on_subscribe = lambda topic, payload: None, None
         sent = self._client.publish(self._topics.status, _OFFLINE, qos=1, retain=True)
         deadline = time.monotonic() + _PATIENCE_SECONDS
         while sent.rc == MQTTErrorCode.MQTT_ERR_SUCCESS and time.monotonic() < deadline:
             if sent.is_published():
                 self._client.disconnect()
                 return
-            if self._client.loop(0.05) != MQTTErrorCode.MQTT_ERR_SUCCESS:
+            if self._exchange(0.05) != MQTTErrorCode.MQTT_ERR_SUCCESS:
                 return
+
+    def _exchange(self, timeout: float) -> MQTTErrorCode:
+        """paho's own `loop` reads one packet for each `select`, and wakes itself to acknowledge it."""
+        client = self._client
+        if (connection := client.socket()) is None:
+            return MQTTErrorCode.MQTT_ERR_NO_CONN
+        select.select([connection], [connection] if client.want_write() else [], [], timeout)
+        deadline, self._heard = time.monotonic() + timeout, True
+        while self._heard and time.monotonic() < deadline:
+            self._heard = False
+            if code := client.loop_read():
+                return code
+        return client.loop_write() or client.loop_misc()
 
     def _failed(self, kind: str, message: str) -> None:
         self._open = self.subscribed = False
@@ -111,6 +125,7 @@ class Broker:
             self.publish_estimate(self._estimate)
 
     def _received(self, _client: Client, _data: Any, message: MQTTMessage) -> None:
+        self._heard = True
         try:
             topic = message.topic
         except UnicodeDecodeError:  # a broker should have refused it

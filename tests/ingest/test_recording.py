@@ -39,6 +39,7 @@ def reversed_columns(text):
         [CLEAN.replace("2026-03-16T00:00:00Z", str(T0)).replace("00:01:00Z", "01:01:00+01:00")],
         [f"{HEADER}\n{SECOND}\n{FIRST}"],
         [reversed_columns(CLEAN)],
+        [f"{HEADER},Remarks\n{FIRST},windy\n{SECOND},"],
         [reversed_columns(f"{HEADER}\n{SECOND}"), f"{HEADER}\n{FIRST}"],
     ],
 )
@@ -63,6 +64,7 @@ def test_each_way_of_saving_gives_the_same_rows(tmp_path, contents):
             "row 1: unknown column 'Süd.i_angle'; did you mean 'i_ang'",
         ),
         (CLEAN.replace("Süd.i_ang", "Süd.i_mag"), "row 1: repeated column 'Süd.i_mag'"),
+        (CLEAN.replace("frames", "frame"), "row 1: unknown column 'frame'; did you mean 'frames'"),
         (CLEAN.replace("2399", "n/a"), "row 3, column 'Süd.v_mag': expected a number, but found 'n/a'"),
         (CLEAN.replace("2399", '"2,399"'), "row 3, column 'Süd.v_mag': expected a number"),
         (CLEAN.replace("2399", "2,399"), "row 3: 11 cells under 10 columns"),
