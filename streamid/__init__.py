@@ -5,9 +5,19 @@ The names here are the public interface. Every submodule is private.
 
 from importlib.metadata import version
 
-from streamid.api import identify
+from streamid.api import denoise, fisher_information, identify
 from streamid.errors import InputError
 from streamid.estimate import Estimate, Line, Reason, Shunt
 
 __version__ = version("streamid")
-__all__ = ["Estimate", "InputError", "Line", "Reason", "Shunt", "__version__", "identify"]
+__all__ = [
+    "Estimate",
+    "InputError",
+    "Line",
+    "Reason",
+    "Shunt",
+    "__version__",
+    "denoise",
+    "fisher_information",
+    "identify",
+]

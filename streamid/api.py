@@ -1,19 +1,23 @@
-"""The public function, and the checks on its arguments."""
+"""The public functions. See docs/python.md."""
 
-from collections.abc import Mapping, Sequence
-from os import PathLike
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamid import arguments
+from streamid.arguments import Settings
 from streamid.arrays import Complexes, Floats
-from streamid.config.loading import for_recorded_buses, load_config, parse_config
-from streamid.config.schema import Config
+from streamid.config.loading import for_recording, with_method
+from streamid.config.schema import Method, Solver
 from streamid.errors import InputError
 from streamid.estimate import Estimate
-from streamid.ingest.frames import LAST_TIME, Rows, is_count
+from streamid.ingest.frames import Rows
+
+if TYPE_CHECKING:
+    from streamid.estimation.estimator import Outcome
 
 _FRAMES_AT_ONCE = 250_000
 
@@ -25,89 +29,130 @@ def identify(
     *,
     frames: ArrayLike = 1,
     buses: Sequence[str] | None = None,
-    config: str | PathLike[str] | Mapping[str, Any] | None = None,
+    config: Settings = None,
+    method: Method | None = None,
+    solver: Solver | None = None,
 ) -> Estimate:
     """Estimate a feeder's lines from its phasors, as `streamid identify` does from a recording.
 
     Args:
         time: [instants] Unix seconds or `datetime64`, in UTC and in any order.
-        voltage: [instants, buses] Complex volts, line to neutral. NaN is a missing value.
-        current: [instants, buses] Complex amperes, positive into the grid.
+        voltage: [instants, buses] or [instants, buses, 3] Complex volts, line to neutral. NaN is missing.
+        current: Likewise. Complex amperes, positive into the grid.
         frames: How many frames each row is the mean of: one number, or one for each instant.
         buses: The columns' names. By default those of `config`, or else "0", "1" and so on.
         config: The path of a configuration file, or the same tables as a mapping.
+        method: In place of the configured one.
+        solver: Likewise.
 
     Returns:
         The estimate over the last window. Look at its `verdict` before you use it.
 
     Raises:
-        InputError: An argument or the configuration is at fault.
+        InputError: An argument or the configuration is at fault, or the data cannot support the method.
     """
+    return _outcome(time, voltage, current, frames, buses, config, method, solver).estimate
+
+
+@dataclass(frozen=True)
+class Information:
+    """What the data and the priors say of the branches. Rows 2k and 2k + 1 are g and b of branch k."""
+
+    estimate: Estimate
+    branches: tuple[tuple[str, str | None], ...]
+    """The two buses of each; a shunt's second is None."""
+    admittance: Complexes
+    """[branches] Siemens."""
+    matrix: Floats
+    """The Fisher information, in 1/S²."""
+    bound: Floats
+    """Its inverse: the Cramér-Rao bound on the covariance."""
+    expected_error: float
+    """The root mean square of ‖Ŷ − Y‖ / ‖Y‖ at that bound."""
+
+
+def fisher_information(
+    time: ArrayLike,
+    voltage: ArrayLike,
+    current: ArrayLike,
+    *,
+    frames: ArrayLike = 1,
+    buses: Sequence[str] | None = None,
+    config: Settings = None,
+    method: Method | None = None,
+    solver: Solver | None = None,
+) -> Information:
+    """Make an estimate as `identify` does, and return it with its Fisher information and Cramér-Rao bound.
+
+    With three phases they are those of the positive sequence.
+    """
+    from streamid.estimation.algebra import invert
+    from streamid.estimation.outlook import expected_error
+
+    outcome = _outcome(time, voltage, current, frames, buses, config, method, solver)
+    estimate, network, matrix = outcome.estimate, outcome.model.network, outcome.model.information
+    if matrix is None:
+        raise InputError(f"method: {estimate.solve.method!r} has no Fisher information; use 'mle' or 'map'")
+    nodes, bound = (*estimate.buses, None), invert(matrix)
+    branches = tuple((estimate.buses[a], nodes[b]) for a, b in network.ends.tolist())
+    return Information(estimate, branches, network.admittance, matrix, bound, expected_error(network, bound))
+
+
+def denoise(
+    estimate: Estimate, voltage: ArrayLike, current: ArrayLike, *, config: Settings = None
+) -> tuple[Complexes, Complexes]:
+    """The likeliest true voltages and currents: the nearest to these that obey the estimate's I = Y V.
+
+    Args:
+        estimate: Of the feeder, from these data or from others.
+        voltage: As for `identify`, with the columns in the order of `estimate.buses`.
+        current: Likewise.
+        config: It gives the sensors' noise and the currents' directions.
+
+    Returns:
+        The voltages and currents, in the same shape and directions. A row with a missing value is all NaN.
+
+    Raises:
+        InputError: An argument is at fault, or the estimate does not account for all currents.
+    """
+    from streamid.estimation.denoising import denoised
+
+    volts, amperes = arguments.phasors(voltage, current)
+    if volts.shape[1] != len(estimate.buses):
+        raise InputError(f"voltage: expected a column for each of the estimate's {len(estimate.buses)} buses")
+    if estimate.unmetered_load:
+        raise InputError(
+            "estimate: it found load without a PMU, so the measured currents do not obey I = Y V"
+        )
+    admittance = estimate.admittance if volts.ndim == 2 else estimate.admittance_phase
+    if admittance is None:
+        raise InputError("estimate: it has no phase matrix; pass the positive sequence alone")
+    return denoised(admittance.to_array(), volts, amperes, arguments.settings(config).among(estimate.buses))
+
+
+def _outcome(
+    time: ArrayLike,
+    voltage: ArrayLike,
+    current: ArrayLike,
+    frames: ArrayLike,
+    buses: Sequence[str] | None,
+    config: Settings,
+    method: Method | None,
+    solver: Solver | None,
+) -> "Outcome":
     # Importing Numba takes a second, which programs that only read estimates need not spend.
     from streamid.offline import estimate_from_rows, with_frame_rate
 
-    seconds = _seconds(time)
-    volts, amperes = _phasors("voltage", voltage, len(seconds)), _phasors("current", current, len(seconds))
-    if volts.shape != amperes.shape:
-        raise InputError(f"voltage has shape {volts.shape}, but current has {amperes.shape}")
-    weight = _weights(frames, len(seconds))
+    seconds = arguments.seconds(time)
+    volts, amperes = arguments.phasors(voltage, current, len(seconds))
+    weight = arguments.weights(frames, len(seconds))
 
-    settings = _settings(config)
-    names = _names(buses, settings, volts.shape[1])
-    settings = with_frame_rate(for_recorded_buses(settings, names, "buses"), seconds)
+    settings = with_method(arguments.settings(config), method, solver, "arguments")
+    names = arguments.names(buses, settings, volts.shape[1])
+    settings = with_frame_rate(for_recording(settings, names, 3 if volts.ndim == 3 else 1, "buses"), seconds)
     columns = [names.index(name) for name in settings.bus_names]
     pieces = (
         Rows.of_phasors(seconds[rows], volts[rows][:, columns], amperes[rows][:, columns], weight[rows])
         for rows in np.array_split(np.argsort(seconds, kind="stable"), volts.size // _FRAMES_AT_ONCE + 1)
     )
     return estimate_from_rows(pieces, settings, "voltage and current")
-
-
-def _array(name: str, given: ArrayLike, kinds: str, expected: str) -> np.ndarray:
-    try:
-        array: np.ma.MaskedArray = np.ma.asarray(given)
-    except ValueError as error:
-        raise InputError(f"{name}: expected {expected}: {error}") from None
-    if array.dtype.kind not in kinds:
-        raise InputError(f"{name}: expected {expected}, but found {array.dtype}")
-    return np.asarray(np.where(array.mask, np.nan, array.data) if np.ma.is_masked(array) else array.data)
-
-
-def _seconds(given: ArrayLike) -> Floats:
-    time = _array("time", given, "iufM", "Unix seconds or datetime64")
-    if time.ndim != 1 or not len(time):
-        raise InputError(f"time: expected the shape [instants], but found {time.shape}")
-    if time.dtype.kind == "M":
-        time = (time - np.datetime64(0, "s")) / np.timedelta64(1, "s")
-    if len(bad := np.flatnonzero(~((time >= 0) & (time < LAST_TIME)))):
-        raise InputError(f"time[{bad[0]}]: {time[bad[0]]} is not Unix seconds between 1970 and 2242")
-    return time.astype(np.float64)
-
-
-def _phasors(name: str, given: ArrayLike, instants: int) -> Complexes:
-    phasors = _array(name, given, "c", "complex phasors")
-    if phasors.ndim != 2 or len(phasors) != instants or phasors.shape[1] < 2:
-        raise InputError(
-            f"{name}: expected the shape [{instants}, two buses or more], but found {phasors.shape}"
-        )
-    return phasors.astype(np.complex128, copy=False)
-
-
-def _weights(given: ArrayLike, instants: int) -> Floats:
-    weight = _array("frames", given, "iuf", "counts").astype(np.float64)
-    if weight.shape not in ((), (instants,)) or not is_count(weight).all():
-        raise InputError(f"frames: expected one count of 1 or more, or {instants} of them")
-    return np.broadcast_to(weight, instants)
-
-
-def _settings(config: str | PathLike[str] | Mapping[str, Any] | None) -> Config:
-    if isinstance(config, str | PathLike):
-        return load_config(Path(config))
-    return parse_config(config or {}, "config")
-
-
-def _names(buses: Sequence[str] | None, config: Config, count: int) -> list[str]:
-    names = [str(name) for name in ((config.bus_names or range(count)) if buses is None else buses)]
-    if len(names) != count or len(set(names)) != count or not all(names):
-        raise InputError(f"buses: expected a name of its own for each of the {count} columns")
-    return names

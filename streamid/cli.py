@@ -7,13 +7,18 @@ from typing import Annotated
 import typer
 
 from streamid import __version__
-from streamid.config.loading import for_recorded_buses, load_config
-from streamid.config.schema import Config
+from streamid.config.loading import for_recording, load_config, with_method
+from streamid.config.schema import Config, Method, Solver
 from streamid.ingest.recording import Recording
-from streamid.outputs.table import print_estimate
+from streamid.outputs.table import print_estimate, printable
 from streamid.terminal import application, launch, output, progress_bar
 
 app = application("Finds a feeder's lines and their impedances from µPMU phasors.")
+
+MethodOption = Annotated[Method | None, typer.Option(help="'map' by default; the others are the paper's.")]
+SolverOption = Annotated[
+    Solver | None, typer.Option(help="'newton' by default; the others solve the paper's Laplace MAP.")
+]
 
 
 def _print_version(asked: bool) -> None:
@@ -34,9 +39,11 @@ def _options(
 @app.command()
 def run(
     config: Annotated[Path, typer.Option("--config", "-c", help="The configuration.")] = Path("config.toml"),
+    method: MethodOption = None,
+    solver: SolverOption = None,
 ) -> None:
     """Take frames from MQTT, and keep publishing the model."""
-    settings = load_config(config, daemon=True)
+    settings = with_method(load_config(config, daemon=True), method, solver, "options")
     from streamid.service.daemon import serve
 
     serve(settings, str(config))
@@ -47,11 +54,13 @@ def identify(
     recordings: Annotated[list[Path], typer.Argument(metavar="RECORDING...", help="CSV files, or gzipped.")],
     config: Annotated[Path | None, typer.Option("--config", "-c", help="The sensors and the window.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the estimate as JSON.")] = False,
+    method: MethodOption = None,
+    solver: SolverOption = None,
 ) -> None:
     """Estimate the model from recordings."""
-    settings = load_config(config) if config else Config()
+    settings = with_method(load_config(config) if config else Config(), method, solver, "options")
     recording = Recording(recordings)
-    settings = for_recorded_buses(settings, recording.buses, recording.origin)
+    settings = for_recording(settings, recording.buses, recording.phases, recording.origin)
     from streamid.offline import estimate_from_rows, with_frame_rate
 
     settings = with_frame_rate(settings, recording.first_times)
@@ -60,8 +69,10 @@ def identify(
         rows = recording.rows(
             settings.bus_names, settings.window.wait_seconds, lambda size: progress.advance(task, size)
         )
-        estimate = estimate_from_rows(rows, settings, recording.origin)
+        estimate = estimate_from_rows(rows, settings, recording.origin).estimate
     if as_json:
+        for note in estimate.notes:
+            print(f"Note: {printable(note.message)}", file=sys.stderr)
         sys.stdout.buffer.write(estimate.to_json().encode() + b"\n")
     else:
         print_estimate(estimate, output())

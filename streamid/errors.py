@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
+from typing import NamedTuple
 
 
 class InputError(ValueError):
@@ -11,10 +12,21 @@ class InputError(ValueError):
     """
 
 
+class Fault(NamedTuple):
+    """In a configuration."""
+
+    key: str
+    message: str
+
+
 def suggestion(word: str, known: Iterable[str], likeness: float = 0.5) -> str:
     """A clause that offers the nearest known word, or nothing where none is near."""
     nearest = get_close_matches(word.lower(), list(known), n=1, cutoff=likeness)
     return f"; did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def line_name(pair: Sequence[str]) -> str:
+    return " – ".join(pair)
 
 
 def listing(items: Sequence[str], most: int = 5) -> str:

@@ -47,7 +47,16 @@ class Admittance(Struct, frozen=True, kw_only=True):
         return matrix
 
 
-class Line(Struct, frozen=True, kw_only=True):
+class Impedance(Struct, frozen=True, kw_only=True):
+    """In ohms. The sigmas are standard deviations."""
+
+    r_ohm: float
+    x_ohm: float
+    r_sigma: float
+    x_sigma: float
+
+
+class Line(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """A series impedance between two buses. The sigmas are standard deviations in ohms."""
 
     from_bus: str = field(name="from")
@@ -60,6 +69,8 @@ class Line(Struct, frozen=True, kw_only=True):
     """The probability that the line is there, against the nearest models without it."""
     may_be_equivalent: bool
     """It is part of a triangle, which is how a junction without a PMU appears."""
+    zero: Impedance | None = None
+    """Of the zero sequence, where there are three phases and such a current flows."""
 
 
 class Shunt(Struct, frozen=True, kw_only=True):
@@ -79,10 +90,51 @@ class Reason(Struct, frozen=True, kw_only=True):
     message: str
 
 
-class Estimate(Struct, frozen=True, kw_only=True):
+class Note(Struct, frozen=True, kw_only=True):
+    """Something to know that does not bear on the verdict, such as a record that the data contradict."""
+
+    code: str
+    subject: str
+    """What it is about. Unlike the message, this stays the same from one estimate to the next."""
+    message: str
+
+
+class Solve(Struct, frozen=True, kw_only=True):
+    """How the values were found, and why the solver stopped."""
+
+    method: str
+    solver: str
+    stop: str
+    message: str
+    steps: int
+    objective: float
+
+
+class Measurement(Struct, frozen=True, kw_only=True):
+    """A line that is worth measuring by hand."""
+
+    from_bus: str = field(name="from")
+    to_bus: str = field(name="to")
+    error_after: float
+    """The expected error, if this line and those listed before it were known exactly."""
+
+
+class Outlook(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """What the Cramér-Rao bound says of the error ‖Ŷ − Y‖ / ‖Y‖, given that the topology is right."""
+
+    expected_error: float
+    target_error: float
+    window_hours_needed: float | None = None
+    """None where no amount of such data would do."""
+    hours_to_target: float | None = None
+    """None where the window is too short to hold that much."""
+    worth_measuring: tuple[Measurement, ...]
+
+
+class Estimate(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """A model of the feeder, and how far it can be trusted."""
 
-    format: int = 1
+    format: int
     feeder: str
     nominal_kv: float
     verdict: Verdict
@@ -91,10 +143,20 @@ class Estimate(Struct, frozen=True, kw_only=True):
     window: Span
     buses: tuple[str, ...]
     admittance: Admittance
+    """With three phases, of the positive sequence."""
+    admittance_zero: Admittance | None = None
+    admittance_negative: Admittance | None = None
+    admittance_phase: Admittance | None = None
+    """Row 3k + p is phase p of bus k."""
     lines: tuple[Line, ...]
     shunts: tuple[Shunt, ...]
     reasons: tuple[Reason, ...]
-    events: tuple[dict[str, str], ...] = ()
+    notes: tuple[Note, ...]
+    unmetered_load: tuple[str, ...]
+    """The buses near which load has no PMU."""
+    solve: Solve
+    outlook: Outlook | None = None
+    events: tuple[dict[str, str], ...]
 
     def to_json(self) -> str:
         """The document that the daemon publishes."""

@@ -29,8 +29,17 @@ def invert_triangular(upper: Array) -> Array:
     return namespace(upper).linalg.inv(upper)
 
 
-def invert_symmetric(matrix: Array) -> Array:
+def solve_symmetric(matrix: Array, vector: Array) -> Array:
     """By Cholesky where it is at hand and rounding has left the matrix positive definite."""
+    if isinstance(matrix, np.ndarray):
+        _, solution, failed = lapack.dposv(matrix.T, vector, lower=True)  # .T is LAPACK's own order
+        if not failed:
+            return solution
+    return namespace(matrix).linalg.solve(matrix, vector)
+
+
+def invert_symmetric(matrix: Array) -> Array:
+    """Likewise."""
     if isinstance(matrix, np.ndarray):
         root, failed = lapack.dpotrf(matrix)
         if not failed:

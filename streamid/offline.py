@@ -12,8 +12,7 @@ from streamid.arrays import Floats
 from streamid.averaging.losses import losses
 from streamid.config.schema import MOST_FRAMES_PER_SECOND, Config
 from streamid.errors import InputError
-from streamid.estimate import Estimate
-from streamid.estimation.estimator import estimate
+from streamid.estimation.estimator import Outcome, estimate
 from streamid.ingest.frames import Rows
 from streamid.pipeline import Pipeline
 
@@ -34,7 +33,7 @@ def with_frame_rate(config: Config, time: Floats) -> Config:
     return replace(config, feeder=replace(config.feeder, frames_per_second=whole))
 
 
-def estimate_from_rows(pieces: Iterable[Rows], config: Config, origin: str) -> Estimate:
+def estimate_from_rows(pieces: Iterable[Rows], config: Config, origin: str) -> Outcome:
     """The estimate over the last window. What could not be used is logged as a warning."""
     pipeline = Pipeline(config)
     for rows in pieces:
@@ -51,4 +50,4 @@ def estimate_from_rows(pieces: Iterable[Rows], config: Config, origin: str) -> E
         log.warning("%s", sentence)
     # The matrices are too small for threads to repay their waking.
     with threadpool_limits(1):
-        return estimate(pipeline.window.summary(), config).estimate
+        return estimate(pipeline.window, config)

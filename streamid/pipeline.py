@@ -12,7 +12,7 @@ class Pipeline:
 
     def __init__(self, config: Config) -> None:
         self.averager = Averager(config)
-        self.window = Window(config.window.capacity, len(config.buses))
+        self.window = Window.of(config)
         self.estimate_due = False
         """Set every `every_minutes`, counted from the first sample. Whoever estimates clears it."""
         self._period = 60 * config.estimator.every_minutes

@@ -38,6 +38,8 @@ def test_the_public_names():
         "Reason",
         "Shunt",
         "__version__",
+        "denoise",
+        "fisher_information",
         "identify",
     ]
 

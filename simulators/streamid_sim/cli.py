@@ -8,9 +8,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
+from msgspec.structs import replace
 from typer import Argument, Option
 
-from streamid.config.loading import for_recorded_buses, load_config
+from streamid.config.loading import for_recording, load_config
 from streamid.config.schema import Config
 from streamid.errors import InputError
 from streamid.ingest.frames import LAST_TIME, Rows
@@ -18,6 +19,7 @@ from streamid.ingest.recording import Recording
 from streamid.ingest.times import iso_8601, unix_seconds
 from streamid.terminal import application, launch, output, progress_bar
 from streamid_sim import demo, files
+from streamid_sim.changes import with_sources, with_three_phases, with_ties
 from streamid_sim.feeder import Feeder
 from streamid_sim.generated import generate_feeder
 from streamid_sim.messages import Format
@@ -41,6 +43,12 @@ Unloaded = Annotated[
     float, Option(min=0, max=1, help="Share of a generated feeder's inner buses without load.")
 ]
 Cables = Annotated[float, Option(min=0, max=1, help="Share of a generated feeder's lines that are cables.")]
+Loops = Annotated[int, Option(min=0, help="How many ties to close, between random buses.")]
+Sources = Annotated[
+    int, Option(min=1, help="Feed the farthest buses too, until there are this many sources.")
+]
+Untransposed = Annotated[bool, Option("--untransposed", help="Of three phases: the wires lie in a row.")]
+Steady = Annotated[float, Option(min=0, max=1, help="The share of the unmetered load that is constant.")]
 
 
 @app.command()
@@ -52,6 +60,12 @@ def simulate(
     noise: Noise = 1e-4,
     unloaded: Unloaded = 0,
     cables: Cables = 0,
+    loops: Loops = 0,
+    sources: Sources = 1,
+    phases: Annotated[int, Option(help="1, or 3 with unbalanced loads.")] = 1,
+    untransposed: Untransposed = False,
+    hidden: Annotated[list[str] | None, Option(help="A bus that has no PMU. Repeat it for more.")] = None,
+    steady: Steady = 0,
     start: Annotated[str, Option(help="ISO 8601 or Unix seconds.")] = iso_8601(START),
     frames: Annotated[
         bool, Option("--frames", help="Write every frame, and not each minute's mean.")
@@ -65,12 +79,13 @@ def simulate(
     truth, config = files.beside(out, ".truth.json"), files.beside(out, ".toml")
     if not force and (taken := [path for path in (out, truth, config) if path.exists()]):
         raise InputError(f"{taken[0]}: it exists already; choose another name, or give --force")
-    feeder = _feeder(network, seed, unloaded, cables)
-    simulation = Simulation(feeder, round(hours * 60), seed, noise, frames_per_second, _minute(start))
+    feeder = _changed(_feeder(network, seed, unloaded, cables), seed, loops, sources, phases, untransposed)
+    timing = frames_per_second, _minute(start)
+    simulation = Simulation(feeder, round(hours * 60), seed, noise, *timing, tuple(hidden or ()), steady)
     pieces = _with_progress(simulation.frames() if frames else simulation.means(), simulation)
     try:
-        files.write_recording(out, feeder.buses, pieces, averaged=not frames)
-        files.write_truth(truth, feeder)
+        files.write_recording(out, simulation.truth.buses, pieces, averaged=not frames, phases=phases)
+        files.write_truth(truth, simulation.truth)
         files.write_config(config, simulation.settings())
     except OSError as error:
         raise InputError(f"{error.filename or out}: cannot be written: {error.strerror}") from None
@@ -92,19 +107,29 @@ def replay_command(
     noise: Noise = 1e-4,
     unloaded: Unloaded = 0,
     cables: Cables = 0,
+    loops: Loops = 0,
+    sources: Sources = 1,
+    untransposed: Untransposed = False,
+    steady: Steady = 0,
     start: Annotated[str | None, Option(help="Of a simulation; by default, this minute.")] = None,
 ) -> None:
-    """Publish a recording, or a live simulation, over MQTT."""
+    """Publish a recording, or a live simulation, over MQTT. The configuration says which buses and phases."""
     settings, multiple = load_config(config, daemon=True), _speed(speed)
     if source.lower().endswith((".csv", ".gz")):
         recording = Recording([Path(source)])
-        for_recorded_buses(settings, recording.buses, source)
+        stated = replace(
+            settings, feeder=replace(settings.feeder, stated_phases=settings.feeder.stated_phases or 1)
+        )
+        for_recording(stated, recording.buses, recording.phases, source)
         pieces = recording.rows(settings.bus_names, settings.window.wait_seconds)
     else:
-        feeder, first = _feeder(source, seed, unloaded, cables), _minute(start or str(time.time()))
-        simulation = Simulation(feeder, round(hours * 60), seed, noise, _whole_rate(settings, config), first)
-        for_recorded_buses(settings, feeder.buses, source)
-        columns = [feeder.buses.index(bus) for bus in settings.bus_names]
+        feeder, phases = _feeder(source, seed, unloaded, cables), settings.feeder.phases
+        feeder = _changed(feeder, seed, loops, sources, phases, untransposed)
+        for_recording(settings, feeder.buses, phases, source)
+        timing = _whole_rate(settings, config), _minute(start or str(time.time()))
+        hidden = tuple(bus for bus in feeder.buses if bus not in settings.bus_names)
+        simulation = Simulation(feeder, round(hours * 60), seed, noise, *timing, hidden, steady)
+        columns = [simulation.truth.buses.index(bus) for bus in settings.bus_names]
         pieces = (Rows(rows.time, rows.polar[:, columns], rows.weight) for rows in simulation.frames())
     with progress_bar() as progress:
         task = progress.add_task("Publishing", total=None)
@@ -129,6 +154,15 @@ def _feeder(network: str, seed: int, unloaded: float, cables: float) -> Feeder:
     if not 2 <= int(network) <= _MOST_BUSES:
         raise InputError(f"a generated feeder has from 2 to {_MOST_BUSES} buses, not {network}")
     return generate_feeder(int(network), seed, unloaded=unloaded, cables=cables)
+
+
+def _changed(feeder: Feeder, seed: int, loops: int, sources: int, phases: int, untransposed: bool) -> Feeder:
+    if phases not in (1, 3):
+        raise InputError(f"--phases: expected 1 or 3, but found {phases}")
+    if untransposed and phases == 1:
+        raise InputError("--untransposed is for three phases")
+    feeder = with_sources(with_ties(feeder, loops, seed), sources)
+    return feeder if phases == 1 else with_three_phases(feeder, seed, transposed=not untransposed)
 
 
 def _minute(text: str) -> int:

@@ -1,11 +1,12 @@
 """The true feeder, and its power flow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamid.arrays import Complexes, Floats, Integers
 from streamid.errors import InputError
+from streamid.estimation.network import kron_reduced
 
 _TOLERANCE = 1e-11  # of nominal voltage
 _MOST_ITERATIONS = 200
@@ -13,19 +14,54 @@ _MOST_ITERATIONS = 200
 
 @dataclass(frozen=True)
 class Feeder:
-    """One phase of a balanced network, at one voltage level."""
+    """A network at one voltage level: one phase of it, unless it has a `phase_admittance`."""
 
     name: str
     buses: tuple[str, ...]
     nominal_kv: float
     admittance: Complexes
-    """[buses, buses] Siemens."""
+    """[buses, buses] Siemens, of the positive sequence."""
     demand: Complexes
     """[buses] Nominal volt-amperes drawn from one phase; negative where the bus generates."""
     sources: Integers
     """The buses whose voltage is held from outside."""
     source_voltage: Complexes
     """[sources] Volts."""
+    zero_admittance: Complexes | None = None
+    phase_admittance: Complexes | None = None
+    """[3 buses, 3 buses] Phases a, b and c of each bus in turn."""
+
+    @property
+    def phases(self) -> int:
+        return 1 if self.phase_admittance is None else 3
+
+    def by_phase(self, shares: Floats) -> "Feeder":
+        """With each phase of each bus as a bus of its own. `shares` [buses, phases] unbalances the loads."""
+        if self.phase_admittance is None:
+            return self
+        return Feeder(
+            name=self.name,
+            buses=tuple(f"{bus}.{phase}" for bus in self.buses for phase in "abc"),
+            nominal_kv=self.nominal_kv,
+            admittance=self.phase_admittance,
+            demand=(self.demand[:, None] * shares).ravel(),
+            sources=(3 * self.sources[:, None] + np.arange(3)).ravel(),
+            source_voltage=np.outer(self.source_voltage, np.exp(-2j * np.pi / 3 * np.arange(3))).ravel(),
+        )
+
+    def seen_from(self, metered: Integers) -> "Feeder":
+        """The equivalent between these buses, which must include the sources."""
+        zero, phases = self.zero_admittance, self.phase_admittance
+        nodes = (3 * metered[:, None] + np.arange(3)).ravel()
+        return replace(
+            self,
+            buses=tuple(self.buses[bus] for bus in metered),
+            admittance=kron_reduced(self.admittance, metered),
+            demand=self.demand[metered],
+            sources=np.searchsorted(metered, self.sources),
+            zero_admittance=None if zero is None else kron_reduced(zero, metered),
+            phase_admittance=None if phases is None else kron_reduced(phases, nodes),
+        )
 
     @property
     def nominal_volts(self) -> float:

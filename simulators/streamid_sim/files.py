@@ -23,14 +23,16 @@ def beside(recording: Path, ending: str) -> Path:
     return recording.with_name(recording.name.removesuffix(".gz").removesuffix(".csv") + ending)
 
 
-def write_recording(path: Path, buses: Sequence[str], pieces: Iterable[Rows], *, averaged: bool) -> None:
+def write_recording(
+    path: Path, buses: Sequence[str], pieces: Iterable[Rows], *, averaged: bool, phases: int = 1
+) -> None:
     """Numbers are written in full, so they are read back to the last bit."""
     with (
         gzip.open(path, "wt", compresslevel=1, encoding="utf-8", newline="")
         if path.suffix == ".gz"
         else path.open("w", encoding="utf-8", newline="")
     ) as file:
-        columns = [f"{bus}.{channel}" for bus in buses for channel in CHANNELS]
+        columns = [f"{bus}.{channel}" for bus in buses for channel in CHANNELS[phases]]
         csv.writer(file, lineterminator="\n").writerow(["time", *(["frames"] if averaged else []), *columns])
         for rows in pieces:
             table = rows.polar.reshape(len(rows.time), -1)
@@ -63,4 +65,7 @@ def write_truth(path: Path, feeder: Feeder) -> None:
             for bus, siemens in feeder.shunts.items()
         ],
     }
+    for key, matrix in (("zero", feeder.zero_admittance), ("phase", feeder.phase_admittance)):
+        if matrix is not None:
+            document[f"admittance_{key}"] = msgspec.to_builtins(Admittance.from_array(matrix))
     path.write_text(json.dumps(document, ensure_ascii=False) + "\n", encoding="utf-8")

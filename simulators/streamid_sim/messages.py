@@ -61,6 +61,6 @@ def messages(batch: Rows, form: Format) -> Iterator[Message]:
 
 
 def _objects(time: Floats, polar: Floats) -> list[dict[str, object]]:
-    return [
-        {"t": t, "v": row[:2], "i": row[2:]} for t, row in zip(time.tolist(), polar.tolist(), strict=True)
-    ]
+    by_kind = polar.reshape(len(time), polar.shape[1] // 4, 2, 2).swapaxes(1, 2)
+    values = (by_kind[:, :, 0] if polar.shape[1] == 4 else by_kind).tolist()
+    return [{"t": t, "v": v, "i": i} for t, (v, i) in zip(time.tolist(), values, strict=True)]

@@ -13,8 +13,8 @@ import pandapower.networks
 from pandapower.converter.matpower import from_mpc
 from pandapower.pypower.idx_bus import BASE_KV, PD, QD
 
-from streamid.arrays import Complexes, Integers
 from streamid.errors import InputError, suggestion
+from streamid.estimation.network import kron_reduced
 from streamid_sim.feeder import Feeder
 
 
@@ -85,7 +85,8 @@ def from_pandapower(net: Any, name: str) -> Feeder:
         name=name,
         buses=tuple(names.values()),
         nominal_kv=nominal_kv,
-        admittance=_reduced(case["Ybus"].toarray(), kept) * case["baseMVA"] / nominal_kv**2,
+        # pandapower adds nodes at open switches and inside transformers.
+        admittance=kron_reduced(case["Ybus"].toarray(), kept) * case["baseMVA"] / nominal_kv**2,
         demand=demand,
         sources=sources,
         source_voltage=case["V"][kept[sources]] * nominal_kv * 1000 / np.sqrt(3),
@@ -108,10 +109,3 @@ def _bus_names(net: Any, energised: int) -> dict[int, str]:
         if 0 <= row < energised:
             names.setdefault(row, str(name if named else index).strip())
     return names
-
-
-def _reduced(admittance: Complexes, kept: Integers) -> Complexes:
-    """Kron-reduce the nodes that pandapower adds, at open switches and inside transformers."""
-    inner = np.setdiff1d(np.arange(len(admittance)), kept)
-    through = np.linalg.solve(admittance[np.ix_(inner, inner)], admittance[np.ix_(inner, kept)])
-    return admittance[np.ix_(kept, kept)] - admittance[np.ix_(kept, inner)] @ through

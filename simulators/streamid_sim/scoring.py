@@ -27,11 +27,13 @@ def true_lines(feeder: Feeder) -> dict[frozenset[str], complex]:
     return {frozenset(feeder.buses[end] for end in ends): ohms for ends, ohms in feeder.lines.items()}
 
 
-def relative_error(admittance: Complexes, feeder: Feeder) -> float:
-    return float(np.linalg.norm(admittance - feeder.admittance) / np.linalg.norm(feeder.admittance))
+def relative_error(admittance: Complexes, truth: Complexes) -> float:
+    return float(np.linalg.norm(admittance - truth) / np.linalg.norm(truth))
 
 
 def score(estimate: Estimate, feeder: Feeder) -> Score:
+    """Against the equivalent between the estimate's buses."""
+    feeder = feeder.seen_from(np.flatnonzero(np.isin(feeder.buses, estimate.buses)))
     truth = true_lines(feeder)
     found = {frozenset((line.from_bus, line.to_bus)): line for line in estimate.lines}
     inside = [
@@ -47,6 +49,6 @@ def score(estimate: Estimate, feeder: Feeder) -> Score:
     return Score(
         missed=len(truth.keys() - found.keys()),
         invented=len(found.keys() - truth.keys()),
-        error=relative_error(estimate.admittance.to_array()[np.ix_(order, order)], feeder),
+        error=relative_error(estimate.admittance.to_array()[np.ix_(order, order)], feeder.admittance),
         covered=sum(inside) / max(len(inside), 1),
     )

@@ -1,17 +1,20 @@
 """Simulated data taken through the daemon's stages, for tests and benchmarks."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from msgspec import structs
 
 from streamid.config.loading import parse_config
 from streamid.config.schema import Config
 from streamid.estimation.estimator import Outcome, estimate, posterior_of
+from streamid.estimation.evidence import Evidence
 from streamid.estimation.fit import fit
 from streamid.estimation.network import Network
-from streamid.estimation.posterior import Point
+from streamid.estimation.posterior import Point, Posterior
 from streamid.ingest.frames import Rows
 from streamid.pipeline import Pipeline
 from streamid.window.rolling import Window
@@ -34,26 +37,36 @@ class Trial:
         for rows in simulation.means() if pieces is None else pieces:
             pipeline.add(rows.frames())
         pipeline.finish()
-        return cls(simulation.feeder, config, pipeline.window)
+        return cls(simulation.truth, config, pipeline.window)
+
+    def configured(self, **tables: Mapping[str, Any]) -> "Trial":
+        """The same data, with these tables of the configuration replaced."""
+        stated = parse_config(tables, "trial")
+        config = structs.replace(self.config, **{name: getattr(stated, name) for name in tables})
+        return Trial(self.feeder, config, self.window)
 
     @cached_property
     def outcome(self) -> Outcome:
         """The estimator is given the window and the configuration, and nothing of the feeder."""
-        return estimate(self.window.summary(), self.config)
+        return estimate(self.window, self.config)
 
     @cached_property
     def score(self) -> Score:
         return score(self.outcome.estimate, self.feeder)
 
+    @cached_property
+    def posterior(self) -> Posterior:
+        return posterior_of(Evidence(self.window, self.config), self.config)
+
     def informed_fit(self, *, shunts: bool = True) -> Point:
         """The yardstick: a fit that is told which lines, and which shunts, there are."""
         network = true_network(self.feeder)
-        start = network if shunts else network.without(network.shunts)
-        return fit(posterior_of(self.window.summary(), self.config).at(start)).point
+        start = network if shunts and self.posterior.prior.has_shunts else network.without(network.shunts)
+        return fit(self.posterior.at(start)).point
 
     @property
     def informed_error(self) -> float:
-        return relative_error(self.informed_fit().network.matrix(), self.feeder)
+        return relative_error(self.informed_fit().network.matrix(), self.feeder.admittance)
 
 
 def true_network(feeder: Feeder) -> Network:

@@ -44,7 +44,7 @@ class Ring(NamedTuple):
     sample: Integers
     """[cells] The number of the sample in each cell, or NEVER."""
     polar: Floats
-    """[cells, slots, buses, 4]"""
+    """[cells, slots, buses, 4 phases]"""
     present: Flags
     """[cells, slots, buses]"""
     weight: Floats
@@ -55,10 +55,10 @@ class Ring(NamedTuple):
     """[len(Drop), buses]"""
 
     @classmethod
-    def empty(cls, cells: int, slots: int, buses: int) -> "Ring":
+    def empty(cls, cells: int, slots: int, buses: int, phases: int) -> "Ring":
         return cls(
             sample=np.full(cells, NEVER),
-            polar=np.zeros((cells, slots, buses, 4)),
+            polar=np.zeros((cells, slots, buses, 4 * phases)),
             present=np.zeros((cells, slots, buses), dtype=np.bool_),
             weight=np.zeros((cells, slots)),
             clock=np.full(buses, NEVER),
@@ -74,13 +74,14 @@ def find_slots(
     slot = np.full(len(time), NEVER)
     for k in range(len(time)):
         # NaN fails each comparison. Noise can take a current's magnitude below zero.
-        valid = (
-            0 <= time[k] < LAST_TIME
-            and 0 < polar[k, 0] < _LARGEST_MAGNITUDE
-            and abs(polar[k, 2]) < _LARGEST_MAGNITUDE
-            and abs(polar[k, 1]) < _LARGEST_ANGLE
-            and abs(polar[k, 3]) < _LARGEST_ANGLE
-        )
+        valid = 0 <= time[k] < LAST_TIME
+        for first in range(0, polar.shape[1], 4):
+            valid &= (
+                0 < polar[k, first] < _LARGEST_MAGNITUDE
+                and abs(polar[k, first + 2]) < _LARGEST_MAGNITUDE
+                and abs(polar[k, first + 1]) < _LARGEST_ANGLE
+                and abs(polar[k, first + 3]) < _LARGEST_ANGLE
+            )
         if status[k] & _UNTRUSTED:
             dropped[Drop.FLAGGED.value, bus[k]] += 1
         elif not valid:
@@ -144,7 +145,7 @@ def line_up(
                 continue
             ring.present[cell, place, bus[k]] = True
             ring.weight[cell, place] = weight[k]
-            for value in range(4):
+            for value in range(polar.shape[1]):
                 ring.polar[cell, place, bus[k], value] = polar[k, value]
         position = stop
     return position

@@ -28,17 +28,17 @@ class Averager:
     def __init__(self, config: Config) -> None:
         channels = Channels.of(config)
         window = config.window
-        self._buses = len(config.buses)
+        self._buses, self._phases = len(config.buses), config.feeder.phases
         self._rate = float(config.frame_rate)
         self._seconds = window.average_seconds
         self._slots = round(window.average_seconds * self._rate)
         self._wait = math.ceil(window.wait_seconds * self._rate)
         self._longest_gap = int(LONGEST_GAP_SECONDS * self._rate)
         self._quorum = self._buses // 2 + 1
-        self._sign = channels.sign
+        self._sign = np.tile(channels.sign, (self._phases, 1))
         self._noise = polar_noise(channels.angle_sigma)
         cells = math.ceil((2 * window.wait_seconds + LEAD_SECONDS) / window.average_seconds) + 1
-        self._ring = Ring.empty(cells, self._slots, self._buses)
+        self._ring = Ring.empty(cells, self._slots, self._buses, self._phases)
         self._first_open = NEVER
 
         self.received = 0
@@ -70,7 +70,7 @@ class Averager:
         valid = slot != NEVER
         self.last_frame[frames.bus[valid]] = frames.time[valid]
 
-        closed = [Samples.zeros(0, self._buses)]
+        closed = [Samples.zeros(0, self._buses, self._phases)]
         position = 0
         while True:
             position = line_up(
@@ -91,7 +91,7 @@ class Averager:
     def finish(self) -> Samples:
         """Close every open sample, at the end of a recording."""
         closed = self._close_before(int(self._ring.sample.max()) + 1) if self._open_cells() else []
-        return Samples.concatenate([Samples.zeros(0, self._buses), *closed])
+        return Samples.concatenate([Samples.zeros(0, self._buses, self._phases), *closed])
 
     def _agreed_slot(self) -> int:
         return int(np.sort(self._ring.clock)[-self._quorum])

@@ -32,7 +32,7 @@ class Coverage(NamedTuple):
 
 @kernel
 def bridge_gaps(polar: Floats, present: Flags, weight: Floats, longest: int) -> Coverage:
-    """Fill, in `polar` [slots, buses, 4], each gap between frames at most `longest` slots apart."""
+    """Fill, in `polar` [slots, buses, 4 phases], each gap between frames at most `longest` slots apart."""
     reported = np.flatnonzero(weight)
     buses = present.shape[1]
     before = np.empty((len(reported), buses), dtype=np.int32)
@@ -79,13 +79,15 @@ def bridge_gaps(polar: Floats, present: Flags, weight: Floats, longest: int) -> 
 @kernel
 def _interpolate(first: Floats, last: Floats, part: float, out: Floats) -> None:
     """Follow the voltage's turn, since a straight line between turning phasors would shrink them."""
-    turn = (last[1] - first[1] + math.pi) % (2 * math.pi) - math.pi
-    out[0] = first[0] + part * (last[0] - first[0])
-    out[1] = first[1] + part * turn
-    # A current may pass through zero, where its angle means nothing.
-    current = (1 - part) * first[2] * _unit(first[3] - first[1]) + part * last[2] * _unit(last[3] - last[1])
-    out[2] = abs(current)
-    out[3] = out[1] + math.atan2(current.imag, current.real)
+    for phase in range(0, len(out), 4):
+        a, b = first[phase : phase + 4], last[phase : phase + 4]
+        angle = a[1] + part * ((b[1] - a[1] + math.pi) % (2 * math.pi) - math.pi)
+        # A current may pass through zero, where its angle means nothing.
+        current = (1 - part) * a[2] * _unit(a[3] - a[1]) + part * b[2] * _unit(b[3] - b[1])
+        out[phase] = a[0] + part * (b[0] - a[0])
+        out[phase + 1] = angle
+        out[phase + 2] = abs(current)
+        out[phase + 3] = angle + math.atan2(current.imag, current.real)
 
 
 @kernel
@@ -95,43 +97,44 @@ def _unit(angle: float) -> complex:
 
 @kernel
 def average(polar: Floats, weight: Floats, coverage: Coverage, noise: PolarNoise) -> tuple[Complexes, Floats]:
-    """The unbiased means [2, buses] and their covariances [2, buses, 2, 3], as `Samples` holds them.
+    """The unbiased means [channels, buses] and their covariances, as `Samples` holds them.
 
-    Each instant is turned so that the sum of the voltages' directions is real.
+    Each instant is turned so that the sum of the directions of the first phase's voltages is real.
     """
-    buses = polar.shape[1]
-    unit = np.empty((2, buses), dtype=np.complex128)
-    mean = np.zeros((2, buses), dtype=np.complex128)
-    power = np.zeros((2, buses))  # of m²
-    twice = np.zeros((2, buses, 2), dtype=np.complex128)  # of e^2jθ and of m² e^2jθ
+    buses, channels = polar.shape[1], polar.shape[2] // 2
+    unit = np.empty((channels, buses), dtype=np.complex128)
+    mean = np.zeros((channels, buses), dtype=np.complex128)
+    power = np.zeros((channels, buses))  # of m²
+    twice = np.zeros((channels, buses, 2), dtype=np.complex128)  # of e^2jθ and of m² e^2jθ
     total = 0.0
     for slot in coverage.instants:
         reference = 0j
         for bus in range(buses):
-            unit[0, bus] = _unit(polar[slot, bus, 1])
-            unit[1, bus] = _unit(polar[slot, bus, 3])
+            for channel in range(channels):
+                unit[channel, bus] = _unit(polar[slot, bus, 2 * channel + 1])
             reference += unit[0, bus]
         back = _unit(-math.atan2(reference.imag, reference.real))
         total += weight[slot]
-        for kind in range(2):
+        for channel in range(channels):
             for bus in range(buses):
-                magnitude, direction = polar[slot, bus, 2 * kind], unit[kind, bus] * back
+                magnitude, direction = polar[slot, bus, 2 * channel], unit[channel, bus] * back
                 doubled = weight[slot] * direction * direction
-                mean[kind, bus] += weight[slot] * magnitude * direction
-                power[kind, bus] += weight[slot] * magnitude * magnitude
-                twice[kind, bus, 0] += doubled
-                twice[kind, bus, 1] += magnitude * magnitude * doubled
+                mean[channel, bus] += weight[slot] * magnitude * direction
+                power[channel, bus] += weight[slot] * magnitude * magnitude
+                twice[channel, bus, 0] += doubled
+                twice[channel, bus, 1] += magnitude * magnitude * doubled
 
-    covariance = np.empty((2, buses, 2, 3))
-    for kind in range(2):
+    covariance = np.empty((channels, buses, 2, 3))
+    for channel in range(channels):
+        kind = channel % 2
         for bus in range(buses):
-            mean[kind, bus] *= noise.gain[kind, bus] / total
+            mean[channel, bus] *= noise.gain[kind, bus] / total
             scale = coverage.noise_weight[bus] / total**3 / 2
             for cause in range(2):
                 along, across = noise.along[kind, bus, cause], noise.across[kind, bus, cause]
-                size = scale * (along + across) * (power[kind, bus] if cause else total)
-                skew = scale * (along - across) * twice[kind, bus, cause]
-                covariance[kind, bus, cause, 0] = size + skew.real
-                covariance[kind, bus, cause, 1] = skew.imag
-                covariance[kind, bus, cause, 2] = size - skew.real
+                size = scale * (along + across) * (power[channel, bus] if cause else total)
+                skew = scale * (along - across) * twice[channel, bus, cause]
+                covariance[channel, bus, cause, 0] = size + skew.real
+                covariance[channel, bus, cause, 1] = skew.imag
+                covariance[channel, bus, cause, 2] = size - skew.real
     return mean, covariance

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamid.arrays import Floats
+from streamid.arrays import Complexes, Floats
 
 
 class PolarNoise(NamedTuple):
@@ -25,6 +25,13 @@ class PolarNoise(NamedTuple):
     """[2, buses, 2] The factors of ε² and of m²."""
     across: Floats
     """[2, buses, 2] Likewise."""
+
+    def covariance(self, phasor: Complexes) -> Floats:
+        """Of single frames [..., 2, buses], laid out as in `Samples`."""
+        power = np.stack([np.ones(phasor.shape), np.abs(phasor) ** 2], axis=-1)
+        size = power * (self.along + self.across) / 2
+        skew = power * (self.along - self.across) / 2 * np.exp(2j * np.angle(phasor))[..., None]
+        return np.stack([size + skew.real, skew.imag, size - skew.real], axis=-1)
 
 
 def polar_noise(angle_sigma: Floats) -> PolarNoise:

@@ -22,11 +22,11 @@ class Samples:
     frames: Floats
     """[samples] How many instants were averaged."""
     count: NDArray[np.int32]
-    """[samples, buses] How many of them the bus's two channels measured; the rest were bridged."""
+    """[samples, buses] How many of them the bus's channels measured; the rest were bridged."""
     phasor: Complexes
-    """[samples, 2, buses] Volts and amperes."""
+    """[samples, 2 phases, buses] Volts and amperes, of each phase in turn."""
     covariance: NDArray[np.float32]
-    """[samples, 2, buses, 2, 3] The noise of each mean, by cause: MAGNITUDE, then ANGLE.
+    """[samples, 2 phases, buses, 2, 3] The noise of each mean, by cause: MAGNITUDE, then ANGLE.
 
     The last axis is var(re), cov(re, im), var(im). The magnitude's part is for a noise of 1 V or
     1 A, since a rating may be known only from later data. `total_covariance` adds the two.
@@ -42,17 +42,28 @@ class Samples:
         for column, values in zip(self._columns(), samples._columns(), strict=True):
             column[rows] = values
 
+    def steps(self) -> "Samples":
+        """The change from each sample to the next, which obeys I = Y V too."""
+        before, after = self[:-1], self[1:]
+        return Samples(
+            span=np.column_stack([before.span[:, 0], after.span[:, 1]]),
+            frames=1 / (1 / before.frames + 1 / after.frames),
+            count=np.minimum(before.count, after.count),
+            phasor=after.phasor - before.phasor,
+            covariance=after.covariance + before.covariance,
+        )
+
     def _columns(self) -> list[NDArray[Any]]:
         return [getattr(self, field.name) for field in fields(self)]
 
     @classmethod
-    def zeros(cls, samples: int, buses: int) -> "Samples":
+    def zeros(cls, samples: int, buses: int, phases: int) -> "Samples":
         return cls(
             span=np.zeros((samples, 2)),
             frames=np.zeros(samples),
             count=np.zeros((samples, buses), dtype=np.int32),
-            phasor=np.zeros((samples, 2, buses), dtype=np.complex128),
-            covariance=np.zeros((samples, 2, buses, 2, 3), dtype=np.float32),
+            phasor=np.zeros((samples, 2 * phases, buses), dtype=np.complex128),
+            covariance=np.zeros((samples, 2 * phases, buses, 2, 3), dtype=np.float32),
         )
 
     @classmethod

@@ -9,9 +9,9 @@ from typing import Any, TypeVar, get_args, get_origin
 import msgspec
 from msgspec.structs import fields, replace
 
-from streamid.config.rules import Fault, broken_rules, missing_for_daemon, unknown_buses
-from streamid.config.schema import Bus, Config, Table
-from streamid.errors import InputError, listing, suggestion
+from streamid.config.rules import broken_rules, mismatched_options, missing_for_daemon, unknown_buses
+from streamid.config.schema import Bus, Config, Estimator, Table
+from streamid.errors import Fault, InputError, listing, suggestion
 from streamid.text import encoding_of, unreadable
 
 T = TypeVar("T", bound=Table)
@@ -42,13 +42,27 @@ def parse_config(document: Mapping[str, Any], origin: str, *, daemon: bool = Fal
     return config
 
 
-def for_recorded_buses(config: Config, names: Sequence[str], origin: str) -> Config:
+def with_method(config: Config, method: str | None, solver: str | None, origin: str) -> Config:
+    """A method that is given here sets aside the configured solver too."""
+    chosen = {"method": method, "solver": solver or (method and "newton")}
+    given = msgspec.to_builtins(config.estimator) | {key: name for key, name in chosen.items() if name}
+    faults: list[Fault] = []
+    estimator = _table(Estimator, given, "", faults) or Estimator()
+    _refuse([*faults, *mismatched_options(estimator)], origin)
+    return replace(config, estimator=estimator)
+
+
+def for_recording(config: Config, names: Sequence[str], phases: int, origin: str) -> Config:
     """The configuration with a table for each recorded bus; those that it lists keep their order."""
+    if config.feeder.stated_phases not in (None, phases):
+        raise InputError(f"{origin}: feeder.phases is {config.feeder.phases}, but the data have {phases}")
     absent = [repr(name) for name in config.bus_names if name not in names]
     if absent:
         raise InputError(f"{origin}: the configuration has buses that are not here: {listing(absent)}")
     unlisted = tuple(Bus(name) for name in names if name not in config.bus_names)
-    config = replace(config, buses=config.buses + unlisted)
+    config = replace(
+        config, buses=config.buses + unlisted, feeder=replace(config.feeder, stated_phases=phases)
+    )
     _refuse(list(unknown_buses(config)), origin)
     return config
 
@@ -77,9 +91,9 @@ def _table(kind: type[T], given: Any, key: str, faults: list[Fault]) -> T | None
 
 
 def _value(kind: Any, given: Any, key: str, faults: list[Fault]) -> Any:
-    if isinstance(kind, type) and issubclass(kind, Table):
+    if _is_table(kind):
         return _table(kind, given, key, faults)
-    if get_origin(kind) is tuple:
+    if get_origin(kind) is tuple and _is_table(get_args(kind)[0]):
         if not isinstance(given, list | tuple):
             faults.append(Fault(key, f"must be a list of tables, each headed [[{key}]]"))
             return None
@@ -92,11 +106,16 @@ def _value(kind: Any, given: Any, key: str, faults: list[Fault]) -> Any:
         return None
 
 
+def _is_table(kind: Any) -> bool:
+    return isinstance(kind, type) and issubclass(kind, Table)
+
+
 def _expectation(kind: Any, error: msgspec.ValidationError) -> str:
     info = msgspec.inspect.type_info(kind)
-    if isinstance(info, msgspec.inspect.LiteralType):
-        return "expected " + " or ".join(map(repr, info.values))
+    for option in info.types if isinstance(info, msgspec.inspect.UnionType) else [info]:
+        if isinstance(option, msgspec.inspect.LiteralType):
+            return "expected " + " or ".join(map(repr, option.values))
     # TOML has no null, and its users know neither str nor float.
     message = re.sub(r"`| \| null", "", str(error)).replace("Expected", "expected")
-    words = {"str": "text in quotes", "float": "a number", "int": "a whole number"}
-    return re.sub(r"\b(str|float|int)\b", lambda match: words[match[0]], message)
+    words = {"str": "text in quotes", "float": "a number", "int": "a whole number", "bool": "true or false"}
+    return re.sub(r"\b(str|float|int|bool)\b", lambda match: words[match[0]], message)

@@ -3,21 +3,18 @@
 from collections import Counter
 from collections.abc import Iterator
 from math import isclose
-from typing import NamedTuple
 
-from streamid.config.schema import Config, Sensors
-from streamid.errors import suggestion
+from streamid.config.prior_rules import contradictions, cut_off, named_buses
+from streamid.config.schema import Config, Estimator, Sensors
+from streamid.errors import Fault, suggestion
 
 MOST_SAMPLES = 1_000_000
 
 
-class Fault(NamedTuple):
-    key: str
-    message: str
-
-
 def broken_rules(config: Config) -> Iterator[Fault]:
     yield from _unsupported(config)
+    yield from mismatched_options(config.estimator)
+    yield from contradictions(config.prior)
     for name, count in Counter(config.bus_names).items():
         if count > 1:
             yield Fault("bus.name", f"{name!r} is the name of {count} buses")
@@ -44,6 +41,21 @@ def broken_rules(config: Config) -> Iterator[Fault]:
         yield Fault("http.listen", f'{config.http.listen!r} is not a host and port, as in "127.0.0.1:9464"')
 
 
+def mismatched_options(estimator: Estimator) -> Iterator[Fault]:
+    method = estimator.method
+    if estimator.solver != "newton" and method not in ("map", "lasso"):
+        message = (
+            f"{estimator.solver!r} is for the Laplace priors of 'map' and 'lasso', and {method!r} has none"
+        )
+        yield Fault("estimator.solver", message)
+    if estimator.covariance == "exact" and estimator.is_least_squares:
+        yield Fault(
+            "estimator.covariance", f"'exact' is for 'map' and 'mle'; {method!r} weighs all samples alike"
+        )
+    elif estimator.covariance == "exact" and estimator.centres:
+        yield Fault("estimator.covariance", "'exact' cannot go with centring, which mixes the samples' noise")
+
+
 def missing_for_daemon(config: Config) -> Iterator[Fault]:
     if config.feeder.name is None:
         yield Fault("feeder.name", "is required")
@@ -52,20 +64,16 @@ def missing_for_daemon(config: Config) -> Iterator[Fault]:
 
 
 def unknown_buses(config: Config) -> Iterator[Fault]:
-    for name in config.feeder.sources:
+    named = [*(("feeder.source", name) for name in config.feeder.sources), *named_buses(config.prior)]
+    for key, name in dict.fromkeys(named):
         if name not in config.bus_names:
-            yield Fault("feeder.source", f"{name!r} is not a bus{suggestion(name, config.bus_names)}")
+            yield Fault(key, f"{name!r} is not a bus{suggestion(name, config.bus_names)}")
+    yield from cut_off(config.prior, config.bus_names)
 
 
 def _unsupported(config: Config) -> Iterator[Fault]:
-    if config.feeder.phases != 1:
-        yield Fault("feeder.phases", "three phases are not supported yet; send the positive sequence")
-    if len(config.feeder.sources) > 1:
-        yield Fault("feeder.source", "more than one source is not supported yet")
     if config.estimator.backend == "gpu":
         yield Fault("estimator.backend", '"gpu" is not supported yet; use "auto" or "cpu"')
-    if config.prior.lines:
-        yield Fault("prior.line", "known lines are not supported yet; remove these tables")
     yield from _real_transformers(config.sensors, "sensors")
     for number, bus in enumerate(config.buses, 1):
         yield from _real_transformers(bus.sensors, f"bus[{number}].sensors")

@@ -1,8 +1,10 @@
 """The keys of the configuration, with their types, ranges and defaults. See docs/configuration.md."""
 
+from collections.abc import Sequence
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
+from msgspec.structs import replace
 
 DEFAULT_FRAMES_PER_SECOND = 50
 MOST_FRAMES_PER_SECOND = 1000
@@ -12,6 +14,12 @@ Name = Annotated[str, Meta(min_length=1, max_length=200)]
 Positive = Annotated[float, Meta(gt=0, le=1e9)]
 Sigma = Annotated[float, Meta(ge=1e-9, le=0.1)]
 Ohms = Annotated[float, Meta(ge=0, le=1e9)]
+Pair = tuple[Name, Name]
+Tolerance = Annotated[float, Meta(ge=1e-9, le=10)]
+Phases = Literal[1, 3]
+Method = Literal["map", "mle", "tls", "ols", "lasso"]
+Solver = Literal["newton", "bcd", "bar", "admm"]
+Distribution = Literal["gaussian", "laplace"]
 
 
 class Table(Struct, frozen=True):
@@ -22,8 +30,12 @@ class Feeder(Table, frozen=True):
     name: Name | None = None
     nominal_kv: Positive | None = None
     frames_per_second: Annotated[float, Meta(gt=0, le=MOST_FRAMES_PER_SECOND)] | None = None
-    phases: Literal[1, 3] = 1
+    stated_phases: Phases | None = field(name="phases", default=None)
     source: Name | tuple[Name, ...] = ()
+
+    @property
+    def phases(self) -> int:
+        return self.stated_phases or 1
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -62,6 +74,24 @@ class Window(Table, frozen=True):
 class Estimator(Table, frozen=True):
     every_minutes: Positive = 5
     backend: Literal["auto", "cpu", "gpu"] = "auto"
+    method: Method = "map"
+    solver: Solver = "newton"
+    centring: bool | None = None
+    covariance: Literal["pooled", "exact"] = "pooled"
+    target_error: Annotated[float, Meta(ge=1e-9, le=1)] = 1e-3
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether it is one of the paper's methods, which fit every pair of buses."""
+        return (self.method, self.solver) != ("map", "newton")
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.method in ("ols", "tls", "lasso")
+
+    @property
+    def centres(self) -> bool:
+        return self.is_least_squares if self.centring is None else self.centring
 
 
 class Mqtt(Table, frozen=True):
@@ -86,16 +116,65 @@ class State(Table, frozen=True):
     directory: str | None = None
 
 
-class KnownLine(Table, frozen=True):
+class Ends(Table, frozen=True):
     from_bus: Name = field(name="from")
     to_bus: Name = field(name="to")
-    r_ohm: Ohms
-    x_ohm: Ohms
-    tolerance: Positive = 0.05
+
+    @property
+    def pair(self) -> Pair:
+        return self.from_bus, self.to_bus
+
+
+class KnownLine(Ends, frozen=True):
+    r_ohm: Ohms | None = None
+    x_ohm: Ohms | None = None
+    tolerance: Tolerance = 0.05
+    distribution: Distribution = "gaussian"
+
+    @property
+    def ohms(self) -> complex | None:
+        return None if self.r_ohm is None or self.x_ohm is None else complex(self.r_ohm, self.x_ohm)
+
+
+class Ratio(Table, frozen=True):
+    """The impedance of `line` is `times` that of `other`."""
+
+    line: Pair
+    other: Pair
+    times: Positive = 1
+    tolerance: Tolerance = 0.05
+    distribution: Distribution = "gaussian"
+
+
+class Cable(Table, frozen=True):
+    r_over_x: Positive
+    lines: tuple[Pair, ...] | None = None
+    """None for every line whose R/X no other record gives."""
+    tolerance: Tolerance = 0.05
+    distribution: Distribution = "gaussian"
 
 
 class Prior(Table, frozen=True):
     lines: tuple[KnownLine, ...] = field(name="line", default=())
+    absent: tuple[Ends, ...] = ()
+    ratios: tuple[Ratio, ...] = field(name="ratio", default=())
+    cables: tuple[Cable, ...] = field(name="cable", default=())
+    no_other_lines: bool = False
+    structure: Literal["symmetric", "laplacian"] = "symmetric"
+    signs: bool = True
+    sparsity: Positive | None = None
+    adaptive: bool = True
+    contrast: bool = False
+    diagonal: bool = True
+
+    @property
+    def present(self) -> list[tuple[str, Pair]]:
+        """Each line that a record says or implies is there, with the key of that record."""
+        return [
+            *(("prior.line", line.pair) for line in self.lines),
+            *(("prior.ratio", pair) for ratio in self.ratios for pair in (ratio.line, ratio.other)),
+            *(("prior.cable", pair) for cable in self.cables for pair in cable.lines or ()),
+        ]
 
 
 class Config(Table, frozen=True):
@@ -112,6 +191,11 @@ class Config(Table, frozen=True):
     @property
     def bus_names(self) -> tuple[str, ...]:
         return tuple(bus.name for bus in self.buses)
+
+    def among(self, names: Sequence[str]) -> "Config":
+        """With a table for each of these buses, in this order, and for no other."""
+        tables = dict(zip(self.bus_names, self.buses, strict=True))
+        return replace(self, buses=tuple(tables.get(name) or Bus(name) for name in names))
 
     @property
     def frame_rate(self) -> float:

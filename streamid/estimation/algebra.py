@@ -5,8 +5,8 @@ A vector over k branches is [2k], as re₀, im₀, re₁, im₁, …, and a matr
 
 import numpy as np
 
-from streamid.arrays import Array, Complexes, Device, Floats, namespace
-from streamid.linalg import invert_symmetric
+from streamid.arrays import Array, Complexes, Floats, namespace
+from streamid.linalg import invert_symmetric, solve_symmetric
 
 _RIDGE = 1e-12
 
@@ -63,18 +63,43 @@ def invert_blocks(blocks: Floats) -> Floats:
 
 def _equilibrate(information: Array, damping: float) -> tuple[Array, Array]:
     """Scale to a unit diagonal, since a line and a shunt differ by many orders in what is known of them."""
-    xp, place = namespace(information), Device.of(information).place
+    xp = namespace(information)
     # In a wild trial network, rounding can leave an entry at or below zero.
     scale = 1 / xp.sqrt(xp.abs(xp.linalg.diagonal(information)) + 1e-100)
-    ridge = (damping + _RIDGE) * xp.eye(information.shape[0], dtype=xp.float64, device=place)
-    return information * scale[:, None] * scale[None, :] + ridge, scale
+    scaled = information * scale[:, None]
+    scaled *= scale[None, :]
+    return with_diagonal_raised(scaled, damping + _RIDGE), scale
+
+
+def with_diagonal_raised(matrix: Array, amounts: Array | float) -> Array:
+    """May change `matrix` itself, which saves a copy of a large one."""
+    xp = namespace(matrix)
+    flat = xp.reshape(matrix, (-1,))
+    flat[:: matrix.shape[0] + 1] += amounts
+    return xp.reshape(flat, matrix.shape)
 
 
 def solve(information: Array, slope: Array, damping: float = 0.0) -> Array:
     scaled, scale = _equilibrate(information, damping)
-    return scale * namespace(information).linalg.solve(scaled, scale * slope)
+    return scale * solve_symmetric(scaled, scale * slope)
 
 
 def invert(information: Array) -> Array:
     scaled, scale = _equilibrate(information, 0.0)
     return invert_symmetric(scaled) * scale[:, None] * scale[None, :]
+
+
+def as_real(rows: Array) -> Array:
+    """[rows, n] to [rows, 2n], as [re, im], on the device."""
+    xp = namespace(rows)
+    return xp.concat([xp.real(rows), xp.imag(rows)], axis=1)
+
+
+def as_complex(rows: Array) -> Array:
+    xp, n = namespace(rows), rows.shape[1] // 2
+    return xp.astype(rows[:, :n], xp.complex128) + 1j * xp.astype(rows[:, n:], xp.complex128)
+
+
+def real_form(matrix: Complexes) -> Floats:
+    """The matrix that does to rows [re, im] what this one does to complex rows."""
+    return np.block([[matrix.real, matrix.imag], [-matrix.imag, matrix.real]])

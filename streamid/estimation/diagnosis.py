@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri, fdtri
 
-from streamid.arrays import Floats, to_host
+from streamid.arrays import Complexes, Floats, Integers, to_host
 from streamid.estimation.algebra import product_blocks
 from streamid.estimation.posterior import Point
 from streamid.linalg import triangular_factor
 
-_FALSE_ALARM = 1e-9
+FALSE_ALARM = 1e-9
 """For each test of one estimate. The daemon makes 100,000 estimates a year."""
 _NOISE_ALLOWANCE = 1.25
 """No datasheet gives a sigma to better than a tenth."""
@@ -25,24 +25,28 @@ class Diagnosis:
     """The residuals follow the loads, which noise of any size would not."""
     residual_by_bus: Floats
     """[buses] About 1 where the model fits."""
-    impedance_sigma: Floats
-    """[lines, 2] Of R and X, in ohms."""
 
 
-def diagnose(point: Point, source: int) -> Diagnosis:
-    network, equations = point.network, point.posterior.observations.equations
-    lines = network.lines
-    jacobian = product_blocks(-1 / network.admittance[lines] ** 2)
-    variance = np.diagonal(jacobian @ point.branch_covariance[lines] @ jacobian.mT, axis1=1, axis2=2)
+def diagnose(point: Point, sources: Integers) -> Diagnosis:
     return Diagnosis(
-        noise_exceeded=point.likelihood.value > _NOISE_ALLOWANCE * chdtri(equations, _FALSE_ALARM),
-        patterned=_is_patterned(point, source),
+        noise_exceeded=exceeds_noise(point),
+        patterned=_is_patterned(point, sources),
         residual_by_bus=to_host(point.likelihood.residual_by_bus()).reshape(2, -1).mean(axis=0),
-        impedance_sigma=np.sqrt(np.abs(variance)),
     )
 
 
-def _is_patterned(point: Point, source: int) -> bool:
+def exceeds_noise(point: Point) -> bool:
+    limit = _NOISE_ALLOWANCE * chdtri(point.posterior.observations.equations, FALSE_ALARM)
+    return bool(point.likelihood.value > limit)
+
+
+def impedance_sigma(admittance: Complexes, covariance: Floats) -> Floats:
+    """[k, 2] Of R and X in ohms, from the covariance [k, 2, 2] of each admittance."""
+    jacobian = product_blocks(-1 / admittance**2)
+    return np.asarray(np.sqrt(np.abs(np.diagonal(jacobian @ covariance @ jacobian.mT, axis1=1, axis2=2))))
+
+
+def _is_patterned(point: Point, sources: Integers) -> bool:
     """Whether some other matrix, with no structure at all, would explain much more than this one.
 
     A wrong Y leaves residuals that are linear in the loads. Under the right one, the regression of
@@ -52,12 +56,12 @@ def _is_patterned(point: Point, source: int) -> bool:
     observations = point.posterior.observations
     device, xp = observations.device, observations.device.xp
     # Denoised, because measured currents share their noise with the residuals.
-    to_currents = point.network.grounded_matrix()[:, observations.loaded_buses(source)]
+    to_currents = point.network.grounded_matrix()[:, observations.levels.loaded_buses(sources[:1])]
     voltage = point.likelihood.denoised
     loads = xp.concat([voltage @ device.put(to_currents), voltage[:, -1:]], axis=1)
     regressors = xp.concat([xp.real(observations.constant), xp.real(loads), xp.imag(loads)], axis=1)
     # With few samples, the leading principal components leave room to compare with.
-    count = min(regressors.shape[1], observations.samples // 2)
+    count = min(regressors.shape[1], observations.independent_rows // 2)
     if not count:
         return False
     if count < regressors.shape[1]:
@@ -74,5 +78,5 @@ def _is_patterned(point: Point, source: int) -> bool:
     unmodelled = 2 * point.posterior.prior.penalty * point.dispersion
     return bool(
         explained - unmodelled
-        > _PATTERN_ALLOWANCE * variance * inside * fdtri(inside, outside, 1 - _FALSE_ALARM)
+        > _PATTERN_ALLOWANCE * variance * inside * fdtri(inside, outside, 1 - FALSE_ALARM)
     )

@@ -1,23 +1,32 @@
-"""Summary in, estimate out."""
+"""Window in, estimate out.
 
-from dataclasses import dataclass
-from datetime import UTC, datetime
+The positive sequence gives the topology. Records of values are then held against the data and added, and
+the other sequences are fitted on the same lines. The paper's methods start from that result.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import depth_first_order
 
 from streamid.config.schema import Config
-from streamid.config.sensors import Channels
-from streamid.estimate import Admittance, Estimate, Line, Shunt, Span
-from streamid.estimation.diagnosis import Diagnosis, diagnose
+from streamid.estimate import Estimate, Note, Reason
+from streamid.estimation import verdict
+from streamid.estimation.dense.methods import check_support, densely
+from streamid.estimation.document import Draft, document
+from streamid.estimation.evidence import Evidence
+from streamid.estimation.fit import Fit, fit, polish
+from streamid.estimation.model import Model
 from streamid.estimation.network import Network
-from streamid.estimation.observations import Observations
-from streamid.estimation.posterior import Point, Posterior
+from streamid.estimation.outlook import outlook
+from streamid.estimation.posterior import Posterior
 from streamid.estimation.prior import Prior
-from streamid.estimation.search import Solution, neutral_cost, search_cold, search_from
-from streamid.estimation.verdict import judge
-from streamid.window.summary import Summary
+from streamid.estimation.records import Knowledge, terms_of
+from streamid.estimation.search import Solution, better_of, refit, search_cold, search_from
+from streamid.estimation.sequences import NEGATIVE, POSITIVE, ZERO
+from streamid.estimation.vetting import vet
+from streamid.window.rolling import Window
+
+_PARTS = {ZERO: " of the zero sequence", NEGATIVE: " of the negative sequence"}
 
 
 @dataclass(frozen=True)
@@ -25,87 +34,96 @@ class Outcome:
     estimate: Estimate
     network: Network
     """The warm start for the next estimate."""
+    model: Model
+    """Of the positive sequence, among the estimate's buses."""
 
 
-def posterior_of(summary: Summary, config: Config) -> Posterior:
-    observations = Observations.of(summary, Channels.of(config))
-    return Posterior(observations, Prior.vague(observations))
+def posterior_of(evidence: Evidence, config: Config, sequence: int = POSITIVE) -> Posterior:
+    observations = evidence.cleaned(sequence)
+    # Without the means, the data say next to nothing of shunts.
+    prior = replace(Prior.vague(observations.levels), has_shunts=not evidence.unmetered)
+    prior = Knowledge(config.prior, config.bus_names).informed(prior)
+    return Posterior(observations.centred() if config.estimator.centring else observations, prior)
 
 
-def estimate(summary: Summary, config: Config, warm_start: Network | None = None) -> Outcome:
-    """The MAP estimate. It runs on the device that holds the summary."""
-    posterior = posterior_of(summary, config)
-    stated = [config.bus_names.index(name) for name in config.feeder.sources]
-    source = stated[0] if stated else int(posterior.observations.rms_current.argmax())
+def estimate(window: Window, config: Config, warm_start: Network | None = None) -> Outcome:
+    """It runs on the window's device. Raises InputError if the configured method cannot use the window."""
+    evidence, names = Evidence(window, config), config.bus_names
+    if config.estimator.is_dense:
+        check_support(evidence, config)
+    solution, findings = _search(evidence, config, warm_start)
+    found = solution.point
 
-    warm = search_from(posterior, warm_start) if warm_start is not None else None
-    if warm is not None:
-        outcome = _outcome(warm, source, summary, config)
-        if outcome.estimate.verdict == "good":
-            return outcome
+    knowledge = Knowledge(config.prior, names)
+    trusted, notes = vet(knowledge, found, certain=not (findings or evidence.unmetered))
+    if trusted:
+        informed = found.posterior.with_terms(terms_of(trusted, found.network))
+        solution = replace(solution, fit=polish(fit(informed.at(found.network))))
+        findings = verdict.findings(solution, evidence.sources, names)
+
+    fits = {POSITIVE: solution.fit}
+    for sequence in evidence.other_sequences:
+        fits[sequence] = refit(
+            posterior_of(evidence, config, sequence), found.network.without(found.network.shunts)
+        )
+        findings += verdict.contradictions(fits[sequence].point, evidence.sources, names, _PARTS[sequence])
+    if ZERO in fits:
+        findings += verdict.undetermined(fits[ZERO].point, names, _PARTS[ZERO])
+
+    unmetered = tuple(names[bus] for bus in evidence.near_unmetered_load(found))
+    findings += [verdict.unmetered_load(unmetered)] if unmetered else []
+    findings += [verdict.untransposed_lines()] if evidence.untransposed else []
+
+    models = {
+        sequence: Model.of(_final(fitted, evidence, config, sequence)) for sequence, fitted in fits.items()
+    }
+    draft = Draft(
+        buses=np.arange(len(names)),
+        models=models,
+        certainty=dict(zip(found.network.lines.tolist(), solution.standing.certainty.tolist(), strict=True)),
+        findings=findings,
+        notes=[*notes, *_omissions(evidence, config)],
+        unmetered_load=unmetered,
+        outlook=outlook(models[POSITIVE].point, config),
+    )
+    if config.estimator.is_dense:
+        draft = densely(draft, trusted, evidence, config)
+    return Outcome(document(draft, evidence, config), found.network, draft.models[POSITIVE])
+
+
+def _search(evidence: Evidence, config: Config, start: Network | None) -> tuple[Solution, list[Reason]]:
+    posterior, sources, names = posterior_of(evidence, config), evidence.sources, config.bus_names
+    warm = None if start is None else search_from(posterior, start)
+    if warm is not None and not verdict.findings(warm, sources, names):
+        return warm, []
     # A start from early, poor data must not hold the search in a local minimum for ever.
-    cold = search_cold(posterior, source)
-    if warm is not None and neutral_cost(posterior, warm.point.network) < neutral_cost(
-        posterior, cold.point.network
+    cold = search_cold(posterior, sources)
+    best = cold if warm is None else better_of(posterior, cold, warm)
+    return best, verdict.findings(best, sources, names)
+
+
+def _final(pooled: Fit, evidence: Evidence, config: Config, sequence: int) -> Fit:
+    """With each sample's own covariance, if that is asked for."""
+    if (
+        config.estimator.covariance == "pooled"
+        or config.estimator.is_dense
+        or not evidence.keeps_samples_apart
     ):
-        return outcome
-    return _outcome(cold, source, summary, config)
+        return pooled
+    posterior = replace(pooled.point.posterior, observations=evidence.sample_by_sample(sequence))
+    return fit(posterior.at(pooled.point.network))
 
 
-def _outcome(solution: Solution, source: int, summary: Summary, config: Config) -> Outcome:
-    point, buses = solution.point, config.bus_names
-    diagnosis = diagnose(point, source)
-    verdict, reasons = judge(solution, diagnosis, buses)
-    if not np.isfinite([point.cost, diagnosis.impedance_sigma.sum()]).all():
-        raise FloatingPointError("the estimate is not finite")
-    start, end = (datetime.fromtimestamp(time, UTC) for time in (summary.start, summary.end))
-    measured_kv = float(f"{point.posterior.observations.nominal_volts * 3**0.5 / 1000:.3g}")
-    document = Estimate(
-        feeder=config.feeder.name or "feeder",
-        nominal_kv=config.feeder.nominal_kv or measured_kv,
-        verdict=verdict,
-        misfit=point.misfit,
-        window=Span(start=start, end=end, samples=summary.samples),
-        buses=buses,
-        admittance=Admittance.from_array(point.network.matrix()),
-        lines=_lines(solution, diagnosis, source, buses),
-        shunts=_shunts(point, buses),
-        reasons=tuple(reasons),
-    )
-    return Outcome(document, point.network)
-
-
-def _lines(solution: Solution, diagnosis: Diagnosis, source: int, buses: tuple[str, ...]) -> tuple[Line, ...]:
-    """Each runs away from the source, and they are listed as a walk from it meets them."""
-    network = solution.point.network
-    rank = np.argsort(depth_first_order(coo_array(network.joined), source)[0])
-    lines = {}
-    for k, branch in enumerate(network.lines):
-        near, far = sorted(network.ends[branch], key=lambda bus: rank[bus])
-        impedance = complex(1 / network.admittance[branch])
-        lines[rank[far], rank[near]] = Line(
-            from_bus=buses[near],
-            to_bus=buses[far],
-            r_ohm=impedance.real,
-            x_ohm=impedance.imag,
-            r_sigma=float(diagnosis.impedance_sigma[k, 0]),
-            x_sigma=float(diagnosis.impedance_sigma[k, 1]),
-            certainty=float(solution.standing.certainty[k]),
-            may_be_equivalent=bool(np.any(network.joined[near] & network.joined[far])),
+def _omissions(evidence: Evidence, config: Config) -> list[Note]:
+    notes = []
+    if config.feeder.phases == 3 and ZERO not in evidence.other_sequences:
+        message = (
+            "No current of the zero sequence has flowed, so its impedances and the phase matrix are unknown."
         )
-    return tuple(lines[place] for place in sorted(lines))
-
-
-def _shunts(point: Point, buses: tuple[str, ...]) -> tuple[Shunt, ...]:
-    network = point.network
-    sigma = np.sqrt(np.abs(np.diagonal(point.branch_covariance, axis1=1, axis2=2)))
-    return tuple(
-        Shunt(
-            bus=buses[network.ends[branch, 0]],
-            g_siemens=float(network.admittance[branch].real),
-            b_siemens=float(network.admittance[branch].imag),
-            g_sigma=float(sigma[branch, 0]),
-            b_sigma=float(sigma[branch, 1]),
+        notes.append(Note(code="no_zero_sequence", subject="admittance_zero", message=message))
+    if config.estimator.covariance == "exact" and not evidence.keeps_samples_apart:
+        message = (
+            "The covariances are pooled, since unmetered load or coupled sequences make the samples be mixed."
         )
-        for branch in sorted(network.shunts, key=lambda branch: network.ends[branch, 0])
-    )
+        notes.append(Note(code="covariance_pooled", subject="estimator.covariance", message=message))
+    return notes

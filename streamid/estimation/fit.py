@@ -11,13 +11,14 @@ from enum import Enum
 
 import numpy as np
 
-from streamid.arrays import Complexes, to_host
+from streamid.arrays import Array, Complexes, to_host
 from streamid.estimation.algebra import complexes, solve
 from streamid.estimation.network import Network
 from streamid.estimation.posterior import Point
 
 TOLERANCE = 1e-3
 """On the gain that the next step promises. A gain of 1 is a step of one standard deviation."""
+_TRACE = 1e-8
 _RETREATS = ((0.0, 1.0), (0.0, 0.5), (0.0, 0.2), (1e-4, 0.2), (1e-2, 0.05), (1.0, 0.01))
 """The damping and the length of each try at a step."""
 
@@ -26,6 +27,7 @@ class Stop(Enum):
     CONVERGED = "the next step would gain less than the tolerance"
     STALLED = "no step lowers the cost"
     HOPELESS = "the cost will not fall below the bar"
+    CLOSED_FORM = "the solution has a closed form"
     STEP_LIMIT = "the limit on steps was reached"
 
 
@@ -42,7 +44,7 @@ def fit(point: Point, *, bar: float = np.inf, tolerance: float = TOLERANCE, most
     """Never raises the cost. Gives up early on a trial network that will not get below `bar`."""
     steps = 0
     while True:
-        gain = abs(float(point.slope @ point.step))
+        gain = point.gain
         if gain < tolerance:
             return Fit(point, Stop.CONVERGED, steps, gain)
         if steps >= 2 and point.cost - 10 * gain > bar and point.misfit < 2 * _misfit_after(point, gain):
@@ -51,7 +53,7 @@ def fit(point: Point, *, bar: float = np.inf, tolerance: float = TOLERANCE, most
             return Fit(point, Stop.STEP_LIMIT, steps, gain)
         for damping, length in _RETREATS:
             damped = solve(point.information, point.slope, damping) if damping else point.step
-            trial = point.posterior.at(moved(point.network, length * complexes(to_host(damped))))
+            trial = _after(point, length * damped)
             if trial.cost < point.cost:
                 break
         else:
@@ -60,12 +62,21 @@ def fit(point: Point, *, bar: float = np.inf, tolerance: float = TOLERANCE, most
 
 
 def polish(result: Fit) -> Fit:
-    """Take the step that was too small to show in the cost, so that the start leaves no trace."""
-    if result.stop is not Stop.CONVERGED or result.gain_left < TOLERANCE**2:
-        return result
-    point = result.point
-    step = complexes(to_host(point.step))
-    return replace(result, point=point.posterior.at(moved(point.network, step)))
+    """Take the steps that are too small to show in the cost, so that the start leaves no trace."""
+    point, gain = result.point, result.gain_left
+    while result.stop is Stop.CONVERGED and gain > _TRACE:
+        nearer = _after(point, point.step)
+        if not nearer.gain < gain / 2:
+            break
+        point, gain = nearer, nearer.gain
+    return replace(result, point=point, gain_left=gain)
+
+
+def _after(point: Point, step: Array) -> Point:
+    network, change = point.network, complexes(to_host(step))
+    if point.posterior.prior.has_slab:
+        return point.posterior.at(moved(network, change))
+    return point.posterior.at(replace(network, admittance=network.admittance + change))
 
 
 def _misfit_after(point: Point, gain: float) -> float:

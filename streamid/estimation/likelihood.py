@@ -19,9 +19,8 @@ The vectors b are called directions here. A branch's is its incidence vector.
 
 from functools import cached_property
 
-import numpy as np
-
 from streamid.arrays import Array, Device, namespace
+from streamid.estimation.algebra import as_complex, as_real, real_form
 from streamid.estimation.directions import Directions
 from streamid.estimation.network import Network
 from streamid.estimation.observations import Observations
@@ -32,22 +31,22 @@ class Likelihood:
     """J at one network, and its derivatives along any directions."""
 
     def __init__(self, observations: Observations, network: Network) -> None:
-        self._observations = observations
-        device, xp = observations.device, observations.device.xp
-        grounded = network.grounded_matrix()[:, :-1]
-        y = grounded[:-1]
-        voltage_root, current_root = observations.noise_roots
-        self._spread = voltage_root @ device.put(np.block([[y.real, y.imag], [-y.imag, y.real]]))
+        self.observations = observations
+        noise, device = observations.noise, observations.device
+        self._spread = noise.voltage @ device.put(real_form(network.matrix()))
+        if noise.coupled is not None:
+            self._spread = self._spread - noise.coupled
         # C is factorised from its own roots: forming it would lose Σi beside a very short line.
-        self._whitener = invert_triangular(triangular_factor(xp.concat([current_root, self._spread], axis=0)))
-        residual = observations.current - observations.potential @ device.put(grounded)
-        self.whitened: Array = xp.concat([xp.real(residual), xp.imag(residual)], axis=1) @ self._whitener
+        roots = device.xp.concat([noise.current, self._spread], axis=0)
+        self._whitener = invert_triangular(triangular_factor(roots))
+        self.whitened: Array = residual(observations, network) @ self._whitener
         """[rows, 2 buses] The residuals, scaled so that noise alone gives unit variance."""
-        self.value = float(xp.sum(self.whitened**2))
+        self.value = float(device.xp.sum(self.whitened**2))
         """J."""
 
     @cached_property
-    def _weighted(self) -> Array:
+    def weighted(self) -> Array:
+        """[rows, 2 buses] p."""
         return self.whitened @ self._whitener.T
 
     @cached_property
@@ -57,36 +56,35 @@ class Likelihood:
     @cached_property
     def denoised(self) -> Array:
         """[rows, buses + 1] v̂, as a potential."""
-        correction = self._weighted @ (self._spread.T @ self._observations.noise_roots[0])
-        return self._observations.potential + _with_ground(_complex(correction))
+        correction = self.weighted @ (self._spread.T @ self.observations.noise.voltage)
+        return self.observations.potential + with_ground(as_complex(correction))
 
     def residual_by_bus(self) -> Array:
         """[2 buses] Σ p² over its expected value: large where the data pull against the model."""
-        xp = self._observations.device.xp
-        expected = xp.linalg.diagonal(self._precision) * self._observations.samples
-        return xp.sum(self._weighted**2, axis=0) / expected
+        xp = self.observations.device.xp
+        expected = xp.linalg.diagonal(self._precision) * self.observations.independent_rows
+        return xp.sum(self.weighted**2, axis=0) / expected
 
     @cached_property
     def _pull(self) -> Array:
-        return self._observations.device.xp.conj(self.denoised).T @ _with_ground(_complex(self._weighted))
+        return pull(self.denoised, self.weighted)
 
     @cached_property
     def _forms(self) -> tuple[Array, Array, Array, Array]:
         """W₁ and Σ conj(v̂) v̂ᵀ, which make h₁; W₂ and Σ v̂ v̂ᵀ, which make h₂."""
-        xp, n = self._observations.device.xp, self._observations.buses
+        xp, n = self.observations.device.xp, self.observations.buses
         w = xp.astype(self._precision, xp.complex128)
         p, q, r, s = w[:n, :n], w[:n, n:], w[n:, :n], w[n:, n:]
-        w1, w2 = (_with_ground(_with_ground(m / 2).T).T for m in (p + s + 1j * (r - q), p - s - 1j * (r + q)))
+        w1, w2 = (with_ground(with_ground(m / 2).T).T for m in (p + s + 1j * (r - q), p - s - 1j * (r + q)))
         return w1, xp.conj(self.denoised).T @ self.denoised, w2, self.denoised.T @ self.denoised
 
     def slope(self, directions: Directions) -> Array:
         """[2k]"""
-        xp, slope = self._observations.device.xp, directions.conjugate().form(self._pull, hermitian=False)
-        return xp.reshape(xp.stack([xp.real(slope), xp.imag(slope)], axis=1), (-1,))
+        return _slope(self._pull, directions)
 
     def information(self, left: Directions, right: Directions) -> Array:
         """[2 left, 2 right]"""
-        xp = self._observations.device.xp
+        xp = self.observations.device.xp
         w1, g1, w2, g2 = (right.dot(form.T).T for form in self._forms)
         adjoint = left.conjugate()
         h1, h2 = adjoint.dot(w1) * adjoint.dot(g1), left.dot(w2) * left.dot(g2)
@@ -98,12 +96,44 @@ class Likelihood:
         return _real_blocks(w1 * g1, w2 * g2)
 
 
-def _complex(rows: Array) -> Array:
-    xp, n = namespace(rows), rows.shape[1] // 2
-    return xp.astype(rows[:, :n], xp.complex128) + 1j * xp.astype(rows[:, n:], xp.complex128)
+class LeastSquares(Likelihood):
+    """The quadratic that J becomes when C is held at this network's, and V is taken as measured.
+
+    The noise in V pulls Y towards zero. The slope is corrected for what it would do at this network.
+    """
+
+    def __init__(self, observations: Observations, network: Network) -> None:
+        super().__init__(observations, network)
+        noise = with_ground(as_complex(observations.noise.voltage))
+        self._noise_pull = observations.independent_rows * pull(noise, self._spread @ self._precision)
+
+    @cached_property
+    def denoised(self) -> Array:
+        return self.observations.potential
+
+    def slope_at(self, directions: Directions, network: Network) -> Array:
+        """[2k]"""
+        weighted = residual(self.observations, network) @ self._precision
+        return _slope(pull(self.denoised, weighted) + self._noise_pull, directions)
 
 
-def _with_ground(rows: Array) -> Array:
+def residual(observations: Observations, network: Network) -> Array:
+    """[rows, 2 buses] r."""
+    grounded = observations.device.put(network.grounded_matrix()[:, :-1])
+    return as_real(observations.current - observations.potential @ grounded)
+
+
+def pull(potential: Array, weighted: Array) -> Array:
+    """[buses + 1, buses + 1] Σ conj(v̂) pᵀ, of which each slope is a quadratic form."""
+    return namespace(potential).conj(potential).T @ with_ground(as_complex(weighted))
+
+
+def _slope(pulled: Array, directions: Directions) -> Array:
+    xp, slope = namespace(pulled), directions.conjugate().form(pulled, hermitian=False)
+    return xp.reshape(xp.stack([xp.real(slope), xp.imag(slope)], axis=1), (-1,))
+
+
+def with_ground(rows: Array) -> Array:
     xp = namespace(rows)
     return xp.concat([rows, xp.zeros_like(rows[:, :1])], axis=1)
 

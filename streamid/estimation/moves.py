@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from streamid.arrays import Floats
+from streamid.arrays import Complexes, Floats
 from streamid.estimation.network import Network
 
 Pair = tuple[int, int]
@@ -28,6 +28,9 @@ class Move:
     added: tuple[tuple[Pair, complex], ...] = ()
     """Branches, with the admittances to start them at. A pair that is also removed gets a new value."""
 
+    nudge: Complexes | float = 0.0
+    """[branches] How far the others give way."""
+
     def buses(self, network: Network) -> set[int]:
         return {
             *network.ends[list(self.removed)].ravel().tolist(),
@@ -45,6 +48,7 @@ def after(network: Network, moves: Iterable[Move]) -> Network:
     removed = np.array([branch for move in moves for branch in move.removed], dtype=np.int64)
     added = [branch for move in moves for branch in move.added]
     ends = np.array([ends for ends, _ in added], dtype=np.int64).reshape(-1, 2)
+    network = replace(network, admittance=network.admittance + sum(move.nudge for move in moves))
     return network.without(removed).plus(ends, np.array([y for _, y in added], dtype=np.complex128))
 
 

@@ -23,6 +23,14 @@ class Network:
     admittance: Complexes
     """[branches] Siemens."""
 
+    @classmethod
+    def of_matrix(cls, matrix: Complexes) -> "Network":
+        """Of a symmetric Y, with a shunt at every bus."""
+        ends = np.argwhere(np.triu(matrix, 1))
+        return cls(len(matrix), ends, -matrix[*ends.T]).with_shunts(
+            np.arange(len(matrix)), matrix.sum(axis=1)
+        )
+
     def __len__(self) -> int:
         return len(self.ends)
 
@@ -44,6 +52,11 @@ class Network:
         matrix = np.zeros((self.buses + 1, len(self)))
         matrix[self.ends.T, np.arange(len(self))] = [[1], [-1]]
         return matrix
+
+    @cached_property
+    def branch_between(self) -> dict[tuple[int, int], int]:
+        """By the two ends, the lower first."""
+        return {(a, b): branch for branch, (a, b) in enumerate(self.ends.tolist())}
 
     @cached_property
     def joined(self) -> Flags:
@@ -70,6 +83,16 @@ class Network:
         order, parent = breadth_first_order(coo_array(self.joined), root)
         return order, parent
 
+    @property
+    def in_triangle(self) -> Flags:
+        """[branches] Such a line may stand for a junction without a PMU, and have a negative R or X."""
+        joined = np.vstack([self.joined, np.zeros(self.buses, dtype=np.bool_)])
+        return np.asarray(np.any(joined[self.ends[:, 0]] & joined[self.ends[:, 1]], axis=1))
+
+    @property
+    def is_connected(self) -> bool:
+        return len(self.tree()[0]) == self.buses
+
     @cached_property
     def on_loop(self) -> Flags:
         """[branches] The lines whose loss would leave all buses connected."""
@@ -78,7 +101,6 @@ class Network:
             return on_loop
         order, parent = self.tree()
         rank = np.argsort(order)
-        index = {(a, b): branch for branch, (a, b) in enumerate(self.ends.tolist())}
         for line in self.lines:
             a, b = self.ends[line]
             if parent[a] == b or parent[b] == a:
@@ -86,7 +108,7 @@ class Network:
             on_loop[line] = True
             while a != b:  # climb to the common ancestor
                 a, b = (a, b) if rank[a] > rank[b] else (b, a)
-                on_loop[index[min(a, parent[a]), max(a, parent[a])]] = True
+                on_loop[self.branch_between[min(a, parent[a]), max(a, parent[a])]] = True
                 a = parent[a]
         return on_loop
 
@@ -106,3 +128,10 @@ class Network:
 
 def shunt_ends(buses: Integers, ground: int) -> Integers:
     return np.column_stack([buses, np.full(len(buses), ground)])
+
+
+def kron_reduced(admittance: Complexes, kept: Integers) -> Complexes:
+    """The Y that the kept buses see where the others take no current."""
+    inner = np.setdiff1d(np.arange(len(admittance)), kept)
+    through = np.linalg.solve(admittance[np.ix_(inner, inner)], admittance[np.ix_(inner, kept)])
+    return admittance[np.ix_(kept, kept)] - admittance[np.ix_(kept, inner)] @ through

@@ -1,14 +1,16 @@
 """The summary and the sensors' noise, in the form that the likelihood needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from streamid.arrays import Array, Complexes, Device, Floats, Integers, namespace, to_host
-from streamid.averaging.samples import CURRENT, VOLTAGE, total_covariance
+from streamid.arrays import Array, Complexes, Device, Flags, Floats, Integers, namespace, to_host
+from streamid.averaging.samples import CURRENT, VOLTAGE, Samples, total_covariance
 from streamid.config.sensors import Channels
-from streamid.window.summary import Summary
+from streamid.estimation.algebra import as_complex, as_real
+from streamid.linalg import triangular_factor
+from streamid.window.summary import Summary, tabulate
 
 _RATING_OVER_RMS = 25
 """For a sensor whose rating is not stated. Generous, because overstating the noise of a current
@@ -19,11 +21,85 @@ _LOADED = 25
 
 
 @dataclass(frozen=True)
+class Noise:
+    """Of one frame, as roots U with UᵀU = Σ. On the device, and on vectors laid out as [re; im]."""
+
+    voltage: Array
+    current: Array
+    """The part that is independent of the voltages' noise."""
+    coupled: Array | None = None
+    """The part of the currents' noise that goes with each row of `voltage`."""
+    by_row: Array | None = None
+    """[rows, 2, 3, buses] Each row's own noise, as `channel_roots` gives it. The rest is then their mean."""
+
+    @classmethod
+    def independent(cls, covariance: Floats, device: Device) -> "Noise":
+        """From [2, buses, 3]: var(re), cov(re, im) and var(im), of voltages and of currents."""
+        roots = (
+            np.block([[np.diag(a), np.diag(b)], [np.diag(0 * a), np.diag(c)]])
+            for a, b, c in channel_roots(covariance)
+        )
+        return cls(*map(device.put, roots))
+
+
+def channel_roots(covariance: Floats) -> Floats:
+    """[..., buses, 3] to [..., 3, buses]: a, b and c of each channel's root [a b; 0 c]."""
+    # An idle sensor whose angle never moves has noise in one direction only.
+    floor = 1e-6 * (covariance[..., 0] + covariance[..., 2])
+    first = np.sqrt(covariance[..., 0] + floor)
+    cross = covariance[..., 1] / first
+    return np.stack([first, cross, np.sqrt(covariance[..., 2] + floor - cross**2)], axis=-2)
+
+
+@dataclass(frozen=True)
+class Levels:
+    """How large the feeder's signals and their noise are, on the host."""
+
+    samples: int
+    frames: float
+    rating: Floats
+    """[2, buses] As stated, or else guessed."""
+    covariance: Floats
+    """[2, buses, 3] Of one frame."""
+    mean: Complexes
+    """[2, buses]"""
+    rms_voltage: float
+    """The largest of any bus."""
+    rms_current: Floats
+    varies: Flags
+    """[buses] Whether the current varies by more than its noise."""
+
+    @property
+    def nominal_volts(self) -> float:
+        return float(self.rating[VOLTAGE, 0])
+
+    @cached_property
+    def noise_variance(self) -> Floats:
+        """[2, buses] Of the real and imaginary parts together."""
+        return self.covariance[..., 0] + self.covariance[..., 2]
+
+    @property
+    def total_shunt(self) -> float:
+        """Siemens, roughly: the size of what the mean currents, and their noise, sum to."""
+        noise = np.sqrt(self.noise_variance[CURRENT].sum() / self.frames)
+        return float(abs(self.mean[CURRENT].sum()) + noise) / self.rms_voltage
+
+    @property
+    def idle(self) -> Flags:
+        """[buses] Whether the current is nothing but noise."""
+        steady = np.abs(self.mean[CURRENT]) ** 2 > _LOADED * self.noise_variance[CURRENT]
+        return np.asarray(~(self.varies | steady))
+
+    def loaded_buses(self, sources: Integers) -> Integers:
+        return np.setdiff1d(np.flatnonzero(self.varies), sources)
+
+
+@dataclass(frozen=True)
 class Observations:
-    """The rows of a summary, on the device. Each has the noise of one frame."""
+    """Rows that obey I = Y V but for noise, on the device. Each has the noise of one frame."""
 
     constant: Array
-    """[rows, 1] What a column of ones has become."""
+    """[rows, 1] What a column of ones has become. Only its first row is not zero."""
     potential: Array
     """[rows, buses + 1] Each node's voltage less the mean of the buses'; ground comes last.
 
@@ -31,32 +107,36 @@ class Observations:
     """
     current: Array
     """[rows, buses]"""
-    noise: Floats
-    """[2, buses, 3] var(re), cov(re, im), var(im) of voltages and of currents."""
-    samples: int
-    nominal_volts: float
+    noise: Noise
+    independent_rows: int
+    """How many rows of independent noise these stand for: in a plain summary, the samples."""
+    levels: Levels
 
     @classmethod
     def of(cls, summary: Summary, channels: Channels) -> "Observations":
-        rows, buses = summary.rows, channels.rating.shape[1]
-        xp = namespace(rows)
-        parts = [xp.astype(rows[:, 1 + k * buses : 1 + (k + 1) * buses], xp.complex128) for k in range(4)]
-        voltage, current = parts[0] + 1j * parts[1], parts[2] + 1j * parts[3]
-        common = xp.sum(voltage, axis=1, keepdims=True) / buses
-
+        """From the summary of one phase, or of one sequence."""
+        rows, xp = summary.rows, namespace(summary.rows)
+        voltage, current = _phasors(rows[:, 1:])
         frames = float(rows[0, 0]) ** 2
         volts, amperes = (np.sqrt(_energy(phasors) / frames) for phasors in (voltage, current))
-        guessed = np.stack([np.full(buses, volts.max()), np.maximum(amperes, np.median(amperes))])
+        guessed = np.stack([np.full(len(volts), volts.max()), np.maximum(amperes, np.median(amperes))])
         guessed[CURRENT] = np.maximum(_RATING_OVER_RMS * guessed[CURRENT], _LEAST_RATING)
         rating = np.where(np.isnan(channels.rating), guessed, channels.rating)
-        return cls(
-            constant=xp.astype(rows[:, :1], xp.complex128),
-            potential=xp.concat([voltage - common, -common], axis=1),
-            current=current,
-            noise=total_covariance(summary.covariance, channels.magnitude_sigma * rating),
+        covariance = total_covariance(summary.covariance, channels.magnitude_sigma * rating)
+        variation = frames * amperes**2 - np.abs(to_host(current[0, :])) ** 2
+        levels = Levels(
             samples=summary.samples,
-            nominal_volts=float(rating[VOLTAGE, 0]),
+            frames=frames,
+            rating=rating,
+            covariance=covariance,
+            mean=np.stack([to_host(voltage[0, :]), to_host(current[0, :])]) / float(rows[0, 0]),
+            rms_voltage=float(volts.max()),
+            rms_current=amperes,
+            varies=variation > _LOADED * summary.samples * covariance[CURRENT, :, ::2].sum(axis=1),
         )
+        noise = Noise.independent(covariance, Device.of(rows))
+        constant = xp.astype(rows[:, :1], xp.complex128)
+        return cls(constant, _potential(voltage), current, noise, summary.samples, levels)
 
     @property
     def buses(self) -> int:
@@ -64,54 +144,106 @@ class Observations:
 
     @property
     def equations(self) -> int:
-        """How many real equations I = Y V makes of the samples."""
-        return 2 * self.buses * self.samples
+        """How many real equations I = Y V makes of the rows."""
+        return 2 * self.buses * self.independent_rows
 
     @cached_property
     def device(self) -> Device:
         return Device.of(self.current)
 
-    @cached_property
-    def rms_current(self) -> Floats:
-        return np.sqrt(_energy(self.current) / _energy(self.constant))
+    @property
+    def voltage(self) -> Array:
+        return self.potential[:, :-1] - self.potential[:, -1:]
 
-    @cached_property
-    def mean_potential(self) -> Complexes:
-        return to_host(self.potential[0, :] / self.constant[0, 0])
+    @property
+    def table(self) -> Array:
+        """[rows, 4 buses + 1] Real, with the columns of a summary."""
+        xp = self.device.xp
+        return xp.concat([xp.real(self.constant), as_real(self.voltage), as_real(self.current)], axis=1)
 
-    @cached_property
-    def noise_variance(self) -> Floats:
-        """[2, buses] Of the real and imaginary parts together."""
-        return self.noise[..., 0] + self.noise[..., 2]
+    def currents_of(self, buses: Integers) -> Array:
+        """[rows, 2 buses] Real."""
+        return as_real(self.device.xp.take(self.current, self.device.put(buses), axis=1))
 
-    @cached_property
-    def total_shunt(self) -> float:
-        """Siemens, roughly: the size of what the mean currents, and their noise, sum to."""
-        total = self.device.xp.sum(self.current[0, :])
-        noise = np.sqrt(self.noise_variance[CURRENT].sum())
-        return float((abs(complex(total)) + noise) / abs(complex(self.constant[0, 0])) / self.nominal_volts)
+    def causes(self, sources: Integers) -> Array:
+        """[rows, k] Real columns on which the potentials depend linearly, whatever the lines."""
+        xp, loads = self.device.xp, self.currents_of(self.levels.loaded_buses(sources[:1]))
+        return xp.concat([xp.real(self.constant), as_real(self.potential[:, -1:]), loads], axis=1)
 
-    def loaded_buses(self, source: int) -> Integers:
-        """Those, but for the source, whose currents vary by more than noise."""
-        variation = _energy(self.current) - np.abs(to_host(self.current[0, :])) ** 2
-        loaded = variation > _LOADED * self.samples * self.noise_variance[CURRENT]
-        loaded[source] = False
-        return np.flatnonzero(loaded)
-
-    @cached_property
-    def noise_roots(self) -> tuple[Array, Array]:
-        """Matrices U with UᵀU = Σv, and with UᵀU = Σi, on vectors laid out as [re; im]."""
-        # An idle sensor whose angle never moves has noise in one direction only.
-        floor = 1e-6 * self.noise_variance
-        first = np.sqrt(self.noise[..., 0] + floor)
-        cross = self.noise[..., 1] / first
-        second = np.sqrt(self.noise[..., 2] + floor - cross**2)
-        zero = np.zeros((self.buses, self.buses))
-        voltage, current = (
-            self.device.put(np.block([[np.diag(a), np.diag(b)], [zero, np.diag(c)]]))
-            for a, b, c in zip(first, cross, second, strict=True)
+    def with_table(self, table: Array, independent_rows: int) -> "Observations":
+        xp = self.device.xp
+        voltage, current = _phasors(table[:, 1:])
+        return replace(
+            self,
+            constant=xp.astype(table[:, :1], xp.complex128),
+            potential=_potential(voltage),
+            current=current,
+            independent_rows=independent_rows,
         )
-        return voltage, current
+
+    def sample_by_sample(self, samples: Samples, channels: Channels) -> "Observations":
+        """The samples that were summarised, each with its own noise."""
+        by_cause = samples.frames[:, None, None, None, None] * samples.covariance
+        roots = channel_roots(total_covariance(by_cause, channels.magnitude_sigma * self.levels.rating))
+        rows = self.with_table(tabulate(samples, self.device).rows, len(samples))
+        return replace(rows, noise=replace(self.noise, by_row=self.device.put(roots)))
+
+    def among(self, buses: Integers) -> "Observations":
+        """Of these buses alone. They obey the Kron-reduced Y if the others take no current."""
+        xp, levels, noise = self.device.xp, self.levels, self.noise
+        chosen, both = self.device.put(buses), self.device.put(np.concatenate([buses, self.buses + buses]))
+        voltage_root, current_root = (xp.take(root, both, axis=1) for root in (noise.voltage, noise.current))
+        coupled = None if noise.coupled is None else xp.take(noise.coupled, both, axis=1)
+        by_row = None if noise.by_row is None else xp.take(noise.by_row, chosen, axis=3)
+        return replace(
+            self,
+            potential=_potential(xp.take(self.voltage, chosen, axis=1)),
+            current=xp.take(self.current, chosen, axis=1),
+            noise=Noise(voltage_root, current_root, coupled, by_row),
+            levels=replace(
+                levels,
+                rating=levels.rating[:, buses],
+                covariance=levels.covariance[:, buses],
+                mean=levels.mean[:, buses],
+                rms_current=levels.rms_current[buses],
+                varies=levels.varies[buses],
+            ),
+        )
+
+    def compressed(self) -> "Observations":
+        """In no more rows than there are columns."""
+        return self.with_table(triangular_factor(self.table), self.independent_rows)
+
+    def centred(self) -> "Observations":
+        """Without the means."""
+        if not complex(self.constant[0, 0]):
+            return self
+        table = self.table
+        table[0, :] = 0
+        return self.with_table(table, max(self.independent_rows - 1, 1))
+
+    def projected_on_currents(self) -> "Observations":
+        """Nearly all of the signal, with the noise of a few rows only."""
+        xp, table = self.device.xp, self.table
+        loads = self.currents_of(np.flatnonzero(self.levels.varies))
+        instruments = xp.concat([table[:, :1], as_real(self.potential[:, -1:]), loads], axis=1)
+        count = instruments.shape[1]
+        if count >= min(self.independent_rows, table.shape[0]):
+            return self
+        return self.with_table(
+            triangular_factor(xp.concat([instruments, table], axis=1))[:count, count:], count
+        )
+
+
+def _phasors(columns: Array) -> tuple[Array, Array]:
+    half = columns.shape[1] // 2
+    return as_complex(columns[:, :half]), as_complex(columns[:, half:])
+
+
+def _potential(voltage: Array) -> Array:
+    xp = namespace(voltage)
+    common = xp.sum(voltage, axis=1, keepdims=True) / voltage.shape[1]
+    return xp.concat([voltage - common, -common], axis=1)
 
 
 def _energy(columns: Array) -> Floats:

@@ -15,6 +15,7 @@ import numpy as np
 
 from streamid.arrays import Array, Floats, Integers, to_host
 from streamid.estimation.algebra import (
+    apply,
     block_diagonal,
     diagonal_blocks,
     form,
@@ -24,10 +25,12 @@ from streamid.estimation.algebra import (
     solve,
 )
 from streamid.estimation.directions import Branches, Directions
+from streamid.estimation.exact import ExactLikelihood
 from streamid.estimation.likelihood import Likelihood
 from streamid.estimation.network import Network
 from streamid.estimation.observations import Observations
 from streamid.estimation.prior import Prior
+from streamid.estimation.terms import Terms
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,16 @@ class Posterior:
 
     def at(self, network: Network) -> "Point":
         return Point(self, network)
+
+    def with_free_shunts(self, network: Network) -> "Point":
+        """With a shunt at every bus, if the prior allows any."""
+        admittance = np.zeros(network.buses, dtype=np.complex128)
+        admittance[network.ends[network.shunts, 0]] = network.admittance[network.shunts]
+        buses = np.arange(network.buses if self.prior.has_shunts else 0)
+        return self.at(network.with_shunts(buses, admittance[buses]))
+
+    def with_terms(self, terms: Terms | None) -> "Posterior":
+        return replace(self, prior=replace(self.prior, terms=terms))
 
     def with_shunt_prior(self, mean: Floats | float, sigma: Floats | float) -> "Posterior":
         mean, sigma, _ = np.broadcast_arrays(mean, sigma, self.prior.shunt_mean)
@@ -65,7 +78,8 @@ class Point:
         self.posterior = posterior
         self.network = network
         self.device = posterior.observations.device
-        self.likelihood = Likelihood(posterior.observations, network)
+        kind = Likelihood if posterior.observations.noise.by_row is None else ExactLikelihood
+        self.likelihood = kind(posterior.observations, network)
         equations = posterior.observations.equations
         self.misfit = self.likelihood.value / equations
         self.dispersion = max(self.misfit, 1.0)
@@ -77,19 +91,25 @@ class Point:
         return Branches(self.network.ends, self.device)
 
     @cached_property
-    def prior_terms(self) -> tuple[Floats, Floats]:
+    def own_prior(self) -> tuple[Floats, Floats]:
         return self.posterior.prior.quadratic(self.network)
 
     @cached_property
     def slope(self) -> Array:
         """[2 branches] Half the negative gradient of the cost."""
-        prior = self.device.put(self.prior_terms[0].ravel())
-        return self.likelihood.slope(self._directions) / self.dispersion + prior
+        prior, terms = self.own_prior[0].ravel(), self.posterior.prior.terms
+        prior = prior + terms.slope(self.network) if terms else prior
+        return self.likelihood.slope(self._directions) / self.dispersion + self.device.put(prior)
+
+    @property
+    def prior_information(self) -> Floats:
+        own, terms = block_diagonal(self.own_prior[1]), self.posterior.prior.terms
+        return own + terms.information(self.network) if terms else own
 
     @cached_property
     def information(self) -> Array:
         """[2 branches, 2 branches] Half the Gauss-Newton Hessian of the cost."""
-        prior = self.device.put(block_diagonal(self.prior_terms[1]))
+        prior = self.device.put(self.prior_information)
         return self.likelihood.information(self._directions, self._directions) / self.dispersion + prior
 
     @cached_property
@@ -100,6 +120,11 @@ class Point:
     def step(self) -> Array:
         """[2 branches] To the minimum of the quadratic model."""
         return solve(self.information, self.slope)
+
+    @cached_property
+    def gain(self) -> float:
+        """What that step promises. Rounding can make the information of a wild network indefinite."""
+        return abs(float(self.slope @ self.step))
 
     @cached_property
     def branch_covariance(self) -> Floats:
@@ -129,9 +154,15 @@ class Point:
             response=xp.reshape(response, (count, 2, -1, 2)),
         )
 
-    def response_of(self, extension: Extension, branches: Integers) -> Floats:
-        """[k, 2, 2] The response of one named branch to each direction."""
+    def in_place_of(self, extension: Extension, new: Integers, old: Integers) -> tuple[Floats, Floats]:
+        """For directions `new`, each with its branch `old` held at zero: the slope [k, 2] that this adds, and
+        the information [k, 2, 2].
+        """
         xp = self.device.xp
-        chosen = np.arange(2 * len(branches)) * len(self.network) + np.repeat(branches, 2)
-        rows = xp.take(xp.reshape(extension.response, (-1, 2)), self.device.put(chosen), axis=0)
-        return to_host(rows).reshape(-1, 2, 2)
+        chosen = (2 * new[:, None] + np.arange(2)) * len(self.network) + old[:, None]
+        rows = xp.take(xp.reshape(extension.response, (-1, 2)), self.device.put(chosen.ravel()), axis=0)
+        response = to_host(rows).reshape(-1, 2, 2)
+        held = response @ invert_blocks(self.branch_covariance)[old]
+        return apply(held, pairs(self.network.admittance[old])), extension.information[
+            new
+        ] + held @ response.mT

@@ -11,14 +11,16 @@ round with a negative impedance between them.
 Costs are −2 ln(probability), as J is.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamid.arrays import Complexes, Floats
+from streamid.averaging.samples import VOLTAGE
 from streamid.estimation.algebra import apply, pairs, product_blocks
 from streamid.estimation.network import Network
-from streamid.estimation.observations import Observations
+from streamid.estimation.observations import Levels
+from streamid.estimation.terms import Terms
 
 _LOG_SIGMA = 1.5
 _ANGLE_SCALE = np.radians(55)
@@ -35,34 +37,50 @@ class Prior:
     """[buses, 2] Siemens."""
     shunt_sigma: Floats
     """[buses, 2] Siemens."""
+    toll: Floats
+    """[buses, buses] What a line between the two costs: the penalty, unless records speak of it."""
+    has_slab: bool = True
+    """Without it, a line's admittance has no prior at all, and may pass through zero."""
+    has_shunts: bool = True
+    """Without them, Y is Laplacian."""
+    has_signs: bool = True
+    """Whether R and X are expected to be positive. A series capacitor's X is not."""
+    terms: Terms | None = None
+    """What records say of the values. They fit one list of branches, so they are added after the search."""
 
     @classmethod
-    def vague(cls, observations: Observations) -> "Prior":
+    def vague(cls, levels: Levels) -> "Prior":
         """Scaled to the feeder, from its largest current and the spread of its voltages."""
-        buses = observations.buses
-        volts, amperes = np.sqrt(observations.noise_variance.max(axis=1))
-        mean = observations.mean_potential[:-1]
+        buses = len(levels.rms_current)
+        volts, amperes = np.sqrt(levels.noise_variance.max(axis=1))
+        mean = levels.mean[VOLTAGE]
         drop = max(np.abs(mean[:, None] - mean).max(), volts)
-        current = max(observations.rms_current.max(), amperes)
-        device_sigma = current / observations.nominal_volts
+        current = max(levels.rms_current.max(), amperes)
+        device_sigma = current / levels.rms_voltage
+        # Noise alone then passes for a branch in about one estimate of a thousand.
+        penalty = 2 * np.log(buses * (buses + 1) / 2) + 12
         return cls(
-            # Noise alone then passes for a branch in about one estimate of a thousand.
-            penalty=2 * np.log(buses * (buses + 1) / 2) + 12,
+            penalty=penalty,
+            toll=np.full((buses, buses), penalty),
             typical_line=current * np.sqrt(buses) / drop * np.exp(-0.25j * np.pi),
             device_sigma=device_sigma,
             shunt_mean=np.zeros((buses, 2)),
             shunt_sigma=np.full((buses, 2), device_sigma),
         )
 
+    def without_slab(self) -> "Prior":
+        return replace(self, has_slab=False, toll=0 * self.toll)
+
     def line_cost(self, admittance: Complexes) -> Floats:
         """The slab's cost for each of these lines."""
         return np.asarray(np.sum(self._line_residuals(admittance)[0] ** 2, axis=-1))
 
     def cost(self, network: Network) -> float:
-        return self.penalty * len(network.lines) + float(np.sum(self._residuals(network)[0] ** 2))
+        cost = self.toll[*network.ends[network.lines].T].sum() + np.sum(self._residuals(network)[0] ** 2)
+        return float(cost) + (self.terms.cost(network) if self.terms else 0.0)
 
     def quadratic(self, network: Network) -> tuple[Floats, Floats]:
-        """Each branch's slope [branches, 2] and information [branches, 2, 2]."""
+        """Each branch's slope [branches, 2] and information [branches, 2, 2], without the `terms`."""
         residual, jacobian = self._residuals(network)
         return -apply(jacobian.mT, residual), jacobian.mT @ jacobian
 
@@ -71,13 +89,16 @@ class Prior:
         residual = (pairs(network.admittance) - self.shunt_mean[bus]) / self.shunt_sigma[bus]
         jacobian = np.eye(2) / self.shunt_sigma[bus, None]
         lines = network.lines
-        residual[lines], jacobian[lines] = self._line_residuals(network.admittance[lines])
+        residual[lines], jacobian[lines] = (
+            self._line_residuals(network.admittance[lines]) if self.has_slab else (0, 0)
+        )
         return residual, jacobian
 
     def _line_residuals(self, admittance: Complexes) -> tuple[Floats, Floats]:
         """Log-normal in size. In angle, the sinh costs under 1 where R, X ≥ 0, and 170 straight opposite."""
         log = np.log(admittance / self.typical_line)
         turn = log.imag / _ANGLE_SCALE
-        residual = np.stack([log.real / _LOG_SIGMA, np.sinh(turn)], axis=-1)
-        rate = np.stack([np.full(turn.shape, 1 / _LOG_SIGMA), np.cosh(turn) / _ANGLE_SCALE], axis=-1)
+        angle, angle_rate = (np.sinh(turn), np.cosh(turn)) if self.has_signs else (turn, np.ones(turn.shape))
+        residual = np.stack([log.real / _LOG_SIGMA, angle], axis=-1)
+        rate = np.stack([np.full(turn.shape, 1 / _LOG_SIGMA), angle_rate / _ANGLE_SCALE], axis=-1)
         return residual, rate[..., None] * product_blocks(1 / admittance)

@@ -43,6 +43,8 @@ def rewirings(point: Point) -> list[Move]:
         return []
     pivots = np.array([pivot for pivot, _ in options])
     change, admittance = _predict(point, pivots, _directions(network, options))
+    toll = point.posterior.prior.toll
+    change += [sum(toll[s.far, s.new] - toll[s.far, s.old] for s in shifts) for _, shifts in options]
     return [
         Move(
             float(change[k]),
@@ -95,13 +97,12 @@ def _predict(point: Point, pivots: Integers, directions: Complexes) -> tuple[Flo
     step = pairs(old)
     precision = invert_blocks(point.branch_covariance[pivots])
     # The pivot's prior goes with its impedance, so its share of the quadratic model is taken out.
-    prior_slope, prior_information = (terms[pivots] for terms in point.prior_terms)
+    prior_slope, prior_information = (terms[pivots] for terms in point.own_prior)
     contraction = form(step, precision - prior_information, step) + 2 * np.sum(prior_slope * step, axis=1)
 
     extension = point.extend(Vectors(point.device.put(directions)))
-    response = point.response_of(extension, pivots)
-    slope = extension.slope - apply(response @ precision, step)
-    information = extension.information + response @ precision @ response.mT
+    left, information = point.in_place_of(extension, np.arange(len(pivots)), pivots)
+    slope = extension.slope - left  # the pivot's step is +y, where its removal would be −y
 
     best = -complexes(apply(invert_blocks(information), slope))
     trials = np.tile(_TRIAL_IMPEDANCES / prior.typical_line, (len(pivots), 1))

@@ -7,14 +7,16 @@ search cannot cycle.
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
+from streamid.arrays import Integers
 from streamid.estimation.cold_start import starting_trees
-from streamid.estimation.fit import Fit, fit, polish
+from streamid.estimation.fit import Fit, Stop, fit, polish
 from streamid.estimation.loops import closings, openings
+from streamid.estimation.meshed_start import starting_mesh, untangled
 from streamid.estimation.moves import CERTAIN, Move, Standing, after, standing
 from streamid.estimation.network import Network
 from streamid.estimation.posterior import Point, Posterior
 from streamid.estimation.rewiring import rewirings
-from streamid.estimation.shunts import choose_shunts, with_all_shunts
+from streamid.estimation.shunts import choose_shunts
 
 _LEAST_GAIN = 0.1
 _TRIAL_TOLERANCE = 0.02
@@ -23,8 +25,10 @@ _TRIES = 6
 """How many of the most promising moves of a kind are refitted before that kind is given up."""
 _MOST_ROUNDS = 60
 _MOST_PASSES = 4
-_MOST_LOOPS = 8
-"""Data that fit no network would otherwise be given lines without end."""
+_MOST_REFITS = 30
+_MOST_LINES_A_BUS, _SPARE_LINES = 1.5, 6
+_MESHED_MISFIT = 1.1
+"""A tree that fits worse than this may be missing loops."""
 
 
 @dataclass(frozen=True)
@@ -40,28 +44,51 @@ class Solution:
         return self.fit.point
 
 
-def search_cold(posterior: Posterior, source: int) -> Solution:
+def search_cold(posterior: Posterior, sources: Integers) -> Solution:
     """From the data alone. Trees are judged with a shunt at every bus, or cables would look like loops."""
     # Shunts seldom cancel, so none is expected to exceed their total. `search_from` expects nothing.
-    modest = posterior.with_shunt_prior(0.0, posterior.observations.total_shunt)
-    trees = [modest.at(with_all_shunts(tree)) for tree in starting_trees(posterior, source)]
+    modest = posterior.with_shunt_prior(0.0, posterior.observations.levels.total_shunt)
+    trees = [modest.with_free_shunts(tree) for tree in starting_trees(posterior, sources)]
     point = min(
         (fit(tree, tolerance=1.0, most_steps=2 * _TRIAL_STEPS).point for tree in trees),
         key=lambda point: point.cost,
     )
-    for _ in range(_rounds(posterior)):
-        better = _first_better(point, _trials(point.network, rewirings(point)))
+    point = _rewired(point)
+    if point.misfit > _MESHED_MISFIT and _has_enough_for_loops(posterior):
+        point = min(point, _settled(modest, starting_mesh(posterior, sources)), key=lambda point: point.cost)
+    solution = search_from(posterior, point.network)
+    if (stars := untangled(posterior.observations, solution.point.network, sources)) is None:
+        return solution
+    return better_of(posterior, solution, search_from(posterior, _settled(modest, stars).network))
+
+
+def better_of(posterior: Posterior, *solutions: Solution) -> Solution:
+    """By the cost of their lines whatever the shunts, since each search learns its own prior on those."""
+    return min(solutions, key=lambda s: fit(posterior.with_free_shunts(s.point.network)).point.cost)
+
+
+def _settled(posterior: Posterior, start: Network) -> Point:
+    return _rewired(fit(posterior.with_free_shunts(start), tolerance=1.0).point)
+
+
+def _rewired(point: Point) -> Point:
+    for _ in range(_rounds(point.posterior)):
+        better = _first_better(point, _trials(point.network, [*openings(point), *rewirings(point)]))
         if better is None:
             break
         point = better
-    return search_from(posterior, point.network)
+    return point
+
+
+def _has_enough_for_loops(posterior: Posterior) -> bool:
+    return posterior.observations.levels.samples > posterior.observations.buses
 
 
 def search_from(posterior: Posterior, network: Network) -> Solution:
     """The shunts' model is chosen again whenever the lines have settled somewhere new."""
     rounds = _rounds(posterior)
     for passes_left in reversed(range(_MOST_PASSES)):
-        shunts = choose_shunts(_near_best(posterior.at(with_all_shunts(network))))
+        shunts = choose_shunts(_near_best(posterior.with_free_shunts(network)))
         start = best = fit(shunts.to_compare)
         while True:
             rivals: list[Move] = []
@@ -78,14 +105,15 @@ def search_from(posterior: Posterior, network: Network) -> Solution:
     )
 
 
-def neutral_cost(posterior: Posterior, network: Network) -> float:
-    """The cost of the network's lines whatever the shunts, by which separate searches are compared."""
-    return fit(posterior.at(with_all_shunts(network))).point.cost
+def refit(posterior: Posterior, network: Network) -> Fit:
+    """The values and the shunts, for lines that are not in question."""
+    shunts = choose_shunts(fit(posterior.with_free_shunts(network)).point)
+    return polish(fit(shunts.to_publish or shunts.to_compare))
 
 
 def _rounds(posterior: Posterior) -> int:
     """A handful of samples fit countless trees, and refining one among them would be wasted."""
-    return min(posterior.observations.samples // 2, _MOST_ROUNDS)
+    return min(posterior.observations.levels.samples // 2, _MOST_ROUNDS)
 
 
 def _near_best(point: Point) -> Point:
@@ -100,8 +128,11 @@ def _proposals(point: Point, note: Callable[[list[Move]], None]) -> Iterator[Net
         note(moves := kind(point))
         yield from _trials(network, moves)
     note(moves := closings(point))
-    if len(network.lines) - (network.buses - 1) < _MOST_LOOPS:
-        yield from (after(network, [move]) for move in _promising(moves)[:_TRIES])
+    # Data that fit no network would otherwise be given lines without end.
+    room = len(network.lines) < _MOST_LINES_A_BUS * network.buses + _SPARE_LINES
+    yield from (
+        after(network, [move]) for move in _promising([m for m in moves if room or m.removed])[:_TRIES]
+    )
 
 
 def _promising(moves: list[Move]) -> list[Move]:
@@ -125,21 +156,35 @@ def _trials(network: Network, moves: list[Move]) -> Iterator[Network]:
 
 def _first_better(point: Point, trials: Iterable[Network]) -> Point | None:
     bar = point.cost - _LEAST_GAIN
-    return next((trial for network in trials if (trial := _refit(point, network, bar)).cost < bar), None)
+    return next((trial for network in trials if (trial := _tried(point, network, bar)).cost < bar), None)
 
 
 def _verified(point: Point, rivals: list[Move]) -> Iterator[Move]:
-    """A prediction can be a fifth too high, so those on which the verdict could turn are refitted."""
+    """As the data alone see them, since records may be wrong. Those that could turn the verdict are refitted.
+
+    A prediction can be a fifth too high. Beside a bus without load, where the cost is flat at first and
+    then steep, it can be far too low.
+    """
     refits = 0
-    for move in sorted(rivals, key=lambda move: move.change):
-        if move.removed and CERTAIN <= move.change < 2 * CERTAIN and refits < 2 * _TRIES:
-            refits += 1
-            cost = _refit(point, after(point.network, [move]), point.cost + CERTAIN).cost
-            move = replace(move, change=min(move.change, cost - point.cost))
+    by_data = (replace(move, change=move.change - _by_records(point, move)) for move in rivals)
+    for move in sorted(by_data, key=lambda move: move.change):
+        if move.removed and move.change < 2 * CERTAIN and refits < _MOST_REFITS:
+            trial = fit(point.posterior.at(after(point.network, [move])), tolerance=_TRIAL_TOLERANCE)
+            change = trial.point.cost - point.cost - _by_records(point, move)
+            move = replace(move, change=change if trial.stop is Stop.CONVERGED else min(move.change, change))
+            # One true rival settles the verdict, and the rest would only refine the certainties.
+            refits += 1 if move.change >= CERTAIN else _MOST_REFITS // 3
         yield move
 
 
-def _refit(point: Point, network: Network, bar: float) -> Point:
+def _by_records(point: Point, move: Move) -> float:
+    """The part of a move's change that records of lines make."""
+    toll, penalty = point.posterior.prior.toll, point.posterior.prior.penalty
+    gained = sum(toll[ends] - penalty for ends, _ in move.added)
+    return float(gained - sum(toll[*point.network.ends[line]] - penalty for line in move.removed))
+
+
+def _tried(point: Point, network: Network, bar: float) -> Point:
     return fit(
         point.posterior.at(network), bar=bar, tolerance=_TRIAL_TOLERANCE, most_steps=_TRIAL_STEPS
     ).point

@@ -41,14 +41,10 @@ class ShuntModel(NamedTuple):
     """None where the first serves for both."""
 
 
-def with_all_shunts(network: Network) -> Network:
-    admittance = np.zeros(network.buses, dtype=np.complex128)
-    admittance[network.ends[network.shunts, 0]] = network.admittance[network.shunts]
-    return network.with_shunts(np.arange(network.buses), admittance)
-
-
 def choose_shunts(point: Point) -> ShuntModel:
     """From a point with a shunt at every bus, under the vague prior."""
+    if not point.posterior.prior.has_shunts:
+        return ShuntModel(point, None)
     posterior, profile = point.posterior, _Profile(point)
     if (lumped := _lump(profile, posterior.prior.penalty)) is not None:
         return ShuntModel(posterior.at(lumped), None)

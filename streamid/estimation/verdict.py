@@ -1,86 +1,133 @@
 """The verdict, and its reasons in words that tell an engineer what to do."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from streamid.arrays import Flags
-from streamid.errors import listing
+from streamid.arrays import Flags, Integers
+from streamid.errors import line_name, listing
 from streamid.estimate import Reason, Verdict
 from streamid.estimation.algebra import pairs
-from streamid.estimation.diagnosis import Diagnosis
+from streamid.estimation.diagnosis import diagnose, exceeds_noise, impedance_sigma
 from streamid.estimation.moves import CERTAIN
+from streamid.estimation.network import Network
+from streamid.estimation.posterior import Point
 from streamid.estimation.search import Solution
 
 _SPARE_SAMPLES = 15
 """Beyond one for each bus, without which some patterns of load have never been seen."""
 _NEGATIVE_SIGMAS = 6
+_CONTRADICTIONS = {"model_mismatch", "noise_exceeded", "negative_impedance"}
 
 
-def judge(solution: Solution, diagnosis: Diagnosis, buses: Sequence[str]) -> tuple[Verdict, list[Reason]]:
-    samples, needed = solution.point.posterior.observations.samples, len(buses) + _SPARE_SAMPLES
+class Judgement(NamedTuple):
+    verdict: Verdict
+    reasons: tuple[Reason, ...]
+
+    @classmethod
+    def of(cls, findings: Iterable[Reason]) -> "Judgement":
+        """Each code once. Doubts about a model are beside the point where the data contradict it."""
+        first: dict[str, Reason] = {}
+        for reason in findings:
+            first.setdefault(reason.code, reason)
+        if "too_few_samples" in first:
+            return cls("provisional", (first["too_few_samples"],))
+        if not first.keys() & _CONTRADICTIONS:
+            return cls("provisional" if first else "good", tuple(first.values()))
+        causes = _CONTRADICTIONS | {"unmetered_load", "untransposed_lines"}
+        return cls("poor_fit", tuple(reason for code, reason in first.items() if code in causes))
+
+
+def findings(solution: Solution, sources: Integers, buses: Sequence[str]) -> list[Reason]:
+    samples, needed = solution.point.posterior.observations.levels.samples, len(buses) + _SPARE_SAMPLES
     if samples < needed:
         message = f"The window holds {samples} of the {needed} samples that {len(buses)} buses need at least."
-        return "provisional", [Reason(code="too_few_samples", message=f"{message} Wait for more data.")]
-    if contradictions := list(_contradictions(solution, diagnosis, buses)):
-        return "poor_fit", contradictions
-    if doubts := list(_doubts(solution, diagnosis, buses)):
-        return "provisional", doubts
-    return "good", []
+        return [Reason(code="too_few_samples", message=f"{message} Wait for more data.")]
+    return [*contradictions(solution.point, sources, buses), *_doubts(solution, buses)]
 
 
-def _contradictions(solution: Solution, diagnosis: Diagnosis, buses: Sequence[str]) -> Iterator[Reason]:
-    point = solution.point
+def contradictions(point: Point, sources: Integers, buses: Sequence[str], part: str = "") -> Iterator[Reason]:
+    """`part` names the sequence, as in " of the zero sequence"."""
+    diagnosis, network = diagnose(point, sources), point.network
     worst = listing([buses[bus] for bus in np.argsort(-diagnosis.residual_by_bus)[:3]])
     if diagnosis.patterned:
         yield Reason(
             code="model_mismatch",
-            message=f"The residuals follow the loads, most of all at buses {worst}. Look for load without a "
-            "PMU, a miswired sensor, instrument transformer errors, or switching inside the window.",
+            message=f"The residuals{part} follow the loads, most of all at buses {worst}. Look for a "
+            "miswired sensor, transformer errors, switching inside the window, or load without a PMU.",
         )
     if diagnosis.noise_exceeded:
         yield Reason(
             code="noise_exceeded",
-            message=f"The residuals are {np.sqrt(point.misfit):.3g} times the sensors' noise, most of all at "
+            message=f"The residuals{part} are {np.sqrt(point.misfit):.3g} times the noise, most of all at "
             f"buses {worst}. Check [sensors] and rated_current, and look for bad data at those buses.",
         )
-    impedance = pairs(1 / point.network.admittance[point.network.lines])
-    negative = np.any(impedance < -_NEGATIVE_SIGMAS * diagnosis.impedance_sigma, axis=1)
+    lines = network.lines
+    sigma = impedance_sigma(network.admittance[lines], point.branch_covariance[lines])
+    below = pairs(1 / network.admittance[lines]) < -_NEGATIVE_SIGMAS * sigma
+    negative = (below[:, 0] | (below[:, 1] & point.posterior.prior.has_signs)) & ~network.in_triangle[lines]
     if negative.any():
         yield Reason(
             code="negative_impedance",
-            message=f"R or X is negative for {_named(solution, negative, buses)}. Check current_direction "
-            "and the sign of the angles.",
+            message=f"R or X{part} is negative for {_named(network, negative, buses)}. Check "
+            "current_direction and the sign of the angles.",
         )
 
 
-def _doubts(solution: Solution, diagnosis: Diagnosis, buses: Sequence[str]) -> Iterator[Reason]:
+def _doubts(solution: Solution, buses: Sequence[str]) -> Iterator[Reason]:
     network = solution.point.network
     if not solution.settled or solution.fit.gain_left > 1:
         yield Reason(
             code="not_converged", message="The search had not settled. The next estimate resumes it."
         )
-    if (weak := solution.point.wald[network.lines] < CERTAIN).any():
-        yield Reason(
-            code="impedance_undetermined",
-            message=f"Too little current has flowed to measure {_named(solution, weak, buses)}. More data "
-            "will help, unless nothing is connected beyond.",
-        )
+    yield from undetermined(solution.point, buses)
     if (doubtful := solution.standing.lead < CERTAIN).any():
         yield Reason(
             code="topology_uncertain",
-            message=f"Another topology fits nearly as well without {_named(solution, doubtful, buses)}. "
+            message=f"Another topology fits nearly as well without {_named(network, doubtful, buses)}. "
             "Wait for more data.",
         )
-    if network.on_loop.any():
+
+
+def undetermined(point: Point, buses: Sequence[str], part: str = "") -> Iterator[Reason]:
+    if (weak := point.wald[point.network.lines] < CERTAIN).any():
         yield Reason(
-            code="loop_found",
-            message=f"There is a loop through {_named(solution, network.on_loop[network.lines], buses)}: a "
-            "closed tie, or a junction without a PMU. Only a radial topology can be confirmed.",
+            code="impedance_undetermined",
+            message=f"Too little current{part} has flowed to measure {_named(point.network, weak, buses)}. "
+            "More data will help, unless nothing beyond draws any.",
         )
 
 
-def _named(solution: Solution, chosen: Flags, buses: Sequence[str]) -> str:
-    network = solution.point.network
-    names = [f"{buses[a]} – {buses[b]}" for a, b in sorted(network.ends[network.lines[chosen]].tolist())]
+def unmetered_load(near: Sequence[str]) -> Reason:
+    return Reason(
+        code="unmetered_load",
+        message=f"Load has no PMU near bus {listing(near, most=len(near))}. The lines are the equivalent "
+        "between the metered buses, and may be biased beyond their sigmas by load that moves with theirs.",
+    )
+
+
+def untransposed_lines() -> Reason:
+    return Reason(
+        code="untransposed_lines",
+        message="The sequences are coupled, as by untransposed lines or by ratio errors that differ between "
+        "phases. The impedances are those of the nearest transposed lines. The phase matrix lacks the "
+        "coupling.",
+    )
+
+
+def of_dense_method(point: Point, method: str) -> Iterator[Reason]:
+    yield Reason(
+        code="topology_untested",
+        message=f"{method} fits every pair of buses and tests no topology. Use the default method to act on.",
+    )
+    if exceeds_noise(point):
+        yield Reason(
+            code="noise_exceeded",
+            message=f"The residuals of {method} are {np.sqrt(point.misfit):.3g} times the noise.",
+        )
+
+
+def _named(network: Network, chosen: Flags, buses: Sequence[str]) -> str:
+    names = [line_name((buses[a], buses[b])) for a, b in sorted(network.ends[network.lines[chosen]].tolist())]
     return f"line{'s' if len(names) > 1 else ''} {listing(names)}"

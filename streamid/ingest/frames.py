@@ -25,7 +25,7 @@ class Frames:
     bus: Integers
     """[frames] Index among the configured buses."""
     polar: Floats
-    """[frames, 4] Volts, radians, amperes, radians."""
+    """[frames, 4 phases] Volts, radians, amperes and radians of each phase in turn."""
     status: Integers
     """[frames] The C37.118 status word."""
     weight: Floats
@@ -46,24 +46,25 @@ class Rows:
     time: Floats
     """[rows] Unix seconds."""
     polar: Floats
-    """[rows, buses, 4] As in `Frames`; NaN is a missing value."""
+    """[rows, buses, 4 phases] As in `Frames`; NaN is a missing value."""
     weight: Floats
     """[rows] As in `Frames`."""
 
     @classmethod
     def of_phasors(cls, time: Floats, voltage: Complexes, current: Complexes, weight: Floats) -> "Rows":
+        """From phasors [rows, buses] or [rows, buses, phases]."""
         polar = np.stack([np.abs(voltage), np.angle(voltage), np.abs(current), np.angle(current)], axis=-1)
-        return cls(time, polar, weight)
+        return cls(time, polar.reshape(*voltage.shape[:2], -1), weight)
 
     def __getitem__(self, rows: slice | Integers) -> "Rows":
         return Rows(self.time[rows], self.polar[rows], self.weight[rows])
 
     def frames(self) -> Frames:
-        rows, buses, _ = self.polar.shape
+        rows, buses, width = self.polar.shape
         return Frames(
             time=np.repeat(self.time, buses),
             bus=np.tile(np.arange(buses), rows),
-            polar=np.require(self.polar, requirements=["C", "W"]).reshape(-1, 4),
+            polar=np.require(self.polar, requirements=["C", "W"]).reshape(-1, width),
             status=np.zeros(rows * buses, dtype=np.int64),
             weight=np.repeat(self.weight, buses),
         )

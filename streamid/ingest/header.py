@@ -6,8 +6,13 @@ from dataclasses import dataclass
 
 from streamid.errors import InputError, listing, suggestion
 
-CHANNELS = ("v_mag", "v_ang", "i_mag", "i_ang")
-_OF_PHASES = {f"{name[0]}{phase}{name[1:]}" for name in CHANNELS for phase in "abc"}
+CHANNELS = {
+    len(letters): tuple(
+        f"{kind}{phase}_{part}" for phase in letters for kind in "vi" for part in ("mag", "ang")
+    )
+    for letters in ([""], ["a", "b", "c"])
+}
+"""The columns of a bus, by the number of phases."""
 _DELIMITERS = ",;\t"
 
 
@@ -17,6 +22,7 @@ class Header:
     names: tuple[str, ...]
     time: int
     frames: int | None
+    phases: int
     buses: dict[str, list[int]]
     """The columns of each bus, in the order of CHANNELS."""
 
@@ -37,28 +43,31 @@ class Header:
 
         # The name of a bus keeps its case, and may hold dots.
         keys = [(bus, channel.lower()) for bus, _, channel in (name.rpartition(".") for name in names)]
-        buses = list(dict.fromkeys(bus for bus, channel in keys if bus and channel in CHANNELS))
-        if faults := _faults(names, keys, buses):
+        # A file may hold the positive sequence beside the phases.
+        phases = 3 if any(bus and channel in CHANNELS[3] for bus, channel in keys) else 1
+        channels = CHANNELS[phases]
+        buses = list(dict.fromkeys(bus for bus, channel in keys if bus and channel in CHANNELS[1] + channels))
+        if faults := _faults(names, keys, buses, channels):
             raise InputError("\n".join(f"{origin}: {fault}" for fault in faults))
         column = {key: k for k, key in enumerate(keys)}
-        columns = {bus: [column[bus, channel] for channel in CHANNELS] for bus in buses}
-        return cls(delimiter, names, column["", "time"], column.get(("", "frames")), columns)
+        columns = {bus: [column[bus, channel] for channel in channels] for bus in buses}
+        return cls(delimiter, names, column["", "time"], column.get(("", "frames")), phases, columns)
 
 
-def _faults(names: tuple[str, ...], keys: list[tuple[str, str]], buses: list[str]) -> list[str]:
-    if any(channel in _OF_PHASES for _, channel in keys):
-        return ["three phases are not supported yet; record the positive sequence"]
+def _faults(
+    names: tuple[str, ...], keys: list[tuple[str, str]], buses: list[str], channels: tuple[str, ...]
+) -> list[str]:
     counts = Counter(keys)
     unknown, repeated = [], []
     for name, (bus, channel) in zip(names, keys, strict=True):
-        known = CHANNELS if bus else ("time", "frames")
+        known = CHANNELS[1] + channels if bus else ("time", "frames")
         if channel not in known:
             # Any other column is passed over, but a misspelt "frames" would change the result.
             if hint := suggestion(channel, known, likeness=0.7):
                 unknown.append(f"{name!r}{hint}")
         elif counts[bus, channel] > 1:
             repeated.append(repr(name))
-    missing = [repr(f"{bus}.{name}") for bus in buses for name in CHANNELS if (bus, name) not in counts]
+    missing = [repr(f"{bus}.{name}") for bus in buses for name in channels if (bus, name) not in counts]
     found = {"unknown column": unknown, "repeated column": repeated, "missing column": missing}
     faults = [f"{kind} {listing(list(dict.fromkeys(items)))}" for kind, items in found.items() if items]
     if not faults and len(buses) < 2:

@@ -6,56 +6,75 @@ from typing import Annotated
 import msgspec
 
 from streamid.ingest.frames import RejectedError, Rejection
-from streamid.ingest.packed import pack_record
+from streamid.ingest.packed import PACKERS
 from streamid.ingest.times import unix_seconds
 
 _MOST_BAD_FRAMES = 100
 """In one array. Beyond this it is not worth the time of picking out the good ones."""
-_INVALID = pack_record(nan, nan, nan, nan, nan, 0)
+
+_Phasor = tuple[float, float]
+_Status = Annotated[int, msgspec.Meta(ge=0, le=0xFFFF)]
 
 
 class _Frame(msgspec.Struct, gc=False):
     t: float | str
-    v: tuple[float, float]
-    i: tuple[float, float]
-    stat: Annotated[int, msgspec.Meta(ge=0, le=0xFFFF)] = 0
+    v: _Phasor
+    i: _Phasor
+    stat: _Status = 0
+
+    def values(self) -> tuple[float, ...]:
+        return self.v + self.i
 
 
-_FRAME = msgspec.json.Decoder(_Frame)
+class _ThreePhaseFrame(msgspec.Struct, gc=False):
+    t: float | str
+    v: tuple[_Phasor, _Phasor, _Phasor]
+    i: tuple[_Phasor, _Phasor, _Phasor]
+    stat: _Status = 0
+
+    def values(self) -> tuple[float, ...]:
+        v, i = self.v, self.i
+        return v[0] + i[0] + v[1] + i[1] + v[2] + i[2]
+
+
+_FRAMES: dict[int, msgspec.json.Decoder[_Frame | _ThreePhaseFrame]] = {
+    1: msgspec.json.Decoder(_Frame),
+    3: msgspec.json.Decoder(_ThreePhaseFrame),
+}
 _ARRAY = msgspec.json.Decoder(list[msgspec.Raw])
 
 
-def decode(payload: bytes) -> bytes:
+def decode(payload: bytes, phases: int) -> bytes:
     """Packed records. A bad frame among good ones becomes one that is dropped, and counted, as invalid."""
     try:
         if payload.lstrip().startswith(b"["):
-            return _records(_ARRAY.decode(payload))
-        return _record(payload)
+            return _records(_ARRAY.decode(payload), phases)
+        return _record(payload, phases)
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         raise RejectedError(Rejection.BAD_JSON, str(error)) from None
 
 
-def _records(texts: list[msgspec.Raw]) -> bytes:
+def _records(texts: list[msgspec.Raw], phases: int) -> bytes:
     records, faults = [], []
     for text in texts:
         try:
-            records.append(_record(text))
+            records.append(_record(text, phases))
         except RejectedError as fault:
-            records.append(_INVALID)
+            records.append(PACKERS[phases](nan, *[nan] * 4 * phases, 0))
             faults.append(fault)
             if len(faults) in (len(texts), _MOST_BAD_FRAMES):
                 raise faults[0] from None
     return b"".join(records)
 
 
-def _record(text: bytes | msgspec.Raw) -> bytes:
+def _record(text: bytes | msgspec.Raw, phases: int) -> bytes:
     try:
-        frame = _FRAME.decode(text)
+        frame = _FRAMES[phases].decode(text)
     except msgspec.ValidationError as error:
-        raise RejectedError(Rejection.BAD_FRAME, str(error)) from None
+        raise RejectedError(Rejection.BAD_FRAME, f"{error}, with feeder.phases = {phases}") from None
     try:
         time = unix_seconds(frame.t) if isinstance(frame.t, str) else frame.t
     except ValueError:
         detail = f"t = {frame.t!r:.40} is neither Unix seconds nor ISO 8601"
         raise RejectedError(Rejection.BAD_TIME, detail) from None
-    return pack_record(time, *frame.v, *frame.i, frame.stat)
+    return PACKERS[phases](time, *frame.values(), frame.stat)

@@ -39,12 +39,15 @@ class Recording:
         first = self._files[0]
         self.origin = listing([str(file.path) for file in self._files], 2)
         self.buses = tuple(first.header.buses)
+        self.phases = first.header.phases
         self.first_times = first.first_times
         self.size = sum(file.size for file in self._files)
         """Bytes on disk."""
         for file in self._files:
             if odd := [repr(bus) for bus in sorted(set(self.buses) ^ set(file.header.buses))]:
                 raise InputError(f"{file.path} and {first.path} differ in their buses: {listing(odd)}")
+            if file.header.phases != self.phases:
+                raise InputError(f"{file.path} and {first.path} differ in their number of phases")
 
     def rows(
         self, buses: Sequence[str], wait: float, on_read: Callable[[int], None] = lambda size: None
@@ -83,7 +86,7 @@ class _File:
         with self._open() as (raw, text):
             rows, position = self._parse(text)[1], 0
             while piece := list(islice(rows, _CELLS_AT_ONCE // len(columns) + 1)):
-                polar = self._numbers(piece, columns).reshape(len(piece), len(buses), 4)
+                polar = self._numbers(piece, columns).reshape(len(piece), len(buses), -1)
                 yield piece, Rows(self._times(piece), polar, self._weights(piece))
                 on_read(raw.tell() - position)
                 position = raw.tell()

@@ -1,14 +1,15 @@
 """An estimate, for a person at a terminal."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from streamid.estimate import Estimate
+from streamid.errors import line_name, listing
+from streamid.estimate import Estimate, Impedance, Line, Outlook
 
 _COLOURS = {"good": "bold green", "provisional": "bold yellow", "poor_fit": "bold red"}
 
@@ -19,27 +20,52 @@ def print_estimate(estimate: Estimate, console: Console) -> None:
         (
             line.from_bus,
             line.to_bus,
-            measured(line.r_ohm, line.r_sigma),
-            measured(line.x_ohm, line.x_sigma),
+            *_ohms(line),
+            *(_ohms(line.zero) if estimate.admittance_zero else ()),
             f"{math.floor(line.certainty * 1000 + 1e-3) / 10:.1f} %",
             "may be an equivalent" if line.may_be_equivalent else "",
         )
         for line in estimate.lines
     )
-    console.print(table(("From", "To", "R (Ω)", "X (Ω)", "Certainty", ""), lines, names=2))
+    zero = ("R0 (Ω)", "X0 (Ω)") if estimate.admittance_zero else ()
+    console.print(table(("From", "To", "R (Ω)", "X (Ω)", *zero, "Certainty", ""), lines, names=2))
     shunts = [
         (s.bus, measured(s.g_siemens * 1e6, s.g_sigma * 1e6), measured(s.b_siemens * 1e6, s.b_sigma * 1e6))
         for s in estimate.shunts
     ]
     if shunts:
         console.print(table(("Shunt at", "G (µS)", "B (µS)"), shunts, names=1))
-    window = estimate.window
+    window, solve = estimate.window, estimate.solve
     console.print(
         f"{printable(estimate.feeder)}: {len(estimate.buses)} buses at {estimate.nominal_kv:g} kV, "
         f"{window.samples} samples from {window.start:%Y-%m-%d %H:%M} to {window.end:%Y-%m-%d %H:%M} UTC.\n"
-        f"± is one standard deviation. The misfit is {estimate.misfit:.3g}, where 1 is noise alone."
+        f"± is one standard deviation. The misfit is {estimate.misfit:.3g}, where 1 is noise alone.\n"
+        f"Method {solve.method}, solver {solve.solver}: stopped after step {solve.steps}, as {solve.message}."
     )
+    for sentence in _outlook(estimate.outlook) if estimate.outlook and estimate.verdict != "poor_fit" else ():
+        console.print(printable(sentence))
+    for note in estimate.notes:
+        console.print(f"Note: {printable(note.message)}")
     print_verdict(estimate, console)
+
+
+def _ohms(impedance: Line | Impedance | None) -> tuple[str, str]:
+    if impedance is None:
+        return "", ""
+    return measured(impedance.r_ohm, impedance.r_sigma), measured(impedance.x_ohm, impedance.x_sigma)
+
+
+def _outlook(outlook: Outlook) -> Iterator[str]:
+    if outlook.window_hours_needed is None:
+        when = "is out of reach with such data"
+    elif outlook.hours_to_target is None:
+        when = f"needs a longer window: {outlook.window_hours_needed:.0f} hours"
+    else:
+        when = f"needs {outlook.hours_to_target:.1f} more hours" if outlook.hours_to_target else "is met"
+    expected, target = 100 * outlook.expected_error, 100 * outlook.target_error
+    yield f"The expected error of Y is {expected:.2g} %. The target of {target:g} % {when}."
+    lines = [line_name((line.from_bus, line.to_bus)) for line in outlook.worth_measuring]
+    yield f"Best worth measuring by hand: {listing(lines)}."
 
 
 def print_verdict(estimate: Estimate, console: Console) -> None:

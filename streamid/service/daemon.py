@@ -13,12 +13,13 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector, gener
 from streamid.averaging.averager import compile_kernels
 from streamid.averaging.losses import losses
 from streamid.config.schema import Config
-from streamid.errors import InputError
+from streamid.errors import InputError, listing
 from streamid.ingest.frames import RejectedError
 from streamid.ingest.inbox import Inbox
 from streamid.ingest.topics import Topics
 from streamid.outputs.http import Response, Routes, Server
 from streamid.outputs.metrics import Activity, families
+from streamid.outputs.table import printable
 from streamid.pipeline import Pipeline
 from streamid.service.broker import Broker
 from streamid.service.solver import Answer, Solver
@@ -52,7 +53,7 @@ class Daemon:
     def __init__(self, config: Config) -> None:
         self._config = config
         topics = Topics(config)
-        self._inbox = Inbox(topics)
+        self._inbox = Inbox(topics, config.feeder.phases)
         self._pipeline = Pipeline(config)
         self._broker = Broker(config.mqtt, topics, self._receive)
         self._activity = Activity()
@@ -117,6 +118,10 @@ class Daemon:
         if activity.estimate is None or activity.estimate.verdict != estimate.verdict:
             codes = "".join(f", {reason.code}" for reason in estimate.reasons)
             log.info("The verdict is %s%s, from %d samples", estimate.verdict, codes, estimate.window.samples)
+        # The figures in a message move with each estimate, and only a new subject is news.
+        known = {(note.code, note.subject) for note in activity.estimate.notes} if activity.estimate else ()
+        if news := [note.message for note in estimate.notes if (note.code, note.subject) not in known]:
+            self._throttle.warn("notes", printable(listing(news)))
         activity.estimate, activity.solve_seconds = estimate, answer.seconds
         self._broker.publish_estimate(estimate.to_json())
 

@@ -15,6 +15,7 @@ from typing import IO
 from threadpoolctl import threadpool_limits
 
 from streamid.config.schema import Config
+from streamid.errors import InputError
 from streamid.estimation.estimator import estimate
 from streamid.service.solver import Answer
 from streamid.window.rolling import Window
@@ -22,14 +23,16 @@ from streamid.window.rolling import Window
 
 def _serve(requests: IO[bytes], answers: IO[bytes]) -> None:
     config: Config = pickle.load(requests)
-    window = Window(config.window.capacity, len(config.buses))
+    window = Window.of(config)
     warm_start = None
     while True:
         window.append(pickle.load(requests))
         began = time.perf_counter()
         try:
-            outcome = estimate(window.summary(), config, warm_start)
+            outcome = estimate(window, config, warm_start)
             answer, warm_start = Answer(outcome.estimate, time.perf_counter() - began), outcome.network
+        except InputError as error:  # the configured method cannot be used on this window
+            answer = Answer(None, failure=str(error))
         except Exception:  # whatever it was, the next window gets a fresh try
             answer, warm_start = Answer(None, failure=traceback.format_exc().strip()), None
         pickle.dump(answer, answers, pickle.HIGHEST_PROTOCOL)

@@ -1,31 +1,33 @@
 """The rolling window."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from streamid.arrays import CPU, Device
 from streamid.averaging.samples import Samples
+from streamid.config.schema import Config
 from streamid.window.summary import Summary, merge, summarise, tabulate
 
 _BLOCKS = 16
 
 
 class Window:
-    """The latest `capacity` samples, in a ring. Samples are numbered in the order of their arrival.
+    """The latest `capacity` samples, in a ring. Samples are numbered in the order of their arrival."""
 
-    The summary is merged from those of blocks of samples, so the window rolls without subtracting.
-    Only the two blocks at its ends are read again for each summary.
-    """
-
-    def __init__(self, capacity: int, buses: int, device: Device = CPU) -> None:
+    def __init__(self, capacity: int, buses: int, phases: int = 1, device: Device = CPU) -> None:
         self.capacity = capacity
+        self.device = device
         self.total = 0
         """How many samples have ever been appended."""
-        self._ring = Samples.zeros(capacity, buses)
-        self._device = device
+        self._ring = Samples.zeros(capacity, buses, phases)
         # A block with fewer samples than columns would be no smaller for being summarised.
-        self._block_size = max(capacity // _BLOCKS, 8 * buses)
-        self._blocks: dict[int, Summary] = {}
-        self._middle: Summary | None = None
+        size = max(capacity // _BLOCKS, 8 * buses * phases)
+        self._levels, self._steps = _Blocks(size, device), _Blocks(size, device)
+
+    @classmethod
+    def of(cls, config: Config, device: Device = CPU) -> "Window":
+        return cls(config.window.capacity, len(config.buses), config.feeder.phases, device)
 
     def __len__(self) -> int:
         return min(self.total, self.capacity)
@@ -53,22 +55,39 @@ class Window:
 
     def summary(self) -> Summary:
         """Of all samples held, of which there must be one at least."""
-        size = self._block_size
-        whole = range(-(-self._oldest // size), self.total // size)
-        if not whole:
-            return self._summarise(self._oldest, self.total)
-        if self._middle is None or list(self._blocks) != list(whole):
-            self._blocks = {
-                block: self._blocks.get(block) or self._summarise(block * size, (block + 1) * size)
-                for block in whole
-            }
-            self._middle = merge(list(self._blocks.values()))
-        ends = ((self._oldest, whole.start * size), (whole.stop * size, self.total))
-        loose = [tabulate(self._read(start, stop), self._device) for start, stop in ends if start < stop]
-        return merge([self._middle, *loose])
+        return self._levels.summary(self._read, self._oldest, self.total)
+
+    def summary_of_steps(self) -> Summary:
+        """Of the changes from each sample to the next, of which there must be one at least."""
+        return self._steps.summary(
+            lambda start, stop: self._read(start, stop + 1).steps(), self._oldest, self.total - 1
+        )
 
     def _read(self, start: int, stop: int) -> Samples:
         return self._ring[np.arange(start, stop) % self.capacity]
 
-    def _summarise(self, start: int, stop: int) -> Summary:
-        return summarise(self._read(start, stop), self._device)
+
+class _Blocks:
+    """A summary is merged from those of blocks of samples, so the window rolls without subtracting.
+
+    Only the two blocks at its ends are read again each time.
+    """
+
+    def __init__(self, size: int, device: Device) -> None:
+        self._size, self._device = size, device
+        self._blocks: dict[int, Summary] = {}
+        self._middle: Summary | None = None
+
+    def summary(self, read: Callable[[int, int], Samples], start: int, stop: int) -> Summary:
+        size, device = self._size, self._device
+        whole = range(-(-start // size), stop // size)
+        if not whole:
+            return summarise(read(start, stop), device)
+        if self._middle is None or list(self._blocks) != list(whole):
+            self._blocks = {
+                block: self._blocks.get(block) or summarise(read(block * size, (block + 1) * size), device)
+                for block in whole
+            }
+            self._middle = merge(list(self._blocks.values()))
+        ends = ((start, whole.start * size), (whole.stop * size, stop))
+        return merge([self._middle, *(tabulate(read(*end), device) for end in ends if end[0] < end[1])])

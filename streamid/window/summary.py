@@ -18,13 +18,14 @@ from streamid.linalg import triangular_factor
 @dataclass(frozen=True)
 class Summary:
     rows: Array
-    """[≤ 4 buses + 1, 4 buses + 1] Upper triangular, on the device. Columns: 1, Re V, Im V, Re I, Im I.
+    """[rows, 4 phases buses + 1] Upper triangular, on the device.
 
-    Each sample is weighted by the root of its frame count, so each has the noise of one frame. The
-    first row holds the means, and the others summarise the centred samples.
+    The columns are 1, and then Re V, Im V, Re I and Im I of each phase in turn. Each sample is weighted
+    by the root of its frame count, so each has the noise of one frame. The first row holds the means,
+    and the others summarise the centred samples.
     """
     covariance: Floats
-    """[2, buses, 2, 3] The noise of one frame, averaged over the samples; laid out as in `Samples`."""
+    """[2 phases, buses, 2, 3] The noise of one frame, averaged over the samples; laid out as in `Samples`."""
     samples: int
     start: float
     end: float

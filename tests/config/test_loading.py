@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from streamid.config.loading import for_recorded_buses, load_config, parse_config
+from streamid.config.loading import for_recording, load_config, parse_config
 from streamid.config.schema import Config
 from streamid.config.sensors import Channels
 from streamid.errors import InputError
@@ -89,6 +89,6 @@ def test_a_bus_overrides_the_sensors():
 
 def test_a_recording_adds_its_buses_and_must_have_the_configured_ones():
     config = config_for(["b", "a"])
-    assert for_recorded_buses(config, ["a", "c", "b"], "week.csv").bus_names == ("b", "a", "c")
+    assert for_recording(config, ["a", "c", "b"], 1, "week.csv").bus_names == ("b", "a", "c")
     with pytest.raises(InputError, match=r"week\.csv: .* not here: 'b'"):
-        for_recorded_buses(config, ["a", "c"], "week.csv")
+        for_recording(config, ["a", "c"], 1, "week.csv")

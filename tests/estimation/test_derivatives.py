@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from streamid.estimation.algebra import complexes, pairs
-from streamid.estimation.estimator import posterior_of
 from streamid.estimation.fit import Stop, fit
 from streamid.estimation.loops import closings
 from streamid.estimation.moves import after
@@ -37,7 +36,7 @@ def test_j_is_the_least_weighted_correction_that_satisfies_ohms_law(trial, best)
     real_y = np.block([[y.real, -y.imag], [y.imag, y.real]])
     sigma_v, sigma_i = (
         np.block([[np.diag(a), np.diag(b)], [np.diag(b), np.diag(c)]])
-        for a, b, c in best.posterior.observations.noise.swapaxes(1, 2)
+        for a, b, c in best.posterior.observations.levels.covariance.swapaxes(1, 2)
     )
     whiten_v, whiten_i = (np.linalg.inv(np.linalg.cholesky(sigma)) for sigma in (sigma_v, sigma_i))
     v, i = (np.hstack([part.real, part.imag]).T for part in samples.phasor.swapaxes(0, 1))
@@ -101,7 +100,7 @@ def test_a_closings_predicted_cost_is_that_of_a_refit():
     trial = Trial.of(Simulation(changed_case33(weak_tie), 300))
     network = true_network(trial.feeder)
     tree = network.without(np.abs(network.admittance).argmin())
-    point = fit(posterior_of(trial.window.summary(), trial.config).at(tree)).point
+    point = fit(trial.posterior.at(tree)).point
     move = min(closings(point), key=lambda move: move.change)
     refit = fit(point.posterior.at(after(point.network, [move]))).point
     assert move.added[0][0] == (7, 20)

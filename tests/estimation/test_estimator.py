@@ -68,7 +68,7 @@ def test_the_intervals_cover_the_truth_at_their_rate(cables):
 def test_a_warm_start_from_poor_data_leaves_no_trace(case33):
     early, later = (Trial.of(Simulation(case33, minutes)) for minutes in (2, 300))
     assert not early.score.exact
-    warm = estimate(later.window.summary(), later.config, early.outcome.network).estimate
+    warm = estimate(later.window, later.config, early.outcome.network).estimate
     np.testing.assert_allclose(
         warm.admittance.to_array(), later.outcome.estimate.admittance.to_array(), rtol=1e-7
     )
@@ -91,8 +91,8 @@ def test_the_order_of_the_buses_does_not_matter(case33):
 def test_the_same_code_runs_on_another_device(cables):
     """array-api-strict's second device refuses NumPy calls and host arrays, as a GPU does."""
     trial = Trial.of(Simulation(generate_feeder(10, 3, cables=cables), 200))
-    window = Window(200, 10, Device(array_api_strict, array_api_strict.Device("device1")))
+    window = Window(200, 10, 1, Device(array_api_strict, array_api_strict.Device("device1")))
     window.append(trial.window.since(0))
-    found, expected = estimate(window.summary(), trial.config).estimate, trial.outcome.estimate
+    found, expected = estimate(window, trial.config).estimate, trial.outcome.estimate
     np.testing.assert_allclose(found.admittance.to_array(), expected.admittance.to_array(), rtol=1e-6)
     assert found.verdict == "good"

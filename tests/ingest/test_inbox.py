@@ -26,7 +26,7 @@ def dumps(value):
 
 
 def decoded(*payloads):
-    inbox = Inbox(TOPICS)
+    inbox = Inbox(TOPICS, 1)
     for payload in payloads:
         inbox.put(TOPIC, payload)
     return inbox.take()
@@ -57,7 +57,7 @@ def test_the_encoder_writes_the_documented_layout():
 
 
 def test_order_bus_and_status_are_kept():
-    inbox = Inbox(TOPICS)
+    inbox = Inbox(TOPICS, 1)
     inbox.put(
         "streamid/north/frames/a%2Fb %2B%23%25é", dumps([FRAME | {"t": 3}, FRAME | {"t": 1, "stat": 0x8000}])
     )
@@ -101,7 +101,7 @@ def test_a_bad_frame_does_not_take_its_array_with_it():
     ids=lambda value: repr(value[:24]),
 )
 def test_a_malformed_message_is_counted_by_cause(payload, cause):
-    inbox = Inbox(TOPICS)
+    inbox = Inbox(TOPICS, 1)
     with pytest.raises(RejectedError):
         inbox.put(TOPIC, payload)
     assert (+inbox.rejected, inbox.waiting) == ({cause: 1}, 0)
@@ -109,7 +109,7 @@ def test_a_malformed_message_is_counted_by_cause(payload, cause):
 
 @pytest.mark.parametrize("level", ["651", "650/extra", "", "a/b +#%é"])
 def test_an_unknown_bus_is_counted(level):
-    inbox = Inbox(TOPICS)
+    inbox = Inbox(TOPICS, 1)
     with pytest.raises(RejectedError):
         inbox.put(f"streamid/north/frames/{level}", dumps(FRAME))
     assert +inbox.rejected == {Rejection.UNKNOWN_BUS: 1}
@@ -117,7 +117,7 @@ def test_an_unknown_bus_is_counted(level):
 
 @given(st.sampled_from([dumps([FRAME, FRAME]), BATCH]), st.integers(0, 140), st.binary(max_size=6))
 def test_a_damaged_message_gives_frames_or_is_counted(payload, at, damage):
-    inbox = Inbox(TOPICS)
+    inbox = Inbox(TOPICS, 1)
     with suppress(RejectedError):
         inbox.put(TOPIC, payload[:at] + damage + payload[at + len(damage) :])
     assert (len(inbox.take()) > 0) + inbox.rejected.total() == 1

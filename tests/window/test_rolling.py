@@ -7,7 +7,7 @@ from streamid.window.rolling import Window
 
 
 def random_samples(count):
-    rng, samples = np.random.default_rng(0), Samples.zeros(count, 2)
+    rng, samples = np.random.default_rng(0), Samples.zeros(count, 2, 1)
     samples.span[:] = 60 * (np.arange(count)[:, None] + [0, 1])
     samples.frames[:] = rng.integers(1, 3000, count)
     samples.phasor[:] = rng.normal(size=(count, 2, 2)) + 1j * rng.normal(size=(count, 2, 2))

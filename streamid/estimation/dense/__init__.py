@@ -1,0 +1,1 @@
+"""The paper's own methods, which fit every pair of buses."""

@@ -1,0 +1,132 @@
+"""Writes fitted models out in names and ohms."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import depth_first_order
+
+from streamid.arrays import Integers
+from streamid.config.schema import Config
+from streamid.estimate import Admittance, Estimate, Impedance, Line, Note, Outlook, Reason, Shunt, Solve, Span
+from streamid.estimation.diagnosis import impedance_sigma
+from streamid.estimation.evidence import Evidence
+from streamid.estimation.model import Model
+from streamid.estimation.sequences import NEGATIVE, POSITIVE, ZERO, phase_matrix
+from streamid.estimation.verdict import Judgement
+
+
+@dataclass(frozen=True)
+class Draft:
+    """All that an estimate says, by indices and in siemens."""
+
+    buses: Integers
+    """Those that the models keep, among the configured ones."""
+    models: Mapping[int, Model]
+    """By sequence."""
+    certainty: Mapping[int, float]
+    """Of each branch of the positive sequence that is to be listed as a line."""
+    findings: Sequence[Reason]
+    notes: Sequence[Note]
+    unmetered_load: tuple[str, ...]
+    outlook: Outlook | None
+
+
+def document(draft: Draft, evidence: Evidence, config: Config) -> Estimate:
+    model, summary = draft.models[POSITIVE], evidence.summary
+    if not all(
+        np.isfinite([m.objective, m.point.cost, m.covariance.sum()]).all() for m in draft.models.values()
+    ):
+        raise FloatingPointError("the estimate is not finite")
+    names = tuple(config.bus_names[bus] for bus in draft.buses)
+    matrices = {sequence: fitted.network.matrix() for sequence, fitted in draft.models.items()}
+    tables = {sequence: Admittance.from_array(matrix) for sequence, matrix in matrices.items()}
+    phases = (
+        Admittance.from_array(phase_matrix(matrices[ZERO], matrices[POSITIVE])) if ZERO in tables else None
+    )
+    start, end = (datetime.fromtimestamp(time, UTC) for time in (summary.start, summary.end))
+    verdict, reasons = Judgement.of(draft.findings)
+    return Estimate(
+        format=1,
+        feeder=config.feeder.name or "feeder",
+        nominal_kv=config.feeder.nominal_kv or float(f"{evidence.levels.nominal_volts * 3**0.5 / 1000:.3g}"),
+        verdict=verdict,
+        misfit=model.point.misfit,
+        window=Span(start=start, end=end, samples=summary.samples),
+        buses=names,
+        admittance=tables[POSITIVE],
+        admittance_zero=tables.get(ZERO),
+        admittance_negative=tables.get(NEGATIVE),
+        admittance_phase=phases,
+        lines=_lines(draft, int(np.searchsorted(draft.buses, evidence.sources[0])), names),
+        shunts=_shunts(model, names),
+        reasons=reasons,
+        notes=tuple(draft.notes),
+        unmetered_load=draft.unmetered_load,
+        solve=Solve(
+            method=config.estimator.method,
+            solver=config.estimator.solver,
+            stop=model.stop.name.lower(),
+            message=model.stop.value,
+            steps=model.steps,
+            objective=model.objective,
+        ),
+        outlook=draft.outlook,
+        events=(),
+    )
+
+
+def _lines(draft: Draft, source: int, buses: tuple[str, ...]) -> tuple[Line, ...]:
+    """Each runs away from the source, and they are listed as a walk from it meets them."""
+    network = draft.models[POSITIVE].network
+    listed = network.without(np.setdiff1d(np.arange(len(network)), list(draft.certainty)))
+    walk = depth_first_order(coo_array(listed.joined), source)[0]
+    rank = np.argsort(np.concatenate([walk, np.setdiff1d(np.arange(network.buses), walk)]))
+    impedances = {sequence: _impedances(model) for sequence, model in draft.models.items()}
+    lines = {}
+    for branch, certainty in draft.certainty.items():
+        a, b = network.ends[branch].tolist()
+        near, far = sorted((a, b), key=lambda bus: rank[bus])
+        own = impedances[POSITIVE][a, b]
+        lines[rank[far], rank[near]] = Line(
+            from_bus=buses[near],
+            to_bus=buses[far],
+            r_ohm=own.r_ohm,
+            x_ohm=own.x_ohm,
+            r_sigma=own.r_sigma,
+            x_sigma=own.x_sigma,
+            certainty=certainty,
+            may_be_equivalent=bool(np.any(listed.joined[a] & listed.joined[b]))
+            or {buses[a], buses[b]} <= set(draft.unmetered_load),
+            zero=impedances.get(ZERO, {}).get((a, b)),
+        )
+    return tuple(lines[place] for place in sorted(lines))
+
+
+def _impedances(model: Model) -> dict[tuple[int, int], Impedance]:
+    lines = model.network.lines
+    admittance = model.network.admittance[lines]
+    sigmas = impedance_sigma(admittance, model.covariance[lines]).tolist()
+    return {
+        (a, b): Impedance(r_ohm=ohms.real, x_ohm=ohms.imag, r_sigma=sigma[0], x_sigma=sigma[1])
+        for (a, b), ohms, sigma in zip(
+            model.network.ends[lines].tolist(), (1 / admittance).tolist(), sigmas, strict=True
+        )
+    }
+
+
+def _shunts(model: Model, buses: tuple[str, ...]) -> tuple[Shunt, ...]:
+    network = model.network
+    sigma = np.sqrt(np.abs(np.diagonal(model.covariance, axis1=1, axis2=2)))
+    return tuple(
+        Shunt(
+            bus=buses[network.ends[branch, 0]],
+            g_siemens=float(network.admittance[branch].real),
+            b_siemens=float(network.admittance[branch].imag),
+            g_sigma=float(sigma[branch, 0]),
+            b_sigma=float(sigma[branch, 1]),
+        )
+        for branch in sorted(network.shunts, key=lambda branch: network.ends[branch, 0])
+    )

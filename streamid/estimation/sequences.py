@@ -1,0 +1,87 @@
+"""Three phases as symmetrical components.
+
+Transposed lines do not couple the sequences, so each obeys an I = Y V of its own, on one topology. Other
+lines let each sequence's drops depend on the other two's currents as well. Those currents are then
+regressed out, and what is left obeys the Y of the nearest transposed lines.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import fdtri
+
+from streamid.arrays import Array, Complexes, Device, Floats, Integers
+from streamid.averaging.samples import Samples
+from streamid.estimation.algebra import as_real, real_form
+from streamid.estimation.diagnosis import FALSE_ALARM
+from streamid.estimation.observations import Observations
+from streamid.linalg import triangular_factor
+from streamid.window.summary import Summary
+
+ZERO, POSITIVE, NEGATIVE = 0, 1, 2
+_TURNS = np.exp(2j * np.pi / 3 * np.outer(np.arange(3), np.arange(3)))
+"""[sequences, phases] A component is the mean of the phases, each turned by this."""
+
+
+def component(summary: Summary, sequence: int) -> Summary:
+    """Its rows match those of the other components, one for one, and are not triangular."""
+    rows, device = summary.rows, Device.of(summary.rows)
+    xp, buses = device.xp, summary.covariance.shape[1]
+    # [rows, phases, V or I, re or im, buses]
+    parts = xp.reshape(rows[:, 1:], (rows.shape[0], 3, 2, 2, buses))
+    turns = (device.put(real_form(np.array([[turn / 3]])).T) for turn in _TURNS[sequence])
+    mixed = sum(turn @ parts[:, phase, ...] for phase, turn in enumerate(turns))
+    table = xp.concat([rows[:, :1], xp.reshape(mixed, (rows.shape[0], -1))], axis=1)
+    return replace(summary, rows=table, covariance=_covariance(summary.covariance, sequence))
+
+
+def component_of_samples(samples: Samples, sequence: int) -> Samples:
+    phasor = np.einsum("p,spkb->skb", _TURNS[sequence] / 3, samples.phasor.reshape(len(samples), 3, 2, -1))
+    covariance = _covariance(samples.covariance.astype(np.float64), sequence)
+    return replace(samples, phasor=phasor, covariance=covariance.astype(np.float32))
+
+
+def _covariance(by_phase: Floats, sequence: int) -> Floats:
+    """[..., 6, buses, 2, 3] to [..., 2, buses, 2, 3]. The skew turns twice as far as the phasor."""
+    along, cross, across = np.moveaxis(by_phase.reshape(*by_phase.shape[:-4], 3, 2, -1, 2, 3), -1, 0)
+    size = np.sum(along + across, axis=-4) / 18
+    skew = np.einsum("p,...pkbc->...kbc", _TURNS[sequence] ** 2 / 9, (along - across) / 2 + 1j * cross)
+    return np.stack([size + skew.real, skew.imag, size - skew.real], axis=-1)
+
+
+def phase_matrix(zero: Complexes, positive: Complexes) -> Complexes:
+    """[3 buses, 3 buses] Lines and shunts are the same to the negative sequence as to the positive one."""
+    return np.asarray(np.kron(positive, np.eye(3)) + np.kron(zero - positive, np.full((3, 3), 1 / 3)))
+
+
+def are_coupled(components: Sequence[Observations], sources: Integers) -> bool:
+    """Whether a sequence's voltages follow the others' currents, beyond its own. It needs no topology."""
+    for own in components:
+        xp = own.device.xp
+        foreign = _foreign_currents(own, components, sources)
+        native = own.causes(sources)
+        first, count = native.shape[1], foreign.shape[1]
+        if not count or (spare := own.independent_rows - first - count) < count:
+            continue
+        factor = triangular_factor(xp.concat([native, foreign, as_real(own.potential[:, :-1])], axis=1))
+        squares = factor[first:, first + count :] ** 2
+        explained, left = float(xp.sum(squares[:count, :])) / count, float(xp.sum(squares[count:, :])) / spare
+        # The columns' noise is correlated, so all of them count as one.
+        if explained > left * fdtri(count, spare, 1 - FALSE_ALARM):
+            return True
+    return False
+
+
+def decoupled(own: Observations, components: Sequence[Observations], sources: Integers) -> Observations:
+    foreign = _foreign_currents(own, components, sources)
+    count = foreign.shape[1]
+    factor = triangular_factor(own.device.xp.concat([foreign, own.table], axis=1))
+    return own.with_table(factor[count:, count:], own.independent_rows - count)
+
+
+def _foreign_currents(own: Observations, components: Sequence[Observations], sources: Integers) -> Array:
+    others = [
+        other.currents_of(other.levels.loaded_buses(sources[:1])) for other in components if other is not own
+    ]
+    return own.device.xp.concat(others, axis=1)

@@ -1,0 +1,86 @@
+"""Holds the records against the data, so that a wrong one is named and does not spoil the other lines."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from streamid.arrays import to_host
+from streamid.estimate import Note
+from streamid.estimation.fit import fit
+from streamid.estimation.network import Network
+from streamid.estimation.posterior import Point
+from streamid.estimation.records import Knowledge, Record, ohms_text, terms_of
+
+_FALSE_ALARM = 1e-4
+"""For each record, if its tolerance is right."""
+_LINEAR = 400
+"""From this Wald statistic on, a line is known well enough for a test that is linear in its admittance."""
+
+
+class Vetted(NamedTuple):
+    trusted: list[Record]
+    notes: list[Note]
+
+
+def vet(knowledge: Knowledge, point: Point, *, certain: bool) -> Vetted:
+    """Against a fit to the data alone. `certain` says whether its topology can be held against a record."""
+    network, trusted, rejected = point.network, knowledge.records(point.network), []
+    for suspect in list(_suspects(trusted, point)):
+        if _is_contradicted(suspect, point):
+            rejected.append(suspect)
+    notes = list(_of_topology(knowledge, network, certain))
+    for record in rejected:
+        ohms = (
+            ohms_text(complex(1 / network.admittance[network.branch_between[line]])) for line in record.lines
+        )
+        message = f"{record.name} has {record.claim}, but the data give {' and '.join(ohms)}. It is not used."
+        notes.append(Note(code="record_contradicted", subject=record.name, message=message))
+    return Vetted([record for record in trusted if not any(record is other for other in rejected)], notes)
+
+
+def _suspects(records: list[Record], point: Point) -> Iterator[Record]:
+    """Worst first, each against the data and the records that are left."""
+    if not records:
+        return
+    terms = terms_of(records, point.network)
+    residual = terms.residual(point.network)
+    owner = np.repeat(np.arange(len(records)), [len(record.offset) for record in records])
+    precision = np.linalg.inv(np.eye(len(terms)) + terms.matrix @ to_host(point.covariance) @ terms.matrix.T)
+    left = {k: np.flatnonzero(owner == k) for k in range(len(records))}
+    while left:
+        pull = precision @ residual
+        excess = {
+            k: pull[rows] @ np.linalg.solve(precision[np.ix_(rows, rows)], pull[rows]) / _limit(records[k])
+            for k, rows in left.items()
+        }
+        worst = max(excess, key=excess.__getitem__)
+        if excess[worst] < 1:
+            return
+        yield records[worst]
+        rows = left.pop(worst)
+        precision -= precision[:, rows] @ np.linalg.solve(precision[np.ix_(rows, rows)], precision[rows])
+
+
+def _is_contradicted(record: Record, point: Point) -> bool:
+    network = point.network
+    if all(point.wald[network.branch_between[line]] > _LINEAR for line in record.lines):
+        return True
+    obliged = fit(point.posterior.with_terms(record.terms(network).as_gaussian()).at(network))
+    return obliged.point.cost - point.cost > _limit(record)
+
+
+def _limit(record: Record) -> float:
+    return float(chdtri(len(record.offset), _FALSE_ALARM))
+
+
+def _of_topology(knowledge: Knowledge, network: Network, certain: bool) -> Iterator[Note]:
+    code = "record_contradicted" if certain else "record_unconfirmed"
+    finder = "the data show" if certain else "this estimate, whose topology is not certain, has"
+    for line, name in knowledge.present.items():
+        if not network.joined[line]:
+            yield Note(code=code, subject=name, message=f"{name} is on record, but {finder} no such line.")
+    for a, b in np.argwhere(np.triu(network.joined & ~knowledge.allowed)).tolist():
+        name = knowledge.absent.get((a, b), f"prior.no_other_lines {knowledge.name_of((a, b))}")
+        yield Note(code=code, subject=name, message=f"{name} is ruled out, but {finder} that line.")
