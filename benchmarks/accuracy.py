@@ -5,9 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from report import WEEK, arguments, percentages, print_table, tally
-from streamid.estimation.algebra import complexes
-from streamid.estimation.network import Network
+from report import FINDINGS, WEEK, arguments, findings, percentages, print_table
 from streamid_sim.feeder import Feeder
 from streamid_sim.generated import generate_feeder
 from streamid_sim.networks import load_feeder
@@ -26,32 +24,12 @@ KINDS = {
 }
 
 
-def findings(trials: list[Trial]) -> list[str]:
-    return [
-        tally(trial.score.exact for trial in trials),
-        tally(trial.outcome.estimate.verdict == "good" for trial in trials),
-        f"{100 * np.mean([trial.score.covered for trial in trials]):.0f} %",
-        percentages(trial.score.error for trial in trials),
-    ]
-
-
-def error_bound(trial: Trial) -> float:
-    """The root mean square error of Y at the Cramér-Rao bound, given the true lines and no shunts."""
-    point = trial.informed_fit(shunts=False)
-    network = point.network
-    modes = np.linalg.cholesky(point.covariance).T
-    squares = [
-        np.linalg.norm(Network(network.buses, network.ends, complexes(m)).matrix()) ** 2 for m in modes
-    ]
-    return float(np.sqrt(sum(squares)) / np.linalg.norm(trial.feeder.admittance))
-
-
 def windows(feeder: Feeder, seeds: int) -> Iterator[list[str]]:
     for name, minutes, hour in WINDOWS:
         trials = [
             Trial.of(Simulation(feeder, minutes, seed, start=START + 3600 * hour)) for seed in range(seeds)
         ]
-        yield [name, *findings(trials), percentages([np.mean([error_bound(trial) for trial in trials])])]
+        yield [name, *findings(trials), percentages([np.mean([trial.error_bound for trial in trials])])]
 
 
 def generated(seeds: int) -> Iterator[list[str]]:
@@ -67,7 +45,8 @@ def generated(seeds: int) -> Iterator[list[str]]:
 
 if __name__ == "__main__":
     given = arguments(__doc__)
-    shared = ["exact", "`good`", "inside 95 %", "error by seed, %"]
     with threadpool_limits(1):
-        print_table(["window", *shared, "bound, %"], windows(load_feeder(given.case), given.seeds))
-        print_table(["20 to 60 buses, two days", *shared, "over the informed fit's"], generated(given.seeds))
+        print_table(["window", *FINDINGS, "bound, %"], windows(load_feeder(given.case), given.seeds))
+        print_table(
+            ["20 to 60 buses, two days", *FINDINGS, "over the informed fit's"], generated(given.seeds)
+        )

@@ -3,16 +3,23 @@
 import argparse
 import os
 import platform
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from streamid_sim.trials import Trial
+
 WEEK = 7 * 1440
+FINDINGS = ["exact", "verdict", "inside 95 %", "error by seed, %"]
 
 
-def arguments(description: str | None, seeds: int = 5) -> argparse.Namespace:
+def arguments(description: str | None, seeds: int = 5, parts: Sequence[str] = ()) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
+    if parts:
+        parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+        parser.add_argument("--plots", type=Path, default=Path("plots"), help="the folder to draw in")
     parser.add_argument("case", help="the path of case_ieee123.m, or any network that streamid-sim takes")
     parser.add_argument("--seeds", type=int, default=seeds)
     parsed = parser.parse_args()
@@ -36,6 +43,17 @@ def percentages(shares: Iterable[float], places: int = 3) -> str:
 def tally(outcomes: Iterable[bool]) -> str:
     outcomes = list(outcomes)
     return f"{sum(outcomes)} of {len(outcomes)}"
+
+
+def findings(trials: Sequence[Trial], places: int = 3) -> list[str]:
+    """Under the headings FINDINGS."""
+    verdicts = Counter(trial.outcome.estimate.verdict for trial in trials)
+    return [
+        tally(trial.score.exact for trial in trials),
+        ", ".join(f"{count} `{verdict}`" for verdict, count in sorted(verdicts.items())),
+        f"{100 * np.mean([trial.score.covered for trial in trials]):.0f} %",
+        percentages((trial.score.error for trial in trials), places),
+    ]
 
 
 def _processor() -> str:

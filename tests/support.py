@@ -41,3 +41,16 @@ def command(program, *arguments, cwd=None):
 
 def codes(estimate):
     return {reason.code for reason in estimate.reasons}
+
+
+def assert_right(trial):
+    assert trial.score.exact
+    assert trial.outcome.estimate.verdict == "good"
+    assert trial.score.error < 2 * trial.informed_error
+
+
+def phasors(rows):
+    """Voltages and currents, as the public functions take them."""
+    values = rows.polar[..., 0::2] * np.exp(1j * rows.polar[..., 1::2])
+    voltage, current = values[..., 0::2], values[..., 1::2]
+    return (voltage[..., 0], current[..., 0]) if voltage.shape[2] == 1 else (voltage, current)

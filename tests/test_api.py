@@ -1,21 +1,22 @@
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import streamid
+from streamid_sim.changes import with_three_phases
 from streamid_sim.generated import generate_feeder
 from streamid_sim.scoring import score
 from streamid_sim.simulation import Simulation
-from support import ROOT, T0
+from support import ROOT, T0, phasors
 
 SIMULATION = Simulation(generate_feeder(8, 0), 300)
 NAMES = SIMULATION.feeder.buses
 
 
 def arrays(rows):
-    voltage, current = (rows.polar[..., 0::2] * np.exp(1j * rows.polar[..., 1::2])).transpose(2, 0, 1)
-    return rows.time, voltage, current
+    return rows.time, *phasors(rows)
 
 
 TIME, VOLTAGE, CURRENT = arrays(next(SIMULATION.means()))
@@ -109,3 +110,53 @@ def test_the_example_in_the_manual_runs(capsys):
     assert (
         capsys.readouterr().out == "good\nsource – middle: 0.200 + j0.400 Ω\nmiddle – end: 0.500 + j0.300 Ω\n"
     )
+
+
+@pytest.mark.parametrize("phases", [1, 3])
+def test_denoised_phasors_obey_ohms_law_and_are_nearer_the_truth(phases):
+    feeder = SIMULATION.feeder if phases == 1 else with_three_phases(SIMULATION.feeder, 0)
+    simulation = Simulation(feeder, 300)
+    (voltage, current), truth = (phasors(next(s.means())) for s in (simulation, replace(simulation, noise=0)))
+    estimate = streamid.identify(TIME, voltage, current, frames=3000, config=simulation.settings())
+    clean = streamid.denoise(estimate, voltage, current, config=simulation.settings())
+    matrix = (estimate.admittance_phase or estimate.admittance).to_array()
+    np.testing.assert_allclose(clean[0].reshape(300, -1) @ matrix, clean[1].reshape(300, -1), atol=1e-7)
+    # Of 8 voltages only the common part keeps its noise, and of 8 currents the sum loses its own.
+    for measured, denoised, true, most in zip((voltage, current), clean, truth, (0.45, 0.7), strict=True):
+        assert np.linalg.norm(denoised - true) < most * np.linalg.norm(measured - true)
+
+
+def test_denoising_keeps_a_sensors_direction_and_skips_a_row_with_a_gap(expected):
+    settings, voltage, current = SIMULATION.settings(), VOLTAGE.copy(), CURRENT.copy()
+    plain = streamid.denoise(expected, voltage, current, config=settings)[1]
+    settings["bus"][2]["current_direction"] = "load"
+    current[:, 2] *= -1
+    voltage[7, 0] = np.nan
+    turned = streamid.denoise(expected, voltage, current, config=settings)[1]
+    assert np.isnan(turned[7]).all()
+    np.testing.assert_allclose(turned[8:, 2], -plain[8:, 2], rtol=1e-7)
+
+
+def test_denoising_refuses_what_it_cannot_do(expected):
+    with pytest.raises(streamid.InputError, match="each of the estimate's 8 buses"):
+        streamid.denoise(expected, VOLTAGE[:, 1:], CURRENT[:, 1:])
+    partial = streamid.identify(TIME, VOLTAGE[:, 1:], CURRENT[:, 1:], frames=3000)
+    with pytest.raises(streamid.InputError, match="load without a PMU"):
+        streamid.denoise(partial, VOLTAGE[:, 1:], CURRENT[:, 1:])
+
+
+def test_the_information_of_the_mle_and_of_map(expected):
+    def information(**options):
+        return streamid.fisher_information(
+            TIME, VOLTAGE, CURRENT, frames=3000, config=SIMULATION.settings(), **options
+        )
+
+    default, laplace, mle = information(), information(solver="bar"), information(method="mle")
+    assert default.estimate == expected
+    assert default.expected_error == pytest.approx(expected.outlook.expected_error)
+    assert (len(default.branches), len(mle.branches), mle.branches[-1]) == (7, 28 + 8, (NAMES[-1], None))
+    assert max(default.expected_error, laplace.expected_error) < mle.expected_error / 3
+    np.testing.assert_allclose(default.matrix @ default.bound, np.eye(14), atol=1e-6)
+    assert 0.4 < score(mle.estimate, SIMULATION.feeder).error / mle.expected_error < 2
+    with pytest.raises(streamid.InputError, match="'tls' has no Fisher information"):
+        information(method="tls")

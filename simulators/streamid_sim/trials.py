@@ -14,6 +14,7 @@ from streamid.estimation.estimator import Outcome, estimate, posterior_of
 from streamid.estimation.evidence import Evidence
 from streamid.estimation.fit import fit
 from streamid.estimation.network import Network
+from streamid.estimation.outlook import expected_error
 from streamid.estimation.posterior import Point, Posterior
 from streamid.ingest.frames import Rows
 from streamid.pipeline import Pipeline
@@ -30,9 +31,9 @@ class Trial:
     window: Window
 
     @classmethod
-    def of(cls, simulation: Simulation, pieces: Iterable[Rows] | None = None) -> "Trial":
-        """From the simulation's minutes, or from pieces made of them."""
-        config = parse_config(simulation.settings(), simulation.feeder.name)
+    def of(cls, simulation: Simulation, pieces: Iterable[Rows] | None = None, **tables: Any) -> "Trial":
+        """From the simulation's minutes, or from pieces made of them. `tables` add to the configuration."""
+        config = parse_config(simulation.settings() | tables, simulation.feeder.name)
         pipeline = Pipeline(config)
         for rows in simulation.means() if pieces is None else pieces:
             pipeline.add(rows.frames())
@@ -63,6 +64,12 @@ class Trial:
         network = true_network(self.feeder)
         start = network if shunts and self.posterior.prior.has_shunts else network.without(network.shunts)
         return fit(self.posterior.at(start)).point
+
+    @property
+    def error_bound(self) -> float:
+        """The root mean square error of Y at the Cramér-Rao bound, given the true lines and no shunts."""
+        point = self.informed_fit(shunts=False)
+        return expected_error(point.network, point.covariance)
 
     @property
     def informed_error(self) -> float:

@@ -89,3 +89,30 @@ def test_the_demo_ends_with_the_true_lines_and_leaves_nothing_behind(monkeypatch
     assert "and 0 were dropped" in done.stdout
     environments = (process.info["environ"] or {} for process in psutil.process_iter(["environ"]))
     assert sum(env.get("DEMO_UNDER_TEST") == str(tmp_path) for env in environments) == 0
+
+
+def test_three_phases_with_a_loop_and_a_hidden_bus_through_files(tmp_path):
+    options = ["--hours", 24, "--phases", 3, "--loops", 1, "--hidden", "n4", "--steady", 0.84]
+    assert command("streamid-sim", "simulate", 10, "-o", "day.csv", *options, cwd=tmp_path).returncode == 0
+    found = json.loads(command("streamid", "identify", "day.csv", "--json", cwd=tmp_path).stdout)
+    truth = json.loads((tmp_path / "day.truth.json").read_text())
+    assert (found["buses"], found["verdict"]) == (truth["buses"], "provisional")
+    assert found["unmetered_load"]
+    for key in ("admittance", "admittance_zero", "admittance_phase"):
+        assert found[key]["b"] == pytest.approx(truth[key]["b"], rel=0.2)
+
+
+def test_a_method_and_a_wrong_record_from_the_command_line(folder):
+    line = json.loads((folder / "day.truth.json").read_text())["lines"][0]
+    record = f'[[prior.line]]\nfrom = "{line["from"]}"\nto = "{line["to"]}"\nr_ohm = 50\nx_ohm = 50\n'
+    (folder / "records.toml").write_text(record)
+    done = command("streamid", "identify", "day.csv.gz", "-c", "records.toml", "--solver", "admm", cwd=folder)
+    assert "Method map, solver admm: stopped after" in done.stdout
+    assert f"Note: prior.line {line['from']} – {line['to']} has 50 + j50 Ω, but the data give" in done.stdout
+
+
+def test_a_method_that_the_data_cannot_support_exits_with_2(tmp_path):
+    command("streamid-sim", "simulate", 10, "-o", "short.csv", "--hours", 0.1, cwd=tmp_path)
+    done = command("streamid", "identify", "short.csv", "--method", "tls", cwd=tmp_path)
+    assert (done.returncode, done.stdout) == (2, "")
+    assert "too few samples for TLS" in done.stderr

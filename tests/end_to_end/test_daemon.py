@@ -13,11 +13,13 @@ from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
 from streamid.estimate import Estimate
+from streamid_sim.changes import with_three_phases
 from streamid_sim.files import write_recording
 from streamid_sim.generated import generate_feeder
 from streamid_sim.messages import Format
 from streamid_sim.monitor import wait_until
 from streamid_sim.replay import replay
+from streamid_sim.scoring import relative_error, true_lines
 from streamid_sim.simulation import START, Simulation
 from streamid_sim.testbed import free_ports, running_daemon, running_testbed
 from support import command
@@ -187,3 +189,17 @@ def test_a_live_simulation_is_published_by_the_clock(start_broker):
         assert done.returncode == 0, done.stderr
         wait_until(lambda: testbed.monitor.metrics()["frames_total"] == 3 * 3000 * 5, "the frames")
         assert settled(testbed).window.samples == 2
+
+
+@pytest.mark.parametrize("form", [Format.PACKED, Format.ARRAY])
+def test_three_phases_and_a_wrong_record_in_the_daemon(start_broker, form):
+    simulation = Simulation(with_three_phases(FEEDER, 0), 41, noise=1e-6, frames_per_second=5)
+    a, b = sorted(next(iter(true_lines(FEEDER))))
+    prior = {"line": [{"from": a, "to": b, "r_ohm": 50.0, "x_ohm": 50.0}]}
+    with running_testbed(simulation.settings() | {"prior": prior}, start_broker) as testbed:
+        for _ in replay(simulation.frames(), testbed.config, None, form):
+            pass
+        found = settled(testbed)
+    assert (found.verdict, found.window.samples) == ("good", 40)
+    assert relative_error(found.admittance_phase.to_array(), simulation.feeder.phase_admittance) < 0.01
+    assert [note.subject for note in found.notes] == [f"prior.line {a} – {b}"]

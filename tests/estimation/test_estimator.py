@@ -15,13 +15,7 @@ from streamid_sim.networks import load_feeder
 from streamid_sim.scoring import score
 from streamid_sim.simulation import Simulation
 from streamid_sim.trials import Trial
-from support import changed_case33
-
-
-def assert_right(trial):
-    assert trial.score.exact
-    assert trial.outcome.estimate.verdict == "good"
-    assert trial.score.error < 2 * trial.informed_error
+from support import assert_right, changed_case33
 
 
 def test_a_week_of_the_papers_feeder(paper_feeder):

@@ -130,3 +130,15 @@ def test_any_name_is_one_level_of_a_topic(name):
     assert topics.bus_of(topic) == 1
     assert topic.count("/") == 3
     assert not set(topic) & set("+#\0")
+
+
+def test_three_phases_in_each_format_and_the_wrong_number_of_them():
+    frame = {"t": 5.0, "v": [[1, 2], [5, 6], [9, 10]], "i": [[3, 4], [7, 8], [11, 12]]}
+    batch = b"SIDF\x01\x03\x00\x00\x01\x00\x00\x00" + struct.pack("<13dH", 5.0, *range(1, 13), 0)
+    inbox = Inbox(TOPICS, 3)
+    for payload in (dumps(frame), batch, dumps([frame, FRAME])):
+        inbox.put(TOPIC, payload)
+    np.testing.assert_array_equal(inbox.take().polar, [*[range(1, 13)] * 3, [np.nan] * 12])
+    for phases, payload in ((3, dumps(FRAME)), (3, BATCH), (1, dumps(frame)), (1, batch)):
+        with pytest.raises(RejectedError, match="phases"):
+            Inbox(TOPICS, phases).put(TOPIC, payload)

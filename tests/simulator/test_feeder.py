@@ -6,6 +6,7 @@ import pandapower.networks
 import pytest
 
 from streamid.errors import InputError
+from streamid_sim.changes import with_three_phases
 from streamid_sim.generated import generate_feeder
 from streamid_sim.networks import from_pandapower, load_feeder
 
@@ -72,3 +73,27 @@ def test_a_generated_feeder_is_a_tree_with_what_was_asked_for():
 def test_an_unknown_network_is_named(name, message):
     with pytest.raises(InputError, match=message):
         load_feeder(name)
+
+
+def test_the_unbalanced_power_flow_against_pandapower():
+    net = pandapower.create_empty_network()
+    pandapower.create_buses(net, 4, 11.0)
+    # Stiff in every sequence, as the simulator's source is.
+    pandapower.create_ext_grid(net, 0, s_sc_max_mva=1e9, rx_max=0.1, r0x0_max=0.1, x0x_max=1.0)
+    pandapower.create_lines_from_parameters(net, [0, 1, 1], [1, 2, 3], [2.0, 1.0, 3.0], 0.3, 0.35, 0, 1.0)
+    pandapower.create_loads(net, [1, 2, 3], [0.6, 0.9, 0.3], [0.2, 0.3, 0.1])
+    feeder = with_three_phases(from_pandapower(net, "four"), 0)
+    nodes = feeder.by_phase(np.random.default_rng(0).uniform(0.3, 1.7, (4, 3)))
+    voltage, _ = nodes.power_flow(nodes.demand[None], nodes.source_voltage[None])
+
+    zero = -1 / feeder.zero_admittance[net.line.from_bus, net.line.to_bus] / net.line.length_km.to_numpy()
+    net.line = net.line.assign(r0_ohm_per_km=zero.real, x0_ohm_per_km=zero.imag, c0_nf_per_km=0.0)
+    net.load["in_service"] = False
+    for bus, power in enumerate(nodes.demand.reshape(4, 3) / 1e6):
+        pandapower.create_asymmetric_load(net, bus, *power.real, *power.imag)
+    pandapower.runpp_3ph(net, numba=False)
+    result = net.res_bus_3ph
+    expected = [result[f"vm_{p}_pu"] * np.exp(1j * np.radians(result[f"va_{p}_degree"])) for p in "abc"]
+    np.testing.assert_allclose(
+        voltage.reshape(4, 3) / feeder.nominal_volts, np.transpose(expected), atol=1e-6
+    )

@@ -39,3 +39,14 @@ def test_since_gives_what_is_new_and_still_held():
     window.append(samples)
     np.testing.assert_array_equal(window.since(22).phasor, samples[22:].phasor)
     np.testing.assert_array_equal(window.since(3).phasor, samples[15:].phasor)
+
+
+@given(st.integers(2, 120), st.lists(st.integers(2, 150), min_size=1, max_size=8))
+def test_the_summary_of_steps_has_the_sums_of_their_differences(capacity, appends):
+    samples, window = random_samples(sum(appends)), Window(capacity, 2)
+    for count in appends:
+        window.append(samples[window.total : window.total + count])
+        held, rows = samples[: window.total][-capacity:], window.summary_of_steps().rows
+        weight = held.frames[1:] * held.frames[:-1] / (held.frames[1:] + held.frames[:-1])
+        steps = np.diff(held.phasor[:, 0].real, axis=0)
+        np.testing.assert_allclose(rows[:, 1:3].T @ rows[:, 1:3], steps.T * weight @ steps, atol=1e-6)

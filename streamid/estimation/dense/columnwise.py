@@ -1,57 +1,99 @@
-"""Ordinary and total least squares, one row of Y at a time, in closed form.
+"""Ordinary and total least squares and the adaptive Lasso, one row of Y at a time.
 
 With Vc the voltages and i one bus's current, and σ the least singular value of [Vc, i]:
 
     y = (Vcᴴ Vc − s I)⁻¹ Vcᴴ i,    s = 0 for OLS, and σ² for TLS.
 
 TLS takes all columns to have the same noise, so each is first divided by its own. A row is fitted in an
-orthonormal basis of those that the structure allows, which keeps that noise white. The two estimates of each
-line are then averaged. Brouillon et al. (2021), "Least squares".
+orthonormal basis of those that the structure allows, which keeps that noise white. The Lasso adds
+λ |y| / |y of OLS| to the squares of OLS, for each g and b. The two estimates of each line are then averaged.
+Brouillon et al. (2021), "Least squares".
 """
 
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
-from scipy.linalg import null_space
 
-from streamid.arrays import Complexes, Floats, to_host
+from streamid.arrays import Complexes, Floats, Integers, to_host
 from streamid.averaging.samples import CURRENT, VOLTAGE
+from streamid.estimation.algebra import complexes, pairs, product_blocks
+from streamid.estimation.dense.subproblem import VANISHED, Penalty, Solver, Subproblem
+from streamid.estimation.fit import Stop
+from streamid.estimation.model import Model
 from streamid.estimation.network import Network
-from streamid.estimation.observations import Observations
+from streamid.estimation.posterior import Posterior
 
 
-def least_squares(
-    observations: Observations, structure: Network, *, total: bool
-) -> tuple[Network, Floats, float]:
-    """The branches of `structure`, the covariance [branches, 2, 2] of each, and the sum of squares."""
-    size, noise = structure.buses, np.sqrt(observations.levels.noise_variance)
+class _Row(NamedTuple):
+    """The branches at one bus: its lines, and then its shunt."""
+
+    branches: Integers
+    admittance: Complexes
+    variance: Floats
+    drops: Complexes
+    """[rows, branches] The voltage across each, over the standard deviation of one real residual."""
+    objective: float
+
+
+def least_squares(posterior: Posterior, structure: Network, *, total: bool) -> Model:
+    return _averaged(posterior, structure, list(_rows(posterior, structure, total)), Stop.CLOSED_FORM)
+
+
+def lasso(posterior: Posterior, structure: Network, weight: float, solver: Solver) -> Model:
+    rows, stop = [], Stop.CONVERGED
+    for row in _rows(posterior, structure, total=False):
+        values = pairs(row.admittance).ravel()
+        own = values[: 2 * np.count_nonzero(structure.is_line[row.branches])]
+        information = product_blocks(row.drops.conj().T @ row.drops).swapaxes(1, 2).reshape(len(values), -1)
+        weights = weight / (np.abs(own) + information.diagonal()[: len(own)] ** -0.5 / 100)
+        penalty = Penalty(np.zeros((0, len(values))), np.zeros(len(own)), weights, weights)
+        problem = Subproblem.of(information, np.zeros(len(values)), penalty, own)
+        step = solver(problem)
+        values += step.change
+        own[np.abs(own) < VANISHED * problem.sigma] = 0
+        objective = float(step.change @ information @ step.change) + penalty.cost(own)
+        rows.append(row._replace(admittance=complexes(values), objective=objective))
+        stop = stop if step.converged else Stop.STEP_LIMIT
+    return _averaged(posterior, structure, rows, stop)
+
+
+def _rows(posterior: Posterior, structure: Network, total: bool) -> Iterator[_Row]:
+    observations, size = posterior.observations, structure.buses
+    noise = np.sqrt(observations.levels.noise_variance)
     voltage, current = to_host(observations.voltage), to_host(observations.current)
-    # Each row of Y, with its sum, the shunt, in ground's column.
-    rows, variance = np.zeros((size, size + 1), dtype=np.complex128), np.zeros((size, size + 1))
-    squares = 0.0
     for bus in range(size):
-        basis = np.eye(size)[:, structure.joined[bus] | (np.arange(size) == bus)] / noise[VOLTAGE, :, None]
-        if not len(structure.shunts):
-            basis = basis @ null_space(basis.sum(axis=0, keepdims=True))
-        scale = noise[CURRENT, bus]
-        row, root, left = _row(voltage @ basis, current[:, bus] / scale, observations.independent_rows, total)
-        to_branches = scale * np.vstack([-basis, basis.sum(axis=0)])
-        rows[bus], variance[bus] = to_branches @ row, np.sum(np.abs(to_branches @ root) ** 2, axis=1)
-        squares += left
+        branches = np.flatnonzero(structure.incidence[bus])
+        # Y's row is this matrix times the admittances of the bus's branches.
+        spread = structure.incidence[:-1, branches] * structure.incidence[bus, branches]
+        scaled, to_branches = np.linalg.qr(noise[VOLTAGE, :, None] * spread)
+        to_branches = noise[CURRENT, bus] * np.linalg.inv(to_branches)
+        regressors, target = voltage / noise[VOLTAGE] @ scaled, current[:, bus] / noise[CURRENT, bus]
 
-    a, b = structure.ends.T
-    mirror = np.where(structure.is_line, b, a), np.where(structure.is_line, a, b)
-    # The two ends see the same drop, so their errors are far from independent, and averaging gains little.
-    blocks = (variance[a, b] + variance[mirror])[:, None, None] / 4 * np.eye(2)
-    return Network(size, structure.ends, (rows[a, b] + rows[mirror]) / 2), blocks, squares
+        left, values, right = np.linalg.svd(regressors, full_matrices=False)
+        shift = float(np.linalg.svdvals(np.column_stack([regressors, target]))[-1]) ** 2 if total else 0.0
+        root = right.conj().T * values / np.maximum(values**2 - shift, 1e-12 * values**2)
+        coefficients = root @ (left.conj().T @ target)
+        squares = float(np.sum(np.abs(target - regressors @ coefficients) ** 2))
+        variance = max(squares / (observations.independent_rows - len(branches)) / 2, 1e-12)
+        yield _Row(
+            branches=branches,
+            admittance=to_branches @ coefficients,
+            variance=variance * np.sum(np.abs(to_branches @ root) ** 2, axis=1),
+            drops=voltage @ spread / (noise[CURRENT, bus] * np.sqrt(variance)),
+            objective=shift if total else squares,
+        )
 
 
-def _row(
-    voltage: Complexes, current: Complexes, samples: int, total: bool
-) -> tuple[Complexes, Complexes, float]:
-    """The coefficients, a root of their covariance, and the sum of squares."""
-    left, values, right = np.linalg.svd(voltage, full_matrices=False)
-    shift = np.linalg.svdvals(np.column_stack([voltage, current]))[-1] ** 2 if total else 0.0
-    gain = values / np.maximum(values**2 - shift, 1e-12 * values**2)
-    row = right.conj().T @ (gain * (left.conj().T @ current))
-    squares = float(np.sum(np.abs(current - voltage @ row) ** 2))
-    root = right.conj().T * gain * np.sqrt(squares / (samples - len(row)))
-    return row, root, float(shift) if total else squares
+def _averaged(posterior: Posterior, structure: Network, rows: list[_Row], stop: Stop) -> Model:
+    admittance, variance = np.zeros(len(structure), dtype=np.complex128), np.zeros(len(structure))
+    share = np.where(structure.is_line, 0.5, 1.0)
+    for row in rows:
+        admittance[row.branches] += share[row.branches] * row.admittance
+        # Both ends see the same drop, so their errors are alike, and the mean is no better than either.
+        variance[row.branches] += share[row.branches] * row.variance
+    vanished = np.flatnonzero(admittance == 0)
+    point = posterior.at(replace(structure, admittance=admittance).without(vanished))
+    covariance = np.delete(variance, vanished)[:, None, None] * np.eye(2)
+    return Model(point, None, covariance, stop, 1, sum(row.objective for row in rows))

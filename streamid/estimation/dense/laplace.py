@@ -14,7 +14,7 @@ from streamid.estimation.algebra import complexes, diagonal_blocks, invert, pair
 from streamid.estimation.dense.admm import alternating_directions
 from streamid.estimation.dense.bar import reweighted_ridge, ridge_weights
 from streamid.estimation.dense.bcd import interior_point
-from streamid.estimation.dense.subproblem import TOLERANCE, Penalty, Solver, Subproblem
+from streamid.estimation.dense.subproblem import TOLERANCE, VANISHED, Penalty, Solver, Subproblem
 from streamid.estimation.dense.working_set import solve_sparsely
 from streamid.estimation.fit import Stop
 from streamid.estimation.model import Model
@@ -28,21 +28,20 @@ _LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.01)
 _SIGNS = np.array([1.0, -1.0])
 _WRONG_SIGN = 100
 """The paper's K, by each part's sigma: more than noise could ever pull."""
-_VANISHED = 0.03
-"""In sigmas. No solver reaches zero exactly."""
 
 
-def penalty_of(start: Point, stated: schema.Prior, records: Terms, known: Flags) -> Penalty:
+def penalty_of(start: Point, weight: float, stated: schema.Prior, records: Terms, known: Flags) -> Penalty:
     """From the fit without these priors. `known` [lines] is true for a line on record, which is spared.
 
     With adaptive weights a part is kept if its square is above λ/2 variances. So the λ that is chosen for
-    the user is the penalty of the default method, which noise alone hardly ever pays.
+    the user is the penalty of the default method, which noise alone hardly ever pays. Without them, a part of
+    the typical size costs the same.
     """
     network = start.network
-    weight = stated.sparsity or start.posterior.prior.penalty
     values = pairs(network.admittance[network.lines])
     sigma = np.abs(to_host(start.information).diagonal()[: values.size]).reshape(-1, 2) ** -0.5
-    size = np.maximum(np.abs(values) if stated.adaptive else np.median(np.abs(values)), sigma / 100)
+    typical = np.abs(values).sum() / (2 * (network.buses - 1))  # of a tree's lines
+    size = np.maximum(np.abs(values) if stated.adaptive else typical, sigma / 100)
     own = weight / size * np.where(known, 1e-6, 1.0)[:, None]
     wrong = own + stated.signs * _WRONG_SIGN / sigma
     above, below = np.where(_SIGNS > 0, own, wrong).ravel(), np.where(_SIGNS > 0, wrong, own).ravel()
@@ -62,8 +61,8 @@ def penalty_of(start: Point, stated: schema.Prior, records: Terms, known: Flags)
     return Penalty(*map(start.device.put, parts))
 
 
-def minimise(point: Point, penalty: Penalty, solver: Solver) -> Model:
-    """The model lacks the lines that have vanished."""
+def minimise(point: Point, penalty: Penalty, records: Terms, solver: Solver) -> Model:
+    """The model lacks the lines that have vanished. `records` stand for the penalty's in its error bars."""
     stop, steps = Stop.STEP_LIMIT, 0
     while steps < _MOST_STEPS:
         problem = _subproblem(point, penalty)
@@ -79,7 +78,7 @@ def minimise(point: Point, penalty: Penalty, solver: Solver) -> Model:
         if better is None:
             stop = Stop.STALLED
             break
-    return _pruned(point, penalty, stop, steps)
+    return _pruned(point, penalty, records, stop, steps)
 
 
 def objective(point: Point, penalty: Penalty) -> float:
@@ -99,15 +98,16 @@ def _moved(point: Point, step: Array) -> Point:
     return point.posterior.at(replace(network, admittance=network.admittance + complexes(to_host(step))))
 
 
-def _pruned(point: Point, penalty: Penalty, stop: Stop, steps: int) -> Model:
+def _pruned(point: Point, penalty: Penalty, records: Terms, stop: Stop, steps: int) -> Model:
     problem, network, own = _subproblem(point, penalty), point.network, penalty.own_rows
     sigmas = to_host(abs(problem.residual) / problem.sigma)[:own].reshape(-1, 2)
-    vanished = np.flatnonzero(sigmas.max(axis=1) < _VANISHED)
+    vanished = np.flatnonzero(sigmas.max(axis=1) < VANISHED)
     kept = np.delete(np.arange(2 * len(network)).reshape(-1, 2), vanished, axis=0).ravel()
     # The sums come from the same data, and a record's corner says nothing of its width.
     weights = ridge_weights(problem, problem.residual)
     weights[own:] = 0
-    information = to_host(penalty.added_to(point.information, weights))[np.ix_(kept, kept)]
+    information = to_host(penalty.added_to(point.information, weights)) + records.information(network)
+    information = information[np.ix_(kept, kept)]
     sparse = point.posterior.with_terms(None).at(network.without(vanished))
     return Model(
         sparse, information, diagonal_blocks(invert(information)), stop, steps, objective(point, penalty)

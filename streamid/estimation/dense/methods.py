@@ -8,22 +8,20 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from msgspec import structs
 from scipy.special import expit
 
 from streamid.arrays import Flags, Integers
-from streamid.averaging.samples import CURRENT
 from streamid.config.schema import Config
 from streamid.errors import InputError, listing
 from streamid.estimate import Note, Reason
-from streamid.estimation.dense.columnwise import least_squares
+from streamid.estimation.dense.columnwise import lasso, least_squares
 from streamid.estimation.dense.laplace import SOLVERS, minimise, penalty_of
 from streamid.estimation.document import Draft
 from streamid.estimation.evidence import Evidence
-from streamid.estimation.fit import Stop, fit
+from streamid.estimation.fit import fit
 from streamid.estimation.model import Model
 from streamid.estimation.network import Network, kron_reduced
-from streamid.estimation.observations import Noise, Observations
+from streamid.estimation.observations import Observations
 from streamid.estimation.posterior import Posterior
 from streamid.estimation.prior import Prior
 from streamid.estimation.records import Knowledge, Record, terms_of
@@ -41,7 +39,7 @@ def check_support(evidence: Evidence, config: Config) -> None:
     )
     if len(kept) < 2:
         raise InputError(f"{name} needs two buses or more that carry current")
-    if pairs > MOST_PAIRS and config.estimator.method not in ("ols", "tls"):
+    if pairs > MOST_PAIRS and not config.estimator.is_least_squares:
         raise InputError(
             f"{name} can fit {MOST_PAIRS} pairs of buses, and there are {pairs}; use the default"
         )
@@ -92,22 +90,21 @@ def _solve(
     posterior: Posterior, start: Network, records: list[Record], known: Flags, config: Config
 ) -> Model:
     method, solver = config.estimator.method, config.estimator.solver
+    weight = config.prior.sparsity or posterior.prior.penalty
     if method in ("ols", "tls"):
-        network, covariance, squares = least_squares(posterior.observations, start, total=method == "tls")
-        return Model(posterior.at(network), None, covariance, Stop.CLOSED_FORM, 1, squares)
-    if method == "mle":
-        return Model.of(fit(posterior.at(start)))
-
-    stated, assumed = config.prior, posterior
+        return least_squares(posterior, start, total=method == "tls")
     if method == "lasso":
-        stated = structs.replace(stated, signs=False, diagonal=False, contrast=False)
-        assumed = replace(posterior, observations=_with_exact_voltages(posterior.observations))
-    first, terms = fit(assumed.at(start)).point, terms_of(records, start)
-    penalty = penalty_of(first, stated, terms[terms.laplace], known[*start.ends[start.lines].T])
-    point = assumed.with_terms(terms[~terms.laplace]).at(first.network)
-    # An interior-point method is Newton's, for a cost with corners.
-    model = minimise(point, penalty, SOLVERS["bcd" if solver == "newton" else solver])
-    return replace(model, point=posterior.at(model.network))
+        # An interior-point method is Newton's, for a cost with corners.
+        return lasso(posterior, start, weight, SOLVERS["bcd" if solver == "newton" else solver])
+    mle = fit(posterior.at(start))
+    if method == "mle":
+        return Model.of(mle)
+    terms = terms_of(records, start)
+    penalty = penalty_of(
+        mle.point, weight, config.prior, terms[terms.laplace], known[*start.ends[start.lines].T]
+    )
+    point = posterior.with_terms(terms[~terms.laplace]).at(mle.point.network)
+    return minimise(point, penalty, terms[terms.laplace].as_gaussian(), SOLVERS[solver])
 
 
 def _name(config: Config) -> str:
@@ -143,12 +140,6 @@ def _start(found: Network, kept: Integers, allowed: Flags, prior: Prior) -> Netw
     return Network(len(kept), ends, -matrix[*ends.T]).with_shunts(shunts, matrix.sum(axis=1)[shunts])
 
 
-def _with_exact_voltages(observations: Observations) -> Observations:
-    """J is then the plain sum of squares. Its scale is set by the misfit."""
-    root = np.eye(2 * observations.buses) * np.sqrt(observations.levels.noise_variance[CURRENT].min() / 2)
-    return replace(observations, noise=Noise(*map(observations.device.put, (0 * root, root))))
-
-
 def _carried_over(default: Draft) -> list[Reason]:
     """What is true of the data, and not only of the default method's topology."""
     own = ("topology_uncertain", "impedance_undetermined", "not_converged")
@@ -162,7 +153,7 @@ def _notes(kept: Integers, records: int, usable: int, config: Config) -> list[No
             f"{name} cannot place a bus without current, so Y is Kron-reduced without {listing(removed)}."
         )
         notes.append(Note(code="kron_reduced", subject="buses", message=message))
-    if unused := records - usable * (config.estimator.method in ("map", "lasso")):
+    if unused := records - usable * (config.estimator.method == "map"):
         cause = (
             "they name a bus that is reduced away" if usable < records else f"{name} takes no prior on values"
         )

@@ -15,6 +15,8 @@ from streamid.estimation.algebra import with_diagonal_raised
 
 TOLERANCE = 0.01
 """On the objective, of which one standard deviation is 1."""
+VANISHED = 0.03
+"""In a row's sigma. No solver reaches zero exactly."""
 
 
 @dataclass(frozen=True)

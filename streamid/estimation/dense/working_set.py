@@ -11,7 +11,7 @@ import numpy as np
 from streamid.arrays import Array, Device, Flags, to_host
 from streamid.estimation.dense.subproblem import TOLERANCE, Penalty, Solver, Step, Subproblem
 
-_FIRST, _MORE = 400, 200
+_FIRST = 400
 
 
 def solve_sparsely(problem: Subproblem, solver: Solver) -> Step:
@@ -34,7 +34,7 @@ def solve_sparsely(problem: Subproblem, solver: Solver) -> Step:
         gain = (excess * sigma / 2) ** 2
         if gain.sum() < TOLERANCE / 1000:
             return Step(device.put(step), general, converged)
-        joining = np.argsort(-gain)[: min(_MORE, np.count_nonzero(gain))]
+        joining = np.argsort(-gain)[: min(np.count_nonzero(working) // 2 + 1, np.count_nonzero(gain))]
         # BAR would take long to move a part away from zero.
         step[joining] += excess[joining] * sigma[joining] ** 2 / 2
         working[joining] = True

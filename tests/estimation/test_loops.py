@@ -1,0 +1,80 @@
+"""Meshed grids, and grids with several sources."""
+
+import numpy as np
+import pytest
+
+from streamid.estimation.estimator import estimate
+from streamid.estimation.fit import fit
+from streamid.estimation.meshed_start import untangled
+from streamid.estimation.search import search_from
+from streamid_sim.changes import with_sources, with_ties
+from streamid_sim.generated import generate_feeder
+from streamid_sim.networks import load_feeder
+from streamid_sim.scoring import score
+from streamid_sim.simulation import Simulation
+from streamid_sim.trials import Trial, true_network
+from support import assert_right, changed_case33
+
+
+def test_case33_with_all_five_ties_closed():
+    def close(net):
+        net.line["in_service"] = True
+
+    assert_right(Trial.of(Simulation(changed_case33(close), 1440)))
+
+
+@pytest.mark.parametrize(("unloaded", "cables"), [(0, 0), (0.4, 0), (0.3, 0.5)])
+def test_generated_feeders_with_loops(unloaded, cables):
+    feeder = with_ties(generate_feeder(25, 2, unloaded=unloaded, cables=cables), 3, 2)
+    assert_right(Trial.of(Simulation(feeder, 2880)))
+
+
+@pytest.mark.parametrize("stated", [False, True])
+def test_several_sources(case33, stated):
+    feeder = with_sources(case33, 3)
+    trial = Trial.of(Simulation(feeder, 1440))
+    sources = [feeder.buses[bus] for bus in feeder.sources] if stated else []
+    assert_right(trial.configured(feeder={"nominal_kv": feeder.nominal_kv, "source": sources}))
+
+
+def test_a_ring_with_generators():
+    assert_right(Trial.of(Simulation(load_feeder("case9"), 1440)))
+
+
+def test_a_warm_start_finds_a_tie_that_it_lacked(case33):
+    radial, meshed = (Trial.of(Simulation(feeder, 900)) for feeder in (case33, with_ties(case33, 1, 0)))
+    found = estimate(meshed.window, meshed.config, radial.outcome.network).estimate
+    assert score(found, meshed.feeder).exact
+
+
+def test_the_search_swaps_a_line_that_ends_at_the_wrong_bus(case33):
+    trial = Trial.of(Simulation(with_ties(case33, 1, 0), 900))
+    truth = true_network(trial.feeder)
+    (tie,) = [k for k, ends in enumerate(truth.ends.tolist()) if tuple(ends) not in case33.lines]
+    a, b = truth.ends[tie]
+    beside = next(bus for bus in np.flatnonzero(truth.joined[b]) if bus != a)
+    wrong = truth.without(np.array([tie])).plus(np.array([[a, beside]]), truth.admittance[[tie]])
+    solution = search_from(trial.posterior, wrong)
+    np.testing.assert_array_equal(solution.point.network.joined, truth.joined)
+    assert solution.point.cost < fit(trial.posterior.at(wrong)).point.cost
+
+
+def test_a_star_is_preferred_to_the_mesh_that_fits_alike():
+    feeder = generate_feeder(12, 3, unloaded=0.5)
+    trial, truth = Trial.of(Simulation(feeder, 900)), true_network(feeder)
+    hub = next(bus for bus in np.flatnonzero(feeder.demand == 0) if truth.joined[bus].sum() == 3)
+    a, b, _ = np.flatnonzero(truth.joined[hub])
+    tangled = truth.plus(np.array([[a, b]]), np.array([0.01 - 0.01j]))
+    stars = untangled(trial.posterior.observations, tangled, feeder.sources)
+    np.testing.assert_array_equal(stars.joined, truth.joined)
+
+
+def test_with_little_signal_no_wrong_mesh_is_called_good():
+    feeders = [with_ties(generate_feeder(14, seed, unloaded=0.3), 2, seed) for seed in range(12)]
+    trials = [
+        Trial.of(Simulation(feeder, (40, 120, 600)[seed % 3], seed, noise=(1e-4, 1e-3)[seed % 2]))
+        for seed, feeder in enumerate(feeders)
+    ]
+    seen = {(trial.score.exact, trial.outcome.estimate.verdict == "good") for trial in trials}
+    assert {(True, True), (False, False)} <= seen
+    assert (False, True) not in seen

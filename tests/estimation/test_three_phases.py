@@ -1,0 +1,100 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from streamid.averaging.samples import Samples
+from streamid.estimation.sequences import component, component_of_samples
+from streamid.window.summary import summarise
+from streamid_sim.changes import with_three_phases, with_ties
+from streamid_sim.generated import generate_feeder
+from streamid_sim.scoring import relative_error
+from streamid_sim.simulation import Simulation
+from streamid_sim.trials import Trial
+from support import assert_right, codes
+
+FEEDER = generate_feeder(12, 1, unloaded=0.3)
+SIMULATION = Simulation(with_three_phases(FEEDER, 0), 900)
+
+
+@pytest.fixture(scope="module")
+def trial():
+    return Trial.of(SIMULATION)
+
+
+def test_each_sequence_and_the_phase_matrix(trial):
+    assert_right(trial)
+    found, truth = trial.outcome.estimate, trial.feeder
+    assert relative_error(found.admittance_zero.to_array(), truth.zero_admittance) < 0.01
+    assert relative_error(found.admittance_negative.to_array(), truth.admittance) < 0.03
+    assert relative_error(found.admittance_phase.to_array(), truth.phase_admittance) < 0.01
+    for line in found.lines:
+        ohms = -1 / truth.zero_admittance[truth.buses.index(line.from_bus), truth.buses.index(line.to_bus)]
+        assert abs(line.zero.r_ohm - ohms.real) < 4 * line.zero.r_sigma < 0.1 * ohms.real
+        assert abs(line.zero.x_ohm - ohms.imag) < 4 * line.zero.x_sigma
+
+
+def test_loops_and_cables_without_any_stated_rating():
+    feeder = with_three_phases(with_ties(generate_feeder(12, 2, cables=0.5), 1, 2), 2)
+    bare = {"feeder": {"phases": 3}, "bus": [{"name": name} for name in feeder.buses]}
+    trial = Trial.of(Simulation(feeder, 900), **bare)
+    assert_right(trial)
+    assert relative_error(trial.outcome.estimate.admittance_zero.to_array(), feeder.zero_admittance) < 0.02
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_transposed_lines_are_not_called_coupled(seed):
+    """The rotation is taken from phase a alone, so the common angle does follow the other sequences."""
+    feeder = with_three_phases(generate_feeder(10, seed), seed)
+    assert Trial.of(Simulation(feeder, 2880, seed, noise=1e-5)).outcome.estimate.verdict == "good"
+
+
+def test_untransposed_lines_are_reported_and_do_not_spoil_the_lines():
+    trial = Trial.of(Simulation(with_three_phases(FEEDER, 0, transposed=False), 2880))
+    assert (trial.outcome.estimate.verdict, codes(trial.outcome.estimate)) == (
+        "provisional",
+        {"untransposed_lines"},
+    )
+    assert trial.score.exact
+    assert trial.score.error < 3 * trial.outcome.estimate.outlook.expected_error
+
+
+def test_phases_that_turn_the_other_way_give_the_same_model(trial):
+    order = [*range(4), *range(8, 12), *range(4, 8)]
+    other = Trial.of(SIMULATION, [replace(rows, polar=rows.polar[..., order]) for rows in SIMULATION.means()])
+    assert other.score.error == pytest.approx(trial.score.error, rel=1e-3)
+
+
+def test_two_phases_swapped_at_one_bus_are_a_poor_fit():
+    (rows,) = SIMULATION.means()
+    rows.polar[:, 4, 4:] = np.roll(rows.polar[:, 4, 4:], 4, axis=1)
+    assert Trial.of(SIMULATION, [rows]).outcome.estimate.verdict == "poor_fit"
+
+
+def test_balanced_loads_leave_the_zero_sequence_unknown():
+    phases = [next(Simulation(FEEDER, 600).means()) for _ in range(3)]
+    for lag, rows in enumerate(phases):
+        rows.polar[..., 1::2] -= 2 * np.pi / 3 * lag
+    balanced = replace(phases[0], polar=np.concatenate([rows.polar for rows in phases], axis=2))
+    trial = Trial.of(replace(SIMULATION, noise=3**0.5 * 1e-4), [balanced])
+    found = trial.outcome.estimate
+    assert (trial.score.exact, found.verdict) == (True, "good")
+    assert [note.code for note in found.notes] == ["no_zero_sequence"]
+    assert "admittance_zero" not in found.to_json().replace('"subject":"admittance_zero"', "")
+
+
+@pytest.mark.parametrize("sequence", range(3))
+def test_a_components_noise_against_monte_carlo(sequence):
+    rng, samples = np.random.default_rng(0), Samples.zeros(100_000, 1, 3)
+    roots = rng.normal(size=(6, 2, 2))
+    samples.frames[:] = 1
+    samples.phasor[..., 0] = np.einsum("cij,scj->sci", roots, rng.normal(size=(100_000, 6, 2))) @ [1, 1j]
+    samples.covariance[:, :, 0, 0] = (roots @ roots.mT).reshape(6, 4)[:, [0, 1, 3]]
+    part = component_of_samples(samples, sequence)
+    for kind, values in enumerate(part.phasor[..., 0].T):
+        seen = np.cov(values.real, values.imag).ravel()[[0, 1, 3]]
+        np.testing.assert_allclose(part.covariance[0, kind, 0, 0], seen, atol=0.015 * seen.max())
+    by_summary, by_samples = component(summarise(samples), sequence), summarise(part)
+    np.testing.assert_allclose(
+        by_summary.rows.T @ by_summary.rows, by_samples.rows.T @ by_samples.rows, atol=1e-6
+    )
