@@ -54,11 +54,14 @@ def _is_patterned(point: Point, sources: Integers) -> bool:
     the residuals that are left, so noise that is overstated cannot hide a wrong model from it.
     """
     observations = point.posterior.observations
-    device, xp = observations.device, observations.device.xp
+    device, xp, levels = observations.device, observations.device.xp, observations.levels
     # Denoised, because measured currents share their noise with the residuals.
-    to_currents = point.network.grounded_matrix()[:, observations.levels.loaded_buses(sources[:1])]
+    to_currents = point.network.grounded_matrix()[:, levels.loaded_buses(sources[:1])]
     voltage = point.likelihood.denoised
-    loads = xp.concat([voltage @ device.put(to_currents), voltage[:, -1:]], axis=1)
+    loads = voltage @ device.put(to_currents)
+    # In the other sequences, the common voltage adds nothing to the loads but its own noise.
+    if levels.rms_voltage.max() > levels.nominal_volts / 2:
+        loads = xp.concat([loads, voltage[:, -1:]], axis=1)
     regressors = xp.concat([xp.real(observations.constant), xp.real(loads), xp.imag(loads)], axis=1)
     # With few samples, the leading principal components leave room to compare with.
     count = min(regressors.shape[1], observations.independent_rows // 2)

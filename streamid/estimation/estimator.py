@@ -5,6 +5,7 @@ the other sequences are fitted on the same lines. The paper's methods start from
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -17,15 +18,17 @@ from streamid.estimation.evidence import Evidence
 from streamid.estimation.fit import Fit, fit, polish
 from streamid.estimation.model import Model
 from streamid.estimation.network import Network
+from streamid.estimation.other_sequences import fit_other_sequence
 from streamid.estimation.outlook import outlook
 from streamid.estimation.posterior import Posterior
 from streamid.estimation.prior import Prior
 from streamid.estimation.records import Knowledge, terms_of
-from streamid.estimation.search import Solution, better_of, refit, search_cold, search_from
+from streamid.estimation.search import Solution, better_of, search_cold, search_from
 from streamid.estimation.sequences import NEGATIVE, POSITIVE, ZERO
 from streamid.estimation.vetting import vet
 from streamid.window.rolling import Window
 
+_STALE_MISFIT = 2
 _PARTS = {ZERO: " of the zero sequence", NEGATIVE: " of the negative sequence"}
 
 
@@ -63,9 +66,7 @@ def estimate(window: Window, config: Config, warm_start: Network | None = None) 
 
     fits = {POSITIVE: solution.fit}
     for sequence in evidence.other_sequences:
-        fits[sequence] = refit(
-            posterior_of(evidence, config, sequence), found.network.without(found.network.shunts)
-        )
+        fits[sequence] = fit_other_sequence(posterior_of(evidence, config, sequence), found)
         findings += verdict.contradictions(fits[sequence].point, evidence.sources, names, _PARTS[sequence])
     if ZERO in fits:
         findings += verdict.undetermined(fits[ZERO].point, names, _PARTS[ZERO])
@@ -93,12 +94,17 @@ def estimate(window: Window, config: Config, warm_start: Network | None = None) 
 
 def _search(evidence: Evidence, config: Config, start: Network | None) -> tuple[Solution, list[Reason]]:
     posterior, sources, names = posterior_of(evidence, config), evidence.sources, config.bus_names
-    warm = None if start is None else search_from(posterior, start)
-    if warm is not None and not verdict.findings(warm, sources, names):
-        return warm, []
+    searches = [partial(search_cold, posterior, sources)]
+    if start is not None:
+        # After a change in the grid, the way from the old topology is longer than that from none.
+        searches.insert(posterior.at(start).misfit > _STALE_MISFIT, partial(search_from, posterior, start))
     # A start from early, poor data must not hold the search in a local minimum for ever.
-    cold = search_cold(posterior, sources)
-    best = cold if warm is None else better_of(posterior, cold, warm)
+    solutions = []
+    for search in searches:
+        solutions.append(search())
+        if not verdict.findings(solutions[-1], sources, names):
+            return solutions[-1], []
+    best = better_of(posterior, *solutions)
     return best, verdict.findings(best, sources, names)
 
 

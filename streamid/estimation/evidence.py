@@ -15,6 +15,7 @@ from streamid.config.sensors import Channels
 from streamid.estimation import sequences
 from streamid.estimation.observations import Levels, Observations
 from streamid.estimation.posterior import Point
+from streamid.estimation.prior import Prior
 from streamid.estimation.sequences import NEGATIVE, POSITIVE, ZERO
 from streamid.estimation.unmetered import buses_near_unmetered_load, has_unmetered_load, instrumented
 from streamid.window.rolling import Window
@@ -67,7 +68,9 @@ class Evidence:
             return instrumented(self._steps(sequence), self.sources)
         if self.untransposed:
             own, components = self._aligned[sequence], list(self._aligned.values())
-            return sequences.decoupled(own, components, self.sources)
+            return sequences.decoupled(
+                own, components, self.sources, abs(Prior.vague(self.levels).typical_line)
+            )
         return self.plain(sequence)
 
     @property

@@ -59,9 +59,13 @@ def _loaded(observations: Observations, sources: Integers) -> Integers:
 def _expanded(observations: Observations, loaded: Integers, reduced: Network) -> Network:
     projected = observations.projected_on_currents()
     lines = with_junctions(projected, loaded, reduced)
-    network = Network(observations.buses, lines, np.full(len(lines), _typical(reduced)))
+    return linear_fit(projected, Network(observations.buses, lines, np.full(len(lines), _typical(reduced))))
+
+
+def linear_fit(projected: Observations, network: Network) -> Network:
+    """Values for its lines that depend little on the present ones, with a shunt at every bus."""
     for _ in range(_REWEIGHTINGS):
-        network = _Quadratic(projected, network).free(lines)
+        network = _Quadratic(projected, network).free(network.ends[network.lines])
     return network
 
 

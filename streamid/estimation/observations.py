@@ -63,8 +63,7 @@ class Levels:
     """[2, buses, 3] Of one frame."""
     mean: Complexes
     """[2, buses]"""
-    rms_voltage: float
-    """The largest of any bus."""
+    rms_voltage: Floats
     rms_current: Floats
     varies: Flags
     """[buses] Whether the current varies by more than its noise."""
@@ -82,7 +81,7 @@ class Levels:
     def total_shunt(self) -> float:
         """Siemens, roughly: the size of what the mean currents, and their noise, sum to."""
         noise = np.sqrt(self.noise_variance[CURRENT].sum() / self.frames)
-        return float(abs(self.mean[CURRENT].sum()) + noise) / self.rms_voltage
+        return float(abs(self.mean[CURRENT].sum()) + noise) / float(self.rms_voltage.max())
 
     @property
     def idle(self) -> Flags:
@@ -130,7 +129,7 @@ class Observations:
             rating=rating,
             covariance=covariance,
             mean=np.stack([to_host(voltage[0, :]), to_host(current[0, :])]) / float(rows[0, 0]),
-            rms_voltage=float(volts.max()),
+            rms_voltage=volts,
             rms_current=amperes,
             varies=variation > _LOADED * summary.samples * covariance[CURRENT, :, ::2].sum(axis=1),
         )
@@ -205,6 +204,7 @@ class Observations:
                 rating=levels.rating[:, buses],
                 covariance=levels.covariance[:, buses],
                 mean=levels.mean[:, buses],
+                rms_voltage=levels.rms_voltage[buses],
                 rms_current=levels.rms_current[buses],
                 varies=levels.varies[buses],
             ),

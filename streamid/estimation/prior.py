@@ -8,6 +8,9 @@ tens, and has R and X above zero. It is far too weak to move a line that carries
 an idle line finite, and it orders two unloaded buses in a row, which fit as well the wrong way
 round with a negative impedance between them.
 
+It falls steeply where a line is thousands of times weaker than the rest. A bus without load fits just as
+well cut off altogether, since J asks for no explanation of its voltage, and chance would then decide.
+
 Costs are −2 ln(probability), as J is.
 """
 
@@ -23,6 +26,7 @@ from streamid.estimation.observations import Levels
 from streamid.estimation.terms import Terms
 
 _LOG_SIGMA = 1.5
+_LOG_WALL = 6.0
 _ANGLE_SCALE = np.radians(55)
 
 
@@ -56,7 +60,7 @@ class Prior:
         mean = levels.mean[VOLTAGE]
         drop = max(np.abs(mean[:, None] - mean).max(), volts)
         current = max(levels.rms_current.max(), amperes)
-        device_sigma = current / levels.rms_voltage
+        device_sigma = current / levels.rms_voltage.max()
         # Noise alone then passes for a branch in about one estimate of a thousand.
         penalty = 2 * np.log(buses * (buses + 1) / 2) + 12
         return cls(
@@ -99,6 +103,7 @@ class Prior:
         log = np.log(admittance / self.typical_line)
         turn = log.imag / _ANGLE_SCALE
         angle, angle_rate = (np.sinh(turn), np.cosh(turn)) if self.has_signs else (turn, np.ones(turn.shape))
-        residual = np.stack([log.real / _LOG_SIGMA, angle], axis=-1)
-        rate = np.stack([np.full(turn.shape, 1 / _LOG_SIGMA), angle_rate / _ANGLE_SCALE], axis=-1)
+        weakness = np.minimum(log.real / _LOG_WALL, 0)
+        residual = np.stack([log.real / _LOG_SIGMA + weakness**7, angle], axis=-1)
+        rate = np.stack([1 / _LOG_SIGMA + 7 * weakness**6 / _LOG_WALL, angle_rate / _ANGLE_SCALE], axis=-1)
         return residual, rate[..., None] * product_blocks(1 / admittance)

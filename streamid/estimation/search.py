@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 
 from streamid.arrays import Integers
 from streamid.estimation.cold_start import starting_trees
+from streamid.estimation.diagnosis import exceeds_noise
 from streamid.estimation.fit import Fit, Stop, fit, polish
 from streamid.estimation.loops import closings, openings
 from streamid.estimation.meshed_start import starting_mesh, untangled
-from streamid.estimation.moves import CERTAIN, Move, Standing, after, standing
+from streamid.estimation.moves import CERTAIN, OUT_OF_REACH, Move, Standing, after, standing
 from streamid.estimation.network import Network
 from streamid.estimation.posterior import Point, Posterior
 from streamid.estimation.rewiring import rewirings
@@ -29,6 +30,7 @@ _MOST_REFITS = 30
 _MOST_LINES_A_BUS, _SPARE_LINES = 1.5, 6
 _MESHED_MISFIT = 1.1
 """A tree that fits worse than this may be missing loops."""
+_HOPELESS_MISFIT, _CREEPING = 3.0, 0.9
 
 
 @dataclass(frozen=True)
@@ -57,26 +59,38 @@ def search_cold(posterior: Posterior, sources: Integers) -> Solution:
     if point.misfit > _MESHED_MISFIT and _has_enough_for_loops(posterior):
         point = min(point, _settled(modest, starting_mesh(posterior, sources)), key=lambda point: point.cost)
     solution = search_from(posterior, point.network)
-    if (stars := untangled(posterior.observations, solution.point.network, sources)) is None:
+    hopeless = solution.point.misfit > _HOPELESS_MISFIT
+    if hopeless or (stars := untangled(posterior.observations, solution.point.network, sources)) is None:
         return solution
     return better_of(posterior, solution, search_from(posterior, _settled(modest, stars).network))
 
 
 def better_of(posterior: Posterior, *solutions: Solution) -> Solution:
     """By the cost of their lines whatever the shunts, since each search learns its own prior on those."""
+    if len(solutions) == 1:
+        return solutions[0]
     return min(solutions, key=lambda s: fit(posterior.with_free_shunts(s.point.network)).point.cost)
 
 
 def _settled(posterior: Posterior, start: Network) -> Point:
-    return _rewired(fit(posterior.with_free_shunts(start), tolerance=1.0).point)
+    """A line that the start lacks is added first, or the others would be rewired to make up for it."""
+    point = fit(posterior.with_free_shunts(start), tolerance=1.0).point
+    while point.misfit > _MESHED_MISFIT:
+        additions = _promising([move for move in closings(point) if not move.removed])
+        closed = _first_better(point, (after(point.network, [move]) for move in additions[:2]))
+        if closed is None or closed.misfit > (1 + point.misfit) / 2:
+            break
+        point = closed
+    return _rewired(point)
 
 
 def _rewired(point: Point) -> Point:
-    for _ in range(_rounds(point.posterior)):
+    rounds = _rounds(point.posterior)
+    while rounds > 0:
         better = _first_better(point, _trials(point.network, [*openings(point), *rewirings(point)]))
         if better is None:
             break
-        point = better
+        point, rounds = better, rounds - _rounds_spent(point, better)
     return point
 
 
@@ -93,9 +107,9 @@ def search_from(posterior: Posterior, network: Network) -> Solution:
         while True:
             rivals: list[Move] = []
             better = _first_better(best.point, _proposals(best.point, rivals.extend))
-            if better is None or not (rounds and passes_left):
+            if better is None or not (rounds > 0 and passes_left):
                 break
-            best, rounds = fit(better), rounds - 1
+            best, rounds = fit(better), rounds - _rounds_spent(best.point, better)
         if best is start:
             break
         network = best.point.network
@@ -105,15 +119,15 @@ def search_from(posterior: Posterior, network: Network) -> Solution:
     )
 
 
-def refit(posterior: Posterior, network: Network) -> Fit:
-    """The values and the shunts, for lines that are not in question."""
-    shunts = choose_shunts(fit(posterior.with_free_shunts(network)).point)
-    return polish(fit(shunts.to_publish or shunts.to_compare))
-
-
 def _rounds(posterior: Posterior) -> int:
     """A handful of samples fit countless trees, and refining one among them would be wasted."""
     return min(posterior.observations.levels.samples // 2, _MOST_ROUNDS)
+
+
+def _rounds_spent(before: Point, now: Point) -> int:
+    """Data that fit no network offer small gains without end, and each is slow to fit."""
+    creeping = now.misfit > _HOPELESS_MISFIT and now.misfit > _CREEPING * before.misfit
+    return _MOST_ROUNDS // 5 if creeping else 1
 
 
 def _near_best(point: Point) -> Point:
@@ -165,13 +179,14 @@ def _verified(point: Point, rivals: list[Move]) -> Iterator[Move]:
     A prediction can be a fifth too high. Beside a bus without load, where the cost is flat at first and
     then steep, it can be far too low.
     """
-    refits = 0
+    refits = _MOST_REFITS if exceeds_noise(point) else 0  # the verdict is then settled
     by_data = (replace(move, change=move.change - _by_records(point, move)) for move in rivals)
     for move in sorted(by_data, key=lambda move: move.change):
         if move.removed and move.change < 2 * CERTAIN and refits < _MOST_REFITS:
             trial = fit(point.posterior.at(after(point.network, [move])), tolerance=_TRIAL_TOLERANCE)
             change = trial.point.cost - point.cost - _by_records(point, move)
-            move = replace(move, change=change if trial.stop is Stop.CONVERGED else min(move.change, change))
+            final = trial.stop is Stop.CONVERGED or change - 10 * trial.gain_left > OUT_OF_REACH
+            move = replace(move, change=change if final else min(move.change, change))
             # One true rival settles the verdict, and the rest would only refine the certainties.
             refits += 1 if move.change >= CERTAIN else _MOST_REFITS // 3
         yield move

@@ -12,14 +12,17 @@ import numpy as np
 from scipy.special import fdtri
 
 from streamid.arrays import Array, Complexes, Device, Floats, Integers
-from streamid.averaging.samples import Samples
+from streamid.averaging.samples import VOLTAGE, Samples
 from streamid.estimation.algebra import as_real, real_form
 from streamid.estimation.diagnosis import FALSE_ALARM
 from streamid.estimation.observations import Observations
-from streamid.linalg import triangular_factor
+from streamid.linalg import invert_triangular, triangular_factor
 from streamid.window.summary import Summary
 
 ZERO, POSITIVE, NEGATIVE = 0, 1, 2
+_COUPLING = 1.0
+"""Between two sequences, over a typical line's impedance. Generous, since some lines are long,
+and the drops add up along a feeder."""
 _TURNS = np.exp(2j * np.pi / 3 * np.outer(np.arange(3), np.arange(3)))
 """[sequences, phases] A component is the mean of the phases, each turned by this."""
 
@@ -73,11 +76,27 @@ def are_coupled(components: Sequence[Observations], sources: Integers) -> bool:
     return False
 
 
-def decoupled(own: Observations, components: Sequence[Observations], sources: Integers) -> Observations:
-    foreign = _foreign_currents(own, components, sources)
-    count = foreign.shape[1]
-    factor = triangular_factor(own.device.xp.concat([foreign, own.table], axis=1))
-    return own.with_table(factor[count:, count:], own.independent_rows - count)
+def decoupled(
+    own: Observations, components: Sequence[Observations], sources: Integers, line: float
+) -> Observations:
+    """By ridge regression, with couplings of the size that suits a typical `line`, in siemens.
+
+    A load on one phase has the same current in all sequences. Plain regression would leave nothing of it,
+    while this leaves as much as outweighs the coupling.
+    """
+    xp, put = own.device.xp, own.device.put
+    # The other sequences' charging currents are not measured, but follow their voltages.
+    charging = [
+        as_real(other.potential[:, -1:]) * other.levels.total_shunt
+        for other in components
+        if other is not own
+    ]
+    foreign = xp.concat([_foreign_currents(own, components, sources), *charging], axis=1)
+    count, table = foreign.shape[1], xp.concat([foreign, own.table], axis=1)
+    ridge = float(np.sqrt(own.levels.noise_variance[VOLTAGE].mean()) * line / _COUPLING)
+    factor = triangular_factor(xp.concat([table, put(ridge * np.eye(count, table.shape[1]))], axis=0))
+    spared = float(xp.sum((ridge * invert_triangular(factor[:count, :count])) ** 2))
+    return own.with_table(factor[count:, count:], own.independent_rows - count + round(spared))
 
 
 def _foreign_currents(own: Observations, components: Sequence[Observations], sources: Integers) -> Array:

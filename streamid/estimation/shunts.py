@@ -17,7 +17,15 @@ import numpy as np
 from scipy.special import chdtri
 
 from streamid.arrays import Floats, Integers, to_host
-from streamid.estimation.algebra import apply, complexes, diagonal_blocks, invert, invert_blocks, pairs, solve
+from streamid.estimation.algebra import (
+    apply,
+    complexes,
+    diagonal_blocks,
+    invert,
+    invert_blocks,
+    pairs,
+    solve,
+)
 from streamid.estimation.fit import moved
 from streamid.estimation.network import Network
 from streamid.estimation.posterior import Point

@@ -35,7 +35,7 @@ _LOST = 0.02
 """A share of the active current that neither cables nor instrument transformers could account for."""
 _COMMON_PATTERNS = 2
 _DRIFT_TO_NAME = 0.2
-_SIGMAS_TO_NAME = 5
+_SIGMAS_TO_NAME = 3.5
 
 
 def has_unmetered_load(
@@ -84,8 +84,20 @@ def instrumented(steps: Observations, sources: Integers) -> Observations:
     # A first row of zeros says that there are no means.
     table = xp.concat([xp.zeros_like(kept[:1, :]), kept], axis=0)
     table[:, 0] = 0
-    noise = Noise(left[:, :size], steps.noise.current, coupled=left[:, size:])
-    return replace(steps.with_table(table, kept.shape[0]), noise=noise)
+    observations = steps.with_table(table, kept.shape[0])
+    noise = Noise(left[:, :size], _response_to_voltage(observations), coupled=left[:, size:])
+    return replace(observations, noise=noise)
+
+
+def _response_to_voltage(observations: Observations) -> Array:
+    """A root of the currents' noise, with room for the hidden loads to follow their voltage.
+
+    Their admittance is about the one that the mean currents' sum shows, and its place is not known.
+    """
+    xp, levels, size = observations.device.xp, observations.levels, 2 * observations.buses
+    volts = float(xp.linalg.vector_norm(observations.voltage)) / np.sqrt(observations.equations)
+    variance = (levels.total_shunt * volts) ** 2 / observations.buses + levels.noise_variance[CURRENT] / 2
+    return observations.device.put(np.diag(np.sqrt(np.resize(variance, size))))
 
 
 def _orthogonal_part(rows: Array, patterns: Array) -> Array:
@@ -99,7 +111,7 @@ def buses_near_unmetered_load(
     """Where the current that the lines do not account for has a mean, or drifts. Noise does neither."""
     network, mean = point.network, plain.levels.mean
     drift = _unexplained_by_bus(plain, network, sources) / _unexplained_by_bus(steps, network, sources)
-    chance = _SIGMAS_TO_NAME / np.sqrt(plain.independent_rows - 2 * network.buses)
+    chance = 2 * _SIGMAS_TO_NAME / np.sqrt(plain.independent_rows - 2 * network.buses)
 
     incidence = network.incidence[:-1]
     drawn = np.abs(mean[CURRENT] - network.matrix() @ mean[VOLTAGE])

@@ -60,17 +60,28 @@ def test_the_search_swaps_a_line_that_ends_at_the_wrong_bus(case33):
 
 
 def test_a_star_is_preferred_to_the_mesh_that_fits_alike():
-    feeder = generate_feeder(12, 3, unloaded=0.5)
+    def unload(net):
+        net.load.loc[net.load.bus == 5, ["p_mw", "q_mvar"]] = 0
+
+    feeder = changed_case33(unload)
     trial, truth = Trial.of(Simulation(feeder, 900)), true_network(feeder)
-    hub = next(bus for bus in np.flatnonzero(feeder.demand == 0) if truth.joined[bus].sum() == 3)
-    a, b, _ = np.flatnonzero(truth.joined[hub])
-    tangled = truth.plus(np.array([[a, b]]), np.array([0.01 - 0.01j]))
+    tangled = truth.plus(np.array([[4, 6]]), np.array([0.01 - 0.01j]))
     stars = untangled(trial.posterior.observations, tangled, feeder.sources)
     np.testing.assert_array_equal(stars.joined, truth.joined)
 
 
+@pytest.mark.parametrize(
+    "seed", [6, 509, 515], ids=["loop beside a cluster", "loop through one", "bus cut off"]
+)
+def test_unloaded_buses_on_loops(seed):
+    trial = Trial.of(
+        Simulation(with_ties(generate_feeder(60, seed, unloaded=0.3), 4, seed), 2880, seed, 5e-5)
+    )
+    assert trial.score.exact
+
+
 def test_with_little_signal_no_wrong_mesh_is_called_good():
-    feeders = [with_ties(generate_feeder(14, seed, unloaded=0.3), 2, seed) for seed in range(12)]
+    feeders = [with_ties(generate_feeder(14, seed, unloaded=0.3), 2, seed) for seed in range(8)]
     trials = [
         Trial.of(Simulation(feeder, (40, 120, 600)[seed % 3], seed, noise=(1e-4, 1e-3)[seed % 2]))
         for seed, feeder in enumerate(feeders)

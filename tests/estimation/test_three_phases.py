@@ -1,3 +1,4 @@
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -59,6 +60,32 @@ def test_untransposed_lines_are_reported_and_do_not_spoil_the_lines():
     assert trial.score.error < 3 * trial.outcome.estimate.outlook.expected_error
 
 
+def test_loads_on_single_phases_of_untransposed_lines_keep_some_of_their_signal(monkeypatch):
+    monkeypatch.setattr("streamid_sim.simulation._BALANCE", 0.05)
+    trial = Trial.of(Simulation(with_three_phases(generate_feeder(20, 0), 0, transposed=False), 2880))
+    assert trial.score.exact
+    assert trial.score.covered > 0.85
+
+
+@pytest.mark.parametrize("seed", range(1, 4))
+def test_no_shunt_is_tuned_to_the_noise_of_a_stiff_source(seed):
+    feeder = with_three_phases(generate_feeder(12, seed, unloaded=0.3, cables=0.5), 0)
+    found = Trial.of(Simulation(feeder, 2880, seed)).outcome.estimate
+    assert found.verdict == "good"
+    assert relative_error(found.admittance_zero.to_array(), feeder.zero_admittance) < 0.002
+
+
+@pytest.mark.parametrize(("bus", "siemens"), [(5, 0.02 - 0.1j), (2, 0.001 - 0.005j)])
+def test_an_earthing_transformer_is_found_in_the_zero_sequence(bus, siemens):
+    feeder, shunt = with_three_phases(generate_feeder(12, 1), 0), np.diag(siemens * np.eye(12)[bus])
+    feeder = replace(
+        feeder, phase_admittance=feeder.phase_admittance + np.kron(shunt, np.full((3, 3), 1 / 3))
+    )
+    found = Trial.of(Simulation(feeder, 900)).outcome.estimate
+    assert (found.verdict, found.shunts) == ("good", ())
+    assert found.admittance_zero.to_array()[bus].sum() == pytest.approx(siemens, rel=0.01)
+
+
 def test_phases_that_turn_the_other_way_give_the_same_model(trial):
     order = [*range(4), *range(8, 12), *range(4, 8)]
     other = Trial.of(SIMULATION, [replace(rows, polar=rows.polar[..., order]) for rows in SIMULATION.means()])
@@ -72,15 +99,18 @@ def test_two_phases_swapped_at_one_bus_are_a_poor_fit():
 
 
 def test_balanced_loads_leave_the_zero_sequence_unknown():
-    phases = [next(Simulation(FEEDER, 600).means()) for _ in range(3)]
+    phases = [next(Simulation(FEEDER, 900, noise=0).means()) for _ in range(3)]
+    rng, rating = np.random.default_rng(0), np.ones((12, 4))
+    rating[:, 0], rating[:, 2] = FEEDER.nominal_volts, FEEDER.rated_current
     for lag, rows in enumerate(phases):
+        rows.polar[:] += 1e-4 / 3000**0.5 * rating * rng.standard_normal(rows.polar.shape)
         rows.polar[..., 1::2] -= 2 * np.pi / 3 * lag
     balanced = replace(phases[0], polar=np.concatenate([rows.polar for rows in phases], axis=2))
-    trial = Trial.of(replace(SIMULATION, noise=3**0.5 * 1e-4), [balanced])
+    trial = Trial.of(SIMULATION, [balanced])
     found = trial.outcome.estimate
     assert (trial.score.exact, found.verdict) == (True, "good")
     assert [note.code for note in found.notes] == ["no_zero_sequence"]
-    assert "admittance_zero" not in found.to_json().replace('"subject":"admittance_zero"', "")
+    assert not {"admittance_zero", "admittance_phase"} & json.loads(found.to_json()).keys()
 
 
 @pytest.mark.parametrize("sequence", range(3))

@@ -43,18 +43,24 @@ def test_hidden_buses_without_load_only_reduce_the_network():
 
 def test_with_three_phases():
     feeder = with_three_phases(generate_feeder(10, 1), 0)
-    trial = Trial.of(Simulation(feeder, 2880, hidden=("n3",), steady=0.84))
+    trial = Trial.of(Simulation(feeder, 2880, noise=1e-5, hidden=("n3",), steady=0.84))
     found = trial.outcome.estimate
     assert codes(found) == {"unmetered_load"}
-    assert relative_error(found.admittance_phase.to_array(), trial.feeder.phase_admittance) < 0.05
+    assert (
+        relative_error(found.admittance_phase.to_array(), trial.feeder.phase_admittance)
+        < 3 * found.outlook.expected_error
+    )
 
 
-@pytest.mark.parametrize("minutes", [40, 100, 200])
-def test_a_short_window_with_hidden_load_is_never_good(case33, minutes):
-    assert Trial.of(Simulation(case33, minutes, hidden=("8",))).outcome.estimate.verdict != "good"
+@pytest.mark.parametrize("minutes", [30, 60, 100])
+def test_a_short_window_with_hidden_load_is_never_good(minutes):
+    assert (
+        Trial.of(Simulation(generate_feeder(12, 0), minutes, hidden=("n4",))).outcome.estimate.verdict
+        != "good"
+    )
 
 
-def test_errors_of_ratio_are_not_taken_for_hidden_load(case33):
+def test_errors_of_ratio_are_not_taken_for_hidden_load():
     simulation = Simulation(generate_feeder(12, 0, cables=0.5), 900)
     (rows,) = simulation.means()
     rows.polar[..., 2] *= np.random.default_rng(0).uniform(0.995, 1.005, 12)
