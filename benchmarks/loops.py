@@ -12,7 +12,7 @@ from streamid_sim.networks import load_feeder
 from streamid_sim.simulation import Simulation
 from streamid_sim.trials import Trial
 
-FIRST_SEED = 500
+FIRST_SEED = 700
 
 
 def rows(case: Feeder, seeds: int) -> Iterator[list[str]]:

@@ -20,7 +20,7 @@ import numpy as np
 
 from streamid.arrays import Array, Floats, Integers, namespace, to_host
 from streamid.averaging.samples import CURRENT, VOLTAGE
-from streamid.estimation.algebra import as_complex, as_real, product_blocks
+from streamid.estimation.algebra import as_complex, as_real, pairs
 from streamid.estimation.likelihood import residual
 from streamid.estimation.network import Network
 from streamid.estimation.observations import Noise, Observations
@@ -35,7 +35,7 @@ _LOST = 0.02
 """A share of the active current that neither cables nor instrument transformers could account for."""
 _COMMON_PATTERNS = 2
 _DRIFT_TO_NAME = 0.2
-_SIGMAS_TO_NAME = 3.5
+_SIGMAS_TO_NAME = 4.5
 
 
 def has_unmetered_load(
@@ -111,13 +111,13 @@ def buses_near_unmetered_load(
     """Where the current that the lines do not account for has a mean, or drifts. Noise does neither."""
     network, mean = point.network, plain.levels.mean
     drift = _unexplained_by_bus(plain, network, sources) / _unexplained_by_bus(steps, network, sources)
-    chance = 2 * _SIGMAS_TO_NAME / np.sqrt(plain.independent_rows - 2 * network.buses)
+    chance = 1.5 * _SIGMAS_TO_NAME / np.sqrt(plain.independent_rows - 2 * network.buses)
 
-    incidence = network.incidence[:-1]
-    drawn = np.abs(mean[CURRENT] - network.matrix() @ mean[VOLTAGE])
-    by_branch = np.einsum("be,eij->biej", incidence, product_blocks(mean[VOLTAGE] @ incidence))
-    jacobian = by_branch.reshape(network.buses, 2, -1)
-    sigma = np.sqrt(np.sum(jacobian @ to_host(point.covariance) * jacobian, axis=(1, 2)))
+    # Only active current counts, since the shunts that the model lacks draw reactive current.
+    incidence, back = network.incidence[:-1], np.exp(-1j * np.angle(mean[VOLTAGE]))
+    drawn = np.abs(((mean[CURRENT] - network.matrix() @ mean[VOLTAGE]) * back).real)
+    jacobian = pairs(np.conj(back[:, None] * incidence * (mean[VOLTAGE] @ incidence))).reshape(network.buses, -1)
+    sigma = np.sqrt(np.sum(jacobian @ to_host(point.covariance) * jacobian, axis=1))
 
     evidence = np.maximum((drift - 1) / (_DRIFT_TO_NAME + chance), drawn / sigma / _SIGMAS_TO_NAME)
     return np.flatnonzero(evidence >= min(evidence.max(), 1))

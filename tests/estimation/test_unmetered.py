@@ -25,6 +25,13 @@ def test_hidden_load_is_found_and_its_neighbours_are_named(case33, steady):
     assert equivalents == {("7", "9"), ("12", "14"), ("28", "30")}
 
 
+def test_the_charging_of_cables_is_not_named_as_load():
+    feeder = generate_feeder(20, 1, cables=1)
+    beside = np.flatnonzero(feeder.admittance[feeder.buses.index("n5")])
+    named = Trial.of(Simulation(feeder, 2880, noise=1e-5, hidden=("n5",))).outcome.estimate.unmetered_load
+    assert set(named) == {feeder.buses[bus] for bus in beside} - {"n5"}
+
+
 def test_a_hidden_end_of_a_branch(case33):
     assert Trial.of(Simulation(case33, 1440, hidden=("16", "17"))).outcome.estimate.unmetered_load == ("15",)
 
