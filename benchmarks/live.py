@@ -39,7 +39,7 @@ def against_identify(feeder: Feeder, seed: int, form: Format, minutes: int) -> l
         counted, live = finish(testbed), testbed.monitor.estimate()
 
     closed = (rows for rows in simulation.frames() if rows.time[0] < START + 60 * minutes)
-    offline = estimate_from_rows(closed, testbed.config, "benchmark")
+    offline = estimate_from_rows(closed, testbed.config, "benchmark").estimate
     y_live, y_offline = live.admittance.to_array(), offline.admittance.to_array()
     same = (live.window, live.verdict, live.admittance.col) == (
         offline.window,

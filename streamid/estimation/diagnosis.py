@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtri, fdtri
 
 from streamid.arrays import Complexes, Floats, Integers, to_host
-from streamid.estimation.algebra import product_blocks
+from streamid.estimation.algebra import as_real, product_blocks
 from streamid.estimation.posterior import Point
 from streamid.linalg import triangular_factor
 
@@ -58,11 +58,10 @@ def _is_patterned(point: Point, sources: Integers) -> bool:
     # Denoised, because measured currents share their noise with the residuals.
     to_currents = point.network.grounded_matrix()[:, levels.loaded_buses(sources[:1])]
     voltage = point.likelihood.denoised
-    loads = voltage @ device.put(to_currents)
-    # In the other sequences, the common voltage adds nothing to the loads but its own noise.
-    if levels.rms_voltage.max() > levels.nominal_volts / 2:
-        loads = xp.concat([loads, voltage[:, -1:]], axis=1)
-    regressors = xp.concat([xp.real(observations.constant), xp.real(loads), xp.imag(loads)], axis=1)
+    # The rotation has left nothing of the imaginary part but a function of the noise.
+    common = xp.real(xp.sum(voltage[:, :-1], axis=1, keepdims=True) / observations.buses - voltage[:, -1:])
+    loads = as_real(voltage @ device.put(to_currents))
+    regressors = xp.concat([xp.real(observations.constant), common, loads], axis=1)
     # With few samples, the leading principal components leave room to compare with.
     count = min(regressors.shape[1], observations.independent_rows // 2)
     if not count:

@@ -13,16 +13,17 @@ from streamid.config.schema import Config
 from streamid.estimate import Estimate, Note, Reason
 from streamid.estimation import verdict
 from streamid.estimation.dense.methods import check_support, densely
+from streamid.estimation.diagnosis import exceeds_noise
 from streamid.estimation.document import Draft, document
 from streamid.estimation.evidence import Evidence
 from streamid.estimation.fit import Fit, fit, polish
 from streamid.estimation.model import Model
 from streamid.estimation.network import Network
-from streamid.estimation.other_sequences import fit_other_sequence
+from streamid.estimation.other_sequences import fit_other_sequence, lines_differ
 from streamid.estimation.outlook import outlook
 from streamid.estimation.posterior import Posterior
 from streamid.estimation.prior import Prior
-from streamid.estimation.records import Knowledge, terms_of
+from streamid.estimation.records import Knowledge, Record, terms_of
 from streamid.estimation.search import Solution, better_of, search_cold, search_from
 from streamid.estimation.sequences import NEGATIVE, POSITIVE, ZERO
 from streamid.estimation.vetting import vet
@@ -51,23 +52,35 @@ def posterior_of(evidence: Evidence, config: Config, sequence: int = POSITIVE) -
 
 def estimate(window: Window, config: Config, warm_start: Network | None = None) -> Outcome:
     """It runs on the window's device. Raises InputError if the configured method cannot use the window."""
-    evidence, names = Evidence(window, config), config.bus_names
+    evidence = Evidence(window, config)
     if config.estimator.is_dense:
         check_support(evidence, config)
-    solution, findings = _search(evidence, config, warm_start)
+    draft, records = _by_default(evidence, config, warm_start)
+    found = draft.models[POSITIVE].network
+    if _shows_a_weak_coupling(draft, evidence):
+        evidence.untransposed = True
+        draft, records = _by_default(evidence, config, found)
+    if config.estimator.is_dense:
+        draft = densely(draft, records, evidence, config)
+    return Outcome(document(draft, evidence, config), found, draft.models[POSITIVE])
+
+
+def _by_default(evidence: Evidence, config: Config, start: Network | None) -> tuple[Draft, list[Record]]:
+    """With the records of values that it has used."""
+    sources, names = evidence.sources, config.bus_names
+    solution, findings = _search(evidence, config, start)
     found = solution.point
 
-    knowledge = Knowledge(config.prior, names)
-    trusted, notes = vet(knowledge, found, certain=not (findings or evidence.unmetered))
+    trusted, notes = vet(Knowledge(config.prior, names), found, certain=not (findings or evidence.unmetered))
     if trusted:
         informed = found.posterior.with_terms(terms_of(trusted, found.network))
         solution = replace(solution, fit=polish(fit(informed.at(found.network))))
-        findings = verdict.findings(solution, evidence.sources, names)
+        findings = verdict.findings(solution, sources, names)
 
     fits = {POSITIVE: solution.fit}
     for sequence in evidence.other_sequences:
         fits[sequence] = fit_other_sequence(posterior_of(evidence, config, sequence), found)
-        findings += verdict.contradictions(fits[sequence].point, evidence.sources, names, _PARTS[sequence])
+        findings += verdict.contradictions(fits[sequence].point, sources, names, _PARTS[sequence])
     if ZERO in fits:
         findings += verdict.undetermined(fits[ZERO].point, names, _PARTS[ZERO])
 
@@ -75,9 +88,7 @@ def estimate(window: Window, config: Config, warm_start: Network | None = None) 
     findings += [verdict.unmetered_load(unmetered)] if unmetered else []
     findings += [verdict.untransposed_lines()] if evidence.untransposed else []
 
-    models = {
-        sequence: Model.of(_final(fitted, evidence, config, sequence)) for sequence, fitted in fits.items()
-    }
+    models = {sequence: Model.of(_final(fits[sequence], evidence, config, sequence)) for sequence in fits}
     draft = Draft(
         buses=np.arange(len(names)),
         models=models,
@@ -87,9 +98,7 @@ def estimate(window: Window, config: Config, warm_start: Network | None = None) 
         unmetered_load=unmetered,
         outlook=outlook(models[POSITIVE].point, config),
     )
-    if config.estimator.is_dense:
-        draft = densely(draft, trusted, evidence, config)
-    return Outcome(document(draft, evidence, config), found.network, draft.models[POSITIVE])
+    return draft, trusted
 
 
 def _search(evidence: Evidence, config: Config, start: Network | None) -> tuple[Solution, list[Reason]]:
@@ -106,6 +115,13 @@ def _search(evidence: Evidence, config: Config, start: Network | None) -> tuple[
             return solutions[-1], []
     best = better_of(posterior, *solutions)
     return best, verdict.findings(best, sources, names)
+
+
+def _shows_a_weak_coupling(draft: Draft, evidence: Evidence) -> bool:
+    if evidence.unmetered or evidence.untransposed or NEGATIVE not in draft.models:
+        return False
+    positive, negative = draft.models[POSITIVE].point, draft.models[NEGATIVE].point
+    return not exceeds_noise(positive) and lines_differ(positive, negative)
 
 
 def _final(pooled: Fit, evidence: Evidence, config: Config, sequence: int) -> Fit:

@@ -114,7 +114,8 @@ def _wiring(summary: Summary) -> dict[int, int]:
 
 def _sources(levels: Levels) -> Integers:
     """The bus with the most current, and then any that feed in nearly as much."""
-    first = int(levels.rms_current.argmax())
     active = (levels.mean[CURRENT] * np.exp(-1j * np.angle(levels.mean[VOLTAGE]))).real
+    # A feeder with one load has the same current at both ends.
+    first = int(np.where(levels.rms_current >= 0.9 * levels.rms_current.max(), active, -np.inf).argmax())
     others = np.flatnonzero(active > _SECOND_SOURCE * np.abs(active).max())
     return np.array([first, *others[others != first]])

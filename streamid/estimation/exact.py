@@ -1,7 +1,7 @@
 """The likelihood with each sample's own covariance, as the paper has it: J = Σ rᵀ C(t)⁻¹ r.
 
 It takes a factorisation for each sample. The value, the slope and the denoised voltages are exact. The
-information keeps the pooled C, which changes the path to the minimum and not the minimum.
+information takes the mean of the C(t)⁻¹, which changes the path to the minimum and not the minimum.
 """
 
 from functools import cached_property
@@ -25,18 +25,24 @@ class ExactLikelihood(Likelihood):
         # Whitened by the pooled C, each sample's own is near the identity, and safe to form.
         through, count = self._admittance @ self._whitener, roots.shape[0]
         size, solved = _ENTRIES_AT_ONCE // through.shape[0] ** 2 + 1, []
+        self._mean_inverse = xp.zeros_like(through)
         for first in range(0, count, size):
             rows = slice(first, min(first + size, count))
             parts = [_times(roots[rows, 0, ...], through), _times(roots[rows, 1, ...], self._whitener)]
             root = xp.concat(parts, axis=1)
-            own = xp.matrix_transpose(root) @ root
-            solved.append(xp.linalg.solve(own, self.whitened[rows, :, None])[..., 0])
+            inverse = xp.linalg.inv(xp.matrix_transpose(root) @ root)
+            solved.append((inverse @ self.whitened[rows, :, None])[..., 0])
+            self._mean_inverse += xp.sum(inverse, axis=0) / count
         self._solved = xp.concat(solved, axis=0)
         self.value = float(xp.sum(self.whitened * self._solved))
 
     @cached_property
     def weighted(self) -> Array:
         return self._solved @ self._whitener.T
+
+    @cached_property
+    def _precision(self) -> Array:
+        return self._whitener @ self._mean_inverse @ self._whitener.T
 
     @cached_property
     def denoised(self) -> Array:

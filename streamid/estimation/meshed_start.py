@@ -159,6 +159,8 @@ class _Quadratic:
 
 
 def _non_negative(information: Floats, slope: Floats) -> Floats:
+    if not len(slope):  # SciPy's nnls corrupts memory on an empty problem
+        return slope
     scale = np.abs(information.diagonal()) ** -0.5
     scaled = information * np.outer(scale, scale)
     ridge = _RIDGE

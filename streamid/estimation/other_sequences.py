@@ -6,13 +6,15 @@ earthing transformer, which only the zero sequence sees, gains a multiple of N.
 """
 
 import numpy as np
+from scipy.special import chdtri
 
 from streamid.arrays import Complexes, to_host
-from streamid.estimation.diagnosis import exceeds_noise
+from streamid.estimation.algebra import pairs, solve
+from streamid.estimation.diagnosis import FALSE_ALARM, exceeds_noise
 from streamid.estimation.fit import Fit, fit, polish
 from streamid.estimation.meshed_start import linear_fit
 from streamid.estimation.observations import Observations
-from streamid.estimation.posterior import Point, Posterior
+from streamid.estimation.posterior import LINEAR_WALD, Point, Posterior
 
 _MOST_EARTHINGS = 4
 
@@ -36,6 +38,21 @@ def fit_other_sequence(posterior: Posterior, positive: Point) -> Fit:
             break
         best = freed
     return polish(best)
+
+
+def lines_differ(positive: Point, negative: Point) -> bool:
+    """Transposed lines are the same to both sequences.
+
+    A weak coupling shows here first, since the positive sequence's mean current is many times the negative's.
+    """
+    lines = positive.network.lines
+    lines = lines[np.minimum(positive.wald[lines], negative.wald[lines]) > LINEAR_WALD]
+    if not len(lines):
+        return False
+    parts = (2 * lines[:, None] + np.arange(2)).ravel()
+    covariance = sum(to_host(point.covariance)[np.ix_(parts, parts)] for point in (positive, negative))
+    difference = pairs(positive.network.admittance[lines] - negative.network.admittance[lines]).ravel()
+    return bool(difference @ solve(covariance, difference) > chdtri(len(parts), FALSE_ALARM))
 
 
 def _one_more(observations: Observations, earthed: list[int]) -> tuple[list[int], Complexes]:

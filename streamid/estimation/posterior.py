@@ -32,6 +32,9 @@ from streamid.estimation.observations import Observations
 from streamid.estimation.prior import Prior
 from streamid.estimation.terms import Terms
 
+LINEAR_WALD = 400
+"""From this Wald statistic on, a line is known well enough for a test that is linear in its admittance."""
+
 
 @dataclass(frozen=True)
 class Posterior:

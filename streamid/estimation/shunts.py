@@ -85,7 +85,10 @@ class _Profile:
         response = information[size:, :size] @ covariance
         self._present = pairs(network.admittance[network.shunts]).ravel()
         self._response, self._line_step = to_host(response), to_host(covariance @ slope[:size])
-        self.information = to_host(information[size:, size:] - response @ information[:size, size:])
+        absorbed = response @ information[:size, size:]
+        self.absorbed = to_host(absorbed)
+        """Its form on a change in the shunts is the square of the lines' shift, in their sigmas."""
+        self.information = to_host(information[size:, size:] - absorbed)
         self.slope = to_host(slope[size:] - response @ slope[:size]) + self.information @ self._present
 
     def network(self, buses: Integers, values: Floats) -> Network:
@@ -113,6 +116,8 @@ def _lump(profile: _Profile, penalty: float) -> Network | None:
     shifts = ((np.eye(buses) - 1 / buses)[:, :, None] * alone[:, None, :]).reshape(buses, -1)
     cost = np.sum(shifts @ information * shifts, axis=1)
     best = np.argmin(cost - gain, keepdims=True)
-    if cost[best] + gain.max() - gain[best] > _LUMPING_COST * (buses - 1) + _CHANCE:
+    # Where the lines can make up for the shift, it costs little and biases them all the more.
+    bias, allowed = shifts[best[0]] @ profile.absorbed @ shifts[best[0]], _LUMPING_COST * (buses - 1)
+    if bias > allowed or cost[best] + gain.max() - gain[best] > allowed + _CHANCE:
         return None
     return profile.network(best, alone[best])

@@ -116,7 +116,9 @@ def buses_near_unmetered_load(
     # Only active current counts, since the shunts that the model lacks draw reactive current.
     incidence, back = network.incidence[:-1], np.exp(-1j * np.angle(mean[VOLTAGE]))
     drawn = np.abs(((mean[CURRENT] - network.matrix() @ mean[VOLTAGE]) * back).real)
-    jacobian = pairs(np.conj(back[:, None] * incidence * (mean[VOLTAGE] @ incidence))).reshape(network.buses, -1)
+    jacobian = pairs(np.conj(back[:, None] * incidence * (mean[VOLTAGE] @ incidence))).reshape(
+        network.buses, -1
+    )
     sigma = np.sqrt(np.sum(jacobian @ to_host(point.covariance) * jacobian, axis=1))
 
     evidence = np.maximum((drift - 1) / (_DRIFT_TO_NAME + chance), drawn / sigma / _SIGMAS_TO_NAME)

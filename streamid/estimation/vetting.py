@@ -10,13 +10,11 @@ from streamid.arrays import to_host
 from streamid.estimate import Note
 from streamid.estimation.fit import fit
 from streamid.estimation.network import Network
-from streamid.estimation.posterior import Point
+from streamid.estimation.posterior import LINEAR_WALD, Point
 from streamid.estimation.records import Knowledge, Record, ohms_text, terms_of
 
 _FALSE_ALARM = 1e-4
 """For each record, if its tolerance is right."""
-_LINEAR = 400
-"""From this Wald statistic on, a line is known well enough for a test that is linear in its admittance."""
 
 
 class Vetted(NamedTuple):
@@ -26,10 +24,8 @@ class Vetted(NamedTuple):
 
 def vet(knowledge: Knowledge, point: Point, *, certain: bool) -> Vetted:
     """Against a fit to the data alone. `certain` says whether its topology can be held against a record."""
-    network, trusted, rejected = point.network, knowledge.records(point.network), []
-    for suspect in list(_suspects(trusted, point)):
-        if _is_contradicted(suspect, point):
-            rejected.append(suspect)
+    network, trusted = point.network, knowledge.records(point.network)
+    rejected = [suspect for suspect in _suspects(trusted, point) if _is_contradicted(suspect, point)]
     notes = list(_of_topology(knowledge, network, certain))
     for record in rejected:
         ohms = (
@@ -65,7 +61,7 @@ def _suspects(records: list[Record], point: Point) -> Iterator[Record]:
 
 def _is_contradicted(record: Record, point: Point) -> bool:
     network = point.network
-    if all(point.wald[network.branch_between[line]] > _LINEAR for line in record.lines):
+    if all(point.wald[network.branch_between[line]] > LINEAR_WALD for line in record.lines):
         return True
     obliged = fit(point.posterior.with_terms(record.terms(network).as_gaussian()).at(network))
     return obliged.point.cost - point.cost > _limit(record)

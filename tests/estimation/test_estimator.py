@@ -48,6 +48,12 @@ def test_shunt_devices_are_found_at_their_buses(devices):
     assert found == pytest.approx(devices, rel=1e-3)
 
 
+def test_charging_is_not_lumped_where_the_line_would_make_up_for_it():
+    trial = Trial.of(Simulation(generate_feeder(2, 212, cables=0.6), 20, 212))
+    ((line,), (ohms,)) = trial.outcome.estimate.lines, trial.feeder.lines.values()
+    assert abs(line.x_ohm - ohms.imag) < 3 * line.x_sigma
+
+
 def test_no_shunt_is_invented(case33):
     assert Trial.of(Simulation(case33, 600)).outcome.estimate.shunts == ()
 

@@ -5,7 +5,7 @@ import pytest
 
 from streamid.estimation.estimator import estimate
 from streamid.estimation.fit import fit
-from streamid.estimation.meshed_start import untangled
+from streamid.estimation.meshed_start import _non_negative, untangled
 from streamid.estimation.search import search_from
 from streamid_sim.changes import with_sources, with_ties
 from streamid_sim.generated import generate_feeder
@@ -78,6 +78,10 @@ def test_unloaded_buses_on_loops(seed):
         Simulation(with_ties(generate_feeder(60, seed, unloaded=0.3), 4, seed), 2880, seed, 5e-5)
     )
     assert trial.score.exact
+
+
+def test_a_meshed_start_that_loses_all_its_lines():
+    assert len(_non_negative(np.zeros((0, 0)), np.zeros(0))) == 0
 
 
 def test_with_little_signal_no_wrong_mesh_is_called_good():

@@ -156,6 +156,12 @@ def test_pooling_changes_little(small, method):
     assert own.score.error == pytest.approx(pooled.score.error, rel=0.05)
 
 
+def test_the_exact_fit_converges_where_the_shunts_see_each_samples_own_noise():
+    simulation = Simulation(generate_feeder(9, 151, unloaded=0.5, cables=0.6), 200, 151, 1e-6)
+    solve = Trial.of(simulation, estimator={"covariance": "exact"}).outcome.estimate.solve
+    assert (solve.stop, solve.steps < 8) == ("converged", True)
+
+
 FEEDER = generate_feeder(7, 3)
 ON_DEVICE = {
     "loops": (Simulation(with_ties(generate_feeder(12, 3, unloaded=0.3), 1, 0), 300), {}),

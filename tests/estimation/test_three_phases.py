@@ -60,6 +60,13 @@ def test_untransposed_lines_are_reported_and_do_not_spoil_the_lines():
     assert trial.score.error < 3 * trial.outcome.estimate.outlook.expected_error
 
 
+def test_a_coupling_that_only_the_means_show_is_reported():
+    feeder = with_three_phases(generate_feeder(2, 37), 37, transposed=False)
+    found = Trial.of(Simulation(feeder, 200, 37)).outcome.estimate
+    assert "untransposed_lines" in codes(found)
+    assert found.admittance_zero
+
+
 def test_loads_on_single_phases_of_untransposed_lines_keep_some_of_their_signal(monkeypatch):
     monkeypatch.setattr("streamid_sim.simulation._BALANCE", 0.05)
     trial = Trial.of(Simulation(with_three_phases(generate_feeder(20, 0), 0, transposed=False), 2880))

@@ -44,6 +44,17 @@ def test_with_little_signal_every_wrong_topology_is_flagged():
     )
 
 
+@pytest.mark.parametrize(
+    ("buses", "seed", "noise"), [(2, 42, 1e-4), (3, 65, 1e-4), (3, 74, 1e-3), (6, 31, 1e-3)]
+)
+def test_noise_alone_is_no_pattern(buses, seed, noise):
+    """On a small feeder the imaginary part of the common voltage is a function of the residuals."""
+    assert (
+        Trial.of(Simulation(generate_feeder(buses, seed), 600, seed, noise)).outcome.estimate.verdict
+        != "poor_fit"
+    )
+
+
 def test_a_line_that_carries_nothing_is_not_vouched_for():
     def unload(net):
         net.load.loc[net.load.bus == 17, ["p_mw", "q_mvar"]] = 0
