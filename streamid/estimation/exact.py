@@ -1,10 +1,15 @@
 """The likelihood with each sample's own covariance, as the paper has it: J = Σ rᵀ C(t)⁻¹ r.
 
-It takes a factorisation for each sample. The value, the slope and the denoised voltages are exact. The
-information takes the mean of the C(t)⁻¹, which changes the path to the minimum and not the minimum.
+Whitened by the pooled C, each C(t) differs from the identity in a few directions only. So conjugate
+gradients solve for all samples together in some tens of steps, and none is factorised. The value, the slope
+and the denoised voltages are exact. The information takes the mean of C(t)⁻¹ over some of the samples, which
+changes the path to the minimum and not the minimum.
 """
 
+from collections.abc import Callable
 from functools import cached_property
+
+import numpy as np
 
 from streamid.arrays import Array, namespace
 from streamid.estimation.algebra import as_complex, real_form
@@ -12,29 +17,24 @@ from streamid.estimation.likelihood import Likelihood, with_ground
 from streamid.estimation.network import Network
 from streamid.estimation.observations import Observations
 
-_ENTRIES_AT_ONCE = 500_000
+_TOLERANCE = 1e-16
+"""On each squared residual, over that at the start."""
+_SAMPLES_INVERTED = 300
 
 
 class ExactLikelihood(Likelihood):
     def __init__(self, observations: Observations, network: Network) -> None:
         super().__init__(observations, network)
-        xp, roots = observations.device.xp, observations.noise.by_row
+        roots = observations.noise.by_row
         assert roots is not None
-        self._voltage_roots = roots[:, 0, ...]
-        self._admittance = observations.device.put(real_form(network.matrix()))
-        # Whitened by the pooled C, each sample's own is near the identity, and safe to form.
-        through, count = self._admittance @ self._whitener, roots.shape[0]
-        size, solved = _ENTRIES_AT_ONCE // through.shape[0] ** 2 + 1, []
-        self._mean_inverse = xp.zeros_like(through)
-        for first in range(0, count, size):
-            rows = slice(first, min(first + size, count))
-            parts = [_times(roots[rows, 0, ...], through), _times(roots[rows, 1, ...], self._whitener)]
-            root = xp.concat(parts, axis=1)
-            inverse = xp.linalg.inv(xp.matrix_transpose(root) @ root)
-            solved.append((inverse @ self.whitened[rows, :, None])[..., 0])
-            self._mean_inverse += xp.sum(inverse, axis=0) / count
-        self._solved = xp.concat(solved, axis=0)
-        self.value = float(xp.sum(self.whitened * self._solved))
+        through = observations.device.put(real_form(network.matrix())) @ self._whitener
+        self._sources = ((roots[:, 0, ...], through), (roots[:, 1, ...], self._whitener))
+        """Of noise, voltage first: each row's root, and the way from it to the whitened residual."""
+        self._solved = _conjugate_gradients(
+            lambda rows: sum(_coloured(root, rows @ way.T) @ way for root, way in self._sources),
+            self.whitened,
+        )
+        self.value = float(observations.device.xp.sum(self.whitened * self._solved))
 
     @cached_property
     def weighted(self) -> Array:
@@ -42,19 +42,44 @@ class ExactLikelihood(Likelihood):
 
     @cached_property
     def _precision(self) -> Array:
-        return self._whitener @ self._mean_inverse @ self._whitener.T
+        xp, count = self.observations.device.xp, self.whitened.shape[0]
+        chosen = np.unique(np.linspace(0, count - 1, _SAMPLES_INVERTED).astype(int)).tolist()
+        roots = (xp.concat([_times(root[row, ...], way) for root, way in self._sources]) for row in chosen)
+        mean = sum(xp.linalg.inv(root.T @ root) for root in roots) / len(chosen)
+        return self._whitener @ mean @ self._whitener.T
 
     @cached_property
     def denoised(self) -> Array:
-        xp, pulled = self.observations.device.xp, as_complex(self.weighted @ self._admittance.T)
-        a, b, c = (self._voltage_roots[:, k, :] for k in range(3))
-        first, second = a * xp.real(pulled) + b * xp.imag(pulled), c * xp.imag(pulled)
-        correction = xp.concat([a * first, b * first + c * second], axis=1)
-        return self.observations.potential + with_ground(as_complex(correction))
+        root, way = self._sources[0]
+        return self.observations.potential + with_ground(as_complex(_coloured(root, self._solved @ way.T)))
 
 
-def _times(roots: Array, matrix: Array) -> Array:
-    """[rows, 2 buses, 2 buses] U M, for each row's root U."""
-    a, b, c = (roots[:, k, :, None] for k in range(3))
-    upper, lower = matrix[: roots.shape[2], :], matrix[roots.shape[2] :, :]
-    return namespace(matrix).concat([a * upper + b * lower, c * lower], axis=1)
+def _times(root: Array, matrix: Array) -> Array:
+    """U M, for one row's root U."""
+    a, b, c = (root[k, :, None] for k in range(3))
+    upper, lower = matrix[: root.shape[1], :], matrix[root.shape[1] :, :]
+    return namespace(matrix).concat([a * upper + b * lower, c * lower])
+
+
+def _coloured(roots: Array, rows: Array) -> Array:
+    """Uᵀ U x, for each row x and its own root U."""
+    a, b, c = (roots[:, k, :] for k in range(3))
+    real, imaginary = rows[:, : roots.shape[2]], rows[:, roots.shape[2] :]
+    first = a * real + b * imaginary
+    return namespace(rows).concat([a * first, b * first + c * c * imaginary], axis=1)
+
+
+def _conjugate_gradients(times: Callable[[Array], Array], target: Array) -> Array:
+    """For a system of its own in each row."""
+    xp = namespace(target)
+    solution, residual, direction = xp.zeros_like(target), target, target
+    first = squares = xp.vecdot(target, target)[:, None]
+    for _ in range(10 * target.shape[1]):
+        if xp.all(squares <= _TOLERANCE * first):
+            break
+        product = times(direction)
+        length = squares / (xp.vecdot(direction, product)[:, None] + 1e-300)
+        solution, residual = solution + length * direction, residual - length * product
+        before, squares = squares, xp.vecdot(residual, residual)[:, None]
+        direction = residual + squares / (before + 1e-300) * direction
+    return solution
