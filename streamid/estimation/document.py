@@ -85,6 +85,7 @@ def _lines(draft: Draft, source: int, buses: tuple[str, ...]) -> tuple[Line, ...
     walk = depth_first_order(coo_array(listed.joined), source)[0]
     rank = np.argsort(np.concatenate([walk, np.setdiff1d(np.arange(network.buses), walk)]))
     impedances = {sequence: _impedances(model) for sequence, model in draft.models.items()}
+    beside_both, unmetered = listed.joined.astype(float) @ listed.joined, set(draft.unmetered_load)
     lines = {}
     for branch, certainty in draft.certainty.items():
         a, b = network.ends[branch].tolist()
@@ -98,8 +99,7 @@ def _lines(draft: Draft, source: int, buses: tuple[str, ...]) -> tuple[Line, ...
             r_sigma=own.r_sigma,
             x_sigma=own.x_sigma,
             certainty=certainty,
-            may_be_equivalent=bool(np.any(listed.joined[a] & listed.joined[b]))
-            or {buses[a], buses[b]} <= set(draft.unmetered_load),
+            may_be_equivalent=bool(beside_both[a, b]) or {buses[a], buses[b]} <= unmetered,
             zero=impedances.get(ZERO, {}).get((a, b)),
         )
     return tuple(lines[place] for place in sorted(lines))

@@ -106,7 +106,8 @@ def _search(evidence: Evidence, config: Config, start: Network | None) -> tuple[
     searches = [partial(search_cold, posterior, sources)]
     if start is not None:
         # After a change in the grid, the way from the old topology is longer than that from none.
-        searches.insert(posterior.at(start).misfit > _STALE_MISFIT, partial(search_from, posterior, start))
+        point = posterior.with_free_shunts(start)
+        searches.insert(point.misfit > _STALE_MISFIT, partial(search_from, point))
     # A start from early, poor data must not hold the search in a local minimum for ever.
     solutions = []
     for search in searches:

@@ -19,6 +19,7 @@ from streamid.estimation.posterior import Point
 
 _MEASUREMENTS = 5
 _MOST_GROWTH = 1e9
+_NEGLIGIBLE = 0.01
 
 
 def expected_error(network: Network, covariance: Floats) -> float:
@@ -50,6 +51,8 @@ def _metric(network: Network) -> Floats:
 
 def _growth(covariance: Floats, prior: Floats, metric: Floats, target: float) -> float | None:
     """By what factor the data must grow."""
+    if abs(np.sum(prior * covariance)) < _NEGLIGIBLE:  # Σ p
+        return float(np.sum(metric * covariance)) / target**2
     scale = np.sqrt(np.abs(covariance.diagonal()))
     try:
         root = scale[:, None] * np.linalg.cholesky(covariance / np.outer(scale, scale))
@@ -75,8 +78,7 @@ def _worth_measuring(
     left, weighted = network.lines.tolist(), metric @ covariance
     for _ in range(min(_MEASUREMENTS, len(left))):
         precision = invert_blocks(diagonal_blocks(covariance))
-        shape = (-1, len(network), 2)
-        removed = np.einsum("rei,rej->eij", covariance.reshape(shape), weighted.reshape(shape))
+        removed = diagonal_blocks(covariance.T @ weighted)
         line = left.pop(int(np.sum(precision * removed, axis=(1, 2))[left].argmax()))
         own = slice(2 * line, 2 * line + 2)
         given = precision[line] @ covariance[own]

@@ -77,7 +77,8 @@ class Prior:
 
     def line_cost(self, admittance: Complexes) -> Floats:
         """The slab's cost for each of these lines."""
-        return np.asarray(np.sum(self._line_residuals(admittance)[0] ** 2, axis=-1))
+        size, angle = self._slab(admittance)
+        return size**2 + angle**2
 
     def cost(self, network: Network) -> float:
         cost = self.toll[*network.ends[network.lines].T].sum() + np.sum(self._residuals(network)[0] ** 2)
@@ -93,17 +94,23 @@ class Prior:
         residual = (pairs(network.admittance) - self.shunt_mean[bus]) / self.shunt_sigma[bus]
         jacobian = np.eye(2) / self.shunt_sigma[bus, None]
         lines = network.lines
-        residual[lines], jacobian[lines] = (
-            self._line_residuals(network.admittance[lines]) if self.has_slab else (0, 0)
-        )
+        residual[lines] = np.column_stack(self._slab(network.admittance[lines])) if self.has_slab else 0
+        jacobian[lines] = self._slab_jacobian(network.admittance[lines]) if self.has_slab else 0
         return residual, jacobian
 
-    def _line_residuals(self, admittance: Complexes) -> tuple[Floats, Floats]:
+    def _slab(self, admittance: Complexes) -> tuple[Floats, Floats]:
         """Log-normal in size. In angle, the sinh costs under 1 where R, X ≥ 0, and 170 straight opposite."""
-        log = np.log(admittance / self.typical_line)
-        turn = log.imag / _ANGLE_SCALE
-        angle, angle_rate = (np.sinh(turn), np.cosh(turn)) if self.has_signs else (turn, np.ones(turn.shape))
-        weakness = np.minimum(log.real / _LOG_WALL, 0)
-        residual = np.stack([log.real / _LOG_SIGMA + weakness**7, angle], axis=-1)
-        rate = np.stack([1 / _LOG_SIGMA + 7 * weakness**6 / _LOG_WALL, angle_rate / _ANGLE_SCALE], axis=-1)
-        return residual, rate[..., None] * product_blocks(1 / admittance)
+        size, turn, weakness = self._coordinates(admittance)
+        cube = weakness * weakness * weakness
+        return size + weakness * cube * cube, np.sinh(turn) if self.has_signs else turn
+
+    def _slab_jacobian(self, admittance: Complexes) -> Floats:
+        _, turn, weakness = self._coordinates(admittance)
+        turning = np.cosh(turn) if self.has_signs else np.ones(turn.shape)
+        rate = np.stack([1 / _LOG_SIGMA + 7 * weakness**6 / _LOG_WALL, turning / _ANGLE_SCALE], axis=-1)
+        return np.asarray(rate[..., None] * product_blocks(1 / admittance))
+
+    def _coordinates(self, admittance: Complexes) -> tuple[Floats, Floats, Floats]:
+        relative = admittance / self.typical_line
+        log = np.log(np.abs(relative))
+        return log / _LOG_SIGMA, np.angle(relative) / _ANGLE_SCALE, np.minimum(log / _LOG_WALL, 0)

@@ -58,11 +58,12 @@ def search_cold(posterior: Posterior, sources: Integers) -> Solution:
     point = _rewired(point)
     if point.misfit > _MESHED_MISFIT and _has_enough_for_loops(posterior):
         point = min(point, _settled(modest, starting_mesh(posterior, sources)), key=lambda point: point.cost)
-    solution = search_from(posterior, point.network)
+    solution = search_from(posterior.with_free_shunts(point.network))
     hopeless = solution.point.misfit > _HOPELESS_MISFIT
     if hopeless or (stars := untangled(posterior.observations, solution.point.network, sources)) is None:
         return solution
-    return better_of(posterior, solution, search_from(posterior, _settled(modest, stars).network))
+    other = search_from(posterior.with_free_shunts(_settled(modest, stars).network))
+    return better_of(posterior, solution, other)
 
 
 def better_of(posterior: Posterior, *solutions: Solution) -> Solution:
@@ -98,11 +99,12 @@ def _has_enough_for_loops(posterior: Posterior) -> bool:
     return posterior.observations.levels.samples > posterior.observations.buses
 
 
-def search_from(posterior: Posterior, network: Network) -> Solution:
-    """The shunts' model is chosen again whenever the lines have settled somewhere new."""
+def search_from(point: Point) -> Solution:
+    """From a point with free shunts. Their model is chosen again whenever the lines have settled anew."""
+    posterior = point.posterior
     rounds = _rounds(posterior)
     for passes_left in reversed(range(_MOST_PASSES)):
-        shunts = choose_shunts(_near_best(posterior.with_free_shunts(network)))
+        shunts = choose_shunts(_near_best(point))
         start = best = fit(shunts.to_compare)
         while True:
             rivals: list[Move] = []
@@ -112,7 +114,7 @@ def search_from(posterior: Posterior, network: Network) -> Solution:
             best, rounds = fit(better), rounds - _rounds_spent(best.point, better)
         if best is start:
             break
-        network = best.point.network
+        point = posterior.with_free_shunts(best.point.network)
     published = best if shunts.to_publish is None else fit(shunts.to_publish)
     return Solution(
         polish(published), standing(best.point.network, _verified(best.point, rivals)), settled=better is None

@@ -63,7 +63,7 @@ def _faults(
         known = CHANNELS[1] + channels if bus else ("time", "frames")
         if channel not in known:
             # Any other column is passed over, but a misspelt "frames" would change the result.
-            if hint := suggestion(channel, known, likeness=0.7):
+            if hint := suggestion(channel, channels if bus else known, likeness=0.7):
                 unknown.append(f"{name!r}{hint}")
         elif counts[bus, channel] > 1:
             repeated.append(repr(name))

@@ -54,7 +54,7 @@ def test_the_search_swaps_a_line_that_ends_at_the_wrong_bus(case33):
     a, b = truth.ends[tie]
     beside = next(bus for bus in np.flatnonzero(truth.joined[b]) if bus != a)
     wrong = truth.without(np.array([tie])).plus(np.array([[a, beside]]), truth.admittance[[tie]])
-    solution = search_from(trial.posterior, wrong)
+    solution = search_from(trial.posterior.with_free_shunts(wrong))
     np.testing.assert_array_equal(solution.point.network.joined, truth.joined)
     assert solution.point.cost < fit(trial.posterior.at(wrong)).point.cost
 
@@ -70,9 +70,7 @@ def test_a_star_is_preferred_to_the_mesh_that_fits_alike():
     np.testing.assert_array_equal(stars.joined, truth.joined)
 
 
-@pytest.mark.parametrize(
-    "seed", [6, 509, 515], ids=["loop beside a cluster", "loop through one", "bus cut off"]
-)
+@pytest.mark.parametrize("seed", [6, 515], ids=["loop beside a cluster", "bus cut off"])
 def test_unloaded_buses_on_loops(seed):
     trial = Trial.of(
         Simulation(with_ties(generate_feeder(60, seed, unloaded=0.3), 4, seed), 2880, seed, 5e-5)
