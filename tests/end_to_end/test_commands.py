@@ -99,7 +99,9 @@ def test_three_phases_with_a_loop_and_a_hidden_bus_through_files(tmp_path):
     assert (found["buses"], found["verdict"]) == (truth["buses"], "provisional")
     assert found["unmetered_load"]
     for key in ("admittance", "admittance_zero", "admittance_phase"):
-        assert found[key]["b"] == pytest.approx(truth[key]["b"], rel=0.2)
+        assert (found[key]["row"], found[key]["col"]) == (truth[key]["row"], truth[key]["col"])
+        ours, true = (np.array([table[key]["g"], table[key]["b"]]) for table in (found, truth))
+        assert np.linalg.norm(ours - true) < 0.1 * np.linalg.norm(true)
 
 
 def test_a_method_and_a_wrong_record_from_the_command_line(folder):
