@@ -6,10 +6,12 @@ import platform
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
-from streamid_sim.trials import Trial
+from streamid.estimate import Estimate
+from streamid_sim.scoring import Score
 
 WEEK = 7 * 1440
 FINDINGS = ["exact", "verdict", "inside 95 %", "error by seed, %"]
@@ -45,9 +47,17 @@ def tally(outcomes: Iterable[bool]) -> str:
     return f"{sum(outcomes)} of {len(outcomes)}"
 
 
-def findings(trials: Sequence[Trial], places: int = 3) -> list[str]:
+class Scored(Protocol):
+    @property
+    def estimate(self) -> Estimate: ...
+
+    @property
+    def score(self) -> Score: ...
+
+
+def findings(trials: Sequence[Scored], places: int = 3) -> list[str]:
     """Under the headings FINDINGS."""
-    verdicts = Counter(trial.outcome.estimate.verdict for trial in trials)
+    verdicts = Counter(trial.estimate.verdict for trial in trials)
     return [
         tally(trial.score.exact for trial in trials),
         ", ".join(f"{count} `{verdict}`" for verdict, count in sorted(verdicts.items())),

@@ -10,6 +10,8 @@ from msgspec import Struct, field
 from streamid.arrays import Complexes
 
 Verdict = Literal["good", "provisional", "poor_fit"]
+LEFT_OUT = ("bad_data", "incomplete", "unsettled", "superseded")
+"""The causes for which a sample may be no evidence."""
 
 
 class Span(Struct, frozen=True, kw_only=True):
@@ -131,6 +133,58 @@ class Outlook(Struct, frozen=True, kw_only=True, omit_defaults=True):
     worth_measuring: tuple[Measurement, ...]
 
 
+class Channel(Struct, frozen=True, kw_only=True):
+    """A transformer and its PMU input. It reads (1 + ratio_error) exp(j phase_error) of the truth."""
+
+    ratio_error: float
+    ratio_sigma: float
+    phase_error: float
+    phase_sigma: float
+    transformer_class: float
+    """As stated, or as learned."""
+    magnitude_noise: float
+    """In volts or amperes, of white noise in each frame that would make the samples as noisy as they are."""
+    angle_noise: float
+    """Likewise, in radians."""
+
+
+class Sensor(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    bus: str
+    phase: str | None = None
+    """Where there are three."""
+    voltage: Channel
+    current: Channel
+
+
+EventKind = Literal[
+    "change_detected",
+    "line_opened",
+    "line_closed",
+    "impedance_changed",
+    "shunt_changed",
+    "bus_silent",
+    "bus_back",
+    "sensor_fault",
+    "sensor_recovered",
+]
+
+
+class Event(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """Something that happened to the grid or to a sensor."""
+
+    id: str
+    """The same whenever the same event is reported."""
+    kind: EventKind
+    time: datetime
+    detected: datetime
+    """The data time at which it was reported."""
+    from_bus: str | None = field(name="from", default=None)
+    to_bus: str | None = field(name="to", default=None)
+    bus: str | None = None
+    cause: str | None = None
+    message: str
+
+
 class Estimate(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """A model of the feeder, and how far it can be trusted."""
 
@@ -150,13 +204,16 @@ class Estimate(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """Row 3k + p is phase p of bus k."""
     lines: tuple[Line, ...]
     shunts: tuple[Shunt, ...]
+    sensors: tuple[Sensor, ...]
+    left_out: dict[str, int]
+    """How many of the window's samples are no evidence for this model, by cause."""
     reasons: tuple[Reason, ...]
     notes: tuple[Note, ...]
     unmetered_load: tuple[str, ...]
     """The buses near which load has no PMU."""
     solve: Solve
     outlook: Outlook | None = None
-    events: tuple[dict[str, str], ...]
+    events: tuple[Event, ...]
 
     def to_json(self) -> str:
         """The document that the daemon publishes."""

@@ -38,12 +38,22 @@ def solve_symmetric(matrix: Array, vector: Array) -> Array:
     return namespace(matrix).linalg.solve(matrix, vector)
 
 
-def invert_symmetric(matrix: Array) -> Array:
-    """Likewise."""
+def cholesky(matrix: Array) -> Array | None:
+    """The upper factor, or None if the matrix is not positive definite."""
     if isinstance(matrix, np.ndarray):
         root, failed = lapack.dpotrf(matrix)
-        if not failed:
-            inverse_root = invert_triangular(root)
-            return inverse_root @ inverse_root.T
+        return None if failed else root
+    xp = namespace(matrix)
+    try:
+        root = xp.linalg.cholesky(matrix, upper=True)
+    except np.linalg.LinAlgError:
+        return None
+    return root if xp.all(xp.isfinite(root)) else None  # CuPy fails without a word
+
+
+def invert_symmetric(matrix: Array) -> Array:
+    if isinstance(matrix, np.ndarray) and (root := cholesky(matrix)) is not None:
+        inverse_root = invert_triangular(root)
+        return inverse_root @ inverse_root.T
     inverse = namespace(matrix).linalg.inv(matrix)
     return (inverse + inverse.T) / 2

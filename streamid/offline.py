@@ -9,12 +9,13 @@ from msgspec.structs import replace
 from threadpoolctl import threadpool_limits
 
 from streamid.arrays import Floats
+from streamid.averaging.averager import Averager
 from streamid.averaging.losses import losses
 from streamid.config.schema import MOST_FRAMES_PER_SECOND, Config
 from streamid.errors import InputError
-from streamid.estimation.estimator import Outcome, estimate
+from streamid.estimation.estimator import Outcome
 from streamid.ingest.frames import Rows
-from streamid.pipeline import Pipeline
+from streamid.tracking.watch import Watch
 
 log = logging.getLogger(__name__)
 
@@ -33,21 +34,26 @@ def with_frame_rate(config: Config, time: Floats) -> Config:
     return replace(config, feeder=replace(config.feeder, frames_per_second=whole))
 
 
+def watch_rows(pieces: Iterable[Rows], config: Config) -> tuple[Watch, Averager]:
+    """Every sample is checked, and an estimate is made only where a change has to be named."""
+    averager, watch = Averager(config), Watch(config)
+    # The matrices are too small for threads to repay their waking.
+    with threadpool_limits(1):
+        for rows in pieces:
+            watch.add(averager.add(rows.frames()))
+        watch.add(averager.finish())
+    return watch, averager
+
+
 def estimate_from_rows(pieces: Iterable[Rows], config: Config, origin: str) -> Outcome:
     """The estimate over the last window. What could not be used is logged as a warning."""
-    pipeline = Pipeline(config)
-    for rows in pieces:
-        pipeline.add(rows.frames())
-    pipeline.finish()
-
-    averager = pipeline.averager
+    watch, averager = watch_rows(pieces, config)
     lost = [f"{origin}: {text}" for _, text in losses(averager.dropped, averager.absences, config.bus_names)]
-    if not len(pipeline.window):
+    if not watch.has_evidence():
         raise InputError(
-            "\n".join([f"{origin}: there is no instant with usable values for every bus", *lost])
+            "\n".join([f"{origin}: there is no instant with usable values for most buses", *lost])
         )
     for sentence in lost:
         log.warning("%s", sentence)
-    # The matrices are too small for threads to repay their waking.
     with threadpool_limits(1):
-        return estimate(pipeline.window, config)
+        return watch.estimate()

@@ -1,4 +1,4 @@
-"""The stages between frames and the estimator, which `run` and `identify` share."""
+"""The daemon's stages between frames and the solver's process."""
 
 from streamid.averaging.averager import Averager
 from streamid.averaging.samples import Samples
@@ -13,6 +13,8 @@ class Pipeline:
     def __init__(self, config: Config) -> None:
         self.averager = Averager(config)
         self.window = Window.of(config)
+        self.unchecked = False
+        """Set by each new sample. Whoever checks it clears it."""
         self.estimate_due = False
         """Set every `every_minutes`, counted from the first sample. Whoever estimates clears it."""
         self._period = 60 * config.estimator.every_minutes
@@ -32,6 +34,7 @@ class Pipeline:
         if not self.window.total:
             self._origin = samples.span[0, 0]
         self.window.append(samples)
+        self.unchecked = True
         # The allowance is for periods such as 0.1 minutes, which binary cannot hold.
         periods = int((samples.span[-1, 1] - self._origin) / self._period + 1e-6)
         self.estimate_due |= periods > self._periods

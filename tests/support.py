@@ -54,3 +54,8 @@ def phasors(rows):
     values = rows.polar[..., 0::2] * np.exp(1j * rows.polar[..., 1::2])
     voltage, current = values[..., 0::2], values[..., 1::2]
     return (voltage[..., 0], current[..., 0]) if voltage.shape[2] == 1 else (voltage, current)
+
+
+def happenings(estimate):
+    """Each event's kind, with the buses that it names."""
+    return {(e.kind, frozenset(filter(None, (e.from_bus, e.to_bus, e.bus)))) for e in estimate.events}

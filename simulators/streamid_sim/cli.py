@@ -18,10 +18,12 @@ from streamid.ingest.frames import LAST_TIME, Rows
 from streamid.ingest.recording import Recording
 from streamid.ingest.times import iso_8601, unix_seconds
 from streamid.terminal import application, launch, output, progress_bar
-from streamid_sim import demo, files
+from streamid_sim import demo, files, options
 from streamid_sim.changes import with_sources, with_three_phases, with_ties
+from streamid_sim.faults import BadData
 from streamid_sim.feeder import Feeder
 from streamid_sim.generated import generate_feeder
+from streamid_sim.instruments import Instruments
 from streamid_sim.messages import Format
 from streamid_sim.monitor import UnreachableError
 from streamid_sim.networks import load_feeder
@@ -72,6 +74,18 @@ def simulate(
     ] = False,
     frames_per_second: Annotated[int, Option(min=1, max=1000)] = 50,
     force: Annotated[bool, Option("--force", help="Overwrite files that are there already.")] = False,
+    transformer_class: options.TransformerClass = 0,
+    load_dependent: options.LoadDependent = False,
+    spread: options.Spread = (1, 1),
+    correlation: options.Correlation = 0,
+    field_noise: options.FieldNoise = False,
+    temperature: options.Temperature = 0,
+    switches: options.Switches = None,
+    faults: options.Faults = None,
+    spikes: options.Spikes = 0,
+    sags: options.Sags = 0,
+    missing: options.Missing = 0,
+    loss: options.Loss = 0,
 ) -> None:
     """Write a recording, and beside it the true model (.truth.json) and a configuration (.toml)."""
     if not out.name.endswith((".csv", ".csv.gz")):
@@ -81,11 +95,27 @@ def simulate(
         raise InputError(f"{taken[0]}: it exists already; choose another name, or give --force")
     feeder = _changed(_feeder(network, seed, unloaded, cables), seed, loops, sources, phases, untransposed)
     timing = frames_per_second, _minute(start)
-    simulation = Simulation(feeder, round(hours * 60), seed, noise, *timing, tuple(hidden or ()), steady)
+    if loss and not frames:
+        raise InputError("--loss is for single frames; give --frames")
+    if not 0 < spread[0] <= spread[1] < 1e3:
+        raise InputError(f"--spread: expected two factors above zero, the smaller first, but found {spread}")
+    simulation = Simulation(
+        feeder,
+        round(hours * 60),
+        seed,
+        noise,
+        *timing,
+        tuple(hidden or ()),
+        steady,
+        Instruments(transformer_class, load_dependent, spread, correlation, field_noise),
+        tuple(map(options.parse_switching, switches or ())),
+        temperature,
+        BadData(spikes, sags, missing, loss, tuple(map(options.parse_fault, faults or ()))),
+    )
     pieces = _with_progress(simulation.frames() if frames else simulation.means(), simulation)
     try:
         files.write_recording(out, simulation.truth.buses, pieces, averaged=not frames, phases=phases)
-        files.write_truth(truth, simulation.truth)
+        files.write_truth(truth, simulation.truth, simulation.gains)
         files.write_config(config, simulation.settings())
     except OSError as error:
         raise InputError(f"{error.filename or out}: cannot be written: {error.strerror}") from None
@@ -112,6 +142,7 @@ def replay_command(
     untransposed: Untransposed = False,
     steady: Steady = 0,
     start: Annotated[str | None, Option(help="Of a simulation; by default, this minute.")] = None,
+    flagged: Annotated[float, Option(min=0, max=1, help="The share of frames whose status word is bad.")] = 0,
 ) -> None:
     """Publish a recording, or a live simulation, over MQTT. The configuration says which buses and phases."""
     settings, multiple = load_config(config, daemon=True), _speed(speed)
@@ -133,7 +164,7 @@ def replay_command(
         pieces = (Rows(rows.time, rows.polar[:, columns], rows.weight) for rows in simulation.frames())
     with progress_bar() as progress:
         task = progress.add_task("Publishing", total=None)
-        for reached in replay(pieces, settings, multiple, form):
+        for reached in replay(pieces, settings, multiple, form, flagged):
             progress.update(task, description=f"Published up to {iso_8601(int(reached))}")
 
 

@@ -8,7 +8,7 @@ from rich.console import Console
 
 from streamid.config.schema import Config
 from streamid.estimate import Estimate
-from streamid.outputs.table import measured, print_verdict, table
+from streamid.outputs.table import event_text, measured, print_verdict, table
 from streamid_sim.feeder import Feeder
 from streamid_sim.messages import Format
 from streamid_sim.monitor import Monitor, UnreachableError, wait_until
@@ -16,17 +16,21 @@ from streamid_sim.networks import load_feeder
 from streamid_sim.replay import replay
 from streamid_sim.scoring import score, true_lines
 from streamid_sim.simulation import START, Simulation
+from streamid_sim.switching import Switching
 from streamid_sim.testbed import embedded_broker, running_testbed
 
 _LONGEST_REPLAY_SECONDS = 80
 """A slow machine replays less, and still ends in time."""
 _LOOK_SECONDS = 0.2
 _AFTERNOON = START + 15 * 3600
+_SWITCHINGS = Switching(75.5, "close", ("24", "28")), Switching(85.5, "open", ("27", "28"))
 
 
 def demo(minutes: int, seed: int, console: Console) -> None:
     # One more minute, since only later frames close a sample.
-    simulation = Simulation(load_feeder("case33bw"), minutes + 1, seed, start=_AFTERNOON)
+    simulation = Simulation(
+        load_feeder("case33bw"), minutes + 1, seed, start=_AFTERNOON, switchings=_SWITCHINGS
+    )
     feeder = simulation.feeder
     console.print(f"Starting a broker and the daemon, for {len(feeder.buses)} PMUs on {feeder.name}.")
     with running_testbed(simulation.settings(), embedded_broker) as testbed:
@@ -34,17 +38,21 @@ def demo(minutes: int, seed: int, console: Console) -> None:
         console.print(
             f"The daemon knows nothing of the lines. Its metrics: http://{config.http.listen}/metrics\n"
             f"Replaying {minutes} minutes at {config.frame_rate:g} frames a second, at its own pace.\n"
+            "In the second hour a tie closes, and then a line opens. The daemon is told of neither.\n"
         )
         console.print(f"{'Minutes':>7}  {'Lines right':>11}  {'Invented':>8}  {'Error of Y':>10}  Verdict")
         shown = None
         for estimate in _estimates(simulation, config, monitor):
-            if shown is None or estimate.window.samples >= 1.25 * shown.window.samples:
-                console.print(_progress_row(shown := estimate, feeder))
+            news = estimate.events[len(shown.events) if shown else 0 :]
+            for event in news:
+                console.print(f"  {event_text(event)}", style="bold")
+            if shown is None or news or estimate.window.samples >= 1.25 * shown.window.samples:
+                console.print(_progress_row(shown := estimate, simulation))
         if estimate is not shown:
-            console.print(_progress_row(estimate, feeder))
+            console.print(_progress_row(estimate, simulation))
         counted = monitor.metrics()
 
-    _print_comparison(estimate, feeder, console)
+    _print_comparison(estimate, simulation.truth_at(_minutes(estimate)), console)
     dropped = sum(value for name, value in counted.items() if name.startswith("frames_dropped_total"))
     console.print(
         f"{counted['frames_total']:,.0f} frames went through MQTT, and {dropped:,.0f} were dropped."
@@ -67,11 +75,16 @@ def _estimates(simulation: Simulation, config: Config, monitor: Monitor) -> Iter
     yield estimate
 
 
-def _progress_row(estimate: Estimate, feeder: Feeder) -> str:
+def _minutes(estimate: Estimate) -> int:
+    return round((estimate.window.end.timestamp() - _AFTERNOON) / 60)
+
+
+def _progress_row(estimate: Estimate, simulation: Simulation) -> str:
+    feeder = simulation.truth_at(_minutes(estimate))
     result, lines = score(estimate, feeder), len(feeder.lines)
     right = f"{lines - result.missed} of {lines}"
     error = f"{100 * result.error:.3f} %"
-    return f"{estimate.window.samples:7}  {right:>11}  {result.invented:8}  {error:>10}  {estimate.verdict}"
+    return f"{_minutes(estimate):7}  {right:>11}  {result.invented:8}  {error:>10}  {estimate.verdict}"
 
 
 def _print_comparison(estimate: Estimate, feeder: Feeder, console: Console) -> None:

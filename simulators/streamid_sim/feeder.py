@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from streamid.arrays import Complexes, Floats, Integers
 from streamid.errors import InputError
@@ -62,6 +63,10 @@ class Feeder:
             zero_admittance=None if zero is None else kron_reduced(zero, metered),
             phase_admittance=None if phases is None else kron_reduced(phases, nodes),
         )
+
+    @property
+    def is_connected(self) -> bool:
+        return bool(connected_components(self.admittance != 0)[0] == 1)
 
     @property
     def nominal_volts(self) -> float:

@@ -1,5 +1,6 @@
 """Writes a recording, and beside it the true model and a configuration."""
 
+import cmath
 import csv
 import gzip
 import json
@@ -11,6 +12,7 @@ import msgspec
 import numpy as np
 import tomli_w
 
+from streamid.arrays import Complexes
 from streamid.estimate import Admittance
 from streamid.ingest.frames import Rows
 from streamid.ingest.header import CHANNELS
@@ -46,8 +48,8 @@ def write_config(path: Path, settings: dict[str, Any]) -> None:
     path.write_text(tomli_w.dumps(settings), encoding="utf-8")
 
 
-def write_truth(path: Path, feeder: Feeder) -> None:
-    """In the estimate's own terms."""
+def write_truth(path: Path, feeder: Feeder, gains: Complexes) -> None:
+    """In the estimate's own terms. `gains` [2, buses, phases] are the transformers'."""
     names = feeder.buses
     document = {
         "format": 1,
@@ -65,6 +67,16 @@ def write_truth(path: Path, feeder: Feeder) -> None:
             for bus, siemens in feeder.shunts.items()
         ],
     }
+    document["sensors"] = [
+        {"bus": name}
+        | ({"phase": "abc"[phase]} if feeder.phases == 3 else {})
+        | {
+            kind: {"ratio_error": abs(gain) - 1, "phase_error": cmath.phase(gain)}
+            for kind, gain in zip(("voltage", "current"), gains[:, bus, phase].tolist(), strict=True)
+        }
+        for bus, name in enumerate(names)
+        for phase in range(feeder.phases)
+    ]
     for key, matrix in (("zero", feeder.zero_admittance), ("phase", feeder.phase_admittance)):
         if matrix is not None:
             document[f"admittance_{key}"] = msgspec.to_builtins(Admittance.from_array(matrix))

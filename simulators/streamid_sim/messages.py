@@ -8,10 +8,11 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from streamid.arrays import Floats
+from streamid.arrays import Flags, Floats, Integers
 from streamid.ingest import packed
 from streamid.ingest.frames import Rows
 
+_DATA_ERROR = 0x8000
 _MOST_ROWS = 2000  # of a batch, which keeps it under the payload limits of common brokers
 
 
@@ -47,20 +48,27 @@ def _as_frames(rows: Rows, frame_rate: float) -> Iterator[Rows]:
         yield Rows(time + np.arange(count) / frame_rate, repeated, np.ones(count))
 
 
-def messages(batch: Rows, form: Format) -> Iterator[Message]:
-    """Bus by bus. A frame with a missing value is not sent."""
+def messages(batch: Rows, form: Format, flagged: Flags | None = None) -> Iterator[Message]:
+    """Bus by bus. A frame with a missing value is not sent, and one that is flagged [rows, buses] says so."""
+    statuses = _DATA_ERROR * (np.zeros(batch.polar.shape[:2], dtype=np.int64) if flagged is None else flagged)
     for bus, polar in enumerate(batch.polar.swapaxes(0, 1)):
         whole = np.isfinite(polar).all(axis=1)
-        time, polar = batch.time[whole], polar[whole]
+        frames = batch.time[whole], polar[whole], statuses[whole, bus]
         if form is Format.SINGLE:
-            yield from (Message(bus, msgspec.json.encode(frame), 1) for frame in _objects(time, polar))
-        elif len(time):
-            array = form is Format.ARRAY
-            payload = msgspec.json.encode(_objects(time, polar)) if array else packed.encode(time, polar)
-            yield Message(bus, payload, len(time))
+            yield from (Message(bus, msgspec.json.encode(frame), 1) for frame in _objects(*frames))
+        elif whole.any():
+            payload = (
+                msgspec.json.encode(_objects(*frames)) if form is Format.ARRAY else packed.encode(*frames)
+            )
+            yield Message(bus, payload, len(frames[0]))
 
 
-def _objects(time: Floats, polar: Floats) -> list[dict[str, object]]:
+def _objects(time: Floats, polar: Floats, status: Integers) -> list[dict[str, object]]:
     by_kind = polar.reshape(len(time), polar.shape[1] // 4, 2, 2).swapaxes(1, 2)
     values = (by_kind[:, :, 0] if polar.shape[1] == 4 else by_kind).tolist()
-    return [{"t": t, "v": v, "i": i} for t, (v, i) in zip(time.tolist(), values, strict=True)]
+    objects: list[dict[str, object]] = [
+        {"t": t, "v": v, "i": i} for t, (v, i) in zip(time.tolist(), values, strict=True)
+    ]
+    for frame in np.flatnonzero(status):
+        objects[frame]["stat"] = int(status[frame])
+    return objects

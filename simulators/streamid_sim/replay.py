@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from http import HTTPStatus
 
+import numpy as np
 from paho.mqtt.client import Client, MQTTMessageInfo
 from paho.mqtt.enums import CallbackAPIVersion
 
@@ -21,12 +22,15 @@ _MOST_ON_THE_WAY = 500
 _LONGEST_BATCH_SECONDS = 5
 
 
-def replay(pieces: Iterable[Rows], config: Config, speed: float | None, form: Format) -> Iterator[float]:
+def replay(
+    pieces: Iterable[Rows], config: Config, speed: float | None, form: Format, flagged: float = 0
+) -> Iterator[float]:
     """Publish at a multiple of real time, or for None at the pace of the daemon's frame counter.
 
     Yields the data time reached after each batch. At the end the broker has every frame, and for None
     so has the daemon.
     """
+    rng = np.random.default_rng(0)
     topics = [Topics(config).frames(bus) for bus in config.bus_names]
     # In a batch longer than the wait, the first buses would close a sample before the last had sent theirs.
     longest = min(config.window.wait_seconds, _LONGEST_BATCH_SECONDS, speed or _LONGEST_BATCH_SECONDS)
@@ -34,7 +38,7 @@ def replay(pieces: Iterable[Rows], config: Config, speed: float | None, form: Fo
         pace = _Counter(Monitor(config.http.address)) if speed is None else _Clock(speed)
         receipts: deque[MQTTMessageInfo] = deque(maxlen=_MOST_ON_THE_WAY)
         for batch in batches(pieces, 0 if form is Format.SINGLE else longest, config.frame_rate):
-            for message in messages(batch, form):
+            for message in messages(batch, form, rng.random(batch.polar.shape[:2]) < flagged):
                 pace.admit(float(batch.time[-1]), message.frames)
                 if len(receipts) == receipts.maxlen:
                     _delivered(receipts[0])

@@ -1,9 +1,9 @@
 """A feeder through time, as its PMUs report it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import count
+from itertools import count, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +11,11 @@ import numpy as np
 from streamid.arrays import Complexes, Floats, Integers
 from streamid.errors import InputError, suggestion
 from streamid.ingest.frames import Rows
+from streamid_sim.faults import BadData
 from streamid_sim.feeder import Feeder
 from streamid_sim.households import Households
+from streamid_sim.instruments import Instruments
+from streamid_sim.switching import Switching, warmed
 from streamid_sim.wander import STEP_SECONDS, STEPS_PER_DAY, Wander
 
 START = 1_773_619_200
@@ -23,6 +26,9 @@ _SOURCE_SIGMA, _SOURCE_MEMORY = 4e-3, 3000  # per unit and seconds: steps of 8e-
 _SOURCES_APART = 0.1  # each source's own wander, over that which they share
 _BALANCE = 5  # the Dirichlet parameter of the phases' shares of a load: each is a third ± 0.12
 _OFFSET_HZ, _OFFSET_SIGMA_HZ, _OFFSET_MEMORY = 0.02, 0.01, 300
+_WARMING_STEPS = 5 * _STEPS_PER_MINUTE
+_WEATHER_MEMORY, _WEATHER_SHARE, _WARMEST_HOUR = 2 * 86_400, 0.3, 15
+_EXPOSURE = 0.7, 1.3  # each line's share in the day's swing
 
 
 class _Truth(NamedTuple):
@@ -52,6 +58,11 @@ class Simulation:
     """The buses that have no PMU."""
     steady: float = 0.0
     """The share of their load that is constant, at its nominal value."""
+    instruments: Instruments = field(default_factory=Instruments)
+    switchings: tuple[Switching, ...] = ()
+    temperature: float = 0.0
+    """Kelvin, by which the lines swing either way through the day."""
+    bad_data: BadData = field(default_factory=BadData)
 
     def __post_init__(self) -> None:
         buses = self.feeder.buses
@@ -62,11 +73,33 @@ class Simulation:
                 raise InputError(f"{self.feeder.name}: bus {name!r} is a source, and needs a PMU")
         if len(self._metered) < 2:
             raise InputError(f"{self.feeder.name}: two buses at least need a PMU")
+        self.bad_data.check(self.truth.buses)
 
     @cached_property
     def truth(self) -> Feeder:
-        """What the PMUs can know of the feeder."""
-        return self.feeder.seen_from(self._metered)
+        """What the PMUs can know of the feeder, as it is at the end."""
+        return self.truth_at(self.minutes)
+
+    def truth_at(self, minute: float) -> Feeder:
+        return [feeder for since, feeder in self._states if since < minute][-1].seen_from(self._metered)
+
+    @cached_property
+    def gains(self) -> Complexes:
+        """[2, metered buses, phases]"""
+        return self.instruments.gains(self.seed, len(self._metered), self.feeder.phases)
+
+    @cached_property
+    def _states(self) -> list[tuple[float, Feeder]]:
+        """The feeder from each of these minutes on."""
+        states = {-np.inf: (feeder := self.feeder)}
+        for switching in sorted(self.switchings, key=lambda switching: switching.minute):
+            states[switching.minute] = feeder = switching.applied(feeder)
+        for minute, feeder in states.items():
+            if not feeder.is_connected:
+                raise InputError(
+                    f"{feeder.name}: a part is cut off from minute {minute:g} on; close a tie first"
+                )
+        return list(states.items())
 
     @cached_property
     def _metered(self) -> Integers:
@@ -74,6 +107,13 @@ class Simulation:
 
     def frames(self) -> Iterator[Rows]:
         """Every frame, a minute at a time."""
+        return self.bad_data.spoiled(self._frames(), self.truth.buses, self.start, self.seed)
+
+    def means(self) -> Iterator[Rows]:
+        """The mean of each minute's frames, a day at a time, drawn without making the frames."""
+        return self.bad_data.spoiled(self._means(), self.truth.buses, self.start, self.seed)
+
+    def _frames(self) -> Iterator[Rows]:
         rng = np.random.default_rng([self.seed, 1])
         seconds = np.arange(60 * self.frames_per_second) / self.frames_per_second
         step, part = np.divmod(seconds / STEP_SECONDS, 1)
@@ -86,8 +126,7 @@ class Simulation:
                 )
                 yield self._measure(_Truth(day.time[first] + seconds, voltage, current, turn), 1, rng)
 
-    def means(self) -> Iterator[Rows]:
-        """The mean of each minute's frames, a day at a time, drawn without making the frames."""
+    def _means(self) -> Iterator[Rows]:
         rng = np.random.default_rng([self.seed, 2])
         for day in self._days():
             voltage, current = (
@@ -102,7 +141,9 @@ class Simulation:
 
     def settings(self) -> dict[str, Any]:
         """What the feeder's owner would put in the configuration: the sensors, and nothing of the lines."""
-        sensor = {"magnitude_sigma": self.noise, "angle_sigma": self.noise, "transformer_class": 0}
+        known = not self.instruments.field_noise and self.instruments.spread == (1, 1)
+        sensor = {"magnitude_sigma": self.noise, "angle_sigma": self.noise} if known else {}
+        sensor["transformer_class"] = self.instruments.transformer_class
         return {
             "feeder": {
                 "name": self.feeder.name,
@@ -122,7 +163,8 @@ class Simulation:
         rng = np.random.default_rng([self.seed, 0])
         own = np.random.default_rng([self.seed, 5])
         buses, phases, sources = len(self.feeder.buses), self.feeder.phases, len(self.feeder.sources)
-        nodes = self.feeder.by_phase(3 * own.dirichlet([_BALANCE] * 3, buses))
+        nodes = self.feeder.by_phase(shares := 3 * own.dirichlet([_BALANCE] * 3, buses))
+        weather = Wander(np.random.default_rng([self.seed, 9]), _WEATHER_MEMORY)
         steady = self.steady * np.repeat(np.isin(self.feeder.buses, self.hidden), phases)
         apart = Wander(own, _SOURCE_MEMORY, sources)
         households = Households(nodes.demand, rng)
@@ -133,7 +175,9 @@ class Simulation:
         def next_day() -> tuple[np.ndarray, ...]:
             demand = (1 - steady) * households.next_day() + steady * nodes.demand
             level = source.next_day() + _SOURCES_APART * (sources > 1) * apart.next_day()
-            return demand, np.repeat(level, phases, axis=1), frequency.next_day()[:, 0]
+            sun = np.cos(2 * np.pi * (np.arange(STEPS_PER_DAY) / STEPS_PER_DAY - _WARMEST_HOUR / 24))
+            kelvin = self.temperature * (sun + _WEATHER_SHARE * weather.next_day()[:, 0])
+            return demand, np.repeat(level, phases, axis=1), frequency.next_day()[:, 0], kelvin
 
         tomorrow, turned = next_day(), 0.0
         for midnight in count(first - first % STEPS_PER_DAY, STEPS_PER_DAY):
@@ -141,32 +185,48 @@ class Simulation:
                 return
             today, tomorrow = tomorrow, next_day()
             steps = np.arange(max(first, midnight), min(last, midnight + STEPS_PER_DAY) + 1)
-            demand, level, offset = (
+            demand, level, offset, kelvin = (
                 np.concatenate([now, later[:1]])[steps - midnight]
                 for now, later in zip(today, tomorrow, strict=True)
             )
-            held = nodes.source_voltage * (1 + _SOURCE_SIGMA * level)
             gained = 2 * np.pi * STEP_SECONDS * (_OFFSET_HZ + _OFFSET_SIGMA_HZ * offset)
             turn = turned + np.cumsum(gained) - gained
             turned = turn[-1] % (2 * np.pi)
+            flows = [
+                grid.power_flow(demand[part], grid.source_voltage * (1 + _SOURCE_SIGMA * level[part]))
+                for part, grid in self._stretches(steps - first, kelvin, shares)
+            ]
             voltage, current = (
-                values.reshape(-1, buses, phases)[:, self._metered]
-                for values in nodes.power_flow(demand, held)
+                np.concatenate(values).reshape(-1, buses, phases)[:, self._metered]
+                for values in zip(*flows, strict=True)
             )
             yield _Truth(STEP_SECONDS * steps.astype(float), voltage, current, turn)
 
+    def _stretches(self, steps: Integers, kelvin: Floats, shares: Floats) -> Iterator[tuple[slice, Feeder]]:
+        """Those of the steps over which the grid stays the same, and its nodes then."""
+        state = np.searchsorted([minute for minute, _ in self._states], steps / _STEPS_PER_MINUTE) - 1
+        changed = (np.diff(state) > 0) | (bool(self.temperature) & (steps[:-1] % _WARMING_STEPS == 0))
+        exposure = np.random.default_rng([self.seed, 10]).uniform(*_EXPOSURE, self.feeder.admittance.shape)
+        for start, stop in pairwise([0, *(np.flatnonzero(changed) + 1).tolist(), len(steps)]):
+            nodes = self._states[state[start]][1].by_phase(shares)
+            if self.temperature:
+                warm = warmed(nodes.admittance, self.feeder.phases, kelvin[start] * exposure)
+                nodes = replace(nodes, admittance=warm)
+            yield slice(start, stop), nodes
+
     def _measure(self, truth: _Truth, frames: int, rng: np.random.Generator) -> Rows:
-        """Add the paper's noise: Gaussian and white, in magnitude and in angle."""
-        rows = Rows.of_phasors(
-            truth.time, truth.voltage, truth.current, np.full(len(truth.time), frames * 1.0)
-        )
+        """Through the transformers, and then with Gaussian noise in magnitude and in angle."""
+        instruments, rating = self.instruments, self.feeder.rated_current[self._metered]
+        gain = instruments.current_gain(self.gains[1], np.abs(truth.current) / rating[:, None])
+        weight = np.full(len(truth.time), frames * 1.0)
+        rows = Rows.of_phasors(truth.time, self.gains[0] * truth.voltage, gain * truth.current, weight)
         polar = rows.polar
         idle = polar[..., 2::4] == 0
         polar[..., 3::4][idle] = rng.uniform(-np.pi, np.pi, np.count_nonzero(idle))
-        scale = np.ones((len(self.feeder.buses), 4))
-        scale[:, 0], scale[:, 2] = self.feeder.nominal_volts, self.feeder.rated_current
-        scale = np.tile(scale[self._metered], self.feeder.phases)
-        polar += self.noise / np.sqrt(frames) * scale * rng.standard_normal(polar.shape)
+        sigma = instruments.sigma(self.seed, len(rating), self.noise)
+        sigma[:, 0] *= self.feeder.nominal_volts
+        sigma[:, 2] *= rating
+        polar += np.tile(sigma, self.feeder.phases) * instruments.draw(rng, polar.shape, frames)
 
         magnitude, angle = polar[..., 0::2], polar[..., 1::2]
         angle += truth.turn[:, None, None] + np.pi * (magnitude < 0)

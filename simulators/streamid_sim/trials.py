@@ -10,14 +10,17 @@ from msgspec import structs
 
 from streamid.config.loading import parse_config
 from streamid.config.schema import Config
-from streamid.estimation.estimator import Outcome, estimate, posterior_of
+from streamid.estimate import Estimate
+from streamid.estimation.estimator import Outcome, estimate
 from streamid.estimation.evidence import Evidence
 from streamid.estimation.fit import fit
 from streamid.estimation.network import Network
 from streamid.estimation.outlook import expected_error
 from streamid.estimation.posterior import Point, Posterior
+from streamid.estimation.topology import posterior_of
 from streamid.ingest.frames import Rows
-from streamid.pipeline import Pipeline
+from streamid.offline import watch_rows
+from streamid.tracking.watch import Watch
 from streamid.window.rolling import Window
 from streamid_sim.feeder import Feeder
 from streamid_sim.scoring import Score, relative_error, score
@@ -28,28 +31,36 @@ from streamid_sim.simulation import Simulation
 class Trial:
     feeder: Feeder
     config: Config
-    window: Window
+    watch: Watch
 
     @classmethod
     def of(cls, simulation: Simulation, pieces: Iterable[Rows] | None = None, **tables: Any) -> "Trial":
         """From the simulation's minutes, or from pieces made of them. `tables` add to the configuration."""
         config = parse_config(simulation.settings() | tables, simulation.feeder.name)
-        pipeline = Pipeline(config)
-        for rows in simulation.means() if pieces is None else pieces:
-            pipeline.add(rows.frames())
-        pipeline.finish()
-        return cls(simulation.truth, config, pipeline.window)
+        return cls(
+            simulation.truth, config, watch_rows(simulation.means() if pieces is None else pieces, config)[0]
+        )
+
+    @property
+    def window(self) -> Window:
+        return self.watch.window
 
     def configured(self, **tables: Mapping[str, Any]) -> "Trial":
-        """The same data, with these tables of the configuration replaced."""
+        """The same samples, as one epoch, with these tables of the configuration replaced."""
         stated = parse_config(tables, "trial")
         config = structs.replace(self.config, **{name: getattr(stated, name) for name in tables})
-        return Trial(self.feeder, config, self.window)
+        return Trial(self.feeder, config, self.watch)
 
     @cached_property
     def outcome(self) -> Outcome:
         """The estimator is given the window and the configuration, and nothing of the feeder."""
-        return estimate(self.window, self.config)
+        return (
+            self.watch.estimate() if self.config is self.watch.config else estimate(self.window, self.config)
+        )
+
+    @property
+    def estimate(self) -> Estimate:
+        return self.outcome.estimate
 
     @cached_property
     def score(self) -> Score:
@@ -57,7 +68,7 @@ class Trial:
 
     @cached_property
     def posterior(self) -> Posterior:
-        return posterior_of(Evidence(self.window, self.config), self.config)
+        return posterior_of(Evidence(self.window.part(), self.config), self.config)
 
     def informed_fit(self, *, shunts: bool = True) -> Point:
         """The yardstick: a fit that is told which lines, and which shunts, there are."""

@@ -32,6 +32,7 @@ class Drop(IntEnum):
     LATE = 3
     AHEAD = 4
     INCOMPLETE = 5
+    FROZEN = 6
 
     @property
     def label(self) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamid.arrays import Integers
 from streamid.averaging.alignment import NEVER, Drop, Ring, find_slots, line_up
-from streamid.averaging.means import average, bridge_gaps
+from streamid.averaging.means import Coverage, average, bridge_gaps, drop_frozen
 from streamid.averaging.polar import polar_noise
 from streamid.averaging.samples import Samples
 from streamid.config.schema import Bus, Config
@@ -15,6 +15,10 @@ from streamid.ingest.frames import Frames, Rows
 
 LONGEST_GAP_SECONDS = 0.25
 """Loads change little over a gap this short, so it is bridged."""
+_LEAST_ATTENDANCE = 0.25
+"""Of the frames that most buses have in a sample."""
+_LEAST_INSTANTS = 0.2
+"""Of the most frames that any bus has in it."""
 LEAD_SECONDS = 300
 """How far, beyond the wait, a bus may run ahead of most others."""
 
@@ -40,13 +44,14 @@ class Averager:
         cells = math.ceil((2 * window.wait_seconds + LEAD_SECONDS) / window.average_seconds) + 1
         self._ring = Ring.empty(cells, self._slots, self._buses, self._phases)
         self._first_open = NEVER
+        self._last_values = np.zeros((self._buses, 4 * self._phases))
 
         self.received = 0
         self.used = 0
         self.last_frame = np.full(self._buses, np.nan)
         """[buses] The time on the last valid frame to arrive from each bus."""
         self.absences = np.zeros(self._buses, dtype=np.int64)
-        """[buses] Samples that were lost because the bus had no frame in them."""
+        """[buses] Samples in which the bus has no part, for want of frames."""
 
     @property
     def dropped(self) -> Integers:
@@ -114,11 +119,12 @@ class Averager:
         ring = self._ring
         start = float(ring.sample[cell] * self._seconds)
         ring.sample[cell] = NEVER
-        coverage = bridge_gaps(ring.polar[cell], ring.present[cell], ring.weight[cell], self._longest_gap)
+        ring.dropped[Drop.FROZEN] += drop_frozen(ring.polar[cell], ring.present[cell], self._last_values)
+        coverage = self._cover(cell)
         self.used += int(coverage.used.sum())
         ring.dropped[Drop.INCOMPLETE] += coverage.unused
+        self.absences += coverage.used == 0
         if not len(coverage.instants):
-            self.absences += coverage.unused == 0
             return None
         phasor, covariance = average(ring.polar[cell], ring.weight[cell], coverage, self._noise)
         return Samples(
@@ -128,6 +134,19 @@ class Averager:
             phasor=(self._sign * phasor)[None],
             covariance=covariance[None].astype(np.float32),
         )
+
+    def _cover(self, cell: int) -> Coverage:
+        """Longer gaps are bridged only where short ones leave too few instants, as at low frame rates."""
+        polar, present, weight = self._ring.polar[cell], self._ring.present[cell], self._ring.weight[cell]
+        frames = np.count_nonzero(present, axis=0)
+        attending = frames > _LEAST_ATTENDANCE * np.sort(frames)[-self._quorum]
+        attending &= np.count_nonzero(attending) >= self._quorum
+        longest = self._longest_gap if attending.any() else self._slots
+        while True:
+            coverage = bridge_gaps(polar, present, weight * attending.any(), attending, longest)
+            if len(coverage.instants) >= _LEAST_INSTANTS * frames.max() or longest >= self._slots:
+                return coverage if attending.any() else coverage._replace(unused=frames)
+            longest = 2 * longest + 1
 
 
 def compile_kernels() -> None:

@@ -15,13 +15,14 @@ _EXPLANATIONS = {
     Drop.LATE: "their sample had closed; check the clock, or raise window.wait_seconds",
     Drop.AHEAD: "they are far ahead of most buses; check the clock",
     Drop.INCOMPLETE: "another bus has no frame at their instants",
+    Drop.FROZEN: "they repeat the last value while the other buses move; check the PMU",
 }
 
 
 def losses(dropped: Integers, absences: Integers, buses: Sequence[str]) -> Iterator[tuple[str, str]]:
     """A cause and a sentence for each kind of loss, from counts as `Averager` keeps them."""
     if absences.any():
-        yield "absent", f"Samples were lost for want of any usable frame from {_worst(absences, buses)}"
+        yield "absent", f"Samples lack usable frames from {_worst(absences, buses)}"
     for cause in Drop:
         if total := dropped[cause].sum():
             # The buses that lose frames this way are the ones that did report.

@@ -2,7 +2,8 @@
 
 I = Y V holds at each instant, and still holds when all phasors of an instant are turned by one
 angle. It holds for the means only if every bus is averaged over the same instants. So an instant
-counts where each bus has a frame, or a gap short enough to bridge.
+counts where each bus has a frame, or a gap short enough to bridge. A bus that misses most of a sample does
+not attend it at all, and has a mean of zero.
 """
 
 import math
@@ -19,7 +20,7 @@ class Coverage(NamedTuple):
     """Which of a sample's instants count, and what each bus gave to them."""
 
     instants: Integers
-    """The slots at which every bus has a value."""
+    """The slots at which every attending bus has a value."""
     used: Integers
     """[buses] Frames that enter the mean."""
     unused: Integers
@@ -31,7 +32,31 @@ class Coverage(NamedTuple):
 
 
 @kernel
-def bridge_gaps(polar: Floats, present: Flags, weight: Floats, longest: int) -> Coverage:
+def drop_frozen(polar: Floats, present: Flags, last: Floats) -> Integers:
+    """Take out of `present` each frame that repeats a phasor of its bus's last one, while most others move.
+
+    `last` [buses, 4 phases] is kept up to date. Returns the count for each bus.
+    """
+    buses = present.shape[1]
+    dropped, stuck = np.zeros(buses, dtype=np.int64), np.zeros(buses, dtype=np.bool_)
+    for slot in range(len(present)):
+        moving = still = 0
+        for bus in range(buses):
+            stuck[bus] = False
+            if present[slot, bus]:
+                for k in range(0, polar.shape[2], 2):
+                    magnitude, angle = polar[slot, bus, k], polar[slot, bus, k + 1]
+                    stuck[bus] |= magnitude != 0 and magnitude == last[bus, k] and angle == last[bus, k + 1]
+                    last[bus, k], last[bus, k + 1] = magnitude, angle
+                moving, still = moving + (not stuck[bus]), still + stuck[bus]
+        if still and moving > still:
+            present[slot] &= ~stuck
+            dropped += stuck
+    return dropped
+
+
+@kernel
+def bridge_gaps(polar: Floats, present: Flags, weight: Floats, attending: Flags, longest: int) -> Coverage:
     """Fill, in `polar` [slots, buses, 4 phases], each gap between frames at most `longest` slots apart."""
     reported = np.flatnonzero(weight)
     buses = present.shape[1]
@@ -47,7 +72,7 @@ def bridge_gaps(polar: Floats, present: Flags, weight: Floats, longest: int) -> 
             later = after[row + 1, bus] if row + 1 < len(reported) else -1
             after[row, bus] = row if present[reported[row], bus] else later
             first, last = before[row, bus], after[row, bus]
-            if first < 0 or last < 0 or reported[last] - reported[first] > longest:
+            if attending[bus] and (first < 0 or last < 0 or reported[last] - reported[first] > longest):
                 complete[row] = False
 
     share = np.zeros((len(reported), buses))
@@ -55,6 +80,8 @@ def bridge_gaps(polar: Floats, present: Flags, weight: Floats, longest: int) -> 
         if not complete[row]:
             continue
         for bus in range(buses):
+            if not attending[bus]:
+                continue
             first, last = before[row, bus], after[row, bus]
             part = 0.0
             if first != last:
@@ -106,17 +133,17 @@ def average(polar: Floats, weight: Floats, coverage: Coverage, noise: PolarNoise
     mean = np.zeros((channels, buses), dtype=np.complex128)
     power = np.zeros((channels, buses))  # of m²
     twice = np.zeros((channels, buses, 2), dtype=np.complex128)  # of e^2jθ and of m² e^2jθ
-    total = 0.0
+    total, attending = 0.0, np.flatnonzero(coverage.used)
     for slot in coverage.instants:
         reference = 0j
-        for bus in range(buses):
+        for bus in attending:
             for channel in range(channels):
                 unit[channel, bus] = _unit(polar[slot, bus, 2 * channel + 1])
             reference += unit[0, bus]
         back = _unit(-math.atan2(reference.imag, reference.real))
         total += weight[slot]
         for channel in range(channels):
-            for bus in range(buses):
+            for bus in attending:
                 magnitude, direction = polar[slot, bus, 2 * channel], unit[channel, bus] * back
                 doubled = weight[slot] * direction * direction
                 mean[channel, bus] += weight[slot] * magnitude * direction
@@ -124,10 +151,10 @@ def average(polar: Floats, weight: Floats, coverage: Coverage, noise: PolarNoise
                 twice[channel, bus, 0] += doubled
                 twice[channel, bus, 1] += magnitude * magnitude * doubled
 
-    covariance = np.empty((channels, buses, 2, 3))
+    covariance = np.zeros((channels, buses, 2, 3))
     for channel in range(channels):
         kind = channel % 2
-        for bus in range(buses):
+        for bus in attending:
             mean[channel, bus] *= noise.gain[kind, bus] / total
             scale = coverage.noise_weight[bus] / total**3 / 2
             for cause in range(2):

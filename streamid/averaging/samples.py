@@ -22,7 +22,7 @@ class Samples:
     frames: Floats
     """[samples] How many instants were averaged."""
     count: NDArray[np.int32]
-    """[samples, buses] How many of them the bus's channels measured; the rest were bridged."""
+    """[samples, buses] How many of them the bus measured; the rest were bridged. 0 where it has no mean."""
     phasor: Complexes
     """[samples, 2 phases, buses] Volts and amperes, of each phase in turn."""
     covariance: NDArray[np.float32]
@@ -41,6 +41,17 @@ class Samples:
     def __setitem__(self, rows: slice | Integers, samples: "Samples") -> None:
         for column, values in zip(self._columns(), samples._columns(), strict=True):
             column[rows] = values
+
+    def among(self, buses: Integers) -> "Samples":
+        if len(buses) == self.count.shape[1]:
+            return self
+        return Samples(
+            self.span,
+            self.frames,
+            self.count[:, buses],
+            self.phasor[:, :, buses],
+            self.covariance[:, :, buses],
+        )
 
     def steps(self) -> "Samples":
         """The change from each sample to the next, which obeys I = Y V too."""
@@ -71,6 +82,6 @@ class Samples:
         return cls(*map(np.concatenate, zip(*(part._columns() for part in parts), strict=True)))
 
 
-def total_covariance(by_cause: Floats, magnitude_sigma: Floats) -> Floats:
-    """[..., 2, 3] to [..., 3], given the noise of one frame's magnitude in volts or amperes."""
-    return magnitude_sigma[..., None] ** 2 * by_cause[..., MAGNITUDE, :] + by_cause[..., ANGLE, :]
+def total_covariance(by_cause: Floats, weights: Floats) -> Floats:
+    """[..., 2, 3] to [..., 3], given the weight [..., 2] of each cause, as `Channels.weights` has it."""
+    return np.asarray(np.sum(weights[..., None] * by_cause, axis=-2))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from math import isclose
 
 from streamid.config.prior_rules import contradictions, cut_off, named_buses
-from streamid.config.schema import Config, Estimator, Sensors
+from streamid.config.schema import Config, Estimator
 from streamid.errors import Fault, suggestion
 
 MOST_SAMPLES = 1_000_000
@@ -74,13 +74,3 @@ def unknown_buses(config: Config) -> Iterator[Fault]:
 def _unsupported(config: Config) -> Iterator[Fault]:
     if config.estimator.backend == "gpu":
         yield Fault("estimator.backend", '"gpu" is not supported yet; use "auto" or "cpu"')
-    yield from _real_transformers(config.sensors, "sensors")
-    for number, bus in enumerate(config.buses, 1):
-        yield from _real_transformers(bus.sensors, f"bus[{number}].sensors")
-
-
-def _real_transformers(sensors: Sensors, key: str) -> Iterator[Fault]:
-    for kind, sensor in (("voltage", sensors.voltage), ("current", sensors.current)):
-        if sensor.transformer_class:
-            message = f"class {sensor.transformer_class:g} is not supported yet; only 0, an ideal transformer"
-            yield Fault(f"{key}.{kind}.transformer_class", message)

@@ -1,6 +1,6 @@
 """The keys of the configuration, with their types, ranges and defaults. See docs/configuration.md."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
@@ -196,6 +196,27 @@ class Config(Table, frozen=True):
         """With a table for each of these buses, in this order, and for no other."""
         tables = dict(zip(self.bus_names, self.buses, strict=True))
         return replace(self, buses=tuple(tables.get(name) or Bus(name) for name in names))
+
+    def without(self, names: Set[str]) -> "Config":
+        """Without these buses, and without the records that name any of them."""
+        if not names:
+            return self
+        prior = self.prior
+        cables = (
+            replace(c, lines=c.lines and tuple(filter(names.isdisjoint, c.lines))) for c in prior.cables
+        )
+        prior = replace(
+            prior,
+            lines=tuple(line for line in prior.lines if names.isdisjoint(line.pair)),
+            absent=tuple(line for line in prior.absent if names.isdisjoint(line.pair)),
+            ratios=tuple(ratio for ratio in prior.ratios if names.isdisjoint([*ratio.line, *ratio.other])),
+            cables=tuple(cables),
+            no_other_lines=False,
+        )
+        feeder = replace(self.feeder, source=tuple(bus for bus in self.feeder.sources if bus not in names))
+        return replace(
+            self, feeder=feeder, prior=prior, buses=tuple(b for b in self.buses if b.name not in names)
+        )
 
     @property
     def frame_rate(self) -> float:

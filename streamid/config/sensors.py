@@ -1,14 +1,14 @@
-"""What is stated about each channel, as arrays."""
+"""What is known of each channel, as arrays."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from streamid.arrays import Floats
+from streamid.arrays import Flags, Floats
 from streamid.config.schema import Config
 
 PAPER_SIGMA = 1e-4
-"""The noise assumed where none is stated: that of the paper's µPMUs."""
+"""The noise expected where none is stated, until it has been learned: that of the paper's µPMUs."""
 
 
 @dataclass(frozen=True)
@@ -23,23 +23,35 @@ class Channels:
     """Volts line to neutral, and amperes; NaN where it is not stated."""
     sign: Floats
     """−1 for a current sensor that counts out of the grid; otherwise 1."""
+    transformer_class: Floats
+    """NaN where it is not stated."""
+    stated: Flags
+    """[2, buses, 2] Whether the noise of the magnitude, and of the angle, is stated."""
+    learned: Floats | float = 1.0
+    """[2, buses, 2] Factors on those two variances."""
 
     @classmethod
     def of(cls, config: Config) -> "Channels":
         def stated(key: str) -> Floats:
-            return np.array(
-                [
-                    [
-                        getattr(getattr(bus.sensors, kind), key)
-                        or getattr(getattr(config.sensors, kind), key)
-                        or PAPER_SIGMA
-                        for bus in config.buses
-                    ]
-                    for kind in ("voltage", "current")
-                ]
+            own, shared = (
+                np.array(
+                    [[getattr(getattr(t, kind), key) for t in tables] for kind in ("voltage", "current")],
+                    float,
+                )
+                for tables in ([bus.sensors for bus in config.buses], [config.sensors])
             )
+            return np.where(np.isnan(own), shared, own)
 
         volts = (config.feeder.nominal_kv or np.nan) * 1000 / np.sqrt(3)
         rating = np.column_stack([(volts, bus.rated_current or np.nan) for bus in config.buses])
         sign = np.column_stack([(1.0, -1 if bus.current_direction == "load" else 1) for bus in config.buses])
-        return cls(stated("magnitude_sigma"), stated("angle_sigma"), rating, sign)
+        sigma = np.stack([stated("magnitude_sigma"), stated("angle_sigma")], axis=-1)
+        known, sigma = ~np.isnan(sigma), np.nan_to_num(sigma, nan=PAPER_SIGMA)
+        known[1, :, 0] &= ~np.isnan(rating[1])  # a share of an unknown rating says nothing
+        return cls(sigma[..., 0], sigma[..., 1], rating, sign, stated("transformer_class"), known)
+
+    def weights(self, rating: Floats) -> Floats:
+        """[2, buses, 2] Of the two causes in a sample's covariance."""
+        return np.asarray(
+            self.learned * np.stack([(self.magnitude_sigma * rating) ** 2, np.ones(rating.shape)], axis=-1)
+        )

@@ -6,7 +6,7 @@ A vector over k branches is [2k], as re₀, im₀, re₁, im₁, …, and a matr
 import numpy as np
 
 from streamid.arrays import Array, Complexes, Floats, namespace
-from streamid.linalg import invert_symmetric, solve_symmetric
+from streamid.linalg import cholesky, invert_symmetric, invert_triangular, solve_symmetric
 
 _RIDGE = 1e-12
 
@@ -87,6 +87,15 @@ def solve(information: Array, slope: Array, damping: float = 0.0) -> Array:
 def invert(information: Array) -> Array:
     scaled, scale = _equilibrate(information, 0.0)
     return invert_symmetric(scaled) * scale[:, None] * scale[None, :]
+
+
+def inverse_root(information: Array) -> Array:
+    """R with R Rᵀ the inverse, under the least ridge that rounding allows."""
+    for ridge in np.geomspace(1e-15, 1e3, 10):
+        scaled, scale = _equilibrate(information, float(ridge) - _RIDGE)
+        if (root := cholesky(scaled)) is not None:
+            return invert_triangular(root) * scale[:, None]
+    return namespace(information).zeros_like(information)  # a wild trial network, which will be refused
 
 
 def as_real(rows: Array) -> Array:

@@ -14,6 +14,7 @@ FALSE_ALARM = 1e-9
 """For each test of one estimate. The daemon makes 100,000 estimates a year."""
 _NOISE_ALLOWANCE = 1.25
 """No datasheet gives a sigma to better than a tenth."""
+_EPOCH_ALLOWANCE = 2.0
 _PATTERN_ALLOWANCE = 1.05
 
 
@@ -40,6 +41,15 @@ def exceeds_noise(point: Point) -> bool:
     return bool(point.likelihood.value > limit)
 
 
+def epoch_fits(point: Point, epoch: int) -> bool:
+    """For any but the anchor, whose noise it has been given."""
+    likelihood = point.likelihoods[epoch]
+    limit = _EPOCH_ALLOWANCE * chdtri(likelihood.observations.equations, FALSE_ALARM)
+    return bool(
+        likelihood.value < limit * max(point.likelihood.value / point.posterior.observations.equations, 1)
+    )
+
+
 def impedance_sigma(admittance: Complexes, covariance: Floats) -> Floats:
     """[k, 2] Of R and X in ohms, from the covariance [k, 2, 2] of each admittance."""
     jacobian = product_blocks(-1 / admittance**2)
@@ -53,10 +63,10 @@ def _is_patterned(point: Point, sources: Integers) -> bool:
     the residuals on the loads explains only its share by degrees of freedom. The test compares with
     the residuals that are left, so noise that is overstated cannot hide a wrong model from it.
     """
-    observations = point.posterior.observations
+    observations = point.likelihood.observations
     device, xp, levels = observations.device, observations.device.xp, observations.levels
     # Denoised, because measured currents share their noise with the residuals.
-    to_currents = point.network.grounded_matrix()[:, levels.loaded_buses(sources[:1])]
+    to_currents = point.likelihood.network.grounded_matrix()[:, levels.loaded_buses(sources[:1])]
     voltage = point.likelihood.denoised
     # The rotation has left nothing of the imaginary part but a function of the noise.
     common = xp.real(xp.sum(voltage[:, :-1], axis=1, keepdims=True) / observations.buses - voltage[:, -1:])
@@ -75,7 +85,7 @@ def _is_patterned(point: Point, sources: Integers) -> bool:
     inside = 2 * observations.buses * count
     outside = observations.equations - inside
     # Below a hundredth of the stated noise, what is left is rounding, and may have any pattern.
-    variance = max((point.likelihood.value - explained) / outside, 1e-4)
+    variance = max((point.likelihood.value - explained) / outside, 1.0 if observations.drifts else 1e-4)
     # Shunts too weak for their penalty are left in the residuals by design.
     unmodelled = 2 * point.posterior.prior.penalty * point.dispersion
     return bool(

@@ -1,16 +1,18 @@
-"""Sets of k vectors over the buses and ground, along which the likelihood is differentiated.
+"""Sets of k changes of Y, each b cᵀ for two vectors over the buses and ground. For a branch, b is c.
 
 A branch's vector has two entries, so its products are differences of rows, and cost n times less than
 those of a vector in general.
 """
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from streamid.arrays import Array, Device, Integers, namespace
 
 
-class Directions(Protocol):
-    def conjugate(self) -> "Directions": ...
+class Side(Protocol):
+    """k vectors."""
+
+    def conjugate(self) -> "Side": ...
 
     def dot(self, matrix: Array) -> Array:
         """[k, columns] Bᵀ M."""
@@ -19,7 +21,33 @@ class Directions(Protocol):
         """[k] bᴴ M b, or else bᵀ M b."""
 
 
-class Branches:
+class Directions(Protocol):
+    @property
+    def outputs(self) -> Side:
+        """b: where the current goes."""
+
+    @property
+    def inputs(self) -> Side:
+        """c: the voltages that drive it."""
+
+    def slopes(self, pull: Array) -> Array:
+        """[k] cᴴ P conj(b)."""
+
+
+class _Symmetric(Side):
+    @property
+    def outputs(self) -> Side:
+        return self
+
+    @property
+    def inputs(self) -> Side:
+        return self
+
+    def slopes(self, pull: Array) -> Array:
+        return self.conjugate().form(pull, hermitian=False)
+
+
+class Branches(_Symmetric):
     """Incidence vectors: 1 at each branch's first end, and −1 at its second."""
 
     def __init__(self, ends: Integers, device: Device) -> None:
@@ -39,17 +67,26 @@ class Branches:
         return (aa - ab) - (ba - bb)
 
 
-class Vectors:
+class Vectors(_Symmetric):
     def __init__(self, rows: Array) -> None:
         """[k, buses + 1] Complex, on the device."""
-        self._rows, self._xp = rows, namespace(rows)
+        self.rows, self._xp = rows, namespace(rows)
 
     def conjugate(self) -> "Vectors":
-        return Vectors(self._xp.conj(self._rows))
+        return Vectors(self._xp.conj(self.rows))
 
     def dot(self, matrix: Array) -> Array:
-        return self._rows @ matrix
+        return self.rows @ matrix
 
     def form(self, matrix: Array, *, hermitian: bool) -> Array:
-        left = self._xp.conj(self._rows) if hermitian else self._rows
-        return self._xp.sum((left @ matrix) * self._rows, axis=1)
+        left = self._xp.conj(self.rows) if hermitian else self.rows
+        return self._xp.sum((left @ matrix) * self.rows, axis=1)
+
+
+class Dyads(NamedTuple):
+    outputs: Vectors
+    inputs: Vectors
+
+    def slopes(self, pull: Array) -> Array:
+        products = self.inputs.conjugate().dot(pull) * self.outputs.conjugate().rows
+        return namespace(pull).sum(products, axis=1)

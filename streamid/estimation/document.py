@@ -10,10 +10,25 @@ from scipy.sparse.csgraph import depth_first_order
 
 from streamid.arrays import Integers
 from streamid.config.schema import Config
-from streamid.estimate import Admittance, Estimate, Impedance, Line, Note, Outlook, Reason, Shunt, Solve, Span
+from streamid.estimate import (
+    Admittance,
+    Channel,
+    Estimate,
+    Impedance,
+    Line,
+    Note,
+    Outlook,
+    Reason,
+    Sensor,
+    Shunt,
+    Solve,
+    Span,
+)
 from streamid.estimation.diagnosis import impedance_sigma
 from streamid.estimation.evidence import Evidence
+from streamid.estimation.history import History
 from streamid.estimation.model import Model
+from streamid.estimation.posterior import Point
 from streamid.estimation.sequences import NEGATIVE, POSITIVE, ZERO, phase_matrix
 from streamid.estimation.verdict import Judgement
 
@@ -32,9 +47,13 @@ class Draft:
     notes: Sequence[Note]
     unmetered_load: tuple[str, ...]
     outlook: Outlook | None
+    calibrated: Point
+    """The fit that gives the transformers' errors."""
+    swing: float
+    """Of the resistances with temperature, as a share."""
 
 
-def document(draft: Draft, evidence: Evidence, config: Config) -> Estimate:
+def document(draft: Draft, evidence: Evidence, history: History, config: Config) -> Estimate:
     model, summary = draft.models[POSITIVE], evidence.summary
     if not all(
         np.isfinite([m.objective, m.point.cost, m.covariance.sum()]).all() for m in draft.models.values()
@@ -54,7 +73,7 @@ def document(draft: Draft, evidence: Evidence, config: Config) -> Estimate:
         nominal_kv=config.feeder.nominal_kv or float(f"{evidence.levels.nominal_volts * 3**0.5 / 1000:.3g}"),
         verdict=verdict,
         misfit=model.point.misfit,
-        window=Span(start=start, end=end, samples=summary.samples),
+        window=history.span or Span(start=start, end=end, samples=summary.samples),
         buses=names,
         admittance=tables[POSITIVE],
         admittance_zero=tables.get(ZERO),
@@ -62,6 +81,8 @@ def document(draft: Draft, evidence: Evidence, config: Config) -> Estimate:
         admittance_phase=phases,
         lines=_lines(draft, int(np.searchsorted(draft.buses, evidence.sources[0])), names),
         shunts=_shunts(model, names),
+        sensors=_sensors(draft.calibrated, evidence, config),
+        left_out=history.left_out,
         reasons=reasons,
         notes=tuple(draft.notes),
         unmetered_load=draft.unmetered_load,
@@ -74,7 +95,7 @@ def document(draft: Draft, evidence: Evidence, config: Config) -> Estimate:
             objective=model.objective,
         ),
         outlook=draft.outlook,
-        events=(),
+        events=history.events,
     )
 
 
@@ -84,7 +105,7 @@ def _lines(draft: Draft, source: int, buses: tuple[str, ...]) -> tuple[Line, ...
     listed = network.without(np.setdiff1d(np.arange(len(network)), list(draft.certainty)))
     walk = depth_first_order(coo_array(listed.joined), source)[0]
     rank = np.argsort(np.concatenate([walk, np.setdiff1d(np.arange(network.buses), walk)]))
-    impedances = {sequence: _impedances(model) for sequence, model in draft.models.items()}
+    impedances = {sequence: _impedances(model, draft.swing) for sequence, model in draft.models.items()}
     beside_both, unmetered = listed.joined.astype(float) @ listed.joined, set(draft.unmetered_load)
     lines = {}
     for branch, certainty in draft.certainty.items():
@@ -105,14 +126,15 @@ def _lines(draft: Draft, source: int, buses: tuple[str, ...]) -> tuple[Line, ...
     return tuple(lines[place] for place in sorted(lines))
 
 
-def _impedances(model: Model) -> dict[tuple[int, int], Impedance]:
+def _impedances(model: Model, swing: float) -> dict[tuple[int, int], Impedance]:
     lines = model.network.lines
     admittance = model.network.admittance[lines]
-    sigmas = impedance_sigma(admittance, model.covariance[lines]).tolist()
+    sigmas = impedance_sigma(admittance, model.covariance[lines])
+    sigmas[:, 0] = np.hypot(sigmas[:, 0], swing * (1 / admittance).real)
     return {
         (a, b): Impedance(r_ohm=ohms.real, x_ohm=ohms.imag, r_sigma=sigma[0], x_sigma=sigma[1])
         for (a, b), ohms, sigma in zip(
-            model.network.ends[lines].tolist(), (1 / admittance).tolist(), sigmas, strict=True
+            model.network.ends[lines].tolist(), (1 / admittance).tolist(), sigmas.tolist(), strict=True
         )
     }
 
@@ -129,4 +151,34 @@ def _shunts(model: Model, buses: tuple[str, ...]) -> tuple[Shunt, ...]:
             b_sigma=float(sigma[branch, 1]),
         )
         for branch in sorted(network.shunts, key=lambda branch: network.ends[branch, 0])
+    )
+
+
+def _sensors(point: Point, evidence: Evidence, config: Config) -> tuple[Sensor, ...]:
+    channels, factors = evidence.channels, point.network.calibration
+    gain = np.ones((config.feeder.phases, *channels.sign.shape)) / (1 + 0j if factors is None else factors)
+    sigma = point.factor_sigma
+    if evened := evidence.phase_gains:
+        gain, sigma = gain / evened.factors, np.hypot(sigma, evened.sigma)
+    noise = np.sqrt(channels.weights(evidence.levels.rating))
+    columns = {
+        "ratio_error": np.abs(gain) - 1,
+        "ratio_sigma": sigma[..., 0],
+        "phase_error": np.angle(gain),
+        "phase_sigma": sigma[..., 1],
+        "transformer_class": point.posterior.prior.transformers.classes * np.sqrt(config.feeder.phases),
+        "magnitude_noise": noise[..., 0],
+        "angle_noise": noise[..., 1] * channels.angle_sigma,
+    }
+
+    table = np.stack(np.broadcast_arrays(*columns.values()), axis=-1).transpose(2, 0, 1, 3).tolist()
+    phases = ("a", "b", "c") if config.feeder.phases == 3 else (None,)
+
+    def channel(values: list[float]) -> Channel:
+        return Channel(**dict(zip(columns, values, strict=True)))
+
+    return tuple(
+        Sensor(bus=name, phase=phase, voltage=channel(voltage), current=channel(current))
+        for name, by_phase in zip(config.bus_names, table, strict=True)
+        for phase, (voltage, current) in zip(phases, by_phase, strict=True)
     )

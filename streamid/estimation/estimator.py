@@ -1,35 +1,36 @@
-"""Window in, estimate out.
+"""A history of samples in, an estimate out.
 
-The positive sequence gives the topology. Records of values are then held against the data and added, and
-the other sequences are fitted on the same lines. The paper's methods start from that result.
+The positive sequence of the longest epoch gives the topology. The other epochs then join the fit, records of
+values are held against the data and added, and the other sequences are fitted on the same lines. The paper's
+methods start from that result.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from streamid.config.schema import Config
-from streamid.estimate import Estimate, Note, Reason
-from streamid.estimation import verdict
+from streamid.estimate import Estimate, Note
+from streamid.estimation import sensor_findings, verdict
+from streamid.estimation.anchoring import anchored, joined
 from streamid.estimation.dense.methods import check_support, densely
-from streamid.estimation.diagnosis import exceeds_noise
+from streamid.estimation.diagnosis import epoch_fits, exceeds_noise
 from streamid.estimation.document import Draft, document
+from streamid.estimation.epochs import Union
 from streamid.estimation.evidence import Evidence
 from streamid.estimation.fit import Fit, fit, polish
+from streamid.estimation.history import Epoch, History
 from streamid.estimation.model import Model
 from streamid.estimation.network import Network
 from streamid.estimation.other_sequences import fit_other_sequence, lines_differ
 from streamid.estimation.outlook import outlook
-from streamid.estimation.posterior import Posterior
-from streamid.estimation.prior import Prior
+from streamid.estimation.posterior import Point
 from streamid.estimation.records import Knowledge, Record, terms_of
-from streamid.estimation.search import Solution, better_of, search_cold, search_from
 from streamid.estimation.sequences import NEGATIVE, POSITIVE, ZERO
+from streamid.estimation.topology import posterior_of
 from streamid.estimation.vetting import vet
 from streamid.window.rolling import Window
 
-_STALE_MISFIT = 2
 _PARTS = {ZERO: " of the zero sequence", NEGATIVE: " of the negative sequence"}
 
 
@@ -37,116 +38,132 @@ _PARTS = {ZERO: " of the zero sequence", NEGATIVE: " of the negative sequence"}
 class Outcome:
     estimate: Estimate
     network: Network
-    """The warm start for the next estimate."""
+    """The anchor's: the warm start for the next estimate."""
     model: Model
     """Of the positive sequence, among the estimate's buses."""
+    evidence: Evidence
+    union: Union
+    fitted: Network
+    """Of that union."""
+    swing: float
 
 
-def posterior_of(evidence: Evidence, config: Config, sequence: int = POSITIVE) -> Posterior:
-    observations = evidence.cleaned(sequence)
-    # Without the means, the data say next to nothing of shunts.
-    prior = replace(Prior.vague(observations.levels), has_shunts=not evidence.unmetered)
-    prior = Knowledge(config.prior, config.bus_names).informed(prior)
-    return Posterior(observations.centred() if config.estimator.centring else observations, prior)
+@dataclass(frozen=True)
+class _Default:
+    draft: Draft
+    records: list[Record]
+    """Those of values that it has used."""
+    evidence: Evidence
+    union: Union
+    fitted: Network
 
 
-def estimate(window: Window, config: Config, warm_start: Network | None = None) -> Outcome:
-    """It runs on the window's device. Raises InputError if the configured method cannot use the window."""
-    evidence = Evidence(window, config)
+def estimate(data: History | Window, config: Config, warm_start: Network | None = None) -> Outcome:
+    """A window is taken as one clean epoch. Raises InputError if the method cannot use the data."""
+    history = History(Epoch(data.part())) if isinstance(data, Window) else data
+    evidence = Evidence(history.anchor.source, config)
     if config.estimator.is_dense:
         check_support(evidence, config)
-    draft, records = _by_default(evidence, config, warm_start)
-    found = draft.models[POSITIVE].network
-    if _shows_a_weak_coupling(draft, evidence):
-        evidence.untransposed = True
-        draft, records = _by_default(evidence, config, found)
-    if config.estimator.is_dense:
-        draft = densely(draft, records, evidence, config)
-    return Outcome(document(draft, evidence, config), found, draft.models[POSITIVE])
+    found = _by_default(evidence, history, config, warm_start)
+    if _shows_a_weak_coupling(found, evidence):
+        evidence = Evidence(history.anchor.source, config, coupled=True)
+        found = _by_default(evidence, history, config, found.union.anchor.network)
+    evidence = found.evidence
+    draft = (
+        densely(found.draft, found.records, evidence, config) if config.estimator.is_dense else found.draft
+    )
+    result, anchor = document(draft, evidence, history, config), found.union.anchor.network
+    return Outcome(result, anchor, draft.models[POSITIVE], evidence, found.union, found.fitted, draft.swing)
 
 
-def _by_default(evidence: Evidence, config: Config, start: Network | None) -> tuple[Draft, list[Record]]:
-    """With the records of values that it has used."""
+def _by_default(evidence: Evidence, history: History, config: Config, start: Network | None) -> _Default:
     sources, names = evidence.sources, config.bus_names
-    solution, findings = _search(evidence, config, start)
-    found = solution.point
+    first = anchored(evidence, history, config, start)
+    evidence, solution, findings, anchor = (
+        first.evidence,
+        first.solution,
+        first.findings,
+        first.solution.point,
+    )
+    epochs, union, best = joined(first, history)
+    present = history.present if any(e.switches == history.present for e in epochs) else union.switches
+    fitted = best.point.network
 
-    trusted, notes = vet(Knowledge(config.prior, names), found, certain=not (findings or evidence.unmetered))
+    trusted, notes = vet(
+        Knowledge(config.prior, names), best.point, certain=not (findings or evidence.unmetered)
+    )
     if trusted:
-        informed = found.posterior.with_terms(terms_of(trusted, found.network))
-        solution = replace(solution, fit=polish(fit(informed.at(found.network))))
-        findings = verdict.findings(solution, sources, names)
+        best = polish(fit(best.point.posterior.with_terms(terms_of(trusted, fitted)).at(fitted)))
+        if not epochs:
+            findings = verdict.findings(replace(solution, fit=best), sources, names)
+    if present != history.present or not all(epoch_fits(best.point, k + 1) for k in range(len(epochs))):
+        findings.append(verdict.states_disagree())
 
-    fits = {POSITIVE: solution.fit}
+    service = union.service(present) if epochs else None
+    models = {POSITIVE: Model.of(_final(best, evidence, config, POSITIVE), service)}
     for sequence in evidence.other_sequences:
-        fits[sequence] = fit_other_sequence(posterior_of(evidence, config, sequence), found)
-        findings += verdict.contradictions(fits[sequence].point, sources, names, _PARTS[sequence])
-    if ZERO in fits:
-        findings += verdict.undetermined(fits[ZERO].point, names, _PARTS[ZERO])
+        other = fit_other_sequence(posterior_of(evidence, config, sequence, anchor), anchor)
+        findings += verdict.contradictions(other.point, sources, names, _PARTS[sequence])
+        findings += verdict.undetermined(other.point, names, _PARTS[ZERO]) if sequence == ZERO else ()
+        others = tuple((evidence.alike(epoch, sequence), epoch.switches) for epoch in epochs)
+        alike = Union(other.point, union.switches, others)
+        other = fit(alike.start()) if present != union.switches else _final(other, evidence, config, sequence)
+        models[sequence] = Model.of(other, alike.service(present) if present != union.switches else None)
 
-    unmetered = tuple(names[bus] for bus in evidence.near_unmetered_load(found))
+    unmetered = tuple(names[bus] for bus in evidence.near_unmetered_load(anchor))
     findings += [verdict.unmetered_load(unmetered)] if unmetered else []
     findings += [verdict.untransposed_lines()] if evidence.untransposed else []
+    of_sensors, sensor_notes = sensor_findings.report(evidence, anchor, first.swing, names)
 
-    models = {sequence: Model.of(_final(fits[sequence], evidence, config, sequence)) for sequence in fits}
+    lines, shown = anchor.network.ends[anchor.network.lines].tolist(), models[POSITIVE].network
+    certainty = dict(zip(map(tuple, lines), solution.standing.certainty.tolist(), strict=True))
     draft = Draft(
         buses=np.arange(len(names)),
         models=models,
-        certainty=dict(zip(found.network.lines.tolist(), solution.standing.certainty.tolist(), strict=True)),
-        findings=findings,
-        notes=[*notes, *_omissions(evidence, config)],
+        certainty={
+            line: certainty.get(tuple(shown.ends[line].tolist()), 1.0) for line in shown.lines.tolist()
+        },
+        findings=[*history.findings, *of_sensors, *findings],
+        notes=[*history.notes, *sensor_notes, *notes, *_omissions(evidence, best.point, config)],
         unmetered_load=unmetered,
-        outlook=outlook(models[POSITIVE].point, config),
+        outlook=outlook(models[POSITIVE], config),
+        calibrated=best.point,
+        swing=first.swing,
     )
-    return draft, trusted
+    return _Default(draft, trusted, evidence, union, fitted if epochs else union.anchor.network)
 
 
-def _search(evidence: Evidence, config: Config, start: Network | None) -> tuple[Solution, list[Reason]]:
-    posterior, sources, names = posterior_of(evidence, config), evidence.sources, config.bus_names
-    searches = [partial(search_cold, posterior, sources)]
-    if start is not None:
-        # After a change in the grid, the way from the old topology is longer than that from none.
-        point = posterior.with_free_shunts(start)
-        searches.insert(point.misfit > _STALE_MISFIT, partial(search_from, point))
-    # A start from early, poor data must not hold the search in a local minimum for ever.
-    solutions = []
-    for search in searches:
-        solutions.append(search())
-        if not verdict.findings(solutions[-1], sources, names):
-            return solutions[-1], []
-    best = better_of(posterior, *solutions)
-    return best, verdict.findings(best, sources, names)
-
-
-def _shows_a_weak_coupling(draft: Draft, evidence: Evidence) -> bool:
-    if evidence.unmetered or evidence.untransposed or NEGATIVE not in draft.models:
+def _shows_a_weak_coupling(found: _Default, evidence: Evidence) -> bool:
+    models = found.draft.models
+    if evidence.unmetered or evidence.coupled or NEGATIVE not in models:
         return False
-    positive, negative = draft.models[POSITIVE].point, draft.models[NEGATIVE].point
-    return not exceeds_noise(positive) and lines_differ(positive, negative)
+    return not exceeds_noise(found.union.anchor) and lines_differ(found.union.anchor, models[NEGATIVE].point)
 
 
 def _final(pooled: Fit, evidence: Evidence, config: Config, sequence: int) -> Fit:
     """With each sample's own covariance, if that is asked for."""
-    if (
-        config.estimator.covariance == "pooled"
-        or config.estimator.is_dense
-        or not evidence.keeps_samples_apart
-    ):
+    estimator = config.estimator
+    if estimator.covariance == "pooled" or estimator.is_dense or not _can_be_exact(evidence, pooled.point):
         return pooled
     posterior = replace(pooled.point.posterior, observations=evidence.sample_by_sample(sequence))
     return fit(posterior.at(pooled.point.network))
 
 
-def _omissions(evidence: Evidence, config: Config) -> list[Note]:
+def _can_be_exact(evidence: Evidence, point: Point) -> bool:
+    return evidence.keeps_samples_apart and not point.posterior.others and point.network.calibration is None
+
+
+def _omissions(evidence: Evidence, point: Point, config: Config) -> list[Note]:
     notes = []
     if config.feeder.phases == 3 and ZERO not in evidence.other_sequences:
         message = (
             "No current of the zero sequence has flowed, so its impedances and the phase matrix are unknown."
         )
         notes.append(Note(code="no_zero_sequence", subject="admittance_zero", message=message))
-    if config.estimator.covariance == "exact" and not evidence.keeps_samples_apart:
+    if config.estimator.covariance == "exact" and not _can_be_exact(evidence, point):
         message = (
-            "The covariances are pooled, since unmetered load or coupled sequences make the samples be mixed."
+            "The covariances are pooled. Each sample's own needs ideal transformers, and no unmetered load, "
+            "coupled sequences, drift, switching or sensor that was out."
         )
         notes.append(Note(code="covariance_pooled", subject="estimator.covariance", message=message))
     return notes

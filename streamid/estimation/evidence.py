@@ -1,4 +1,4 @@
-"""Turns the window into observations that obey I = Y V, whatever stands in the way.
+"""Turns an epoch's samples into observations that obey I = Y V, whatever stands in the way.
 
 What stands in the way is found from the data, by tests that need no topology.
 """
@@ -8,45 +8,60 @@ from functools import cached_property
 
 import numpy as np
 
-from streamid.arrays import Integers, to_host
-from streamid.averaging.samples import CURRENT, VOLTAGE
+from streamid.arrays import Complexes, Flags, Integers
+from streamid.averaging.samples import CURRENT, VOLTAGE, Samples
 from streamid.config.schema import Config
 from streamid.config.sensors import Channels
 from streamid.estimation import sequences
+from streamid.estimation.calibration import USUAL_CLASS
+from streamid.estimation.history import Epoch, Source
+from streamid.estimation.noise import LearnedNoise, learn_noise
 from streamid.estimation.observations import Levels, Observations
+from streamid.estimation.phase_gains import PhaseGains
 from streamid.estimation.posterior import Point
 from streamid.estimation.prior import Prior
-from streamid.estimation.sequences import NEGATIVE, POSITIVE, ZERO
+from streamid.estimation.regulators import has_taps
+from streamid.estimation.response import LEAST_FREEDOM, Gains, Response
+from streamid.estimation.sequences import NEGATIVE, POSITIVE
 from streamid.estimation.unmetered import buses_near_unmetered_load, has_unmetered_load, instrumented
-from streamid.window.rolling import Window
-from streamid.window.summary import Summary
+from streamid.window.summary import Summary, tabulate
 
 _SECOND_SOURCE = 0.2
 """Of the first one's active current."""
+_LOOKS = 10
+"""A drift counts as if an epoch had seen it only this many times, independently."""
+_LEAK = 5e-3
+"""The share of one sequence that transformers may put into another, once the phases are evened out."""
+_BLIND = np.array([[10.0], [1e4]])
+"""The noise of a channel that is out: over the largest voltage, and over the largest current."""
 
 
 class Evidence:
     """Observations are asked for by sequence. One phase counts as the positive sequence."""
 
-    def __init__(self, window: Window, config: Config) -> None:
-        self._window, self._config = window, config
-        self._channels = Channels.of(config)
-        self.summary = window.summary()
-        self._wired = _wiring(self.summary) if config.feeder.phases == 3 else {}
-        self._aligned = {POSITIVE: Observations.of(self._component(self.summary, POSITIVE), self._channels)}
-        # Ratings that are not stated cannot be guessed from the other sequences, which are small.
-        rated = replace(self._channels, rating=self.levels.rating)
-        for sequence in sorted(self._wired.keys() - {POSITIVE}):
-            self._aligned[sequence] = Observations.of(self._component(self.summary, sequence), rated)
+    def __init__(self, source: Source, config: Config, *, coupled: bool = False) -> None:
+        """`coupled` says that the sequences are, whatever the test finds."""
+        self._source, self.summary = source, source.summary()
+        self._wired = sequences.wiring(self.summary) if config.feeder.phases == 3 else {}
+        self.phase_gains: PhaseGains | None = None
+        self.stated = self.channels = Channels.of(config)
+        self._aligned = self._align(self.channels)
 
         stated = [config.bus_names.index(name) for name in dict.fromkeys(config.feeder.sources)]
         self.sources: Integers = np.array(stated) if stated else _sources(self.levels)
-        self.unmetered = has_unmetered_load(self.plain(POSITIVE), lambda: self._steps(POSITIVE), self.sources)
-        self.untransposed = (
-            bool(self._wired)
-            and not self.unmetered
-            and sequences.are_coupled(list(self._aligned.values()), self.sources)
-        )
+        classes = np.nan_to_num(self.stated.transformer_class[CURRENT], nan=USUAL_CLASS)
+        self.unmetered = has_unmetered_load(self.plain(POSITIVE), self._steps, self.sources, classes)
+        self.unmetered = self.unmetered and not has_taps(self._response(self.plain(POSITIVE)))
+        self.coupled = self.untransposed = False
+        if self._wired:
+            self._test_coupling(coupled)
+
+        self.gains: Gains | None = None
+        self.noise: LearnedNoise | None = None
+        if not self.unmetered and (learned := self._learn(self.cleaned(POSITIVE), not self.untransposed)):
+            self.gains, self.noise = learned
+            self.channels = replace(self.stated, learned=self.noise.factor)
+            self._aligned = self._align(self.channels)
 
     @property
     def levels(self) -> Levels:
@@ -58,58 +73,138 @@ class Evidence:
         others = [sequence for sequence in self._aligned if sequence != POSITIVE]
         return [s for s in others if len(self._aligned[s].levels.loaded_buses(self.sources))]
 
+    @property
+    def drift(self) -> Complexes:
+        """[patterns, 2 buses] Of the channels, each at its root mean square over the samples."""
+        if self.noise is None:
+            return np.zeros((0, 2 * len(self.levels.varies)), dtype=np.complex128)
+        return np.asarray(self.noise.drift / np.sqrt(self.levels.frames / self.levels.samples))
+
+    @property
+    def tap_patterns(self) -> Complexes:
+        """[patterns, buses] The drift of the voltages, per unit, as large as if one sample held all of it."""
+        mean = self.levels.mean[VOLTAGE]
+        return np.asarray(self.drift[:, : len(mean)] / mean * np.sqrt(self.levels.samples))
+
     def plain(self, sequence: int) -> Observations:
         """As measured."""
         observations = self._aligned[sequence]
         return observations.compressed() if self._wired else observations
 
     def cleaned(self, sequence: int) -> Observations:
-        if self.unmetered:
-            return instrumented(self._steps(sequence), self.sources)
-        if self.untransposed:
-            own, components = self._aligned[sequence], list(self._aligned.values())
-            return sequences.decoupled(
-                own, components, self.sources, abs(Prior.vague(self.levels).typical_line)
+        if self.unmetered and (steps := self._steps(sequence)):
+            return instrumented(steps, self.sources)
+        observations = self.plain(sequence)
+        if self.untransposed or (self.coupled and sequence != POSITIVE):
+            line, components = abs(Prior.vague(self.levels).typical_line), list(self._aligned.values())
+            observations = sequences.decoupled(
+                self._aligned[sequence], components, self.sources, line, _LEAK * bool(self.phase_gains)
             )
-        return self.plain(sequence)
+        return _drifting(observations, self.noise if sequence == POSITIVE else None)
+
+    def alike(self, epoch: Epoch, sequence: int = POSITIVE) -> Observations:
+        """Of another epoch, however short, with the noise that has been learned from this one."""
+        noise = self._plain_noise if sequence == POSITIVE else None
+        channels = replace(
+            self.stated, rating=self.levels.rating, learned=noise.factor if noise else self.channels.learned
+        )
+        observations = Observations.of(self._component(epoch.source.summary(), sequence), channels)
+        observations = _drifting(observations.compressed() if self._wired else observations, noise)
+        return self._blinded(observations, epoch.blind)
+
+    def _blinded(self, observations: Observations, blind: Flags | None) -> Observations:
+        if blind is None:
+            return observations
+        sizes = _BLIND * np.array([[self.levels.rms_voltage.max()], [self.levels.rms_current.max()]])
+        out = np.diag((sizes * blind).ravel())[blind.ravel()]
+        return replace(observations, noise=observations.noise.plus(np.concatenate([out, 1j * out])))
 
     @property
     def keeps_samples_apart(self) -> bool:
         """Cleaning mixes the samples, and none then has a covariance of its own."""
-        return not (self.unmetered or self.untransposed)
+        return not (self.unmetered or self.coupled or len(self.drift)) and bool(self._source.samples())
 
     def sample_by_sample(self, sequence: int) -> Observations:
-        samples = self._window.since(0)
+        samples = self._source.samples()
+        assert samples
         if self._wired:
             samples = sequences.component_of_samples(samples, self._wired[sequence])
-        return self._aligned[sequence].sample_by_sample(samples, self._channels)
+        return self._aligned[sequence].sample_by_sample(samples, self.channels)
+
+    def by_sample(self, samples: Samples, blind: Flags | None = None) -> Observations:
+        """A row for each, of the positive sequence, with the white noise alone."""
+        like = self._blinded(self._aligned[POSITIVE], blind)
+        samples = self.phase_gains.of_samples(samples) if self.phase_gains else samples
+        samples = sequences.component_of_samples(samples, self._wired[POSITIVE]) if self._wired else samples
+        return like.with_table(tabulate(samples, like.device).rows, len(samples))
 
     def near_unmetered_load(self, fitted: Point) -> Integers:
-        if not self.unmetered:
+        if not (self.unmetered and (steps := self._steps())):
             return np.arange(0)
-        return buses_near_unmetered_load(fitted, self.plain(POSITIVE), self._steps(POSITIVE), self.sources)
+        plain, steps = (rows.calibrated(fitted.network.calibration) for rows in (self.plain(POSITIVE), steps))
+        return buses_near_unmetered_load(fitted, plain, steps, self.sources)
 
-    def _steps(self, sequence: int) -> Observations:
+    def _test_coupling(self, coupled: bool) -> None:
+        """Transformers couple the sequences, but only the small ones feel it. Untransposed lines do more."""
+        stated = self.stated.transformer_class
+        self.phase_gains = (
+            None if self.unmetered else PhaseGains.of(self.summary, stated, int(self.sources[0]))
+        )
+        if self.phase_gains:
+            self._aligned = self._align(self.channels)
+            share = sequences.coupling(self._aligned[POSITIVE], self._aligned[NEGATIVE], self.sources)
+            self.coupled, self.untransposed = True, bool(_LEAK < share < np.inf)
+        elif not self.unmetered:
+            self.coupled = coupled or sequences.are_coupled(list(self._aligned.values()), self.sources)
+            self.untransposed = self.coupled
+
+    def _align(self, channels: Channels) -> dict[int, Observations]:
+        aligned = {POSITIVE: Observations.of(self._component(self.summary, POSITIVE), channels)}
+        # Ratings that are not stated cannot be guessed from the other sequences, which are small.
+        rated = replace(channels, rating=aligned[POSITIVE].levels.rating)
+        for sequence in sorted(self._wired.keys() - {POSITIVE}):
+            aligned[sequence] = Observations.of(self._component(self.summary, sequence), rated)
+        return aligned
+
+    def _response(self, rows: Observations) -> Response:
+        return Response.of(rows.channels, rows.independent_rows, int(self.sources[0]))
+
+    def _learn(self, rows: Observations, may_drift: bool) -> tuple[Gains, LearnedNoise] | None:
+        if rows.independent_rows < rows.buses + LEAST_FREEDOM:
+            return None
+        response = self._response(rows)
+        steps = self._steps() if may_drift else None
+        by_cause = self._component(self.summary, POSITIVE).covariance
+        expected = self.stated.weights(self.levels.rating)[..., None] * by_cause
+        moves = (steps.channels, steps.independent_rows) if steps else None
+        return response.gains, learn_noise(response, moves, expected, self.stated.stated)
+
+    @cached_property
+    def _plain_noise(self) -> LearnedNoise | None:
+        """In a short epoch the other sequences cannot be regressed out, and their coupling is noise."""
+        learned = self._learn(self.plain(POSITIVE), may_drift=True) if self.untransposed else None
+        return learned[1] if learned else self.noise
+
+    def _steps(self, sequence: int = POSITIVE) -> Observations | None:
+        if not self._summary_of_steps:
+            return None
         steps = self._component(self._summary_of_steps, sequence)
         return self._aligned[sequence].with_table(steps.rows, steps.samples)
 
     @cached_property
-    def _summary_of_steps(self) -> Summary:
-        return self._window.summary_of_steps()
+    def _summary_of_steps(self) -> Summary | None:
+        return self._source.summary_of_steps()
 
     def _component(self, summary: Summary, sequence: int) -> Summary:
+        summary = self.phase_gains.of_summary(summary) if self.phase_gains else summary
         return sequences.component(summary, self._wired[sequence]) if self._wired else summary
 
 
-def _wiring(summary: Summary) -> dict[int, int]:
-    """The component that plays each part. Where the phases turn as a, c, b, two of them change places."""
-    means, buses = replace(summary, rows=summary.rows[:1, :]), summary.covariance.shape[1]
-    forward, backward = (
-        np.abs(to_host(sequences.component(means, sequence).rows)[0, 1 : 2 * buses + 1]).sum()
-        for sequence in (POSITIVE, NEGATIVE)
-    )
-    first, second = (POSITIVE, NEGATIVE) if forward >= backward else (NEGATIVE, POSITIVE)
-    return {POSITIVE: first, ZERO: ZERO, NEGATIVE: second}
+def _drifting(observations: Observations, noise: LearnedNoise | None) -> Observations:
+    if noise is None or not len(noise.drift):
+        return observations
+    weight = np.sqrt(1 + observations.independent_rows / _LOOKS)
+    return replace(observations, noise=observations.noise.plus(weight * noise.drift), drifts=True)
 
 
 def _sources(levels: Levels) -> Integers:

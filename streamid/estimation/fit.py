@@ -4,6 +4,9 @@ Currents are measured far better than the drops along lines, so the cost is near
 regression of drops on currents. It is therefore nearly quadratic in a line's impedance, and a step δ
 in its admittance is taken as y ← y² / (y − δ), the same step made in 1/y. For a shunt, and for a
 line that closes a loop and carries little, the cost is quadratic in y itself.
+
+The mean voltages pin the transformers' factors to a valley that is thousands of times narrower than it is
+long, and curved. A good step along it ends on its wall, so it is judged only after a second step.
 """
 
 from dataclasses import dataclass, replace
@@ -18,6 +21,8 @@ from streamid.estimation.posterior import Point
 
 TOLERANCE = 1e-3
 """On the gain that the next step promises. A gain of 1 is a step of one standard deviation."""
+_UPSET = 2.0
+"""A misfit that may be no more than mean voltages out of step with the transformers' factors."""
 _TRACE = 1e-8
 _RETREATS = ((0.0, 1.0), (0.0, 0.5), (0.0, 0.2), (1e-4, 0.2), (1e-2, 0.05), (1.0, 0.01))
 """The damping and the length of each try at a step."""
@@ -42,7 +47,9 @@ class Fit:
 
 def fit(point: Point, *, bar: float = np.inf, tolerance: float = TOLERANCE, most_steps: int = 40) -> Fit:
     """Never raises the cost. Gives up early on a trial network that will not get below `bar`."""
-    steps = 0
+    steps = first = 0
+    if point.misfit > _UPSET and point.network.calibration is not None:
+        point = min(point, _recalibrated(point), key=lambda start: start.cost)
     while True:
         gain = point.gain
         if gain < tolerance:
@@ -51,10 +58,13 @@ def fit(point: Point, *, bar: float = np.inf, tolerance: float = TOLERANCE, most
             return Fit(point, Stop.HOPELESS, steps, gain)
         if steps == most_steps:
             return Fit(point, Stop.STEP_LIMIT, steps, gain)
-        for damping, length in _RETREATS:
+        for retreat, (damping, length) in enumerate(_RETREATS[first:], first):
             damped = solve(point.information, point.slope, damping) if damping else point.step
             trial = _after(point, length * damped)
+            if point.calibrating and trial.cost >= point.cost:
+                trial = _after(trial, trial.step) if length == 1 else _recalibrated(trial)
             if trial.cost < point.cost:
+                first = max(retreat - 1, 0) * bool(point.calibrating)  # the next will have to retreat too
                 break
         else:
             return Fit(point, Stop.STALLED, steps, gain)
@@ -73,14 +83,41 @@ def polish(result: Fit) -> Fit:
 
 
 def _after(point: Point, step: Array) -> Point:
-    network, change = point.network, complexes(to_host(step))
-    if point.posterior.prior.has_slab:
+    network, change = point.recalibrated(point.network, step), complexes(to_host(step))
+    if not point.posterior.prior.has_slab:
+        return point.posterior.at(replace(network, admittance=network.admittance + change))
+    if not _has_gauge(point):
         return point.posterior.at(moved(network, change))
-    return point.posterior.at(replace(network, admittance=network.admittance + change))
+    # The part of the step that only trades gains for shunts is taken exactly.
+    shunts = np.zeros(network.buses, dtype=np.complex128)
+    shunts[network.ends[network.shunts, 0]] = change[network.shunts]
+    lines, matrix = network.without(network.shunts).matrix(), network.matrix()
+    trade = np.linalg.solve(lines + abs(lines).max() / network.buses, shunts - shunts.mean())
+    network = moved(network, change - network.values_in(trade[:, None] * matrix + matrix * trade))
+    assert network.calibration is not None
+    assert point.network.calibration is not None
+    factors, scale = network.calibration + point.network.calibration * [trade, -trade], 1 + trade
+    admittance = network.values_in(scale[:, None] * network.matrix() * scale)
+    return point.posterior.at(
+        replace(network, admittance=admittance, calibration=factors * [1 / scale, scale])
+    )
+
+
+def _has_gauge(point: Point) -> bool:
+    network, posterior = point.network, point.posterior
+    return (
+        len(posterior.prior.transformers.channels) == 2 * network.buses == 2 * len(network.shunts)
+        and posterior.observations.service is None
+        and network.is_connected
+    )
+
+
+def _recalibrated(point: Point) -> Point:
+    return _after(point, 0 * point.slope)
 
 
 def _misfit_after(point: Point, gain: float) -> float:
-    return point.misfit - gain * point.dispersion / point.posterior.observations.equations
+    return point.misfit - gain * point.dispersion / point.posterior.equations
 
 
 def moved(network: Network, step: Complexes) -> Network:

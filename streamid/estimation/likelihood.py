@@ -14,12 +14,15 @@ between two such changes needs no Jacobian:
     h₁ = (bᴴ W₁ b′)(Σ conj(d) d′),    h₂ = (bᵀ W₂ b′)(Σ d d′),    ∇²J ≈ 2H,
     H = [Re(h₁ + h₂)  −Im(h₁ + h₂);  Im(h₁ − h₂)  Re(h₁ − h₂)].
 
-The vectors b are called directions here. A branch's is its incidence vector.
+Such changes are called directions here. A branch's b is its incidence vector. For a change by δ b cᵀ, the
+same holds with d = cᵀ v̂.
 """
 
 from functools import cached_property
 
-from streamid.arrays import Array, Device, namespace
+import numpy as np
+
+from streamid.arrays import Array, Complexes, Device, namespace, to_host
 from streamid.estimation.algebra import as_complex, as_real, real_form
 from streamid.estimation.directions import Directions
 from streamid.estimation.network import Network
@@ -31,7 +34,7 @@ class Likelihood:
     """J at one network, and its derivatives along any directions."""
 
     def __init__(self, observations: Observations, network: Network) -> None:
-        self.observations = observations
+        self.observations, self.network = observations, network
         noise, device = observations.noise, observations.device
         self._spread = noise.voltage @ device.put(real_form(network.matrix()))
         if noise.coupled is not None:
@@ -65,6 +68,16 @@ class Likelihood:
         expected = xp.linalg.diagonal(self._precision) * self.observations.independent_rows
         return xp.sum(self.weighted**2, axis=0) / expected
 
+    def whiten(self, current: Array) -> Array:
+        """[rows, 2 buses] Residual currents [rows, buses], scaled as `whitened` is."""
+        return as_real(current) @ self._whitener
+
+    def noise_of_residual(self) -> Complexes:
+        """[any, buses] On the host: independent patterns of which its noise is the sum."""
+        return np.asarray(
+            as_complex(np.vstack([to_host(self.observations.noise.current), to_host(self._spread)]))
+        )
+
     @cached_property
     def _pull(self) -> Array:
         return pull(self.denoised, self.weighted)
@@ -85,14 +98,16 @@ class Likelihood:
     def information(self, left: Directions, right: Directions) -> Array:
         """[2 left, 2 right]"""
         xp = self.observations.device.xp
-        w1, g1, w2, g2 = (right.dot(form.T).T for form in self._forms)
-        adjoint = left.conjugate()
-        h1, h2 = adjoint.dot(w1) * adjoint.dot(g1), left.dot(w2) * left.dot(g2)
+        sides = zip((right.outputs, right.inputs) * 2, self._forms, strict=True)
+        w1, g1, w2, g2 = (side.dot(form.T).T for side, form in sides)
+        h1 = left.outputs.conjugate().dot(w1) * left.inputs.conjugate().dot(g1)
+        h2 = left.outputs.dot(w2) * left.inputs.dot(g2)
         return xp.reshape(_real_blocks(h1, h2), (2 * h1.shape[0], 2 * h1.shape[1]))
 
     def own_information(self, directions: Directions) -> Array:
         """[k, 2, 2] The diagonal blocks of `information`, without the rest."""
-        w1, g1, w2, g2 = (directions.form(form, hermitian=k < 2) for k, form in enumerate(self._forms))
+        sides = zip((directions.outputs, directions.inputs) * 2, self._forms, strict=True)
+        w1, g1, w2, g2 = (side.form(form, hermitian=k < 2) for k, (side, form) in enumerate(sides))
         return _real_blocks(w1 * g1, w2 * g2)
 
 
@@ -129,7 +144,7 @@ def pull(potential: Array, weighted: Array) -> Array:
 
 
 def _slope(pulled: Array, directions: Directions) -> Array:
-    xp, slope = namespace(pulled), directions.conjugate().form(pulled, hermitian=False)
+    xp, slope = namespace(pulled), directions.slopes(pulled)
     return xp.reshape(xp.stack([xp.real(slope), xp.imag(slope)], axis=1), (-1,))
 
 

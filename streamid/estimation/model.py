@@ -1,9 +1,13 @@
 """What every method gives for one sequence."""
 
 from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
 
 from streamid.arrays import Floats, to_host
-from streamid.estimation.algebra import form, invert_blocks, pairs
+from streamid.estimation.algebra import diagonal_blocks, form, invert, invert_blocks, pairs
+from streamid.estimation.epochs import in_service
 from streamid.estimation.fit import Fit, Stop
 from streamid.estimation.network import Network
 from streamid.estimation.posterior import Point
@@ -20,18 +24,24 @@ class Model:
     stop: Stop
     steps: int
     objective: float
+    service: Floats | None = None
+    """Of the point's branches, if it spans several states of the grid. The rest is of the present one."""
 
     @classmethod
-    def of(cls, result: Fit) -> "Model":
+    def of(cls, result: Fit, service: Floats | None = None) -> "Model":
         point, terms = result.point, result.point.posterior.prior.terms
         if terms and terms.laplace.any():
             point = point.posterior.with_terms(terms.as_gaussian()).at(point.network)
-        information = to_host(point.information)
-        return cls(point, information, point.branch_covariance, result.stop, result.steps, result.point.cost)
+        information, covariance = to_host(point.information), point.branch_covariance
+        if service is not None:
+            matrix = np.kron(in_service(point.network, service)[1], np.eye(2))
+            whole = matrix @ to_host(point.covariance) @ matrix.T
+            information, covariance = invert(whole), diagonal_blocks(whole)
+        return cls(point, information, covariance, result.stop, result.steps, result.point.cost, service)
 
-    @property
+    @cached_property
     def network(self) -> Network:
-        return self.point.network
+        return self.point.network if self.service is None else in_service(self.point.network, self.service)[0]
 
     @property
     def wald(self) -> Floats:

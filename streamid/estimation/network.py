@@ -1,7 +1,7 @@
 """A model of the grid: branches and their admittances, on the host."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -22,6 +22,8 @@ class Network:
     """[branches, 2] The lower index first."""
     admittance: Complexes
     """[branches] Siemens."""
+    calibration: Complexes | None = None
+    """[2, buses] What the measured voltages and currents must be multiplied by to obey it."""
 
     @classmethod
     def of_matrix(cls, matrix: Complexes) -> "Network":
@@ -70,13 +72,19 @@ class Network:
         """[buses + 1, buses + 1] Y, bordered by ground's row and column."""
         a, b = self.ends.T
         matrix = np.zeros((self.buses + 1, self.buses + 1), dtype=np.complex128)
-        matrix[a, b] = matrix[b, a] = -self.admittance
+        np.subtract.at(matrix, (a, b), self.admittance)
+        matrix += matrix.T
         np.fill_diagonal(matrix, -matrix.sum(axis=1))
         return matrix
 
     def matrix(self) -> Complexes:
         """[buses, buses] Y."""
         return self.grounded_matrix()[:-1, :-1]
+
+    def values_in(self, matrix: Complexes) -> Complexes:
+        """[branches] The admittances that these branches have in another Y."""
+        bordered = np.column_stack([-matrix, matrix.sum(axis=1)])
+        return np.asarray(bordered[*self.ends.T])
 
     def tree(self, root: int = 0) -> tuple[Integers, Integers]:
         """The buses in breadth-first order from the root, and the parent of each bus."""
@@ -96,14 +104,18 @@ class Network:
     @cached_property
     def on_loop(self) -> Flags:
         """[branches] The lines whose loss would leave all buses connected."""
+        return _on_loop(self.buses, self.ends.astype(np.int64).tobytes())
+
+    def _find_loops(self) -> Flags:
         on_loop = np.zeros(len(self), dtype=np.bool_)
         if len(self.lines) < self.buses:
             return on_loop
         order, parent = self.tree()
-        rank = np.argsort(order)
+        rank = np.zeros(self.buses, dtype=np.int64)
+        rank[order] = np.arange(len(order))
         for line in self.lines:
             a, b = self.ends[line]
-            if parent[a] == b or parent[b] == a:
+            if parent[a] == b or parent[b] == a or min(parent[a], parent[b]) < 0 < min(a, b):
                 continue
             on_loop[line] = True
             while a != b:  # climb to the common ancestor
@@ -114,16 +126,25 @@ class Network:
 
     def plus(self, ends: Integers, admittance: Complexes) -> "Network":
         ends = np.concatenate([self.ends, np.sort(ends, axis=1)])
-        return Network(self.buses, ends, np.concatenate([self.admittance, admittance]))
+        return replace(self, ends=ends, admittance=np.concatenate([self.admittance, admittance]))
 
     def without(self, branches: Integers) -> "Network":
-        return Network(
-            self.buses, np.delete(self.ends, branches, axis=0), np.delete(self.admittance, branches)
-        )
+        ends, admittance = np.delete(self.ends, branches, axis=0), np.delete(self.admittance, branches)
+        return replace(self, ends=ends, admittance=admittance)
+
+    def calibrated_by(self, factors: Complexes | None) -> "Network":
+        return replace(self, calibration=factors)
 
     def with_shunts(self, buses: Integers, admittance: Complexes) -> "Network":
         """The same lines, with these shunts in place of the present ones."""
         return self.without(self.shunts).plus(shunt_ends(buses, self.buses), admittance)
+
+
+@lru_cache(maxsize=32)
+def _on_loop(buses: int, ends: bytes) -> Flags:
+    """Each step of a fit makes a new network of the same branches."""
+    pairs = np.frombuffer(ends, dtype=np.int64).reshape(-1, 2)
+    return Network(buses, pairs, np.zeros(len(pairs), dtype=np.complex128))._find_loops()
 
 
 def shunt_ends(buses: Integers, ground: int) -> Integers:

@@ -41,6 +41,15 @@ class Noise:
         )
         return cls(*map(device.put, roots))
 
+    def plus(self, channels: Complexes) -> "Noise":
+        """With more noise, in each of these patterns [k, 2 buses] of voltages and currents."""
+        if not len(channels):
+            return self
+        device = Device.of(self.voltage)
+        xp, (voltage, current) = device.xp, (device.put(as_real(half)) for half in np.hsplit(channels, 2))
+        coupled = xp.zeros_like(self.voltage) if self.coupled is None else self.coupled
+        return Noise(xp.concat([self.voltage, voltage]), self.current, xp.concat([coupled, current]))
+
 
 def channel_roots(covariance: Floats) -> Floats:
     """[..., buses, 3] to [..., 3, buses]: a, b and c of each channel's root [a b; 0 c]."""
@@ -67,6 +76,8 @@ class Levels:
     rms_current: Floats
     varies: Flags
     """[buses] Whether the current varies by more than its noise."""
+    unsure_current: float = 0.0
+    """Amperes, by which the transformers may have moved the sum of the mean currents."""
 
     @property
     def nominal_volts(self) -> float:
@@ -80,7 +91,7 @@ class Levels:
     @property
     def total_shunt(self) -> float:
         """Siemens, roughly: the size of what the mean currents, and their noise, sum to."""
-        noise = np.sqrt(self.noise_variance[CURRENT].sum() / self.frames)
+        noise = np.sqrt(self.noise_variance[CURRENT].sum() / self.frames) + self.unsure_current
         return float(abs(self.mean[CURRENT].sum()) + noise) / float(self.rms_voltage.max())
 
     @property
@@ -110,6 +121,10 @@ class Observations:
     independent_rows: int
     """How many rows of independent noise these stand for: in a plain summary, the samples."""
     levels: Levels
+    drifts: bool = False
+    """Whether the noise is raised to allow for errors that do not average out."""
+    service: Floats | None = None
+    """[branches] What each branch counted for in these rows, if not all alike: 1, 0 or −1."""
 
     @classmethod
     def of(cls, summary: Summary, channels: Channels) -> "Observations":
@@ -121,7 +136,7 @@ class Observations:
         guessed = np.stack([np.full(len(volts), volts.max()), np.maximum(amperes, np.median(amperes))])
         guessed[CURRENT] = np.maximum(_RATING_OVER_RMS * guessed[CURRENT], _LEAST_RATING)
         rating = np.where(np.isnan(channels.rating), guessed, channels.rating)
-        covariance = total_covariance(summary.covariance, channels.magnitude_sigma * rating)
+        covariance = total_covariance(summary.covariance, channels.weights(rating))
         variation = frames * amperes**2 - np.abs(to_host(current[0, :])) ** 2
         levels = Levels(
             samples=summary.samples,
@@ -160,6 +175,34 @@ class Observations:
         xp = self.device.xp
         return xp.concat([xp.real(self.constant), as_real(self.voltage), as_real(self.current)], axis=1)
 
+    @property
+    def channels(self) -> Complexes:
+        """[rows, 2 buses] The voltages and then the currents, on the host."""
+        return np.hstack([to_host(self.voltage), to_host(self.current)])
+
+    def calibrated(self, factors: Complexes | None) -> "Observations":
+        """With each channel, and its noise, multiplied by its factor [2, buses]."""
+        if factors is None:
+            return self
+        volts, amperes, noise = *map(self.device.put, factors), self.noise
+        coupled = None if noise.coupled is None else _scaled(noise.coupled, amperes)
+        return replace(
+            self,
+            potential=_potential(self.voltage * volts),
+            current=self.current * amperes,
+            noise=Noise(_scaled(noise.voltage, volts), _scaled(noise.current, amperes), coupled),
+        )
+
+    def with_means_unsure(self, by: float) -> "Observations":
+        """With the means no surer than this share of the voltage."""
+        levels = self.levels
+        sigma = np.sqrt(np.median(levels.noise_variance[VOLTAGE]) / levels.frames) / levels.nominal_volts
+        if sigma > by or not complex(self.constant[0, 0]):
+            return self
+        table = self.table
+        table[0, :] *= float(sigma / by)
+        return self.with_table(table, self.independent_rows)
+
     def currents_of(self, buses: Integers) -> Array:
         """[rows, 2 buses] Real."""
         return as_real(self.device.xp.take(self.current, self.device.put(buses), axis=1))
@@ -183,7 +226,7 @@ class Observations:
     def sample_by_sample(self, samples: Samples, channels: Channels) -> "Observations":
         """The samples that were summarised, each with its own noise."""
         by_cause = samples.frames[:, None, None, None, None] * samples.covariance
-        roots = channel_roots(total_covariance(by_cause, channels.magnitude_sigma * self.levels.rating))
+        roots = channel_roots(total_covariance(by_cause, channels.weights(self.levels.rating)))
         rows = self.with_table(tabulate(samples, self.device).rows, len(samples))
         return replace(rows, noise=replace(self.noise, by_row=self.device.put(roots)))
 
@@ -238,6 +281,10 @@ class Observations:
 def _phasors(columns: Array) -> tuple[Array, Array]:
     half = columns.shape[1] // 2
     return as_complex(columns[:, :half]), as_complex(columns[:, half:])
+
+
+def _scaled(root: Array, factors: Array) -> Array:
+    return as_real(as_complex(root) * factors)
 
 
 def _potential(voltage: Array) -> Array:

@@ -14,6 +14,8 @@ from streamid.arrays import Floats, to_host
 from streamid.config.schema import Config
 from streamid.estimate import Measurement, Outlook
 from streamid.estimation.algebra import diagonal_blocks, invert_blocks
+from streamid.estimation.epochs import in_service
+from streamid.estimation.model import Model
 from streamid.estimation.network import Network
 from streamid.estimation.posterior import Point
 
@@ -28,12 +30,17 @@ def expected_error(network: Network, covariance: Floats) -> float:
     return float(np.sqrt(abs(np.sum(metric * (covariance[::2, ::2] + covariance[1::2, 1::2])))))
 
 
-def outlook(point: Point, config: Config) -> Outlook:
-    network, covariance = point.network, to_host(point.covariance)
-    target, window = config.estimator.target_error, config.window
+def outlook(model: Model, config: Config) -> Outlook:
+    point, network = model.point, model.network
+    target, window, covariance = config.estimator.target_error, config.window, to_host(point.covariance)
     metric = np.kron(_metric(network), np.eye(2)).astype(np.float64)
-    hours = point.posterior.observations.levels.samples * window.average_seconds / 3600
-    growth = _growth(covariance, point.prior_information, metric, target)
+    hours = sum(epoch.levels.samples for epoch in point.posterior.epochs) * window.average_seconds / 3600
+    if model.service is None:
+        growth = _growth(covariance, _lasting_information(point), metric, target)
+    else:
+        matrix = np.kron(in_service(point.network, model.service)[1], np.eye(2))
+        growth = _growth(covariance, _lasting_information(point), matrix.T @ metric @ matrix, target)
+        covariance = matrix @ covariance @ matrix.T
     needed = None if growth is None else growth * hours
     return Outlook(
         expected_error=expected_error(network, covariance),
@@ -42,6 +49,16 @@ def outlook(point: Point, config: Config) -> Outlook:
         hours_to_target=None if needed is None or needed > window.length_hours else max(needed - hours, 0.0),
         worth_measuring=tuple(_worth_measuring(network, covariance, metric, config.bus_names)),
     )
+
+
+def _lasting_information(point: Point) -> Floats:
+    """The part that more data do not add to: the priors, that of the transformers included."""
+    if not (factors := point.calibrating):
+        return point.prior_information
+    following = to_host(factors.root @ factors.coupling) / point.posterior.prior.transformers.sigma.reshape(
+        -1, 1
+    )
+    return np.asarray(point.prior_information + following.T @ following)
 
 
 def _metric(network: Network) -> Floats:

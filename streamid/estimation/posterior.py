@@ -8,23 +8,28 @@ the misfit, and leaves one function by which any two networks can be compared.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
+from typing import NamedTuple
 
 import numpy as np
 
-from streamid.arrays import Array, Floats, Integers, to_host
+from streamid.arrays import Array, Floats, Integers, namespace, to_host
 from streamid.estimation.algebra import (
     apply,
     block_diagonal,
     diagonal_blocks,
     form,
+    inverse_root,
     invert,
     invert_blocks,
     pairs,
     solve,
 )
-from streamid.estimation.directions import Branches, Directions
+from streamid.estimation.calibration import Transformers
+from streamid.estimation.directions import Branches, Directions, Dyads, Vectors
 from streamid.estimation.exact import ExactLikelihood
 from streamid.estimation.likelihood import Likelihood
 from streamid.estimation.network import Network
@@ -32,6 +37,10 @@ from streamid.estimation.observations import Observations
 from streamid.estimation.prior import Prior
 from streamid.estimation.terms import Terms
 
+_SUREST_MEAN = 1e-7
+"""Per unit. Beside fitted gains, surer means add nothing but a condition number beyond float64."""
+_CAUTION = 4.0
+"""Data that drift count this many times less, since part of a drift follows the loads and cannot be seen."""
 LINEAR_WALD = 400
 """From this Wald statistic on, a line is known well enough for a test that is linear in its admittance."""
 
@@ -40,6 +49,31 @@ LINEAR_WALD = 400
 class Posterior:
     observations: Observations
     prior: Prior
+    others: tuple[Observations, ...] = ()
+    """Of times when a sensor was out, or the grid was switched otherwise."""
+
+    @cached_property
+    def epochs(self) -> tuple[Observations, ...]:
+        epochs = self.observations, *self.others
+        if not len(self.prior.transformers.channels):
+            return epochs
+        return tuple(epoch.with_means_unsure(_SUREST_MEAN) for epoch in epochs)
+
+    @property
+    def equations(self) -> int:
+        return sum(epoch.equations for epoch in self.epochs)
+
+    def for_guessing(self) -> "Posterior":
+        """With the transformers' factors held at their first guess, which is too rough for the means."""
+        transformers = self.prior.transformers
+        if not len(transformers.channels):
+            return self
+        prior = replace(self.prior, transformers=Transformers(0 * transformers.classes))
+        return Posterior(self.observations.calibrated(transformers.start).centred(), prior)
+
+    def with_classes(self, classes: Floats) -> "Posterior":
+        transformers = replace(self.prior.transformers, classes=classes)
+        return replace(self, prior=replace(self.prior, transformers=transformers))
 
     def at(self, network: Network) -> "Point":
         return Point(self, network)
@@ -74,35 +108,61 @@ class Extension:
     """[k, 2, branches, 2] On the device: how far each present branch gives way, for each unit of η."""
 
 
+class Calibrating(NamedTuple):
+    """The quadratic model in the transformers' factors, with the branches held. On the device."""
+
+    root: Array
+    """[2 channels, 2 channels] R, where R Rᵀ is their covariance. The rest are in units of R."""
+    slope: Array
+    """[2 channels]"""
+    coupling: Array
+    """[2 channels, 2 branches]"""
+
+
 class Point:
-    """A network and its cost. Derivatives are computed when they are first asked for."""
+    """A network and its cost. Derivatives are computed when they are first asked for.
+
+    They are in the branches alone, with the transformers' factors refitted wherever the branches go.
+    """
 
     def __init__(self, posterior: Posterior, network: Network) -> None:
         self.posterior = posterior
-        self.network = network
+        self.network = network = posterior.prior.transformers.fitted_to(network)
         self.device = posterior.observations.device
-        kind = Likelihood if posterior.observations.noise.by_row is None else ExactLikelihood
-        self.likelihood = kind(posterior.observations, network)
-        equations = posterior.observations.equations
-        self.misfit = self.likelihood.value / equations
-        self.dispersion = max(self.misfit, 1.0)
-        fit = self.likelihood.value / self.dispersion + equations * math.log(self.dispersion)
+        self.likelihoods = [_likelihood(epoch, network) for epoch in posterior.epochs]
+        self.likelihood = self.likelihoods[0]
+        value, equations = sum(likelihood.value for likelihood in self.likelihoods), posterior.equations
+        self.misfit = value / equations
+        excess, caution = max(self.misfit, 1.0), _CAUTION if posterior.observations.drifts else 1.0
+        self.dispersion = caution * excess
+        fit = (value / excess + equations * math.log(excess)) / caution
         self.cost = fit + posterior.prior.cost(network)
 
     @cached_property
-    def _directions(self) -> Directions:
-        return Branches(self.network.ends, self.device)
+    def _branches(self) -> list[Directions]:
+        """As each epoch had them."""
+        ends, rows = self.network.ends, self.network.incidence.T
+        return [
+            Branches(ends, self.device) if epoch.service is None else _in_service(rows, epoch)
+            for epoch in self.posterior.epochs
+        ]
+
+    @cached_property
+    def _factors(self) -> list[Directions]:
+        transformers = self.posterior.prior.transformers
+        return [transformers.directions(likelihood.network, self.device) for likelihood in self.likelihoods]
+
+    def _slope(self, directions: Sequence[Directions | None]) -> Array:
+        terms = zip(self.likelihoods, directions, strict=True)
+        return reduce(add, (epoch.slope(along) for epoch, along in terms if along)) / self.dispersion
+
+    def _information(self, left: Sequence[Directions | None], right: Sequence[Directions]) -> Array:
+        terms = zip(self.likelihoods, left, right, strict=True)
+        return reduce(add, (epoch.information(a, b) for epoch, a, b in terms if a)) / self.dispersion
 
     @cached_property
     def own_prior(self) -> tuple[Floats, Floats]:
         return self.posterior.prior.quadratic(self.network)
-
-    @cached_property
-    def slope(self) -> Array:
-        """[2 branches] Half the negative gradient of the cost."""
-        prior, terms = self.own_prior[0].ravel(), self.posterior.prior.terms
-        prior = prior + terms.slope(self.network) if terms else prior
-        return self.likelihood.slope(self._directions) / self.dispersion + self.device.put(prior)
 
     @property
     def prior_information(self) -> Floats:
@@ -110,10 +170,68 @@ class Point:
         return own + terms.information(self.network) if terms else own
 
     @cached_property
+    def held(self) -> tuple[Array, Array]:
+        """`slope` and `information`, with the transformers' factors held."""
+        prior, terms = self.own_prior[0].ravel(), self.posterior.prior.terms
+        slope = self._slope(self._branches) + self.device.put(
+            prior + terms.slope(self.network) if terms else prior
+        )
+        return slope, self._information(self._branches, self._branches) + self.device.put(
+            self.prior_information
+        )
+
+    @cached_property
+    def factor_terms(self) -> tuple[Array, Array, Array]:
+        """Of the data alone: the factors' slope and information, and that between them and the branches."""
+        factors = self._factors
+        return (
+            self._slope(factors),
+            self._information(factors, factors),
+            self._information(factors, self._branches),
+        )
+
+    @cached_property
+    def calibrating(self) -> Calibrating | None:
+        transformers, put = self.posterior.prior.transformers, self.device.put
+        if not len(transformers.channels):
+            return None
+        (slope, information, cross), precision = self.factor_terms, transformers.sigma.ravel() ** -2
+        root = inverse_root(information + put(np.diag(precision)))
+        slope = slope - put(precision * transformers.logarithms(self.network).ravel())
+        return Calibrating(root, slope @ root, root.T @ cross)
+
+    @cached_property
+    def slope(self) -> Array:
+        """[2 branches] Half the negative gradient of the cost."""
+        factors = self.calibrating
+        return self.held[0] - factors.slope @ factors.coupling if factors else self.held[0]
+
+    @cached_property
     def information(self) -> Array:
         """[2 branches, 2 branches] Half the Gauss-Newton Hessian of the cost."""
-        prior = self.device.put(self.prior_information)
-        return self.likelihood.information(self._directions, self._directions) / self.dispersion + prior
+        factors = self.calibrating
+        return self.held[1] - factors.coupling.T @ factors.coupling if factors else self.held[1]
+
+    def recalibrated(self, network: Network, step: Array) -> Network:
+        """With the factors that are best after this step of the branches."""
+        if not (factors := self.calibrating):
+            return network
+        change = factors.root @ (factors.slope - factors.coupling @ step)
+        return self.posterior.prior.transformers.moved(network, to_host(change))
+
+    @cached_property
+    def factor_sigma(self) -> Floats:
+        """[2, buses, 2] Of each channel's ratio and phase."""
+        sigma = np.zeros((2 * self.network.buses, 2))
+        if factors := self.calibrating:
+            xp, following = self.device.xp, factors.root @ factors.coupling
+            variance = xp.sum(factors.root**2, axis=1) + xp.sum(
+                following @ self.covariance * following, axis=1
+            )
+            sigma[self.posterior.prior.transformers.channels] = np.sqrt(np.abs(to_host(variance))).reshape(
+                -1, 2
+            )
+        return sigma.reshape(2, -1, 2)
 
     @cached_property
     def covariance(self) -> Array:
@@ -127,7 +245,8 @@ class Point:
     @cached_property
     def gain(self) -> float:
         """What that step promises. Rounding can make the information of a wild network indefinite."""
-        return abs(float(self.slope @ self.step))
+        factors = self.calibrating
+        return abs(float(self.slope @ self.step)) + (float(factors.slope @ factors.slope) if factors else 0.0)
 
     @cached_property
     def branch_covariance(self) -> Floats:
@@ -143,17 +262,23 @@ class Point:
         admittance = pairs(self.network.admittance)
         return form(admittance, invert_blocks(self.branch_covariance), admittance)
 
-    def extend(self, new: Directions) -> Extension:
-        """For directions that the network lacks."""
+    def extend(self, new: Directions, epochs: Sequence[int] | None = None) -> Extension:
+        """For directions that the network lacks, in all epochs or in these."""
         xp = self.device.xp
-        cross = self.likelihood.information(new, self._directions)
-        response, count = cross @ (self.covariance / self.dispersion), cross.shape[0] // 2
-        slope = self.likelihood.slope(new) / self.dispersion - response @ self.slope
-        rows = (count, 2, -1)
-        explained = xp.reshape(response, rows) @ xp.matrix_transpose(xp.reshape(cross, rows))
+        along = [new if epochs is None or k in epochs else None for k in range(len(self.likelihoods))]
+        slope, cross = self._slope(along), self._information(along, self._branches)
+        owns = (
+            epoch.own_information(new) for epoch, used in zip(self.likelihoods, along, strict=True) if used
+        )
+        information, count = reduce(add, owns) / self.dispersion, cross.shape[0] // 2
+        if factors := self.calibrating:
+            shared = self._information(along, self._factors) @ factors.root
+            slope, cross = slope - shared @ factors.slope, cross - shared @ factors.coupling
+            information = information - _block_products(shared, shared)
+        response = cross @ self.covariance
         return Extension(
-            slope=to_host(slope).reshape(count, 2),
-            information=to_host(self.likelihood.own_information(new) - explained) / self.dispersion,
+            slope=to_host(slope - response @ self.slope).reshape(count, 2),
+            information=to_host(information - _block_products(response, cross)),
             response=xp.reshape(response, (count, 2, -1, 2)),
         )
 
@@ -169,3 +294,22 @@ class Point:
         return apply(held, pairs(self.network.admittance[old])), extension.information[
             new
         ] + held @ response.mT
+
+
+def _likelihood(epoch: Observations, network: Network) -> Likelihood:
+    if epoch.service is not None:
+        network = replace(network, admittance=epoch.service * network.admittance)
+    kind = Likelihood if epoch.noise.by_row is None else ExactLikelihood
+    return kind(epoch.calibrated(network.calibration), network)
+
+
+def _in_service(incidence: Floats, epoch: Observations) -> Directions:
+    assert epoch.service is not None
+    sides = epoch.service[:, None] * incidence, incidence
+    return Dyads(*(Vectors(epoch.device.put(side.astype(np.complex128))) for side in sides))
+
+
+def _block_products(left: Array, right: Array) -> Array:
+    """[k, 2, 2] The diagonal blocks of left rightᵀ."""
+    xp, shape = namespace(left), (left.shape[0] // 2, 2, -1)
+    return xp.reshape(left, shape) @ xp.matrix_transpose(xp.reshape(right, shape))

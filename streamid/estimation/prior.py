@@ -21,6 +21,7 @@ import numpy as np
 from streamid.arrays import Complexes, Floats
 from streamid.averaging.samples import VOLTAGE
 from streamid.estimation.algebra import apply, pairs, product_blocks
+from streamid.estimation.calibration import Transformers
 from streamid.estimation.network import Network
 from streamid.estimation.observations import Levels
 from streamid.estimation.terms import Terms
@@ -43,12 +44,15 @@ class Prior:
     """[buses, 2] Siemens."""
     toll: Floats
     """[buses, buses] What a line between the two costs: the penalty, unless records speak of it."""
+    transformers: Transformers
     has_slab: bool = True
     """Without it, a line's admittance has no prior at all, and may pass through zero."""
     has_shunts: bool = True
     """Without them, Y is Laplacian."""
     has_signs: bool = True
     """Whether R and X are expected to be positive. A series capacitor's X is not."""
+    first_device: int | None = None
+    """Shunts from this branch on were switched, and may be of any size."""
     terms: Terms | None = None
     """What records say of the values. They fit one list of branches, so they are added after the search."""
 
@@ -66,6 +70,7 @@ class Prior:
         return cls(
             penalty=penalty,
             toll=np.full((buses, buses), penalty),
+            transformers=Transformers(np.zeros((2, buses))),
             typical_line=current * np.sqrt(buses) / drop * np.exp(-0.25j * np.pi),
             device_sigma=device_sigma,
             shunt_mean=np.zeros((buses, 2)),
@@ -82,7 +87,9 @@ class Prior:
 
     def cost(self, network: Network) -> float:
         cost = self.toll[*network.ends[network.lines].T].sum() + np.sum(self._residuals(network)[0] ** 2)
-        return float(cost) + (self.terms.cost(network) if self.terms else 0.0)
+        return (
+            float(cost) + self.transformers.cost(network) + (self.terms.cost(network) if self.terms else 0.0)
+        )
 
     def quadratic(self, network: Network) -> tuple[Floats, Floats]:
         """Each branch's slope [branches, 2] and information [branches, 2, 2], without the `terms`."""
@@ -91,8 +98,10 @@ class Prior:
 
     def _residuals(self, network: Network) -> tuple[Floats, Floats]:
         bus = network.ends[:, 0]
-        residual = (pairs(network.admittance) - self.shunt_mean[bus]) / self.shunt_sigma[bus]
-        jacobian = np.eye(2) / self.shunt_sigma[bus, None]
+        mean, sigma = self.shunt_mean[bus], self.shunt_sigma[bus]
+        if self.first_device is not None:
+            mean[self.first_device :], sigma[self.first_device :] = 0, self.device_sigma
+        residual, jacobian = (pairs(network.admittance) - mean) / sigma, np.eye(2) / sigma[:, None]
         lines = network.lines
         residual[lines] = np.column_stack(self._slab(network.admittance[lines])) if self.has_slab else 0
         jacobian[lines] = self._slab_jacobian(network.admittance[lines]) if self.has_slab else 0

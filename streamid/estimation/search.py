@@ -50,17 +50,20 @@ def search_cold(posterior: Posterior, sources: Integers) -> Solution:
     """From the data alone. Trees are judged with a shunt at every bus, or cables would look like loops."""
     # Shunts seldom cancel, so none is expected to exceed their total. `search_from` expects nothing.
     modest = posterior.with_shunt_prior(0.0, posterior.observations.levels.total_shunt)
-    trees = [modest.with_free_shunts(tree) for tree in starting_trees(posterior, sources)]
+    guessing = posterior.for_guessing()
+    trees = [modest.with_free_shunts(tree) for tree in starting_trees(guessing, sources)]
     point = min(
         (fit(tree, tolerance=1.0, most_steps=2 * _TRIAL_STEPS).point for tree in trees),
         key=lambda point: point.cost,
     )
     point = _rewired(point)
     if point.misfit > _MESHED_MISFIT and _has_enough_for_loops(posterior):
-        point = min(point, _settled(modest, starting_mesh(posterior, sources)), key=lambda point: point.cost)
+        mesh = starting_mesh(guessing, sources)
+        if len(mesh.lines) < 2 * _most_lines(mesh):
+            point = min(point, _settled(modest, mesh), key=lambda point: point.cost)
     solution = search_from(posterior.with_free_shunts(point.network))
     hopeless = solution.point.misfit > _HOPELESS_MISFIT
-    if hopeless or (stars := untangled(posterior.observations, solution.point.network, sources)) is None:
+    if hopeless or (stars := untangled(guessing.observations, solution.point.network, sources)) is None:
         return solution
     other = search_from(posterior.with_free_shunts(_settled(modest, stars).network))
     return better_of(posterior, solution, other)
@@ -145,10 +148,14 @@ def _proposals(point: Point, note: Callable[[list[Move]], None]) -> Iterator[Net
         yield from _trials(network, moves)
     note(moves := closings(point))
     # Data that fit no network would otherwise be given lines without end.
-    room = len(network.lines) < _MOST_LINES_A_BUS * network.buses + _SPARE_LINES
+    room = len(network.lines) < _most_lines(network)
     yield from (
         after(network, [move]) for move in _promising([m for m in moves if room or m.removed])[:_TRIES]
     )
+
+
+def _most_lines(network: Network) -> float:
+    return _MOST_LINES_A_BUS * network.buses + _SPARE_LINES
 
 
 def _promising(moves: list[Move]) -> list[Move]:
@@ -185,7 +192,11 @@ def _verified(point: Point, rivals: list[Move]) -> Iterator[Move]:
     by_data = (replace(move, change=move.change - _by_records(point, move)) for move in rivals)
     for move in sorted(by_data, key=lambda move: move.change):
         if move.removed and move.change < 2 * CERTAIN and refits < _MOST_REFITS:
-            trial = fit(point.posterior.at(after(point.network, [move])), tolerance=_TRIAL_TOLERANCE)
+            trial = fit(
+                point.posterior.at(after(point.network, [move])),
+                bar=point.cost + 2 * OUT_OF_REACH,
+                tolerance=_TRIAL_TOLERANCE,
+            )
             change = trial.point.cost - point.cost - _by_records(point, move)
             final = trial.stop is Stop.CONVERGED or change - 10 * trial.gain_left > OUT_OF_REACH
             move = replace(move, change=change if final else min(move.change, change))

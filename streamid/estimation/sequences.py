@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import fdtri
 
-from streamid.arrays import Array, Complexes, Device, Floats, Integers
+from streamid.arrays import Array, Complexes, Device, Floats, Integers, to_host
 from streamid.averaging.samples import VOLTAGE, Samples
 from streamid.estimation.algebra import as_real, real_form
 from streamid.estimation.diagnosis import FALSE_ALARM
@@ -27,6 +27,17 @@ _TURNS = np.exp(2j * np.pi / 3 * np.outer(np.arange(3), np.arange(3)))
 """[sequences, phases] A component is the mean of the phases, each turned by this."""
 
 
+def wiring(summary: Summary) -> dict[int, int]:
+    """The component that plays each part. Where the phases turn as a, c, b, two of them change places."""
+    means, buses = replace(summary, rows=summary.rows[:1, :]), summary.covariance.shape[1]
+    forward, backward = (
+        np.abs(to_host(component(means, sequence).rows)[0, 1 : 2 * buses + 1]).sum()
+        for sequence in (POSITIVE, NEGATIVE)
+    )
+    first, second = (POSITIVE, NEGATIVE) if forward >= backward else (NEGATIVE, POSITIVE)
+    return {POSITIVE: first, ZERO: ZERO, NEGATIVE: second}
+
+
 def component(summary: Summary, sequence: int) -> Summary:
     """Its rows match those of the other components, one for one, and are not triangular."""
     rows, device = summary.rows, Device.of(summary.rows)
@@ -39,10 +50,15 @@ def component(summary: Summary, sequence: int) -> Summary:
     return replace(summary, rows=table, covariance=_covariance(summary.covariance, sequence))
 
 
+def phasors(samples: Samples, sequence: int) -> Complexes:
+    """[samples, 2, buses]"""
+    by_phase = samples.phasor.reshape(len(samples), 3, 2, samples.phasor.shape[2])
+    return np.asarray(np.einsum("p,spkb->skb", _TURNS[sequence] / 3, by_phase))
+
+
 def component_of_samples(samples: Samples, sequence: int) -> Samples:
-    phasor = np.einsum("p,spkb->skb", _TURNS[sequence] / 3, samples.phasor.reshape(len(samples), 3, 2, -1))
     covariance = _covariance(samples.covariance.astype(np.float64), sequence)
-    return replace(samples, phasor=phasor, covariance=covariance.astype(np.float32))
+    return replace(samples, phasor=phasors(samples, sequence), covariance=covariance.astype(np.float32))
 
 
 def _covariance(by_phase: Floats, sequence: int) -> Floats:
@@ -76,18 +92,33 @@ def are_coupled(components: Sequence[Observations], sources: Integers) -> bool:
     return False
 
 
+def coupling(positive: Observations, negative: Observations, sources: Integers) -> float:
+    """The negative sequence's drops that the positive one's currents cause, over the positive one's drops."""
+    xp, foreign = positive.device.xp, _foreign_currents(negative, [positive], sources)
+    native = xp.concat([negative.causes(sources), as_real(positive.potential[:, -1:])], axis=1)
+    drops = [as_real(rows.potential[:, :-1]) for rows in (negative, positive)]
+    first, count = native.shape[1], foreign.shape[1]
+    if positive.independent_rows < first + 2 * count:
+        return np.inf
+    factor = triangular_factor(xp.concat([native, foreign, *drops], axis=1))[first:, first + count :]
+    squares = to_host(factor**2).reshape(factor.shape[0], 2, -1).sum(axis=2)
+    chance = count * squares[count:, 0].sum() / (positive.independent_rows - first - count)
+    return float(np.sqrt(max(squares[:count, 0].sum() - chance, 0) / squares[:count, 1].sum()))
+
+
 def decoupled(
-    own: Observations, components: Sequence[Observations], sources: Integers, line: float
+    own: Observations, components: Sequence[Observations], sources: Integers, line: float, leak: float
 ) -> Observations:
     """By ridge regression, with couplings of the size that suits a typical `line`, in siemens.
 
     A load on one phase has the same current in all sequences. Plain regression would leave nothing of it,
-    while this leaves as much as outweighs the coupling.
+    while this leaves as much as outweighs the coupling. `leak` is the share of one sequence's voltage that
+    the transformers' errors may put into another.
     """
     xp, put = own.device.xp, own.device.put
-    # The other sequences' charging currents are not measured, but follow their voltages.
+    # The other sequences' charging currents follow their voltages, and so does what transformers leak.
     charging = [
-        as_real(other.potential[:, -1:]) * other.levels.total_shunt
+        as_real(other.potential[:, -1:]) * (other.levels.total_shunt + leak * line)
         for other in components
         if other is not own
     ]

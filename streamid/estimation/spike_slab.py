@@ -45,7 +45,7 @@ def propagate(information: Floats, slope: Floats, device_sigma: float) -> Belief
     buses = len(slope) // 2
     summing = np.tile(np.eye(2), buses)
     total_covariance = invert(summing @ information @ summing.T)
-    even_spread = np.abs(total_covariance @ summing @ slope) + np.sqrt(total_covariance.diagonal())
+    even_spread = np.abs(total_covariance @ summing @ slope) + np.sqrt(np.abs(total_covariance.diagonal()))
     share, size = np.full(2, 0.5), 2 * even_spread
     precision = np.tile(1 / size**2, (buses, 1))
     pull = precision * even_spread

@@ -29,6 +29,8 @@ from streamid.linalg import triangular_factor
 
 _EXCESS = 10
 """Over the variance of the noise, in the part of the currents' sum that nothing metered explains."""
+_NONLINEAR = 2e-3
+"""The share of its current by which the error of a transformer of class 1 may vary with the load."""
 _SLOW = 2
 """The variance of that part, over that of its steps. For noise it is 1, and for most loads many."""
 _LOST = 0.02
@@ -39,19 +41,22 @@ _SIGMAS_TO_NAME = 4.5
 
 
 def has_unmetered_load(
-    observations: Observations, steps: Callable[[], Observations], sources: Integers
+    observations: Observations, steps: Callable[[], Observations | None], sources: Integers, classes: Floats
 ) -> bool:
     """By Kirchhoff's current law. Shunts and ratio errors break it too, but in step with what is metered."""
     levels, loads = observations.levels, observations.levels.loaded_buses(sources)
-    if len(loads) < 2 or levels.samples < 2 * (len(loads) + observations.buses) + 30:
+    if len(loads) < 2 or levels.samples < (needed := 2 * (len(loads) + observations.buses) + 30):
         return False
     unexplained = _unexplained_sum(observations, loads, sources)
-    if unexplained < _EXCESS * levels.noise_variance[CURRENT].sum():
+    bent = np.sum((_NONLINEAR * classes * levels.rms_current) ** 2) * levels.frames / levels.samples
+    if unexplained < _EXCESS * levels.noise_variance[CURRENT].sum() + bent:
+        return False
+    if not (moves := steps()) or moves.independent_rows < needed - 1:
         return False
     active = (levels.mean[CURRENT] * np.exp(-1j * np.angle(levels.mean[VOLTAGE].sum()))).real
     if active.sum() > _LOST * np.abs(active).sum() / 2:
         return True
-    return unexplained > _SLOW * _unexplained_sum(steps(), loads, sources)
+    return unexplained > _SLOW * _unexplained_sum(moves, loads, sources)
 
 
 def _unexplained_sum(observations: Observations, loads: Integers, sources: Integers) -> float:
@@ -109,7 +114,8 @@ def buses_near_unmetered_load(
     point: Point, plain: Observations, steps: Observations, sources: Integers
 ) -> Integers:
     """Where the current that the lines do not account for has a mean, or drifts. Noise does neither."""
-    network, mean = point.network, plain.levels.mean
+    network = point.network
+    mean = plain.levels.mean * (1 if network.calibration is None else network.calibration)
     drift = _unexplained_by_bus(plain, network, sources) / _unexplained_by_bus(steps, network, sources)
     chance = 1.5 * _SIGMAS_TO_NAME / np.sqrt(plain.independent_rows - 2 * network.buses)
 

@@ -18,7 +18,14 @@ from streamid.estimation.search import Solution
 _SPARE_SAMPLES = 15
 """Beyond one for each bus, without which some patterns of load have never been seen."""
 _NEGATIVE_SIGMAS = 6
-_CONTRADICTIONS = {"model_mismatch", "noise_exceeded", "negative_impedance"}
+_CONTRADICTIONS = {
+    "model_mismatch",
+    "noise_exceeded",
+    "negative_impedance",
+    "unexplained_drift",
+    "grid_changed",
+    "class_exceeded",
+}
 
 
 class Judgement(NamedTuple):
@@ -32,10 +39,11 @@ class Judgement(NamedTuple):
         for reason in findings:
             first.setdefault(reason.code, reason)
         if "too_few_samples" in first:
-            return cls("provisional", (first["too_few_samples"],))
+            kept = ("too_few_samples", "sensor_fault")
+            return cls("provisional", tuple(first[code] for code in kept if code in first))
         if not first.keys() & _CONTRADICTIONS:
             return cls("provisional" if first else "good", tuple(first.values()))
-        causes = _CONTRADICTIONS | {"unmetered_load", "untransposed_lines"}
+        causes = _CONTRADICTIONS | {"unmetered_load", "untransposed_lines", "sensor_fault", "regulator"}
         return cls("poor_fit", tuple(reason for code, reason in first.items() if code in causes))
 
 
@@ -97,6 +105,14 @@ def undetermined(point: Point, buses: Sequence[str], part: str = "") -> Iterator
             message=f"Too little current{part} has flowed to measure {_named(point.network, weak, buses)}. "
             "More data will help, unless nothing beyond draws any.",
         )
+
+
+def states_disagree() -> Reason:
+    return Reason(
+        code="grid_changed",
+        message="The latest samples do not fit the lines of the earlier ones, even with the changes "
+        "that have been named. Do not use the lines. Look for switching or a sensor that has changed.",
+    )
 
 
 def unmetered_load(near: Sequence[str]) -> Reason:

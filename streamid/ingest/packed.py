@@ -4,7 +4,7 @@ import struct
 
 import numpy as np
 
-from streamid.arrays import Floats
+from streamid.arrays import Floats, Integers
 from streamid.ingest.frames import RejectedError, Rejection
 
 MAGIC = b"SIDF"
@@ -17,11 +17,11 @@ _VERSION = 1
 _HEADER = struct.Struct("<4sBBHI")  # magic, version, phases, reserved, count
 
 
-def encode(time: Floats, polar: Floats) -> bytes:
-    """For times [frames] and values [frames, 4 phases], with a status of zero."""
+def encode(time: Floats, polar: Floats, status: Integers | int = 0) -> bytes:
+    """For times [frames] and values [frames, 4 phases]."""
     phases = polar.shape[1] // 4
     records = np.zeros(len(time), RECORDS[phases])
-    records["time"], records["polar"] = time, polar
+    records["time"], records["polar"], records["status"] = time, polar, status
     return _HEADER.pack(MAGIC, _VERSION, phases, 0, len(records)) + records.tobytes()
 
 

@@ -17,6 +17,7 @@ class Topics:
     def __init__(self, config: Config) -> None:
         self.root = f"{config.mqtt.prefix}/{_level(config.feeder.name or '')}"
         self.estimate = f"{self.root}/estimate"
+        self.events = f"{self.root}/events"
         self.status = f"{self.root}/status"
         self._frames = f"{self.root}/frames/"
         # Not +: a name whose slash was left unencoded must be counted, and not go unheard.

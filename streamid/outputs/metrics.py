@@ -1,7 +1,8 @@
 """Prometheus metrics, read from the stages' own counters at each scrape. See docs/monitoring.md."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import get_args
 
 import numpy as np
@@ -9,7 +10,7 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from streamid.averaging.alignment import Drop
-from streamid.estimate import Estimate, Verdict
+from streamid.estimate import LEFT_OUT, Estimate, EventKind, Verdict
 from streamid.ingest.inbox import Inbox
 from streamid.pipeline import Pipeline
 
@@ -25,6 +26,7 @@ class Activity:
     failed_solves: int = 0
     solve_seconds: float = 0.0
     estimate: Estimate | None = None
+    events: Counter[str] = field(default_factory=Counter)
 
 
 def families(inbox: Inbox, pipeline: Pipeline, activity: Activity, buses: Sequence[str]) -> list[Metric]:
@@ -59,7 +61,7 @@ def _devices(pipeline: Pipeline, buses: Sequence[str]) -> Iterator[Metric]:
             np.nan_to_num(averager.last_frame),
         ),
         ("bus_frames_dropped_total", "Its frames that were not used.", averager.dropped.sum(axis=0)),
-        ("bus_absences_total", "Samples lost for want of any frame from it.", averager.absences),
+        ("bus_absences_total", "Samples in which it has no part, for want of frames.", averager.absences),
     ):
         yield _labelled(name, description, "bus", dict(zip(buses, values.tolist(), strict=True)))
 
@@ -70,7 +72,9 @@ def _estimation(pipeline: Pipeline, activity: Activity) -> Iterator[Metric]:
     yield _metric("window_samples", "Samples in the window.", len(window))
     yield _metric("window_capacity_samples", "Samples in a full window.", window.capacity)
     yield _metric(
-        "solving", "1 while an estimate is due or being made.", activity.solving or pipeline.estimate_due
+        "solving",
+        "1 while samples await their check, or an estimate is being made.",
+        activity.solving or pipeline.unchecked,
     )
     yield _metric("solves_total", "Solves that have ended, failures included.", activity.solves)
     yield _metric("solve_failures_total", "Solves that gave no estimate.", activity.failed_solves)
@@ -80,6 +84,13 @@ def _estimation(pipeline: Pipeline, activity: Activity) -> Iterator[Metric]:
     yield _metric("estimate_timestamp_seconds", "Data time of the last estimate.", end)
     yield _metric("estimate_misfit", "Residual variance over that of the noise.", misfit)
     yield _labelled("estimate_verdict", "1 for the verdict of the last estimate.", "verdict", verdicts)
+    left_out = {cause: estimate.left_out.get(cause, 0) if estimate else 0 for cause in LEFT_OUT}
+    yield _labelled(
+        "estimate_samples_left_out", "Samples in the window that it did not use.", "reason", left_out
+    )
+    yield _labelled(
+        "events_total", "Events reported.", "kind", {k: activity.events[k] for k in get_args(EventKind)}
+    )
 
 
 def _family(name: str, description: str, labels: list[str]) -> CounterMetricFamily | GaugeMetricFamily:

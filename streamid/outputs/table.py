@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from streamid.errors import line_name, listing
-from streamid.estimate import Estimate, Impedance, Line, Outlook
+from streamid.estimate import Estimate, Event, Impedance, Line, Outlook
 
 _COLOURS = {"good": "bold green", "provisional": "bold yellow", "poor_fit": "bold red"}
 
@@ -44,9 +44,36 @@ def print_estimate(estimate: Estimate, console: Console) -> None:
     )
     for sentence in _outlook(estimate.outlook) if estimate.outlook and estimate.verdict != "poor_fit" else ():
         console.print(printable(sentence))
+    if left_out := [
+        f"{count} {cause.replace('_', ' ')}" for cause, count in estimate.left_out.items() if count
+    ]:
+        console.print(f"Samples left out: {', '.join(left_out)}.")
+    if (errors := _transformer_errors(estimate)) is not None:
+        console.print(errors)
+    for event in estimate.events:
+        console.print(event_text(event))
     for note in estimate.notes:
         console.print(f"Note: {printable(note.message)}")
     print_verdict(estimate, console)
+
+
+def event_text(event: Event) -> str:
+    return f"{event.time:%Y-%m-%d %H:%M} {event.kind}: {printable(event.message)}"
+
+
+def _transformer_errors(estimate: Estimate) -> str | None:
+    channels = [
+        (kind, sensor.bus, getattr(sensor, kind))
+        for sensor in estimate.sensors
+        for kind in ("voltage", "current")
+    ]
+    kind, bus, worst = max(channels, key=lambda channel: abs(channel[2].ratio_error))
+    if not worst.ratio_sigma:
+        return None
+    error = measured(100 * worst.ratio_error, 100 * worst.ratio_sigma)
+    return (
+        f"The largest ratio error is {error} %, in the {kind} at bus {printable(bus)}. --json lists them all."
+    )
 
 
 def _ohms(impedance: Line | Impedance | None) -> tuple[str, str]:

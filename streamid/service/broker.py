@@ -8,6 +8,7 @@ import hashlib
 import logging
 import select
 import time
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from streamid.config.schema import Mqtt
 from streamid.ingest.topics import Topics
 from streamid.service.throttle import Throttle
+from streamid.tracking.journal import MOST_EVENTS
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +35,7 @@ class Broker:
         self._name = f"{settings.host}:{settings.port}"
         self._throttle = Throttle(log)
         self._estimate: str | None = None
+        self._events: deque[str] = deque(maxlen=MOST_EVENTS)
         self._open = self._heard = False
         self._retry_at, self._retry_delay = 0.0, _FIRST_RETRY
         self.subscribed = False
@@ -50,6 +53,7 @@ class Broker:
     def poll(self, timeout: float) -> None:
         """Handle what has arrived, or wait that long for it. Connects, and reconnects, as needed."""
         if self._open:
+            self._send_events()
             if (code := self._exchange(timeout)) != MQTTErrorCode.MQTT_ERR_SUCCESS:
                 self._failed("lost", f"Lost the MQTT broker at {self._name} ({code.name})")
         elif time.monotonic() < self._retry_at:
@@ -66,6 +70,20 @@ class Broker:
         self._estimate = document
         if self.subscribed:
             self._client.publish(self._topics.estimate, document, qos=1, retain=True)
+
+    def publish_event(self, document: str) -> None:
+        """Now, or once the broker is back. The estimate lists the events too, so the oldest may give way."""
+        self._events.append(document)
+        self._send_events()
+
+    def _send_events(self) -> None:
+        while self.subscribed and self._events:
+            if (
+                self._client.publish(self._topics.events, self._events[0], qos=1).rc
+                == MQTTErrorCode.MQTT_ERR_QUEUE_SIZE
+            ):
+                return
+            self._events.popleft()
 
     def close(self) -> None:
         """A clean disconnection sends no will, so it waits until the broker has "offline"."""

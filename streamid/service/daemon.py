@@ -4,16 +4,19 @@ import logging
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from http import HTTPStatus
 
+import msgspec
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
 
 from streamid.averaging.averager import compile_kernels
 from streamid.averaging.losses import losses
 from streamid.config.schema import Config
 from streamid.errors import InputError, listing
+from streamid.estimate import Event
 from streamid.ingest.frames import RejectedError
 from streamid.ingest.inbox import Inbox
 from streamid.ingest.topics import Topics
@@ -24,6 +27,7 @@ from streamid.pipeline import Pipeline
 from streamid.service.broker import Broker
 from streamid.service.solver import Answer, Solver
 from streamid.service.throttle import Throttle
+from streamid.tracking.journal import MOST_EVENTS
 
 log = logging.getLogger(__name__)
 
@@ -58,6 +62,7 @@ class Daemon:
         self._broker = Broker(config.mqtt, topics, self._receive)
         self._activity = Activity()
         self._throttle = Throttle(log)
+        self._announced: deque[str] = deque(maxlen=MOST_EVENTS)
         self._counting = threading.Lock()
         """Held while frames move from one counter to another, so that each scrape adds up."""
         self._last_tick = time.monotonic()
@@ -102,11 +107,22 @@ class Daemon:
     def _tend(self, solver: Solver) -> None:
         with self._counting:
             if answer := solver.collect():
-                self._publish(answer)
-            if self._pipeline.estimate_due and not solver.busy:
-                solver.begin(self._pipeline.window)
-                self._pipeline.estimate_due = False
+                self._announce(answer.events)
+                if answer.estimate or answer.failure:
+                    self._publish(answer)
+            pipeline = self._pipeline
+            if pipeline.unchecked and not solver.busy:
+                solver.begin(pipeline.window, estimate=pipeline.estimate_due)
+                pipeline.unchecked = pipeline.estimate_due = False
             self._activity.solving = solver.busy
+
+    def _announce(self, events: Iterable[Event]) -> None:
+        # A solver that was replaced goes through the window again, and finds the same events.
+        for event in (event for event in events if event.id not in self._announced):
+            self._announced.append(event.id)
+            self._activity.events[event.kind] += 1
+            self._throttle.warn(event.kind, printable(f"{event.kind}: {event.message}"))
+            self._broker.publish_event(msgspec.json.encode(event).decode())
 
     def _publish(self, answer: Answer) -> None:
         activity, estimate = self._activity, answer.estimate

@@ -10,14 +10,16 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from streamid.config.schema import Config
-from streamid.estimate import Estimate
+from streamid.estimate import Estimate, Event
 from streamid.window.rolling import Window
 
 
 class Answer(NamedTuple):
-    estimate: Estimate | None
+    estimate: Estimate | None = None
+    """None without a failure, if none was due."""
     seconds: float = 0.0
     failure: str = ""
+    events: tuple[Event, ...] = ()
 
 
 class Solver:
@@ -40,11 +42,12 @@ class Solver:
     def pid(self) -> int:
         return self._process.pid
 
-    def begin(self, window: Window) -> None:
+    def begin(self, window: Window, *, estimate: bool = True) -> None:
+        """Have the new samples checked, and an estimate made if that is asked for or they bring events."""
         if self._process.poll() is not None:
             self._end_process()
             self._start_process()
-        requests = [*([] if self._sent else [self._config]), window.since(self._sent)]
+        requests = [*([] if self._sent else [self._config]), (window.since(self._sent), estimate)]
         self._sent = window.total
         self._deadline = time.monotonic() + self._limit
         self._answer = self._thread.submit(self._exchange, requests)
@@ -57,7 +60,7 @@ class Solver:
             answer = self._answer.result()
         elif time.monotonic() > self._deadline:
             self._end_process()
-            answer = Answer(None, failure=f"it took more than {self._limit:g} s")
+            answer = Answer(failure=f"it took more than {self._limit:g} s")
         else:
             return None
         self._answer = None
@@ -96,5 +99,5 @@ class Solver:
             answer: Answer = pickle.load(process.stdout)
         except (OSError, EOFError, pickle.UnpicklingError):
             process.kill()
-            return Answer(None, failure=f"the solver's process ended with status {process.wait()}")
+            return Answer(failure=f"the solver's process ended with status {process.wait()}")
         return answer

@@ -1,7 +1,7 @@
 """The solver's process. It reads pickled requests on standard input, until that closes, and answers each.
 
 It keeps its own copy of the window, so that the daemon sends only the new samples and does none of the
-linear algebra.
+linear algebra. It checks every sample, and estimates when that is due or something has happened.
 """
 
 import os
@@ -16,27 +16,36 @@ from threadpoolctl import threadpool_limits
 
 from streamid.config.schema import Config
 from streamid.errors import InputError
-from streamid.estimation.estimator import estimate
 from streamid.service.solver import Answer
-from streamid.window.rolling import Window
+from streamid.tracking.watch import Watch
 
 
 def _serve(requests: IO[bytes], answers: IO[bytes]) -> None:
     config: Config = pickle.load(requests)
-    window = Window.of(config)
-    warm_start = None
+    watch = Watch(config)
     while True:
-        window.append(pickle.load(requests))
-        began = time.perf_counter()
+        samples, due = pickle.load(requests)
         try:
-            outcome = estimate(window, config, warm_start)
-            answer, warm_start = Answer(outcome.estimate, time.perf_counter() - began), outcome.network
-        except InputError as error:  # the configured method cannot be used on this window
-            answer = Answer(None, failure=str(error))
-        except Exception:  # whatever it was, the next window gets a fresh try
-            answer, warm_start = Answer(None, failure=traceback.format_exc().strip()), None
+            events = tuple(watch.add(samples))
+        except Exception:  # the same samples would only fail again
+            answer, watch = (
+                Answer(failure=f"the model starts afresh\n{traceback.format_exc().strip()}"),
+                Watch(config),
+            )
+        else:
+            answer = (_estimate(watch) if due or events else Answer())._replace(events=events)
         pickle.dump(answer, answers, pickle.HIGHEST_PROTOCOL)
         answers.flush()
+
+
+def _estimate(watch: Watch) -> Answer:
+    began = time.perf_counter()
+    try:
+        return Answer(watch.estimate().estimate, time.perf_counter() - began)
+    except InputError as error:  # the configured method cannot be used on this window
+        return Answer(failure=str(error))
+    except Exception:  # whatever it was, the next window gets a fresh try
+        return Answer(failure=traceback.format_exc().strip())
 
 
 if __name__ == "__main__":

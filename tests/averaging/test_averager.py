@@ -87,9 +87,17 @@ def test_a_stray_frame_that_comes_first_changes_nothing():
 def test_a_silent_bus_holds_no_sample_open_and_is_named():
     frames = feed(10)
     averager, samples = run(take(frames, (frames.bus != 2) | (frames.time < T0 + 4)))
-    assert (len(samples), averager.absences.tolist()) == (2, [0, 0, 2])
-    assert drops(averager) == {Drop.INCOMPLETE: [40, 40, 0]}
+    assert (len(samples), averager.absences.tolist()) == (4, [0, 0, 2])
+    assert (samples.count[:, 2].tolist(), drops(averager)) == ([20, 20, 0, 0], {})
     assert "bus 'b2' (2)" in dict(losses(averager.dropped, averager.absences, CONFIG.bus_names))["absent"]
+
+
+def test_a_frozen_phasor_is_left_out_and_counted():
+    frames = feed(4)
+    frames.polar[:, 1::2] = np.random.default_rng(0).normal(0, 1e-4, (len(frames), 2))
+    frames.polar[frames.bus == 1, 2:] = 10, 2.5
+    averager, samples = run(frames)
+    assert (drops(averager)[Drop.FROZEN], samples.count[:, 1].any()) == ([0, 39, 0], False)
 
 
 def test_a_long_gap_in_all_buses_loses_nothing():

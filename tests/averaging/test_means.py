@@ -42,7 +42,7 @@ def test_the_kernel_agrees_with_numpy():
     unbiased = m * np.exp(1j * theta) * (1 - (np.exp(-s) - np.exp(-s / 2)))
     np.testing.assert_allclose(sample.phasor[0], unbiased.mean(axis=0).T, rtol=1e-12)
     expected = papers_covariance(m, theta, 0.7**2, s).mean(axis=0).swapaxes(0, 1) / 3000
-    found = total_covariance(sample.covariance[0].astype(float), np.full((2, 4), 0.7))
+    found = total_covariance(sample.covariance[0].astype(float), np.array([0.7**2, 1]))
     np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-9)
     assert (sample.frames.tolist(), sample.count.tolist()) == ([3000], [[3000] * 4])
 
@@ -74,7 +74,9 @@ def test_a_samples_covariance_is_the_scatter_of_its_mean(lost):
     samples = average(rows, config_for(3, window={"average_seconds": 1}, sensors=noisy(0.01)))
 
     current = samples.phasor[:, CURRENT, 1]
-    stated = total_covariance(samples.covariance[:, CURRENT, 1].astype(float), np.array(0.02)).mean(axis=0)
+    stated = total_covariance(samples.covariance[:, CURRENT, 1].astype(float), np.array([0.02**2, 1])).mean(
+        axis=0
+    )
     scatter = np.cov(current.real, current.imag)
     np.testing.assert_allclose(stated, scatter[[0, 0, 1], [0, 1, 1]], rtol=0.06)
     assert current.mean() == pytest.approx(10 * np.exp(2.5j), abs=8e-4)

@@ -51,10 +51,6 @@ def test_all_faults_come_together_with_their_keys(tmp_path):
         (MINIMAL + "[http]\nlisten = '9464'\n", "http.listen: '9464' is not a host and port"),
         (MINIMAL + "[mqtt]\nprefix = 'a/#'\n", "mqtt.prefix: must not hold the wildcards"),
         (MINIMAL.replace("[[bus]]", "source = 'c'\n[[bus]]", 1), "feeder.source: 'c' is not a bus"),
-        (
-            MINIMAL + "[sensors.voltage]\ntransformer_class = 0.5\n",
-            "sensors.voltage.transformer_class: class",
-        ),
     ],
 )
 def test_a_fault_is_named(tmp_path, text, fault):

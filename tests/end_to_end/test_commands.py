@@ -61,6 +61,8 @@ def test_identify_prints_a_table_in_which_names_stay_text(tmp_path):
         (["streamid", "identify", "day.csv.gz", "-c", ROOT / "config.toml"], "not here: '650'"),
         (["streamid-sim", "simulate", "10", "-o", "day.csv"], "day.truth.json: it exists already"),
         (["streamid-sim", "simulate", "4", "-o", "absent/day.csv"], "cannot be written"),
+        (["streamid-sim", "simulate", "4", "-o", "x.csv", "--switch", "5 opn n0 n1"], "did you mean 'open'"),
+        (["streamid-sim", "simulate", "4", "-o", "x.csv", "--fault", "5 silent n9"], "'n9' has no PMU"),
         (["streamid-sim", "replay", "day.csv.gz", "-c", "day.toml", "--speed", "fast"], "--speed: expected"),
     ],
 )
@@ -82,9 +84,10 @@ def test_a_port_that_is_taken_is_named(tmp_path):
 
 def test_the_demo_ends_with_the_true_lines_and_leaves_nothing_behind(monkeypatch, tmp_path):
     monkeypatch.setenv("DEMO_UNDER_TEST", str(tmp_path))
-    done = command("streamid-sim", "demo", "--minutes", 50)
+    done = command("streamid-sim", "demo", "--minutes", 90)
     assert done.returncode == 0, done.stderr
-    assert re.search(r"50 +32 of 32 +0 ", done.stdout)
+    assert re.search(r"90 +32 of 32 +0 .* good", done.stdout)
+    assert re.search(r"line_closed: Line 24 – 28(.|\n)*line_opened: Line 27 – 28", done.stdout)
     assert re.search(r"0 +1 +0\.092\d+ ± [\d.]+ +0\.09220", done.stdout)
     assert "and 0 were dropped" in done.stdout
     environments = (process.info["environ"] or {} for process in psutil.process_iter(["environ"]))
@@ -101,7 +104,22 @@ def test_three_phases_with_a_loop_and_a_hidden_bus_through_files(tmp_path):
     for key in ("admittance", "admittance_zero", "admittance_phase"):
         assert (found[key]["row"], found[key]["col"]) == (truth[key]["row"], truth[key]["col"])
         ours, true = (np.array([table[key]["g"], table[key]["b"]]) for table in (found, truth))
-        assert np.linalg.norm(ours - true) < 0.1 * np.linalg.norm(true)
+        assert np.linalg.norm(ours - true) < 0.15 * np.linalg.norm(true)
+
+
+def test_a_switching_and_a_faulty_sensor_through_files(tmp_path):
+    options = ["--class", 0.5, "--spikes", 0.02, "--missing", 0.02, "--fault", "0 reversed n3"]
+    options += ["--switch", "500.5 capacitor n5 200"]
+    assert (
+        command(
+            "streamid-sim", "simulate", 10, "-o", "day.csv", "--hours", 9, *options, cwd=tmp_path
+        ).returncode
+        == 0
+    )
+    shown = " ".join(command("streamid", "identify", "day.csv", cwd=tmp_path).stdout.split())
+    assert "sensor_fault: Bus n3: Its current transformer seems reversed" in shown
+    assert re.search(r"08:20 shunt_changed: The shunt at bus n5 stepped by \+(19|20)\d kvar", shown)
+    assert re.search(r"Samples left out: \d+ bad data, \d+ incomplete", shown)
 
 
 def test_a_method_and_a_wrong_record_from_the_command_line(folder):

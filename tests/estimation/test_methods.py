@@ -18,6 +18,7 @@ from streamid.estimation.sequences import POSITIVE
 from streamid.window.rolling import Window
 from streamid_sim.changes import with_three_phases, with_ties
 from streamid_sim.generated import generate_feeder
+from streamid_sim.instruments import Instruments
 from streamid_sim.scoring import true_lines
 from streamid_sim.simulation import Simulation
 from streamid_sim.trials import Trial
@@ -117,16 +118,14 @@ def test_values_that_a_method_cannot_use_are_not_dropped_in_silence(small):
 
 @pytest.fixture(scope="module")
 def exact(small):
-    observations = Evidence(small.window, small.config).sample_by_sample(POSITIVE)
+    observations = Evidence(small.window.part(), small.config).sample_by_sample(POSITIVE)
     return replace(small.posterior, observations=observations).at(small.outcome.network)
 
 
 def test_the_exact_likelihood_is_the_sum_over_samples(small, exact):
     samples, y, channels = small.window.since(0), exact.network.matrix(), Channels.of(small.config)
     real_y, total = np.block([[y.real, -y.imag], [y.imag, y.real]]), 0
-    covariance = total_covariance(
-        samples.covariance.astype(float), channels.magnitude_sigma * channels.rating
-    )
+    covariance = total_covariance(samples.covariance.astype(float), channels.weights(channels.rating))
     for (v, i), own in zip(samples.phasor, covariance, strict=True):
         sigma_v, sigma_i = (
             np.block([[np.diag(a), np.diag(b)], [np.diag(b), np.diag(c)]]) for a, b, c in own.swapaxes(1, 2)
@@ -167,6 +166,8 @@ ON_DEVICE = {
     "loops": (Simulation(with_ties(generate_feeder(12, 3, unloaded=0.3), 1, 0), 300), {}),
     "three phases": (Simulation(with_three_phases(FEEDER, 0, transposed=False), 400, noise=1e-5), {}),
     "unmetered": (Simulation(FEEDER, 400, noise=1e-5, hidden=("n2",)), {}),
+    "transformers": (Simulation(with_three_phases(FEEDER, 0), 300, instruments=Instruments(0.5)), {}),
+    "temperature": (Simulation(FEEDER, 600, noise=1e-5, temperature=10), {}),
     "exact": (Simulation(FEEDER, 100), {"covariance": "exact"}),
     **{name: (Simulation(FEEDER, 400), {"method": name}) for name in METHODS},
     **{name: (Simulation(FEEDER, 400), {"solver": name}) for name in ("bcd", "bar", "admm")},
@@ -177,8 +178,8 @@ ON_DEVICE = {
 def test_every_path_runs_on_another_device(simulation, estimator):
     trial = Trial.of(simulation, estimator=estimator)
     window = Window.of(trial.config, Device(array_api_strict, array_api_strict.Device("device1")))
-    window.append(trial.window.since(0))
-    there, here = (
-        e.admittance.to_array() for e in (estimate(window, trial.config).estimate, trial.outcome.estimate)
-    )
+    windows = window, Window.of(trial.config)
+    for each in windows:
+        each.append(trial.window.since(0))
+    there, here = (estimate(each, trial.config).estimate.admittance.to_array() for each in windows)
     np.testing.assert_allclose(there, here, atol=1e-4 * np.abs(here).max())

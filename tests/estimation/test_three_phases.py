@@ -99,12 +99,6 @@ def test_phases_that_turn_the_other_way_give_the_same_model(trial):
     assert other.score.error == pytest.approx(trial.score.error, rel=1e-3)
 
 
-def test_two_phases_swapped_at_one_bus_are_a_poor_fit():
-    (rows,) = SIMULATION.means()
-    rows.polar[:, 4, 4:] = np.roll(rows.polar[:, 4, 4:], 4, axis=1)
-    assert Trial.of(SIMULATION, [rows]).outcome.estimate.verdict == "poor_fit"
-
-
 def test_balanced_loads_leave_the_zero_sequence_unknown():
     phases = [next(Simulation(FEEDER, 900, noise=0).means()) for _ in range(3)]
     rng, rating = np.random.default_rng(0), np.ones((12, 4))

@@ -66,23 +66,15 @@ def test_a_line_that_carries_nothing_is_not_vouched_for():
     )
 
 
-def reversed_sensor(polar):
-    polar[:, 5, 3] += np.pi
-
-
 def ratio_errors(polar):
     polar[..., 0] *= 1 + np.random.default_rng(0).uniform(-2e-3, 2e-3, polar.shape[1])
-
-
-def swapped_halfway(polar):
-    polar[200:, [3, 7]] = polar[200:, [7, 3]]
 
 
 def nonsense(polar):
     polar[:] = np.random.default_rng(0).uniform(1, 100, polar.shape)
 
 
-@pytest.mark.parametrize("spoil", [reversed_sensor, ratio_errors, swapped_halfway, nonsense])
+@pytest.mark.parametrize("spoil", [ratio_errors, nonsense])
 def test_data_outside_the_model_are_a_poor_fit(spoil):
     assert spoilt(spoil).verdict == "poor_fit"
 
@@ -99,15 +91,15 @@ def test_overstated_noise_cannot_hide_a_wrong_model():
     (rows,) = simulation.means()
     rows.polar[:, 5, 2] *= 1.01
     estimate = Trial.of(replace(simulation, noise=1e-3), [rows]).outcome.estimate
-    assert estimate.misfit < 1
-    assert codes(estimate) == {"model_mismatch"}
+    assert estimate.verdict == "poor_fit"
+    assert "noise_contradicted" in {note.code for note in estimate.notes}
 
 
 def test_understated_noise_is_reported_and_the_lines_are_still_found():
-    simulation = Simulation(FEEDER, 600, noise=3e-4)
+    simulation = Simulation(FEEDER, 600, noise=6e-4)
     trial = Trial.of(replace(simulation, noise=1e-4), simulation.means())
     assert codes(trial.outcome.estimate) == {"noise_exceeded"}
-    assert trial.outcome.estimate.misfit == pytest.approx(9, rel=0.05)
+    assert trial.outcome.estimate.sensors[0].voltage.angle_noise == pytest.approx(6e-4, rel=0.15)
     assert trial.score.exact
 
 

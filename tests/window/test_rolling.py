@@ -46,7 +46,7 @@ def test_the_summary_of_steps_has_the_sums_of_their_differences(capacity, append
     samples, window = random_samples(sum(appends)), Window(capacity, 2)
     for count in appends:
         window.append(samples[window.total : window.total + count])
-        held, rows = samples[: window.total][-capacity:], window.summary_of_steps().rows
+        held, rows = samples[: window.total][-capacity:], window.summary(steps=True).rows
         weight = held.frames[1:] * held.frames[:-1] / (held.frames[1:] + held.frames[:-1])
         steps = np.diff(held.phasor[:, 0].real, axis=0)
         np.testing.assert_allclose(rows[:, 1:3].T @ rows[:, 1:3], steps.T * weight @ steps, atol=1e-6)

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit
 
-from streamid.arrays import Flags, Integers
+from streamid.arrays import Complexes, Flags, Integers
 from streamid.config.schema import Config
 from streamid.errors import InputError, listing
 from streamid.estimate import Note, Reason
@@ -65,7 +65,8 @@ def densely(default: Draft, records: Sequence[Record], evidence: Evidence, confi
 
     models = {}
     for sequence, model in default.models.items():
-        posterior = _posterior(_observations(evidence, config, sequence).among(kept), model)
+        observations = _observations(evidence, config, sequence, model.network.calibration)
+        posterior = _posterior(observations.among(kept), model)
         start = _start(model.network, kept, knowledge.allowed[among], posterior.prior)
         models[sequence] = _solve(
             posterior, start, usable if sequence == POSITIVE else [], known[among], config
@@ -117,11 +118,15 @@ def _kept(evidence: Evidence) -> Integers:
     return np.union1d(np.flatnonzero(~evidence.levels.idle), evidence.sources)
 
 
-def _observations(evidence: Evidence, config: Config, sequence: int) -> Observations:
+def _observations(
+    evidence: Evidence, config: Config, sequence: int, factors: Complexes | None
+) -> Observations:
+    """With the transformers' errors taken out, as the default method has found them."""
     estimator = config.estimator
-    if estimator.covariance == "exact" and evidence.keeps_samples_apart:
+    if estimator.covariance == "exact" and evidence.keeps_samples_apart and factors is None:
         return evidence.sample_by_sample(sequence)
     observations = evidence.plain(sequence) if estimator.is_least_squares else evidence.cleaned(sequence)
+    observations = observations.calibrated(factors)
     return observations.centred() if estimator.centres else observations
 
 

@@ -1,0 +1,59 @@
+"""What tracking tells the estimator: which samples belong together, and how the grid differed."""
+
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from streamid.arrays import Flags
+from streamid.averaging.samples import Samples
+from streamid.estimate import Event, Note, Reason, Span
+from streamid.window.summary import Summary
+
+
+class Source(Protocol):
+    """Some samples."""
+
+    def samples(self) -> Samples | None:
+        """None where only their summary is left."""
+
+    def summary(self) -> Summary: ...
+
+    def summary_of_steps(self) -> Summary | None: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Variant:
+    """A branch that is not there at all times: a line as it once was, or a step in a bus's shunt."""
+
+    ends: tuple[int, int]
+    admittance: complex
+    """Roughly."""
+
+
+Switches = frozenset[Variant]
+"""A state of the grid, as the variants that are in service."""
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """Samples of one state of the grid, measured by the same sensors."""
+
+    source: Source
+    switches: Switches = frozenset()
+    blind: Flags | None = None
+    """[2, buses] The channels that were out."""
+
+
+@dataclass(frozen=True)
+class History:
+    anchor: Epoch
+    """The longest epoch with all sensors. It gives the noise and the topology."""
+    others: tuple[Epoch, ...] = ()
+    present: Switches = frozenset()
+    span: Span | None = None
+    """The anchor's, if this is None."""
+    loose: Flags | None = None
+    """[2, buses] The channels that were rescaled by a factor which is not known exactly."""
+    findings: tuple[Reason, ...] = ()
+    notes: tuple[Note, ...] = ()
+    events: tuple[Event, ...] = ()
+    left_out: dict[str, int] = field(default_factory=dict)

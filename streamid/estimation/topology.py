@@ -1,0 +1,104 @@
+"""Runs the searches for one epoch's topology: warm and cold, and under each likely class of transformer."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from streamid.arrays import Flags, Floats
+from streamid.averaging.samples import CURRENT
+from streamid.config.schema import Config
+from streamid.estimate import Reason
+from streamid.estimation import verdict
+from streamid.estimation.calibration import Transformers, are_real
+from streamid.estimation.classes import first_classes, learned_classes
+from streamid.estimation.evidence import Evidence
+from streamid.estimation.fit import fit, polish
+from streamid.estimation.network import Network
+from streamid.estimation.posterior import Point, Posterior
+from streamid.estimation.prior import Prior
+from streamid.estimation.records import Knowledge
+from streamid.estimation.search import Solution, better_of, search_cold, search_from
+from streamid.estimation.sequences import POSITIVE
+
+_STALE_MISFIT = 2
+_LOOSE_CLASS = 5.0
+_SAME_CLASS = 2.0
+"""A class within this factor of the one that the search assumed needs only a refit."""
+_MOST_SEARCHES = 3
+
+
+def posterior_of(
+    evidence: Evidence, config: Config, sequence: int = POSITIVE, like: Point | Floats | None = None
+) -> Posterior:
+    """`like` gives the transformers' classes [2, buses], or a point that has them."""
+    if isinstance(like, Point):
+        transformers = like.posterior.prior.transformers
+    else:
+        stated = stated_classes(evidence, config)
+        transformers = Transformers(
+            first_classes(stated, evidence.gains) if like is None else like, evidence.gains
+        )
+    observations = evidence.cleaned(sequence)
+    if sequence == POSITIVE and len(transformers.channels):
+        # The sum of the mean currents is a measure of the shunts only once the gains are out of it.
+        levels = replace(observations.levels, mean=transformers.start * observations.levels.mean)
+        doubt = transformers.start_doubt[CURRENT] * np.abs(levels.mean[CURRENT])
+        observations = replace(
+            observations, levels=replace(levels, unsure_current=float(np.linalg.norm(doubt)))
+        )
+    # Without the means, the data say next to nothing of shunts.
+    prior = replace(
+        Prior.vague(observations.levels), has_shunts=not evidence.unmetered, transformers=transformers
+    )
+    prior = Knowledge(config.prior, config.bus_names).informed(prior)
+    return Posterior(observations.centred() if config.estimator.centring else observations, prior)
+
+
+def stated_classes(evidence: Evidence, config: Config) -> Floats:
+    """A sequence's error is the mean of those of three transformers."""
+    return np.asarray(evidence.stated.transformer_class / np.sqrt(config.feeder.phases))
+
+
+def find_topology(
+    evidence: Evidence, config: Config, loose: Flags | None, start: Network | None
+) -> tuple[Solution, list[Reason]]:
+    stated = stated_classes(evidence, config)
+    if not stated.any() and loose is None and are_real(evidence.gains):
+        stated = np.full(stated.shape, np.nan)
+    stated = stated if loose is None else np.where(loose, _LOOSE_CLASS, stated)
+    classes = first_classes(stated, evidence.gains, start)
+    for searches_left in reversed(range(_MOST_SEARCHES)):
+        solution, findings = _search(posterior_of(evidence, config, like=classes), evidence, config, start)
+        assumed, classes, start = classes, learned_classes(solution.point, stated), solution.point.network
+        if np.array_equal(assumed, classes):
+            break
+        if (
+            np.all((classes <= _SAME_CLASS * assumed) & (assumed <= _SAME_CLASS * classes))
+            or not searches_left
+        ):
+            refit = polish(fit(solution.point.posterior.with_classes(classes).at(start)))
+            solution = replace(solution, fit=refit)
+            return solution, verdict.findings(solution, evidence.sources, config.bus_names)
+    return solution, findings
+
+
+def _search(
+    posterior: Posterior, evidence: Evidence, config: Config, start: Network | None
+) -> tuple[Solution, list[Reason]]:
+    sources, names = evidence.sources, config.bus_names
+    searches = [partial(search_cold, posterior, sources)]
+    if start is not None:
+        # After a change in the grid, the way from the old topology is longer than that from none.
+        point = posterior.with_free_shunts(start)
+        if point.misfit > _STALE_MISFIT and point.calibrating:  # the least step upsets the means
+            point = fit(point, tolerance=1.0, most_steps=2).point
+        searches.insert(point.misfit > _STALE_MISFIT, partial(search_from, point))
+    # A start from early, poor data must not hold the search in a local minimum for ever.
+    solutions = []
+    for search in searches:
+        solutions.append(search())
+        if not verdict.findings(solutions[-1], sources, names):
+            return solutions[-1], []
+    best = better_of(posterior, *solutions)
+    return best, verdict.findings(best, sources, names)

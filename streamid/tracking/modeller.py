@@ -1,0 +1,84 @@
+"""Makes estimates from the states, and names the changes between them."""
+
+from collections.abc import Callable
+
+from msgspec import structs
+
+from streamid.arrays import Flags
+from streamid.averaging.samples import Samples
+from streamid.config.schema import Config, Estimator
+from streamid.estimation.anchoring import tempered
+from streamid.estimation.changes import MOST_CHANGES, Naming, name_changes, switched
+from streamid.estimation.epochs import in_service
+from streamid.estimation.estimator import Outcome, estimate
+from streamid.estimation.history import Epoch, History
+from streamid.estimation.network import Network
+from streamid.estimation.observations import Observations
+from streamid.estimation.temperature import Tempered
+from streamid.tracking.reference import Reference
+from streamid.tracking.states import State, States
+
+_NOT_OF_TOPOLOGY = {"sensor_fault", "unmetered_load", "untransposed_lines", "regulator", "bus_missing"}
+
+
+class Modeller:
+    def __init__(self, config: Config, states: States, loose: Callable[[], Flags | None]) -> None:
+        self._config, self._states, self._loose = config, states, loose
+        self._starts: dict[State, Network] = {}
+        self._basis: tuple[object, Outcome] | None = None
+
+    def history(self, state: State) -> History | None:
+        if not (epochs := self._states.epochs(state)):
+            return None
+        left_out = self._states.left_out(epochs)
+        return History(epochs[0], tuple(epochs[1:]), state.switches, loose=self._loose(), left_out=left_out)
+
+    def estimate(self, state: State, history: History, config: Config | None = None) -> Outcome:
+        anchor = next(other for other in self._states.kin(state) if other.switches == history.anchor.switches)
+        start = self._starts.pop(anchor, None) or anchor.network  # a failure leaves no start behind
+        outcome = estimate(history, config or self._config, start)
+        self._starts = {anchor: outcome.network}
+        certain = all(reason.code in _NOT_OF_TOPOLOGY for reason in outcome.estimate.reasons)
+        if certain and len(outcome.estimate.buses) == outcome.network.buses:
+            state.network = in_service(outcome.fitted, outcome.union.service(state.switches))[0]
+        return outcome
+
+    def basis(self, state: State) -> Outcome | None:
+        """An estimate by the default method, made once for as long as the state gains no sample."""
+        key = state, state.accepted, len(state.labels), state.switches
+        if not (self._basis and self._basis[0] == key):
+            if (history := self.history(state)) is None:
+                return None
+            plain = structs.replace(self._config, estimator=Estimator())
+            self._basis = key, self.estimate(state, history, plain)
+        return self._basis[1]
+
+    def network(self, state: State, basis: Outcome) -> Network | None:
+        """Of a state that is among the basis's epochs."""
+        held = [basis.union.switches, *(switches for _, switches in basis.union.others)]
+        return (
+            in_service(basis.fitted, basis.union.service(state.switches))[0]
+            if state.switches in held
+            else None
+        )
+
+    def name(self, state: State, samples: Samples, blind: Flags, most: int = MOST_CHANGES) -> Naming | None:
+        basis = self.basis(state)
+        if not basis or basis.evidence.unmetered or self.network(state, basis) is None:
+            return None
+        epoch = Epoch(Tempered(samples), blind=blind if blind.any() else None)
+        measured = basis.evidence.alike(epoch)
+
+        def recent(network: Network | None) -> Observations:
+            return tempered(basis.evidence, epoch, network) if network and basis.swing else measured
+
+        return name_changes(basis.union, basis.fitted, state.switches, recent, basis.swing, most)
+
+    def successor(self, state: State, naming: Naming) -> State:
+        """The state that those changes lead to."""
+        switches, former = switched(state.switches, naming.changes, naming.before)
+        for other in self._states.kin(state):
+            other.switches |= former
+        new = self._states.new(state.family, switches)
+        new.reference, new.network = Reference.of_model(naming.likelihood), naming.after
+        return new

@@ -1,0 +1,135 @@
+"""The states that the grid has been in, and which of the window's samples belong to each."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from itertools import count
+
+import numpy as np
+
+from streamid.arrays import Flags, Integers
+from streamid.estimate import LEFT_OUT
+from streamid.estimation.history import Epoch, Source, Switches
+from streamid.estimation.network import Network
+from streamid.estimation.response import Response
+from streamid.tracking.reference import Reference
+from streamid.window.rolling import Part, Window
+from streamid.window.summary import Summary
+
+BAD, INCOMPLETE, UNSETTLED, SUPERSEDED = -1, -2, -3, -4
+"""The labels of samples that belong to no state."""
+MOST_STATES = 8
+_MOST_EPOCHS = 8
+
+
+@dataclass(eq=False)
+class State:
+    family: int
+    """States whose differences have been named are of one family, and are evidence for each other."""
+    switches: Switches = frozenset()
+    reference: Reference | None = None
+    response: Response | None = None
+    """What the reference was made from, once that is the state's own samples."""
+    regulated: bool = False
+    """Whether those show a regulator's taps."""
+    accepted: int = 0
+    """How many complete samples it has ever had."""
+    next_refresh: int = 0
+    level: float = 1.0
+    """The recent misfit, which a drift raises and a change leaps above."""
+    network: Network | None = None
+    """As last estimated with certainty."""
+    unnamed: tuple[Network, float] | None = None
+    """The model before it, and when it began, until the difference has been reported."""
+    labels: dict[bytes, int] = field(default_factory=dict)
+    """By the channels that were out."""
+    relic: "Relic | None" = None
+
+
+@dataclass(frozen=True)
+class Relic:
+    """The summary of a state's complete samples, kept so that a silent bus's lines outlast them."""
+
+    levels: Summary
+    steps: Summary | None
+
+    def samples(self) -> None:
+        return None
+
+    def summary(self) -> Summary:
+        return self.levels
+
+    def summary_of_steps(self) -> Summary | None:
+        return self.steps
+
+
+class States:
+    def __init__(self, window: Window) -> None:
+        self._window = window
+        self._numbers, self._families = count(), count()
+        self.known: list[State] = []
+        """The most recently seen comes last."""
+
+    def new(self, family: int | None = None, switches: Switches = frozenset()) -> State:
+        counts = self._counts()
+        alive = [s for s in self.known if s.relic or any(counts[label] for label in s.labels.values())]
+        state = State(next(self._families) if family is None else family, switches)
+        largest = max(alive, key=lambda s: s.accepted, default=None)
+        self.known = [s for s in alive if s is largest or s in alive[2 - MOST_STATES :]] + [state]
+        return state
+
+    def seen(self, state: State) -> State:
+        self.known = [*(other for other in self.known if other is not state), state]
+        return state
+
+    def kin(self, state: State) -> list[State]:
+        """Its family, itself included."""
+        return [other for other in self.known if other.family == state.family]
+
+    def label(self, state: State, blind: Flags | None = None) -> int:
+        key = b"" if blind is None or not blind.any() else blind.tobytes()
+        if key not in state.labels:
+            state.labels[key] = next(self._numbers)
+        return state.labels[key]
+
+    def complete(self, state: State) -> Integers:
+        return self._window.numbers(self.label(state))
+
+    def keep_relic(self, state: State) -> None:
+        if state.response and not state.relic and len(self.complete(state)):
+            part = self._window.part(self.label(state))
+            state.relic = Relic(part.summary(), part.summary_of_steps())
+
+    def epochs(self, present: State) -> list[Epoch]:
+        """Of its family: the anchor, the present state's, and the rest by length. Empty without an anchor."""
+        counts = self._counts()
+        sized: list[tuple[int, State, Epoch]] = []
+        for state in self.kin(present):
+            complete = self.label(state)
+            if state.relic and counts[complete] > state.relic.levels.samples:
+                state.relic = None
+            for key, label in list(state.labels.items()):
+                source: Source = self._window.part(label)
+                size = counts[label]
+                if not key and state.relic and 2 * size < state.relic.levels.samples:
+                    source, size = state.relic, state.relic.levels.samples
+                blind = np.frombuffer(key, dtype=np.bool_).reshape(2, -1) if key else None
+                if size:
+                    sized.append((size, state, Epoch(source, state.switches, blind)))
+                elif key:
+                    del state.labels[key]
+        whole = [entry for entry in sized if entry[2].blind is None]
+        if not whole:
+            return []
+        anchor = max(whole, key=lambda entry: entry[0])
+        sized.sort(key=lambda entry: (entry is not anchor, entry[1] is not present, -entry[0]))
+        return [epoch for _, _, epoch in sized[:_MOST_EPOCHS]]
+
+    def left_out(self, epochs: list[Epoch]) -> dict[str, int]:
+        counts = self._counts()
+        used = sum(counts[epoch.source.label] for epoch in epochs if isinstance(epoch.source, Part))
+        causes = [counts[label] for label in (BAD, INCOMPLETE, UNSETTLED)]
+        return dict(zip(LEFT_OUT, [*causes, len(self._window) - used - sum(causes)], strict=True))
+
+    def _counts(self) -> Counter[int]:
+        labels, counts = np.unique(self._window.labels, return_counts=True)
+        return Counter(dict(zip(labels.tolist(), counts.tolist(), strict=True)))

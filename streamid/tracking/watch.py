@@ -1,0 +1,139 @@
+"""Samples in, events and estimates out: the stage that `run` and `identify` share after the averaging.
+
+A bus that is out when a first model has to be made cannot be covered for. It is then left out altogether,
+until it is back, and the model is the equivalent between the others.
+"""
+
+from dataclasses import replace
+from datetime import UTC, datetime
+
+import numpy as np
+
+from streamid.arrays import Integers
+from streamid.averaging.samples import VOLTAGE, Samples
+from streamid.config.schema import Config
+from streamid.errors import InputError, listing
+from streamid.estimate import Event, Reason, Span
+from streamid.estimation.estimator import Outcome
+from streamid.tracking.journal import Journal
+from streamid.tracking.sensors import Attendance, fault_reason, report_fault
+from streamid.tracking.tracker import Tracker
+from streamid.window.rolling import Window
+
+_AT_ONCE = 100
+_REJOINING = 30
+"""Samples that a bus must be back for before the model starts again with it. It doubles each time."""
+_RESET_CLOCK = 0.01
+"""A step in radians, against the other buses, that brings a clock back among them."""
+
+
+class Watch:
+    def __init__(self, config: Config) -> None:
+        self.config, self._journal = config, Journal()
+        self._attendance = Attendance(config.bus_names, self._journal)
+        self._tracker = Tracker(config, self._journal)
+        self._kept: Integers = np.arange(len(config.buses))
+        self._excluded: dict[int, str | None] = {}
+        """With the fault of each that is not just silent."""
+        self._back_for = np.zeros(len(config.buses), dtype=np.int64)
+        self._patience = _REJOINING
+        self._turn = np.zeros(len(config.buses))
+
+    @property
+    def window(self) -> Window:
+        return self._tracker.scene.window
+
+    def add(self, samples: Samples) -> list[Event]:
+        """Returns the events that these samples bring. They do not depend on how the samples are batched."""
+        while len(samples):
+            usual = 0 if self._excluded else self._attendance.usual(samples[:_AT_ONCE])
+            if not usual:
+                self._journal.now = float(samples.span[0, 1])
+                self._attendance.note(samples[:1])
+                self._readmit(samples[:1])
+            silent = self._attendance.silent[self._kept]
+            samples = samples[self._tracker.add(samples[: usual or 1].among(self._kept), silent) :]
+            self._exclude(self._tracker.scene.unusable)
+        return self._journal.take()
+
+    def has_evidence(self) -> bool:
+        """Whether an estimate can be made, if need be without the buses that have not been heard yet."""
+        if len(self.window) and self._tracker.history() is None:
+            self._exclude(dict.fromkeys(np.flatnonzero(~self.window.since(0).count.any(axis=0)).tolist()))
+        return self._tracker.history() is not None
+
+    def estimate(self) -> Outcome:
+        """Raises InputError if no sample is usable, or the configured method cannot use them."""
+        if not (self.has_evidence() and (history := self._tracker.history()) and (span := self.window.span)):
+            raise InputError("no sample has usable values for most buses")
+        start, end = (datetime.fromtimestamp(time, UTC) for time in span)
+        return self._tracker.estimate(
+            replace(
+                history,
+                span=Span(start=start, end=end, samples=len(self.window) - sum(history.left_out.values())),
+                findings=(*history.findings, *self._findings()),
+                notes=tuple(
+                    note for note in self._attendance.notes() if note.subject in self._tracker.scene.buses
+                ),
+                events=self._journal.since(start),
+            )
+        )
+
+    def _findings(self) -> list[Reason]:
+        names = self.config.bus_names
+        causes = self._tracker.scene.faults.causes() | {
+            names[b]: cause for b, cause in self._excluded.items() if cause
+        }
+        findings = [fault_reason(causes)] if causes else []
+        if self._excluded:
+            message = (
+                f"Bus {listing([names[bus] for bus in self._excluded])} gave no usable samples to start "
+                "from, so the lines are the equivalent between the other buses. Check that PMU."
+            )
+            findings.append(Reason(code="bus_missing", message=message))
+        return findings
+
+    def _exclude(self, unusable: dict[int, str | None]) -> None:
+        """By the tracker's own numbers of the buses."""
+        kept = np.delete(np.arange(len(self._kept)), list(unusable))
+        if not unusable or len(kept) < max(len(self.config.buses) / 2, 2):
+            unusable.clear()
+            return
+        old, names = self._tracker, self.config.bus_names
+        recent = old.unfounded_samples()
+        for bus, cause in unusable.items():
+            self._excluded[int(self._kept[bus])] = cause
+            if cause and bus not in old.scene.faults.outages:
+                report_fault(self._journal, names[self._kept[bus]], cause, float(recent.span[0, 0]))
+        self._restart(self._kept[kept])
+        now, recent = self._journal.now, recent.among(kept)
+        while len(recent):
+            recent = recent[self._tracker.add(recent, np.zeros(len(kept), dtype=np.bool_)) :]
+        self._journal.now = now
+
+    def _readmit(self, sample: Samples) -> None:
+        if not self._excluded:
+            return
+        volts, present = sample.phasor[0, VOLTAGE], sample.count[0] > 0
+        turn = np.angle(volts * volts[self._kept].sum().conjugate())
+        reset = (np.abs(self._turn) > np.abs(turn) + _RESET_CLOCK) & (np.abs(turn) < 10 * _RESET_CLOCK)
+        reset &= np.abs(self._turn) > 3 * np.abs(turn)
+        self._turn = np.where(present, turn, self._turn)
+        for bus, cause in self._excluded.items():
+            waiting = cause == "clock_drift" and not (self._back_for[bus] or reset[bus])
+            self._back_for[bus] = (self._back_for[bus] + 1) * (present[bus] and not waiting)
+        # Little is lost by starting again while there is no model yet.
+        needed = self._patience if self._tracker.scene.state.reference else self._patience // 10
+        if back := [bus for bus in self._excluded if self._back_for[bus] >= needed]:
+            for bus in back:
+                if self._excluded.pop(bus):
+                    name = self.config.bus_names[bus]
+                    self._journal.add(
+                        "sensor_recovered", sample.span[0, 0], f"Bus {name} is tried again.", bus=name
+                    )
+            self._patience, self._back_for[back] = 2 * self._patience, 0
+            self._restart(np.union1d(self._kept, back))
+
+    def _restart(self, kept: Integers) -> None:
+        self._kept, names = kept, self.config.bus_names
+        self._tracker = Tracker(self.config.without(set(names) - {names[bus] for bus in kept}), self._journal)
