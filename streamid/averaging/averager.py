@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from streamid.arrays import Integers
+from streamid.arrays import Flags, Floats, Integers
 from streamid.averaging.alignment import NEVER, Drop, Ring, find_slots, line_up
 from streamid.averaging.means import Coverage, average, bridge_gaps, drop_frozen
 from streamid.averaging.polar import polar_noise
@@ -119,25 +119,28 @@ class Averager:
         ring = self._ring
         start = float(ring.sample[cell] * self._seconds)
         ring.sample[cell] = NEVER
-        ring.dropped[Drop.FROZEN] += drop_frozen(ring.polar[cell], ring.present[cell], self._last_values)
-        coverage = self._cover(cell)
+        # A recording of means fills one slot of thousands.
+        filled = np.flatnonzero(ring.weight[cell])
+        part = cell, slice(filled[0], filled[-1] + 1)
+        polar, present, weight = ring.polar[part], ring.present[part], ring.weight[part]
+        ring.dropped[Drop.FROZEN] += drop_frozen(polar, present, self._last_values)
+        coverage = self._cover(polar, present, weight)
         self.used += int(coverage.used.sum())
         ring.dropped[Drop.INCOMPLETE] += coverage.unused
         self.absences += coverage.used == 0
         if not len(coverage.instants):
             return None
-        phasor, covariance = average(ring.polar[cell], ring.weight[cell], coverage, self._noise)
+        phasor, covariance = average(polar, weight, coverage, self._noise)
         return Samples(
             span=np.array([[start, start + self._seconds]]),
-            frames=ring.weight[cell, coverage.instants].sum(keepdims=True),
+            frames=weight[coverage.instants].sum(keepdims=True),
             count=coverage.measured[None].astype(np.int32),
             phasor=(self._sign * phasor)[None],
             covariance=covariance[None].astype(np.float32),
         )
 
-    def _cover(self, cell: int) -> Coverage:
+    def _cover(self, polar: Floats, present: Flags, weight: Floats) -> Coverage:
         """Longer gaps are bridged only where short ones leave too few instants, as at low frame rates."""
-        polar, present, weight = self._ring.polar[cell], self._ring.present[cell], self._ring.weight[cell]
         frames = np.count_nonzero(present, axis=0)
         attending = frames > _LEAST_ATTENDANCE * np.sort(frames)[-self._quorum]
         attending &= np.count_nonzero(attending) >= self._quorum

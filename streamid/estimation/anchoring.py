@@ -48,7 +48,8 @@ def anchored(evidence: Evidence, history: History, config: Config, start: Networ
     """Temperature and lines are fitted in turn. The resistances are those at the epoch's mean temperature."""
     result = Anchored(evidence, *find_topology(evidence, config, history.loose, start))
     network = result.solution.point.network
-    if not len(evidence.drift) or regulated_line(network, evidence.tap_patterns):
+    misfits = any(reason.code == "model_mismatch" for reason in result.findings) and not evidence.unmetered
+    if not (len(evidence.drift) or misfits) or regulated_line(network, evidence.tap_patterns):
         return result
     if not (samples := history.anchor.source.samples()):
         return result
@@ -60,7 +61,12 @@ def anchored(evidence: Evidence, history: History, config: Config, start: Networ
         if np.std(warming.share - before) < _SETTLED * warming.swing:
             break
         even, before = (
-            Evidence(Tempered.of(samples, warming, warming.share.mean()), config, coupled=even.coupled),
+            Evidence(
+                Tempered.of(samples, warming, warming.share.mean()),
+                config,
+                coupled=even.coupled,
+                tempered=True,
+            ),
             warming.share,
         )
         posterior = replace(point.posterior, observations=even.cleaned(POSITIVE))

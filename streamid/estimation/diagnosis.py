@@ -85,7 +85,9 @@ def _is_patterned(point: Point, sources: Integers) -> bool:
     inside = 2 * observations.buses * count
     outside = observations.equations - inside
     # Below a hundredth of the stated noise, what is left is rounding, and may have any pattern.
-    variance = max((point.likelihood.value - explained) / outside, 1.0 if observations.drifts else 1e-4)
+    variance = max(
+        (point.likelihood.value - explained) / outside, point.dispersion if observations.drifts else 1e-4
+    )
     # Shunts too weak for their penalty are left in the residuals by design.
     unmodelled = 2 * point.posterior.prior.penalty * point.dispersion
     return bool(

@@ -39,8 +39,11 @@ _BLIND = np.array([[10.0], [1e4]])
 class Evidence:
     """Observations are asked for by sequence. One phase counts as the positive sequence."""
 
-    def __init__(self, source: Source, config: Config, *, coupled: bool = False) -> None:
-        """`coupled` says that the sequences are, whatever the test finds."""
+    def __init__(
+        self, source: Source, config: Config, *, coupled: bool = False, tempered: bool = False
+    ) -> None:
+        """`coupled` says that the sequences are, and `tempered` that a temperature has been taken out."""
+        self._tempered = tempered
         self._source, self.summary = source, source.summary()
         self._wired = sequences.wiring(self.summary) if config.feeder.phases == 3 else {}
         self.phase_gains: PhaseGains | None = None
@@ -100,6 +103,7 @@ class Evidence:
             observations = sequences.decoupled(
                 self._aligned[sequence], components, self.sources, line, _LEAK * bool(self.phase_gains)
             )
+        observations = replace(observations, drifts=self._tempered)  # no two lines warm quite alike
         return _drifting(observations, self.noise if sequence == POSITIVE else None)
 
     def alike(self, epoch: Epoch, sequence: int = POSITIVE) -> Observations:

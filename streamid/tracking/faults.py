@@ -78,7 +78,7 @@ def current_ratios(response: Response) -> Iterator[tuple[int, complex, bool]]:
         return
     usual = _median(weight[sure], axis=0)
     # A load lowers its own voltage. Where most seem to raise theirs, it is they that count the wrong way.
-    own = (response.coefficients.diagonal() - response.coefficients[:, response.source]) / usual
+    own = response.coefficients.diagonal() - response.coefficients[:, response.source]
     if np.median((own.real + own.imag)[sure]) < 0:
         return
     for bus in np.flatnonzero(

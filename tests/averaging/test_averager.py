@@ -97,7 +97,7 @@ def test_a_frozen_phasor_is_left_out_and_counted():
     frames.polar[:, 1::2] = np.random.default_rng(0).normal(0, 1e-4, (len(frames), 2))
     frames.polar[frames.bus == 1, 2:] = 10, 2.5
     averager, samples = run(frames)
-    assert (drops(averager)[Drop.FROZEN], samples.count[:, 1].any()) == ([0, 39, 0], False)
+    assert (drops(averager)[Drop.FROZEN], samples.count[:, 1].any()) == ([0, 19, 0], False)
 
 
 def test_a_long_gap_in_all_buses_loses_nothing():

@@ -12,7 +12,7 @@ import pytest
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
-from streamid.estimate import Estimate
+from streamid.estimate import Estimate, Event
 from streamid_sim.changes import with_three_phases
 from streamid_sim.files import write_recording
 from streamid_sim.generated import generate_feeder
@@ -21,6 +21,7 @@ from streamid_sim.monitor import wait_until
 from streamid_sim.replay import replay
 from streamid_sim.scoring import relative_error, true_lines
 from streamid_sim.simulation import START, Simulation
+from streamid_sim.switching import transfer
 from streamid_sim.testbed import free_ports, running_daemon, running_testbed
 from support import command
 
@@ -53,7 +54,9 @@ def listener(port):
     client, seen = Client(CallbackAPIVersion.VERSION2, f"listener{time.monotonic_ns()}"), {}
     client.on_message = lambda _c, _d, message: seen.update({message.topic.split("/")[-1]: message})
     client.connect("127.0.0.1", port)
-    client.subscribe([(f"{ROOT_TOPIC}/status", 1), (f"{ROOT_TOPIC}/estimate", 1)])
+    client.subscribe(
+        [(f"{ROOT_TOPIC}/status", 1), (f"{ROOT_TOPIC}/estimate", 1), (f"{ROOT_TOPIC}/events", 1)]
+    )
     client.loop_start()
     try:
         yield client, seen
@@ -203,3 +206,27 @@ def test_three_phases_and_a_wrong_record_in_the_daemon(start_broker, form):
     assert (found.verdict, found.window.samples) == ("good", 40)
     assert relative_error(found.admittance_phase.to_array(), simulation.feeder.phase_admittance) < 0.01
     assert [note.subject for note in found.notes] == [f"prior.line {a} – {b}"]
+
+
+def test_a_change_is_published_at_once_and_once_only(start_broker):
+    """No estimate is due in all this time, and a new solver goes through the whole window again."""
+    simulation = Simulation(FEEDER, 70, noise=1e-5, frames_per_second=5, switchings=transfer(FEEDER, 60.5, 0))
+    tables, minutes = simulation.settings() | {"estimator": {"every_minutes": 500}}, list(simulation.frames())
+    with running_testbed(tables, start_broker) as testbed, listener(testbed.config.mqtt.port) as (_, seen):
+        wait_for_state(seen, "online")
+        list(replay(minutes[:67], testbed.config, None, Format.ARRAY, flagged=0.01))
+        found = settled(testbed)
+        wait_until(lambda: "events" in seen and b"line_opened" in seen["events"].payload, "the event", 10)
+        solver_of(testbed).kill()
+        list(replay(minutes[67:], testbed.config, None, Format.PACKED))
+        settled(testbed)
+        metrics = testbed.monitor.metrics()
+    assert [event.kind for event in found.events] == ["change_detected", "line_closed", "line_opened"]
+    assert msgspec.json.decode(seen["events"].payload, type=Event) == found.events[-1]
+    assert {frozenset((line.from_bus, line.to_bus)) for line in found.lines} == true_lines(
+        simulation.truth
+    ).keys()
+    assert (total(metrics, "events_total"), metrics['frames_dropped_total{reason="flagged"}'] > 500) == (
+        3,
+        True,
+    )

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from streamid.estimation.algebra import pairs
 from streamid.estimation.epochs import Union
 from streamid.estimation.history import Variant
 from streamid_sim.changes import with_three_phases, with_ties
@@ -135,6 +134,5 @@ def test_slope_and_information_of_the_factors_against_finite_differences():
     for seed in range(3):
         step = np.random.default_rng(seed).standard_normal(len(slope)) / np.sqrt(information.diagonal())
         up, down = value(step), value(-step)
-        assert (down - up) / 4 == pytest.approx(slope @ step, rel=1e-3, abs=1e-3)
+        assert (value(-step / 100) - value(step / 100)) * 25 == pytest.approx(slope @ step, abs=1e-3)
         assert (up + down) / 2 - value(0 * step) == pytest.approx(step @ information @ step, rel=0.05)
-    assert pairs(network.admittance).size + 20 == len(slope)

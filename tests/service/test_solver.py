@@ -60,7 +60,7 @@ def test_a_process_that_hangs_is_ended(trial):
 
 def test_an_error_in_a_solve_is_an_answer(trial):
     window, samples = Window(120, 6), trial.window.since(0)
-    samples.phasor[0] = np.nan
+    samples.phasor[:] = np.nan
     window.append(samples)
     with closing(Solver(trial.config)) as solver:
         failed = solve(solver, window)

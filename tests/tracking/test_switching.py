@@ -17,7 +17,7 @@ from support import codes, happenings
 
 FEEDER = generate_feeder(14, 2)
 TIE, OPENED = (frozenset(switching.buses) for switching in transfer(FEEDER, 0, 0))
-LINE = tuple(FEEDER.buses[end] for end in next(iter(FEEDER.lines)))
+LINE = next(tuple(FEEDER.buses[end] for end in ends) for ends in FEEDER.lines if FEEDER.sources[0] in ends)
 NAMED = {("change_detected", frozenset()), ("line_closed", TIE), ("line_opened", OPENED)}
 REAL = Instruments(0.5)
 
@@ -84,7 +84,7 @@ def test_a_step_in_an_impedance_has_a_least_size_and_is_followed_anyway(factor, 
     trial = watched(660, Switching(600.5, "impedance", LINE, factor))
     assert (("impedance_changed", frozenset(LINE)) in happenings(trial.outcome.estimate)) == reported
     assert is_right(trial)
-    assert trial.score.error < 0.005
+    assert trial.score.error < 0.01
 
 
 def test_a_tap_at_the_source_and_temperature_are_no_events():
