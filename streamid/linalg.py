@@ -1,5 +1,6 @@
 """The factorisations that the array API standard lacks, or that LAPACK does several times as fast."""
 
+from contextlib import nullcontext
 from importlib import import_module
 
 import array_api_compat
@@ -43,12 +44,13 @@ def cholesky(matrix: Array) -> Array | None:
     if isinstance(matrix, np.ndarray):
         root, failed = lapack.dpotrf(matrix)
         return None if failed else root
-    xp = namespace(matrix)
+    # Unless it is told to raise, CuPy returns the part that it had factorised when it failed.
+    cupy = array_api_compat.is_cupy_array(matrix)
     try:
-        root = xp.linalg.cholesky(matrix, upper=True)
+        with import_module("cupyx").errstate(linalg="raise") if cupy else nullcontext():
+            return namespace(matrix).linalg.cholesky(matrix, upper=True)
     except np.linalg.LinAlgError:
         return None
-    return root if xp.all(xp.isfinite(root)) else None  # CuPy fails without a word
 
 
 def invert_symmetric(matrix: Array) -> Array:

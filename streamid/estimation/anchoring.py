@@ -64,7 +64,7 @@ def anchored(evidence: Evidence, history: History, config: Config, start: Networ
             Evidence(
                 Tempered.of(samples, warming, warming.share.mean()),
                 config,
-                coupled=even.coupled,
+                untransposed=even.untransposed,
                 tempered=True,
             ),
             warming.share,

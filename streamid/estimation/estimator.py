@@ -65,8 +65,8 @@ def estimate(data: History | Window, config: Config, warm_start: Network | None 
     if config.estimator.is_dense:
         check_support(evidence, config)
     found = _by_default(evidence, history, config, warm_start)
-    if _shows_a_weak_coupling(found, evidence):
-        evidence = Evidence(history.anchor.source, config, coupled=True)
+    if _shows_a_weak_coupling(found):
+        evidence = Evidence(history.anchor.source, config, untransposed=True)
         found = _by_default(evidence, history, config, found.union.anchor.network)
     evidence = found.evidence
     draft = (
@@ -103,7 +103,8 @@ def _by_default(evidence: Evidence, history: History, config: Config, start: Net
     models = {POSITIVE: Model.of(_final(best, evidence, config, POSITIVE), service)}
     for sequence in evidence.other_sequences:
         other = fit_other_sequence(posterior_of(evidence, config, sequence, anchor), anchor)
-        findings += verdict.contradictions(other.point, sources, names, _PARTS[sequence])
+        if not evidence.drifts:  # the drift has been learned of the positive sequence only
+            findings += verdict.contradictions(other.point, sources, names, _PARTS[sequence])
         findings += verdict.undetermined(other.point, names, _PARTS[ZERO]) if sequence == ZERO else ()
         others = tuple((evidence.alike(epoch, sequence), epoch.switches) for epoch in epochs)
         alike = Union(other.point, union.switches, others)
@@ -133,11 +134,14 @@ def _by_default(evidence: Evidence, history: History, config: Config, start: Net
     return _Default(draft, trusted, evidence, union, fitted if epochs else union.anchor.network)
 
 
-def _shows_a_weak_coupling(found: _Default, evidence: Evidence) -> bool:
-    models = found.draft.models
-    if evidence.unmetered or evidence.coupled or NEGATIVE not in models:
+def _shows_a_weak_coupling(found: _Default) -> bool:
+    """One that neither the transformers nor the temperature account for."""
+    evidence, models, anchor = found.evidence, found.draft.models, found.union.anchor
+    if evidence.unmetered or evidence.untransposed or evidence.phase_gains or found.draft.swing:
         return False
-    return not exceeds_noise(found.union.anchor) and lines_differ(found.union.anchor, models[NEGATIVE].point)
+    if evidence.coupled or NEGATIVE not in models:
+        return evidence.coupled
+    return not exceeds_noise(anchor) and lines_differ(anchor, models[NEGATIVE].point)
 
 
 def _final(pooled: Fit, evidence: Evidence, config: Config, sequence: int) -> Fit:

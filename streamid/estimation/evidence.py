@@ -40,9 +40,9 @@ class Evidence:
     """Observations are asked for by sequence. One phase counts as the positive sequence."""
 
     def __init__(
-        self, source: Source, config: Config, *, coupled: bool = False, tempered: bool = False
+        self, source: Source, config: Config, *, untransposed: bool = False, tempered: bool = False
     ) -> None:
-        """`coupled` says that the sequences are, and `tempered` that a temperature has been taken out."""
+        """`untransposed` says that the lines are, and `tempered` that a temperature has been taken out."""
         self._tempered = tempered
         self._source, self.summary = source, source.summary()
         self._wired = sequences.wiring(self.summary) if config.feeder.phases == 3 else {}
@@ -57,11 +57,13 @@ class Evidence:
         self.unmetered = self.unmetered and not has_taps(self._response(self.plain(POSITIVE)))
         self.coupled = self.untransposed = False
         if self._wired:
-            self._test_coupling(coupled)
+            self._test_coupling(untransposed)
 
         self.gains: Gains | None = None
         self.noise: LearnedNoise | None = None
-        if not self.unmetered and (learned := self._learn(self.cleaned(POSITIVE), not self.untransposed)):
+        if not self.unmetered and (
+            learned := self._learn(self.cleaned(POSITIVE), None if self.untransposed else self._steps())
+        ):
             self.gains, self.noise = learned
             self.channels = replace(self.stated, learned=self.noise.factor)
             self._aligned = self._align(self.channels)
@@ -75,6 +77,11 @@ class Evidence:
         """Those in which the loads draw a current. Balanced loads draw neither, and three wires no zero."""
         others = [sequence for sequence in self._aligned if sequence != POSITIVE]
         return [s for s in others if len(self._aligned[s].levels.loaded_buses(self.sources))]
+
+    @property
+    def drifts(self) -> bool:
+        """No two lines warm quite alike, so a temperature leaves a drift, whether that shows or not."""
+        return self._tempered or bool(self.noise and len(self.noise.drift))
 
     @property
     def drift(self) -> Complexes:
@@ -99,11 +106,11 @@ class Evidence:
             return instrumented(steps, self.sources)
         observations = self.plain(sequence)
         if self.untransposed or (self.coupled and sequence != POSITIVE):
-            line, components = abs(Prior.vague(self.levels).typical_line), list(self._aligned.values())
+            line, components = float(abs(Prior.vague(self.levels).typical_line)), list(self._aligned.values())
             observations = sequences.decoupled(
                 self._aligned[sequence], components, self.sources, line, _LEAK * bool(self.phase_gains)
             )
-        observations = replace(observations, drifts=self._tempered)  # no two lines warm quite alike
+        observations = replace(observations, drifts=self.drifts)
         return _drifting(observations, self.noise if sequence == POSITIVE else None)
 
     def alike(self, epoch: Epoch, sequence: int = POSITIVE) -> Observations:
@@ -113,8 +120,13 @@ class Evidence:
             self.stated, rating=self.levels.rating, learned=noise.factor if noise else self.channels.learned
         )
         observations = Observations.of(self._component(epoch.source.summary(), sequence), channels)
-        observations = _drifting(observations.compressed() if self._wired else observations, noise)
-        return self._blinded(observations, epoch.blind)
+        observations = observations.compressed() if self._wired else observations
+        if noise and (len(noise.drift) or self._tempered) and epoch.blind is None:
+            # A drift's patterns follow the flows, which a switch changes.
+            steps = epoch.source.summary_of_steps()
+            own = steps and self._learn(observations, self._as_steps(steps))
+            noise = replace(noise, drift=np.concatenate([noise.drift, own[1].drift])) if own else noise
+        return self._blinded(_drifting(observations, noise), epoch.blind)
 
     def _blinded(self, observations: Observations, blind: Flags | None) -> Observations:
         if blind is None:
@@ -148,19 +160,19 @@ class Evidence:
         plain, steps = (rows.calibrated(fitted.network.calibration) for rows in (self.plain(POSITIVE), steps))
         return buses_near_unmetered_load(fitted, plain, steps, self.sources)
 
-    def _test_coupling(self, coupled: bool) -> None:
+    def _test_coupling(self, untransposed: bool) -> None:
         """Transformers couple the sequences, but only the small ones feel it. Untransposed lines do more."""
         stated = self.stated.transformer_class
         self.phase_gains = (
             None if self.unmetered else PhaseGains.of(self.summary, stated, int(self.sources[0]))
         )
-        if self.phase_gains:
-            self._aligned = self._align(self.channels)
+        self._aligned = self._align(self.channels) if self.phase_gains else self._aligned
+        components = list(self._aligned.values())
+        if not self.unmetered and (
+            untransposed or self.phase_gains or sequences.are_coupled(components, self.sources)
+        ):
             share = sequences.coupling(self._aligned[POSITIVE], self._aligned[NEGATIVE], self.sources)
-            self.coupled, self.untransposed = True, bool(_LEAK < share < np.inf)
-        elif not self.unmetered:
-            self.coupled = coupled or sequences.are_coupled(list(self._aligned.values()), self.sources)
-            self.untransposed = self.coupled
+            self.coupled, self.untransposed = True, untransposed or bool(_LEAK < share < np.inf)
 
     def _align(self, channels: Channels) -> dict[int, Observations]:
         aligned = {POSITIVE: Observations.of(self._component(self.summary, POSITIVE), channels)}
@@ -173,11 +185,10 @@ class Evidence:
     def _response(self, rows: Observations) -> Response:
         return Response.of(rows.channels, rows.independent_rows, int(self.sources[0]))
 
-    def _learn(self, rows: Observations, may_drift: bool) -> tuple[Gains, LearnedNoise] | None:
+    def _learn(self, rows: Observations, steps: Observations | None) -> tuple[Gains, LearnedNoise] | None:
         if rows.independent_rows < rows.buses + LEAST_FREEDOM:
             return None
         response = self._response(rows)
-        steps = self._steps() if may_drift else None
         by_cause = self._component(self.summary, POSITIVE).covariance
         expected = self.stated.weights(self.levels.rating)[..., None] * by_cause
         moves = (steps.channels, steps.independent_rows) if steps else None
@@ -186,13 +197,14 @@ class Evidence:
     @cached_property
     def _plain_noise(self) -> LearnedNoise | None:
         """In a short epoch the other sequences cannot be regressed out, and their coupling is noise."""
-        learned = self._learn(self.plain(POSITIVE), may_drift=True) if self.untransposed else None
+        learned = self._learn(self.plain(POSITIVE), self._steps()) if self.untransposed else None
         return learned[1] if learned else self.noise
 
     def _steps(self, sequence: int = POSITIVE) -> Observations | None:
-        if not self._summary_of_steps:
-            return None
-        steps = self._component(self._summary_of_steps, sequence)
+        return self._as_steps(self._summary_of_steps, sequence) if self._summary_of_steps else None
+
+    def _as_steps(self, summary: Summary, sequence: int = POSITIVE) -> Observations:
+        steps = self._component(summary, sequence)
         return self._aligned[sequence].with_table(steps.rows, steps.samples)
 
     @cached_property

@@ -23,6 +23,8 @@ TOLERANCE = 1e-3
 """On the gain that the next step promises. A gain of 1 is a step of one standard deviation."""
 _UPSET = 2.0
 """A misfit that may be no more than mean voltages out of step with the transformers' factors."""
+_ROUNDING = 0.1
+"""A gain that the rounding of the cost can hide."""
 _TRACE = 1e-8
 _RETREATS = ((0.0, 1.0), (0.0, 0.5), (0.0, 0.2), (1e-4, 0.2), (1e-2, 0.05), (1.0, 0.01))
 """The damping and the length of each try at a step."""
@@ -67,7 +69,7 @@ def fit(point: Point, *, bar: float = np.inf, tolerance: float = TOLERANCE, most
                 first = max(retreat - 1, 0) * bool(point.calibrating)  # the next will have to retreat too
                 break
         else:
-            return Fit(point, Stop.STALLED, steps, gain)
+            return Fit(point, Stop.CONVERGED if gain < _ROUNDING else Stop.STALLED, steps, gain)
         point, steps = trial, steps + 1
 
 

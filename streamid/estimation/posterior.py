@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamid.arrays import Array, Floats, Integers, namespace, to_host
+from streamid.averaging.samples import VOLTAGE
 from streamid.estimation.algebra import (
     apply,
     block_diagonal,
@@ -39,6 +40,8 @@ from streamid.estimation.terms import Terms
 
 _SUREST_MEAN = 1e-7
 """Per unit. Beside fitted gains, surer means add nothing but a condition number beyond float64."""
+_DRIFT_OF_MEAN = 3e-3
+"""Of the spread of the voltages. No one epoch shows by how much a drift has moved its means."""
 _CAUTION = 4.0
 """Data that drift count this many times less, since part of a drift follows the loads and cannot be seen."""
 LINEAR_WALD = 400
@@ -55,9 +58,11 @@ class Posterior:
     @cached_property
     def epochs(self) -> tuple[Observations, ...]:
         epochs = self.observations, *self.others
-        if not len(self.prior.transformers.channels):
-            return epochs
-        return tuple(epoch.with_means_unsure(_SUREST_MEAN) for epoch in epochs)
+        doubt = _SUREST_MEAN * bool(len(self.prior.transformers.channels))
+        if self.others and self.observations.drifts:
+            levels = self.observations.levels
+            doubt = _DRIFT_OF_MEAN * float(np.std(levels.mean[VOLTAGE])) / levels.nominal_volts
+        return tuple(epoch.with_means_unsure(doubt) for epoch in epochs) if doubt else epochs
 
     @property
     def equations(self) -> int:

@@ -21,22 +21,29 @@ _ALONE = 0.3
 _SIGMAS = 7
 
 
-def is_tap(errors: Complexes, sample: Complexes, source: int, *, expected: bool) -> bool:
-    """Whether these errors [2 buses] of a sample's channels are those of a tap that has moved."""
-    n = len(errors) // 2
-    # A regression that has seen taps answers them with the same shape, at any angle.
-    step = _step(
-        _turned(errors[:n], source) / abs(sample[source]) if expected else errors[:n] / sample[:n], source
+def is_tap(response: Response, row: Complexes, *, expected: bool, beyond_doubt: bool = True) -> bool:
+    """Whether a sample's row [2 buses] errs as it would after a tap has moved."""
+    n, source, errors = (
+        response.buses,
+        response.source,
+        response.as_channels(row[None] @ response.relations)[0],
     )
-    # A line that changes makes such a step too, but leaves the sum of the currents alone.
-    turned = abs(errors[n + source]) > _LEAST_SHARE * step * abs(sample[n + source])
-    return bool(step > LEAST_TAP / 10 if expected else LEAST_TAP < step < _LARGEST_TAP and turned)
+    if expected:  # a regression that has seen taps answers them with the same shape, at any angle
+        return _step(_turned(errors[:n], source) / abs(row[source]), source) > LEAST_TAP / 10
+    # A line that changes can make such a step too, but leaves the sum of the currents alone.
+    noise = np.linalg.norm(response.left[:, -1]) / np.sqrt(response.freedom)
+    unbalanced = abs(errors[n + source]) > _SIGMAS * noise * np.hypot(
+        1, np.linalg.norm(row @ response.influence)
+    )
+    return bool(
+        LEAST_TAP < _step(errors[:n] / row[:n], source) < _LARGEST_TAP and (unbalanced or not beyond_doubt)
+    )
 
 
 def has_taps(response: Response) -> bool:
     """Whether most of what the response leaves is of that shape."""
     n, left = response.buses, response.left
-    if n < 4:
+    if n < 4 or not response.sizes.all():
         return False
     pattern = np.linalg.eigh(left[:, :-1].conj().T @ left[:, :-1])[1][:, -1]
     amplitude = left[:, :-1] @ pattern

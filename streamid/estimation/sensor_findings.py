@@ -93,7 +93,7 @@ def _of_drift(evidence: Evidence, point: Point, buses: Sequence[str]) -> Iterato
 
 def _of_classes(evidence: Evidence, point: Point, buses: Sequence[str]) -> Iterator[Reason]:
     transformers = point.posterior.prior.transformers
-    if not evidence.stated.transformer_class.any() and transformers.classes.all():
+    if not evidence.stated.transformer_class.any() and transformers.classes.any():
         message = (
             f"The transformers are of class {transformers.classes.max():g} or so, and not ideal as stated."
         )

@@ -12,6 +12,7 @@ from streamid.estimate import Reason
 from streamid.estimation import verdict
 from streamid.estimation.calibration import Transformers, are_real
 from streamid.estimation.classes import first_classes, learned_classes
+from streamid.estimation.diagnosis import exceeds_noise
 from streamid.estimation.evidence import Evidence
 from streamid.estimation.fit import fit, polish
 from streamid.estimation.network import Network
@@ -64,9 +65,20 @@ def find_topology(
     evidence: Evidence, config: Config, loose: Flags | None, start: Network | None
 ) -> tuple[Solution, list[Reason]]:
     stated = stated_classes(evidence, config)
-    if not stated.any() and loose is None and are_real(evidence.gains):
-        stated = np.full(stated.shape, np.nan)
-    stated = stated if loose is None else np.where(loose, _LOOSE_CLASS, stated)
+    if stated.any() or loose is not None or not are_real(evidence.gains):
+        return _with_classes(
+            evidence, config, stated if loose is None else np.where(loose, _LOOSE_CLASS, stated), start
+        )
+    # They are stated as ideal and do not look it. Shunts that cancel each other can look the same.
+    solution, findings = _with_classes(evidence, config, np.full(stated.shape, np.nan), start)
+    ideal = posterior_of(evidence, config)
+    point = fit(ideal.with_free_shunts(solution.point.network), most_steps=10).point
+    return (solution, findings) if exceeds_noise(point) else _search(ideal, evidence, config, point.network)
+
+
+def _with_classes(
+    evidence: Evidence, config: Config, stated: Floats, start: Network | None
+) -> tuple[Solution, list[Reason]]:
     classes = first_classes(stated, evidence.gains, start)
     for searches_left in reversed(range(_MOST_SEARCHES)):
         solution, findings = _search(posterior_of(evidence, config, like=classes), evidence, config, start)

@@ -1,7 +1,8 @@
 """Works out why samples misfit one after another.
 
 A run that ends by itself was bad data. One that lasts is, in this order: a return to a known state, a change
-that can be named, a faulty sensor, a drift too weak to matter, or a new state to be learned from nothing.
+that can be named, a regulator's tap, a faulty sensor, a drift too weak to matter, or a new state to be
+learned from nothing.
 """
 
 from datetime import UTC, datetime
@@ -18,7 +19,7 @@ from streamid.tracking.sensors import PERSISTENT, Outage
 from streamid.tracking.states import BAD, State
 from streamid.tracking.upkeep import SECOND_LOOKS
 
-_WEAK_RUN = 30
+_TAP_RUN, _WEAK_RUN = 10, 30
 _ERRATIC_RUN = 15
 """A sensor is blamed with no usual cause only after the grid has had this long to be named."""
 
@@ -29,6 +30,7 @@ class Run:
         self._numbers: list[int] = []
         self._excess: list[float] = []
         self._next_naming = PERSISTENT
+        self._nearly_named = False
         self.announced = False
         """Whether it is known to be a change in the grid."""
 
@@ -80,6 +82,9 @@ class Run:
             self._next_naming = max(count + 1, int((1.3 if strong else 2) * count))
             if self._name(MOST_CHANGES if suspect is None else 2):
                 return True
+        unexplained = count > _TAP_RUN and suspect is None and not self._nearly_named
+        if unexplained and scene.takes_as_tap(rows[-1], beyond_doubt=False):
+            return self._resume(scene.state)
         lasting = count > (_ERRATIC_RUN if cause == "erratic" else PERSISTENT)
         if suspect is not None and cause and lasting and min(self._excess[-PERSISTENT:]) > STRONG:
             return self._blame(suspect, cause)
@@ -130,6 +135,7 @@ class Run:
             if not (naming and (basis := scene.modeller.basis(state))):
                 continue
             if not naming.certain:
+                self._nearly_named = True
                 if naming.switches_a_line and most > 2:
                     self._announce()
                 return False

@@ -10,6 +10,7 @@ from streamid.averaging.samples import CURRENT, VOLTAGE, Samples
 from streamid.config.schema import Config
 from streamid.estimation.network import Network
 from streamid.estimation.observations import Levels
+from streamid.estimation.regulators import is_tap
 from streamid.tracking.announcements import announce, differences
 from streamid.tracking.channels import View, covered
 from streamid.tracking.founding import SPARE_SAMPLES
@@ -23,6 +24,8 @@ from streamid.window.rolling import Window
 STRONG = 10.0
 """A misfit this many times the limit is no drift."""
 _ALIKE = 0.5
+_AFTER_TAP = 10
+"""Samples until the reference is made again, with more of the new tap in it."""
 
 
 class Scene:
@@ -76,6 +79,18 @@ class Scene:
             if min(excess) < 2:
                 return np.asarray(options[np.argmin(excess)])
         return None
+
+    def takes_as_tap(self, row: Complexes, *, beyond_doubt: bool = True) -> bool:
+        """If that is a regulator's doing, the reference is set to take it in as noise."""
+        state = self.state
+        if not state.response or self.blind.any():
+            return False
+        if tapped := is_tap(state.response, row, expected=state.regulated, beyond_doubt=beyond_doubt):
+            state.level = float(self.sight().misfit(row[None]).spread[0]) / 3
+            state.next_refresh = min(
+                state.next_refresh, state.accepted + (_AFTER_TAP if state.regulated else 1)
+            )
+        return tapped
 
     def append(self, samples: Samples) -> None:
         """As evidence for the present state."""

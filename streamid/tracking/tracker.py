@@ -1,16 +1,15 @@
 """Checks each sample against the present state of the grid, for one set of buses."""
 
 from dataclasses import replace
+from itertools import accumulate
 
 import numpy as np
-from scipy.signal import lfilter
 
 from streamid.arrays import Complexes, Flags
 from streamid.averaging.samples import Samples
 from streamid.config.schema import Config
 from streamid.estimation.estimator import Outcome
 from streamid.estimation.history import History
-from streamid.estimation.regulators import is_tap
 from streamid.tracking.journal import Journal
 from streamid.tracking.runs import Run
 from streamid.tracking.scene import Scene
@@ -20,8 +19,6 @@ from streamid.tracking.upkeep import keep_up
 
 _MEMORY = 0.8
 """Of the recent misfit, from one sample to the next."""
-_AFTER_TAP = 10
-"""Samples until the reference is made again, with more of the new tap in it."""
 
 
 class Tracker:
@@ -67,14 +64,18 @@ class Tracker:
         samples = samples if blind.any() else samples[: max(state.next_refresh - state.accepted, 1)]
         rows = scene.view.rows(samples)
         spread, excess = scene.sight().misfit(rows)
-        levels = lfilter([1 - _MEMORY], [1, -_MEMORY], spread, zi=[_MEMORY * state.level])[0]
-        level = np.maximum(np.r_[state.level, levels[:-1]], 1)
+        levels = list(
+            accumulate(
+                spread.tolist(), lambda old, new: _MEMORY * old + (1 - _MEMORY) * new, initial=state.level
+            )
+        )
+        level = np.maximum(levels[:-1], 1)
         routine = (excess < level) & ~np.any((samples.count == 0) & ~scene.silent, axis=1)
         for bus, outage in scene.faults.outages.items():
             faulty = scene.sight(blind=blind & ~outage.channels).misfit(rows).excess > level
             routine &= (outage.fitting == 0) & (scene.silent[bus] | faulty)
         if count := int(np.r_[~routine, True].argmax()):
-            scene.journal.now, state.level = float(samples.span[count - 1, 1]), float(levels[count - 1])
+            scene.journal.now, state.level = float(samples.span[count - 1, 1]), levels[count]
             scene.append(samples[:count])
         return count
 
@@ -92,17 +93,11 @@ class Tracker:
 
     def _fits(self, rows: Complexes, number: int, start: float) -> bool:
         """If it does not, it goes to the run."""
-        scene, run, state = self.scene, self._run, self.scene.state
+        scene, run = self.scene, self._run
         excess = float(scene.excess(rows)[0])
         if excess < 1 and not (run and run.goes_on(rows)):
             self._watch_recovery(rows, start)
-        elif not (run and run.announced) and self._is_tap(rows):
-            # The reference takes the regulator in as noise.
-            state.level = float(scene.sight().misfit(rows).spread[0]) / 3
-            state.next_refresh = min(
-                state.next_refresh, state.accepted + (_AFTER_TAP if state.regulated else 1)
-            )
-        else:
+        elif (run and run.announced) or not scene.takes_as_tap(rows[0]):
             run = run or Run(scene, start)
             self._run = None if run.extend(number, excess) else run
             return False
@@ -119,10 +114,3 @@ class Tracker:
             outage.fitting = (outage.fitting + 1) * bool(fits)
             if outage.fitting >= PERSISTENT:
                 scene.faults.recover(bus, outage.since)
-
-    def _is_tap(self, rows: Complexes) -> bool:
-        state = self.scene.state
-        if not (response := state.response) or self.scene.blind.any():
-            return False
-        errors = response.as_channels(rows @ response.relations)[0]
-        return is_tap(errors, rows[0], response.source, expected=state.regulated)

@@ -118,7 +118,7 @@ def test_a_switching_and_a_faulty_sensor_through_files(tmp_path):
     )
     shown = " ".join(command("streamid", "identify", "day.csv", cwd=tmp_path).stdout.split())
     assert "sensor_fault: Bus n3: Its current transformer seems reversed" in shown
-    assert re.search(r"08:20 shunt_changed: The shunt at bus n5 stepped by \+(19|20)\d kvar", shown)
+    assert re.search(r"08:20 shunt_changed: The shunt at bus n5 stepped by \+2[01]\d kvar", shown)
     assert re.search(r"Samples left out: \d+ bad data, \d+ incomplete", shown)
 
 

@@ -99,6 +99,11 @@ def test_phases_that_turn_the_other_way_give_the_same_model(trial):
     assert other.score.error == pytest.approx(trial.score.error, rel=1e-3)
 
 
+def test_temperature_is_not_taken_for_untransposed_lines():
+    trial = Trial.of(replace(SIMULATION, temperature=10))
+    assert (trial.score.exact, trial.estimate.verdict) == (True, "good")
+
+
 def test_balanced_loads_leave_the_zero_sequence_unknown():
     phases = [next(Simulation(FEEDER, 900, noise=0).means()) for _ in range(3)]
     rng, rating = np.random.default_rng(0), np.ones((12, 4))

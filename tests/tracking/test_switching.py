@@ -17,9 +17,21 @@ from support import codes, happenings
 
 FEEDER = generate_feeder(14, 2)
 TIE, OPENED = (frozenset(switching.buses) for switching in transfer(FEEDER, 0, 0))
-LINE = next(tuple(FEEDER.buses[end] for end in ends) for ends in FEEDER.lines if FEEDER.sources[0] in ends)
 NAMED = {("change_detected", frozenset()), ("line_closed", TIE), ("line_opened", OPENED)}
 REAL = Instruments(0.5)
+
+
+def inner_line():
+    """One with several buses on each side, from its end that is nearer to the source."""
+    for a, b in FEEDER.lines:
+        cut = Switching(0, "open", (FEEDER.buses[a], FEEDER.buses[b])).applied(FEEDER)
+        fed = np.linalg.matrix_power(cut.admittance != 0, 14)[FEEDER.sources[0]]
+        if 4 <= fed.sum() <= 10:
+            return tuple(FEEDER.buses[end] for end in ((a, b) if fed[a] else (b, a)))
+    raise LookupError
+
+
+LINE = inner_line()
 
 
 def watched(minutes, *switchings, **fields):
@@ -95,21 +107,10 @@ def test_a_tap_at_the_source_and_temperature_are_no_events():
 
 @pytest.mark.parametrize("instruments", [Instruments(), REAL])
 def test_a_regulator_is_named_by_the_verdict_and_makes_no_events(instruments):
-    feeder, line = generate_feeder(14, 2), inner_line()
-    taps = (Switching(100 + 30 * k, "regulator", line, 1.00625 ** (-1) ** (k // 2)) for k in range(12))
-    estimate = watched(500, *taps, feeder=feeder, instruments=instruments).outcome.estimate
+    taps = (Switching(100 + 30 * k, "regulator", LINE, 1.00625 ** (-1) ** (k // 2)) for k in range(12))
+    estimate = watched(500, *taps, instruments=instruments).outcome.estimate
     message = next(reason.message for reason in estimate.reasons if reason.code == "regulator")
-    assert (estimate.events, all(f"{bus} " in message.replace(",", " ") for bus in line)) == ((), True)
-
-
-def inner_line():
-    """One with several buses on each side, from its end that is nearer to the source."""
-    for a, b in FEEDER.lines:
-        cut = Switching(0, "open", (FEEDER.buses[a], FEEDER.buses[b])).applied(FEEDER)
-        fed = np.linalg.matrix_power(cut.admittance != 0, 14)[FEEDER.sources[0]]
-        if 4 <= fed.sum() <= 10:
-            return tuple(FEEDER.buses[end] for end in ((a, b) if fed[a] else (b, a)))
-    raise LookupError
+    assert (estimate.events, all(f"{bus} " in message.replace(",", " ") for bus in LINE)) == ((), True)
 
 
 @pytest.mark.parametrize(
@@ -125,6 +126,15 @@ def test_a_transfer_is_named_whatever_else_goes_on(fields):
     trial = watched(920, *transfer(FEEDER, 900.5, 0), **fields)
     assert happenings(trial.outcome.estimate) == NAMED
     assert trial.score.exact
+
+
+def test_a_small_transfer_under_noisy_currents_is_no_tap(paper_feeder):
+    instruments, switchings = (
+        Instruments(0.5, correlation=0.7, field_noise=True),
+        transfer(paper_feeder, 576.5, 8),
+    )
+    trial = Trial.of(Simulation(paper_feeder, 600, 8, instruments=instruments, switchings=switchings))
+    assert {"line_opened", "line_closed"} < {event.kind for event in trial.estimate.events}
 
 
 def test_a_transfer_is_named_while_a_bus_is_silent():
