@@ -32,6 +32,10 @@ class Device:
     def of(cls, array: Array) -> "Device":
         return cls(namespace(array), array_api_compat.device(array))
 
+    @property
+    def name(self) -> str:
+        return "cpu" if array_api_compat.is_numpy_namespace(self.xp) else "gpu"
+
     def put(self, host: NDArray[Any]) -> Array:
         return self.xp.asarray(host, device=self.place)
 
@@ -40,8 +44,8 @@ CPU = Device.of(np.empty(0))
 
 
 def to_host(array: Array) -> NDArray[Any]:
+    if isinstance(array, np.ndarray | np.generic):
+        return np.asarray(array)
     if array_api_compat.is_cupy_array(array):
-        array = array.get()
-    elif not isinstance(array, np.ndarray):
-        array = np.from_dlpack(array.to_device(namespace(array).__array_namespace_info__().default_device()))
-    return np.asarray(array)
+        return np.asarray(array.get())
+    return np.from_dlpack(array.to_device(namespace(array).__array_namespace_info__().default_device()))

@@ -106,6 +106,7 @@ class Solve(Struct, frozen=True, kw_only=True):
 
     method: str
     solver: str
+    backend: str
     stop: str
     message: str
     steps: int

@@ -5,28 +5,47 @@ from importlib import import_module
 
 import array_api_compat
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, qr
 
 from streamid.arrays import Array, namespace
 
-_PANEL = 32
+_NARROW_PANEL, _PANEL, _WIDE_PANEL = 16, 32, 128
+"""Columns that LAPACK reduces at a time. These were the fastest."""
 
 
 def triangular_factor(matrix: Array) -> Array:
     """R of a QR factorisation of a real matrix. Forming Q would be half of the work."""
     if isinstance(matrix, np.ndarray):
-        factored = lapack.dgeqrt(min(_PANEL, *matrix.shape), matrix)[0]
+        panel = _WIDE_PANEL if matrix.shape[1] > 4 * _WIDE_PANEL else _PANEL
+        factored = lapack.dgeqrt(min(panel, *matrix.shape), matrix)[0]
         return np.triu(factored[: min(matrix.shape)])
     if array_api_compat.is_cupy_array(matrix):
         return import_module("cupy").linalg.qr(matrix, mode="r")
     return namespace(matrix).linalg.qr(matrix)[1]
 
 
+def orthonormalised(matrix: Array) -> tuple[Array, Array]:
+    """Q and R, of a matrix with no more columns than rows."""
+    if isinstance(matrix, np.ndarray):
+        return tuple(qr(matrix, mode="economic", check_finite=False))
+    return tuple(namespace(matrix).linalg.qr(matrix))
+
+
+def updated_factor(upper: Array, rows: Array, *, triangular: bool = False) -> Array:
+    """R of the two stacked. The work goes with the new rows, and is a third of that if `triangular`."""
+    if isinstance(upper, np.ndarray) and len(upper) == upper.shape[1]:
+        return lapack.dtpqrt(len(rows) * triangular, min(_NARROW_PANEL, len(upper)), upper, rows)[0]
+    return triangular_factor(namespace(upper).concat([upper, rows], axis=0))
+
+
 def invert_triangular(upper: Array) -> Array:
     if isinstance(upper, np.ndarray):
-        inverse, failed = lapack.dtrtri(upper)
+        inverse, failed = lapack.get_lapack_funcs("trtri", [upper])(upper)
         if not failed:
             return inverse
+    elif array_api_compat.is_cupy_array(upper):
+        identity = import_module("cupy").eye(len(upper), dtype=upper.dtype)
+        return import_module("cupyx.scipy.linalg").solve_triangular(upper, identity)
     return namespace(upper).linalg.inv(upper)
 
 

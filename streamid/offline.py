@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from streamid.arrays import Floats
 from streamid.averaging.averager import Averager
 from streamid.averaging.losses import losses
+from streamid.backend import Backend
 from streamid.config.schema import MOST_FRAMES_PER_SECOND, Config
 from streamid.errors import InputError
 from streamid.estimation.estimator import Outcome
@@ -34,11 +35,12 @@ def with_frame_rate(config: Config, time: Floats) -> Config:
     return replace(config, feeder=replace(config.feeder, frames_per_second=whole))
 
 
-def watch_rows(pieces: Iterable[Rows], config: Config) -> tuple[Watch, Averager]:
+def watch_rows(
+    pieces: Iterable[Rows], config: Config, backend: Backend | None = None
+) -> tuple[Watch, Averager]:
     """Every sample is checked, and an estimate is made only where a change has to be named."""
-    averager, watch = Averager(config), Watch(config)
-    # The matrices are too small for threads to repay their waking.
-    with threadpool_limits(1):
+    averager, watch = Averager(config), Watch(config, backend)
+    with threadpool_limits(config.estimator.threads):
         for rows in pieces:
             watch.add(averager.add(rows.frames()))
         watch.add(averager.finish())
@@ -55,5 +57,5 @@ def estimate_from_rows(pieces: Iterable[Rows], config: Config, origin: str) -> O
         )
     for sentence in lost:
         log.warning("%s", sentence)
-    with threadpool_limits(1):
+    with threadpool_limits(config.estimator.threads):
         return watch.estimate()

@@ -1,15 +1,14 @@
 """What the commands share: logs and progress on standard error, and the exit status."""
 
 import io
-import logging
 import sys
-import time
 
 import typer
 from rich.console import Console
 from rich.progress import Progress
 
 from streamid.errors import InputError
+from streamid.logs import log_to_standard_error
 
 
 def application(description: str) -> typer.Typer:
@@ -27,11 +26,7 @@ def launch(app: typer.Typer) -> None:
     """Run a command. A fault in the user's input is a message and status 2, never a traceback."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # for a terminal that lacks Ω
-    handler = logging.StreamHandler()
-    handler.formatter = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%dT%H:%M:%SZ")
-    handler.formatter.converter = time.gmtime
-    logging.basicConfig(level=logging.ERROR, handlers=[handler])
-    logging.getLogger("streamid").setLevel(logging.INFO)
+    log_to_standard_error()
     try:
         app()
     except InputError as error:

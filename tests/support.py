@@ -13,6 +13,12 @@ from streamid_sim.networks import from_pandapower
 
 ROOT = Path(__file__).parent.parent
 T0 = 1_773_619_200
+# As cupy.py, this makes array-api-strict's second device the GPU.
+STAND_IN_FOR_CUPY = """
+import array_api_strict as xp
+class ndarray: ...
+def zeros(size): return xp.zeros(size, device=xp.Device("device1"))
+"""
 
 
 def config_for(buses, **tables):

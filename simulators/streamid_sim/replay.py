@@ -19,11 +19,15 @@ from streamid_sim.monitor import Monitor, UnreachableError, wait_until
 
 _MOST_ON_THE_WAY = 500
 """Messages. Mosquitto drops those beyond a thousand that it holds for a client."""
-_LONGEST_BATCH_SECONDS = 5
 
 
 def replay(
-    pieces: Iterable[Rows], config: Config, speed: float | None, form: Format, flagged: float = 0
+    pieces: Iterable[Rows],
+    config: Config,
+    speed: float | None,
+    form: Format,
+    flagged: float = 0,
+    batch_seconds: float = 5,
 ) -> Iterator[float]:
     """Publish at a multiple of real time, or for None at the pace of the daemon's frame counter.
 
@@ -33,8 +37,8 @@ def replay(
     rng = np.random.default_rng(0)
     topics = [Topics(config).frames(bus) for bus in config.bus_names]
     # In a batch longer than the wait, the first buses would close a sample before the last had sent theirs.
-    longest = min(config.window.wait_seconds, _LONGEST_BATCH_SECONDS, speed or _LONGEST_BATCH_SECONDS)
-    with _connected(config.mqtt) as client:
+    longest = min(config.window.wait_seconds, batch_seconds, speed or batch_seconds)
+    with connected(config.mqtt) as client:
         pace = _Counter(Monitor(config.http.address)) if speed is None else _Clock(speed)
         receipts: deque[MQTTMessageInfo] = deque(maxlen=_MOST_ON_THE_WAY)
         for batch in batches(pieces, 0 if form is Format.SINGLE else longest, config.frame_rate):
@@ -60,7 +64,7 @@ def _delivered(receipt: MQTTMessageInfo) -> None:
 
 
 @contextmanager
-def _connected(broker: Mqtt) -> Iterator[Client]:
+def connected(broker: Mqtt) -> Iterator[Client]:
     client = Client(CallbackAPIVersion.VERSION2, f"streamid-sim-{secrets.token_hex(5)}")
     client.max_inflight_messages_set(100)
     name = f"the MQTT broker at {broker.host}:{broker.port}"

@@ -1,6 +1,11 @@
-"""How the kernels are compiled."""
+"""How the kernels are compiled, and where the machine code is kept."""
 
+import os
+import stat
+import tempfile
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -9,8 +14,23 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def kernel(function: F) -> F:
-    """Compile on first use, release the GIL, and keep the machine code where a folder is writable."""
-    try:
+    """Compile on first use, release the GIL, and keep the machine code where a folder is writable.
+
+    Numba tries NUMBA_CACHE_DIR, the package and the user's cache. A service may have none of them.
+    """
+    with suppress(RuntimeError):
         return cast(F, numba.njit(nogil=True, cache=True)(function))
-    except RuntimeError:  # Numba found no writable cache
-        return cast(F, numba.njit(nogil=True)(function))
+    with suppress(RuntimeError, OSError):
+        numba.config.CACHE_DIR = _private_folder()
+        return cast(F, numba.njit(nogil=True, cache=True)(function))
+    return cast(F, numba.njit(nogil=True)(function))
+
+
+def _private_folder() -> str:
+    """Among the temporary files. What it holds is run, so it must be this user's alone."""
+    folder = Path(tempfile.gettempdir(), f"streamid-kernels-{os.getuid()}")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    found = folder.lstat()
+    if not stat.S_ISDIR(found.st_mode) or found.st_uid != os.getuid() or found.st_mode & 0o077:
+        raise PermissionError(folder)
+    return str(folder)

@@ -9,7 +9,13 @@ from typing import Any, TypeVar, get_args, get_origin
 import msgspec
 from msgspec.structs import fields, replace
 
-from streamid.config.rules import broken_rules, mismatched_options, missing_for_daemon, unknown_buses
+from streamid.config.rules import (
+    broken_rules,
+    mismatched_options,
+    missing_for_daemon,
+    too_many_buses,
+    unknown_buses,
+)
 from streamid.config.schema import Bus, Config, Estimator, Table
 from streamid.errors import Fault, InputError, listing, suggestion
 from streamid.text import encoding_of, unreadable
@@ -63,7 +69,7 @@ def for_recording(config: Config, names: Sequence[str], phases: int, origin: str
     config = replace(
         config, buses=config.buses + unlisted, feeder=replace(config.feeder, stated_phases=phases)
     )
-    _refuse(list(unknown_buses(config)), origin)
+    _refuse([*too_many_buses(config), *unknown_buses(config)], origin)
     return config
 
 

@@ -9,10 +9,12 @@ from streamid.config.schema import Config, Estimator
 from streamid.errors import Fault, suggestion
 
 MOST_SAMPLES = 1_000_000
+MOST_BUSES = {1: 600, 3: 300}
+"""By phases. Time grows with the cube of the number, and memory with its square."""
 
 
 def broken_rules(config: Config) -> Iterator[Fault]:
-    yield from _unsupported(config)
+    yield from too_many_buses(config)
     yield from mismatched_options(config.estimator)
     yield from contradictions(config.prior)
     for name, count in Counter(config.bus_names).items():
@@ -71,6 +73,11 @@ def unknown_buses(config: Config) -> Iterator[Fault]:
     yield from cut_off(config.prior, config.bus_names)
 
 
-def _unsupported(config: Config) -> Iterator[Fault]:
-    if config.estimator.backend == "gpu":
-        yield Fault("estimator.backend", '"gpu" is not supported yet; use "auto" or "cpu"')
+def too_many_buses(config: Config) -> Iterator[Fault]:
+    phases = config.feeder.phases
+    if (count := len(config.buses)) > MOST_BUSES[phases]:
+        message = (
+            f"there are {count} buses, and the limit is {MOST_BUSES[phases]}"
+            f"{' with three phases' if phases == 3 else ''}; run one streamid for each feeder"
+        )
+        yield Fault("bus", message)

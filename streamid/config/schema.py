@@ -74,6 +74,7 @@ class Window(Table, frozen=True):
 class Estimator(Table, frozen=True):
     every_minutes: Positive = 5
     backend: Literal["auto", "cpu", "gpu"] = "auto"
+    threads: Annotated[int, Meta(ge=1, le=256)] = 1
     method: Method = "map"
     solver: Solver = "newton"
     centring: bool | None = None

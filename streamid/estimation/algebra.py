@@ -8,7 +8,7 @@ import numpy as np
 from streamid.arrays import Array, Complexes, Floats, namespace
 from streamid.linalg import cholesky, invert_symmetric, invert_triangular, solve_symmetric
 
-_RIDGE = 1e-12
+RIDGE = 1e-12
 
 
 def pairs(values: Complexes) -> Floats:
@@ -68,7 +68,7 @@ def _equilibrate(information: Array, damping: float) -> tuple[Array, Array]:
     scale = 1 / xp.sqrt(xp.abs(xp.linalg.diagonal(information)) + 1e-100)
     scaled = information * scale[:, None]
     scaled *= scale[None, :]
-    return with_diagonal_raised(scaled, damping + _RIDGE), scale
+    return with_diagonal_raised(scaled, damping + RIDGE), scale
 
 
 def with_diagonal_raised(matrix: Array, amounts: Array | float) -> Array:
@@ -89,10 +89,10 @@ def invert(information: Array) -> Array:
     return invert_symmetric(scaled) * scale[:, None] * scale[None, :]
 
 
-def inverse_root(information: Array) -> Array:
+def inverse_root(information: Array, least: float = 1e-15) -> Array:
     """R with R Rᵀ the inverse, under the least ridge that rounding allows."""
-    for ridge in np.geomspace(1e-15, 1e3, 10):
-        scaled, scale = _equilibrate(information, float(ridge) - _RIDGE)
+    for ridge in least * 100.0 ** np.arange(10):
+        scaled, scale = _equilibrate(information, float(ridge) - RIDGE)
         if (root := cholesky(scaled)) is not None:
             return invert_triangular(root) * scale[:, None]
     return namespace(information).zeros_like(information)  # a wild trial network, which will be refused

@@ -64,6 +64,7 @@ def anchored(evidence: Evidence, history: History, config: Config, start: Networ
             Evidence(
                 Tempered.of(samples, warming, warming.share.mean()),
                 config,
+                evidence.device,
                 untransposed=even.untransposed,
                 tempered=True,
             ),

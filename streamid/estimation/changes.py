@@ -10,18 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamid.arrays import Complexes
 from streamid.estimation.algebra import apply, complexes, invert_blocks
 from streamid.estimation.diagnosis import epoch_fits
 from streamid.estimation.directions import Branches
 from streamid.estimation.epochs import Union, in_service
 from streamid.estimation.fit import fit
 from streamid.estimation.history import Switches, Variant
-from streamid.estimation.likelihood import Likelihood
 from streamid.estimation.moves import CERTAIN
 from streamid.estimation.network import Network
 from streamid.estimation.observations import Observations
 from streamid.estimation.posterior import Point
 from streamid.estimation.pursuit import OPEN, Change, Guess, Pursuit, admittance_of, as_change, is_physical
+from streamid.estimation.screening import promising
 
 MOST_CHANGES = 6
 _MOST_TRIALS = 40
@@ -40,8 +41,8 @@ class Naming:
     after: Network
     changes: dict[Change, complex]
     certain: bool
-    likelihood: Likelihood
-    """Of the recent samples."""
+    noise: Complexes
+    """[any, buses] Patterns of which the noise in the recent samples' residual currents is the sum."""
 
     @property
     def switches_a_line(self) -> bool:
@@ -85,7 +86,7 @@ def name_changes(
         after,
         values,
         lead >= CERTAIN and len(judge.trials) < _MOST_TRIALS,
-        best.point.likelihoods[-1],
+        best.point.likelihoods[-1].noise_of_residual(),
     )
 
 
@@ -177,11 +178,13 @@ def _beside(change: Change, value: complex, network: Network) -> Iterator[tuple[
 
 def _additions(point: Point, before: Network) -> Iterator[tuple[Change, complex]]:
     """By the score test, which also sees a change too weak to stand out at any one bus."""
-    ends = np.column_stack(np.triu_indices(before.buses + 1, 1))
+    ends = promising(
+        point.likelihoods[-1], np.column_stack(np.triu_indices(before.buses + 1, 1)), refitted=False
+    )
     extension = point.extend(Branches(ends, point.device), epochs=[len(point.likelihoods) - 1])
     step = apply(invert_blocks(extension.information), extension.slope)
     score, values = np.sum(step * extension.slope, axis=1), complexes(step)
-    promising = np.argsort(-score)[: np.count_nonzero(score > point.posterior.prior.penalty / 2)]
-    options = (as_change(before, (ends[k, 0].item(), ends[k, 1].item()), values[k]) for k in promising)
+    best = np.argsort(-score)[: np.count_nonzero(score > point.posterior.prior.penalty / 2)]
+    options = (as_change(before, (ends[k, 0].item(), ends[k, 1].item()), values[k]) for k in best)
     physical = (option for option in options if is_physical(*option))
     yield from (option for _, option in zip(range(_PROPOSALS), physical, strict=False))

@@ -11,9 +11,9 @@ The class taken is the root of the posterior mean of c², so it stays large whil
 import numpy as np
 from scipy.special import softmax
 
-from streamid.arrays import Floats, to_host
+from streamid.arrays import Array, Device, Flags, Floats, namespace, to_host
 from streamid.averaging.samples import CURRENT
-from streamid.estimation.algebra import inverse_root, pairs
+from streamid.estimation.algebra import inverse_root, pairs, with_diagonal_raised
 from streamid.estimation.calibration import IDEAL_CLASS, SIGMA_OF_CLASS, USUAL_CLASS, are_real
 from streamid.estimation.network import Network
 from streamid.estimation.posterior import Point
@@ -49,12 +49,12 @@ def learned_classes(point: Point, stated: Floats) -> Floats:
         )
         free = point.posterior.with_classes(np.where(unknown & (classes == 0), IDEAL_CLASS, classes))
         point = free.at(point.network.calibrated_by(ones))
-    transformers = point.posterior.prior.transformers
-    slope, information, cross = map(to_host, point.factor_terms)
-    root = inverse_root(to_host(point.held[1]))
+    transformers, put = point.posterior.prior.transformers, point.device.put
+    slope, information, cross = point.factor_terms
+    root = inverse_root(point.held[1])
     coupling = cross @ root
     slope, information = (
-        slope - coupling @ (to_host(point.held[0]) @ root),
+        to_host(slope - coupling @ (point.held[0] @ root)),
         information - coupling @ coupling.T,
     )
     present, sigma = transformers.logarithms(point.network).ravel(), transformers.sigma.ravel()
@@ -62,23 +62,27 @@ def learned_classes(point: Point, stated: Floats) -> Floats:
     for kind in np.flatnonzero(unknown.any(axis=1)):
         chosen = unknown & (np.arange(2) == kind)[:, None]
         own = np.repeat(chosen.ravel()[transformers.channels], 2)
-        precision = sigma[~own] ** -2
-        root = (
-            inverse_root(information[np.ix_(~own, ~own)] + np.diag(precision))
-            if precision.size
-            else np.zeros((0, 0))
-        )
-        coupling = information[np.ix_(own, ~own)] @ root
-        curvature = information[np.ix_(own, own)] - coupling @ coupling.T
-        pull = slope[own] - coupling @ ((slope[~own] - precision * present[~own]) @ root)
+        curvature, pull = _part(information, own, own), slope[own]
+        if len(precision := sigma[~own] ** -2):
+            root = inverse_root(with_diagonal_raised(_part(information, ~own, ~own), put(precision)))
+            coupling = _part(information, own, ~own) @ root
+            curvature = curvature - coupling @ coupling.T
+            pull = pull - to_host(coupling @ (put(slope[~own] - precision * present[~own]) @ root))
         unit = np.resize(SIGMA_OF_CLASS[kind], len(pull))
-        found = _class(curvature * np.outer(unit, unit), pull * unit, present[own] / unit)
+        found = _class(curvature * put(unit[:, None]) * put(unit), pull * unit, present[own] / unit)
         classes[chosen], sigma[own] = found * (found > IDEAL_CLASS), found * unit
     return classes
 
 
-def _class(information: Floats, slope: Floats, present: Floats) -> float:
-    curvature, basis = np.linalg.eigh(information)
+def _part(matrix: Array, rows: Flags, columns: Flags) -> Array:
+    device = Device.of(matrix)
+    for axis, chosen in enumerate((rows, columns)):
+        matrix = device.xp.take(matrix, device.put(np.flatnonzero(chosen)), axis=axis)
+    return matrix
+
+
+def _class(information: Array, slope: Floats, present: Floats) -> float:
+    curvature, basis = map(to_host, namespace(information).linalg.eigh(information))
     curvature = np.maximum(curvature, 0)
     pull, variance = slope @ basis + curvature * (present @ basis), _CLASSES[:, None] ** 2
     cost = np.sum(np.log1p(variance * curvature) - pull**2 * variance / (1 + variance * curvature), axis=1)

@@ -89,6 +89,7 @@ def document(draft: Draft, evidence: Evidence, history: History, config: Config)
         solve=Solve(
             method=config.estimator.method,
             solver=config.estimator.solver,
+            backend=evidence.device.name,
             stop=model.stop.name.lower(),
             message=model.stop.value,
             steps=model.steps,

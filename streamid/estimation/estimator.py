@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streamid.arrays import CPU, Device
 from streamid.config.schema import Config
 from streamid.estimate import Estimate, Note
 from streamid.estimation import sensor_findings, verdict
@@ -58,15 +59,17 @@ class _Default:
     fitted: Network
 
 
-def estimate(data: History | Window, config: Config, warm_start: Network | None = None) -> Outcome:
+def estimate(
+    data: History | Window, config: Config, warm_start: Network | None = None, device: Device = CPU
+) -> Outcome:
     """A window is taken as one clean epoch. Raises InputError if the method cannot use the data."""
     history = History(Epoch(data.part())) if isinstance(data, Window) else data
-    evidence = Evidence(history.anchor.source, config)
+    evidence = Evidence(history.anchor.source, config, device)
     if config.estimator.is_dense:
         check_support(evidence, config)
     found = _by_default(evidence, history, config, warm_start)
     if _shows_a_weak_coupling(found):
-        evidence = Evidence(history.anchor.source, config, untransposed=True)
+        evidence = Evidence(history.anchor.source, config, device, untransposed=True)
         found = _by_default(evidence, history, config, found.union.anchor.network)
     evidence = found.evidence
     draft = (

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from streamid.arrays import Complexes, Flags, Integers
+from streamid.arrays import CPU, Complexes, Device, Flags, Integers
 from streamid.averaging.samples import CURRENT, VOLTAGE, Samples
 from streamid.config.schema import Config
 from streamid.config.sensors import Channels
@@ -40,11 +40,17 @@ class Evidence:
     """Observations are asked for by sequence. One phase counts as the positive sequence."""
 
     def __init__(
-        self, source: Source, config: Config, *, untransposed: bool = False, tempered: bool = False
+        self,
+        source: Source,
+        config: Config,
+        device: Device = CPU,
+        *,
+        untransposed: bool = False,
+        tempered: bool = False,
     ) -> None:
         """`untransposed` says that the lines are, and `tempered` that a temperature has been taken out."""
-        self._tempered = tempered
-        self._source, self.summary = source, source.summary()
+        self.device, self._tempered = device, tempered
+        self._source, self.summary = source, source.summary(device)
         self._wired = sequences.wiring(self.summary) if config.feeder.phases == 3 else {}
         self.phase_gains: PhaseGains | None = None
         self.stated = self.channels = Channels.of(config)
@@ -119,11 +125,11 @@ class Evidence:
         channels = replace(
             self.stated, rating=self.levels.rating, learned=noise.factor if noise else self.channels.learned
         )
-        observations = Observations.of(self._component(epoch.source.summary(), sequence), channels)
+        observations = Observations.of(self._component(epoch.source.summary(self.device), sequence), channels)
         observations = observations.compressed() if self._wired else observations
         if noise and (len(noise.drift) or self._tempered) and epoch.blind is None:
             # A drift's patterns follow the flows, which a switch changes.
-            steps = epoch.source.summary_of_steps()
+            steps = epoch.source.summary_of_steps(self.device)
             own = steps and self._learn(observations, self._as_steps(steps))
             noise = replace(noise, drift=np.concatenate([noise.drift, own[1].drift])) if own else noise
         return self._blinded(_drifting(observations, noise), epoch.blind)
@@ -152,7 +158,7 @@ class Evidence:
         like = self._blinded(self._aligned[POSITIVE], blind)
         samples = self.phase_gains.of_samples(samples) if self.phase_gains else samples
         samples = sequences.component_of_samples(samples, self._wired[POSITIVE]) if self._wired else samples
-        return like.with_table(tabulate(samples, like.device).rows, len(samples))
+        return like.with_table(tabulate(samples, self.device), len(samples))
 
     def near_unmetered_load(self, fitted: Point) -> Integers:
         if not (self.unmetered and (steps := self._steps())):
@@ -192,7 +198,7 @@ class Evidence:
         by_cause = self._component(self.summary, POSITIVE).covariance
         expected = self.stated.weights(self.levels.rating)[..., None] * by_cause
         moves = (steps.channels, steps.independent_rows) if steps else None
-        return response.gains, learn_noise(response, moves, expected, self.stated.stated)
+        return response.gains, learn_noise(response, moves, expected, self.stated.stated, self.device)
 
     @cached_property
     def _plain_noise(self) -> LearnedNoise | None:
@@ -209,7 +215,7 @@ class Evidence:
 
     @cached_property
     def _summary_of_steps(self) -> Summary | None:
-        return self._source.summary_of_steps()
+        return self._source.summary_of_steps(self.device)
 
     def _component(self, summary: Summary, sequence: int) -> Summary:
         summary = self.phase_gains.of_summary(summary) if self.phase_gains else summary

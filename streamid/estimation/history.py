@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from streamid.arrays import Flags
+from streamid.arrays import Device, Flags
 from streamid.averaging.samples import Samples
 from streamid.estimate import Event, Note, Reason, Span
 from streamid.window.summary import Summary
@@ -15,9 +15,9 @@ class Source(Protocol):
     def samples(self) -> Samples | None:
         """None where only their summary is left."""
 
-    def summary(self) -> Summary: ...
+    def summary(self, device: Device) -> Summary: ...
 
-    def summary_of_steps(self) -> Summary | None: ...
+    def summary_of_steps(self, device: Device) -> Summary | None: ...
 
 
 @dataclass(frozen=True, eq=False)

@@ -83,12 +83,18 @@ class Likelihood:
         return pull(self.denoised, self.weighted)
 
     @cached_property
-    def _forms(self) -> tuple[Array, Array, Array, Array]:
-        """W₁ and Σ conj(v̂) v̂ᵀ, which make h₁; W₂ and Σ v̂ v̂ᵀ, which make h₂."""
+    def weights(self) -> tuple[Array, Array]:
+        """W₁ and W₂."""
         xp, n = self.observations.device.xp, self.observations.buses
         w = xp.astype(self._precision, xp.complex128)
         p, q, r, s = w[:n, :n], w[:n, n:], w[n:, :n], w[n:, n:]
         w1, w2 = (with_ground(with_ground(m / 2).T).T for m in (p + s + 1j * (r - q), p - s - 1j * (r + q)))
+        return w1, w2
+
+    @cached_property
+    def _forms(self) -> tuple[Array, Array, Array, Array]:
+        """W₁ and Σ conj(v̂) v̂ᵀ, which make h₁; W₂ and Σ v̂ v̂ᵀ, which make h₂."""
+        (w1, w2), xp = self.weights, self.observations.device.xp
         return w1, xp.conj(self.denoised).T @ self.denoised, w2, self.denoised.T @ self.denoised
 
     def slope(self, directions: Directions) -> Array:

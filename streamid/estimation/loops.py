@@ -9,6 +9,7 @@ from streamid.estimation.algebra import apply, complexes, invert_blocks, pairs
 from streamid.estimation.directions import Branches
 from streamid.estimation.moves import OUT_OF_REACH, Move
 from streamid.estimation.posterior import Extension, Point
+from streamid.estimation.screening import promising
 
 _ENTRIES_AT_ONCE = 25_000  # pairs × branches: few enough to stay in the cache
 _SLACK = np.radians(15)  # noise may take a weak line's angle this far beyond g ≥ 0, b ≤ 0
@@ -32,17 +33,24 @@ def _giving_way(point: Point, line: int) -> Complexes:
 
 
 def closings(point: Point) -> list[Move]:
-    """By the score test: each absent pair alone, and in place of a neighbouring line on a loop."""
+    """By the score test: each promising pair alone, and in place of a neighbouring line on a loop."""
     network = point.network
-    absent = np.argwhere(np.triu(~network.joined, 1))
-    moves: list[Move] = []
-    size = max(_ENTRIES_AT_ONCE // len(network), 100)
-    for first in range(0, len(absent), size):
-        ends = absent[first : first + size]
-        extension = point.extend(Branches(ends, point.device))
-        moves += _additions(point, ends, extension)
-        moves += _swaps(point, ends, extension)
-    return moves
+    untested = np.triu(~network.joined, 1)
+    chosen = promising(point.likelihood, np.argwhere(untested))
+    additions: list[Move] = []
+    swaps: list[Move] = []
+    size = max(_ENTRIES_AT_ONCE // len(network), 3 * network.buses)
+    while len(chosen):
+        for ends in np.split(chosen, range(size, len(chosen), size)):
+            extension = point.extend(Branches(ends, point.device))
+            additions += _additions(point, ends, extension)
+            swaps += _swaps(point, ends, extension)
+        # A missing line shows in all the pairs around it, so the best of those leads to it, end by end.
+        untested[*chosen.T] = False
+        best = min(additions, key=lambda move: move.change, default=Move(0.0))
+        chosen = np.argwhere(untested)
+        chosen = chosen[np.isin(chosen, list(best.buses(network))).any(axis=1)]
+    return additions + swaps
 
 
 def _additions(point: Point, ends: Integers, extension: Extension) -> Iterator[Move]:

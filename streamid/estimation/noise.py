@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamid.arrays import Complexes, Flags, Floats
+from streamid.arrays import Array, Complexes, Device, Flags, Floats, namespace, to_host
 from streamid.averaging.samples import CURRENT, VOLTAGE
-from streamid.estimation.algebra import as_complex, as_real, inverse_root, invert, real_form, solve
+from streamid.estimation.algebra import as_complex, as_real, inverse_root, real_form, with_diagonal_raised
 from streamid.estimation.response import LEAST_FREEDOM, Response
 
 _SPREAD = 1.2
@@ -43,23 +43,23 @@ class LearnedNoise:
 class _Components(NamedTuple):
     log_factor: Floats
     sigma: Floats
-    whitener: Floats
+    whitener: Array
 
 
 def learn_noise(
-    response: Response, steps: tuple[Complexes, int] | None, expected: Floats, stated: Flags
+    response: Response, steps: tuple[Array, int] | None, expected: Floats, stated: Flags, device: Device
 ) -> LearnedNoise:
     """`expected` [2, buses, 2, 3] is the noise of a frame by cause, and `steps` are rows and their count."""
-    model, freedom = _Model(response, expected), response.freedom
-    levels = _covariance(response.left, freedom)
+    model, freedom = _Model(response, expected, device), response.freedom
+    levels = _covariance(device.put(response.left), freedom)
     found = model.fit(levels, freedom)
     drift = np.zeros((0, response.buses), dtype=np.complex128)
     if steps and steps[1] > response.buses + 2 * LEAST_FREEDOM:
-        fast = _covariance(steps[0] @ response.relations, steps[1] * freedom / response.samples)
-        edge = _ALLOWANCE * (1 + np.sqrt(len(levels) / freedom) + _SIGMAS / np.sqrt(2 * freedom)) ** 2
+        fast = _covariance(steps[0] @ device.put(response.relations), steps[1] * freedom / response.samples)
+        edge = _ALLOWANCE * (1 + np.sqrt(levels.shape[0] / freedom) + _SIGMAS / np.sqrt(2 * freedom)) ** 2
         whitened = (found.whitener.T @ part @ found.whitener for part in (levels, 2 * levels - fast))
         if any(
-            np.linalg.eigvalsh(part)[-1] > limit
+            float(device.xp.linalg.eigvalsh(part)[-1]) > limit
             for part, limit in zip(whitened, (edge, 1.2 * edge), strict=True)
         ):
             found = model.fit(fast, freedom)
@@ -82,76 +82,87 @@ def _level_is_off(log_factor: Floats, sigma: Floats, stated: Flags) -> Flags:
     return np.asarray(np.abs(mean) > np.log(_ALLOWANCE) + _SIGMAS / np.sqrt(weight.sum(axis=1)))
 
 
-def _covariance(rows: Complexes, freedom: float) -> Floats:
+def _covariance(rows: Array, freedom: float) -> Array:
     real = as_real(rows)
-    return np.asarray(real.T @ real / freedom)
+    return real.T @ real / freedom
 
 
-def _drift(levels: Floats, whitener: Floats) -> Complexes:
-    size, patterns = np.linalg.eigh(whitener.T @ levels @ whitener)
-    rows = (np.sqrt(size[size > 1] - 1) * patterns[:, size > 1]).T @ np.linalg.inv(whitener)
-    return np.asarray(as_complex(rows[::-1]))
+def _drift(levels: Array, whitener: Array) -> Complexes:
+    xp = namespace(levels)
+    size, patterns = xp.linalg.eigh(whitener.T @ levels @ whitener)
+    size, patterns = to_host(size), to_host(patterns.T @ xp.linalg.inv(whitener))
+    return np.asarray(as_complex((np.sqrt(size[size > 1, None] - 1) * patterns[size > 1])[::-1]))
 
 
 class _Model:
     """C as a function of the factors, which are flattened from [2, buses, 2]."""
 
-    def __init__(self, response: Response, expected: Floats) -> None:
+    def __init__(self, response: Response, expected: Floats, device: Device) -> None:
         n = self._buses = response.buses
         relations = real_form(response.relations)
-        self._relations = np.stack([relations[: 2 * n], relations[2 * n :]], axis=1)
+        self._device, self._xp = device, device.xp
+        self._relations = device.put(np.stack([relations[: 2 * n], relations[2 * n :]], axis=1))
         """[channels, re or im, 2 buses]"""
         along, cross, across = np.moveaxis(expected.reshape(2 * n, 2, 3), -1, 0)
         size, keep = (along + across) / 2 * (1 + 1e-6), 1 - response.roundness
         skew, cross = keep * (along - across) / 2, keep * cross
         self._parts = np.stack([size + skew, cross, cross, size - skew], axis=-1).reshape(2 * n, 2, 2, 2)
         """[channels, causes, 2, 2]"""
-        kinds = np.kron(np.kron(np.eye(2), np.ones((n, n))), np.eye(2))
-        self._prior = (np.eye(4 * n) - kinds / (n + (_SPREAD / _LEVEL_SPREAD) ** 2)) / _SPREAD**2
+        kinds = np.repeat([0, 2], 2 * n) + np.tile([0, 1], 2 * n)
+        shared = (kinds[:, None] == kinds) / (-(n + (_SPREAD / _LEVEL_SPREAD) ** 2) * _SPREAD**2)
+        self._prior = device.put(with_diagonal_raised(shared, _SPREAD**-2))
 
-    def fit(self, measured: Floats, freedom: float) -> _Components:
-        log_factor = self._start(measured)
+    def fit(self, measured: Array, freedom: float) -> _Components:
+        log_factor, put = self._start(measured), self._device.put
         for _ in range(_MOST_STEPS):
-            whitener = self._whitener(log_factor)
-            score, information = self._scoring(log_factor, whitener, measured)
+            score, information = self._scoring(log_factor, self._whitener(log_factor), measured)
             information = freedom / 2 * information + self._prior
-            slope = freedom / 2 * score - self._prior @ log_factor
+            slope = freedom / 2 * score - self._prior @ put(log_factor)
+            root = inverse_root(information)
             # The cost is more nearly quadratic in a variance than in its logarithm.
-            step = np.log1p(np.clip(solve(information, slope), -0.8, 10))
+            step = np.log1p(np.clip(to_host(root @ (slope @ root)), -0.8, 10))
             step = np.maximum(log_factor + step, np.log(_LEAST_FACTOR)) - log_factor
             log_factor = log_factor + step
-            if step @ information @ step < len(step) / 2:
+            if step @ to_host(information @ put(step)) < len(step) / 2:
                 break
-        return _Components(log_factor, np.sqrt(invert(information).diagonal()), self._whitener(log_factor))
+        sigma = to_host(self._xp.linalg.vector_norm(root, axis=1))
+        return _Components(log_factor, sigma, self._whitener(log_factor))
 
-    def _start(self, measured: Floats) -> Floats:
-        n = self._buses
-        ratio = (measured.diagonal() + 1e-300) / self._covariance(np.zeros(4 * n)).diagonal()
+    def _start(self, measured: Array) -> Floats:
+        n, xp = self._buses, self._xp
+        expected = xp.sum(self._relations * self._spread(np.zeros(4 * n)), axis=(0, 1))
+        ratio = to_host((xp.linalg.diagonal(measured) + 1e-300) / expected)
         level = np.empty((2, n, 2))
         level[VOLTAGE] = np.median(ratio.reshape(2, n)[:, :-1], axis=1)
         level[CURRENT] = ratio.reshape(2, n)[:, -1].mean()
         return np.log(np.maximum(level.ravel(), _LEAST_FACTOR))
 
-    def _scaled(self, log_factor: Floats) -> Floats:
-        return self._parts * np.exp(log_factor).reshape(-1, 2, 1, 1)
+    def _scaled(self, log_factor: Floats) -> Array:
+        return self._device.put(self._parts * np.exp(log_factor).reshape(-1, 2, 1, 1))
 
-    def _covariance(self, log_factor: Floats) -> Floats:
-        spread, size = self._scaled(log_factor).sum(axis=1) @ self._relations, 2 * self._buses
-        return np.asarray(self._relations.reshape(-1, size).T @ spread.reshape(-1, size))
+    def _spread(self, log_factor: Floats) -> Array:
+        return self._xp.sum(self._scaled(log_factor), axis=1) @ self._relations
 
-    def _whitener(self, log_factor: Floats) -> Floats:
-        return np.asarray(inverse_root(self._covariance(log_factor)))
+    def _whitener(self, log_factor: Floats) -> Array:
+        xp, shape = self._xp, (-1, 2 * self._buses)
+        return inverse_root(
+            xp.reshape(self._relations, shape).T @ xp.reshape(self._spread(log_factor), shape)
+        )
 
-    def _scoring(self, log_factor: Floats, whitener: Floats, measured: Floats) -> tuple[Floats, Floats]:
+    def _scoring(self, log_factor: Floats, whitener: Array, measured: Array) -> tuple[Array, Array]:
         """tr(Σ_c M C⁻¹ (S − C) C⁻¹ Mᵀ) and tr(Σ_c G Σ_d G), with G = M C⁻¹ Mᵀ."""
-        parts, channels = self._scaled(log_factor), 2 * self._buses
-        way = self._relations.reshape(2 * channels, -1) @ whitener
-        excess = (way @ (whitener.T @ measured @ whitener) - way).reshape(channels, 2, -1)
-        score = np.sum(parts * (excess @ way.reshape(channels, 2, -1).mT)[:, None], axis=(2, 3))
-        spread = (parts @ (way @ way.T).reshape(channels, 1, 2, -1)).reshape(channels, 2, 2, channels, 2)
+        xp, parts, channels = self._xp, self._scaled(log_factor), 2 * self._buses
+        way = xp.reshape(self._relations, (2 * channels, -1)) @ whitener
+        excess, by_channel = (
+            xp.reshape(rows, (channels, 2, -1))
+            for rows in (way @ (whitener.T @ measured @ whitener) - way, way)
+        )
+        score = xp.sum(parts * (excess @ xp.matrix_transpose(by_channel))[:, None, ...], axis=(2, 3))
+        spread = parts @ xp.reshape(way @ way.T, (channels, 1, 2, -1))
+        spread = xp.reshape(spread, (channels, 2, 2, channels, 2))
         information = sum(
-            spread[:, :, a, :, b][..., None] * spread[:, :, b, :, a].transpose(2, 0, 1)[:, None]
+            spread[:, :, a, :, b][..., None] * xp.permute_dims(spread[:, :, b, :, a], (2, 0, 1))[:, None, ...]
             for a in range(2)
             for b in range(2)
         )
-        return score.ravel(), np.reshape(information, (2 * channels, 2 * channels))
+        return xp.reshape(score, (-1,)), xp.reshape(information, (2 * channels, 2 * channels))

@@ -176,9 +176,9 @@ class Observations:
         return xp.concat([xp.real(self.constant), as_real(self.voltage), as_real(self.current)], axis=1)
 
     @property
-    def channels(self) -> Complexes:
-        """[rows, 2 buses] The voltages and then the currents, on the host."""
-        return np.hstack([to_host(self.voltage), to_host(self.current)])
+    def channels(self) -> Array:
+        """[rows, 2 buses] The voltages and then the currents."""
+        return self.device.xp.concat([self.voltage, self.current], axis=1)
 
     def calibrated(self, factors: Complexes | None) -> "Observations":
         """With each channel, and its noise, multiplied by its factor [2, buses]."""
@@ -227,7 +227,7 @@ class Observations:
         """The samples that were summarised, each with its own noise."""
         by_cause = samples.frames[:, None, None, None, None] * samples.covariance
         roots = channel_roots(total_covariance(by_cause, channels.weights(self.levels.rating)))
-        rows = self.with_table(tabulate(samples, self.device).rows, len(samples))
+        rows = self.with_table(tabulate(samples, self.device), len(samples))
         return replace(rows, noise=replace(self.noise, by_row=self.device.put(roots)))
 
     def among(self, buses: Integers) -> "Observations":

@@ -12,9 +12,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import qr, solve_triangular
 
-from streamid.arrays import Complexes, Floats
+from streamid.arrays import Array, Complexes, Device, Floats, Integers, to_host
+from streamid.linalg import invert_triangular, orthonormalised
 
 LEAST_FREEDOM = 10
 """Samples beyond one for each bus, below which what is left says nothing."""
@@ -58,31 +58,39 @@ class Response:
     """The share by which fitting complex coefficients has evened out the noise of magnitude and angle."""
 
     @classmethod
-    def of(cls, channels: Complexes, samples: int, source: int) -> "Response":
-        """From rows [rows, 2 buses] that stand for that many samples, each with the noise of one frame."""
-        n = channels.shape[1] // 2
-        mean = _steady_mean(channels[:, :n])
-        causes, effects = np.eye(2 * n, n, -n), np.eye(2 * n, n + 1)
-        causes[:, source], effects[n, n] = np.r_[mean, np.zeros(n)], 0
-        effects[:n, :n] -= mean[:, None]
-        effects[n + source, n] = 1
+    def of(cls, channels: Array, samples: int, source: int) -> "Response":
+        """From rows [rows, 2 buses] on any device, each with the noise of a frame, for that many samples."""
+        device, n = Device.of(channels), channels.shape[1] // 2
+        xp, voltage, current = device.xp, channels[:, :n], channels[:, n:]
+        mean = _steady_mean(to_host(voltage))
+        common = voltage @ device.put(mean[:, None] + 0j)
+        regressors = xp.concat([current[:, :source], common, current[:, source:][:, 1:]], axis=1)
+        targets = xp.concat([voltage - common, current[:, source : source + 1]], axis=1)
 
-        regressors = channels @ causes
-        norms = np.linalg.norm(regressors, axis=0)
-        ridge = np.diag(_RIDGE * np.maximum(norms, np.median(norms)) + 1e-100)
-        basis, upper = qr(np.vstack([regressors, ridge]), mode="economic", check_finite=False)
-        inverse, basis = solve_triangular(upper, np.eye(n), check_finite=False), basis[:-n]
-        fitted = inverse @ (basis.conj().T @ (channels @ effects))
-        relations = np.delete(effects - causes @ fitted, mean.argmax(), axis=1)
-        mixed = n - np.linalg.norm(basis.T @ basis) ** 2
+        norms = to_host(xp.linalg.vector_norm(regressors, axis=0))
+        ridge = np.diag(_RIDGE * np.maximum(norms, np.median(norms)) + 1e-100 + 0j)
+        basis, upper = orthonormalised(xp.concat([regressors, device.put(ridge)]))
+        inverse, basis = invert_triangular(upper), basis[:-n, :]
+        fitted = inverse @ (xp.conj(basis).T @ targets)
+        left, fitted = to_host(targets - regressors @ fitted), to_host(fitted)
+        mixed = n - float(xp.linalg.vector_norm(basis.T @ basis)) ** 2
+
+        def by_channel(by_regressor: Complexes) -> Complexes:
+            rows = np.vstack([np.outer(mean, by_regressor[source]), by_regressor])
+            rows[n + source] = 0
+            return rows
+
+        effects = np.zeros((2 * n, n + 1))
+        effects[:n, :n], effects[n + source, n] = np.eye(n) - mean[:, None], 1
+        sizes = to_host(xp.linalg.vector_norm(channels, axis=0)).reshape(2, n).max(axis=1)
         return cls(
             source=source,
-            relations=relations,
-            influence=causes @ inverse,
+            relations=np.delete(effects - by_channel(fitted), mean.argmax(), axis=1),
+            influence=by_channel(to_host(inverse)),
             coefficients=fitted[:, :n],
-            left=channels @ relations,
+            left=np.delete(left, mean.argmax(), axis=1),
             samples=samples,
-            sizes=np.linalg.norm(channels, axis=0).reshape(2, n).max(axis=1) / np.sqrt(samples),
+            sizes=sizes / np.sqrt(samples),
             roundness=float(np.clip(mixed / max(samples - n, 1), 0, 1)),
         )
 
@@ -96,11 +104,18 @@ class Response:
 
     def as_channels(self, left: Complexes) -> Complexes:
         """[k, 2 buses] The least errors of the voltages and the source's current that would leave these."""
-        effects = np.r_[: self.buses, self.buses + self.source]
         errors = np.zeros((len(left), 2 * self.buses), dtype=np.complex128)
         if len(left):
-            errors[:, effects] = left @ np.linalg.pinv(self.relations[effects])
+            errors[:, self._effects] = left @ self._to_effects
         return errors
+
+    @property
+    def _effects(self) -> Integers:
+        return np.append(np.arange(self.buses), self.buses + self.source)
+
+    @cached_property
+    def _to_effects(self) -> Complexes:
+        return np.asarray(np.linalg.pinv(self.relations[self._effects]))
 
     @cached_property
     def gains(self) -> Gains:

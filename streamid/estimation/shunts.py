@@ -57,7 +57,7 @@ def choose_shunts(point: Point) -> ShuntModel:
     if (lumped := _lump(profile, posterior.prior.penalty)) is not None:
         return ShuntModel(posterior.at(lumped), None)
 
-    belief = propagate(profile.information, profile.slope, posterior.prior.device_sigma)
+    belief = propagate(profile.information, profile.slope, posterior.prior.device_sigma, point.device)
     values = solve(
         profile.information + np.diag(belief.site_sigma.ravel() ** -2),
         profile.slope + (belief.site_mean / belief.site_sigma**2).ravel(),

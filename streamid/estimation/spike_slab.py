@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import erfcx, log_ndtr, softmax
 
-from streamid.arrays import Floats
-from streamid.estimation.algebra import invert
+from streamid.arrays import CPU, Device, Floats, to_host
+from streamid.estimation.algebra import RIDGE, inverse_root, invert, with_diagonal_raised
 
 _DEVICE_SHARE = 1e-3
 _MOST_SWEEPS = 60
@@ -40,7 +40,7 @@ class Belief(NamedTuple):
     """Of the posterior."""
 
 
-def propagate(information: Floats, slope: Floats, device_sigma: float) -> Belief:
+def propagate(information: Floats, slope: Floats, device_sigma: float, device: Device = CPU) -> Belief:
     """For the cost xᵀ information x − 2 slopeᵀ x, where x is [buses, 2] flattened."""
     buses = len(slope) // 2
     summing = np.tile(np.eye(2), buses)
@@ -50,11 +50,13 @@ def propagate(information: Floats, slope: Floats, device_sigma: float) -> Belief
     precision = np.tile(1 / size**2, (buses, 1))
     pull = precision * even_spread
 
-    last = np.zeros((2, buses, 2))
+    xp, on_device, last = device.xp, device.put(information), np.zeros((2, buses, 2))
     for _ in range(_MOST_SWEEPS):
-        covariance = invert(information + np.diag(precision.ravel()))
-        mean = (covariance @ (slope + pull.ravel())).reshape(buses, 2)
-        variance = covariance.diagonal().reshape(buses, 2)
+        root = inverse_root(
+            with_diagonal_raised(xp.asarray(on_device, copy=True), device.put(precision.ravel())), RIDGE
+        )
+        mean = to_host(root @ (device.put(slope + pull.ravel()) @ root)).reshape(buses, 2)
+        variance = to_host(xp.sum(root**2, axis=1)).reshape(buses, 2)
         # The cavity is what the data and the other sites say of each unknown.
         cavity_precision = np.maximum(1 / variance - precision, precision / _SITE_RANGE[1] / 10)
         cavity_pull = mean / variance - pull

@@ -6,11 +6,10 @@ and each sample gives its own θ by one regression. What lines do not share is l
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from streamid.arrays import Complexes, Floats, to_host
+from streamid.arrays import Complexes, Device, Floats, to_host
 from streamid.averaging.samples import VOLTAGE, Samples
 from streamid.estimation.likelihood import Likelihood
 from streamid.estimation.network import Network
@@ -74,13 +73,9 @@ class Tempered:
     def samples(self) -> Samples:
         return self.held
 
-    def summary(self) -> Summary:
-        return self._summary
+    def summary(self, device: Device) -> Summary:
+        return summarise(self.held, device)
 
-    def summary_of_steps(self) -> Summary | None:
+    def summary_of_steps(self, device: Device) -> Summary | None:
         neighbours = np.flatnonzero(self.held.span[1:, 0] == self.held.span[:-1, 1])
-        return summarise(self.held.steps()[neighbours]) if len(neighbours) else None
-
-    @cached_property
-    def _summary(self) -> Summary:
-        return summarise(self.held)
+        return summarise(self.held.steps()[neighbours], device) if len(neighbours) else None

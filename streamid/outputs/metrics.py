@@ -24,6 +24,7 @@ class Activity:
     solving: bool = False
     solves: int = 0
     failed_solves: int = 0
+    gpu_failures: int = 0
     solve_seconds: float = 0.0
     estimate: Estimate | None = None
     events: Counter[str] = field(default_factory=Counter)
@@ -79,6 +80,9 @@ def _estimation(pipeline: Pipeline, activity: Activity) -> Iterator[Metric]:
     yield _metric("solves_total", "Solves that have ended, failures included.", activity.solves)
     yield _metric("solve_failures_total", "Solves that gave no estimate.", activity.failed_solves)
     yield _metric("solve_duration_seconds", "How long the last estimate took.", activity.solve_seconds)
+    backends = {name: bool(estimate and estimate.solve.backend == name) for name in ("cpu", "gpu")}
+    yield _labelled("solve_backend", "1 for the back end that made the last estimate.", "backend", backends)
+    yield _metric("gpu_failures_total", "Solves that the CPU took over from the GPU.", activity.gpu_failures)
     end, misfit = (estimate.window.end.timestamp(), estimate.misfit) if estimate else (0, np.nan)
     verdicts = {name: bool(estimate and estimate.verdict == name) for name in get_args(Verdict)}
     yield _metric("estimate_timestamp_seconds", "Data time of the last estimate.", end)

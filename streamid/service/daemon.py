@@ -25,6 +25,7 @@ from streamid.outputs.metrics import Activity, families
 from streamid.outputs.table import printable
 from streamid.pipeline import Pipeline
 from streamid.service.broker import Broker
+from streamid.service.gpu_check import check_gpu
 from streamid.service.solver import Answer, Solver
 from streamid.service.throttle import Throttle
 from streamid.tracking.journal import MOST_EVENTS
@@ -38,6 +39,7 @@ _STALLED_SECONDS = 120
 
 def serve(config: Config, origin: str) -> None:
     """Run until SIGTERM or SIGINT."""
+    check_gpu(config)
     daemon = Daemon(config)
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: daemon.stop())
@@ -106,15 +108,17 @@ class Daemon:
 
     def _tend(self, solver: Solver) -> None:
         with self._counting:
+            pipeline = self._pipeline
             if answer := solver.collect():
                 self._announce(answer.events)
                 if answer.estimate or answer.failure:
                     self._publish(answer)
-            pipeline = self._pipeline
+                if answer.repeat:
+                    pipeline.unchecked = pipeline.estimate_due = True
             if pipeline.unchecked and not solver.busy:
                 solver.begin(pipeline.window, estimate=pipeline.estimate_due)
                 pipeline.unchecked = pipeline.estimate_due = False
-            self._activity.solving = solver.busy
+            self._activity.solving, self._activity.gpu_failures = solver.busy, solver.gpu_failures
 
     def _announce(self, events: Iterable[Event]) -> None:
         # A solver that was replaced goes through the window again, and finds the same events.
@@ -134,6 +138,8 @@ class Daemon:
         if activity.estimate is None or activity.estimate.verdict != estimate.verdict:
             codes = "".join(f", {reason.code}" for reason in estimate.reasons)
             log.info("The verdict is %s%s, from %d samples", estimate.verdict, codes, estimate.window.samples)
+        if activity.estimate is None or activity.estimate.solve.backend != estimate.solve.backend:
+            log.info("The estimate was made on the %s", estimate.solve.backend.upper())
         # The figures in a message move with each estimate, and only a new subject is news.
         known = {(note.code, note.subject) for note in activity.estimate.notes} if activity.estimate else ()
         if news := [note.message for note in estimate.notes if (note.code, note.subject) not in known]:

@@ -9,6 +9,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from streamid.config.schema import Config
 from streamid.estimate import Estimate, Event
 from streamid.window.rolling import Window
@@ -20,6 +22,12 @@ class Answer(NamedTuple):
     seconds: float = 0.0
     failure: str = ""
     events: tuple[Event, ...] = ()
+    on_gpu: bool = False
+    """Where the next solve will run."""
+    gpu_failures: int = 0
+    """In the life of the process."""
+    repeat: bool = False
+    """Whether a failed solve is worth another try at once."""
 
 
 class Solver:
@@ -32,6 +40,9 @@ class Solver:
         self._deadline = 0.0
         self._sent = 0
         """How many of the window's samples the process has been given."""
+        self._latest: Answer | None = None
+        """From this process."""
+        self._earlier_gpu_failures = 0
         self._start_process()
 
     @property
@@ -42,12 +53,16 @@ class Solver:
     def pid(self) -> int:
         return self._process.pid
 
+    @property
+    def gpu_failures(self) -> int:
+        return self._earlier_gpu_failures + (latest.gpu_failures if (latest := self._latest) else 0)
+
     def begin(self, window: Window, *, estimate: bool = True) -> None:
         """Have the new samples checked, and an estimate made if that is asked for or they bring events."""
         if self._process.poll() is not None:
             self._end_process()
             self._start_process()
-        requests = [*([] if self._sent else [self._config]), (window.since(self._sent), estimate)]
+        requests = [*([] if self._latest else [self._config]), (window.since(self._sent), estimate)]
         self._sent = window.total
         self._deadline = time.monotonic() + self._limit
         self._answer = self._thread.submit(self._exchange, requests)
@@ -64,7 +79,16 @@ class Solver:
         else:
             return None
         self._answer = None
+        if self._process.poll() is not None and self._latest and self._latest.on_gpu:
+            return self._without_gpu(answer)
         return answer
+
+    def _without_gpu(self, answer: Answer) -> Answer:
+        """A driver that crashes or hangs takes the process with it, and would take the next one too."""
+        self._config = replace(self._config, estimator=replace(self._config.estimator, backend="cpu"))
+        self._earlier_gpu_failures += 1
+        failure = f"{answer.failure}, on the GPU; the CPU takes over until a restart"
+        return answer._replace(failure=failure, repeat=True)
 
     def close(self) -> None:
         self._end_process()
@@ -78,7 +102,7 @@ class Solver:
             self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        self._sent = 0
+        self._sent, self._earlier_gpu_failures, self._latest = 0, self.gpu_failures, None
 
     def _end_process(self) -> None:
         self._process.kill()
@@ -95,8 +119,9 @@ class Solver:
         try:
             while requests:
                 pickle.dump(requests.pop(0), process.stdin, pickle.HIGHEST_PROTOCOL)
-            process.stdin.flush()
-            answer: Answer = pickle.load(process.stdout)
+                process.stdin.flush()
+                answer: Answer = pickle.load(process.stdout)
+                self._latest = answer
         except (OSError, EOFError, pickle.UnpicklingError):
             process.kill()
             return Answer(failure=f"the solver's process ended with status {process.wait()}")

@@ -1,9 +1,11 @@
 """The solver's process. It reads pickled requests on standard input, until that closes, and answers each.
+The first is the configuration.
 
 It keeps its own copy of the window, so that the daemon sends only the new samples and does none of the
 linear algebra. It checks every sample, and estimates when that is due or something has happened.
 """
 
+import logging
 import os
 import pickle
 import sys
@@ -14,28 +16,50 @@ from typing import IO
 
 from threadpoolctl import threadpool_limits
 
+from streamid.arrays import CPU
+from streamid.backend import Backend
 from streamid.config.schema import Config
 from streamid.errors import InputError
+from streamid.logs import log_to_standard_error
 from streamid.service.solver import Answer
 from streamid.tracking.watch import Watch
+
+log = logging.getLogger("streamid.service.worker")
 
 
 def _serve(requests: IO[bytes], answers: IO[bytes]) -> None:
     config: Config = pickle.load(requests)
-    watch = Watch(config)
+    # One core is left to the frames.
+    threadpool_limits(max(min(config.estimator.threads, _cores() - 1), 1))
+    backend = _backend(config)
+    watch, answer = Watch(config, backend), Answer()
     while True:
+        answer = answer._replace(on_gpu=backend.device is not CPU, gpu_failures=backend.failures)
+        pickle.dump(answer, answers, pickle.HIGHEST_PROTOCOL)
+        answers.flush()
         samples, due = pickle.load(requests)
         try:
             events = tuple(watch.add(samples))
         except Exception:  # the same samples would only fail again
-            answer, watch = (
-                Answer(failure=f"the model starts afresh\n{traceback.format_exc().strip()}"),
-                Watch(config),
-            )
+            watch = Watch(config, backend)
+            answer = Answer(failure=f"the model starts afresh\n{traceback.format_exc().strip()}")
         else:
             answer = (_estimate(watch) if due or events else Answer())._replace(events=events)
-        pickle.dump(answer, answers, pickle.HIGHEST_PROTOCOL)
-        answers.flush()
+        del samples  # the first request can hold a whole window
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _backend(config: Config) -> Backend:
+    try:
+        return Backend.of(config)
+    except InputError as error:  # it worked when the daemon started
+        log.warning("%s; the CPU takes over", error)
+        backend = Backend()
+        backend.failures += 1
+        return backend
 
 
 def _estimate(watch: Watch) -> Answer:
@@ -52,6 +76,7 @@ if __name__ == "__main__":
     # Anything that a library prints must not land among the answers.
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
+    log_to_standard_error()
     os.nice(5)  # frames cannot wait, and estimates can
-    with threadpool_limits(1), suppress(EOFError, pickle.UnpicklingError, BrokenPipeError), answers:
+    with suppress(EOFError, pickle.UnpicklingError, BrokenPipeError), answers:
         _serve(sys.stdin.buffer, answers)

@@ -1,11 +1,13 @@
 """Makes estimates from the states, and names the changes between them."""
 
 from collections.abc import Callable
+from functools import partial
 
 from msgspec import structs
 
-from streamid.arrays import Flags
+from streamid.arrays import Device, Flags
 from streamid.averaging.samples import Samples
+from streamid.backend import Backend
 from streamid.config.schema import Config, Estimator
 from streamid.estimation.anchoring import tempered
 from streamid.estimation.changes import MOST_CHANGES, Naming, name_changes, switched
@@ -22,8 +24,10 @@ _NOT_OF_TOPOLOGY = {"sensor_fault", "unmetered_load", "untransposed_lines", "reg
 
 
 class Modeller:
-    def __init__(self, config: Config, states: States, loose: Callable[[], Flags | None]) -> None:
-        self._config, self._states, self._loose = config, states, loose
+    def __init__(
+        self, config: Config, backend: Backend, states: States, loose: Callable[[], Flags | None]
+    ) -> None:
+        self._config, self._backend, self._states, self._loose = config, backend, states, loose
         self._starts: dict[State, Network] = {}
         self._basis: tuple[object, Outcome] | None = None
 
@@ -33,10 +37,13 @@ class Modeller:
         left_out = self._states.left_out(epochs)
         return History(epochs[0], tuple(epochs[1:]), state.switches, loose=self._loose(), left_out=left_out)
 
-    def estimate(self, state: State, history: History, config: Config | None = None) -> Outcome:
+    def estimate(self, state: State, history: History) -> Outcome:
+        return self._backend.run(partial(self._estimate, state, history, self._config), self._release)
+
+    def _estimate(self, state: State, history: History, config: Config, device: Device) -> Outcome:
         anchor = next(other for other in self._states.kin(state) if other.switches == history.anchor.switches)
         start = self._starts.pop(anchor, None) or anchor.network  # a failure leaves no start behind
-        outcome = estimate(history, config or self._config, start)
+        outcome = estimate(history, config, start, device)
         self._starts = {anchor: outcome.network}
         certain = all(reason.code in _NOT_OF_TOPOLOGY for reason in outcome.estimate.reasons)
         if certain and len(outcome.estimate.buses) == outcome.network.buses:
@@ -45,13 +52,21 @@ class Modeller:
 
     def basis(self, state: State) -> Outcome | None:
         """An estimate by the default method, made once for as long as the state gains no sample."""
-        key = state, state.accepted, len(state.labels), state.switches
-        if not (self._basis and self._basis[0] == key):
-            if (history := self.history(state)) is None:
-                return None
-            plain = structs.replace(self._config, estimator=Estimator())
-            self._basis = key, self.estimate(state, history, plain)
+        return self._kept_basis(state) or self._backend.run(partial(self._new_basis, state), self._release)
+
+    def _kept_basis(self, state: State) -> Outcome | None:
+        return self._basis[1] if self._basis and self._basis[0] == _progress(state) else None
+
+    def _new_basis(self, state: State, device: Device) -> Outcome | None:
+        if (history := self.history(state)) is None:
+            return None
+        plain, self._basis = structs.replace(self._config, estimator=Estimator()), None
+        self._basis = _progress(state), self._estimate(state, history, plain, device)
         return self._basis[1]
+
+    def _release(self, device: Device) -> None:
+        self._basis = None
+        self._states.window.release(device)
 
     def network(self, state: State, basis: Outcome) -> Network | None:
         """Of a state that is among the basis's epochs."""
@@ -63,7 +78,10 @@ class Modeller:
         )
 
     def name(self, state: State, samples: Samples, blind: Flags, most: int = MOST_CHANGES) -> Naming | None:
-        basis = self.basis(state)
+        return self._backend.run(partial(self._name, state, samples, blind, most), self._release)
+
+    def _name(self, state: State, samples: Samples, blind: Flags, most: int, device: Device) -> Naming | None:
+        basis = self._kept_basis(state) or self._new_basis(state, device)
         if not basis or basis.evidence.unmetered or self.network(state, basis) is None:
             return None
         epoch = Epoch(Tempered(samples), blind=blind if blind.any() else None)
@@ -80,5 +98,9 @@ class Modeller:
         for other in self._states.kin(state):
             other.switches |= former
         new = self._states.new(state.family, switches)
-        new.reference, new.network = Reference.of_model(naming.likelihood), naming.after
+        new.reference, new.network = Reference.of_model(naming.after, naming.noise), naming.after
         return new
+
+
+def _progress(state: State) -> object:
+    return state, state.accepted, len(state.labels), state.switches

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from streamid.arrays import Complexes, Flags, Floats
-from streamid.estimation.likelihood import Likelihood
+from streamid.estimation.network import Network
 from streamid.estimation.response import Response
 from streamid.estimation.temperature import by_warming
 
@@ -65,11 +65,11 @@ class Reference:
         return cls(relations, response.influence, warming, response.freedom)
 
     @classmethod
-    def of_model(cls, likelihood: Likelihood) -> "Reference":
+    def of_model(cls, network: Network, noise: Complexes) -> "Reference":
         """For a state that has too few samples of its own, from the fit that named it."""
-        network, n = likelihood.network, likelihood.network.buses
+        n = network.buses
         volts, amperes = np.ones((2, n)) if network.calibration is None else network.calibration
-        whitener = np.linalg.inv(np.linalg.qr(likelihood.noise_of_residual(), mode="r"))
+        whitener = np.linalg.inv(np.linalg.qr(noise, mode="r"))
         relations = np.vstack([-volts[:, None] * network.matrix(), np.diag(amperes)]) @ whitener
         warming = np.vstack([volts[:, None] * by_warming(network), np.zeros((n, n))]) @ whitener
         return cls(relations, np.zeros((2 * n, 0), dtype=np.complex128), warming, _FREEDOM_OF_MODEL)

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamid.arrays import Complexes, Flags, Floats, Integers
 from streamid.averaging.samples import CURRENT, VOLTAGE, Samples
+from streamid.backend import Backend
 from streamid.config.schema import Config
 from streamid.estimation.network import Network
 from streamid.estimation.observations import Levels
@@ -29,7 +30,7 @@ _AFTER_TAP = 10
 
 
 class Scene:
-    def __init__(self, config: Config, journal: Journal) -> None:
+    def __init__(self, config: Config, backend: Backend, journal: Journal) -> None:
         self.buses, self.journal = config.bus_names, journal
         self.enough = len(self.buses) + SPARE_SAMPLES
         """Samples for a first reference."""
@@ -37,7 +38,7 @@ class Scene:
         self.states = States(self.window)
         self.state = self.states.new()
         self.faults = Faults(self.buses, journal)
-        self.modeller = Modeller(config, self.states, lambda: self.faults.loose)
+        self.modeller = Modeller(config, backend, self.states, lambda: self.faults.loose)
         self.view = View(None)
         self.silent = np.zeros(len(self.buses), dtype=np.bool_)
         self.unusable: dict[int, str | None] = {}

@@ -6,7 +6,7 @@ from itertools import count
 
 import numpy as np
 
-from streamid.arrays import Flags, Integers
+from streamid.arrays import Device, Flags, Integers
 from streamid.estimate import LEFT_OUT
 from streamid.estimation.history import Epoch, Source, Switches
 from streamid.estimation.network import Network
@@ -55,16 +55,16 @@ class Relic:
     def samples(self) -> None:
         return None
 
-    def summary(self) -> Summary:
-        return self.levels
+    def summary(self, device: Device) -> Summary:
+        return self.levels.on(device)
 
-    def summary_of_steps(self) -> Summary | None:
-        return self.steps
+    def summary_of_steps(self, device: Device) -> Summary | None:
+        return self.steps.on(device) if self.steps else None
 
 
 class States:
     def __init__(self, window: Window) -> None:
-        self._window = window
+        self.window = window
         self._numbers, self._families = count(), count()
         self.known: list[State] = []
         """The most recently seen comes last."""
@@ -92,11 +92,11 @@ class States:
         return state.labels[key]
 
     def complete(self, state: State) -> Integers:
-        return self._window.numbers(self.label(state))
+        return self.window.numbers(self.label(state))
 
     def keep_relic(self, state: State) -> None:
         if state.response and not state.relic and len(self.complete(state)):
-            part = self._window.part(self.label(state))
+            part = self.window.part(self.label(state))
             state.relic = Relic(part.summary(), part.summary_of_steps())
 
     def epochs(self, present: State) -> list[Epoch]:
@@ -108,7 +108,7 @@ class States:
             if state.relic and counts[complete] > state.relic.levels.samples:
                 state.relic = None
             for key, label in list(state.labels.items()):
-                source: Source = self._window.part(label)
+                source: Source = self.window.part(label)
                 size = counts[label]
                 if not key and state.relic and 2 * size < state.relic.levels.samples:
                     source, size = state.relic, state.relic.levels.samples
@@ -128,8 +128,8 @@ class States:
         counts = self._counts()
         used = sum(counts[epoch.source.label] for epoch in epochs if isinstance(epoch.source, Part))
         causes = [counts[label] for label in (BAD, INCOMPLETE, UNSETTLED)]
-        return dict(zip(LEFT_OUT, [*causes, len(self._window) - used - sum(causes)], strict=True))
+        return dict(zip(LEFT_OUT, [*causes, len(self.window) - used - sum(causes)], strict=True))
 
     def _counts(self) -> Counter[int]:
-        labels, counts = np.unique(self._window.labels, return_counts=True)
+        labels, counts = np.unique(self.window.labels, return_counts=True)
         return Counter(dict(zip(labels.tolist(), counts.tolist(), strict=True)))

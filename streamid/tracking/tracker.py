@@ -7,6 +7,7 @@ import numpy as np
 
 from streamid.arrays import Complexes, Flags
 from streamid.averaging.samples import Samples
+from streamid.backend import Backend
 from streamid.config.schema import Config
 from streamid.estimation.estimator import Outcome
 from streamid.estimation.history import History
@@ -22,8 +23,8 @@ _MEMORY = 0.8
 
 
 class Tracker:
-    def __init__(self, config: Config, journal: Journal) -> None:
-        self.scene = Scene(config, journal)
+    def __init__(self, config: Config, backend: Backend, journal: Journal) -> None:
+        self.scene = Scene(config, backend, journal)
         self._run: Run | None = None
 
     def add(self, samples: Samples, silent: Flags) -> int:

@@ -11,6 +11,7 @@ import numpy as np
 
 from streamid.arrays import Integers
 from streamid.averaging.samples import VOLTAGE, Samples
+from streamid.backend import Backend
 from streamid.config.schema import Config
 from streamid.errors import InputError, listing
 from streamid.estimate import Event, Reason, Span
@@ -28,10 +29,11 @@ _RESET_CLOCK = 0.01
 
 
 class Watch:
-    def __init__(self, config: Config) -> None:
-        self.config, self._journal = config, Journal()
+    def __init__(self, config: Config, backend: Backend | None = None) -> None:
+        """Without a backend, it takes the configured one, and raises InputError if that cannot be used."""
+        self.config, self._backend, self._journal = config, backend or Backend.of(config), Journal()
         self._attendance = Attendance(config.bus_names, self._journal)
-        self._tracker = Tracker(config, self._journal)
+        self._tracker = Tracker(config, self._backend, self._journal)
         self._kept: Integers = np.arange(len(config.buses))
         self._excluded: dict[int, str | None] = {}
         """With the fault of each that is not just silent."""
@@ -136,4 +138,5 @@ class Watch:
 
     def _restart(self, kept: Integers) -> None:
         self._kept, names = kept, self.config.bus_names
-        self._tracker = Tracker(self.config.without(set(names) - {names[bus] for bus in kept}), self._journal)
+        config = self.config.without(set(names) - {names[bus] for bus in kept})
+        self._tracker = Tracker(config, self._backend, self._journal)

@@ -1,6 +1,5 @@
 """The rolling window."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +7,8 @@ import numpy as np
 from streamid.arrays import CPU, Device, Integers
 from streamid.averaging.samples import Samples
 from streamid.config.schema import Config
-from streamid.window.summary import Summary, merge, summarise, tabulate
+from streamid.window.blocks import Blocks
+from streamid.window.summary import Summary
 
 _BLOCKS = 16
 
@@ -19,20 +19,19 @@ class Window:
     Each has a label, and only those with the same label are summarised together.
     """
 
-    def __init__(self, capacity: int, buses: int, phases: int = 1, device: Device = CPU) -> None:
+    def __init__(self, capacity: int, buses: int, phases: int = 1) -> None:
         self.capacity = capacity
-        self.device = device
         self.total = 0
         """How many samples have ever been appended."""
         self._ring = Samples.zeros(capacity, buses, phases)
         self._labels = np.zeros(capacity, dtype=np.int64)
         # A block with fewer samples than columns would be no smaller for being summarised.
         self._block_size = max(capacity // _BLOCKS, 8 * buses * phases)
-        self._blocks: dict[tuple[int, bool], _Blocks] = {}
+        self._blocks: dict[tuple[int, bool, str], Blocks] = {}
 
     @classmethod
-    def of(cls, config: Config, device: Device = CPU) -> "Window":
-        return cls(config.window.capacity, len(config.buses), config.feeder.phases, device)
+    def of(cls, config: Config) -> "Window":
+        return cls(config.window.capacity, len(config.buses), config.feeder.phases)
 
     def __len__(self) -> int:
         return min(self.total, self.capacity)
@@ -83,7 +82,7 @@ class Window:
     def part(self, label: int = 0) -> "Part":
         return Part(self, label)
 
-    def summary(self, label: int = 0, *, steps: bool = False) -> Summary | None:
+    def summary(self, label: int = 0, device: Device = CPU, *, steps: bool = False) -> Summary | None:
         """Of the samples with that label, or of the changes between those that are neighbours."""
 
         def read(start: int, stop: int) -> Samples:
@@ -95,14 +94,17 @@ class Window:
 
         held = set(np.unique(self._labels).tolist())
         self._blocks = {key: blocks for key, blocks in self._blocks.items() if key[0] in held}
-        blocks = self._blocks.setdefault((label, steps), _Blocks(self._block_size, self.device))
-        return blocks.summary(read, self.oldest, self.total - steps)
+        blocks = self._blocks.setdefault((label, steps, device.name), Blocks(self._block_size, device))
+        return blocks.summary(read, self.oldest, self.total - steps) if self.total else None
+
+    def release(self, device: Device) -> None:
+        """Drop the summaries that it keeps there."""
+        self._blocks = {key: blocks for key, blocks in self._blocks.items() if key[2] != device.name}
 
     def _forget(self, numbers: Integers) -> None:
-        # A step belongs to the block of its first sample.
-        touched = np.union1d(numbers // self._block_size, (numbers - 1) // self._block_size).tolist()
-        for blocks in self._blocks.values():
-            blocks.forget(touched)
+        for (_, steps, _), blocks in self._blocks.items():
+            # A step has the number of its first sample.
+            blocks.forget(np.union1d(numbers, numbers - 1) if steps else numbers)
 
 
 @dataclass(frozen=True)
@@ -115,45 +117,10 @@ class Part:
     def samples(self) -> Samples:
         return self.window[self.window.numbers(self.label)]
 
-    def summary(self) -> Summary:
-        summary = self.window.summary(self.label)
+    def summary(self, device: Device = CPU) -> Summary:
+        summary = self.window.summary(self.label, device)
         assert summary
         return summary
 
-    def summary_of_steps(self) -> Summary | None:
-        return self.window.summary(self.label, steps=True)
-
-
-class _Blocks:
-    """A summary is merged from those of blocks of samples, so the window rolls without subtracting.
-
-    Only the two blocks at its ends are read again each time.
-    """
-
-    def __init__(self, size: int, device: Device) -> None:
-        self._size, self._device = size, device
-        self._blocks: dict[int, Summary | None] = {}
-        self._middle: list[Summary] = []
-
-    def forget(self, blocks: list[int]) -> None:
-        for block in blocks:
-            self._blocks.pop(block, None)
-
-    def summary(self, read: Callable[[int, int], Samples], start: int, stop: int) -> Summary | None:
-        size, device = self._size, self._device
-        whole = range(-(-start // size), stop // size)
-        if list(self._blocks) != list(whole):
-            self._blocks = {
-                block: self._blocks[block] if block in self._blocks else self._summarise(read, block)
-                for block in whole
-            }
-            filled = [summary for summary in self._blocks.values() if summary]
-            self._middle = [merge(filled)] if filled else []
-        ends = ((start, whole.start * size), (whole.stop * size, stop)) if whole else ((start, stop),)
-        tables = [tabulate(part, device) for end in ends if end[0] < end[1] and len(part := read(*end))]
-        parts = [*(self._middle if whole else ()), *tables]
-        return merge(parts) if parts else None
-
-    def _summarise(self, read: Callable[[int, int], Samples], block: int) -> Summary | None:
-        samples = read(block * self._size, (block + 1) * self._size)
-        return summarise(samples, self._device) if len(samples) else None
+    def summary_of_steps(self, device: Device = CPU) -> Summary | None:
+        return self.window.summary(self.label, device, steps=True)

@@ -5,14 +5,15 @@ of their products. The rows of R, in a QR factorisation of the samples, have the
 the sums themselves would square the condition number, and the noise is 10⁻⁶ of the voltage.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 
 import numpy as np
 
-from streamid.arrays import CPU, Array, Device, Floats, namespace
+from streamid.arrays import CPU, Array, Device, Floats
 from streamid.averaging.samples import Samples
-from streamid.linalg import triangular_factor
+from streamid.linalg import triangular_factor, updated_factor
 
 
 @dataclass(frozen=True)
@@ -30,33 +31,55 @@ class Summary:
     start: float
     end: float
 
+    def on(self, device: Device) -> "Summary":
+        """For one that is on the host."""
+        return replace(self, rows=device.put(self.rows))
+
 
 def summarise(samples: Samples, device: Device = CPU) -> Summary:
-    return merge([tabulate(samples, device)])
+    table = _tabulated(samples, device)
+    return replace(table, rows=triangular_factor(table.rows))
 
 
-def tabulate(samples: Samples, device: Device = CPU) -> Summary:
-    """With a row for each sample: not yet triangular, and fit only to be merged."""
+def extend(summary: Summary | None, samples: Samples, device: Device) -> Summary | None:
+    """With these samples too."""
+    if not len(samples):
+        return summary
+    if summary is None:
+        return summarise(samples, device)
+    return _joined(summary, _tabulated(samples, device), triangular=False)
+
+
+def merge(summaries: Iterable[Summary | None]) -> Summary | None:
+    """The summary of all their samples together."""
+    filled = [summary for summary in summaries if summary]
+    return reduce(partial(_joined, triangular=True), filled) if filled else None
+
+
+def tabulate(samples: Samples, device: Device = CPU) -> Array:
+    """[samples, 4 phases buses + 1] With the columns and the weights of a summary."""
     count = len(samples)
     parts = np.stack([samples.phasor.real, samples.phasor.imag], axis=2).reshape(count, -1)
-    table = np.sqrt(samples.frames)[:, None] * np.column_stack([np.ones(count), parts])
+    return device.put(np.sqrt(samples.frames)[:, None] * np.column_stack([np.ones(count), parts]))
+
+
+def _tabulated(samples: Samples, device: Device) -> Summary:
+    """Not yet triangular."""
     return Summary(
-        rows=device.put(table),
-        covariance=np.tensordot(samples.frames, samples.covariance, axes=1) / count,
-        samples=count,
+        rows=tabulate(samples, device),
+        covariance=np.einsum("s,s...->...", samples.frames, samples.covariance) / len(samples),
+        samples=len(samples),
         start=float(samples.span.min()),
         end=float(samples.span.max()),
     )
 
 
-def merge(summaries: Sequence[Summary]) -> Summary:
-    """The summary of all their samples together."""
-    counts = [summary.samples for summary in summaries]
-    xp = namespace(summaries[0].rows)
+def _joined(first: Summary, second: Summary, *, triangular: bool) -> Summary:
+    counts = first.samples, second.samples
     return Summary(
-        rows=triangular_factor(xp.concat([summary.rows for summary in summaries], axis=0)),
-        covariance=np.average([summary.covariance for summary in summaries], axis=0, weights=counts),
+        rows=updated_factor(first.rows, second.rows, triangular=triangular),
+        covariance=np.average([first.covariance, second.covariance], axis=0, weights=counts),
         samples=sum(counts),
-        start=min(summary.start for summary in summaries),
-        end=max(summary.end for summary in summaries),
+        start=min(first.start, second.start),
+        end=max(first.end, second.end),
     )

@@ -88,3 +88,13 @@ def test_a_recording_adds_its_buses_and_must_have_the_configured_ones():
     assert for_recording(config, ["a", "c", "b"], 1, "week.csv").bus_names == ("b", "a", "c")
     with pytest.raises(InputError, match=r"week\.csv: .* not here: 'b'"):
         for_recording(config, ["a", "c"], 1, "week.csv")
+
+
+@pytest.mark.parametrize(("phases", "limit"), [(1, 600), (3, 300)])
+def test_more_buses_than_the_limit_are_refused(phases, limit):
+    assert len(config_for(limit, feeder={"phases": phases}).buses) == limit
+    message = f"there are {limit + 1} buses, and the limit is {limit}"
+    with pytest.raises(InputError, match=message):
+        config_for(limit + 1, feeder={"phases": phases})
+    with pytest.raises(InputError, match=f"week.csv: bus: {message}"):
+        for_recording(config_for(0), [str(k) for k in range(limit + 1)], phases, "week.csv")

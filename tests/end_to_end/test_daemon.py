@@ -14,7 +14,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 
 from streamid.estimate import Estimate, Event
 from streamid_sim.changes import with_three_phases
-from streamid_sim.files import write_recording
+from streamid_sim.files import write_config, write_recording
 from streamid_sim.generated import generate_feeder
 from streamid_sim.messages import Format
 from streamid_sim.monitor import wait_until
@@ -23,7 +23,7 @@ from streamid_sim.scoring import relative_error, true_lines
 from streamid_sim.simulation import START, Simulation
 from streamid_sim.switching import transfer
 from streamid_sim.testbed import free_ports, running_daemon, running_testbed
-from support import command
+from support import STAND_IN_FOR_CUPY, command
 
 FEEDER = generate_feeder(5, 0)
 ROOT_TOPIC = "streamid/generated5"
@@ -130,6 +130,37 @@ def test_a_stuck_solve_costs_no_frame_and_a_failed_one_leaves_the_estimate(start
         solver.resume()
         assert settled(testbed).window.samples == 14
         assert "A solve failed, and the last estimate stands" in testbed.log
+
+
+def test_a_solver_that_dies_on_the_gpu_is_followed_by_one_on_the_cpu(start_broker, tmp_path, monkeypatch):
+    (tmp_path / "cupy.py").write_text(STAND_IN_FOR_CUPY)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    on_gpu = settings() | {"estimator": {"every_minutes": 1, "backend": "gpu"}}
+    with running_testbed(on_gpu, start_broker) as testbed:
+        send(testbed, 0, 3)
+        assert settled(testbed).solve.backend == "gpu"
+        assert testbed.monitor.metrics()['solve_backend{backend="gpu"}'] == 1
+        (solver := solver_of(testbed)).suspend()
+        send(testbed, 3, 1)
+        solver.kill()
+        estimate, metrics = settled(testbed), testbed.monitor.metrics()
+        assert (estimate.solve.backend, estimate.window.samples) == ("cpu", 3)
+        assert (metrics["gpu_failures_total"], metrics['solve_backend{backend="cpu"}']) == (1, 1)
+        assert all(f"The estimate was made on the {name}" in testbed.log for name in ("GPU", "CPU"))
+
+
+@pytest.mark.parametrize(
+    ("source", "cause"),
+    [("raise ImportError('no driver')", "ImportError: no driver"), ("import os; os._exit(9)", "status 9")],
+)
+def test_a_gpu_that_cannot_be_used_stops_the_start(source, cause, tmp_path, monkeypatch):
+    (tmp_path / "cupy.py").write_text(source)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    write_config(tmp_path / "config.toml", settings() | {"estimator": {"backend": "gpu"}})
+    ended = command("streamid", "run", cwd=tmp_path)
+    assert ended.returncode == 2
+    assert ended.stderr.startswith('estimator.backend: "gpu" cannot be used')
+    assert ended.stderr.endswith(f"{cause}\n")
 
 
 def test_malformed_messages_are_counted_and_logged_sparingly(start_broker):

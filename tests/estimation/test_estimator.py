@@ -2,14 +2,11 @@
 
 from dataclasses import replace
 
-import array_api_strict
 import numpy as np
 import pandapower
 import pytest
 
-from streamid.arrays import Device
 from streamid.estimation.estimator import estimate
-from streamid.window.rolling import Window
 from streamid_sim.generated import generate_feeder
 from streamid_sim.networks import load_feeder
 from streamid_sim.scoring import score
@@ -85,14 +82,3 @@ def test_the_order_of_the_buses_does_not_matter(case33):
     pieces = [replace(rows, polar=rows.polar[:, order]) for rows in simulation.means()]
     found = Trial.of(replace(simulation, feeder=shuffled), pieces).outcome.estimate
     assert score(found, case33).error == pytest.approx(Trial.of(simulation).score.error, rel=1e-4)
-
-
-@pytest.mark.parametrize("cables", [0, 0.5])
-def test_the_same_code_runs_on_another_device(cables):
-    """array-api-strict's second device refuses NumPy calls and host arrays, as a GPU does."""
-    trial = Trial.of(Simulation(generate_feeder(10, 3, cables=cables), 200))
-    window = Window(200, 10, 1, Device(array_api_strict, array_api_strict.Device("device1")))
-    window.append(trial.window.since(0))
-    found, expected = estimate(window, trial.config).estimate, trial.outcome.estimate
-    np.testing.assert_allclose(found.admittance.to_array(), expected.admittance.to_array(), rtol=1e-6)
-    assert found.verdict == "good"

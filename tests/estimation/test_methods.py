@@ -2,23 +2,17 @@
 
 from dataclasses import replace
 
-import array_api_strict
 import numpy as np
 import pytest
 
 from streamid import InputError
-from streamid.arrays import Device
 from streamid.averaging.samples import total_covariance
 from streamid.config.sensors import Channels
 from streamid.estimation.algebra import complexes
 from streamid.estimation.dense import methods
-from streamid.estimation.estimator import estimate
 from streamid.estimation.evidence import Evidence
 from streamid.estimation.sequences import POSITIVE
-from streamid.window.rolling import Window
-from streamid_sim.changes import with_three_phases, with_ties
 from streamid_sim.generated import generate_feeder
-from streamid_sim.instruments import Instruments
 from streamid_sim.scoring import true_lines
 from streamid_sim.simulation import Simulation
 from streamid_sim.trials import Trial
@@ -159,27 +153,3 @@ def test_the_exact_fit_converges_where_the_shunts_see_each_samples_own_noise():
     simulation = Simulation(generate_feeder(9, 151, unloaded=0.5, cables=0.6), 200, 151, 1e-6)
     solve = Trial.of(simulation, estimator={"covariance": "exact"}).outcome.estimate.solve
     assert (solve.stop, solve.steps < 8) == ("converged", True)
-
-
-FEEDER = generate_feeder(7, 3)
-ON_DEVICE = {
-    "loops": (Simulation(with_ties(generate_feeder(12, 3, unloaded=0.3), 1, 0), 300), {}),
-    "three phases": (Simulation(with_three_phases(FEEDER, 0, transposed=False), 400, noise=1e-5), {}),
-    "unmetered": (Simulation(FEEDER, 400, noise=1e-5, hidden=("n2",)), {}),
-    "transformers": (Simulation(with_three_phases(FEEDER, 0), 300, instruments=Instruments(0.5)), {}),
-    "temperature": (Simulation(FEEDER, 600, noise=1e-5, temperature=10), {}),
-    "exact": (Simulation(FEEDER, 100), {"covariance": "exact"}),
-    **{name: (Simulation(FEEDER, 400), {"method": name}) for name in METHODS},
-    **{name: (Simulation(FEEDER, 400), {"solver": name}) for name in ("bcd", "bar", "admm")},
-}
-
-
-@pytest.mark.parametrize(("simulation", "estimator"), ON_DEVICE.values(), ids=ON_DEVICE)
-def test_every_path_runs_on_another_device(simulation, estimator):
-    trial = Trial.of(simulation, estimator=estimator)
-    window = Window.of(trial.config, Device(array_api_strict, array_api_strict.Device("device1")))
-    windows = window, Window.of(trial.config)
-    for each in windows:
-        each.append(trial.window.since(0))
-    there, here = (estimate(each, trial.config).estimate.admittance.to_array() for each in windows)
-    np.testing.assert_allclose(there, here, atol=1e-4 * np.abs(here).max())

@@ -34,6 +34,21 @@ def test_the_summary_has_the_sums_of_the_samples_held(capacity, appends):
         assert summary.rows.shape[0] <= 9
 
 
+@given(st.integers(2, 120), st.lists(st.tuples(st.integers(2, 40), st.integers(0, 119)), max_size=12))
+def test_a_summary_follows_the_samples_that_change_their_label(capacity, moves):
+    samples, window = random_samples(500), Window(capacity, 2)
+    for count, place in moves:
+        window.append(samples[window.total : window.total + count])
+        for moved in (np.arange(0), np.array([window.oldest + place % len(window)])):
+            window.relabel(moved, 1)
+            numbers = window.numbers(0)
+            levels, steps = window.summary(0), window.summary(0, steps=True)
+            assert (levels.samples if levels else 0) == len(numbers)
+            assert (steps.samples if steps else 0) == np.count_nonzero(np.diff(numbers) == 1)
+            if levels:
+                np.testing.assert_allclose(levels.rows[0, 0] ** 2, samples.frames[numbers].sum())
+
+
 def test_since_gives_what_is_new_and_still_held():
     samples, window = random_samples(25), Window(10, 2)
     window.append(samples)

@@ -1,0 +1,66 @@
+"""Keeps a summary up to date as the window rolls, without ever subtracting a sample.
+
+The core is a summary of all but the oldest few samples, and takes in the new ones. When the window's start
+reaches it, it is merged afresh from the summaries of blocks of samples. So an estimate reads few samples
+again, and at worst one block.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from streamid.arrays import Device, Integers
+from streamid.averaging.samples import Samples
+from streamid.window.summary import Summary, extend, merge
+
+Read = Callable[[int, int], Samples]
+"""Those of the samples in a range of numbers that are to be summarised."""
+
+_STRIDES = 8
+"""Of the core, through one block."""
+
+
+class _Stretch(NamedTuple):
+    start: int
+    stop: int
+    summary: Summary | None = None
+
+
+class Blocks:
+    def __init__(self, size: int, device: Device) -> None:
+        self._size, self._device = size, device
+        self._blocks: dict[int, _Stretch] = {}
+        self._core: _Stretch | None = None
+
+    def forget(self, numbers: Integers) -> None:
+        """These samples have changed."""
+
+        def holds(stretch: _Stretch) -> bool:
+            return bool(np.any((stretch.start <= numbers) & (numbers < stretch.stop)))
+
+        self._blocks = {start: block for start, block in self._blocks.items() if not holds(block)}
+        self._core = None if self._core is None or holds(self._core) else self._core
+
+    def summary(self, read: Read, start: int, stop: int) -> Summary | None:
+        """Neither `start` nor `stop` may go back."""
+        if self._core is None or self._core.start < start:
+            self._core = self._merged(read, min(_rounded_up(start, self._size // _STRIDES), stop), stop)
+        self._core = core = self._grown(read, self._core, stop)
+        return extend(core.summary, read(start, core.start), self._device)
+
+    def _merged(self, read: Read, start: int, stop: int) -> _Stretch:
+        size, first = self._size, _rounded_up(start, self._size)
+        self._blocks = {
+            at: self._grown(read, self._blocks.get(at, _Stretch(at, at)), min(at + size, stop))
+            for at in range(first, stop, size)
+        }
+        blocks = merge(block.summary for block in self._blocks.values())
+        return _Stretch(start, stop, extend(blocks, read(start, min(first, stop)), self._device))
+
+    def _grown(self, read: Read, stretch: _Stretch, stop: int) -> _Stretch:
+        return _Stretch(stretch.start, stop, extend(stretch.summary, read(stretch.stop, stop), self._device))
+
+
+def _rounded_up(number: int, step: int) -> int:
+    return -(-number // step) * step
