@@ -12,6 +12,9 @@ import numba
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+# "contract" allows fused multiply-adds, and none of the other liberties that would lose NaN.
+_OPTIONS = {"nogil": True, "fastmath": {"contract"}}
+
 
 def kernel(function: F) -> F:
     """Compile on first use, release the GIL, and keep the machine code where a folder is writable.
@@ -19,11 +22,16 @@ def kernel(function: F) -> F:
     Numba tries NUMBA_CACHE_DIR, the package and the user's cache. A service may have none of them.
     """
     with suppress(RuntimeError):
-        return cast(F, numba.njit(nogil=True, cache=True)(function))
+        return cast(F, numba.njit(**_OPTIONS, cache=True)(function))
     with suppress(RuntimeError, OSError):
         numba.config.CACHE_DIR = _private_folder()
-        return cast(F, numba.njit(nogil=True, cache=True)(function))
-    return cast(F, numba.njit(nogil=True)(function))
+        return cast(F, numba.njit(**_OPTIONS, cache=True)(function))
+    return cast(F, numba.njit(**_OPTIONS)(function))
+
+
+def inlined(function: F) -> F:
+    """For a small function in a kernel's innermost loop."""
+    return cast(F, numba.njit(inline="always")(function))
 
 
 def _private_folder() -> str:

@@ -12,8 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from streamid.arrays import Complexes, Flags, Floats, Integers
-from streamid.averaging.jit import kernel
+from streamid.averaging.jit import inlined, kernel
 from streamid.averaging.polar import PolarNoise
+
+_TURN = 6.28318530693650245667, 2.43084020260247689973e-10
+"""2π in two parts. The first has 33 bits, so a million times it is exact."""
+_COSINE, _SINE = (
+    np.array([(-1) ** k / math.factorial(2 * k + odd) for k in range(8, -1, -1)]) for odd in (0, 1)
+)
+"""Taylor coefficients, the highest first. They are enough up to π/4."""
 
 
 class Coverage(NamedTuple):
@@ -117,9 +124,59 @@ def _interpolate(first: Floats, last: Floats, part: float, out: Floats) -> None:
         out[phase + 3] = angle + math.atan2(current.imag, current.real)
 
 
-@kernel
+@inlined
 def _unit(angle: float) -> complex:
-    return complex(math.cos(angle), math.sin(angle))
+    """e^jθ, to 10⁻¹⁵. A call to the C library's sine would keep a loop from being vectorised."""
+    turns = np.rint(angle * (1 / math.tau))
+    quarter = (angle - turns * _TURN[0] - turns * _TURN[1]) / 4
+    square, cosine, sine = quarter * quarter, _COSINE[0], _SINE[0]
+    for k in range(1, len(_COSINE)):
+        cosine, sine = cosine * square + _COSINE[k], sine * square + _SINE[k]
+    sine *= quarter
+    for _ in range(2):
+        cosine, sine = (cosine - sine) * (cosine + sine), 2 * sine * cosine
+    return complex(cosine, sine)
+
+
+@kernel
+def _add(real: Floats, imaginary: Floats, frames: float, size: Floats, cosine: Floats, sine: Floats) -> None:
+    for k in range(len(size)):
+        real[k] += frames * size[k] * cosine[k]
+        imaginary[k] += frames * size[k] * sine[k]
+
+
+@kernel
+def _sums(polar: Floats, weight: Floats, instants: Integers, attending: Integers) -> Floats:
+    """[7, buses, channels] Of m², and of the real and imaginary parts of m e^jθ, e^2jθ and m² e^2jθ.
+
+    Each loop runs over flat arrays of reals, which is what the compiler can vectorise.
+    """
+    buses, channels = polar.shape[1], polar.shape[2] // 2
+    values, count = np.ascontiguousarray(polar).reshape(len(polar), -1), buses * channels
+    cosine, sine, magnitude = np.empty(count), np.empty(count), np.empty(count)
+    ones, sums = np.ones(count), np.zeros((7, count))
+    for slot in instants:
+        row, frames = values[slot], weight[slot]
+        for k in range(count):
+            magnitude[k], sine[k] = row[2 * k], row[2 * k + 1]
+        for k in range(count):
+            unit = _unit(sine[k])
+            cosine[k], sine[k] = unit.real, unit.imag
+        reference = 0j
+        for bus in attending:
+            reference += complex(cosine[bus * channels], sine[bus * channels])
+        back = _unit(-math.atan2(reference.imag, reference.real))
+        for k in range(count):
+            direction = complex(cosine[k], sine[k]) * back
+            cosine[k], sine[k] = direction.real, direction.imag
+        _add(sums[1], sums[2], frames, magnitude, cosine, sine)
+        for k in range(count):
+            cosine[k], sine[k] = cosine[k] ** 2 - sine[k] ** 2, 2 * cosine[k] * sine[k]
+            magnitude[k] *= magnitude[k]
+            sums[0, k] += frames * magnitude[k]
+        _add(sums[3], sums[4], frames, ones, cosine, sine)
+        _add(sums[5], sums[6], frames, magnitude, cosine, sine)
+    return sums.reshape(7, buses, channels)
 
 
 @kernel
@@ -129,38 +186,20 @@ def average(polar: Floats, weight: Floats, coverage: Coverage, noise: PolarNoise
     Each instant is turned so that the sum of the directions of the first phase's voltages is real.
     """
     buses, channels = polar.shape[1], polar.shape[2] // 2
-    unit = np.empty((channels, buses), dtype=np.complex128)
+    total, attending = weight[coverage.instants].sum(), np.flatnonzero(coverage.used)
+    sums = _sums(polar, weight, coverage.instants, attending)
     mean = np.zeros((channels, buses), dtype=np.complex128)
-    power = np.zeros((channels, buses))  # of m²
-    twice = np.zeros((channels, buses, 2), dtype=np.complex128)  # of e^2jθ and of m² e^2jθ
-    total, attending = 0.0, np.flatnonzero(coverage.used)
-    for slot in coverage.instants:
-        reference = 0j
-        for bus in attending:
-            for channel in range(channels):
-                unit[channel, bus] = _unit(polar[slot, bus, 2 * channel + 1])
-            reference += unit[0, bus]
-        back = _unit(-math.atan2(reference.imag, reference.real))
-        total += weight[slot]
-        for channel in range(channels):
-            for bus in attending:
-                magnitude, direction = polar[slot, bus, 2 * channel], unit[channel, bus] * back
-                doubled = weight[slot] * direction * direction
-                mean[channel, bus] += weight[slot] * magnitude * direction
-                power[channel, bus] += weight[slot] * magnitude * magnitude
-                twice[channel, bus, 0] += doubled
-                twice[channel, bus, 1] += magnitude * magnitude * doubled
-
     covariance = np.zeros((channels, buses, 2, 3))
     for channel in range(channels):
         kind = channel % 2
         for bus in attending:
-            mean[channel, bus] *= noise.gain[kind, bus] / total
+            own = sums[:, bus, channel]
+            mean[channel, bus] = complex(own[1], own[2]) * (noise.gain[kind, bus] / total)
             scale = coverage.noise_weight[bus] / total**3 / 2
             for cause in range(2):
                 along, across = noise.along[kind, bus, cause], noise.across[kind, bus, cause]
-                size = scale * (along + across) * (power[channel, bus] if cause else total)
-                skew = scale * (along - across) * twice[channel, bus, cause]
+                size = scale * (along + across) * (own[0] if cause else total)
+                skew = scale * (along - across) * complex(own[3 + 2 * cause], own[4 + 2 * cause])
                 covariance[channel, bus, cause, 0] = size + skew.real
                 covariance[channel, bus, cause, 1] = skew.imag
                 covariance[channel, bus, cause, 2] = size - skew.real

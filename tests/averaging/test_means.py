@@ -2,8 +2,11 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from streamid.averaging.averager import Averager
+from streamid.averaging.means import _unit
 from streamid.averaging.polar import polar_noise
 from streamid.averaging.samples import CURRENT, VOLTAGE, Samples, total_covariance
 from streamid.ingest.frames import Rows
@@ -103,3 +106,8 @@ def test_a_row_of_means_counts_as_its_frames():
     mean = average(Rows(row.time, row.polar, np.array([3000.0])), config_for(3))
     for name in ("span", "frames", "count", "phasor", "covariance"):
         np.testing.assert_allclose(getattr(mean, name), getattr(frames, name), rtol=1e-6, atol=1e-12)
+
+
+@given(st.floats(-1e6, 1e6) | st.floats(-7, 7))
+def test_the_kernels_own_sine_and_cosine_are_the_c_librarys(angle):
+    assert abs(_unit(angle) - np.exp(1j * angle)) < 2e-15
