@@ -7,7 +7,9 @@ speed, which is lower, has no part in the figure.
 import multiprocessing
 import time
 import timeit
+from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from multiprocessing.synchronize import Event
 
 import numpy as np
@@ -44,21 +46,26 @@ def backlog_of(simulation: Simulation, form: Format, seconds: float) -> Backlog:
     return [(topics[sent.bus], sent.payload) for rows in stretches for sent in messages(rows, form)]
 
 
-def drain(pid: int, config: Config, backlog: Backlog, qos: int, wait: Callable[[], object]) -> float:
+def drain(pid: int, config: Config, backlog: Backlog, qos: int, taken: Callable[[], object]) -> float:
     """Seconds."""
     (subscriber := psutil.Process(pid)).suspend()
     try:
         with connected(config.mqtt) as client:
-            for number, (topic, payload) in enumerate(backlog, 1):
-                receipt = client.publish(topic, payload, qos)
-                if number % 100 == 0:
-                    receipt.wait_for_publish()
+            receipts = deque(maxlen=5000)
+            for topic, payload in backlog:
+                receipts.append(client.publish(topic, payload, qos))
+                if len(receipts) == receipts.maxlen:
+                    receipts[0].wait_for_publish()
             client.publish("end", qos=1).wait_for_publish()
     finally:
         subscriber.resume()
     began = time.perf_counter()
-    wait()
+    wait_until(taken, "the backlog to be taken")
     return time.perf_counter() - began
+
+
+def unlimited(port: int) -> AbstractContextManager[object]:
+    return mosquitto(port, "max_queued_messages 0")
 
 
 def count(config: Config, expected: int, ready: Event, done: Event) -> None:
@@ -81,13 +88,12 @@ def through_mosquitto(simulation: Simulation, form: Format, seconds: float, qos:
     backlog, ours, theirs = backlog_of(simulation, form, seconds), [], []
     frames = 3000 * simulation.minutes * len(simulation.feeder.buses)
     for _ in range(RUNS):
-        with running_testbed(simulation.settings(), lambda p: mosquitto(p, "max_queued_messages 0")) as bed:
+        with running_testbed(simulation.settings(), unlimited) as bed:
+            # A scrape takes the daemon's time, so they are spaced out.
+            def taken() -> bool:
+                return time.sleep(0.1) or bed.monitor.metrics()["frames_total"] == frames
 
-            def wait() -> None:
-                while bed.monitor.metrics()["frames_total"] < frames:
-                    time.sleep(0.1)
-
-            ours.append(frames / drain(bed.daemon.pid, bed.config, backlog, qos, wait))
+            ours.append(frames / drain(bed.daemon.pid, bed.config, backlog, qos, taken))
             metrics = bed.monitor.metrics()
             assert metrics["frames_used_total"] + metrics["frames_pending"] == frames
             assert metrics["samples_total"] == simulation.minutes - 1
@@ -98,7 +104,7 @@ def through_mosquitto(simulation: Simulation, form: Format, seconds: float, qos:
             counter = multiprocessing.Process(target=count, args=(bed.config, len(backlog), ready, done))
             counter.start()
             wait_until(ready.is_set, "the counting client")
-            theirs.append(frames / drain(counter.pid or 0, bed.config, backlog, qos, done.wait))
+            theirs.append(frames / drain(counter.pid or 0, bed.config, backlog, qos, done.is_set))
             counter.join()
     ratios = ", ".join(f"{a / b:.2f}" for a, b in zip(ours, theirs, strict=True))
     name = f"{form}, {len(simulation.feeder.buses)} PMUs, {frames // len(backlog)} to a message"

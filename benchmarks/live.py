@@ -21,7 +21,7 @@ from streamid_sim.testbed import Testbed, mosquitto, running_testbed
 
 
 def finish(testbed: Testbed) -> dict[str, float]:
-    wait_until(lambda: not testbed.monitor.metrics()["solving"], "the last solve", 300)
+    wait_until(lambda: not testbed.monitor.metrics()["solving"], "the last solve", 900)
     return testbed.monitor.metrics()
 
 
@@ -62,6 +62,17 @@ def against_identify(feeder: Feeder, seed: int, form: Format, minutes: int) -> l
 def thinned(days: Iterable[Rows]) -> Iterator[Rows]:
     """One frame a minute. It fills a sample just as 3,000 do, and a week of those would take an hour."""
     return (replace(rows, weight=np.ones(len(rows.time))) for rows in days)
+
+
+def thin_settings(simulation: Simulation) -> dict[str, object]:
+    """For `fill`: each frame has the noise of a minute's mean, and batches may be ten minutes long."""
+    quiet = replace(simulation, noise=simulation.noise / 3000**0.5)
+    return quiet.settings() | {"window": {"wait_seconds": 600}}
+
+
+def fill(testbed: Testbed, days: Iterable[Rows]) -> None:
+    for _ in replay(thinned(days), testbed.config, None, Format.PACKED, batch_seconds=600):
+        pass
 
 
 def memory(feeder: Feeder, seed: int) -> list[object]:

@@ -23,10 +23,13 @@ class Topics:
         # Not +: a name whose slash was left unencoded must be counted, and not go unheard.
         self.all_frames = f"{self._frames}#"
         self._buses = {name: bus for bus, name in enumerate(config.bus_names)}
+        self._by_topic = {self.frames(name): bus for name, bus in self._buses.items()}
 
     def frames(self, bus: str) -> str:
         return self._frames + _level(bus)
 
     def bus_of(self, topic: str) -> int | None:
+        if (bus := self._by_topic.get(topic)) is not None:
+            return bus
         level = topic[len(self._frames) :]
         return None if "/" in level else self._buses.get(unquote(level))

@@ -18,6 +18,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from streamid.config.schema import Mqtt
 from streamid.ingest.topics import Topics
+from streamid.service.client import BufferedClient
 from streamid.service.throttle import Throttle
 from streamid.tracking.journal import MOST_EVENTS
 
@@ -42,7 +43,9 @@ class Broker:
 
         # The same for each run, so that the will of a dead connection cannot follow a new "online".
         identity = "streamid" + hashlib.sha256(topics.root.encode()).hexdigest()[:15]
-        self._client = client = Client(CallbackAPIVersion.VERSION2, identity, reconnect_on_failure=False)
+        self._client = client = BufferedClient(
+            CallbackAPIVersion.VERSION2, identity, reconnect_on_failure=False
+        )
         client.connect_timeout = _PATIENCE_SECONDS
         client.max_queued_messages_set(100)
         client.will_set(topics.status, _OFFLINE, qos=1, retain=True)
@@ -106,7 +109,9 @@ class Broker:
         client = self._client
         if (connection := client.socket()) is None:
             return MQTTErrorCode.MQTT_ERR_NO_CONN
-        select.select([connection], [connection] if client.want_write() else [], [], timeout)
+        select.select(
+            [connection], [connection] if client.want_write() else [], [], 0 if client.has_unread else timeout
+        )
         deadline, self._heard = time.monotonic() + timeout, True
         while self._heard and time.monotonic() < deadline:
             self._heard = False
