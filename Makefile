@@ -8,7 +8,7 @@ demo: $(INSTALLED)
 	$(BIN)/streamid-sim demo
 
 test: $(INSTALLED)
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

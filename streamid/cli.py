@@ -15,6 +15,8 @@ from streamid.terminal import application, launch, output, progress_bar
 
 app = application("Finds a feeder's lines and their impedances from µPMU phasors.")
 
+Recordings = Annotated[list[Path], typer.Argument(metavar="RECORDING...", help="CSV files, or gzipped.")]
+ConfigOption = Annotated[Path, typer.Option("--config", "-c", help="The configuration.")]
 MethodOption = Annotated[Method | None, typer.Option(help="'map' by default; the others are the paper's.")]
 SolverOption = Annotated[
     Solver | None, typer.Option(help="'newton' by default; the others solve the paper's Laplace MAP.")
@@ -38,7 +40,7 @@ def _options(
 
 @app.command()
 def run(
-    config: Annotated[Path, typer.Option("--config", "-c", help="The configuration.")] = Path("config.toml"),
+    config: ConfigOption = Path("config.toml"),
     method: MethodOption = None,
     solver: SolverOption = None,
 ) -> None:
@@ -51,7 +53,7 @@ def run(
 
 @app.command()
 def identify(
-    recordings: Annotated[list[Path], typer.Argument(metavar="RECORDING...", help="CSV files, or gzipped.")],
+    recordings: Recordings,
     config: Annotated[Path | None, typer.Option("--config", "-c", help="The sensors and the window.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the estimate as JSON.")] = False,
     method: MethodOption = None,
@@ -76,6 +78,37 @@ def identify(
         sys.stdout.buffer.write(estimate.to_json().encode() + b"\n")
     else:
         print_estimate(estimate, output())
+
+
+@app.command("import")
+def import_(recordings: Recordings, config: ConfigOption = Path("config.toml")) -> None:
+    """Fill the daemon's stored window from recordings, while the daemon is stopped."""
+    settings, recording = load_config(config, daemon=True), Recording(recordings)
+    from streamid.storage.importing import import_recording
+
+    with progress_bar() as progress:
+        task = progress.add_task("Importing", total=recording.size)
+        try:
+            done = import_recording(recording, settings, lambda size: progress.advance(task, size))
+        except OSError as error:
+            sys.exit(f"{settings.state.directory}: nothing was imported: {error}")
+    print(
+        f"Imported {done.added} samples. The state had {done.held_already} of their times already, and "
+        f"{done.too_old} were too old for the window, which now holds {done.held}."
+    )
+
+
+@app.command()
+def check(
+    config: ConfigOption = Path("config.toml"),
+    seconds: Annotated[float, typer.Option(min=0.1, max=600, help="How long to listen.")] = 6,
+) -> None:
+    """Try the configuration and the broker, and look at each PMU's frames."""
+    settings = load_config(config, daemon=True)
+    from streamid.service.check import check
+
+    if not check(settings, str(config), seconds, output()):
+        raise typer.Exit(1)
 
 
 def main() -> None:

@@ -33,7 +33,8 @@ def orthonormalised(matrix: Array) -> tuple[Array, Array]:
 
 def updated_factor(upper: Array, rows: Array, *, triangular: bool = False) -> Array:
     """R of the two stacked. The work goes with the new rows, and is a third of that if `triangular`."""
-    if isinstance(upper, np.ndarray) and len(upper) == upper.shape[1]:
+    # With many new rows, the general routine's greater speed outweighs its wasted work.
+    if isinstance(upper, np.ndarray) and len(upper) == upper.shape[1] >= len(rows):
         return lapack.dtpqrt(len(rows) * triangular, min(_NARROW_PANEL, len(upper)), upper, rows)[0]
     return triangular_factor(namespace(upper).concat([upper, rows], axis=0))
 

@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -35,3 +36,23 @@ def start_broker():
     """Mosquitto where it is installed. STREAMID_TEST_BROKER can insist on either."""
     name = os.environ.get("STREAMID_TEST_BROKER", "mosquitto" if find_mosquitto() else "embedded")
     return {"mosquitto": mosquitto, "embedded": embedded_broker}[name]
+
+
+def required(found, name):
+    """CI insists on the real tools, and elsewhere their tests are skipped."""
+    if not found:
+        (pytest.fail if os.environ.get("STREAMID_TEST_BROKER") == "mosquitto" else pytest.skip)(
+            f"{name} is not installed"
+        )
+    return found
+
+
+@pytest.fixture(scope="session")
+def start_mosquitto():
+    required(find_mosquitto(), "Mosquitto")
+    return mosquitto
+
+
+@pytest.fixture(scope="session")
+def tool():
+    return lambda name: required(shutil.which(name), name)

@@ -9,11 +9,11 @@ from http import HTTPStatus
 
 import numpy as np
 from paho.mqtt.client import Client, MQTTMessageInfo
-from paho.mqtt.enums import CallbackAPIVersion
 
 from streamid.config.schema import Config, Mqtt
 from streamid.ingest.frames import Rows
 from streamid.ingest.topics import Topics
+from streamid.service.client import MqttClient
 from streamid_sim.messages import Format, batches, messages
 from streamid_sim.monitor import Monitor, UnreachableError, wait_until
 
@@ -65,11 +65,10 @@ def _delivered(receipt: MQTTMessageInfo) -> None:
 
 @contextmanager
 def connected(broker: Mqtt) -> Iterator[Client]:
-    client = Client(CallbackAPIVersion.VERSION2, f"streamid-sim-{secrets.token_hex(5)}")
-    client.max_inflight_messages_set(100)
-    name = f"the MQTT broker at {broker.host}:{broker.port}"
+    client = MqttClient(broker, f"streamid-sim-{secrets.token_hex(5)}")
+    name = f"the MQTT broker at {broker.address}"
     try:
-        client.connect(broker.host, broker.port)
+        client.reconnect()
     except OSError as error:
         raise UnreachableError(f"cannot connect to {name}: {error}") from None
     client.loop_start()

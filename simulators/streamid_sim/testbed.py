@@ -39,7 +39,7 @@ def mosquitto(port: int, more_settings: str = "") -> Iterator[object]:
     with tempfile.NamedTemporaryFile("w", suffix=".conf") as settings:
         settings.write(f"listener {port} 127.0.0.1\nallow_anonymous true\nlog_dest none\n{more_settings}\n")
         settings.flush()
-        with _running([program, "-c", settings.name]) as process:
+        with running([program, "-c", settings.name]) as process:
             wait_until(lambda: _listens(port), "Mosquitto to start", 10)
             yield process
 
@@ -68,15 +68,23 @@ def running_testbed(settings: Mapping[str, Any], start_broker: StartBroker) -> I
 
 
 @contextmanager
-def running_daemon(settings: Mapping[str, Any], mqtt_port: int) -> Iterator[Testbed]:
-    """Whether or not there is a broker. If the daemon stops answering, its log is shown."""
+def running_daemon(
+    settings: Mapping[str, Any], mqtt_port: int, folder: Path | None = None
+) -> Iterator[Testbed]:
+    """Whether or not there is a broker. If the daemon stops answering, its log is shown.
+
+    Its configuration, log and state are in the folder, or else in one that goes with it.
+    """
     http_port = next(port for port in free_ports(2) if port != mqtt_port)
-    places = {"mqtt": {"port": mqtt_port}, "http": {"listen": f"127.0.0.1:{http_port}"}}
-    with tempfile.TemporaryDirectory() as folder:
-        write_config(path := Path(folder, "daemon.toml"), {**settings, **places})
+    places = {
+        "mqtt": {**settings.get("mqtt", {}), "port": mqtt_port},
+        "http": {"listen": f"127.0.0.1:{http_port}"},
+    }
+    with tempfile.TemporaryDirectory() as temporary:
+        write_config(path := Path(folder or temporary, "daemon.toml"), {**settings, **places})
         config = load_config(path, daemon=True)
         command = [sys.executable, "-P", "-m", "streamid", "run", "-c", str(path)]
-        with path.with_suffix(".log").open("wb") as log, _running(command, log) as daemon:
+        with path.with_suffix(".log").open("wb") as log, running(command, log) as daemon:
             testbed = Testbed(path, config, Monitor(config.http.address), daemon)
             try:
                 wait_until(
@@ -104,7 +112,7 @@ def _listens(port: int) -> bool:
 
 
 @contextmanager
-def _running(command: list[str], log: IO[bytes] | None = None) -> Iterator[subprocess.Popen[bytes]]:
+def running(command: list[str], log: IO[bytes] | None = None) -> Iterator[subprocess.Popen[bytes]]:
     with subprocess.Popen(command, stderr=log) as process:
         try:
             yield process

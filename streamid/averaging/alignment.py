@@ -39,6 +39,17 @@ class Drop(IntEnum):
         return self.name.lower()
 
 
+class Rules(NamedTuple):
+    wait: int
+    """Slots beyond a sample's end, for late frames."""
+    patience: int
+    """Slots of nothing but late frames, after which a bus is lagging."""
+    quorum: int
+    """Most of the buses."""
+    earliest: int = NEVER
+    """The samples before this one were closed by an earlier run."""
+
+
 class Ring(NamedTuple):
     """The open samples. Sample number k, counted from 1970, lives in cell k % cells."""
 
@@ -52,6 +63,10 @@ class Ring(NamedTuple):
     """[cells, slots] Frames to each value of the instant; 0 where no bus has reported."""
     clock: Integers
     """[buses] The slot that each bus has reached."""
+    late_since: Integers
+    """[buses] The slot from which all of a bus's frames have been late, or NEVER."""
+    lagging: Flags
+    """[buses] Whether that has lasted so long that its clock must have stepped back."""
     dropped: Integers
     """[len(Drop), buses]"""
 
@@ -63,6 +78,8 @@ class Ring(NamedTuple):
             present=np.zeros((cells, slots, buses), dtype=np.bool_),
             weight=np.zeros((cells, slots)),
             clock=np.full(buses, NEVER),
+            late_since=np.full(buses, NEVER),
+            lagging=np.zeros(buses, dtype=np.bool_),
             dropped=np.zeros((len(Drop), buses), dtype=np.int64),
         )
 
@@ -101,20 +118,19 @@ def line_up(
     weight: Floats,
     position: int,
     first_open: int,
-    wait: int,
-    quorum: int,
+    rules: Rules,
 ) -> int:
-    """Place frames from `position` on, until `quorum` buses are `wait` slots past the first open sample.
+    """Place frames from `position` on, until most buses are past the first open sample, or are lagging.
 
     Returns the position of the first frame not placed. Stopping there, and not at the end of the
     array, keeps the outcome independent of how the frames were gathered into arrays.
     """
-    cells, slots = ring.weight.shape
+    (cells, slots), (wait, patience, quorum, earliest) = ring.weight.shape, rules
     due = (first_open + 1) * slots + wait if first_open != NEVER else 0
     horizon = (first_open + cells) * slots if first_open != NEVER else -NEVER
-    past = int(np.sum(ring.clock >= due))
+    past, lagging = int(np.sum(ring.clock >= due)), int(np.sum(ring.lagging))
 
-    while position < len(slot):
+    while position < len(slot) and lagging < quorum:
         # Frames of one instant move their clocks together, so that a table can leap a gap whole.
         now = slot[position]
         stop = position
@@ -133,7 +149,13 @@ def line_up(
         for k in range(position, stop):
             if slot[k] == NEVER:
                 continue
-            if sample < first_open:
+            late, since = sample < max(first_open, earliest), ring.late_since[bus[k]]
+            if late or since != NEVER:
+                since = NEVER if not late else now if since == NEVER else min(since, now)
+                lags = late and now - since >= patience
+                lagging += int(lags) - int(ring.lagging[bus[k]])
+                ring.late_since[bus[k]], ring.lagging[bus[k]] = since, lags
+            if late:
                 ring.dropped[Drop.LATE.value, bus[k]] += 1
                 continue
             if now >= horizon:

@@ -1,11 +1,12 @@
 """Frames in, samples out: decides when a sample closes, and accounts for every frame."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from streamid.arrays import Flags, Floats, Integers
-from streamid.averaging.alignment import NEVER, Drop, Ring, find_slots, line_up
+from streamid.averaging.alignment import NEVER, Drop, Ring, Rules, find_slots, line_up
 from streamid.averaging.means import Coverage, average, bridge_gaps, drop_frozen
 from streamid.averaging.polar import polar_noise
 from streamid.averaging.samples import Samples
@@ -21,24 +22,29 @@ _LEAST_INSTANTS = 0.2
 """Of the most frames that any bus has in it."""
 LEAD_SECONDS = 300
 """How far, beyond the wait, a bus may run ahead of most others."""
+_STEPPED_SECONDS = 120
+"""Where most buses send only late frames for this long, beyond the wait, their clocks have stepped back."""
 
 
 class Averager:
     """A sample closes when most buses have reported past its end by the configured wait.
 
-    At all times, `received` = `used` + `pending` + the sum of `dropped`.
+    At all times, `received` + `restored` = `used` + `pending` + the sum of `dropped`.
     """
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, is_repeat: Callable[[Samples], bool] = lambda sample: False) -> None:
+        """`is_repeat` knows a sample that has been made before, from frames that were then sent again."""
+        self._is_repeat = is_repeat
         channels = Channels.of(config)
         window = config.window
         self._buses, self._phases = len(config.buses), config.feeder.phases
         self._rate = float(config.frame_rate)
         self._seconds = window.average_seconds
         self._slots = round(window.average_seconds * self._rate)
-        self._wait = math.ceil(window.wait_seconds * self._rate)
         self._longest_gap = int(LONGEST_GAP_SECONDS * self._rate)
         self._quorum = self._buses // 2 + 1
+        wait = math.ceil(window.wait_seconds * self._rate)
+        self._rules = Rules(wait, wait + math.ceil(_STEPPED_SECONDS * self._rate), self._quorum)
         self._sign = np.tile(channels.sign, (self._phases, 1))
         self._noise = polar_noise(channels.angle_sigma)
         cells = math.ceil((2 * window.wait_seconds + LEAD_SECONDS) / window.average_seconds) + 1
@@ -47,7 +53,10 @@ class Averager:
         self._last_values = np.zeros((self._buses, 4 * self._phases))
 
         self.received = 0
+        self.restored = 0
         self.used = 0
+        self.missing = 0
+        """Frames that the closed samples should have had, and that did not come whole and in time."""
         self.last_frame = np.full(self._buses, np.nan)
         """[buses] The time on the last valid frame to arrive from each bus."""
         self.absences = np.zeros(self._buses, dtype=np.int64)
@@ -71,6 +80,23 @@ class Averager:
     def add(self, frames: Frames) -> Samples:
         """Take frames in, and return the samples that they close."""
         self.received += len(frames)
+        return self._add(frames)
+
+    def resume(self, closed_until: float | None, frames: Frames) -> Samples:
+        """Go on from an earlier run, with the end of its last sample and the frames of its open ones."""
+        if closed_until is not None:
+            self._rules = self._rules._replace(earliest=math.ceil(closed_until / self._seconds - 1e-6))
+        self.restored += len(frames)
+        return self._add(frames)
+
+    def open_frames(self, bus: int) -> tuple[Floats, Floats]:
+        """The times and the values of its pending frames."""
+        ring, cells = self._ring, np.array(self._open_cells(), dtype=np.int64)
+        cell, place = np.nonzero(ring.present[cells, :, bus])
+        slot = ring.sample[cells[cell]] * self._slots + place
+        return slot / self._rate, ring.polar[cells[cell], place, bus]
+
+    def _add(self, frames: Frames) -> Samples:
         slot = find_slots(frames.time, frames.bus, frames.polar, frames.status, self._rate, self.dropped)
         valid = slot != NEVER
         self.last_frame[frames.bus[valid]] = frames.time[valid]
@@ -86,17 +112,27 @@ class Averager:
                 frames.weight,
                 position,
                 self._first_open,
-                self._wait,
-                self._quorum,
+                self._rules,
             )
-            if position == len(frames):
+            if np.count_nonzero(self._ring.lagging) >= self._quorum:
+                closed.append(self._start_again())
+            elif position == len(frames):
                 return Samples.concatenate(closed)
-            closed += self._close_before((self._agreed_slot() - self._wait) // self._slots)
+            else:
+                reached = (self._agreed_slot() - self._rules.wait) // self._slots
+                closed += self._close_before(max(reached, self._rules.earliest))
 
     def finish(self) -> Samples:
         """Close every open sample, at the end of a recording."""
         closed = self._close_before(int(self._ring.sample.max()) + 1) if self._open_cells() else []
         return Samples.concatenate([Samples.zeros(0, self._buses, self._phases), *closed])
+
+    def _start_again(self) -> Samples:
+        """At whatever time the buses next agree on."""
+        closed, ring = self.finish(), self._ring
+        ring.clock[:], ring.late_since[:], ring.lagging[:] = NEVER, NEVER, False
+        self._first_open, self._rules = NEVER, self._rules._replace(earliest=NEVER)
+        return closed
 
     def _agreed_slot(self) -> int:
         return int(np.sort(self._ring.clock)[-self._quorum])
@@ -123,21 +159,26 @@ class Averager:
         filled = np.flatnonzero(ring.weight[cell])
         part = cell, slice(filled[0], filled[-1] + 1)
         polar, present, weight = ring.polar[part], ring.present[part], ring.weight[part]
+        self.missing += max(self._slots * self._buses - round(weight @ np.count_nonzero(present, axis=1)), 0)
         ring.dropped[Drop.FROZEN] += drop_frozen(polar, present, self._last_values)
         coverage = self._cover(polar, present, weight)
-        self.used += int(coverage.used.sum())
         ring.dropped[Drop.INCOMPLETE] += coverage.unused
         self.absences += coverage.used == 0
         if not len(coverage.instants):
             return None
         phasor, covariance = average(polar, weight, coverage, self._noise)
-        return Samples(
+        sample = Samples(
             span=np.array([[start, start + self._seconds]]),
             frames=weight[coverage.instants].sum(keepdims=True),
             count=coverage.measured[None].astype(np.int32),
             phasor=(self._sign * phasor)[None],
             covariance=covariance[None].astype(np.float32),
         )
+        if self._is_repeat(sample):
+            ring.dropped[Drop.DUPLICATE] += coverage.used
+            return None
+        self.used += int(coverage.used.sum())
+        return sample
 
     def _cover(self, polar: Floats, present: Flags, weight: Floats) -> Coverage:
         """Longer gaps are bridged only where short ones leave too few instants, as at low frame rates."""

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -21,12 +22,30 @@ def kernel(function: F) -> F:
 
     Numba tries NUMBA_CACHE_DIR, the package and the user's cache. A service may have none of them.
     """
-    with suppress(RuntimeError):
-        return cast(F, numba.njit(**_OPTIONS, cache=True)(function))
-    with suppress(RuntimeError, OSError):
-        numba.config.CACHE_DIR = _private_folder()
-        return cast(F, numba.njit(**_OPTIONS, cache=True)(function))
-    return cast(F, numba.njit(**_OPTIONS)(function))
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    try:
+        dispatcher._cache = _Cache(function)
+    except RuntimeError:
+        with suppress(RuntimeError, OSError):
+            numba.config.CACHE_DIR = _private_folder()
+            dispatcher._cache = _Cache(function)
+    return cast(F, dispatcher)
+
+
+class _Cache(FunctionCache):  # type: ignore[misc]
+    """What `cache=True` installs, but a full disk or a damaged file only costs a compilation."""
+
+    def load_overload(self, signature: object, context: object) -> object:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # unpickling can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: object, compiled: object) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, compiled)
 
 
 def inlined(function: F) -> F:

@@ -43,7 +43,7 @@ class Samples:
             column[rows] = values
 
     def among(self, buses: Integers) -> "Samples":
-        if len(buses) == self.count.shape[1]:
+        if np.array_equal(buses, np.arange(self.count.shape[1])):
             return self
         return Samples(
             self.span,
@@ -52,6 +52,13 @@ class Samples:
             self.phasor[:, :, buses],
             self.covariance[:, :, buses],
         )
+
+    def spread(self, places: Integers, buses: int) -> "Samples":
+        """With its buses at these places among that many. The others have no mean."""
+        wide = Samples.zeros(len(self), buses, self.phasor.shape[1] // 2)
+        wide.span[:], wide.frames[:], wide.count[:, places] = self.span, self.frames, self.count
+        wide.phasor[:, :, places], wide.covariance[:, :, places] = self.phasor, self.covariance
+        return wide
 
     def steps(self) -> "Samples":
         """The change from each sample to the next, which obeys I = Y V too."""

@@ -1,5 +1,6 @@
 """Reads a configuration, and reports all of its faults at once."""
 
+import os
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -32,7 +33,19 @@ def load_config(path: Path, *, daemon: bool = False) -> Config:
         raise unreadable(path, error) from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
-    return parse_config(document, str(path), daemon=daemon)
+    return _with_paths(parse_config(document, str(path), daemon=daemon), path.absolute().parent)
+
+
+def _with_paths(config: Config, folder: Path) -> Config:
+    """Relative to the file. systemd's `StateDirectory=` sets the variable."""
+    mqtt, state = config.mqtt, config.state
+    files = {key: getattr(mqtt, key) for key in ("ca_file", "cert_file", "key_file", "password_file")}
+    directory = state.directory or os.environ.get("STATE_DIRECTORY") or "state"
+    return replace(
+        config,
+        mqtt=replace(mqtt, **{key: str(folder / name) for key, name in files.items() if name}),
+        state=replace(state, directory=str(folder / directory)),
+    )
 
 
 def parse_config(document: Mapping[str, Any], origin: str, *, daemon: bool = False) -> Config:

@@ -33,6 +33,13 @@ def broken_rules(config: Config) -> Iterator[Fault]:
     for key, text in (("mqtt.prefix", config.mqtt.prefix), ("feeder.name", config.feeder.name or "")):
         if any(ord(character) < 32 or 127 <= ord(character) < 160 for character in text):
             yield Fault(key, "must not hold control characters, which brokers refuse in a topic")
+    mqtt = config.mqtt
+    if mqtt.stated_tls is False and mqtt.tls:
+        yield Fault("mqtt.tls", "is false, but a certificate is named")
+    if mqtt.key_file and not mqtt.cert_file:
+        yield Fault("mqtt.key_file", "needs mqtt.cert_file")
+    if mqtt.password_file and not mqtt.username:
+        yield Fault("mqtt.password_file", "needs mqtt.username")
     try:
         config.mqtt.host.encode("idna")
     except UnicodeError:

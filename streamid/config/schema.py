@@ -10,6 +10,7 @@ DEFAULT_FRAMES_PER_SECOND = 50
 MOST_FRAMES_PER_SECOND = 1000
 
 Name = Annotated[str, Meta(min_length=1, max_length=200)]
+FileName = Annotated[str, Meta(min_length=1, max_length=4000, pattern=r"^[^\x00]*$")]
 # The upper bound is there to refuse TOML's inf.
 Positive = Annotated[float, Meta(gt=0, le=1e9)]
 Sigma = Annotated[float, Meta(ge=1e-9, le=0.1)]
@@ -97,8 +98,26 @@ class Estimator(Table, frozen=True):
 
 class Mqtt(Table, frozen=True):
     host: Name = "127.0.0.1"
-    port: Annotated[int, Meta(ge=1, le=65535)] = 1883
+    stated_port: Annotated[int, Meta(ge=1, le=65535)] | None = field(name="port", default=None)
     prefix: Name = "streamid"
+    stated_tls: bool | None = field(name="tls", default=None)
+    ca_file: FileName | None = None
+    cert_file: FileName | None = None
+    key_file: FileName | None = None
+    username: Name | None = None
+    password_file: FileName | None = None
+
+    @property
+    def tls(self) -> bool:
+        return bool(self.stated_tls or self.ca_file or self.cert_file)
+
+    @property
+    def port(self) -> int:
+        return self.stated_port or (8883 if self.tls else 1883)
+
+    @property
+    def address(self) -> str:
+        return f"{self.host}:{self.port}"
 
 
 class Http(Table, frozen=True):
@@ -114,7 +133,8 @@ class Http(Table, frozen=True):
 
 
 class State(Table, frozen=True):
-    directory: str | None = None
+    directory: FileName | None = None
+    history_days: Positive = 30
 
 
 class Ends(Table, frozen=True):

@@ -97,7 +97,9 @@ def joined(anchor: Anchored, history: History) -> Joined:
             best = fit(union.start().posterior.at(best.network), tolerance=1.0).point
         result = fit(best)
         misfits = [e for k, e in enumerate(epochs, 1) if not epoch_fits(result.point, k)]
-        if not (past := [epoch for epoch in misfits if epoch.switches != history.present]):
+        if not (
+            past := [epoch for epoch in misfits if epoch.switches != history.present or not epoch.checked]
+        ):
             return Joined(epochs, union, polish(result))
         epochs = [epoch for epoch in epochs if not any(epoch is other for other in past)]
     return Joined([], Union(point, switches, ()), anchor.solution.fit)

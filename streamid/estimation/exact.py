@@ -41,12 +41,12 @@ class ExactLikelihood(Likelihood):
         return self._solved @ self._whitener.T
 
     @cached_property
-    def _precision(self) -> Array:
+    def _weight_root(self) -> Array:
         xp, count = self.observations.device.xp, self.whitened.shape[0]
         chosen = np.unique(np.linspace(0, count - 1, _SAMPLES_INVERTED).astype(int)).tolist()
         roots = (xp.concat([_times(root[row, ...], way) for root, way in self._sources]) for row in chosen)
-        mean = sum(xp.linalg.inv(root.T @ root) for root in roots) / len(chosen)
-        return self._whitener @ mean @ self._whitener.T
+        mean: Array = sum(xp.linalg.inv(root.T @ root) for root in roots) / len(chosen)
+        return self._whitener @ xp.linalg.cholesky((mean + mean.T) / 2)
 
     @cached_property
     def denoised(self) -> Array:

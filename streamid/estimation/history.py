@@ -41,6 +41,8 @@ class Epoch:
     switches: Switches = frozenset()
     blind: Flags | None = None
     """[2, buses] The channels that were out."""
+    checked: bool = True
+    """False where nothing has shown that it is of that state. It is then left out if it misfits."""
 
 
 @dataclass(frozen=True)

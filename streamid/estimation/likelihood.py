@@ -26,7 +26,7 @@ from streamid.arrays import Array, Complexes, Device, namespace, to_host
 from streamid.estimation.algebra import as_complex, as_real, real_form
 from streamid.estimation.directions import Directions
 from streamid.estimation.network import Network
-from streamid.estimation.observations import Observations
+from streamid.estimation.observations import Observations, as_potential
 from streamid.linalg import invert_triangular, triangular_factor
 
 
@@ -53,8 +53,9 @@ class Likelihood:
         return self.whitened @ self._whitener.T
 
     @cached_property
-    def _precision(self) -> Array:
-        return self._whitener @ self._whitener.T
+    def _weight_root(self) -> Array:
+        """R, with R Rᵀ = C⁻¹."""
+        return self._whitener
 
     @cached_property
     def denoised(self) -> Array:
@@ -65,7 +66,7 @@ class Likelihood:
     def residual_by_bus(self) -> Array:
         """[2 buses] Σ p² over its expected value: large where the data pull against the model."""
         xp = self.observations.device.xp
-        expected = xp.linalg.diagonal(self._precision) * self.observations.independent_rows
+        expected = xp.sum(self._weight_root**2, axis=1) * self.observations.independent_rows
         return xp.sum(self.weighted**2, axis=0) / expected
 
     def whiten(self, current: Array) -> Array:
@@ -84,12 +85,18 @@ class Likelihood:
 
     @cached_property
     def weights(self) -> tuple[Array, Array]:
-        """W₁ and W₂."""
-        xp, n = self.observations.device.xp, self.observations.buses
-        w = xp.astype(self._precision, xp.complex128)
+        """W₁ and W₂, over the buses and ground.
+
+        The sum of the currents is known a thousand times better than any one, so W is nearly the same in
+        every entry, and a line's weight would be lost in its rounding. Each b sums to zero, so the common
+        part is moved to ground first, as it is in the potentials.
+        """
+        xp, n = self.observations.device.xp, self.observations.buses + 1
+        halves = self._weight_root[: n - 1, :], self._weight_root[n - 1 :, :]
+        root = xp.concat([as_potential(half.T).T for half in halves])
+        w = xp.astype(root @ root.T / 2, xp.complex128)
         p, q, r, s = w[:n, :n], w[:n, n:], w[n:, :n], w[n:, n:]
-        w1, w2 = (with_ground(with_ground(m / 2).T).T for m in (p + s + 1j * (r - q), p - s - 1j * (r + q)))
-        return w1, w2
+        return p + s + 1j * (r - q), p - s - 1j * (r + q)
 
     @cached_property
     def _forms(self) -> tuple[Array, Array, Array, Array]:
@@ -125,6 +132,7 @@ class LeastSquares(Likelihood):
 
     def __init__(self, observations: Observations, network: Network) -> None:
         super().__init__(observations, network)
+        self._precision = self._whitener @ self._whitener.T
         noise = with_ground(as_complex(observations.noise.voltage))
         self._noise_pull = observations.independent_rows * pull(noise, self._spread @ self._precision)
 

@@ -150,7 +150,7 @@ class Observations:
         )
         noise = Noise.independent(covariance, Device.of(rows))
         constant = xp.astype(rows[:, :1], xp.complex128)
-        return cls(constant, _potential(voltage), current, noise, summary.samples, levels)
+        return cls(constant, as_potential(voltage), current, noise, summary.samples, levels)
 
     @property
     def buses(self) -> int:
@@ -188,7 +188,7 @@ class Observations:
         coupled = None if noise.coupled is None else _scaled(noise.coupled, amperes)
         return replace(
             self,
-            potential=_potential(self.voltage * volts),
+            potential=as_potential(self.voltage * volts),
             current=self.current * amperes,
             noise=Noise(_scaled(noise.voltage, volts), _scaled(noise.current, amperes), coupled),
         )
@@ -218,7 +218,7 @@ class Observations:
         return replace(
             self,
             constant=xp.astype(table[:, :1], xp.complex128),
-            potential=_potential(voltage),
+            potential=as_potential(voltage),
             current=current,
             independent_rows=independent_rows,
         )
@@ -239,7 +239,7 @@ class Observations:
         by_row = None if noise.by_row is None else xp.take(noise.by_row, chosen, axis=3)
         return replace(
             self,
-            potential=_potential(xp.take(self.voltage, chosen, axis=1)),
+            potential=as_potential(xp.take(self.voltage, chosen, axis=1)),
             current=xp.take(self.current, chosen, axis=1),
             noise=Noise(voltage_root, current_root, coupled, by_row),
             levels=replace(
@@ -287,7 +287,8 @@ def _scaled(root: Array, factors: Array) -> Array:
     return as_real(as_complex(root) * factors)
 
 
-def _potential(voltage: Array) -> Array:
+def as_potential(voltage: Array) -> Array:
+    """[rows, buses] to [rows, buses + 1], as `Observations.potential` is."""
     xp = namespace(voltage)
     common = xp.sum(voltage, axis=1, keepdims=True) / voltage.shape[1]
     return xp.concat([voltage - common, -common], axis=1)

@@ -43,13 +43,7 @@ class Inbox:
         counts = np.array([len(part) // self._record.itemsize for part in self._records], dtype=np.int64)
         bus = np.repeat(np.array(self._buses, dtype=np.int64), counts)
         self._records, self._buses, self.waiting = [], [], 0
-        return Frames(
-            time=records["time"].copy(),
-            bus=bus,
-            polar=records["polar"].copy(),
-            status=records["status"].astype(np.int64),
-            weight=np.ones(len(records)),
-        )
+        return packed.as_frames(records, bus)
 
 
 def _decode(payload: bytes, phases: int) -> bytes:

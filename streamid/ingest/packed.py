@@ -3,9 +3,10 @@
 import struct
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamid.arrays import Floats, Integers
-from streamid.ingest.frames import RejectedError, Rejection
+from streamid.ingest.frames import Frames, RejectedError, Rejection
 
 MAGIC = b"SIDF"
 RECORDS = {
@@ -39,3 +40,13 @@ def decode(payload: bytes, phases: int) -> bytes:
         detail = f"{count} frames take {size} bytes, but {len(records)} follow the header"
         raise RejectedError(Rejection.BAD_BATCH, detail)
     return records
+
+
+def as_frames(records: NDArray[np.void], bus: Integers) -> Frames:
+    return Frames(
+        time=records["time"].copy(),
+        bus=bus,
+        polar=records["polar"].copy(),
+        status=records["status"].astype(np.int64),
+        weight=np.ones(len(records)),
+    )

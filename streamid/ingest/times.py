@@ -1,6 +1,10 @@
 """Timestamps written as text."""
 
+import re
 from datetime import UTC, datetime
+
+# Unix time has no 61st second, and repeats the one before.
+_LEAP_SECOND = re.compile(r"(?<=[T ]\d\d:\d\d:)60")
 
 
 def unix_seconds(text: str) -> float:
@@ -8,7 +12,7 @@ def unix_seconds(text: str) -> float:
     try:
         return float(text)
     except ValueError:
-        moment = datetime.fromisoformat(text.strip().upper())
+        moment = datetime.fromisoformat(_LEAP_SECOND.sub("59", text.strip().upper()))
         return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
 
 

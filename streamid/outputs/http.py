@@ -7,7 +7,9 @@ from contextlib import contextmanager, suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from socketserver import ThreadingTCPServer
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+MOST_CLIENTS = 32
 
 
 class Response(NamedTuple):
@@ -29,7 +31,16 @@ class Server(ThreadingTCPServer):
     def __init__(self, address: tuple[str, int], routes: Routes) -> None:
         self.address_family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
         self.routes = routes
+        self._clients: list[socket.socket] = []
         super().__init__(address, _Handler)
+
+    def process_request(self, request: Any, client_address: Any) -> None:
+        """The oldest connection gives way, so slow clients can neither pile up nor keep a scrape out."""
+        self._clients = [client for client in self._clients if client.fileno() >= 0] + [request]
+        if len(self._clients) > MOST_CLIENTS:
+            with suppress(OSError):
+                self._clients.pop(0).shutdown(socket.SHUT_RDWR)
+        super().process_request(request, client_address)
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -50,6 +61,14 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_HEAD(self) -> None:
         self._begin()
+
+    def _refuse(self) -> None:
+        self.send_response(HTTPStatus.METHOD_NOT_ALLOWED)
+        self.send_header("Allow", "GET, HEAD")
+        self.send_header("Content-Length", "0")
+        self.end_headers()
+
+    do_POST = do_PUT = do_PATCH = do_DELETE = _refuse
 
     def _begin(self) -> bytes:
         routes = self.server.routes

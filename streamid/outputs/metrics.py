@@ -20,6 +20,7 @@ class Activity:
     """What the service knows, and the stages do not."""
 
     subscribed: bool = False
+    subscriptions: int = 0
     lag_seconds: float = 0.0
     solving: bool = False
     solves: int = 0
@@ -28,6 +29,13 @@ class Activity:
     solve_seconds: float = 0.0
     estimate: Estimate | None = None
     events: Counter[str] = field(default_factory=Counter)
+    undelivered_events: int = 0
+    solver_restarts: int = 0
+    skipped_samples: int = 0
+    saving: bool = True
+    state_failures: int = 0
+    unsaved_samples: int = 0
+    damaged_files: int = 0
 
 
 def families(inbox: Inbox, pipeline: Pipeline, activity: Activity, buses: Sequence[str]) -> list[Metric]:
@@ -35,6 +43,7 @@ def families(inbox: Inbox, pipeline: Pipeline, activity: Activity, buses: Sequen
         *_ingestion(inbox, pipeline, activity),
         *_devices(pipeline, buses),
         *_estimation(pipeline, activity),
+        *_state(activity),
     ]
 
 
@@ -43,12 +52,17 @@ def _ingestion(inbox: Inbox, pipeline: Pipeline, activity: Activity) -> Iterator
     dropped = {cause.label: averager.dropped[cause].sum() for cause in Drop}
     rejected = {cause.value: count for cause, count in inbox.rejected.items()}
     yield _metric("subscribed", "1 while subscribed at the broker.", activity.subscribed)
+    yield _metric("subscriptions_total", "Times that it has subscribed.", activity.subscriptions)
     yield _metric("messages_total", "Messages received.", inbox.messages)
     yield _labelled("messages_rejected_total", "Messages that gave no frame.", "reason", rejected)
     yield _metric("frames_total", "Frames decoded, each of one bus at one instant.", averager.received)
+    yield _metric("frames_restored_total", "Frames that were pending at the last stop.", averager.restored)
     yield _metric("frames_used_total", "Frames that entered a sample.", averager.used)
     yield _metric("frames_pending", "Frames in samples that are still open.", averager.pending)
     yield _labelled("frames_dropped_total", "Decoded frames that were not used.", "reason", dropped)
+    yield _metric("frames_missing_total", "Frames that closed samples should have had.", averager.missing)
+    yield _metric("gaps_total", "Times that data time skipped a sample or more.", pipeline.gaps)
+    yield _metric("clock_steps_back_total", "Times that most clocks stepped back.", pipeline.steps_back)
     yield _metric("data_timestamp_seconds", "The data time that most buses have reached.", averager.time or 0)
     yield _metric("lag_seconds", "Wall clock less data time, when frames last arrived.", activity.lag_seconds)
 
@@ -69,7 +83,10 @@ def _devices(pipeline: Pipeline, buses: Sequence[str]) -> Iterator[Metric]:
 
 def _estimation(pipeline: Pipeline, activity: Activity) -> Iterator[Metric]:
     window, estimate = pipeline.window, activity.estimate
-    yield _metric("samples_total", "Samples closed.", window.total)
+    yield _metric("samples_total", "Samples closed, or restored at the start.", window.total)
+    yield _metric(
+        "samples_skipped_total", "Samples that left the window unchecked.", activity.skipped_samples
+    )
     yield _metric("window_samples", "Samples in the window.", len(window))
     yield _metric("window_capacity_samples", "Samples in a full window.", window.capacity)
     yield _metric(
@@ -79,6 +96,7 @@ def _estimation(pipeline: Pipeline, activity: Activity) -> Iterator[Metric]:
     )
     yield _metric("solves_total", "Solves that have ended, failures included.", activity.solves)
     yield _metric("solve_failures_total", "Solves that gave no estimate.", activity.failed_solves)
+    yield _metric("solver_restarts_total", "Times that its process was replaced.", activity.solver_restarts)
     yield _metric("solve_duration_seconds", "How long the last estimate took.", activity.solve_seconds)
     backends = {name: bool(estimate and estimate.solve.backend == name) for name in ("cpu", "gpu")}
     yield _labelled("solve_backend", "1 for the back end that made the last estimate.", "backend", backends)
@@ -95,6 +113,16 @@ def _estimation(pipeline: Pipeline, activity: Activity) -> Iterator[Metric]:
     yield _labelled(
         "events_total", "Events reported.", "kind", {k: activity.events[k] for k in get_args(EventKind)}
     )
+    yield _metric(
+        "events_undelivered", "Events that no broker has acknowledged.", activity.undelivered_events
+    )
+
+
+def _state(activity: Activity) -> Iterator[Metric]:
+    yield _metric("state_saving", "0 while the state file cannot be written.", activity.saving)
+    yield _metric("state_failures_total", "Reads and writes of it that failed.", activity.state_failures)
+    yield _metric("state_unsaved_samples", "Samples that are only in memory.", activity.unsaved_samples)
+    yield _metric("state_damaged_files", "Damaged files that are set aside.", activity.damaged_files)
 
 
 def _family(name: str, description: str, labels: list[str]) -> CounterMetricFamily | GaugeMetricFamily:

@@ -1,156 +1,88 @@
-"""The connection to the MQTT broker.
-
-It has no thread. Its owner calls `poll`, so a daemon that is behind reads its socket more slowly, and
-keeps no queue that could grow.
-"""
+"""The daemon's connection to the MQTT broker: frames in, and its status, estimate and events out."""
 
 import hashlib
 import logging
-import select
 import time
-from collections import deque
 from collections.abc import Callable
 from typing import Any
 
-from paho.mqtt.client import Client, MQTTMessage
-from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
-from paho.mqtt.reasoncodes import ReasonCode
+import msgspec
+from paho.mqtt.client import Client, MQTTMessageInfo
 
 from streamid.config.schema import Mqtt
+from streamid.estimate import Estimate
 from streamid.ingest.topics import Topics
-from streamid.service.client import BufferedClient
-from streamid.service.throttle import Throttle
-from streamid.tracking.journal import MOST_EVENTS
+from streamid.logs import Throttle
+from streamid.service.client import MqttClient
+from streamid.service.link import Link
+from streamid.storage.memory import Memory
 
 log = logging.getLogger(__name__)
 
 _ONLINE, _OFFLINE = '{"state": "online"}', '{"state": "offline"}'
-_FIRST_RETRY, _SLOWEST_RETRY = 0.25, 4.0
-_KEEPALIVE_SECONDS = 30
-_PATIENCE_SECONDS = 2.0
+_PATIENCE_SECONDS = 1.5
+_MOST_ON_THE_WAY = 20
 
 
 class Broker:
-    def __init__(self, settings: Mqtt, topics: Topics, on_message: Callable[[str, bytes], None]) -> None:
-        self._topics, self._on_message = topics, on_message
-        self._name = f"{settings.host}:{settings.port}"
-        self._throttle = Throttle(log)
-        self._estimate: str | None = None
-        self._events: deque[str] = deque(maxlen=MOST_EVENTS)
-        self._open = self._heard = False
-        self._retry_at, self._retry_delay = 0.0, _FIRST_RETRY
-        self.subscribed = False
+    """It publishes whatever the memory has that the broker lacks, so nothing queues while that is away."""
 
-        # The same for each run, so that the will of a dead connection cannot follow a new "online".
+    def __init__(
+        self, settings: Mqtt, topics: Topics, memory: Memory, on_message: Callable[[str, bytes], None]
+    ) -> None:
+        self._address, self._topics, self._memory = settings.address, topics, memory
+        # The same for each run, which finds the session again and lets no dead will follow a new "online".
         identity = "streamid" + hashlib.sha256(topics.root.encode()).hexdigest()[:15]
-        self._client = client = BufferedClient(
-            CallbackAPIVersion.VERSION2, identity, reconnect_on_failure=False
-        )
-        client.connect_timeout = _PATIENCE_SECONDS
-        client.max_queued_messages_set(100)
+        self._client = client = MqttClient(settings, identity, lasting=True)
         client.will_set(topics.status, _OFFLINE, qos=1, retain=True)
-        client.on_connect, client.on_subscribe = self._connected, self._subscribed
-        client.on_message = self._received
-        client.connect_async(settings.host, settings.port, _KEEPALIVE_SECONDS)
+        client.on_publish = self._acknowledged
+        throttle = Throttle(log)
+        self.link = Link(
+            client, topics.all_frames, on_message, lambda kind, text: throttle.warn(kind, f"{text}; retrying")
+        )
+        self._greeted = 0
+        self._published: Estimate | None = None
+        self._on_the_way: dict[int, str] = {}
+        """By message number: an event's id, or the estimate's topic."""
 
     def poll(self, timeout: float) -> None:
-        """Handle what has arrived, or wait that long for it. Connects, and reconnects, as needed."""
-        if self._open:
-            self._send_events()
-            if (code := self._exchange(timeout)) != MQTTErrorCode.MQTT_ERR_SUCCESS:
-                self._failed("lost", f"Lost the MQTT broker at {self._name} ({code.name})")
-        elif time.monotonic() < self._retry_at:
-            time.sleep(timeout)
-        else:
-            try:
-                self._client.reconnect()
-                self._open = True
-            except OSError as error:
-                self._failed("unreachable", f"Cannot connect to the MQTT broker at {self._name}: {error}")
-
-    def publish_estimate(self, document: str) -> None:
-        """Now, and again after each reconnection, since a restarted broker may have lost it."""
-        self._estimate = document
-        if self.subscribed:
-            self._client.publish(self._topics.estimate, document, qos=1, retain=True)
-
-    def publish_event(self, document: str) -> None:
-        """Now, or once the broker is back. The estimate lists the events too, so the oldest may give way."""
-        self._events.append(document)
-        self._send_events()
-
-    def _send_events(self) -> None:
-        while self.subscribed and self._events:
-            if (
-                self._client.publish(self._topics.events, self._events[0], qos=1).rc
-                == MQTTErrorCode.MQTT_ERR_QUEUE_SIZE
-            ):
-                return
-            self._events.popleft()
+        self.link.poll(timeout)
+        if self.link.subscribed:
+            self._catch_up()
 
     def close(self) -> None:
-        """A clean disconnection sends no will, so it waits until the broker has "offline"."""
-        if not self._open:
+        """A clean disconnection sends no will, so it waits until the broker has "offline".
+
+        Frames that come meanwhile are acknowledged, and passed on like any others.
+        """
+        if not self.link.open:
             return
-        self.subscribed = False
-        # The acknowledgement is behind any frames on their way, and nothing will use those now.
-        self._on_message, self._client.on_subscribe = lambda topic, payload: None, None
-        sent = self._client.publish(self._topics.status, _OFFLINE, qos=1, retain=True)
-        deadline = time.monotonic() + _PATIENCE_SECONDS
-        while sent.rc == MQTTErrorCode.MQTT_ERR_SUCCESS and time.monotonic() < deadline:
+        sent, deadline = self._publish(self._topics.status, _OFFLINE), time.monotonic() + _PATIENCE_SECONDS
+        while self.link.open and not sent.rc and time.monotonic() < deadline:
             if sent.is_published():
                 self._client.disconnect()
                 return
-            if self._exchange(0.05) != MQTTErrorCode.MQTT_ERR_SUCCESS:
-                return
+            self.link.poll(0.02)
 
-    def _exchange(self, timeout: float) -> MQTTErrorCode:
-        """paho's own `loop` reads one packet for each `select`, and wakes itself to acknowledge it."""
-        client = self._client
-        if (connection := client.socket()) is None:
-            return MQTTErrorCode.MQTT_ERR_NO_CONN
-        select.select(
-            [connection], [connection] if client.want_write() else [], [], 0 if client.has_unread else timeout
-        )
-        deadline, self._heard = time.monotonic() + timeout, True
-        while self._heard and time.monotonic() < deadline:
-            self._heard = False
-            if code := client.loop_read():
-                return code
-        return client.loop_write() or client.loop_misc()
+    def _catch_up(self) -> None:
+        memory, topics = self._memory, self._topics
+        if self._greeted != self.link.subscriptions:
+            log.info("Subscribed to %s at %s", topics.all_frames, self._address)
+            # A broker that has restarted may have lost what it retained.
+            self._greeted, self._published = self.link.subscriptions, None
+            self._publish(topics.status, _ONLINE)
+        if waiting := memory.undelivered.difference(self._on_the_way.values()):
+            events = [event for event in memory.events.values() if event.id in waiting]
+            for event in events[: max(_MOST_ON_THE_WAY - len(self._on_the_way), 0)]:
+                sent = self._client.publish(topics.events, msgspec.json.encode(event), qos=1)
+                self._on_the_way[sent.mid] = event.id
+        estimate = memory.estimate
+        if estimate and estimate is not self._published and topics.estimate not in self._on_the_way.values():
+            self._on_the_way[self._publish(topics.estimate, estimate.to_json()).mid] = topics.estimate
+            self._published = estimate
 
-    def _failed(self, kind: str, message: str) -> None:
-        self._open = self.subscribed = False
-        self._throttle.warn(kind, f"{message}; retrying")
-        self._retry_at = time.monotonic() + self._retry_delay
-        self._retry_delay = min(2 * self._retry_delay, _SLOWEST_RETRY)
+    def _publish(self, topic: str, document: str) -> MQTTMessageInfo:
+        return self._client.publish(topic, document, qos=1, retain=True)
 
-    def _connected(self, client: Client, _data: Any, _flags: Any, reason: ReasonCode, _more: Any) -> None:
-        if reason.is_failure:
-            self._throttle.warn(
-                "refused", f"The MQTT broker at {self._name} refuses the connection: {reason}"
-            )
-        else:
-            client.subscribe(self._topics.all_frames, qos=1)
-
-    def _subscribed(
-        self, client: Client, _data: Any, _id: int, reasons: list[ReasonCode], _more: Any
-    ) -> None:
-        topic = self._topics.all_frames
-        if reasons[0].is_failure:
-            self._throttle.warn("denied", f"The MQTT broker at {self._name} denies a subscription to {topic}")
-            client.disconnect()
-            return
-        log.info("Subscribed to %s at %s", topic, self._name)
-        self.subscribed, self._retry_delay = True, _FIRST_RETRY
-        client.publish(self._topics.status, _ONLINE, qos=1, retain=True)
-        if self._estimate:
-            self.publish_estimate(self._estimate)
-
-    def _received(self, _client: Client, _data: Any, message: MQTTMessage) -> None:
-        self._heard = True
-        try:
-            topic = message.topic
-        except UnicodeDecodeError:  # a broker should have refused it
-            topic = ""
-        self._on_message(topic, bytes(message.payload))
+    def _acknowledged(self, _client: Client, _data: Any, number: int, _reason: Any, _more: Any) -> None:
+        self._memory.undelivered.discard(self._on_the_way.pop(number, ""))

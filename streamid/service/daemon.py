@@ -1,34 +1,33 @@
-"""`streamid run`: wires the stages to the broker, the solver and HTTP."""
+"""`streamid run`: wires the stages to the broker, the solver, the disk and HTTP."""
 
 import logging
+import os
 import signal
 import threading
 import time
-from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 from http import HTTPStatus
 
-import msgspec
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
 
 from streamid.averaging.averager import compile_kernels
-from streamid.averaging.losses import losses
 from streamid.config.schema import Config
 from streamid.errors import InputError, listing
 from streamid.estimate import Event
-from streamid.ingest.frames import RejectedError
-from streamid.ingest.inbox import Inbox
 from streamid.ingest.topics import Topics
+from streamid.logs import Throttle
 from streamid.outputs.http import Response, Routes, Server
 from streamid.outputs.metrics import Activity, families
 from streamid.outputs.table import printable
-from streamid.pipeline import Pipeline
 from streamid.service.broker import Broker
 from streamid.service.gpu_check import check_gpu
-from streamid.service.solver import Answer, Solver
-from streamid.service.throttle import Throttle
-from streamid.tracking.journal import MOST_EVENTS
+from streamid.service.intake import Intake
+from streamid.service.requests import Answer
+from streamid.service.solver import Solver
+from streamid.service.systemd import notify
+from streamid.storage.keeper import Keeper
+from streamid.storage.memory import Memory
 
 log = logging.getLogger(__name__)
 
@@ -39,14 +38,19 @@ _STALLED_SECONDS = 120
 
 def serve(config: Config, origin: str) -> None:
     """Run until SIGTERM or SIGINT."""
+    signals = signal.SIGTERM, signal.SIGINT
+    for number in signals:  # compiling can take a while, and until it is done there is nothing to save
+        signal.signal(number, lambda *_: os._exit(0))
     check_gpu(config)
     daemon = Daemon(config)
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: daemon.stop())
     try:
         server = Server(config.http.address, daemon.routes())
     except OSError as error:
         raise InputError(f"{origin}: http.listen: cannot listen on {config.http.listen}: {error}") from None
+    compile_kernels()  # before subscribing: brokers hold less than a second of frames
+    daemon.resume()
+    for number in signals:
+        signal.signal(number, lambda *_: daemon.stop())
     with server.running():
         log.info("Serving HTTP on %s, port %d", *server.server_address[:2])
         daemon.run()
@@ -57,100 +61,109 @@ class Daemon:
     """One thread does all the work but the solving. HTTP's threads only read."""
 
     def __init__(self, config: Config) -> None:
-        self._config = config
-        topics = Topics(config)
-        self._inbox = Inbox(topics, config.feeder.phases)
-        self._pipeline = Pipeline(config)
-        self._broker = Broker(config.mqtt, topics, self._receive)
+        """Raises InputError for credentials or a state that cannot be used."""
+        self._config, topics = config, Topics(config)
+        self._intake = Intake(config, topics)
+        self._memory = memory = Memory(self._intake.pipeline.window)
+        self._broker = Broker(config.mqtt, topics, memory, self._intake.receive)
+        self._keeper = Keeper(config, memory)
+        self._keeper.restore()
+        if memory.estimate and not set(memory.estimate.buses) <= set(config.bus_names):
+            memory.estimate = None
         self._activity = Activity()
         self._throttle = Throttle(log)
-        self._announced: deque[str] = deque(maxlen=MOST_EVENTS)
         self._counting = threading.Lock()
-        """Held while frames move from one counter to another, so that each scrape adds up."""
+        """Held while frames move between counters and to the disk, so that a scrape adds up, and is saved."""
         self._last_tick = time.monotonic()
         self._stopping = False
 
+    def resume(self) -> None:
+        self._intake.resume(self._memory.open_frames)
+        self._memory.open_frames = {}
+        self._activity.estimate = self._memory.estimate
+
     def run(self) -> None:
+        intake, fed = self._intake, 0.0
         with closing(Solver(self._config)) as solver, closing(self._broker):
-            compile_kernels()  # before subscribing: brokers hold less than a second of frames
+            notify("READY=1")
             while not self._stopping:
-                self._last_tick = time.monotonic()
-                deadline = self._last_tick + _TICK_SECONDS
-                while time.monotonic() < deadline and self._inbox.waiting < _MOST_WAITING_FRAMES:
+                with self._counting:
+                    intake.average()
+                    self._tend(solver)
+                    self._keeper.save()
+                    self._observe(solver)
+                self._last_tick = now = time.monotonic()
+                if now > fed + 1:
+                    notify("WATCHDOG=1")
+                    fed = now
+                while time.monotonic() < now + _TICK_SECONDS and intake.inbox.waiting < _MOST_WAITING_FRAMES:
                     self._broker.poll(_TICK_SECONDS)
-                self._activity.subscribed = self._broker.subscribed
-                if self._inbox.waiting:
-                    self._average()
-                self._tend(solver)
+            notify("STOPPING=1")
+        with self._counting, closing(self._keeper):
+            intake.average()
+            self._memory.open_frames = intake.open_frames()
+            self._keeper.save(last=True)
 
     def stop(self) -> None:
         self._stopping = True
 
-    def _receive(self, topic: str, payload: bytes) -> None:
-        try:
-            self._inbox.put(topic, payload)
-        except RejectedError as error:
-            self._throttle.warn(
-                error.cause, f"Rejected a message on {topic[:300]!r} ({error.cause}): {error}"
-            )
-
-    def _average(self) -> None:
-        averager = self._pipeline.averager
-        dropped, absences = averager.dropped.copy(), averager.absences.copy()
-        with self._counting:
-            self._pipeline.add(self._inbox.take())
-        if (data_time := averager.time) is not None:
-            self._activity.lag_seconds = time.time() - data_time
-        for cause, text in losses(
-            averager.dropped - dropped, averager.absences - absences, self._config.bus_names
-        ):
-            self._throttle.warn(cause, text)
-
     def _tend(self, solver: Solver) -> None:
-        with self._counting:
-            pipeline = self._pipeline
-            if answer := solver.collect():
-                self._announce(answer.events)
-                if answer.estimate or answer.failure:
-                    self._publish(answer)
-                if answer.repeat:
-                    pipeline.unchecked = pipeline.estimate_due = True
-            if pipeline.unchecked and not solver.busy:
-                solver.begin(pipeline.window, estimate=pipeline.estimate_due)
-                pipeline.unchecked = pipeline.estimate_due = False
-            self._activity.solving, self._activity.gpu_failures = solver.busy, solver.gpu_failures
+        pipeline, memory = self._intake.pipeline, self._memory
+        if answer := solver.collect():
+            self._announce(answer.events)
+            if answer.estimate or answer.failure:
+                self._publish(answer)
+            if answer.checked is None:
+                pipeline.unchecked, pipeline.estimate_due = pipeline.unchecked or answer.repeat, True
+            else:
+                memory.checked = answer.checked
+        if pipeline.unchecked and not solver.busy:
+            solver.begin(memory, estimate=pipeline.estimate_due)
+            pipeline.unchecked = pipeline.estimate_due = False
 
     def _announce(self, events: Iterable[Event]) -> None:
-        # A solver that was replaced goes through the window again, and finds the same events.
-        for event in (event for event in events if event.id not in self._announced):
-            self._announced.append(event.id)
+        for event in (event for event in events if event.id not in self._memory.events):
+            self._memory.note(event)
             self._activity.events[event.kind] += 1
             self._throttle.warn(event.kind, printable(f"{event.kind}: {event.message}"))
-            self._broker.publish_event(msgspec.json.encode(event).decode())
 
     def _publish(self, answer: Answer) -> None:
         activity, estimate = self._activity, answer.estimate
+        last = activity.estimate if activity.solves > activity.failed_solves else None
         activity.solves += 1
         if estimate is None:
             activity.failed_solves += 1
             self._throttle.warn("solve", f"A solve failed, and the last estimate stands: {answer.failure}")
             return
-        if activity.estimate is None or activity.estimate.verdict != estimate.verdict:
+        if last is None or last.verdict != estimate.verdict:
             codes = "".join(f", {reason.code}" for reason in estimate.reasons)
             log.info("The verdict is %s%s, from %d samples", estimate.verdict, codes, estimate.window.samples)
-        if activity.estimate is None or activity.estimate.solve.backend != estimate.solve.backend:
+        if last is None or last.solve.backend != estimate.solve.backend:
             log.info("The estimate was made on the %s", estimate.solve.backend.upper())
         # The figures in a message move with each estimate, and only a new subject is news.
-        known = {(note.code, note.subject) for note in activity.estimate.notes} if activity.estimate else ()
+        known = {(note.code, note.subject) for note in last.notes} if last else ()
         if news := [note.message for note in estimate.notes if (note.code, note.subject) not in known]:
             self._throttle.warn("notes", printable(listing(news)))
-        activity.estimate, activity.solve_seconds = estimate, answer.seconds
-        self._broker.publish_estimate(estimate.to_json())
+        activity.estimate = self._memory.estimate = estimate
+        activity.solve_seconds = answer.seconds
+
+    def _observe(self, solver: Solver) -> None:
+        activity, keeper, link = self._activity, self._keeper, self._broker.link
+        activity.subscribed, activity.subscriptions = link.subscribed, link.subscriptions
+        activity.lag_seconds, activity.undelivered_events = (
+            self._intake.lag_seconds,
+            len(self._memory.undelivered),
+        )
+        activity.solving, activity.gpu_failures = solver.busy, solver.gpu_failures
+        activity.solver_restarts, activity.skipped_samples = solver.restarts, solver.skipped_samples
+        activity.saving, activity.state_failures = not keeper.failing, keeper.failures
+        activity.unsaved_samples = keeper.unsaved_samples
 
     def collect(self) -> Iterator[Metric]:
         """As a Prometheus collector."""
+        intake, self._activity.damaged_files = self._intake, self._keeper.directory.damaged_files()
         with self._counting:
-            return iter(families(self._inbox, self._pipeline, self._activity, self._config.bus_names))
+            return iter(families(intake.inbox, intake.pipeline, self._activity, self._config.bus_names))
 
     def routes(self) -> Routes:
         registry = CollectorRegistry()
@@ -160,7 +173,7 @@ class Daemon:
         return {
             "/metrics": lambda: Response(HTTPStatus.OK, generate_latest(registry), exposition),
             "/healthz": lambda: _probe(time.monotonic() - self._last_tick < _STALLED_SECONDS, "stalled"),
-            "/readyz": lambda: _probe(self._broker.subscribed, "not subscribed at the MQTT broker"),
+            "/readyz": lambda: _probe(self._activity.subscribed, "not subscribed at the MQTT broker"),
             "/estimate": self._estimate_response,
         }
 

@@ -1,5 +1,6 @@
 """The daemon's side of the solver's process. Nothing here waits for that process, or fails with it."""
 
+import logging
 import pickle
 import signal
 import subprocess
@@ -7,42 +8,47 @@ import sys
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from typing import NamedTuple
+from pathlib import Path
 
+import numpy as np
 from msgspec.structs import replace
 
 from streamid.config.schema import Config
-from streamid.estimate import Estimate, Event
-from streamid.window.rolling import Window
+from streamid.logs import Throttle
+from streamid.service.requests import Answer, Past, Request
+from streamid.storage.memory import Memory
 
+log = logging.getLogger(__name__)
 
-class Answer(NamedTuple):
-    estimate: Estimate | None = None
-    """None without a failure, if none was due."""
-    seconds: float = 0.0
-    failure: str = ""
-    events: tuple[Event, ...] = ()
-    on_gpu: bool = False
-    """Where the next solve will run."""
-    gpu_failures: int = 0
-    """In the life of the process."""
-    repeat: bool = False
-    """Whether a failed solve is worth another try at once."""
+_LONGEST_LIMIT = 4 * 3600
+_BETWEEN_STARTS = 5
+"""Seconds, so that a process that cannot start does not take a core."""
 
 
 class Solver:
-    """One solve at a time. A process that has died, or overrun `limit_seconds`, is replaced."""
+    """One solve at a time. A process that dies, hangs or overruns is replaced.
 
-    def __init__(self, config: Config, limit_seconds: float = 900) -> None:
-        self._config, self._limit = config, limit_seconds
+    It hangs if it uses no CPU for `idle_seconds`. `limit_seconds` doubles with each overrun, in case the
+    machine is just slow.
+    """
+
+    def __init__(self, config: Config, limit_seconds: float = 900, idle_seconds: float = 20) -> None:
+        self._config, self._limit, self._idle = config, limit_seconds, idle_seconds
         self._thread = ThreadPoolExecutor(1, "solver")
+        self._throttle = Throttle(log)
         self._answer: Future[Answer] | None = None
-        self._deadline = 0.0
-        self._sent = 0
-        """How many of the window's samples the process has been given."""
+        self._began = self._looked = 0.0
+        self._cpu_ticks: str | None = None
+        self._still = 0
+        """Looks in a row at which those had not moved."""
+        self._sent: int | None = None
+        """The number of the first sample that this process has not been given."""
         self._latest: Answer | None = None
         """From this process."""
         self._earlier_gpu_failures = 0
+        self.restarts = 0
+        self.skipped_samples = 0
+        """Those that left the window before they could be checked."""
         self._start_process()
 
     @property
@@ -57,31 +63,55 @@ class Solver:
     def gpu_failures(self) -> int:
         return self._earlier_gpu_failures + (latest.gpu_failures if (latest := self._latest) else 0)
 
-    def begin(self, window: Window, *, estimate: bool = True) -> None:
+    def begin(self, memory: Memory, *, estimate: bool = True) -> None:
         """Have the new samples checked, and an estimate made if that is asked for or they bring events."""
         if self._process.poll() is not None:
-            self._end_process()
-            self._start_process()
-        requests = [*([] if self._latest else [self._config]), (window.since(self._sent), estimate)]
-        self._sent = window.total
-        self._deadline = time.monotonic() + self._limit
+            self._replace_process()
+        window, past = memory.window, None
+        first = max(memory.checked, window.oldest)
+        self.skipped_samples += max(first - max(memory.checked, self._sent or 0), 0)
+        if self._sent is None:
+            past = Past(
+                window[np.arange(window.oldest, first)], tuple(memory.events.values()), memory.estimate
+            )
+        requests = [*([] if self._latest else [self._config]), Request(window.since(first), estimate, past)]
+        self._sent, self._cpu_ticks = window.total, None
+        self._began = self._looked = time.monotonic()
         self._answer = self._thread.submit(self._exchange, requests)
 
     def collect(self) -> Answer | None:
         """The answer, once, when there is one."""
         if self._answer is None:
+            if self._process.poll() is not None and time.monotonic() > self._started + _BETWEEN_STARTS:
+                self._replace_process()
             return None
         if self._answer.done():
             answer = self._answer.result()
-        elif time.monotonic() > self._deadline:
+        elif failure := self._overdue():
             self._end_process()
-            answer = Answer(failure=f"it took more than {self._limit:g} s")
+            answer = Answer(failure=failure)
         else:
             return None
         self._answer = None
-        if self._process.poll() is not None and self._latest and self._latest.on_gpu:
+        if answer.checked is None and self._latest and self._latest.on_gpu:
             return self._without_gpu(answer)
         return answer
+
+    def close(self) -> None:
+        self._end_process()
+        self._thread.shutdown()
+
+    def _overdue(self) -> str | None:
+        now, limit = time.monotonic(), self._limit
+        if now > self._began + limit:
+            self._limit = min(2 * limit, _LONGEST_LIMIT)
+            return f"it took more than {limit:g} s"
+        if now > self._looked + self._idle / 4:
+            before, self._cpu_ticks, self._looked = self._cpu_ticks, _cpu_ticks(self.pid), now
+            self._still = self._still + 1 if before and before == self._cpu_ticks else 0
+            if self._still == 4:
+                return f"it hung, and did no work for {self._idle:g} s"
+        return None
 
     def _without_gpu(self, answer: Answer) -> Answer:
         """A driver that crashes or hangs takes the process with it, and would take the next one too."""
@@ -89,10 +119,6 @@ class Solver:
         self._earlier_gpu_failures += 1
         failure = f"{answer.failure}, on the GPU; the CPU takes over until a restart"
         return answer._replace(failure=failure, repeat=True)
-
-    def close(self) -> None:
-        self._end_process()
-        self._thread.shutdown()
 
     def _start_process(self) -> None:
         # Ctrl-C reaches the whole group. The child inherits this mask, and leaves the stopping to us.
@@ -102,7 +128,16 @@ class Solver:
             self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        self._sent, self._earlier_gpu_failures, self._latest = 0, self.gpu_failures, None
+        self._started = time.monotonic()
+        self._sent, self._earlier_gpu_failures, self._latest = None, self.gpu_failures, None
+
+    def _replace_process(self) -> None:
+        self._throttle.warn(
+            "replaced", f"The solver's process ended with status {self._process.poll()}, and is replaced"
+        )
+        self._end_process()
+        self._start_process()
+        self.restarts += 1
 
     def _end_process(self) -> None:
         self._process.kill()
@@ -125,4 +160,12 @@ class Solver:
         except (OSError, EOFError, pickle.UnpicklingError):
             process.kill()
             return Answer(failure=f"the solver's process ended with status {process.wait()}")
-        return answer
+        return answer._replace(checked=self._sent)
+
+
+def _cpu_ticks(pid: int) -> str | None:
+    """Its user and system time. None where there is no /proc."""
+    try:
+        return " ".join(Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13])
+    except OSError:
+        return None

@@ -5,9 +5,11 @@ It keeps its own copy of the window, so that the daemon sends only the new sampl
 linear algebra. It checks every sample, and estimates when that is due or something has happened.
 """
 
+import ctypes
 import logging
 import os
 import pickle
+import signal
 import sys
 import time
 import traceback
@@ -21,10 +23,12 @@ from streamid.backend import Backend
 from streamid.config.schema import Config
 from streamid.errors import InputError
 from streamid.logs import log_to_standard_error
-from streamid.service.solver import Answer
+from streamid.service.requests import Answer, Request
 from streamid.tracking.watch import Watch
 
 log = logging.getLogger("streamid.service.worker")
+
+_PR_SET_PDEATHSIG = 1
 
 
 def _serve(requests: IO[bytes], answers: IO[bytes]) -> None:
@@ -37,15 +41,17 @@ def _serve(requests: IO[bytes], answers: IO[bytes]) -> None:
         answer = answer._replace(on_gpu=backend.device is not CPU, gpu_failures=backend.failures)
         pickle.dump(answer, answers, pickle.HIGHEST_PROTOCOL)
         answers.flush()
-        samples, due = pickle.load(requests)
+        request: Request = pickle.load(requests)
         try:
-            events = tuple(watch.add(samples))
+            if request.past:
+                watch.recall(*request.past)
+            events = tuple(watch.add(request.samples))
         except Exception:  # the same samples would only fail again
             watch = Watch(config, backend)
             answer = Answer(failure=f"the model starts afresh\n{traceback.format_exc().strip()}")
         else:
-            answer = (_estimate(watch) if due or events else Answer())._replace(events=events)
-        del samples  # the first request can hold a whole window
+            answer = (_estimate(watch) if request.estimate or events else Answer())._replace(events=events)
+        del request  # the first request can hold a whole window
 
 
 def _cores() -> int:
@@ -76,6 +82,8 @@ if __name__ == "__main__":
     # Anything that a library prints must not land among the answers.
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
+    if sys.platform == "linux":  # or a long solve would outlive a daemon that was killed
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
     log_to_standard_error()
     os.nice(5)  # frames cannot wait, and estimates can
     with suppress(EOFError, pickle.UnpicklingError, BrokenPipeError), answers:

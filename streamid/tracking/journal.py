@@ -2,6 +2,7 @@
 
 import hashlib
 from collections import deque
+from collections.abc import Iterable
 from datetime import UTC, datetime
 
 from streamid.estimate import Event, EventKind
@@ -42,6 +43,10 @@ class Journal:
         if all(event.id != other.id for other in self._events):
             self._events.append(event)
             self._unread.append(event)
+
+    def replace(self, events: Iterable[Event]) -> None:
+        """With those that have been reported already."""
+        self._events, self._unread = deque(events, maxlen=MOST_EVENTS), []
 
     def since(self, start: datetime) -> tuple[Event, ...]:
         return tuple(event for event in self._events if event.detected > start)

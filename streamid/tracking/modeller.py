@@ -28,6 +28,8 @@ class Modeller:
         self, config: Config, backend: Backend, states: States, loose: Callable[[], Flags | None]
     ) -> None:
         self._config, self._backend, self._states, self._loose = config, backend, states, loose
+        self.suggested: Network | None = None
+        """A start for the first estimate."""
         self._starts: dict[State, Network] = {}
         self._basis: tuple[object, Outcome] | None = None
 
@@ -42,7 +44,8 @@ class Modeller:
 
     def _estimate(self, state: State, history: History, config: Config, device: Device) -> Outcome:
         anchor = next(other for other in self._states.kin(state) if other.switches == history.anchor.switches)
-        start = self._starts.pop(anchor, None) or anchor.network  # a failure leaves no start behind
+        # A failure leaves no start behind.
+        start, self.suggested = self._starts.pop(anchor, None) or anchor.network or self.suggested, None
         outcome = estimate(history, config, start, device)
         self._starts = {anchor: outcome.network}
         certain = all(reason.code in _NOT_OF_TOPOLOGY for reason in outcome.estimate.reasons)

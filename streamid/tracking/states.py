@@ -42,6 +42,8 @@ class State:
     """The model before it, and when it began, until the difference has been reported."""
     labels: dict[bytes, int] = field(default_factory=dict)
     """By the channels that were out."""
+    inherited: int | None = None
+    """The label of samples from before some bus was part of the model."""
     relic: "Relic | None" = None
 
 
@@ -114,7 +116,9 @@ class States:
                     source, size = state.relic, state.relic.levels.samples
                 blind = np.frombuffer(key, dtype=np.bool_).reshape(2, -1) if key else None
                 if size:
-                    sized.append((size, state, Epoch(source, state.switches, blind)))
+                    sized.append(
+                        (size, state, Epoch(source, state.switches, blind, label != state.inherited))
+                    )
                 elif key:
                     del state.labels[key]
         whole = [entry for entry in sized if entry[2].blind is None]

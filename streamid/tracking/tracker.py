@@ -11,6 +11,7 @@ from streamid.backend import Backend
 from streamid.config.schema import Config
 from streamid.estimation.estimator import Outcome
 from streamid.estimation.history import History
+from streamid.tracking.channels import covered
 from streamid.tracking.journal import Journal
 from streamid.tracking.runs import Run
 from streamid.tracking.scene import Scene
@@ -45,12 +46,26 @@ class Tracker:
     def estimate(self, history: History) -> Outcome:
         return self.scene.modeller.estimate(self.scene.state, history)
 
+    def inherit(self, samples: Samples) -> None:
+        """Before any other: the samples of a model that lacked some buses, as evidence for the rest."""
+        scene, blind = self.scene, np.tile(samples.count[0] == 0, (2, 1))
+        scene.state.inherited = scene.states.label(scene.state, blind)
+        scene.window.append(covered(samples, blind), scene.state.inherited)
+
     def unfounded_samples(self) -> Samples:
         """As they were sent: those since a change that has no name, or else all."""
         scene, run = self.scene, self._run
-        samples = scene.window[run.numbers] if run and run.announced else scene.window.since(0)
-        for bus in {repair.bus for repair in scene.faults.repairs}:
-            samples = scene.faults.as_sent(samples, bus)
+        return self._as_sent(scene.window[run.numbers] if run and run.announced else scene.window.since(0))
+
+    def settled_samples(self, but_last: int) -> Samples:
+        """As they were sent: those of the present state that all sensors have measured."""
+        scene = self.scene
+        numbers = scene.states.complete(scene.state)
+        return self._as_sent(scene.window[numbers[numbers < scene.window.total - but_last]])
+
+    def _as_sent(self, samples: Samples) -> Samples:
+        for bus in {repair.bus for repair in self.scene.faults.repairs}:
+            samples = self.scene.faults.as_sent(samples, bus)
         return samples
 
     @property

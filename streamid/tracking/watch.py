@@ -1,9 +1,12 @@
 """Samples in, events and estimates out: the stage that `run` and `identify` share after the averaging.
 
 A bus that is out when a first model has to be made cannot be covered for. It is then left out altogether,
-until it is back, and the model is the equivalent between the others.
+and the model is the equivalent between the others, until it has been back for long enough to join. That is
+also how a bus joins that has been added to the configuration.
 """
 
+from collections import deque
+from collections.abc import Iterable
 from dataclasses import replace
 from datetime import UTC, datetime
 
@@ -14,16 +17,19 @@ from streamid.averaging.samples import VOLTAGE, Samples
 from streamid.backend import Backend
 from streamid.config.schema import Config
 from streamid.errors import InputError, listing
-from streamid.estimate import Event, Reason, Span
+from streamid.estimate import Estimate, Event, Reason, Span
 from streamid.estimation.estimator import Outcome
+from streamid.estimation.network import Network
+from streamid.tracking.founding import SPARE_SAMPLES
 from streamid.tracking.journal import Journal
 from streamid.tracking.sensors import Attendance, fault_reason, report_fault
 from streamid.tracking.tracker import Tracker
 from streamid.window.rolling import Window
 
 _AT_ONCE = 100
-_REJOINING = 30
-"""Samples that a bus must be back for before the model starts again with it. It doubles each time."""
+_REJOINING = 3
+"""Samples that a bus must be back for, while there is no model yet. It doubles each time, as does the wait
+with a model."""
 _RESET_CLOCK = 0.01
 """A step in radians, against the other buses, that brings a clock back among them."""
 
@@ -38,7 +44,10 @@ class Watch:
         self._excluded: dict[int, str | None] = {}
         """With the fault of each that is not just silent."""
         self._back_for = np.zeros(len(config.buses), dtype=np.int64)
-        self._patience = _REJOINING
+        self._patience = 1
+        self._enough = len(config.buses) + SPARE_SAMPLES
+        self._recent: deque[Samples] = deque(maxlen=self._enough)
+        """The latest samples with all buses, while some are left out."""
         self._turn = np.zeros(len(config.buses))
 
     @property
@@ -48,7 +57,8 @@ class Watch:
     def add(self, samples: Samples) -> list[Event]:
         """Returns the events that these samples bring. They do not depend on how the samples are batched."""
         while len(samples):
-            usual = 0 if self._excluded else self._attendance.usual(samples[:_AT_ONCE])
+            quiet = self._attendance.silent[list(self._excluded)].all()
+            usual = self._attendance.usual(samples[:_AT_ONCE]) if quiet else 0
             if not usual:
                 self._journal.now = float(samples.span[0, 1])
                 self._attendance.note(samples[:1])
@@ -57,6 +67,19 @@ class Watch:
             samples = samples[self._tracker.add(samples[: usual or 1].among(self._kept), silent) :]
             self._exclude(self._tracker.scene.unusable)
         return self._journal.take()
+
+    def recall(self, samples: Samples, events: Iterable[Event], last: Estimate | None) -> None:
+        """Go through samples that have been checked before. What was reported of them then stands."""
+        self.add(samples)
+        self._journal.replace(events)
+        if last and last.solve.method == "map" and last.solve.solver == "newton":
+            self._warm_start_from(last)
+
+    def _warm_start_from(self, last: Estimate) -> None:
+        scene = self._tracker.scene
+        if set(last.buses) == set(scene.buses):
+            order = [last.buses.index(name) for name in scene.buses]
+            scene.modeller.suggested = Network.of_matrix(last.admittance.to_array()[np.ix_(order, order)])
 
     def has_evidence(self) -> bool:
         """Whether an estimate can be made, if need be without the buses that have not been heard yet."""
@@ -108,9 +131,12 @@ class Watch:
             if cause and bus not in old.scene.faults.outages:
                 report_fault(self._journal, names[self._kept[bus]], cause, float(recent.span[0, 0]))
         self._restart(self._kept[kept])
-        now, recent = self._journal.now, recent.among(kept)
-        while len(recent):
-            recent = recent[self._tracker.add(recent, np.zeros(len(kept), dtype=np.bool_)) :]
+        self._catch_up(recent.among(kept))
+
+    def _catch_up(self, samples: Samples) -> None:
+        now = self._journal.now
+        while len(samples):
+            samples = samples[self._tracker.add(samples, np.zeros(len(self._kept), dtype=np.bool_)) :]
         self._journal.now = now
 
     def _readmit(self, sample: Samples) -> None:
@@ -125,7 +151,7 @@ class Watch:
             waiting = cause == "clock_drift" and not (self._back_for[bus] or reset[bus])
             self._back_for[bus] = (self._back_for[bus] + 1) * (present[bus] and not waiting)
         # Little is lost by starting again while there is no model yet.
-        needed = self._patience if self._tracker.scene.state.reference else self._patience // 10
+        needed = self._patience * (self._enough if self._tracker.scene.state.reference else _REJOINING)
         if back := [bus for bus in self._excluded if self._back_for[bus] >= needed]:
             for bus in back:
                 if self._excluded.pop(bus):
@@ -134,7 +160,15 @@ class Watch:
                         "sensor_recovered", sample.span[0, 0], f"Bus {name} is tried again.", bus=name
                     )
             self._patience, self._back_for[back] = 2 * self._patience, 0
-            self._restart(np.union1d(self._kept, back))
+            self._rejoin(back, list(self._recent)[1 - needed :])
+        self._recent.append(sample[np.arange(1)])
+
+    def _rejoin(self, buses: list[int], recent: list[Samples]) -> None:
+        earlier, kept = self._tracker.settled_samples(but_last=len(recent)), self._kept
+        self._restart(np.union1d(kept, buses))
+        if len(earlier):
+            self._tracker.inherit(earlier.spread(np.searchsorted(self._kept, kept), len(self._kept)))
+        self._catch_up(Samples.concatenate(recent).among(self._kept))
 
     def _restart(self, kept: Integers) -> None:
         self._kept, names = kept, self.config.bus_names

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamid.arrays import CPU, Device, Integers
-from streamid.averaging.samples import Samples
+from streamid.averaging.samples import VOLTAGE, Samples
 from streamid.config.schema import Config
 from streamid.window.blocks import Blocks
 from streamid.window.summary import Summary
@@ -46,11 +46,17 @@ class Window:
 
     @property
     def span(self) -> tuple[float, float] | None:
-        """The start of the oldest sample and the end of the newest."""
+        """The earliest start and the end of the newest sample. Clocks may have stepped back in between."""
         if not self.total:
             return None
-        oldest, newest = self.oldest % self.capacity, (self.total - 1) % self.capacity
-        return float(self._ring.span[oldest, 0]), float(self._ring.span[newest, 1])
+        span = self._ring.span
+        return float(span[: len(self), 0].min()), float(span[(self.total - 1) % self.capacity, 1])
+
+    def holds(self, sample: Samples) -> bool:
+        """Whether it has this very sample: the same minute, with the same noise."""
+        same = self._ring[np.flatnonzero(self._ring.span[: len(self), 0] == sample.span[0, 0])]
+        equal = np.isclose(same.phasor[:, VOLTAGE], sample.phasor[:, VOLTAGE], rtol=1e-10, atol=0)
+        return bool(np.any(np.all(equal | (same.count == 0) | (sample.count == 0), axis=1)))
 
     @property
     def oldest(self) -> int:

@@ -113,3 +113,45 @@ def test_bad_values_and_flagged_frames_are_left_out_and_bridged():
     averager, samples = run(frames)
     assert drops(averager) == {Drop.INVALID: [4, 0, 0], Drop.FLAGGED: [0, 2, 0]}
     assert (samples.frames.tolist(), samples.count.tolist()) == ([20], [[16, 18, 20]])
+
+
+def stepped(*stretches, pieces=1):
+    """Each is a length in seconds, and where it starts."""
+    frames = Frames.concatenate([feed(seconds, T0 + start) for seconds, start in stretches])
+    return run(*(take(frames, part) for part in np.array_split(np.arange(len(frames)), pieces)))
+
+
+@given(st.sampled_from([-1800, -T0]), st.integers(1, 40))
+def test_clocks_that_step_back_together_are_followed_after_two_minutes(step, pieces):
+    averager, samples = stepped((10, 0), (130, step), pieces=pieces)
+    assert (samples.span[:, 0] - T0).tolist() == [0, 2, 4, 6, 8, *range(step + 120, step + 128, 2)]
+    assert (samples.frames[:5].tolist(), averager.dropped[Drop.LATE].tolist()) == ([20] * 5, [1211] * 3)
+
+
+def test_old_frames_among_the_live_ones_are_only_late():
+    live, old = feed(200), feed(200, T0 - 1800)
+    mixed = take(
+        Frames.concatenate([live, old]), np.argsort(np.r_[live.time, live.time + 5], kind="stable")[:-200]
+    )
+    averager, samples = run(mixed)
+    assert (np.diff(samples.span[:, 0]).tolist(), drops(averager).keys()) == ([2] * 98, {Drop.LATE})
+
+
+@given(st.integers(0, 299))
+def test_a_stop_and_a_start_change_no_sample(at):
+    frames = feed(10)
+    first, before = run(take(frames, slice(at)))
+    pending = [first.open_frames(bus) for bus in range(3)]
+    bus = np.repeat(np.arange(3), [len(time) for time, _ in pending])
+    time, polar = map(np.concatenate, zip(*pending, strict=True))
+    restored = take(Frames(time, bus, polar, 0 * bus, np.ones(len(bus))), np.argsort(time, kind="stable"))
+    second = Averager(CONFIG)
+    closed = [before, second.resume(before.span[-1, 1] if len(before) else None, restored)]
+    closed.append(second.add(take(frames, slice(max(at - 60, 0), None))))  # a broker may repeat some
+    np.testing.assert_array_equal(Samples.concatenate(closed).phasor, run(frames)[1].phasor)
+    assert second.received + second.restored == second.used + second.pending + second.dropped.sum()
+
+
+def test_a_leap_second_costs_that_second():
+    averager, samples = stepped((5, 0), (5, 4))
+    assert (samples.frames.tolist(), drops(averager)) == ([20] * 3, {Drop.DUPLICATE: [10] * 3})

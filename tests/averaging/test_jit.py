@@ -32,6 +32,13 @@ def test_a_read_only_install_compiles_once(start):
     assert [start(), start()] == ["compiled", "loaded"]
 
 
+def test_a_damaged_cache_only_costs_a_compilation(start, tmp_path):
+    start()
+    for file in (tmp_path / "tmp").rglob("*.nb?"):
+        file.write_bytes(file.read_bytes()[:50])
+    assert [start(), start()] == ["compiled", "loaded"]
+
+
 def test_a_folder_that_others_can_write_is_not_used(start, tmp_path):
     (folder := tmp_path / f"tmp/streamid-kernels-{os.getuid()}").mkdir()
     folder.chmod(0o777)

@@ -1,21 +1,26 @@
 """The real daemon, behind a real broker."""
 
-import json
 import signal
-import time
-from contextlib import contextmanager
 
 import msgspec
 import numpy as np
-import psutil
 import pytest
-from paho.mqtt.client import Client
-from paho.mqtt.enums import CallbackAPIVersion
 
+from daemon_support import (
+    FEEDER,
+    ROOT_TOPIC,
+    has_ended,
+    listener,
+    send,
+    settings,
+    settled,
+    solver_of,
+    total,
+    wait_for_state,
+)
 from streamid.estimate import Estimate, Event
 from streamid_sim.changes import with_three_phases
 from streamid_sim.files import write_config, write_recording
-from streamid_sim.generated import generate_feeder
 from streamid_sim.messages import Format
 from streamid_sim.monitor import wait_until
 from streamid_sim.replay import replay
@@ -24,61 +29,6 @@ from streamid_sim.simulation import START, Simulation
 from streamid_sim.switching import transfer
 from streamid_sim.testbed import free_ports, running_daemon, running_testbed
 from support import STAND_IN_FOR_CUPY, command
-
-FEEDER = generate_feeder(5, 0)
-ROOT_TOPIC = "streamid/generated5"
-
-
-def settings(rate=50):
-    return Simulation(FEEDER, 0, frames_per_second=rate).settings() | {"estimator": {"every_minutes": 1}}
-
-
-def send(testbed, first, minutes, form=Format.PACKED):
-    simulation = Simulation(FEEDER, minutes, 0, 1e-4, int(testbed.config.frame_rate), START + 60 * first)
-    for _ in replay(simulation.frames(), testbed.config, None, form):
-        pass
-
-
-def settled(testbed):
-    wait_until(lambda: not testbed.monitor.metrics()["solving"], "the solver")
-    return testbed.monitor.estimate()
-
-
-def total(metrics, name):
-    return sum(value for series, value in metrics.items() if series.startswith(name))
-
-
-@contextmanager
-def listener(port):
-    """A client, and the last message that it has seen on each of the daemon's own topics."""
-    client, seen = Client(CallbackAPIVersion.VERSION2, f"listener{time.monotonic_ns()}"), {}
-    client.on_message = lambda _c, _d, message: seen.update({message.topic.split("/")[-1]: message})
-    client.connect("127.0.0.1", port)
-    client.subscribe(
-        [(f"{ROOT_TOPIC}/status", 1), (f"{ROOT_TOPIC}/estimate", 1), (f"{ROOT_TOPIC}/events", 1)]
-    )
-    client.loop_start()
-    try:
-        yield client, seen
-    finally:
-        client.disconnect()
-        client.loop_stop()
-
-
-def wait_for_state(seen, state):
-    wait_until(lambda: "status" in seen and json.loads(seen["status"].payload) == {"state": state}, state, 20)
-
-
-def solver_of(testbed):
-    (child,) = psutil.Process(testbed.daemon.pid).children()
-    return child
-
-
-def has_ended(process):
-    try:
-        return process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 @pytest.mark.parametrize(("form", "rate"), [(Format.PACKED, 50), (Format.ARRAY, 50), (Format.SINGLE, 2)])

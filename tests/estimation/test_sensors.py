@@ -136,3 +136,13 @@ def test_slope_and_information_of_the_factors_against_finite_differences():
         up, down = value(step), value(-step)
         assert (value(-step / 100) - value(step / 100)) * 25 == pytest.approx(slope @ step, abs=1e-3)
         assert (up + down) / 2 - value(0 * step) == pytest.approx(step @ information @ step, rel=0.05)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_scale_common_to_all_lines_is_known_from_the_classes_alone(seed):
+    """The data say nothing of it, so its information is a small difference of very large numbers."""
+    feeder = generate_feeder(12, 1)
+    point = Trial.of(Simulation(feeder, 2000, seed, instruments=Instruments(0.5))).outcome.model.point
+    scaling = np.column_stack([point.network.admittance.real, point.network.admittance.imag]).ravel()
+    ratio_variance = 0.005**2 / 3
+    assert scaling @ point.information @ scaling == pytest.approx(12 / (2 * ratio_variance), rel=0.02)

@@ -39,6 +39,7 @@ def decoded(*payloads):
         dumps([FRAME]),
         b"\xef\xbb\xbf \n" + dumps([FRAME]),
         dumps(FRAME | {"device": "ignored"}),
+        dumps(FRAME | {"x": json.loads("[" * 15 + "]" * 15), "y": '\\"' + "[" * 40}),
         dumps(FRAME | {"t": "2025-12-21T07:00:00.02Z"}),
         dumps(FRAME | {"t": "2025-12-21T08:00:00.020+01:00"}),
         dumps(FRAME | {"t": "2025-12-21 07:00:00.020000000"}),
@@ -50,6 +51,36 @@ def test_every_format_gives_the_same_frame(payload):
     assert frames.time.tolist() == [1766300400.02]
     assert frames.polar.tolist() == [VALUES]
     assert frames.status.tolist() == [0]
+
+
+def test_a_leap_second_repeats_the_one_before():
+    assert decoded(dumps(FRAME | {"t": "2016-12-31T23:59:60.5Z"})).time.tolist() == [1483228799.5]
+
+
+FINITE = st.floats(allow_nan=False, allow_infinity=False)
+
+
+@given(st.lists(st.tuples(*[FINITE] * 5, st.integers(0, 0xFFFF)), min_size=1, max_size=8))
+def test_any_frames_come_out_of_each_format_as_they_went_in(sent):
+    objects = [{"t": row[0], "v": row[1:3], "i": row[3:5], "stat": row[5]} for row in sent]
+    table = np.array(sent, dtype=float)
+    batch = packed.encode(table[:, 0], table[:, 1:5], table[:, 5].astype(int))
+    for frames in (decoded(*map(dumps, objects)), decoded(dumps(objects)), decoded(batch)):
+        np.testing.assert_array_equal(np.column_stack([frames.time, frames.polar, frames.status]), table)
+
+
+@given(
+    st.recursive(
+        st.none() | FINITE | st.text(),
+        lambda inner: st.lists(inner) | st.dictionaries(st.sampled_from("tvi"), inner),
+    ).map(dumps)
+    | st.binary()
+)
+def test_any_payload_gives_frames_or_is_counted(payload):
+    inbox = Inbox(TOPICS, 1)
+    with suppress(RejectedError):
+        inbox.put(TOPIC, payload)
+    assert (len(inbox.take()) > 0) + inbox.rejected.total() == 1
 
 
 def test_the_encoder_writes_the_documented_layout():
@@ -85,6 +116,7 @@ def test_a_bad_frame_does_not_take_its_array_with_it():
         (b"[" * 200_000, Rejection.BAD_JSON),
         (b'{"x":' * 200_000, Rejection.BAD_JSON),
         (b'{"t": "\xff"}', Rejection.BAD_JSON),
+        (dumps(FRAME | {"x": json.loads("[" * 16 + "]" * 16)}), Rejection.BAD_JSON),
         (b"42", Rejection.BAD_FRAME),
         (dumps([0] * 100_000), Rejection.BAD_FRAME),
         (dumps({"t": 1, "v": [1, 2]}), Rejection.BAD_FRAME),

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from streamid.service.solver import Solver
+from streamid.storage.memory import Memory
 from streamid.window.rolling import Window
 from streamid_sim.generated import generate_feeder
 from streamid_sim.monitor import wait_until
@@ -26,17 +27,19 @@ def answer(solver):
     return answers[-1]
 
 
-def solve(solver, window):
-    solver.begin(window)
-    return answer(solver)
+def solve(solver, memory):
+    solver.begin(memory)
+    found = answer(solver)
+    memory.checked = found.checked or memory.checked
+    return found
 
 
 def test_a_window_sent_in_parts_gives_the_estimate_of_the_whole(trial):
-    window, samples = Window(120, 6), trial.window.since(0)
+    memory, samples = Memory(Window(120, 6)), trial.window.since(0)
     with closing(Solver(trial.config)) as solver:
         for part in (samples[:50], samples[50:]):
-            window.append(part)
-            found = solve(solver, window).estimate
+            memory.window.append(part)
+            found = solve(solver, memory).estimate
     assert found.window == trial.outcome.estimate.window
     np.testing.assert_allclose(found.admittance.b, trial.outcome.estimate.admittance.b, rtol=1e-6)
 
@@ -44,16 +47,33 @@ def test_a_window_sent_in_parts_gives_the_estimate_of_the_whole(trial):
 def test_a_process_that_dies_is_replaced_and_given_the_whole_window(trial):
     with closing(Solver(trial.config)) as solver:
         os.kill(solver.pid, signal.SIGSTOP)
-        solver.begin(trial.window)
+        solver.begin(Memory(trial.window))
         os.kill(solver.pid, signal.SIGKILL)
         assert answer(solver).failure == "the solver's process ended with status -9"
-        assert solve(solver, trial.window).estimate.window.samples == 120
+        assert solve(solver, Memory(trial.window, checked=100)).estimate.window.samples == 120
+        assert solver.restarts == 1
 
 
-def test_a_process_that_hangs_is_ended(trial):
-    with closing(Solver(trial.config, limit_seconds=0.2)) as solver:
+def test_samples_that_leave_the_window_unchecked_are_counted(trial):
+    memory, samples = Memory(Window(30, 6)), trial.window.since(0)
+    with closing(Solver(trial.config)) as solver:
+        for part in (samples[:20], samples[20:70], samples[70:80]):
+            memory.window.append(part)
+            solve(solver, memory)
+    assert solver.skipped_samples == 20
+
+
+@pytest.mark.parametrize(
+    ("limit", "failure"),
+    [
+        ({"limit_seconds": 0.2}, "it took more than 0.2 s"),
+        ({"idle_seconds": 0.2}, "it hung, and did no work for 0.2 s"),
+    ],
+)
+def test_a_process_that_hangs_is_ended(trial, limit, failure):
+    with closing(Solver(trial.config, **limit)) as solver:
         os.kill(pid := solver.pid, signal.SIGSTOP)
-        assert solve(solver, trial.window).failure == "it took more than 0.2 s"
+        assert solve(solver, Memory(trial.window)).failure == failure
         with pytest.raises(ProcessLookupError):
             os.kill(pid, 0)
 
@@ -63,6 +83,6 @@ def test_an_error_in_a_solve_is_an_answer(trial):
     samples.phasor[:] = np.nan
     window.append(samples)
     with closing(Solver(trial.config)) as solver:
-        failed = solve(solver, window)
+        failed = solve(solver, Memory(window))
     assert failed.estimate is None
     assert "Traceback" in failed.failure

@@ -7,6 +7,7 @@ from streamid_sim.faults import BadData, SensorFault
 from streamid_sim.generated import generate_feeder
 from streamid_sim.instruments import Instruments
 from streamid_sim.simulation import Simulation
+from streamid_sim.switching import transfer
 from streamid_sim.trials import Trial
 from support import assert_right, codes, happenings
 
@@ -114,3 +115,15 @@ def test_a_bus_that_was_never_heard_does_not_stop_the_model(minutes):
 def test_a_bus_that_comes_late_joins_the_model():
     trial = faulty("silent", 0, 100)
     assert (trial.score.exact, trial.outcome.estimate.buses) == (True, FEEDER.buses)
+
+
+@pytest.mark.parametrize("changed", [False, True])
+def test_a_bus_that_joins_late_finds_the_past_kept_if_it_still_applies(changed):
+    feeder = generate_feeder(14, 2)
+    absent = BadData(faults=(SensorFault("silent", "n5", 0, 1500),))
+    switchings = transfer(feeder, 1535, 0) if changed else ()
+    trial = Trial.of(Simulation(feeder, 1650 if changed else 1560, bad_data=absent, switchings=switchings))
+    assert (trial.score.exact, trial.estimate.verdict, len(trial.estimate.buses)) == (True, "good", 14)
+    if not changed:
+        assert trial.estimate.window.samples > 1540
+        assert trial.score.error < Trial.of(Simulation(feeder, 60)).score.error / 3

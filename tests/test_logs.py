@@ -1,6 +1,6 @@
 import logging
 
-from streamid.service.throttle import QUIET_SECONDS, Throttle
+from streamid.logs import QUIET_SECONDS, Throttle
 
 
 def test_each_kind_is_logged_once_in_a_while_with_a_count_of_the_rest(caplog):

@@ -1,0 +1,132 @@
+"""`streamid check`: tries all that `run` needs, even beside a running daemon, and changes nothing."""
+
+import os
+import secrets
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from rich.console import Console
+
+from streamid.config.schema import Config
+from streamid.errors import InputError
+from streamid.ingest.frames import RejectedError
+from streamid.ingest.inbox import Inbox
+from streamid.ingest.survey import Device, survey
+from streamid.ingest.topics import Topics
+from streamid.outputs.table import printable, table
+from streamid.service.client import CONNECT_SECONDS, MqttClient
+from streamid.service.gpu_check import check_gpu
+from streamid.service.link import Link
+from streamid.storage.database import DamagedError, scalar, transaction
+from streamid.storage.directory import StateDirectory
+
+_MOST_FRAMES = 5_000_000
+_MOST_REJECTIONS = 10
+_CLOSE_SECONDS = 60
+
+
+class _Finding(NamedTuple):
+    passed: bool
+    text: str
+
+
+def check(config: Config, origin: str, seconds: float, console: Console) -> bool:
+    """Whether all is well. Raises InputError for what would keep the daemon from starting."""
+    check_gpu(config)
+    listener = _Listener(config)
+    findings = [_Finding(True, f"{origin}: valid, with {len(config.buses)} buses."), _state(config)]
+    findings += listener.listen(seconds)
+    for finding in findings:
+        console.print(printable(finding.text), style=None if finding.passed else "bold red")
+    if not listener.subscribed:
+        return False
+
+    devices = listener.devices()
+    headings = "Bus", "Frames", "Rate (1/s)", "Clock offset (s)", "V", "A", ""
+    console.print(table(headings, map(_cells, config.bus_names, devices), names=1))
+    offsets = [device.offset for device in devices if not np.isnan(device.offset)]
+    if offsets and abs(usual := float(np.median(offsets))) > _CLOSE_SECONDS:
+        console.print(f"Most clocks are {usual:+,.0f} s from this machine's: a replay, or one side is wrong.")
+    faulty = sum(bool(device.faults) for device in devices)
+    console.print(f"{faulty} of {len(devices)} PMUs need attention." if faulty else "All PMUs look right.")
+    return not faulty and all(finding.passed for finding in findings)
+
+
+def _cells(name: str, device: Device) -> tuple[str, ...]:
+    figures = zip(device[1:5], (".1f", "+,.2f", ",.1f", ",.1f"), strict=True)
+    shown = ("" if np.isnan(value) else format(value, form) for value, form in figures)
+    return name, str(device.frames), *shown, "; ".join(device.faults) or "ok"
+
+
+def _state(config: Config) -> _Finding:
+    directory = StateDirectory(Path(config.state.directory or "state"))
+    nearest = next(path for path in (directory.path, *directory.path.parents) if os.access(path, os.F_OK))
+    if nearest.is_file():
+        raise InputError(f"state.directory: {directory.path} cannot be used: {nearest} is a file")
+    try:
+        if not directory.file.exists():
+            writable = os.access(nearest, os.W_OK)
+            return _Finding(
+                writable,
+                f"{directory.path}: no state yet{'' if writable else ', and this user cannot make one'}.",
+            )
+        with transaction(directory.file, config.feeder.name or "", write=False) as database:
+            return _Finding(
+                True, f"{directory.file}: {scalar(database, 'SELECT count(*) FROM samples')} samples."
+            )
+    except (OSError, DamagedError) as error:
+        return _Finding(False, f"{directory.file} cannot be read: {error}.")
+
+
+class _Listener:
+    """Under an identity of its own, so that the daemon keeps its session."""
+
+    def __init__(self, config: Config) -> None:
+        self._config, self._topics = config, Topics(config)
+        self._inbox = Inbox(self._topics, config.feeder.phases)
+        self._client = MqttClient(config.mqtt, f"streamidcheck{secrets.token_hex(5)}")
+        self._arrivals: list[tuple[float, int]] = []
+        """Each message's time, and the frames up to its end."""
+        self._troubles: list[str] = []
+        self._rejections: dict[str, str] = {}
+        self._link = Link(
+            self._client, self._topics.all_frames, self._receive, lambda _, text: self._troubles.append(text)
+        )
+
+    @property
+    def subscribed(self) -> bool:
+        return self._link.subscriptions > 0
+
+    def listen(self, seconds: float) -> Iterator[_Finding]:
+        address, deadline = self._config.mqtt.address, time.monotonic() + 2 * CONNECT_SECONDS
+        while not (self.subscribed or self._troubles) and time.monotonic() < deadline:
+            self._link.poll(0.05)
+        if self.subscribed:
+            how = "over TLS" if self._config.mqtt.tls else "without TLS"
+            yield _Finding(
+                True, f"{address}: subscribed to {self._topics.all_frames} {how}, for {seconds:g} s."
+            )
+            deadline = time.monotonic() + seconds
+            while time.monotonic() < deadline and self._inbox.waiting < _MOST_FRAMES and not self._troubles:
+                self._link.poll(0.05)
+            self._client.disconnect()
+        elif not self._troubles:
+            self._troubles.append(f"The MQTT broker at {address} does not answer")
+        yield from (_Finding(False, f"{text}.") for text in (*self._troubles, *self._rejections.values()))
+        if rejected := self._inbox.rejected.total():
+            yield _Finding(False, f"{rejected} of {self._inbox.messages} messages were rejected.")
+
+    def devices(self) -> list[Device]:
+        times, totals = np.array([(0, 0), *self._arrivals]).T
+        return survey(self._inbox.take(), np.repeat(times[1:], np.diff(totals).astype(int)), self._config)
+
+    def _receive(self, topic: str, payload: bytes) -> None:
+        try:
+            self._inbox.put(topic, payload)
+            self._arrivals.append((time.time(), self._inbox.waiting))
+        except RejectedError as error:
+            if len(self._rejections) < _MOST_REJECTIONS:
+                self._rejections[topic] = f"Rejected a message on {topic[:300]!r} ({error.cause}): {error}"

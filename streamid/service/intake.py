@@ -1,0 +1,72 @@
+"""Messages to samples in the window, with a word in the log of all that is lost on the way."""
+
+import logging
+import time
+
+import numpy as np
+
+from streamid.averaging.alignment import Drop
+from streamid.averaging.losses import losses
+from streamid.config.schema import Config
+from streamid.ingest import packed
+from streamid.ingest.frames import RejectedError
+from streamid.ingest.inbox import Inbox
+from streamid.ingest.times import iso_8601
+from streamid.ingest.topics import Topics
+from streamid.logs import Throttle
+from streamid.pipeline import Pipeline
+
+log = logging.getLogger(__name__)
+
+
+class Intake:
+    def __init__(self, config: Config, topics: Topics) -> None:
+        self._buses, self._phases = config.bus_names, config.feeder.phases
+        self._throttle = Throttle(log)
+        self.inbox, self.pipeline = Inbox(topics, self._phases), Pipeline(config)
+        self.lag_seconds = 0.0
+
+    def receive(self, topic: str, payload: bytes) -> None:
+        try:
+            self.inbox.put(topic, payload)
+        except RejectedError as error:
+            self._throttle.warn(
+                error.cause, f"Rejected a message on {topic[:300]!r} ({error.cause}): {error}"
+            )
+
+    def average(self) -> None:
+        if not self.inbox.waiting:
+            return
+        pipeline, averager = self.pipeline, self.pipeline.averager
+        dropped, absences, leap = averager.dropped.copy(), averager.absences.copy(), pipeline.last_leap
+        pipeline.add(self.inbox.take())
+        if (data_time := averager.time) is not None:
+            self.lag_seconds = time.time() - data_time
+        # The first time that a device's clock goes wrong, it is named at once.
+        news = {
+            cause.label
+            for cause in (Drop.LATE, Drop.AHEAD)
+            if averager.dropped[cause][dropped[cause] == 0].any()
+        }
+        for cause, text in losses(averager.dropped - dropped, averager.absences - absences, self._buses):
+            self._throttle.warn(cause, text, news=cause in news)
+        if pipeline.last_leap is not leap:
+            before, after = pipeline.last_leap
+            kind = "a gap, or their clocks stepped" if after > before else "their clocks stepped back"
+            self._throttle.warn(kind, f"Most buses went from {iso_8601(before)} to {iso_8601(after)}: {kind}")
+
+    def open_frames(self) -> dict[str, bytes]:
+        averager = self.pipeline.averager
+        return {name: packed.encode(*averager.open_frames(bus)) for bus, name in enumerate(self._buses)}
+
+    def resume(self, open_frames: dict[str, bytes]) -> None:
+        """Once the window has the samples of the last run."""
+        parts, record = [], packed.RECORDS[self._phases]
+        for name in self._buses:
+            try:
+                parts.append(np.frombuffer(packed.decode(open_frames[name], self._phases), record))
+            except (KeyError, RejectedError):  # a new bus, or other phases
+                parts.append(np.zeros(0, record))
+        records, bus = np.concatenate(parts), np.repeat(np.arange(len(parts)), list(map(len, parts)))
+        order = np.argsort(records["time"], kind="stable")
+        self.pipeline.resume(packed.as_frames(records[order], bus[order]))

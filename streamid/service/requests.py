@@ -1,0 +1,36 @@
+"""What passes between the daemon and the solver's process, after the configuration."""
+
+from typing import NamedTuple
+
+from streamid.averaging.samples import Samples
+from streamid.estimate import Estimate, Event
+
+
+class Past(NamedTuple):
+    """For a new process: the samples that an earlier one has checked, and what came of them."""
+
+    samples: Samples
+    events: tuple[Event, ...]
+    estimate: Estimate | None
+
+
+class Request(NamedTuple):
+    samples: Samples
+    estimate: bool
+    past: Past | None
+
+
+class Answer(NamedTuple):
+    estimate: Estimate | None = None
+    """None without a failure, if none was due."""
+    seconds: float = 0.0
+    failure: str = ""
+    events: tuple[Event, ...] = ()
+    checked: int | None = None
+    """The number of the first sample that has not been checked. None where the process was lost."""
+    on_gpu: bool = False
+    """Where the next solve will run."""
+    gpu_failures: int = 0
+    """In the life of the process."""
+    repeat: bool = False
+    """Whether a failed solve is worth another try at once."""

@@ -1,0 +1,97 @@
+"""`streamid import`: recordings into the stored window, each sample at its place in time."""
+
+import heapq
+import logging
+from collections.abc import Callable
+from contextlib import closing
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from streamid.averaging.averager import Averager
+from streamid.averaging.losses import losses
+from streamid.config.schema import Config
+from streamid.errors import InputError, listing
+from streamid.ingest.recording import Recording
+from streamid.offline import with_frame_rate
+from streamid.storage.database import scalar, transaction
+from streamid.storage.keeper import Keeper
+from streamid.storage.layout import Layout, Row
+from streamid.storage.memory import Memory
+from streamid.storage.reading import COLUMNS
+from streamid.storage.writing import append_rows, layout_id
+from streamid.window.rolling import Window
+
+log = logging.getLogger(__name__)
+
+
+class Imported(NamedTuple):
+    added: int
+    held_already: int
+    """Samples for whose time the state has one."""
+    too_old: int
+    """Samples that a full window has no room for."""
+    held: int
+
+
+def import_recording(recording: Recording, config: Config, on_read: Callable[[int], None]) -> Imported:
+    """All of it or nothing. Raises InputError, and OSError if the state cannot be written."""
+    recorded = with_frame_rate(_as_recorded(config, recording), recording.first_times)
+    with closing(Keeper(config, Memory(Window.of(config)))) as keeper:
+        keeper.restore()
+        window = _averaged(recording, recorded, on_read)
+        keeper.save(last=True)
+        if keeper.failing:
+            raise OSError("the state cannot be written")
+        with transaction(keeper.directory.file, config.feeder.name or "", write=True) as database:
+            old = [Row(*row) for row in database.execute(f"SELECT {COLUMNS} FROM samples ORDER BY number")]
+            checked = old[
+                : max(len(old) - scalar(database, "SELECT value FROM meta WHERE key = 'unchecked'"), 0)
+            ]
+            layout = Layout.of(recorded)
+            new = _in_the_gaps(list(layout.rows(window.since(0), layout_id(database, layout))), old)
+
+            rows = list(heapq.merge(old, new, key=lambda row: row.start))[-window.capacity :]
+            known = next((k for k, row in enumerate(rows, 1) if checked and row is checked[-1]), 0)
+            database.execute("DELETE FROM samples")
+            append_rows(database, rows, window.capacity, len(rows) - known)
+    added, twice = len(set(map(id, rows)) & set(map(id, new))), len(window) - len(new)
+    return Imported(added, twice, window.total - added - twice, len(rows))
+
+
+def _as_recorded(config: Config, recording: Recording) -> Config:
+    """With the configured buses that the recording has."""
+    origin, names = recording.origin, config.bus_names
+    if recording.phases != config.feeder.phases:
+        raise InputError(
+            f"{origin}: feeder.phases is {config.feeder.phases}, but the data have {recording.phases}"
+        )
+    absent = [repr(name) for name in names if name not in recording.buses]
+    if len(names) - len(absent) < max(len(names) / 2, 2):
+        raise InputError(f"{origin}: most of the configured buses are not here: {listing(absent)}")
+    if absent:
+        log.warning("%s: bus %s is not here, and counts as silent", origin, listing(absent))
+    if others := [repr(name) for name in recording.buses if name not in names]:
+        log.warning("%s: passing over bus %s, which is not configured", origin, listing(others))
+    return replace(config, buses=tuple(bus for bus in config.buses if bus.name in recording.buses))
+
+
+def _averaged(recording: Recording, config: Config, on_read: Callable[[int], None]) -> Window:
+    averager, window = Averager(config), Window.of(config)
+    for rows in recording.rows(config.bus_names, config.window.wait_seconds, on_read):
+        window.append(averager.add(rows.frames()))
+    window.append(averager.finish())
+    for _, text in losses(averager.dropped, averager.absences, config.bus_names):
+        log.warning("%s: %s", recording.origin, text)
+    if not len(window):
+        raise InputError(f"{recording.origin}: there is no instant with usable values for most buses")
+    return window
+
+
+def _in_the_gaps(new: list[Row], old: list[Row]) -> list[Row]:
+    starts, stops = (np.sort([row[end] for row in old]) for end in (0, 1))
+    # Of the old ones that start before a new one stops, all must have stopped by its start.
+    return [
+        row for row in new if np.searchsorted(starts, row.stop) == np.searchsorted(stops, row.start, "right")
+    ]

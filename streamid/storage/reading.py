@@ -1,0 +1,102 @@
+"""Fills the daemon's memory from the state file, with all that can still be read of it."""
+
+import sqlite3
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import groupby
+from pathlib import Path
+
+import msgspec
+
+from streamid.config.schema import Config
+from streamid.estimate import Estimate, Event
+from streamid.storage.database import DamagedError, scalar, transaction
+from streamid.storage.layout import Layout, Row
+from streamid.storage.memory import Memory
+from streamid.tracking.journal import MOST_EVENTS
+
+COLUMNS = ", ".join(Row._fields)
+_AT_ONCE = 256
+_UNREADABLE = (sqlite3.DatabaseError, msgspec.MsgspecError, zlib.error, TypeError, UnicodeError)
+
+
+@dataclass
+class Reading:
+    unusable: int = 0
+    """Samples of other phases, or mostly of other buses."""
+    damage: str = ""
+
+
+def read_state(path: Path, config: Config, memory: Memory) -> Reading:
+    """Raises InputError for a state that is not ours, and OSError for a fault of the disk."""
+    reading = Reading()
+    if not path.exists():
+        return reading
+    try:
+        with transaction(path, config.feeder.name or "", write=False) as database:
+            reader = _Reader(database, reading)
+            for part in (
+                reader.samples,
+                reader.estimate,
+                reader.events,
+                reader.open_frames,
+                reader.structure,
+            ):
+                try:
+                    part(config, memory)
+                except _UNREADABLE as error:
+                    reading.damage = reading.damage or str(error)
+    except DamagedError as error:
+        reading.damage = reading.damage or str(error)
+    return reading
+
+
+class _Reader:
+    def __init__(self, database: sqlite3.Connection, reading: Reading) -> None:
+        self._database, self._reading = database, reading
+
+    def samples(self, config: Config, memory: Memory) -> None:
+        database, window, present = self._database, memory.window, Layout.of(config)
+        descriptions = dict(database.execute("SELECT id, description FROM layouts"))
+        newest = scalar(database, "SELECT value FROM meta WHERE key = 'newest'") or 0
+        for first in range(max(newest - window.capacity, 0) + 1, newest + 1, _AT_ONCE):
+            rows = self._whole_rows(range(first, min(first + _AT_ONCE, newest + 1)), descriptions)
+            for layout, group in groupby(rows, lambda row: row.layout):
+                samples = Layout.described(descriptions[layout]).samples(alike := list(group), present)
+                if samples is None:
+                    self._reading.unusable += len(alike)
+                else:
+                    window.append(samples)
+        unchecked = scalar(database, "SELECT value FROM meta WHERE key = 'unchecked'") or 0
+        memory.checked = max(window.total - unchecked, 0)
+
+    def _whole_rows(self, numbers: range, descriptions: dict[int, str]) -> Iterator[Row]:
+        """One by one, so that a damaged page costs only its own."""
+        for number in numbers:
+            try:
+                found = self._database.execute(f"SELECT {COLUMNS} FROM samples WHERE number = ?", (number,))
+                row = Row(*values) if (values := found.fetchone()) else None
+            except _UNREADABLE as error:
+                self._reading.damage = str(error)
+                continue
+            if row and row.is_whole(descriptions.get(row.layout)):
+                yield row
+            elif row:
+                self._reading.damage = f"sample {number} fails its checksum"
+
+    def estimate(self, _: Config, memory: Memory) -> None:
+        if packed := scalar(self._database, "SELECT document FROM estimates ORDER BY number DESC LIMIT 1"):
+            memory.estimate = msgspec.json.decode(zlib.decompress(packed), type=Estimate)
+
+    def events(self, _: Config, memory: Memory) -> None:
+        query = "SELECT document, delivered FROM events ORDER BY number DESC LIMIT ?"
+        for document, delivered in reversed(self._database.execute(query, (MOST_EVENTS,)).fetchall()):
+            memory.note(msgspec.json.decode(document, type=Event), delivered=delivered)
+
+    def open_frames(self, _: Config, memory: Memory) -> None:
+        memory.open_frames = dict(self._database.execute("SELECT bus, CAST(batch AS BLOB) FROM open_frames"))
+
+    def structure(self, _: Config, __: Memory) -> None:
+        if (found := scalar(self._database, "PRAGMA quick_check(1)")) != "ok":
+            raise sqlite3.DatabaseError(" ".join(found.split()))
