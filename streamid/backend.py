@@ -118,5 +118,8 @@ def _free_memory(device: Device) -> None:
             import_module("cupy").get_default_memory_pool().free_all_blocks()
 
 
-def _described(error: Exception) -> str:
+def _described(error: BaseException) -> str:
+    """By its first cause, which CuPy wraps in a page of advice."""
+    while error.__cause__:
+        error = error.__cause__
     return f"{type(error).__name__}: {' '.join(str(error).split())[:400]}"

@@ -66,7 +66,7 @@ def _password(settings: Mqtt) -> str | None:
     path = Path(settings.password_file)
     try:
         content = path.read_bytes()
-        lines = content.decode(encoding_of(content)).rstrip("\r\n").splitlines()
+        lines = content.decode(encoding_of(content)).strip().splitlines()
     except (OSError, UnicodeError) as error:
         raise InputError(f"mqtt.password_file: {unreadable(path, error)}") from None
     if len(lines) != 1 or len(content) > 10_000:

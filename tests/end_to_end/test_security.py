@@ -34,7 +34,7 @@ def folder(tool):
             issued.private_key_pem.write_to_path(folder / f"{file}.key")
         subprocess.run([tool("mosquitto_passwd"), "-c", "-b", folder / "users", "north", SECRET], check=True)
         (folder / "users").chmod(0o644)
-        (folder / "password").write_text(f"{SECRET}\r\n", encoding="utf-8-sig")
+        (folder / "password").write_text(f"{SECRET} \r\n \r\n", encoding="utf-8-sig")
         (folder / "wrong").write_text(f"not {SECRET}", encoding="utf-8")
         yield folder
 
