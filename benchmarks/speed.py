@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from live import fill, finish, thin_settings
 from report import WEEK, arguments, print_table
 from streamid.arrays import Complexes
+from streamid.averaging.averager import compile_kernels
 from streamid.estimation.estimator import estimate
 from streamid.window.rolling import Window
 from streamid_sim.feeder import Feeder
@@ -108,6 +109,7 @@ def ten_weeks(feeder: Feeder) -> None:
 
 if __name__ == "__main__":
     given = arguments(__doc__, parts=["loadtxt", "tls", "frames", "weeks"])
+    compile_kernels()
     case, seeds = load_feeder(given.case), range(given.seeds)
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         file = Path(folder, "recording.csv")

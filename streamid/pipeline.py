@@ -17,7 +17,7 @@ class Pipeline:
     def __init__(self, config: Config) -> None:
         self.window = Window.of(config)
         self.averager = Averager(config, self.window.holds)
-        self.gaps = self.steps_back = 0
+        self.closed = self.gaps = self.steps_back = 0
         self.last_leap = 0.0, 0.0
         """The end of the sample before the latest of those, and the start of the one after it."""
         self.unchecked = False
@@ -44,6 +44,7 @@ class Pipeline:
             self._origin = samples.span[0, 0]
         self._count_leaps(samples)
         self.window.append(samples)
+        self.closed += len(samples)
         self.unchecked = True
         # The allowance is for periods such as 0.1 minutes, which binary cannot hold.
         periods = math.floor((samples.span[-1, 1] - self._origin) / self._period + 1e-6)

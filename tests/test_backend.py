@@ -148,7 +148,10 @@ def test_auto_takes_the_gpu_for_large_problems(installed_cupy, buses, estimator,
     ("source", "cause"),
     [
         ("raise ModuleNotFoundError(name='cupy')", "CuPy is not installed"),
-        ("raise ImportError('See our guide') from ImportError('libcudart.so.12')", "CuPy cannot be loaded: ImportError: libcudart.so.12"),
+        (
+            "raise ImportError('See our guide') from ImportError('libcudart.so.12')",
+            "CuPy cannot be loaded: ImportError: libcudart.so.12",
+        ),
         ("def zeros(size): raise RuntimeError('no driver')", "no working device: RuntimeError: no driver"),
         ("", "no working device: AttributeError"),  # the folder that an uninstall can leave behind
     ],

@@ -83,7 +83,7 @@ def _devices(pipeline: Pipeline, buses: Sequence[str]) -> Iterator[Metric]:
 
 def _estimation(pipeline: Pipeline, activity: Activity) -> Iterator[Metric]:
     window, estimate = pipeline.window, activity.estimate
-    yield _metric("samples_total", "Samples closed, or restored at the start.", window.total)
+    yield _metric("samples_total", "Samples closed.", pipeline.closed)
     yield _metric(
         "samples_skipped_total", "Samples that left the window unchecked.", activity.skipped_samples
     )

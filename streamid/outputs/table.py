@@ -40,7 +40,8 @@ def print_estimate(estimate: Estimate, console: Console) -> None:
         f"{printable(estimate.feeder)}: {len(estimate.buses)} buses at {estimate.nominal_kv:g} kV, "
         f"{window.samples} samples from {window.start:%Y-%m-%d %H:%M} to {window.end:%Y-%m-%d %H:%M} UTC.\n"
         f"± is one standard deviation. The misfit is {estimate.misfit:.3g}, where 1 is noise alone.\n"
-        f"Method {solve.method}, solver {solve.solver}: stopped after step {solve.steps}, as {solve.message}."
+        f"Method {solve.method}, solver {solve.solver}, on the {solve.backend.upper()}: "
+        f"stopped after step {solve.steps}, as {solve.message}."
     )
     for sentence in _outlook(estimate.outlook) if estimate.outlook and estimate.verdict != "poor_fit" else ():
         console.print(printable(sentence))

@@ -44,6 +44,7 @@ class Keeper:
             self._in_file = Progress.of(memory)
             if reading.damage:
                 self._set_aside(reading.damage)
+                self.save()  # at once, since the start may yet fail
         except OSError as error:
             self._failed(f"Cannot read {file}: {error}")
             return

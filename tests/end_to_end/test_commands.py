@@ -127,7 +127,7 @@ def test_a_method_and_a_wrong_record_from_the_command_line(folder):
     record = f'[[prior.line]]\nfrom = "{line["from"]}"\nto = "{line["to"]}"\nr_ohm = 50\nx_ohm = 50\n'
     (folder / "records.toml").write_text(record)
     done = command("streamid", "identify", "day.csv.gz", "-c", "records.toml", "--solver", "admm", cwd=folder)
-    assert "Method map, solver admm: stopped after" in done.stdout
+    assert "Method map, solver admm, on the CPU: stopped after" in done.stdout
     assert f"Note: prior.line {line['from']} – {line['to']} has 50 + j50 Ω, but the data give" in done.stdout
 
 

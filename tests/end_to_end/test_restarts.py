@@ -102,7 +102,7 @@ def test_a_stop_and_a_while_down_lose_nothing_at_all(daemon, port):
 
     with daemon(tables) as testbed:
         assert testbed.monitor.estimate().window.samples >= before.window.samples
-        wait_for_metric(testbed, "samples_total", 74)
+        wait_for_metric(testbed, "window_samples", 74)
         after, metrics = settled(testbed), testbed.monitor.metrics()
     assert (after.verdict, after.events, len(after.events)) == ("good", before.events, 3)
     assert (metrics["frames_missing_total"], metrics["gaps_total"], total(metrics, "events_total")) == (

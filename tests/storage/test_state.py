@@ -56,11 +56,12 @@ def samples_of(config, rows=ROWS):
     )
 
 
-def opened(config):
+def opened(config, *, write=True):
     keeper = Keeper(config, memory := Memory(Window.of(config)))
     with closing(keeper):
         keeper.restore()
-        keeper.save()
+        if write:
+            keeper.save()
     return memory
 
 
@@ -186,7 +187,7 @@ def test_damage_never_gives_a_wrong_sample_and_the_rest_is_saved(configured, est
     content[at : size and at + size] = rng.bytes(size or 0)
     file.write_bytes(content)
 
-    found = opened(configured()).window.since(0)
+    found = opened(configured(), write=False).window.since(0)
     assert_same(found, whole[np.flatnonzero(np.isin(whole.span[:, 0], found.span[:, 0]))])
     aside = [path.read_bytes() for path in tmp_path.glob("damaged-*")]
     assert aside == [content] or (not aside and len(found) == 300)
