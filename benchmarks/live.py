@@ -1,7 +1,10 @@
 """The daemon behind Mosquitto: against `identify` on the same frames, and its memory with a full window."""
 
+import subprocess
+import sys
+import tempfile
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,12 +15,13 @@ from report import WEEK, arguments, print_table
 from streamid.ingest.frames import Rows
 from streamid.offline import estimate_from_rows
 from streamid_sim.feeder import Feeder
+from streamid_sim.files import write_config, write_recording
 from streamid_sim.messages import Format
 from streamid_sim.monitor import wait_until
 from streamid_sim.networks import load_feeder
 from streamid_sim.replay import replay
 from streamid_sim.simulation import START, Simulation
-from streamid_sim.testbed import Testbed, mosquitto, running_testbed
+from streamid_sim.testbed import Testbed, free_ports, mosquitto, running_daemon, running_testbed
 
 
 def finish(testbed: Testbed) -> dict[str, float]:
@@ -59,11 +63,6 @@ def against_identify(feeder: Feeder, seed: int, form: Format, minutes: int) -> l
     ]
 
 
-def thinned(days: Iterable[Rows]) -> Iterator[Rows]:
-    """One frame a minute. It fills a sample just as 3,000 do, and a week of those would take an hour."""
-    return (replace(rows, weight=np.ones(len(rows.time))) for rows in days)
-
-
 def thin_settings(simulation: Simulation) -> dict[str, object]:
     """For `fill`: each frame has the noise of a minute's mean, and batches may be ten minutes long."""
     quiet = replace(simulation, noise=simulation.noise / 3000**0.5)
@@ -71,22 +70,39 @@ def thin_settings(simulation: Simulation) -> dict[str, object]:
 
 
 def fill(testbed: Testbed, days: Iterable[Rows]) -> None:
-    for _ in replay(thinned(days), testbed.config, None, Format.PACKED, batch_seconds=600):
+    """With one frame a minute, which fills a sample just as 3,000 do. A week of those would take an hour."""
+    thin = (replace(rows, weight=np.ones(len(rows.time))) for rows in days)
+    for _ in replay(thin, testbed.config, None, Format.PACKED, batch_seconds=600):
         pass
 
 
 def memory(feeder: Feeder, seed: int) -> list[object]:
-    """A week of thin minutes to fill the window, then an hour at 50 frames a second."""
-    week = Simulation(feeder, WEEK, seed, noise=1e-4 * 3000**0.5)
-    hour = Simulation(feeder, 60, seed, start=START + 60 * WEEK)
-    with running_testbed(hour.settings(), mosquitto) as testbed:
-        for pieces in (thinned(week.means()), hour.frames()):
-            for _ in replay(pieces, testbed.config, None, Format.PACKED):
+    """A start on an imported week, and then an hour at 50 frames a second."""
+    hour, (port,) = Simulation(feeder, 60, seed, start=START + 60 * WEEK), free_ports(1)
+    with tempfile.TemporaryDirectory() as name, mosquitto(port):
+        folder = Path(name)
+        write_config(folder / "config.toml", hour.settings())
+        write_recording(
+            folder / "week.csv", feeder.buses, Simulation(feeder, WEEK, seed).means(), averaged=True
+        )
+        command = [sys.executable, "-m", "streamid", "import", "week.csv"]
+        subprocess.run(command, cwd=folder, check=True, capture_output=True)
+        began = time.monotonic()
+        with running_daemon(hour.settings(), port, folder) as testbed:
+            wait_until(testbed.monitor.estimate, "an estimate")
+            seconds = time.monotonic() - began
+            for _ in replay(hour.frames(), testbed.config, None, Format.PACKED):
                 pass
-        counted, daemon = finish(testbed), psutil.Process(testbed.daemon.pid)
-        peaks = [peak_megabytes(process) for process in (daemon, *daemon.children(recursive=True))]
-        verdict = testbed.monitor.estimate().verdict
-    return [seed, f"{counted['window_samples']:.0f}", verdict, *(f"{mb:.0f}" for mb in (*peaks, sum(peaks)))]
+            counted, daemon = finish(testbed), psutil.Process(testbed.daemon.pid)
+            peaks = [peak_megabytes(process) for process in (daemon, *daemon.children(recursive=True))]
+            verdict = testbed.monitor.estimate().verdict
+    return [
+        seed,
+        f"{seconds:.1f}",
+        f"{counted['window_samples']:.0f}",
+        verdict,
+        *(f"{mb:.0f}" for mb in (*peaks, sum(peaks))),
+    ]
 
 
 def peak_megabytes(process: psutil.Process) -> float:
@@ -96,10 +112,22 @@ def peak_megabytes(process: psutil.Process) -> float:
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__)
+    given = arguments(__doc__, parts=["identify", "memory"])
     case, seeds = load_feeder(given.case), range(given.seeds)
-    runs = [*((seed, Format.PACKED, 120) for seed in seeds), (0, Format.ARRAY, 30), (0, Format.SINGLE, 5)]
-    headings = ["messages", "seed", "frames sent", "lost", "taken during solves", "× real time"]
-    print_table([*headings, "same lines", "difference in Y"], (against_identify(case, *run) for run in runs))
-    headings = ["seed", "samples", "verdict", "daemon, MB", "solver, MB", "together, MB"]
-    print_table(headings, (memory(case, seed) for seed in seeds))
+    if "identify" in given.only:
+        runs = [*((seed, Format.PACKED, 120) for seed in seeds), (0, Format.ARRAY, 30), (0, Format.SINGLE, 5)]
+        headings = ["messages", "seed", "frames sent", "lost", "taken during solves", "× real time"]
+        print_table(
+            [*headings, "same lines", "difference in Y"], (against_identify(case, *run) for run in runs)
+        )
+    if "memory" in given.only:
+        headings = [
+            "seed",
+            "first estimate, s",
+            "samples",
+            "verdict",
+            "daemon, MB",
+            "solver, MB",
+            "together, MB",
+        ]
+        print_table(headings, (memory(case, seed) for seed in seeds))

@@ -7,17 +7,17 @@ from streamid.estimate import Estimate, Event
 
 
 class Past(NamedTuple):
-    """For a new process: the samples that an earlier one has checked, and what came of them."""
+    """For a new process: samples that an earlier one has checked, and what came of them."""
 
     samples: Samples
     events: tuple[Event, ...]
     estimate: Estimate | None
 
 
-class Request(NamedTuple):
-    samples: Samples
+class Done(NamedTuple):
+    """Ends a request: `Past`s and then `Samples`, each small, so that the solver never has a window twice."""
+
     estimate: bool
-    past: Past | None
 
 
 class Answer(NamedTuple):

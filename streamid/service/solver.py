@@ -6,16 +6,16 @@ import signal
 import subprocess
 import sys
 import time
+from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
 from msgspec.structs import replace
 
 from streamid.config.schema import Config
 from streamid.logs import Throttle
-from streamid.service.requests import Answer, Past, Request
+from streamid.service.requests import Answer, Done, Past
 from streamid.storage.memory import Memory
 
 log = logging.getLogger(__name__)
@@ -67,14 +67,16 @@ class Solver:
         """Have the new samples checked, and an estimate made if that is asked for or they bring events."""
         if self._process.poll() is not None:
             self._replace_process()
-        window, past = memory.window, None
+        window, events = memory.window, tuple(memory.events.values())
         first = max(memory.checked, window.oldest)
         self.skipped_samples += max(first - max(memory.checked, self._sent or 0), 0)
-        if self._sent is None:
-            past = Past(
-                window[np.arange(window.oldest, first)], tuple(memory.events.values()), memory.estimate
-            )
-        requests = [*([] if self._latest else [self._config]), Request(window.since(first), estimate, past)]
+        known = window.pieces(window.oldest, first) if self._sent is None else ()
+        request = [
+            *(Past(samples, events, memory.estimate) for samples in known),
+            *window.pieces(first, window.total),
+            Done(estimate),
+        ]
+        requests = deque([*([] if self._latest else [self._config]), *request])
         self._sent, self._cpu_ticks = window.total, None
         self._began = self._looked = time.monotonic()
         self._answer = self._thread.submit(self._exchange, requests)
@@ -147,16 +149,17 @@ class Solver:
             pass
         self._process.wait()
 
-    def _exchange(self, requests: list[object]) -> Answer:
+    def _exchange(self, requests: deque[object]) -> Answer:
         process = self._process
         assert process.stdin
         assert process.stdout
         try:
             while requests:
-                pickle.dump(requests.pop(0), process.stdin, pickle.HIGHEST_PROTOCOL)
-                process.stdin.flush()
-                answer: Answer = pickle.load(process.stdout)
-                self._latest = answer
+                pickle.dump(part := requests.popleft(), process.stdin, pickle.HIGHEST_PROTOCOL)
+                if isinstance(part, Config | Done):
+                    process.stdin.flush()
+                    answer: Answer = pickle.load(process.stdout)
+                    self._latest = answer
         except (OSError, EOFError, pickle.UnpicklingError):
             process.kill()
             return Answer(failure=f"the solver's process ended with status {process.wait()}")

@@ -22,8 +22,9 @@ from streamid.arrays import CPU
 from streamid.backend import Backend
 from streamid.config.schema import Config
 from streamid.errors import InputError
+from streamid.estimate import Event
 from streamid.logs import log_to_standard_error
-from streamid.service.requests import Answer, Request
+from streamid.service.requests import Answer, Done, Past
 from streamid.tracking.watch import Watch
 
 log = logging.getLogger("streamid.service.worker")
@@ -41,17 +42,19 @@ def _serve(requests: IO[bytes], answers: IO[bytes]) -> None:
         answer = answer._replace(on_gpu=backend.device is not CPU, gpu_failures=backend.failures)
         pickle.dump(answer, answers, pickle.HIGHEST_PROTOCOL)
         answers.flush()
-        request: Request = pickle.load(requests)
-        try:
-            if request.past:
-                watch.recall(*request.past)
-            events = tuple(watch.add(request.samples))
-        except Exception:  # the same samples would only fail again
-            watch = Watch(config, backend)
-            answer = Answer(failure=f"the model starts afresh\n{traceback.format_exc().strip()}")
-        else:
-            answer = (_estimate(watch) if request.estimate or events else Answer())._replace(events=events)
-        del request  # the first request can hold a whole window
+        events: list[Event] = []
+        failure = ""
+        while not isinstance(part := pickle.load(requests), Done):
+            try:
+                if isinstance(part, Past):
+                    watch.recall(*part)
+                else:
+                    events += watch.add(part)
+            except Exception:  # the same samples would only fail again
+                watch = Watch(config, backend)
+                failure = f"the model starts afresh\n{traceback.format_exc().strip()}"
+        answer = _estimate(watch) if (part.estimate or events) and not failure else Answer(failure=failure)
+        answer = answer._replace(events=tuple(events))
 
 
 def _cores() -> int:

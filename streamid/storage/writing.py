@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import msgspec
-import numpy as np
 
 from streamid.config.schema import Config
 from streamid.estimate import Estimate
@@ -18,7 +17,6 @@ from streamid.storage.memory import Memory
 from streamid.storage.reading import COLUMNS
 from streamid.tracking.journal import MOST_EVENTS
 
-_AT_ONCE = 256
 _SCRUBBED = 16
 """Old samples that are read back at each write, so that damage is found while memory can still mend it."""
 
@@ -70,12 +68,11 @@ def append_rows(database: sqlite3.Connection, rows: Iterable[Row], capacity: int
 
 def _write_samples(database: sqlite3.Connection, config: Config, memory: Memory, written: Progress) -> None:
     window, layout = memory.window, Layout.of(config)
-    number, numbers = (
+    number, pieces = (
         layout_id(database, layout),
-        np.arange(max(written.samples, window.oldest), window.total),
+        window.pieces(max(written.samples, window.oldest), window.total),
     )
-    pieces = np.split(numbers, range(_AT_ONCE, len(numbers), _AT_ONCE))
-    rows = (row for piece in pieces for row in layout.rows(window[piece], number))
+    rows = (row for piece in pieces for row in layout.rows(piece, number))
     append_rows(database, rows, window.capacity, window.total - memory.checked)
 
 

@@ -1,5 +1,6 @@
 """The rolling window."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from streamid.window.blocks import Blocks
 from streamid.window.summary import Summary
 
 _BLOCKS = 16
+_PIECE = 500
 
 
 class Window:
@@ -81,6 +83,10 @@ class Window:
     def since(self, number: int) -> Samples:
         """A copy of the samples from that number on, as far as they are still held."""
         return self[np.arange(max(number, self.oldest), self.total)]
+
+    def pieces(self, start: int, stop: int) -> Iterator[Samples]:
+        """Copies of the samples with these numbers, a few hundred at a time."""
+        return (self[np.arange(first, min(first + _PIECE, stop))] for first in range(start, stop, _PIECE))
 
     def numbers(self, label: int) -> Integers:
         return self.oldest + np.flatnonzero(self.labels == label)
