@@ -28,8 +28,10 @@ class _Stretch(NamedTuple):
 
 
 class Blocks:
-    def __init__(self, size: int, device: Device) -> None:
-        self._size, self._device = size, device
+    def __init__(self, size: int, device: Device, *, offbeat: bool = False) -> None:
+        """Of two that roll together, one should be `offbeat`, so that no estimate merges both."""
+        self._size, self._stride, self._device = size, size // _STRIDES, device
+        self._offset = offbeat * self._stride // 2
         self._blocks: dict[int, _Stretch] = {}
         self._core: _Stretch | None = None
 
@@ -45,7 +47,8 @@ class Blocks:
     def summary(self, read: Read, start: int, stop: int) -> Summary | None:
         """Neither `start` nor `stop` may go back."""
         if self._core is None or self._core.start < start:
-            self._core = self._merged(read, min(_rounded_up(start, self._size // _STRIDES), stop), stop)
+            ahead = _rounded_up(start - self._offset, self._stride) + self._offset
+            self._core = self._merged(read, min(ahead, stop), stop)
         self._core = core = self._grown(read, self._core, stop)
         return extend(core.summary, read(start, core.start), self._device)
 

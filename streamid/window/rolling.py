@@ -106,7 +106,9 @@ class Window:
 
         held = set(np.unique(self._labels).tolist())
         self._blocks = {key: blocks for key, blocks in self._blocks.items() if key[0] in held}
-        blocks = self._blocks.setdefault((label, steps, device.name), Blocks(self._block_size, device))
+        blocks = self._blocks.setdefault(
+            (label, steps, device.name), Blocks(self._block_size, device, offbeat=steps)
+        )
         return blocks.summary(read, self.oldest, self.total - steps) if self.total else None
 
     def release(self, device: Device) -> None:
