@@ -136,7 +136,7 @@ if __name__ == "__main__":
         print_table(["120 buses, days", *informed], ([d, *row(120, 1440 * d)] for d in (1, 7, 28)))
     if "field" in given.only:
         headings = ["class 0.5, cables, unloaded buses", *informed]
-        print_table(headings, ([n, *row(n, field=True)] for n in (120, 300, 500)))
+        print_table(headings, ([n, *row(n, field=True)] for n in (120, 300)))
     if "phases" in given.only:
         print_table(["three phases", *informed], ([n, *row(n, phases=3)] for n in (120, 300)))
     if "live" in given.only:
