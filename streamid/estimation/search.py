@@ -7,6 +7,8 @@ search cannot cycle.
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from streamid.arrays import Integers
 from streamid.estimation.cold_start import starting_trees
 from streamid.estimation.diagnosis import exceeds_noise
@@ -26,6 +28,7 @@ _TRIES = 6
 """How many of the most promising moves of a kind are refitted before that kind is given up."""
 _MOST_ROUNDS = 60
 _MOST_PASSES = 4
+_LARGE_FEEDER = 100
 _MOST_REFITS = 30
 _MOST_LINES_A_BUS, _SPARE_LINES = 1.5, 6
 _MESHED_MISFIT = 1.1
@@ -67,6 +70,20 @@ def search_cold(posterior: Posterior, sources: Integers) -> Solution:
         return solution
     other = search_from(posterior.with_free_shunts(_settled(modest, stars).network))
     return better_of(posterior, solution, other)
+
+
+def is_premature(posterior: Posterior) -> bool:
+    """With fewer samples than buses no topology is certain, and a large feeder's search takes minutes."""
+    observations = posterior.observations
+    return observations.buses > max(observations.levels.samples, _LARGE_FEEDER)
+
+
+def sketch(posterior: Posterior, sources: Integers) -> Solution:
+    """The best first guess, with no line tested."""
+    trees = (posterior.at(tree) for tree in starting_trees(posterior.for_guessing(), sources))
+    result = fit(min(trees, key=lambda point: point.cost), tolerance=1.0, most_steps=2)
+    untested = np.zeros(len(result.point.network.lines))
+    return Solution(result, Standing(lead=untested, certainty=untested), settled=False)
 
 
 def better_of(posterior: Posterior, *solutions: Solution) -> Solution:

@@ -19,7 +19,7 @@ from streamid.estimation.network import Network
 from streamid.estimation.posterior import Point, Posterior
 from streamid.estimation.prior import Prior
 from streamid.estimation.records import Knowledge
-from streamid.estimation.search import Solution, better_of, search_cold, search_from
+from streamid.estimation.search import Solution, better_of, is_premature, search_cold, search_from, sketch
 from streamid.estimation.sequences import POSITIVE
 
 _STALE_MISFIT = 2
@@ -99,6 +99,9 @@ def _search(
     posterior: Posterior, evidence: Evidence, config: Config, start: Network | None
 ) -> tuple[Solution, list[Reason]]:
     sources, names = evidence.sources, config.bus_names
+    if is_premature(posterior):
+        solution = sketch(posterior, sources)
+        return solution, verdict.findings(solution, sources, names)
     searches = [partial(search_cold, posterior, sources)]
     if start is not None:
         # After a change in the grid, the way from the old topology is longer than that from none.

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from streamid_sim.generated import generate_feeder
+from streamid_sim.instruments import Instruments
 from streamid_sim.simulation import Simulation
 from streamid_sim.trials import Trial
 from support import changed_case33, codes
@@ -108,3 +109,14 @@ def test_a_dead_feeder_gives_no_error_and_no_confidence():
         polar[:] = [6350, 0, 0, 0]
 
     assert spoilt(deaden).verdict == "provisional"
+
+
+@pytest.mark.parametrize(("minutes", "transformers"), [(1, 0), (9, 0.5), (90, 0.5)])
+def test_a_large_feeders_first_samples_give_a_tree_with_no_certainty(minutes, transformers):
+    simulation = Simulation(generate_feeder(110, 0), minutes, instruments=Instruments(transformers))
+    estimate = Trial.of(simulation).estimate
+    assert (estimate.verdict, [reason.code for reason in estimate.reasons]) == (
+        "provisional",
+        ["too_few_samples"],
+    )
+    assert [line.certainty for line in estimate.lines] == [0] * 109
