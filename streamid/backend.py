@@ -91,13 +91,13 @@ def open_gpu() -> Device:
         raise NoGpuError(f"CuPy cannot be loaded: {_described(error)}") from None
     try:
         device = Device.of(cupy.zeros(1))
-        check_device(device)
+        _check_device(device)
     except Exception as error:
         raise NoGpuError(f"CuPy has no working device: {_described(error)}") from None
     return device
 
 
-def check_device(device: Device) -> None:
+def _check_device(device: Device) -> None:
     """CuPy loads the compiler, cuBLAS and cuSOLVER only when each is first used, so this uses them all."""
     matrix = device.put(np.array([[2.0, 1.0], [1.0, 3.0], [0.1, 1.0]]))
     root = cholesky(matrix.T @ matrix)

@@ -27,11 +27,11 @@ def promising(likelihood: Likelihood, ends: Integers, *, refitted: bool = True) 
     if len(ends) <= _KEPT:
         return ends
     kept = _near(likelihood.network)[*ends.T]
-    kept[np.argsort(-scores(likelihood, ends, _COMMON_PATTERNS * refitted))[:_KEPT]] = True
+    kept[np.argsort(-_scores(likelihood, ends, _COMMON_PATTERNS * refitted))[:_KEPT]] = True
     return np.asarray(ends[kept])
 
 
-def scores(likelihood: Likelihood, ends: Integers, patterns: int) -> Floats:
+def _scores(likelihood: Likelihood, ends: Integers, patterns: int) -> Floats:
     device, drops = likelihood.observations.device, likelihood.denoised
     xp, pairs = device.xp, Branches(ends, device)
     if patterns:

@@ -4,7 +4,6 @@ import os
 import secrets
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -62,7 +61,7 @@ def _cells(name: str, device: Device) -> tuple[str, ...]:
 
 
 def _state(config: Config) -> _Finding:
-    directory = StateDirectory(Path(config.state.directory or "state"))
+    directory = StateDirectory(config)
     nearest = next(path for path in (directory.path, *directory.path.parents) if os.access(path, os.F_OK))
     if nearest.is_file():
         raise InputError(f"state.directory: {directory.path} cannot be used: {nearest} is a file")
@@ -73,7 +72,7 @@ def _state(config: Config) -> _Finding:
                 writable,
                 f"{directory.path}: no state yet{'' if writable else ', and this user cannot make one'}.",
             )
-        with transaction(directory.file, config.feeder.name or "", write=False) as database:
+        with transaction(directory.file, config, write=False) as database:
             return _Finding(
                 True, f"{directory.file}: {scalar(database, 'SELECT count(*) FROM samples')} samples."
             )

@@ -10,6 +10,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
+from streamid.config.schema import Config
 from streamid.errors import InputError
 
 _APPLICATION = int.from_bytes(b"SIDS")
@@ -45,7 +46,7 @@ MIGRATIONS: list[Callable[[sqlite3.Connection], None]] = [_to_format_1]
 
 
 @contextmanager
-def transaction(path: Path, feeder: str, *, write: bool) -> Iterator[sqlite3.Connection]:
+def transaction(path: Path, config: Config, *, write: bool) -> Iterator[sqlite3.Connection]:
     """In the present format. A migration is part of the transaction, so only a write makes it last.
 
     Raises InputError for a state that is not ours to change, DamagedError, and OSError if the disk fails.
@@ -58,7 +59,7 @@ def transaction(path: Path, feeder: str, *, write: bool) -> Iterator[sqlite3.Con
             database.execute(f"PRAGMA writable_schema = {not write}")
             database.execute("PRAGMA synchronous = FULL")
             database.execute("BEGIN IMMEDIATE" if write else "BEGIN")
-            _bring_up_to_date(database, path, feeder)
+            _bring_up_to_date(database, path, config.feeder.name or "")
             yield database
             database.execute("COMMIT" if write else "ROLLBACK")
     except (sqlite3.DatabaseError, UnicodeError) as error:
@@ -70,6 +71,10 @@ def transaction(path: Path, feeder: str, *, write: bool) -> Iterator[sqlite3.Con
 def scalar(database: sqlite3.Connection, query: str, *parameters: object) -> Any:
     """None where there is no row."""
     return (database.execute(query, parameters).fetchone() or [None])[0]
+
+
+def meta(database: sqlite3.Connection, key: str) -> Any:
+    return scalar(database, "SELECT value FROM meta WHERE key = ?", key)
 
 
 def _bring_up_to_date(database: sqlite3.Connection, path: Path, feeder: str) -> None:
@@ -89,7 +94,7 @@ def _bring_up_to_date(database: sqlite3.Connection, path: Path, feeder: str) -> 
         database.execute(f"PRAGMA user_version = {ours}")
         database.execute(f"PRAGMA application_id = {_APPLICATION}")
         database.execute("INSERT OR IGNORE INTO meta VALUES ('feeder', ?)", (feeder,))
-    if (owner := scalar(database, "SELECT value FROM meta WHERE key = 'feeder'")) is None:
+    if (owner := meta(database, "feeder")) is None:
         raise DamagedError("it names no feeder")
     if owner != feeder:
         raise InputError(

@@ -6,18 +6,16 @@ from datetime import UTC, datetime
 from itertools import count
 from pathlib import Path
 
+from streamid.config.schema import Config
 from streamid.errors import InputError
 
 _FILE = "state.sqlite3"
 
 
-class InUseError(InputError):
-    pass
-
-
 class StateDirectory:
-    def __init__(self, path: Path) -> None:
-        self.path, self.file = path, path / _FILE
+    def __init__(self, config: Config) -> None:
+        self.path = Path(config.state.directory or "state")
+        self.file = self.path / _FILE
         self._held: int | None = None
 
     def hold(self) -> None:
@@ -42,7 +40,7 @@ class StateDirectory:
         except OSError as error:
             os.close(handle)
             if isinstance(error, BlockingIOError):
-                raise InUseError(f"state.directory: {self.path} is in use by another streamid") from None
+                raise InputError(f"state.directory: {self.path} is in use by another streamid") from None
             raise
         self._held = handle
 

@@ -15,7 +15,7 @@ from streamid.config.schema import Config
 from streamid.errors import InputError, listing
 from streamid.ingest.recording import Recording
 from streamid.offline import with_frame_rate
-from streamid.storage.database import scalar, transaction
+from streamid.storage.database import meta, transaction
 from streamid.storage.keeper import Keeper
 from streamid.storage.layout import Layout, Row
 from streamid.storage.memory import Memory
@@ -44,11 +44,9 @@ def import_recording(recording: Recording, config: Config, on_read: Callable[[in
         keeper.save(last=True)
         if keeper.failing:
             raise OSError("the state cannot be written")
-        with transaction(keeper.directory.file, config.feeder.name or "", write=True) as database:
+        with transaction(keeper.directory.file, config, write=True) as database:
             old = [Row(*row) for row in database.execute(f"SELECT {COLUMNS} FROM samples ORDER BY number")]
-            checked = old[
-                : max(len(old) - scalar(database, "SELECT value FROM meta WHERE key = 'unchecked'"), 0)
-            ]
+            checked = old[: max(len(old) - meta(database, "unchecked"), 0)]
             layout = Layout.of(recorded)
             new = _in_the_gaps(list(layout.rows(window.since(0), layout_id(database, layout))), old)
 

@@ -2,7 +2,6 @@
 
 import logging
 import time
-from pathlib import Path
 
 from streamid.config.schema import Config
 from streamid.errors import InputError
@@ -21,7 +20,7 @@ _RETRY_SECONDS = 5
 class Keeper:
     def __init__(self, config: Config, memory: Memory) -> None:
         self._config, self._memory = config, memory
-        self.directory = StateDirectory(Path(config.state.directory or "state"))
+        self.directory = StateDirectory(config)
         self._written: Progress | None = None
         """None until the first write, or after a failed one."""
         self._in_file = Progress()

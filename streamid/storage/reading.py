@@ -11,7 +11,7 @@ import msgspec
 
 from streamid.config.schema import Config
 from streamid.estimate import Estimate, Event
-from streamid.storage.database import DamagedError, scalar, transaction
+from streamid.storage.database import DamagedError, meta, scalar, transaction
 from streamid.storage.layout import Layout, Row
 from streamid.storage.memory import Memory
 from streamid.tracking.journal import MOST_EVENTS
@@ -34,8 +34,8 @@ def read_state(path: Path, config: Config, memory: Memory) -> Reading:
     if not path.exists():
         return reading
     try:
-        with transaction(path, config.feeder.name or "", write=False) as database:
-            reader = _Reader(database, reading)
+        with transaction(path, config, write=False) as database:
+            reader = _Reader(database, config, memory, reading)
             for part in (
                 reader.samples,
                 reader.estimate,
@@ -44,7 +44,7 @@ def read_state(path: Path, config: Config, memory: Memory) -> Reading:
                 reader.structure,
             ):
                 try:
-                    part(config, memory)
+                    part()
                 except _UNREADABLE as error:
                     reading.damage = reading.damage or str(error)
     except DamagedError as error:
@@ -53,13 +53,15 @@ def read_state(path: Path, config: Config, memory: Memory) -> Reading:
 
 
 class _Reader:
-    def __init__(self, database: sqlite3.Connection, reading: Reading) -> None:
-        self._database, self._reading = database, reading
+    def __init__(
+        self, database: sqlite3.Connection, config: Config, memory: Memory, reading: Reading
+    ) -> None:
+        self._database, self._config, self._memory, self._reading = database, config, memory, reading
 
-    def samples(self, config: Config, memory: Memory) -> None:
-        database, window, present = self._database, memory.window, Layout.of(config)
+    def samples(self) -> None:
+        database, window, present = self._database, self._memory.window, Layout.of(self._config)
         descriptions = dict(database.execute("SELECT id, description FROM layouts"))
-        newest = scalar(database, "SELECT value FROM meta WHERE key = 'newest'") or 0
+        newest = meta(database, "newest") or 0
         for first in range(max(newest - window.capacity, 0) + 1, newest + 1, _AT_ONCE):
             rows = self._whole_rows(range(first, min(first + _AT_ONCE, newest + 1)), descriptions)
             for layout, group in groupby(rows, lambda row: row.layout):
@@ -68,8 +70,8 @@ class _Reader:
                     self._reading.unusable += len(alike)
                 else:
                     window.append(samples)
-        unchecked = scalar(database, "SELECT value FROM meta WHERE key = 'unchecked'") or 0
-        memory.checked = max(window.total - unchecked, 0)
+        unchecked = meta(database, "unchecked") or 0
+        self._memory.checked = max(window.total - unchecked, 0)
 
     def _whole_rows(self, numbers: range, descriptions: dict[int, str]) -> Iterator[Row]:
         """One by one, so that a damaged page costs only its own."""
@@ -85,18 +87,20 @@ class _Reader:
             elif row:
                 self._reading.damage = f"sample {number} fails its checksum"
 
-    def estimate(self, _: Config, memory: Memory) -> None:
+    def estimate(self) -> None:
         if packed := scalar(self._database, "SELECT document FROM estimates ORDER BY number DESC LIMIT 1"):
-            memory.estimate = msgspec.json.decode(zlib.decompress(packed), type=Estimate)
+            self._memory.estimate = msgspec.json.decode(zlib.decompress(packed), type=Estimate)
 
-    def events(self, _: Config, memory: Memory) -> None:
+    def events(self) -> None:
         query = "SELECT document, delivered FROM events ORDER BY number DESC LIMIT ?"
         for document, delivered in reversed(self._database.execute(query, (MOST_EVENTS,)).fetchall()):
-            memory.note(msgspec.json.decode(document, type=Event), delivered=delivered)
+            self._memory.note(msgspec.json.decode(document, type=Event), delivered=delivered)
 
-    def open_frames(self, _: Config, memory: Memory) -> None:
-        memory.open_frames = dict(self._database.execute("SELECT bus, CAST(batch AS BLOB) FROM open_frames"))
+    def open_frames(self) -> None:
+        self._memory.open_frames = dict(
+            self._database.execute("SELECT bus, CAST(batch AS BLOB) FROM open_frames")
+        )
 
-    def structure(self, _: Config, __: Memory) -> None:
+    def structure(self) -> None:
         if (found := scalar(self._database, "PRAGMA quick_check(1)")) != "ok":
             raise sqlite3.DatabaseError(" ".join(found.split()))

@@ -11,7 +11,7 @@ import msgspec
 
 from streamid.config.schema import Config
 from streamid.estimate import Estimate
-from streamid.storage.database import DamagedError, scalar, transaction
+from streamid.storage.database import DamagedError, meta, scalar, transaction
 from streamid.storage.layout import Layout, Row
 from streamid.storage.memory import Memory
 from streamid.storage.reading import COLUMNS
@@ -39,8 +39,8 @@ class Progress(NamedTuple):
 
 def write_state(path: Path, config: Config, memory: Memory, written: Progress) -> None:
     """`written` is what the file has, unless it turns out to be a new one. Raises as `transaction` does."""
-    with transaction(path, config.feeder.name or "", write=True) as database:
-        if scalar(database, "SELECT value FROM meta WHERE key = 'newest'") is None:
+    with transaction(path, config, write=True) as database:
+        if meta(database, "newest") is None:
             written = Progress()
         _scrub(database)
         _write_samples(database, config, memory, written)
@@ -108,7 +108,7 @@ def _scrub(database: sqlite3.Connection) -> None:
         f"SELECT number, description, {COLUMNS} FROM samples LEFT JOIN layouts ON layout = id "
         "WHERE number > ? ORDER BY number LIMIT ?"
     )
-    reached = scalar(database, "SELECT value FROM meta WHERE key = 'scrubbed'") or 0
+    reached = meta(database, "scrubbed") or 0
     rows = database.execute(query, (reached, _SCRUBBED)).fetchall()
     if not all(Row(*values).is_whole(description) for _, description, *values in rows):
         raise DamagedError("a sample fails its checksum")
