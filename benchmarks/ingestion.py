@@ -80,7 +80,7 @@ def count(config: Config, expected: int, ready: Event, done: Event) -> None:
 
     client.on_message, client.on_subscribe = on_message, lambda *_: ready.set()
     client.connect(config.mqtt.host, config.mqtt.port)
-    client.subscribe(Topics(config).all_frames, qos=1)
+    client.subscribe(Topics(config).incoming[0], qos=1)
     client.loop_forever()
 
 

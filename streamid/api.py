@@ -14,6 +14,7 @@ from streamid.config.loading import for_recording, with_method
 from streamid.config.schema import Method, Solver
 from streamid.errors import InputError
 from streamid.estimate import Estimate
+from streamid.ingest.frame_rate import with_frame_rate
 from streamid.ingest.frames import Rows
 
 if TYPE_CHECKING:
@@ -141,7 +142,8 @@ def _outcome(
     solver: Solver | None,
 ) -> "Outcome":
     # Importing Numba takes a second, which programs that only read estimates need not spend.
-    from streamid.offline import estimate_from_rows, with_frame_rate
+    from streamid.offline import estimate_from_rows
+    from streamid.records.loading import with_records
 
     seconds = arguments.seconds(time)
     volts, amperes = arguments.phasors(voltage, current, len(seconds))
@@ -150,6 +152,7 @@ def _outcome(
     settings = with_method(arguments.settings(config), method, solver, "arguments")
     names = arguments.names(buses, settings, volts.shape[1])
     settings = with_frame_rate(for_recording(settings, names, 3 if volts.ndim == 3 else 1, "buses"), seconds)
+    settings = with_records(settings)
     columns = [names.index(name) for name in settings.bus_names]
     pieces = (
         Rows.of_phasors(seconds[rows], volts[rows][:, columns], amperes[rows][:, columns], weight[rows])

@@ -2,21 +2,26 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
 from streamid import __version__
 from streamid.config.loading import for_recording, load_config, with_method
 from streamid.config.schema import Config, Method, Solver
+from streamid.estimate import Estimate
 from streamid.ingest.recording import Recording
-from streamid.outputs.table import print_estimate, printable
-from streamid.terminal import application, launch, output, progress_bar
+from streamid.outputs.table import print_estimate
+from streamid.terminal import application, launch, output, progress_of
+from streamid.text import printable
 
 app = application("Finds a feeder's lines and their impedances from µPMU phasors.")
 
 Recordings = Annotated[list[Path], typer.Argument(metavar="RECORDING...", help="CSV files, or gzipped.")]
 ConfigOption = Annotated[Path, typer.Option("--config", "-c", help="The configuration.")]
+RecordsOption = Annotated[
+    Path | None, typer.Option(help="The utility's model, of pandapower or MATPOWER, to compare with.")
+]
 MethodOption = Annotated[Method | None, typer.Option(help="'map' by default; the others are the paper's.")]
 SolverOption = Annotated[
     Solver | None, typer.Option(help="'newton' by default; the others solve the paper's Laplace MAP.")
@@ -46,9 +51,10 @@ def run(
 ) -> None:
     """Take frames from MQTT, and keep publishing the model."""
     settings = with_method(load_config(config, daemon=True), method, solver, "options")
+    from streamid.records.loading import with_records
     from streamid.service.daemon import serve
 
-    serve(settings, str(config))
+    serve(with_records(settings), str(config))
 
 
 @app.command()
@@ -56,22 +62,13 @@ def identify(
     recordings: Recordings,
     config: Annotated[Path | None, typer.Option("--config", "-c", help="The sensors and the window.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the estimate as JSON.")] = False,
+    records: RecordsOption = None,
     method: MethodOption = None,
     solver: SolverOption = None,
 ) -> None:
     """Estimate the model from recordings."""
     settings = with_method(load_config(config) if config else Config(), method, solver, "options")
-    recording = Recording(recordings)
-    settings = for_recording(settings, recording.buses, recording.phases, recording.origin)
-    from streamid.offline import estimate_from_rows, with_frame_rate
-
-    settings = with_frame_rate(settings, recording.first_times)
-    with progress_bar() as progress:
-        task = progress.add_task("Identifying", total=recording.size)
-        rows = recording.rows(
-            settings.bus_names, settings.window.wait_seconds, lambda size: progress.advance(task, size)
-        )
-        estimate = estimate_from_rows(rows, settings, recording.origin).estimate
+    estimate = _identified(recordings, settings, records)
     if as_json:
         for note in estimate.notes:
             print(f"Note: {printable(note.message)}", file=sys.stderr)
@@ -83,13 +80,13 @@ def identify(
 @app.command("import")
 def import_(recordings: Recordings, config: ConfigOption = Path("config.toml")) -> None:
     """Fill the daemon's stored window from recordings, while the daemon is stopped."""
-    settings, recording = load_config(config, daemon=True), Recording(recordings)
+    settings = load_config(config, daemon=True)
+    recording = Recording(recordings, settings)
     from streamid.storage.importing import import_recording
 
-    with progress_bar() as progress:
-        task = progress.add_task("Importing", total=recording.size)
+    with progress_of("Importing") as on_progress:
         try:
-            done = import_recording(recording, settings, lambda size: progress.advance(task, size))
+            done = import_recording(recording, settings, on_progress)
         except OSError as error:
             sys.exit(f"{settings.state.directory}: nothing was imported: {error}")
     print(
@@ -105,10 +102,107 @@ def check(
 ) -> None:
     """Try the configuration and the broker, and look at each PMU's frames."""
     settings = load_config(config, daemon=True)
+    from streamid.records.loading import with_records
     from streamid.service.check import check
 
-    if not check(settings, str(config), seconds, output()):
+    if not check(with_records(settings), str(config), seconds, output()):
         raise typer.Exit(1)
+
+
+@app.command()
+def bridge(
+    addresses: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[ADDRESS]...", help="To ask, as tcp://HOST:4712 or udp://HOST:4713."),
+    ] = None,
+    config: ConfigOption = Path("config.toml"),
+    list_: Annotated[bool, typer.Option("--list", help="List the devices' channels, and stop.")] = False,
+    print_config: Annotated[
+        bool, typer.Option("--print-config", help="Print a configuration to start from, and stop.")
+    ] = False,
+    ids: Annotated[
+        list[int] | None,
+        typer.Option("--id", min=0, max=65535, help="The IDCODE; one, or one for each address."),
+    ] = None,
+) -> None:
+    """Take frames from PMUs by IEEE C37.118, and publish them over MQTT."""
+    from streamid.bridge import discovery, service
+
+    if not (addresses or list_ or print_config):
+        service.serve(load_config(config, daemon=True), str(config))
+        return
+    if addresses:
+        asked = discovery.addressed(addresses, ids or [])
+    else:
+        configured = service.targets(load_config(config), str(config))
+        asked = [(target, id_) for target, streams in configured.items() for id_ in streams]
+    devices = [discovery.ask(*device) for device in asked]
+    if print_config:
+        sys.stdout.buffer.write(discovery.starting_configuration(devices).encode())
+    else:
+        for device in devices:
+            discovery.print_channels(device, output())
+
+
+@app.command()
+def export(
+    estimate: Annotated[
+        Path, typer.Argument(metavar="ESTIMATE.json", help="From `identify --json`, or /estimate.")
+    ],
+    to: Annotated[Literal["pandapower", "matpower", "opendss", "csv"], typer.Option(help="The format.")],
+    out: Annotated[Path, typer.Option("--output", "-o", help="The file to write.")],
+) -> None:
+    """Write an estimate's model for another tool."""
+    from streamid.outputs.exports import matpower, opendss, pandapower_net, spreadsheet
+    from streamid.outputs.exports.model import Model
+    from streamid.outputs.files import read_estimate, write_result
+
+    model = read_estimate(estimate, Model)
+    writer = {"pandapower": pandapower_net, "matpower": matpower, "opendss": opendss, "csv": spreadsheet}[to]
+    write_result(out, writer.encode(model, out), [estimate])
+    if model.verdict != "good":
+        print("Warning: this model is not known to be good.", *model.preamble[1:], sep="\n", file=sys.stderr)
+
+
+@app.command()
+def report(
+    files: Annotated[
+        list[Path] | None,
+        typer.Argument(
+            metavar="[FILE]...",
+            help="Estimates (.json), or recordings. By default, the daemon's stored state.",
+        ),
+    ] = None,
+    config: Annotated[Path | None, typer.Option("--config", "-c", help="The configuration.")] = None,
+    records: RecordsOption = None,
+    out: Annotated[Path, typer.Option("--output", "-o", help="The file to write.")] = Path("report.html"),
+) -> None:
+    """Write the status page as one file."""
+    from streamid.outputs.files import read_estimate, write_result
+    from streamid.outputs.page import render, sources
+
+    settings = (
+        load_config(config or Path("config.toml"), daemon=not files) if config or not files else Config()
+    )
+    if files and any(path.suffix.lower() != ".json" for path in files):
+        status = sources.status_of([_identified(files, settings, records)], settings)
+    else:
+        estimates = [read_estimate(path, Estimate) for path in files or ()]
+        status = sources.status_of(estimates, settings) if estimates else sources.stored_status(settings)
+        status = sources.with_differences(status, records)
+    write_result(out, render.report(status), filter(None, [*(files or ()), config, records]))
+    print(f"Wrote {out}", file=sys.stderr)
+
+
+def _identified(paths: list[Path], settings: Config, records: Path | None) -> Estimate:
+    recording = Recording(paths, settings)
+    settings = for_recording(settings, recording.buses, recording.phases, recording.origin)
+    from streamid.offline import estimate_from_recording
+    from streamid.records.loading import with_records
+
+    settings = with_records(settings, records)
+    with progress_of("Identifying") as on_progress:
+        return estimate_from_recording(recording, settings, on_progress)
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""The one error that is the user's to mend, and help in wording it."""
+"""The errors that are the user's to mend, and help in wording them."""
 
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
@@ -12,6 +12,10 @@ class InputError(ValueError):
     """
 
 
+class UnreachableError(Exception):
+    """A device, a broker or a daemon does not answer."""
+
+
 class Fault(NamedTuple):
     """In a configuration."""
 
@@ -21,8 +25,9 @@ class Fault(NamedTuple):
 
 def suggestion(word: str, known: Iterable[str], likeness: float = 0.5) -> str:
     """A clause that offers the nearest known word, or nothing where none is near."""
-    nearest = get_close_matches(word.lower(), list(known), n=1, cutoff=likeness)
-    return f"; did you mean {nearest[0]!r}?" if nearest else ""
+    spellings = {name.lower(): name for name in known}
+    nearest = get_close_matches(word.lower(), spellings, n=1, cutoff=likeness)
+    return f"; did you mean {spellings[nearest[0]]!r}?" if nearest else ""
 
 
 def line_name(pair: Sequence[str]) -> str:

@@ -1,5 +1,6 @@
 """The estimate: one value for Python programs, MQTT, HTTP and files. See docs/estimate.md."""
 
+import math
 from datetime import datetime
 from typing import Literal
 
@@ -12,6 +13,8 @@ from streamid.arrays import Complexes
 Verdict = Literal["good", "provisional", "poor_fit"]
 LEFT_OUT = ("bad_data", "incomplete", "unsettled", "superseded")
 """The causes for which a sample may be no evidence."""
+_CERTAIN, _DETERMINED = 0.9999, 0.2
+"""A probability, and a sigma over its impedance, near which the verdict turns."""
 
 
 class Span(Struct, frozen=True, kw_only=True):
@@ -41,19 +44,26 @@ class Admittance(Struct, frozen=True, kw_only=True):
             b=tuple(values.imag.tolist()),
         )
 
-    def to_array(self) -> Complexes:
+    def to_array(self, size: int | None = None) -> Complexes:
         """Y as a dense matrix, [buses, buses]."""
-        size = max(self.row) + 1
+        size = size or max(self.row) + 1
         matrix = np.zeros((size, size), dtype=np.complex128)
         matrix[self.row, self.col] = np.array(self.g) + 1j * np.array(self.b)
         return matrix
 
 
-class Impedance(Struct, frozen=True, kw_only=True):
-    """In ohms. The sigmas are standard deviations."""
-
+class Ohms(Struct, frozen=True, kw_only=True):
     r_ohm: float
     x_ohm: float
+
+    @property
+    def ohms(self) -> complex:
+        return complex(self.r_ohm, self.x_ohm)
+
+
+class Impedance(Ohms, frozen=True, kw_only=True):
+    """The sigmas are standard deviations."""
+
     r_sigma: float
     x_sigma: float
 
@@ -73,6 +83,12 @@ class Line(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """It is part of a triangle, which is how a junction without a PMU appears."""
     zero: Impedance | None = None
     """Of the zero sequence, where there are three phases and such a current flows."""
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether it may not be there, or its impedance is hardly known."""
+        size, sigma = math.hypot(self.r_ohm, self.x_ohm), max(self.r_sigma, self.x_sigma)
+        return self.certainty < _CERTAIN or sigma > _DETERMINED * size
 
 
 class Shunt(Struct, frozen=True, kw_only=True):
@@ -186,17 +202,38 @@ class Event(Struct, frozen=True, kw_only=True, omit_defaults=True):
     message: str
 
 
+DifferenceKind = Literal["line_missing", "line_not_in_service", "impedance_differs"]
+
+
+class Difference(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """A place where the utility's model is wrong."""
+
+    kind: DifferenceKind
+    from_bus: str = field(name="from")
+    to_bus: str = field(name="to")
+    confirmed: bool
+    """False where the estimate itself is in doubt."""
+    recorded: Ohms | None = None
+    measured: Impedance | None = None
+    """From the data alone."""
+    off_by: float | None = None
+    """|recorded − measured| / |measured|, where both have the line in service."""
+    message: str
+
+
 class Estimate(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """A model of the feeder, and how far it can be trusted."""
 
     format: int
     feeder: str
     nominal_kv: float
+    frequency_hz: int | None = None
     verdict: Verdict
     misfit: float
     """The variance of the residuals over that which the noise explains; about 1 for a right model."""
     window: Span
     buses: tuple[str, ...]
+    sources: tuple[str, ...] = ()
     admittance: Admittance
     """With three phases, of the positive sequence."""
     admittance_zero: Admittance | None = None
@@ -214,6 +251,8 @@ class Estimate(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """The buses near which load has no PMU."""
     solve: Solve
     outlook: Outlook | None = None
+    differences: tuple[Difference, ...] | None = None
+    """From the utility's model, worst first. None if there is none, or too few samples to hold against it."""
     events: tuple[Event, ...]
 
     def to_json(self) -> str:

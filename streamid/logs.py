@@ -26,10 +26,16 @@ class Throttle:
 
     def warn(self, kind: str, message: str, *, news: bool = False) -> None:
         """`news` is always logged, so there must be a bound on how often it is set."""
+        self._write(logging.WARNING, kind, message, news)
+
+    def inform(self, kind: str, message: str) -> None:
+        self._write(logging.INFO, kind, message, False)
+
+    def _write(self, level: int, kind: str, message: str, news: bool) -> None:
         now = self._clock()
         if now < self._quiet_until.get(kind, now) and not news:
             self._held_back[kind] += 1
             return
         self._quiet_until[kind] = now + QUIET_SECONDS
         more = self._held_back.pop(kind, 0)
-        self._log.warning("%s%s", message, f" ({more} more like this were not logged)" if more else "")
+        self._log.log(level, "%s%s", message, f" ({more} more like this were not logged)" if more else "")

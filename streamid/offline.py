@@ -1,38 +1,23 @@
 """The daemon's stages over data that are all there already."""
 
 import logging
-import math
 from collections.abc import Iterable
 
-import numpy as np
 from msgspec.structs import replace
 from threadpoolctl import threadpool_limits
 
-from streamid.arrays import Floats
 from streamid.averaging.averager import Averager
 from streamid.averaging.losses import losses
 from streamid.backend import Backend
-from streamid.config.schema import MOST_FRAMES_PER_SECOND, Config
+from streamid.config.schema import Config
 from streamid.errors import InputError
+from streamid.estimate import Estimate
 from streamid.estimation.estimator import Outcome
 from streamid.ingest.frames import Rows
+from streamid.ingest.recording import OnProgress, Recording
 from streamid.tracking.watch import Watch
 
 log = logging.getLogger(__name__)
-
-
-def with_frame_rate(config: Config, time: Floats) -> Config:
-    """Where no rate is stated, one that gives each of these instants a slot of its own."""
-    steps = np.diff(np.unique(time))
-    if config.feeder.frames_per_second or not len(steps):
-        return config
-    # Rounded timestamps make single steps uneven, so take the mean of those that span no gap.
-    rate = round(1 / steps[steps < 1.5 * np.median(steps)].mean())
-    if rate <= config.frame_rate:
-        return config
-    seconds = config.window.average_seconds
-    whole = math.ceil(min(rate, MOST_FRAMES_PER_SECOND) * seconds) / seconds
-    return replace(config, feeder=replace(config.feeder, frames_per_second=whole))
 
 
 def watch_rows(
@@ -48,14 +33,25 @@ def watch_rows(
 
 
 def estimate_from_rows(pieces: Iterable[Rows], config: Config, origin: str) -> Outcome:
-    """The estimate over the last window. What could not be used is logged as a warning."""
+    """The estimate over the last window."""
     watch, averager = watch_rows(pieces, config)
+    report_losses(averager, config, origin, any_left=watch.has_evidence())
+    with threadpool_limits(config.estimator.threads):
+        return watch.estimate()
+
+
+def estimate_from_recording(recording: Recording, config: Config, on_progress: OnProgress) -> Estimate:
+    with recording.read(config, on_progress) as (config, rows):
+        estimate = estimate_from_rows(rows, config, recording.origin).estimate
+    return replace(estimate, notes=(*recording.notes, *estimate.notes))
+
+
+def report_losses(averager: Averager, config: Config, origin: str, *, any_left: bool) -> None:
+    """What could not be used is logged as a warning, or is the error where that was all."""
     lost = [f"{origin}: {text}" for _, text in losses(averager.dropped, averager.absences, config.bus_names)]
-    if not watch.has_evidence():
+    if not any_left:
         raise InputError(
             "\n".join([f"{origin}: there is no instant with usable values for most buses", *lost])
         )
     for sentence in lost:
         log.warning("%s", sentence)
-    with threadpool_limits(config.estimator.threads):
-        return watch.estimate()

@@ -2,12 +2,14 @@
 
 import io
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import typer
 from rich.console import Console
 from rich.progress import Progress
 
-from streamid.errors import InputError
+from streamid.errors import InputError, UnreachableError
 from streamid.logs import log_to_standard_error
 
 
@@ -32,11 +34,21 @@ def launch(app: typer.Typer) -> None:
     except InputError as error:
         print(error, file=sys.stderr)
         sys.exit(2)
+    except UnreachableError as error:
+        sys.exit(str(error))
 
 
 def progress_bar() -> Progress:
     console = Console(stderr=True)
     return Progress(console=console, transient=console.is_terminal, redirect_stdout=False)
+
+
+@contextmanager
+def progress_of(work: str) -> Iterator[Callable[[float], None]]:
+    """Gives a function that takes the share that is done."""
+    with progress_bar() as progress:
+        task = progress.add_task(work, total=1)
+        yield lambda share: progress.update(task, completed=share)
 
 
 def output() -> Console:

@@ -1,5 +1,6 @@
 """What several test modules need."""
 
+import dataclasses
 import subprocess
 import sys
 from pathlib import Path
@@ -65,3 +66,18 @@ def phasors(rows):
 def happenings(estimate):
     """Each event's kind, with the buses that it names."""
     return {(e.kind, frozenset(filter(None, (e.from_bus, e.to_bus, e.bus)))) for e in estimate.events}
+
+
+AWKWARD_NAMES = (
+    "<b>A&B</b>",
+    "=1+1",
+    "Süd.1",
+    'it\'s "x"; 5%',
+    "</script><img src=x onerror=alert(1)>",
+    "007",
+)
+
+
+def renamed(feeder, names):
+    """With these names for its first buses."""
+    return dataclasses.replace(feeder, buses=(*names, *feeder.buses[len(names) :]))

@@ -4,15 +4,15 @@ import signal
 import sys
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Annotated
 
-from msgspec.structs import replace
 from typer import Argument, Option
 
-from streamid.config.loading import for_recording, load_config
+from streamid.config.loading import for_recording, load_config, require_phases
 from streamid.config.schema import Config
+from streamid.config.values import host_and_port
 from streamid.errors import InputError
 from streamid.ingest.frames import LAST_TIME, Rows
 from streamid.ingest.recording import Recording
@@ -25,10 +25,11 @@ from streamid_sim.feeder import Feeder
 from streamid_sim.generated import generate_feeder
 from streamid_sim.instruments import Instruments
 from streamid_sim.messages import Format
-from streamid_sim.monitor import UnreachableError
 from streamid_sim.networks import load_feeder
+from streamid_sim.pmu_server import PmuServer
 from streamid_sim.replay import replay
 from streamid_sim.simulation import START, Simulation
+from streamid_sim.synchrophasor import Concentrator
 
 app = application("A simulated feeder with µPMUs, to feed streamid.")
 
@@ -37,6 +38,7 @@ _NETWORK = (
     "number of buses to generate."
 )
 _MOST_BUSES = 2000
+_MOST_STATIONS = 150
 
 Hours = Annotated[float, Option(min=1 / 60, max=1e6, help="How long to simulate.")]
 Seed = Annotated[int, Option(min=0, help="Of the loads, the noise and a generated feeder.")]
@@ -147,12 +149,7 @@ def replay_command(
     """Publish a recording, or a live simulation, over MQTT. The configuration says which buses and phases."""
     settings, multiple = load_config(config, daemon=True), _speed(speed)
     if source.lower().endswith((".csv", ".gz")):
-        recording = Recording([Path(source)])
-        stated = replace(
-            settings, feeder=replace(settings.feeder, stated_phases=settings.feeder.stated_phases or 1)
-        )
-        for_recording(stated, recording.buses, recording.phases, source)
-        pieces = recording.rows(settings.bus_names, settings.window.wait_seconds)
+        pieces = _recorded(Path(source), settings)
     else:
         feeder, phases = _feeder(source, seed, unloaded, cables), settings.feeder.phases
         feeder = _changed(feeder, seed, loops, sources, phases, untransposed)
@@ -168,6 +165,42 @@ def replay_command(
             progress.update(task, description=f"Published up to {iso_8601(int(reached))}")
 
 
+@app.command()
+def serve(
+    network: Annotated[str, Argument(help=_NETWORK)],
+    listen: Annotated[str, Option(help="A host and port.")] = "127.0.0.1:4712",
+    udp: Annotated[bool, Option("--udp", help="In place of TCP.")] = False,
+    id_: Annotated[int, Option("--id", min=0, max=65535, help="The IDCODE that it answers to.")] = 1,
+    integer: Annotated[bool, Option("--integer", help="Phasors of 16 bits, in place of floats.")] = False,
+    rectangular: Annotated[bool, Option("--rectangular", help="In place of polar.")] = False,
+    speed: Annotated[float, Option(min=1e-3, help="A multiple of real time.")] = 1,
+    hours: Hours = 168,
+    seed: Seed = 0,
+    noise: Noise = 1e-4,
+    phases: Annotated[int, Option(help="1, or 3 with unbalanced loads.")] = 1,
+    frames_per_second: Annotated[int, Option(min=1, max=1000)] = 50,
+    start: Annotated[str | None, Option(help="By default, this minute.")] = None,
+) -> None:
+    """Act as a concentrator by IEEE C37.118, with a station for each bus."""
+    feeder = _changed(_feeder(network, seed, 0, 0), seed, 0, 1, phases, False)
+    if len(feeder.buses) > _MOST_STATIONS:
+        raise InputError(f"{network}: a CFG-2 frame has room for {_MOST_STATIONS} such stations")
+    simulation = Simulation(
+        feeder, round(hours * 60), seed, noise, frames_per_second, _minute(start or str(time.time()))
+    )
+    device = Concentrator.of(feeder, frames_per_second, id=id_, integer=integer, rectangular=rectangular)
+    try:
+        server = PmuServer(device, host_and_port(listen), udp=udp)
+    except (OSError, ValueError) as error:
+        raise InputError(f"--listen: cannot listen on {listen!r}: {error}") from None
+    with closing(server):
+        print(
+            f"Serving {len(feeder.buses)} stations on {'UDP' if udp else 'TCP'} port {server.port}",
+            file=sys.stderr,
+        )
+        server.serve(simulation.frames(), speed)
+
+
 @app.command("demo")
 def demo_command(
     minutes: Annotated[int, Option(min=5, help="Of data to replay, as far as 80 s allow.")] = 240,
@@ -175,6 +208,18 @@ def demo_command(
 ) -> None:
     """Watch the daemon find the lines of case33bw, through an embedded broker."""
     demo.demo(minutes, seed, output())
+
+
+def _recorded(path: Path, settings: Config) -> Iterator[Rows]:
+    recording = Recording([path], settings)
+    require_phases(settings.feeder.phases, recording.phases, str(path))
+    for_recording(settings, recording.buses, recording.phases, str(path))
+
+    def rows() -> Iterator[Rows]:
+        with recording.read(settings) as (_, pieces):
+            yield from pieces
+
+    return rows()
 
 
 def _feeder(network: str, seed: int, unloaded: float, cables: float) -> Feeder:
@@ -229,7 +274,4 @@ def _with_progress(pieces: Iterable[Rows], simulation: Simulation) -> Iterator[R
 def main() -> None:
     # As an exception, so that the demo stops what it has started.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
-        launch(app)
-    except UnreachableError as error:
-        sys.exit(str(error))
+    launch(app)

@@ -7,11 +7,12 @@ from itertools import takewhile
 from rich.console import Console
 
 from streamid.config.schema import Config
+from streamid.errors import UnreachableError
 from streamid.estimate import Estimate
 from streamid.outputs.table import event_text, measured, print_verdict, table
 from streamid_sim.feeder import Feeder
 from streamid_sim.messages import Format
-from streamid_sim.monitor import Monitor, UnreachableError, wait_until
+from streamid_sim.monitor import Monitor, wait_until
 from streamid_sim.networks import load_feeder
 from streamid_sim.replay import replay
 from streamid_sim.scoring import score, true_lines

@@ -15,7 +15,7 @@ import tomli_w
 from streamid.arrays import Complexes
 from streamid.estimate import Admittance
 from streamid.ingest.frames import Rows
-from streamid.ingest.header import CHANNELS
+from streamid.ingest.tables.native import CHANNELS
 from streamid.ingest.times import iso_8601
 from streamid_sim.feeder import Feeder
 

@@ -8,11 +8,8 @@ from http.client import HTTPConnection, HTTPException
 
 import msgspec
 
+from streamid.errors import UnreachableError
 from streamid.estimate import Estimate
-
-
-class UnreachableError(Exception):
-    """The broker or the daemon does not answer."""
 
 
 class Monitor:

@@ -11,11 +11,12 @@ import numpy as np
 from paho.mqtt.client import Client, MQTTMessageInfo
 
 from streamid.config.schema import Config, Mqtt
+from streamid.errors import UnreachableError
 from streamid.ingest.frames import Rows
 from streamid.ingest.topics import Topics
 from streamid.service.client import MqttClient
 from streamid_sim.messages import Format, batches, messages
-from streamid_sim.monitor import Monitor, UnreachableError, wait_until
+from streamid_sim.monitor import Monitor, wait_until
 
 _MOST_ON_THE_WAY = 500
 """Messages. Mosquitto drops those beyond a thousand that it holds for a client."""

@@ -16,8 +16,9 @@ import iotcore
 
 from streamid.config.loading import load_config
 from streamid.config.schema import Config
+from streamid.errors import UnreachableError
 from streamid_sim.files import write_config
-from streamid_sim.monitor import Monitor, UnreachableError, wait_until
+from streamid_sim.monitor import Monitor, wait_until
 
 StartBroker = Callable[[int], AbstractContextManager[object]]
 

@@ -12,15 +12,13 @@ import numpy as np
 
 from streamid.arrays import Flags, Floats, Integers
 from streamid.averaging.jit import kernel
-from streamid.ingest.frames import LAST_TIME
+from streamid.ingest.frames import LAST_TIME, SLOT_ROUNDING, UNTRUSTED
 
 NEVER = -(2**62)
 """Earlier than any slot or sample."""
 
 _LARGEST_MAGNITUDE = 1e7
 _LARGEST_ANGLE = 1e9
-_UNTRUSTED = 0xE000  # C37.118 STAT: a data error (bits 15 and 14), or the clock unlocked (bit 13)
-_ROUNDING = 0.49  # not 0.5, so that a device that stamps mid-slot always rounds the same way
 
 
 class Drop(IntEnum):
@@ -100,12 +98,12 @@ def find_slots(
                 and abs(polar[k, first + 1]) < _LARGEST_ANGLE
                 and abs(polar[k, first + 3]) < _LARGEST_ANGLE
             )
-        if status[k] & _UNTRUSTED:
+        if status[k] & UNTRUSTED:
             dropped[Drop.FLAGGED.value, bus[k]] += 1
         elif not valid:
             dropped[Drop.INVALID.value, bus[k]] += 1
         else:
-            slot[k] = int(time[k] * rate + _ROUNDING)
+            slot[k] = int(time[k] * rate + SLOT_ROUNDING)
     return slot
 
 

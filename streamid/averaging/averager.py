@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -46,6 +47,7 @@ class Averager:
         wait = math.ceil(window.wait_seconds * self._rate)
         self._rules = Rules(wait, wait + math.ceil(_STEPPED_SECONDS * self._rate), self._quorum)
         self._sign = np.tile(channels.sign, (self._phases, 1))
+        self._no_load = np.outer([bus.no_load for bus in config.buses], np.arange(4 * self._phases) % 4 >= 2)
         self._noise = polar_noise(channels.angle_sigma)
         cells = math.ceil((2 * window.wait_seconds + LEAD_SECONDS) / window.average_seconds) + 1
         self._ring = Ring.empty(cells, self._slots, self._buses, self._phases)
@@ -80,6 +82,8 @@ class Averager:
     def add(self, frames: Frames) -> Samples:
         """Take frames in, and return the samples that they close."""
         self.received += len(frames)
+        if self._no_load.any():
+            frames = replace(frames, polar=np.where(self._no_load[frames.bus], 0, frames.polar))
         return self._add(frames)
 
     def resume(self, closed_until: float | None, frames: Frames) -> Samples:

@@ -2,9 +2,9 @@
 
 import os
 import re
-import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from types import UnionType
 from typing import Any, TypeVar, get_args, get_origin
 
 import msgspec
@@ -17,45 +17,46 @@ from streamid.config.rules import (
     too_many_buses,
     unknown_buses,
 )
-from streamid.config.schema import Bus, Config, Estimator, Table
+from streamid.config.schema import Bus, Config, Estimator
+from streamid.config.toml import read_toml
+from streamid.config.values import Table
 from streamid.errors import Fault, InputError, listing, suggestion
-from streamid.text import encoding_of, unreadable
 
 T = TypeVar("T", bound=Table)
 
 
 def load_config(path: Path, *, daemon: bool = False) -> Config:
     """Read a TOML file. The daemon needs names that a recording would otherwise supply."""
-    try:
-        content = path.read_bytes()
-        document = tomllib.loads(content.decode(encoding_of(content)))
-    except (OSError, UnicodeError) as error:
-        raise unreadable(path, error) from None
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from None
-    return _with_paths(parse_config(document, str(path), daemon=daemon), path.absolute().parent)
+    return _with_paths(parse_config(read_toml(path), str(path), daemon=daemon), path.absolute().parent)
 
 
 def _with_paths(config: Config, folder: Path) -> Config:
     """Relative to the file. systemd's `StateDirectory=` sets the variable."""
-    mqtt, state = config.mqtt, config.state
+    mqtt, state, records = config.mqtt, config.state, config.records
     files = {key: getattr(mqtt, key) for key in ("ca_file", "cert_file", "key_file", "password_file")}
     directory = state.directory or os.environ.get("STATE_DIRECTORY") or "state"
     return replace(
         config,
         mqtt=replace(mqtt, **{key: str(folder / name) for key, name in files.items() if name}),
         state=replace(state, directory=str(folder / directory)),
+        records=replace(records, file=records.file and str(folder / records.file)),
     )
 
 
 def parse_config(document: Mapping[str, Any], origin: str, *, daemon: bool = False) -> Config:
     faults: list[Fault] = []
     config = _table(Config, document, "", faults) or Config()
+    if not config.buses:
+        config = config.among(
+            list(dict.fromkeys(bus for table in config.inputs for bus in table.named_buses))
+        )
     later = [*broken_rules(config), *(missing_for_daemon(config) if daemon else ())]
     if daemon and config.buses:
         later += unknown_buses(config)
     # A refused value falls back on its default, which must not be blamed in its turn.
     refused = [fault.key for fault in faults]
+    if any(key.startswith("input") for key in refused):  # and the tables after a refused one move up
+        later = [fault for fault in later if not fault.key.startswith("input")]
     faults += [fault for fault in later if not any(key.startswith(fault.key) for key in refused)]
     _refuse(faults, origin)
     return config
@@ -73,8 +74,7 @@ def with_method(config: Config, method: str | None, solver: str | None, origin: 
 
 def for_recording(config: Config, names: Sequence[str], phases: int, origin: str) -> Config:
     """The configuration with a table for each recorded bus; those that it lists keep their order."""
-    if config.feeder.stated_phases not in (None, phases):
-        raise InputError(f"{origin}: feeder.phases is {config.feeder.phases}, but the data have {phases}")
+    require_phases(config.feeder.stated_phases or phases, phases, origin)
     absent = [repr(name) for name in config.bus_names if name not in names]
     if absent:
         raise InputError(f"{origin}: the configuration has buses that are not here: {listing(absent)}")
@@ -86,6 +86,11 @@ def for_recording(config: Config, names: Sequence[str], phases: int, origin: str
     return config
 
 
+def require_phases(configured: int, found: int, origin: str) -> None:
+    if configured != found:
+        raise InputError(f"{origin}: feeder.phases is {configured}, but the data have {found}")
+
+
 def _refuse(faults: list[Fault], origin: str) -> None:
     if faults:
         raise InputError("\n".join(f"{origin}: {fault.key}: {fault.message}" for fault in faults))
@@ -94,9 +99,9 @@ def _refuse(faults: list[Fault], origin: str) -> None:
 def _table(kind: type[T], given: Any, key: str, faults: list[Fault]) -> T | None:
     """Convert key by key, since msgspec stops at a document's first fault."""
     if not isinstance(given, Mapping):
-        faults.append(Fault(key, "must be a table"))
+        faults.append(Fault(key, f"must be a table, with keys such as {fields(kind)[0].encode_name!r}"))
         return None
-    known = {field.encode_name: field for field in fields(kind)}
+    known = {field.encode_name: field for field in fields(kind) if field.encode_name[0] != "_"}
     prefix = f"{key}." if key else ""
     values = {}
     for name, value in given.items():
@@ -110,9 +115,14 @@ def _table(kind: type[T], given: Any, key: str, faults: list[Fault]) -> T | None
 
 
 def _value(kind: Any, given: Any, key: str, faults: list[Fault]) -> Any:
+    if isinstance(kind, UnionType) and (_is_table(first := get_args(kind)[0]) or _is_list_of_tables(first)):
+        kind = first
     if _is_table(kind):
         return _table(kind, given, key, faults)
-    if get_origin(kind) is tuple and _is_table(get_args(kind)[0]):
+    if _is_list_of_tables(kind):
+        if isinstance(given, Mapping):
+            only = _table(get_args(kind)[0], given, key, faults)
+            return None if only is None else (only,)
         if not isinstance(given, list | tuple):
             faults.append(Fault(key, f"must be a list of tables, each headed [[{key}]]"))
             return None
@@ -127,6 +137,10 @@ def _value(kind: Any, given: Any, key: str, faults: list[Fault]) -> Any:
 
 def _is_table(kind: Any) -> bool:
     return isinstance(kind, type) and issubclass(kind, Table)
+
+
+def _is_list_of_tables(kind: Any) -> bool:
+    return get_origin(kind) is tuple and _is_table(get_args(kind)[0])
 
 
 def _expectation(kind: Any, error: msgspec.ValidationError) -> str:

@@ -4,9 +4,12 @@ from collections import Counter
 from collections.abc import Iterator
 from math import isclose
 
+from streamid.config.input_rules import input_faults
 from streamid.config.prior_rules import contradictions, cut_off, named_buses
 from streamid.config.schema import Config, Estimator
+from streamid.config.values import host_and_port
 from streamid.errors import Fault, suggestion
+from streamid.text import has_controls
 
 MOST_SAMPLES = 1_000_000
 MOST_BUSES = {1: 600, 3: 300}
@@ -17,6 +20,10 @@ def broken_rules(config: Config) -> Iterator[Fault]:
     yield from too_many_buses(config)
     yield from mismatched_options(config.estimator)
     yield from contradictions(config.prior)
+    yield from input_faults(config)
+    for bus in config.buses:
+        if bus.no_load and bus.name in config.feeder.sources:
+            yield Fault("bus.no_load", f"{bus.name!r} is a source, whose current must be measured")
     for name, count in Counter(config.bus_names).items():
         if count > 1:
             yield Fault("bus.name", f"{name!r} is the name of {count} buses")
@@ -31,7 +38,7 @@ def broken_rules(config: Config) -> Iterator[Fault]:
     if set(config.mqtt.prefix) & set("+#"):
         yield Fault("mqtt.prefix", "must not hold the wildcards + and #")
     for key, text in (("mqtt.prefix", config.mqtt.prefix), ("feeder.name", config.feeder.name or "")):
-        if any(ord(character) < 32 or 127 <= ord(character) < 160 for character in text):
+        if has_controls(text):
             yield Fault(key, "must not hold control characters, which brokers refuse in a topic")
     mqtt = config.mqtt
     if mqtt.stated_tls is False and mqtt.tls:
@@ -44,10 +51,12 @@ def broken_rules(config: Config) -> Iterator[Fault]:
         config.mqtt.host.encode("idna")
     except UnicodeError:
         yield Fault("mqtt.host", f"{config.mqtt.host!r} is neither a host name nor an address")
-    try:
-        config.http.address[0].encode("idna")
-    except ValueError:
-        yield Fault("http.listen", f'{config.http.listen!r} is not a host and port, as in "127.0.0.1:9464"')
+    for key, listen in (("http.listen", config.http.listen), ("bridge.listen", config.bridge.listen)):
+        try:
+            if listen is not None:
+                host_and_port(listen)
+        except ValueError:
+            yield Fault(key, f'{listen!r} is not a host and port, as in "127.0.0.1:9464"')
 
 
 def mismatched_options(estimator: Estimator) -> Iterator[Fault]:
@@ -77,7 +86,8 @@ def unknown_buses(config: Config) -> Iterator[Fault]:
     for key, name in dict.fromkeys(named):
         if name not in config.bus_names:
             yield Fault(key, f"{name!r} is not a bus{suggestion(name, config.bus_names)}")
-    yield from cut_off(config.prior, config.bus_names)
+    if not (config.records.file and config.records.as_prior):
+        yield from cut_off(config.prior, config.bus_names)
 
 
 def too_many_buses(config: Config) -> Iterator[Fault]:

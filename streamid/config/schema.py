@@ -1,18 +1,20 @@
 """The keys of the configuration, with their types, ranges and defaults. See docs/configuration.md."""
 
+import math
 from collections.abc import Sequence, Set
 from typing import Annotated, Literal
 
-from msgspec import Meta, Struct, field
+from msgspec import Meta, field
 from msgspec.structs import replace
+
+from streamid.config.baseline import Baseline
+from streamid.config.inputs import Input
+from streamid.config.values import FileName, Name, Positive, Table, host_and_port
 
 DEFAULT_FRAMES_PER_SECOND = 50
 MOST_FRAMES_PER_SECOND = 1000
+_RATES_AT_60_HZ = (12, 15, 30, 60, 120, 240)
 
-Name = Annotated[str, Meta(min_length=1, max_length=200)]
-FileName = Annotated[str, Meta(min_length=1, max_length=4000, pattern=r"^[^\x00]*$")]
-# The upper bound is there to refuse TOML's inf.
-Positive = Annotated[float, Meta(gt=0, le=1e9)]
 Sigma = Annotated[float, Meta(ge=1e-9, le=0.1)]
 Ohms = Annotated[float, Meta(ge=0, le=1e9)]
 Pair = tuple[Name, Name]
@@ -23,16 +25,17 @@ Solver = Literal["newton", "bcd", "bar", "admm"]
 Distribution = Literal["gaussian", "laplace"]
 
 
-class Table(Struct, frozen=True):
-    """A table of the TOML file."""
-
-
 class Feeder(Table, frozen=True):
     name: Name | None = None
     nominal_kv: Positive | None = None
     frames_per_second: Annotated[float, Meta(gt=0, le=MOST_FRAMES_PER_SECOND)] | None = None
     stated_phases: Phases | None = field(name="phases", default=None)
     source: Name | tuple[Name, ...] = ()
+    stated_hertz: Literal[50, 60] | None = field(name="frequency_hz", default=None)
+
+    @property
+    def hertz(self) -> int:
+        return self.stated_hertz or (60 if self.frames_per_second in _RATES_AT_60_HZ else 50)
 
     @property
     def phases(self) -> int:
@@ -58,6 +61,8 @@ class Bus(Table, frozen=True):
     name: Name
     rated_current: Positive | None = None
     current_direction: Literal["injection", "load"] = "injection"
+    no_load: bool = False
+    on_record: Name | int | None = None
     sensors: Sensors = Sensors()
 
 
@@ -125,11 +130,12 @@ class Http(Table, frozen=True):
 
     @property
     def address(self) -> tuple[str, int]:
-        """Host and port. Raises ValueError where `listen` lacks either."""
-        host, _, port = self.listen.rpartition(":")
-        if not host or not 0 <= int(port) <= 65535:
-            raise ValueError(self.listen)
-        return host.strip("[]"), int(port)
+        return host_and_port(self.listen)
+
+
+class Bridge(Table, frozen=True):
+    listen: str | None = None
+    backlog_seconds: Annotated[float, Meta(ge=1, le=3600)] = 300
 
 
 class State(Table, frozen=True):
@@ -198,16 +204,28 @@ class Prior(Table, frozen=True):
         ]
 
 
+class Records(Table, frozen=True):
+    file: FileName | None = None
+    as_prior: bool = True
+    tolerance: Tolerance = 0.05
+    least_difference: Annotated[float, Meta(ge=0, le=10)] = 0.01
+    baseline: Baseline | None = field(name="_baseline", default=None)
+    """Once the file has been read."""
+
+
 class Config(Table, frozen=True):
     feeder: Feeder = Feeder()
     sensors: Sensors = Sensors()
     buses: tuple[Bus, ...] = field(name="bus", default=())
+    inputs: tuple[Input, ...] = field(name="input", default=())
     window: Window = Window()
     estimator: Estimator = Estimator()
     mqtt: Mqtt = Mqtt()
     http: Http = Http()
+    bridge: Bridge = Bridge()
     state: State = State()
     prior: Prior = Prior()
+    records: Records = Records()
 
     @property
     def bus_names(self) -> tuple[str, ...]:
@@ -238,6 +256,10 @@ class Config(Table, frozen=True):
         return replace(
             self, feeder=feeder, prior=prior, buses=tuple(b for b in self.buses if b.name not in names)
         )
+
+    @property
+    def estimates_kept(self) -> int:
+        return math.ceil(self.state.history_days * 1440 / self.estimator.every_minutes)
 
     @property
     def frame_rate(self) -> float:

@@ -25,6 +25,7 @@ from streamid.estimate import (
     Span,
 )
 from streamid.estimation.diagnosis import impedance_sigma
+from streamid.estimation.differences import differences, doubts_of_the_file
 from streamid.estimation.evidence import Evidence
 from streamid.estimation.history import History
 from streamid.estimation.model import Model
@@ -41,6 +42,8 @@ class Draft:
     """Those that the models keep, among the configured ones."""
     models: Mapping[int, Model]
     """By sequence."""
+    unaided: Model
+    """Of the positive sequence among all the buses, without any record of a value."""
     certainty: Mapping[int, float]
     """Of each branch of the positive sequence that is to be listed as a line."""
     findings: Sequence[Reason]
@@ -67,24 +70,28 @@ def document(draft: Draft, evidence: Evidence, history: History, config: Config)
     )
     start, end = (datetime.fromtimestamp(time, UTC) for time in (summary.start, summary.end))
     verdict, reasons = Judgement.of(draft.findings)
+    lines = _lines(draft, int(np.searchsorted(draft.buses, evidence.sources[0])), names)
+    wrong = differences(_impedances(draft.unaided, draft.swing), lines, reasons, config)
     return Estimate(
         format=1,
         feeder=config.feeder.name or "feeder",
         nominal_kv=config.feeder.nominal_kv or float(f"{evidence.levels.nominal_volts * 3**0.5 / 1000:.3g}"),
+        frequency_hz=config.feeder.hertz,
         verdict=verdict,
         misfit=model.point.misfit,
         window=history.span or Span(start=start, end=end, samples=summary.samples),
         buses=names,
+        sources=tuple(config.bus_names[bus] for bus in evidence.sources),
         admittance=tables[POSITIVE],
         admittance_zero=tables.get(ZERO),
         admittance_negative=tables.get(NEGATIVE),
         admittance_phase=phases,
-        lines=_lines(draft, int(np.searchsorted(draft.buses, evidence.sources[0])), names),
+        lines=lines,
         shunts=_shunts(model, names),
         sensors=_sensors(draft.calibrated, evidence, config),
         left_out=history.left_out,
         reasons=reasons,
-        notes=tuple(draft.notes),
+        notes=(*draft.notes, *doubts_of_the_file(wrong, config)),
         unmetered_load=draft.unmetered_load,
         solve=Solve(
             method=config.estimator.method,
@@ -96,6 +103,7 @@ def document(draft: Draft, evidence: Evidence, history: History, config: Config)
             objective=model.objective,
         ),
         outlook=draft.outlook,
+        differences=wrong,
         events=history.events,
     )
 

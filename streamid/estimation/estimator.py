@@ -90,11 +90,9 @@ def _by_default(evidence: Evidence, history: History, config: Config, start: Net
     )
     epochs, union, best = joined(first, history)
     present = history.present if any(e.switches == history.present for e in epochs) else union.switches
-    fitted = best.point.network
+    fitted, unaided = best.point.network, best
 
-    trusted, notes = vet(
-        Knowledge(config.prior, names), best.point, certain=not (findings or evidence.unmetered)
-    )
+    trusted, notes = vet(Knowledge(config), best.point, certain=not (findings or evidence.unmetered))
     if trusted:
         best = polish(fit(best.point.posterior.with_terms(terms_of(trusted, fitted)).at(fitted)))
         if not epochs:
@@ -124,10 +122,11 @@ def _by_default(evidence: Evidence, history: History, config: Config, start: Net
     draft = Draft(
         buses=np.arange(len(names)),
         models=models,
+        unaided=Model.of(unaided, service) if trusted and config.records.baseline else models[POSITIVE],
         certainty={
             line: certainty.get(tuple(shown.ends[line].tolist()), 1.0) for line in shown.lines.tolist()
         },
-        findings=[*history.findings, *of_sensors, *findings],
+        findings=[*history.findings, *of_sensors, *findings, *verdict.voltage_level(evidence.levels, config)],
         notes=[*history.notes, *sensor_notes, *notes, *_omissions(evidence, best.point, config)],
         unmetered_load=unmetered,
         outlook=outlook(models[POSITIVE], config),

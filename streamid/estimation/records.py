@@ -17,6 +17,7 @@ import numpy as np
 
 from streamid.arrays import Flags, Floats
 from streamid.config import schema
+from streamid.config.baseline import seen_from
 from streamid.errors import line_name
 from streamid.estimation.algebra import pairs, product_blocks
 from streamid.estimation.moves import CERTAIN, Pair
@@ -32,7 +33,8 @@ _LEAST_PART = 0.05
 class Record:
     """Σ over `lines` of block · (g, b) = offset, within one standard deviation of 1."""
 
-    name: str
+    name: str | None
+    """None for a line of the utility's model, whose faults have a list of their own."""
     claim: str
     lines: tuple[Pair, ...]
     blocks: tuple[Floats, ...]
@@ -52,16 +54,25 @@ def terms_of(records: Sequence[Record], network: Network) -> Terms:
 
 
 class Knowledge:
-    """The table [prior], by the indices of the buses."""
+    """The table [prior], and the utility's model where that table is silent, by the indices of the buses."""
 
-    def __init__(self, stated: schema.Prior, buses: Sequence[str]) -> None:
-        self.stated, self.buses = stated, buses
-        self._index = {name: k for k, name in enumerate(buses)}
-        self.present = {self._ends(pair): f"{key} {line_name(pair)}" for key, pair in stated.present[::-1]}
-        """The name of a record of each line."""
+    def __init__(self, config: schema.Config) -> None:
+        self.stated = stated = config.prior
+        self.buses, self._index = config.bus_names, {name: k for k, name in enumerate(config.bus_names)}
+        self.named = {self._ends(pair): f"{key} {line_name(pair)}" for key, pair in stated.present[::-1]}
+        """The name of a record in [prior] of each line."""
         self.absent = {
             self._ends(ends.pair): f"prior.absent {line_name(ends.pair)}" for ends in stated.absent
         }
+        records, valued = config.records, {self._ends(line.pair) for line in stated.lines if line.ohms}
+        modelled = seen_from(records.baseline, self.buses) if records.baseline and records.as_prior else {}
+        self._modelled = {
+            ends: line.ohms
+            for ends, line in modelled.items()
+            if line.in_service and ends not in self.absent and ends not in valued
+        }
+        self._tolerance = records.tolerance
+        self.present = {*self.named, *self._modelled}
 
     @property
     def allowed(self) -> Flags:
@@ -96,16 +107,11 @@ class Knowledge:
     def _values(self, found: dict[Pair, complex]) -> Iterator[Record]:
         for line in self.stated.lines:
             if (ohms := line.ohms) is not None and (ends := self._ends(line.pair)) in found:
-                sigma = line.tolerance * np.maximum([ohms.real, ohms.imag], _LEAST_PART * abs(ohms))
-                block = product_blocks(np.array(-(ohms**2))) / sigma[:, None]
-                yield Record(
-                    name=f"prior.line {line_name(line.pair)}",
-                    claim=ohms_text(ohms),
-                    lines=(ends,),
-                    blocks=(block,),
-                    offset=block @ pairs(np.array(1 / ohms)),
-                    laplace=line.distribution == "laplace",
-                )
+                name = f"prior.line {line_name(line.pair)}"
+                yield _value(name, ends, ohms, line.tolerance, line.distribution == "laplace")
+        for ends, ohms in self._modelled.items():
+            if ends in found:
+                yield _value(None, ends, ohms, self._tolerance, laplace=False)
 
     def _ratios(self, found: dict[Pair, complex]) -> Iterator[Record]:
         for ratio in self.stated.ratios:
@@ -122,7 +128,7 @@ class Knowledge:
                 )
 
     def _cables(self, found: dict[Pair, complex]) -> Iterator[Record]:
-        spoken_for = {self._ends(line.pair) for line in self.stated.lines if line.ohms}
+        spoken_for = {self._ends(line.pair) for line in self.stated.lines if line.ohms} | set(self._modelled)
         spoken_for |= {self._ends(pair) for cable in self.stated.cables for pair in cable.lines or ()}
         rest = [ends for ends in found if ends not in spoken_for and ends[1] < len(self.buses)]
         for cable in self.stated.cables:
@@ -138,6 +144,12 @@ class Knowledge:
                         offset=np.zeros(1),
                         laplace=cable.distribution == "laplace",
                     )
+
+
+def _value(name: str | None, line: Pair, ohms: complex, tolerance: float, laplace: bool) -> Record:
+    sigma = tolerance * np.maximum(np.abs([ohms.real, ohms.imag]), _LEAST_PART * abs(ohms))
+    block = product_blocks(np.array(-(ohms**2))) / sigma[:, None]
+    return Record(name, ohms_text(ohms), (line,), (block,), block @ pairs(np.array(1 / ohms)), laplace)
 
 
 def ohms_text(ohms: complex) -> str:

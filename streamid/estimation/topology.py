@@ -52,7 +52,7 @@ def posterior_of(
     prior = replace(
         Prior.vague(observations.levels), has_shunts=not evidence.unmetered, transformers=transformers
     )
-    prior = Knowledge(config.prior, config.bus_names).informed(prior)
+    prior = Knowledge(config).informed(prior)
     return Posterior(observations.centred() if config.estimator.centring else observations, prior)
 
 

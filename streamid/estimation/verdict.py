@@ -6,18 +6,23 @@ from typing import NamedTuple
 import numpy as np
 
 from streamid.arrays import Flags, Integers
+from streamid.config.schema import Config
 from streamid.errors import line_name, listing
 from streamid.estimate import Reason, Verdict
 from streamid.estimation.algebra import pairs
 from streamid.estimation.diagnosis import diagnose, exceeds_noise, impedance_sigma
 from streamid.estimation.moves import CERTAIN
 from streamid.estimation.network import Network
+from streamid.estimation.observations import Levels
 from streamid.estimation.posterior import Point
 from streamid.estimation.search import Solution
 
 _SPARE_SAMPLES = 15
 """Beyond one for each bus, without which some patterns of load have never been seen."""
 _NEGATIVE_SIGMAS = 6
+_LEVELS = 0.75, 1.3
+"""Of nominal voltage. A slip of √2 or √3 either way is outside."""
+_LEAST_VOLTS = 40
 _CONTRADICTIONS = {
     "model_mismatch",
     "noise_exceeded",
@@ -25,6 +30,7 @@ _CONTRADICTIONS = {
     "unexplained_drift",
     "grid_changed",
     "class_exceeded",
+    "voltage_level",
 }
 
 
@@ -39,7 +45,7 @@ class Judgement(NamedTuple):
         for reason in findings:
             first.setdefault(reason.code, reason)
         if "too_few_samples" in first:
-            kept = ("too_few_samples", "sensor_fault")
+            kept = ("too_few_samples", "sensor_fault", "voltage_level")
             return cls("provisional", tuple(first[code] for code in kept if code in first))
         if not first.keys() & _CONTRADICTIONS:
             return cls("provisional" if first else "good", tuple(first.values()))
@@ -105,6 +111,22 @@ def undetermined(point: Point, buses: Sequence[str], part: str = "") -> Iterator
             message=f"Too little current{part} has flowed to measure {_named(point.network, weak, buses)}. "
             "More data will help, unless nothing beyond draws any.",
         )
+
+
+def voltage_level(levels: Levels, config: Config) -> Iterator[Reason]:
+    """Voltages in the wrong unit fit just as well, and make every impedance wrong by the same factor."""
+    volts, kv = float(np.median(levels.rms_voltage)), config.feeder.nominal_kv
+    if kv and not _LEVELS[0] < (share := volts * 3**0.5 / 1000 / kv) < _LEVELS[1]:
+        found = f"{share:.3g} times those of feeder.nominal_kv"
+    elif not kv and volts < _LEAST_VOLTS:
+        found = "too low for a feeder"
+    else:
+        return
+    yield Reason(
+        code="voltage_level",
+        message=f"The voltages are {volts:.4g} V, {found}, and the impedances scale with them. They must be "
+        "volts RMS, line to neutral: check the units in [[input]], or set feeder.nominal_kv to match.",
+    )
 
 
 def states_disagree() -> Reason:

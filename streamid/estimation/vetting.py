@@ -27,12 +27,12 @@ def vet(knowledge: Knowledge, point: Point, *, certain: bool) -> Vetted:
     network, trusted = point.network, knowledge.records(point.network)
     rejected = [suspect for suspect in _suspects(trusted, point) if _is_contradicted(suspect, point)]
     notes = list(_of_topology(knowledge, network, certain))
-    for record in rejected:
+    for name, record in ((record.name, record) for record in rejected if record.name):
         ohms = (
             ohms_text(complex(1 / network.admittance[network.branch_between[line]])) for line in record.lines
         )
-        message = f"{record.name} has {record.claim}, but the data give {' and '.join(ohms)}. It is not used."
-        notes.append(Note(code="record_contradicted", subject=record.name, message=message))
+        message = f"{name} has {record.claim}, but the data give {' and '.join(ohms)}. It is not used."
+        notes.append(Note(code="record_contradicted", subject=name, message=message))
     return Vetted([record for record in trusted if not any(record is other for other in rejected)], notes)
 
 
@@ -74,7 +74,7 @@ def _limit(record: Record) -> float:
 def _of_topology(knowledge: Knowledge, network: Network, certain: bool) -> Iterator[Note]:
     code = "record_contradicted" if certain else "record_unconfirmed"
     finder = "the data show" if certain else "this estimate, whose topology is not certain, has"
-    for line, name in knowledge.present.items():
+    for line, name in knowledge.named.items():
         if not network.joined[line]:
             yield Note(code=code, subject=name, message=f"{name} is on record, but {finder} no such line.")
     for a, b in np.argwhere(np.triu(network.joined & ~knowledge.allowed)).tolist():

@@ -10,6 +10,11 @@ from streamid.arrays import Complexes, Flags, Floats, Integers
 
 LAST_TIME = 2.0**33
 """The year 2242. A later time is in some other unit than seconds."""
+UNTRUSTED = 0xE000
+"""In a C37.118 status word: a data error (bits 15 and 14), or the clock unlocked (bit 13)."""
+SLOT_ROUNDING = 0.49
+"""Added to a time, in frames, before it is cut to its slot. Not 0.5, so that a device that stamps mid-slot
+always rounds the same way."""
 
 
 def is_count(weight: Floats) -> Flags:
@@ -33,6 +38,9 @@ class Frames:
 
     def __len__(self) -> int:
         return len(self.time)
+
+    def __getitem__(self, rows: slice | Integers | Flags) -> "Frames":
+        return Frames(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     @classmethod
     def concatenate(cls, parts: Sequence["Frames"]) -> "Frames":

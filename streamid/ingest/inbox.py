@@ -2,54 +2,104 @@
 
 import codecs
 from collections import Counter
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from streamid.ingest import json_frames, packed
+from streamid.config.schema import Config
+from streamid.config.wiring import Source, live_wiring
+from streamid.errors import listing
+from streamid.ingest import json_frames, packed, sogno, villas
+from streamid.ingest.assembly import Assembler, Draft
 from streamid.ingest.frames import Frames, RejectedError, Rejection
+from streamid.ingest.mapping import Recipe
 from streamid.ingest.topics import Topics
 
 LARGEST_PAYLOAD = 4 * 2**20
+_DECODERS = {"sogno": sogno.decode, "villas": villas.decode}
 
 
 class Inbox:
-    def __init__(self, topics: Topics, phases: int) -> None:
-        self._phases, self._record = phases, packed.RECORDS[phases]
-        self._topics = topics
+    def __init__(self, config: Config) -> None:
+        self._phases, self._record = config.feeder.phases, packed.RECORDS[config.feeder.phases]
+        self._topics, self._inputs = Topics(config), config.inputs
+        self._no_load = [bus.no_load for bus in config.buses]
+        parts = {k: sogno.PARTS for k, table in enumerate(config.inputs) if table.format == "sogno"}
+        recipes = {bus: Recipe.of(terms, parts) for bus, terms in live_wiring(config).items()}
+        self.assembler = Assembler(config, recipes)
         self._records: list[bytes] = []
         self._buses: list[int] = []
+        self._drafts: dict[int, Draft] = {}
+        """By their place among the frames."""
         self.waiting = 0
         """Frames put in and not yet taken."""
         self.messages = 0
         self.rejected: Counter[Rejection] = Counter(dict.fromkeys(Rejection, 0))
 
     def put(self, topic: str, payload: bytes) -> None:
-        """Raises RejectedError, having counted it, for a message that gives no frame."""
+        """Raises RejectedError, having counted it, for a message that adds to no frame."""
         self.messages += 1
         try:
-            bus = self._topics.bus_of(topic)
-            if bus is None:
+            if (bus := self._topics.bus_of(topic)) is not None:
+                self._put_frames(bus, _checked(payload))
+            elif sources := self._topics.sources.get(topic):
+                self._put_readings(sources, _checked(payload))
+            else:
                 raise RejectedError(Rejection.UNKNOWN_BUS, "no [[bus]] has this name")
-            records = _decode(payload, self._phases)
         except RejectedError as error:
             self.rejected[error.cause] += 1
             raise
-        self._records.append(records)
-        self._buses.append(bus)
-        self.waiting += len(records) // self._record.itemsize
+
+    def give_up(self, buses: Iterable[int]) -> None:
+        """On those of their frames that still lack a channel."""
+        self._put_drafts(self.assembler.give_up(buses))
 
     def take(self) -> Frames:
         records = np.frombuffer(b"".join(self._records), self._record)
         counts = np.array([len(part) // self._record.itemsize for part in self._records], dtype=np.int64)
-        bus = np.repeat(np.array(self._buses, dtype=np.int64), counts)
-        self._records, self._buses, self.waiting = [], [], 0
-        return packed.as_frames(records, bus)
+        frames = packed.as_frames(records, np.repeat(np.array(self._buses, dtype=np.int64), counts))
+        if self._drafts:
+            is_draft = np.zeros(self.waiting, dtype=np.bool_)
+            is_draft[list(self._drafts)] = True
+            both = Frames.concatenate([frames, self.assembler.frames(list(self._drafts.values()))])
+            frames = both[np.argsort(np.argsort(is_draft, kind="stable"))]
+        self._records, self._buses, self._drafts, self.waiting = [], [], {}, 0
+        return frames
+
+    def _put_frames(self, bus: int, payload: bytes) -> None:
+        if payload.startswith(packed.MAGIC):
+            records = packed.decode(payload, self._phases)
+        else:
+            records = json_frames.decode(payload, self._phases, self._no_load[bus])
+        if not records:
+            raise RejectedError(Rejection.EMPTY, "it holds no frame")
+        self._records.append(records)
+        self._buses.append(bus)
+        self.waiting += len(records) // self._record.itemsize
+
+    def _put_readings(self, sources: Sequence[Source], payload: bytes) -> None:
+        places = self.assembler.places
+        wanted = {source: places[source].keys() for source in sources}
+        instants = _DECODERS[self._inputs[sources[0].input].format](payload, wanted)
+        if not any(channel in wanted[own.source] for own in instants for channel, _ in own.readings):
+            names = dict.fromkeys(f"{name!r:.60}" for own in instants for (name, _), _ in own.readings)
+            detail = (
+                f"no [[input]] maps its {listing(list(names))}"
+                if names
+                else "no [[input]] has its device's id"
+            )
+            raise RejectedError(Rejection.UNKNOWN_BUS, detail)
+        for instant in instants:
+            self._put_drafts(self.assembler.put(instant))
+
+    def _put_drafts(self, drafts: list[Draft]) -> None:
+        self._drafts.update(enumerate(drafts, self.waiting))
+        self.waiting += len(drafts)
 
 
-def _decode(payload: bytes, phases: int) -> bytes:
+def _checked(payload: bytes) -> bytes:
     if len(payload) > LARGEST_PAYLOAD:
         raise RejectedError(Rejection.OVERSIZE, f"{len(payload)} bytes, and the limit is {LARGEST_PAYLOAD}")
-    decode = packed.decode if payload.startswith(packed.MAGIC) else json_frames.decode
-    if not payload or not (records := decode(payload.removeprefix(codecs.BOM_UTF8), phases)):
+    if not payload or payload == b"[]":
         raise RejectedError(Rejection.EMPTY, "it holds no frame")
-    return records
+    return payload.removeprefix(codecs.BOM_UTF8)

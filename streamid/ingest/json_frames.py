@@ -1,24 +1,17 @@
 """One frame, or an array of frames, in JSON. See docs/mqtt.md."""
 
-import re
 from math import nan
 from typing import Annotated
 
 import msgspec
-import numpy as np
 
 from streamid.ingest.frames import RejectedError, Rejection
+from streamid.ingest.json_text import require_shallow
 from streamid.ingest.packed import PACKERS
 from streamid.ingest.times import unix_seconds
 
 _MOST_BAD_FRAMES = 100
 """In one array. Beyond this it is not worth the time of picking out the good ones."""
-
-DEEPEST = 16
-"""Arrays and objects, one inside the other."""
-_NO_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
-_DEPTH_STEP = np.zeros(256, dtype=np.int8)
-_DEPTH_STEP[list(b"[{")], _DEPTH_STEP[list(b"]}")] = 1, -1
 
 _Phasor = tuple[float, float]
 _Status = Annotated[int, msgspec.Meta(ge=0, le=0xFFFF)]
@@ -45,37 +38,42 @@ class _ThreePhaseFrame(msgspec.Struct, gc=False):
         return v[0] + i[0] + v[1] + i[1] + v[2] + i[2]
 
 
-_FRAMES: dict[int, msgspec.json.Decoder[_Frame | _ThreePhaseFrame]] = {
-    1: msgspec.json.Decoder(_Frame),
-    3: msgspec.json.Decoder(_ThreePhaseFrame),
+class _IdleFrame(_Frame, gc=False):
+    i: _Phasor = (0, 0)
+
+
+class _IdleThreePhaseFrame(_ThreePhaseFrame, gc=False):
+    i: tuple[_Phasor, _Phasor, _Phasor] = ((0, 0), (0, 0), (0, 0))
+
+
+_Decoder = msgspec.json.Decoder[_Frame | _ThreePhaseFrame]
+_FRAMES: dict[tuple[int, bool], _Decoder] = {
+    (1, False): msgspec.json.Decoder(_Frame),
+    (3, False): msgspec.json.Decoder(_ThreePhaseFrame),
+    (1, True): msgspec.json.Decoder(_IdleFrame),
+    (3, True): msgspec.json.Decoder(_IdleThreePhaseFrame),
 }
+"""By the phases, and by whether the bus has no load."""
 _ARRAY = msgspec.json.Decoder(list[msgspec.Raw])
 
 
-def decode(payload: bytes, phases: int) -> bytes:
+def decode(payload: bytes, phases: int, no_load: bool = False) -> bytes:
     """Packed records. A bad frame among good ones becomes one that is dropped, and counted, as invalid."""
-    if payload.count(b"[") + payload.count(b"{") > DEEPEST and _depth(payload) > DEEPEST:
-        raise RejectedError(Rejection.BAD_JSON, f"it is nested more than {DEEPEST} deep")
+    require_shallow(payload)
+    decoder = _FRAMES[phases, no_load]
     try:
         if payload.lstrip().startswith(b"["):
-            return _records(_ARRAY.decode(payload), phases)
-        return _record(payload, phases)
+            return _records(_ARRAY.decode(payload), phases, decoder)
+        return _record(payload, phases, decoder)
     except (msgspec.DecodeError, UnicodeError) as error:
         raise RejectedError(Rejection.BAD_JSON, str(error)) from None
 
 
-def _depth(payload: bytes) -> int:
-    unescaped = re.sub(rb"\\.", b"", payload) if b"\\" in payload else payload
-    marks = np.frombuffer(unescaped.translate(None, _NO_STRUCTURE), dtype=np.uint8)
-    quoted = np.logical_xor.accumulate(marks == ord('"'))
-    return int(np.cumsum(_DEPTH_STEP[marks[~quoted]], dtype=np.int32).max(initial=0))
-
-
-def _records(texts: list[msgspec.Raw], phases: int) -> bytes:
+def _records(texts: list[msgspec.Raw], phases: int, decoder: _Decoder) -> bytes:
     records, faults = [], []
     for text in texts:
         try:
-            records.append(_record(text, phases))
+            records.append(_record(text, phases, decoder))
         except RejectedError as fault:
             records.append(PACKERS[phases](nan, *[nan] * 4 * phases, 0))
             faults.append(fault)
@@ -84,9 +82,9 @@ def _records(texts: list[msgspec.Raw], phases: int) -> bytes:
     return b"".join(records)
 
 
-def _record(text: bytes | msgspec.Raw, phases: int) -> bytes:
+def _record(text: bytes | msgspec.Raw, phases: int, decoder: _Decoder) -> bytes:
     try:
-        frame = _FRAMES[phases].decode(text)
+        frame = decoder.decode(text)
     except msgspec.ValidationError as error:
         raise RejectedError(Rejection.BAD_FRAME, f"{error}, with feeder.phases = {phases}") from None
     try:

@@ -1,164 +1,137 @@
-"""Recordings: CSV files with a row for each instant, read in pieces. See docs/recordings.md."""
+"""A recording: CSV files of any shape, as rows of all buses in the order of time. See docs/recordings.md."""
 
-import csv
-import gzip
-import io
 import logging
-import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import islice
 from pathlib import Path
-from typing import IO, NamedTuple
+from tempfile import SpooledTemporaryFile
 
 import numpy as np
 
-from streamid.arrays import Flags, Floats
-from streamid.errors import InputError, listing
-from streamid.ingest.frames import LAST_TIME, Rows, is_count
-from streamid.ingest.header import Header
-from streamid.ingest.times import iso_8601, unix_seconds
-from streamid.text import encoding_of, unreadable
+from streamid.config.schema import Config
+from streamid.errors import InputError, listing, suggestion
+from streamid.estimate import Note
+from streamid.ingest.frame_rate import with_frame_rate
+from streamid.ingest.frames import Rows
+from streamid.ingest.mapping import Recipe, Step, to_polar
+from streamid.ingest.tables.clock import Clock
+from streamid.ingest.tables.long import LongTable
+from streamid.ingest.tables.opening import open_tables
+from streamid.ingest.tables.scrutiny import Scrutiny
+from streamid.ingest.tables.spool import IN_MEMORY_BYTES, Spool
+from streamid.ingest.tables.wide import WideTable, channel_in
+from streamid.ingest.times import iso_8601
+from streamid.text import Lookup, folded
 
 log = logging.getLogger(__name__)
 
-_CELLS_AT_ONCE = 250_000
-_GZIP_MAGIC = b"\x1f\x8b"
-
-
-class _Row(NamedTuple):
-    number: int
-    cells: list[str]
+_LONGEST_GAP = 366 * 86_400
+OnProgress = Callable[[float], None]
+"""Gets the share of the work that is done."""
 
 
 class Recording:
-    """One or more files with the same buses, taken in the order of their first times."""
-
-    def __init__(self, paths: Sequence[Path]) -> None:
-        self._files = sorted(map(_File, paths), key=lambda file: file.first_times.min())
-        first = self._files[0]
-        self.origin = listing([str(file.path) for file in self._files], 2)
-        self.buses = tuple(first.header.buses)
-        self.phases = first.header.phases
-        self.first_times = first.first_times
-        self.size = sum(file.size for file in self._files)
-        """Bytes on disk."""
-        for file in self._files:
-            if odd := [repr(bus) for bus in sorted(set(self.buses) ^ set(file.header.buses))]:
-                raise InputError(f"{file.path} and {first.path} differ in their buses: {listing(odd)}")
-            if file.header.phases != self.phases:
-                raise InputError(f"{file.path} and {first.path} differ in their number of phases")
-
-    def rows(
-        self, buses: Sequence[str], wait: float, on_read: Callable[[int], None] = lambda size: None
-    ) -> Iterator[Rows]:
-        """Pieces, each sorted by time. A row more than `wait` seconds behind an earlier piece is an error."""
-        reached = -np.inf
-        for file in self._files:
-            for numbered, rows in file.pieces(buses, on_read):
-                earliest = int(rows.time.argmin())
-                if rows.time[earliest] < reached - wait:
-                    raise InputError(
-                        f"{file.path}: row {numbered[earliest].number}: {iso_8601(rows.time[earliest])} "
-                        f"comes after {iso_8601(reached)}; sort the rows oldest first, and remove any overlap"
-                    )
-                reached = max(reached, rows.time.max())
-                yield rows[np.argsort(rows.time, kind="stable")]
-
-
-class _File:
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        with self._open() as (_, text):
-            self.header, rows = self._parse(text)
-            first = list(islice(rows, 100))
-            self.size = path.stat().st_size
-        if not first:
-            raise InputError(f"{path}: there is a header, but no data")
-        self.first_times = self._times(first)
-        if unused := self.header.unused:
-            log.warning("%s: passing over the column %s", path, listing([repr(name) for name in unused]))
-
-    def pieces(
-        self, buses: Sequence[str], on_read: Callable[[int], None]
-    ) -> Iterator[tuple[list[_Row], Rows]]:
-        columns = [column for bus in buses for column in self.header.buses[bus]]
-        with self._open() as (raw, text):
-            rows, position = self._parse(text)[1], 0
-            while piece := list(islice(rows, _CELLS_AT_ONCE // len(columns) + 1)):
-                polar = self._numbers(piece, columns).reshape(len(piece), len(buses), -1)
-                yield piece, Rows(self._times(piece), polar, self._weights(piece))
-                on_read(raw.tell() - position)
-                position = raw.tell()
+    def __init__(self, paths: Sequence[Path], config: Config) -> None:
+        """Reads the headers."""
+        self.origin = listing(list(map(str, paths)), 2)
+        self._tables, self._wiring, self.phases, self._places = open_tables(paths, config)
+        self._require_known_units()
+        # Which channels a long table has is known only at its end.
+        self._is_open = any(isinstance(table, LongTable) for table in self._tables)
+        self.buses = tuple(self._wiring) if self._is_open else self._found_buses()
+        self.notes: list[Note] = []
+        """What the values have shown, once they are read."""
 
     @contextmanager
-    def _open(self) -> Iterator[tuple[IO[bytes], IO[str]]]:
-        try:
-            with self.path.open("rb") as raw:
-                if not raw.seekable():
-                    raise InputError(f"{self.path}: a recording must be a file, not a pipe")
-                stream = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(_GZIP_MAGIC) else raw
-                with io.TextIOWrapper(stream, encoding_of(stream.peek(4)), newline="") as text:
-                    yield raw, text
-        except (OSError, EOFError, UnicodeError, zlib.error, csv.Error) as error:
-            raise unreadable(self.path, error) from None
+    def read(
+        self, config: Config, on_progress: OnProgress = lambda share: None
+    ) -> Iterator[tuple[Config, Iterator[Rows]]]:
+        """Checks every cell, and then gives the configuration with its frame rate, and its buses' rows."""
+        Clock.settle([table.clock for table in self._tables])
+        size, done = sum(table.sheet.size for table in self._tables), 0
 
-    def _parse(self, text: IO[str]) -> tuple[Header, Iterator[_Row]]:
-        # Excel's own line, "sep=;", says what the header shows anyway.
-        lines = (pair for pair in enumerate(text, 1) if pair[1].strip(",;\t\r\n ") and pair[1][:4] != "sep=")
-        above, line = next(lines, (0, ""))
-        if not line:
-            raise InputError(f"{self.path}: the file is empty")
-        header = Header.parse(line, f"{self.path}: row {above}")
+        def on_read(more: int) -> None:
+            nonlocal done
+            on_progress((done := done + more) / size / 2)
 
-        def rows() -> Iterator[_Row]:
-            reader = csv.reader(text, delimiter=header.delimiter, skipinitialspace=True)
-            width = max(k for k, name in enumerate(header.names, 1) if name)
-            for cells in reader:
-                number = above + reader.line_num
-                if not any(map(str.strip, cells)):
-                    continue
-                if len(cells) < width or any(map(str.strip, cells[width:])):
-                    raise InputError(f"{self.path}: row {number}: {len(cells)} cells under {width} columns")
-                yield _Row(number, cells)
+        with SpooledTemporaryFile(IN_MEMORY_BYTES) as file:
+            spool = Spool(file, len(self._places))
+            for table in self._tables:
+                for block in table.blocks(on_read):
+                    spool.add(table.sheet.path, table.places, block)
+            if self._is_open:
+                self._found_buses()
+            if others := self._others():
+                log.warning("%s: passing over %s", self.origin, listing(list(map(repr, others))))
+            config = with_frame_rate(config, spool.first_times)
+            yield config, self._rows(spool, config, on_progress)
 
-        return header, rows()
+    def _found_buses(self) -> tuple[str, ...]:
+        """Those with all their channels. To have only some is an error."""
+        found = set().union(*(table.found for table in self._tables))
+        others = self._others()
+        lacking = {
+            bus: [channel for channel in Recipe.of(terms).channels if self._places[channel] not in found]
+            for bus, terms in self._wiring.items()
+        }
+        faults, absences = list[str](), list[str]()
+        for bus, channels in ((bus, channels) for bus, channels in lacking.items() if channels):
+            source, name, _ = channels[0]
+            files = "no file" if source.where == "*" else f"no file that matches {source.where!r}"
+            is_absent = bool(found) and len(channels) == len(Recipe.of(self._wiring[bus]).channels)
+            text = f"{self.origin}: {files} has {name!r}, of bus {bus!r}{suggestion(name, others, 0.7)}"
+            (absences if is_absent else faults).append(text)
+        if faults:
+            raise InputError("\n".join(faults[:10]))
+        for text in absences[:10]:
+            log.warning("%s", text)
+        return tuple(bus for bus, channels in lacking.items() if not channels)
 
-    def _numbers(self, piece: list[_Row], columns: list[int]) -> Floats:
-        try:
-            return np.array([[cells[k] or "nan" for k in columns] for _, cells in piece], dtype=np.float64)
-        except ValueError:
-            return np.array([[self._read(row, k, _number, "a number") for k in columns] for row in piece])
+    def _others(self) -> list[str]:
+        """The columns and signals that no bus uses."""
+        used = Lookup({channel.name for channel in self._places})
+        others = dict.fromkeys(name for table in self._tables for name in table.others)
+        return [name for name in others if not channel_in(name, used)]
 
-    def _times(self, piece: list[_Row]) -> Floats:
-        column, expected = self.header.time, "ISO 8601 or Unix seconds"
-        time = np.array([self._read(row, column, unix_seconds, expected) for row in piece])
-        self._require((time >= 0) & (time < LAST_TIME), piece, column, f"{expected} between 1970 and 2242")
-        return time
+    def _require_known_units(self) -> None:
+        """A row of units may say kV or kA where the configuration does not."""
+        plain = {
+            self._places[channel]
+            for terms in self._wiring.values()
+            for term in terms
+            if abs(term.factor) <= 1
+            for channel in Recipe.of([term]).channels
+        }
+        for table in (table for table in self._tables if isinstance(table, WideTable)):
+            for row in table.sheet.captions:
+                for column in (
+                    k for place, k in table.columns.items() if place in plain and k < len(row.cells)
+                ):
+                    if folded(row.cells[column]).strip("[]()") in ("kv", "ka"):
+                        expected = "V or A, unless an [[input]] sets voltage_unit or current_unit"
+                        raise table.sheet.bad_cell(row, column, expected)
 
-    def _weights(self, piece: list[_Row]) -> Floats:
-        if (column := self.header.frames) is None:
-            return np.ones(len(piece))
-        weight = self._numbers(piece, [column])[:, 0]
-        self._require(is_count(weight), piece, column, "a count")
-        return weight
-
-    def _read(self, row: _Row, column: int, parse: Callable[[str], float], expected: str) -> float:
-        text = row.cells[column]
-        try:
-            # Between commas, a quoted "2,401" might as well be thousands.
-            return parse(text if self.header.delimiter == "," else text.replace(",", "."))
-        except ValueError:
-            raise self._bad_cell(row, column, expected) from None
-
-    def _require(self, good: Flags, piece: list[_Row], column: int, expected: str) -> None:
-        if not good.all():
-            raise self._bad_cell(piece[int(good.argmin())], column, expected)
-
-    def _bad_cell(self, row: _Row, column: int, expected: str) -> InputError:
-        place = f"{self.path}: row {row.number}, column {self.header.names[column]!r}"
-        return InputError(f"{place}: expected {expected}, but found {row.cells[column][:40]!r}")
-
-
-def _number(text: str) -> float:
-    return float(text.strip() or "nan")
+    def _rows(self, spool: Spool, config: Config, on_progress: OnProgress) -> Iterator[Rows]:
+        scrutiny, last = (
+            Scrutiny([self._wiring[bus] for bus in config.bus_names], config, self.origin),
+            np.zeros(0),
+        )
+        self.notes = scrutiny.notes
+        places = [[self._places[channel] for channel in recipe.channels] for recipe in scrutiny.recipes]
+        for instants in spool.instants(config.frame_rate):
+            values = [instants.values[:, own] for own in places]
+            scrutiny.examine(values, instants)
+            alike: dict[tuple[Step, ...], list[int]] = {}
+            for bus, recipe in enumerate(scrutiny.recipes):
+                alike.setdefault(recipe.steps, []).append(bus)
+            polar = np.empty((len(instants.time), len(places), 4 * self.phases))
+            for steps, buses in alike.items():
+                polar[:, buses] = to_polar(
+                    steps, np.stack([values[bus] for bus in buses], axis=1), self.phases
+                )
+            time = np.r_[last, instants.time]
+            for k in np.flatnonzero(np.diff(time) > _LONGEST_GAP)[:1]:
+                log.warning("%s: the times leap from %s to %s", self.origin, *map(iso_8601, time[k : k + 2]))
+            last = time[-1:]
+            yield Rows(instants.time, polar, instants.weight)
+            on_progress((1 + spool.reached) / 2)

@@ -1,35 +1,37 @@
 """The MQTT topics of one feeder."""
 
-import re
-from urllib.parse import quote, unquote
+from urllib.parse import unquote
 
 from streamid.config.schema import Config
-
-# Besides the four that a topic gives a meaning to, control characters: brokers refuse them.
-_SPECIAL = re.compile(r"[/+#%\x00-\x1f\x7f-\x9f]")
-
-
-def _level(name: str) -> str:
-    return _SPECIAL.sub(lambda match: quote(match[0], safe=""), name)
+from streamid.config.wiring import Source, live_wiring
+from streamid.text import topic_level
 
 
 class Topics:
     def __init__(self, config: Config) -> None:
-        self.root = f"{config.mqtt.prefix}/{_level(config.feeder.name or '')}"
+        self.root = f"{config.mqtt.prefix}/{topic_level(config.feeder.name or '')}"
         self.estimate = f"{self.root}/estimate"
         self.events = f"{self.root}/events"
         self.status = f"{self.root}/status"
         self._frames = f"{self.root}/frames/"
-        # Not +: a name whose slash was left unencoded must be counted, and not go unheard.
-        self.all_frames = f"{self._frames}#"
         self._buses = {name: bus for bus, name in enumerate(config.bus_names)}
         self._by_topic = {self.frames(name): bus for name, bus in self._buses.items()}
+        self.sources: dict[str, list[Source]] = {}
+        """By the topics of other systems."""
+        for source in dict.fromkeys(term.source for terms in live_wiring(config).values() for term in terms):
+            if source.where:
+                self.sources.setdefault(source.where, []).append(source)
+        # Not +: a name whose slash was left unencoded must be counted, and not go unheard.
+        self.incoming = [f"{self._frames}#", *self.sources]
 
     def frames(self, bus: str) -> str:
-        return self._frames + _level(bus)
+        return self._frames + topic_level(bus)
+
+    def is_incoming(self, topic: str) -> bool:
+        return topic.startswith(self._frames) or topic in self.sources
 
     def bus_of(self, topic: str) -> int | None:
         if (bus := self._by_topic.get(topic)) is not None:
             return bus
-        level = topic[len(self._frames) :]
-        return None if "/" in level else self._buses.get(unquote(level))
+        level = topic.removeprefix(self._frames)
+        return None if "/" in level or level == topic else self._buses.get(unquote(level))

@@ -9,6 +9,12 @@ from http.server import BaseHTTPRequestHandler
 from socketserver import ThreadingTCPServer
 from typing import Any, NamedTuple
 
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.registry import Collector
+
+from streamid.config.values import host_and_port
+from streamid.errors import InputError
+
 MOST_CLIENTS = 32
 
 
@@ -19,6 +25,28 @@ class Response(NamedTuple):
 
 
 Routes = Mapping[str, Callable[[], Response]]
+
+
+def probe(passed: bool, otherwise: str) -> Response:
+    if passed:
+        return Response(HTTPStatus.OK, b"ok\n")
+    return Response(HTTPStatus.SERVICE_UNAVAILABLE, f"{otherwise}\n".encode())
+
+
+def metrics_route(collector: Collector) -> Callable[[], Response]:
+    registry = CollectorRegistry()
+    registry.register(collector)
+    ProcessCollector(registry=registry)
+    return lambda: Response(
+        HTTPStatus.OK, generate_latest(registry), "text/plain; version=0.0.4; charset=utf-8"
+    )
+
+
+def listening(listen: str, routes: Routes, key: str) -> "Server":
+    try:
+        return Server(host_and_port(listen), routes)
+    except OSError as error:
+        raise InputError(f"{key}: cannot listen on {listen}: {error}") from None
 
 
 class Server(ThreadingTCPServer):
@@ -73,7 +101,8 @@ class _Handler(BaseHTTPRequestHandler):
     def _begin(self) -> bytes:
         routes = self.server.routes
         route = routes.get(self.path.partition("?")[0])
-        response = route() if route else Response(HTTPStatus.NOT_FOUND, f"Try {', '.join(routes)}\n".encode())
+        public = ", ".join(name for name in routes if name.count("/") == 1)
+        response = route() if route else Response(HTTPStatus.NOT_FOUND, f"Try {public}\n".encode())
         self.send_response(response.status)
         self.send_header("Content-Type", response.content_type)
         self.send_header("Content-Length", str(len(response.body)))

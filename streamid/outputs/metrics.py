@@ -10,7 +10,7 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from streamid.averaging.alignment import Drop
-from streamid.estimate import LEFT_OUT, Estimate, EventKind, Verdict
+from streamid.estimate import LEFT_OUT, DifferenceKind, Estimate, EventKind, Verdict
 from streamid.ingest.inbox import Inbox
 from streamid.pipeline import Pipeline
 
@@ -51,20 +51,20 @@ def _ingestion(inbox: Inbox, pipeline: Pipeline, activity: Activity) -> Iterator
     averager = pipeline.averager
     dropped = {cause.label: averager.dropped[cause].sum() for cause in Drop}
     rejected = {cause.value: count for cause, count in inbox.rejected.items()}
-    yield _metric("subscribed", "1 while subscribed at the broker.", activity.subscribed)
-    yield _metric("subscriptions_total", "Times that it has subscribed.", activity.subscriptions)
-    yield _metric("messages_total", "Messages received.", inbox.messages)
-    yield _labelled("messages_rejected_total", "Messages that gave no frame.", "reason", rejected)
-    yield _metric("frames_total", "Frames decoded, each of one bus at one instant.", averager.received)
-    yield _metric("frames_restored_total", "Frames that were pending at the last stop.", averager.restored)
-    yield _metric("frames_used_total", "Frames that entered a sample.", averager.used)
-    yield _metric("frames_pending", "Frames in samples that are still open.", averager.pending)
-    yield _labelled("frames_dropped_total", "Decoded frames that were not used.", "reason", dropped)
-    yield _metric("frames_missing_total", "Frames that closed samples should have had.", averager.missing)
-    yield _metric("gaps_total", "Times that data time skipped a sample or more.", pipeline.gaps)
-    yield _metric("clock_steps_back_total", "Times that most clocks stepped back.", pipeline.steps_back)
-    yield _metric("data_timestamp_seconds", "The data time that most buses have reached.", averager.time or 0)
-    yield _metric("lag_seconds", "Wall clock less data time, when frames last arrived.", activity.lag_seconds)
+    yield metric("subscribed", "1 while subscribed at the broker.", activity.subscribed)
+    yield metric("subscriptions_total", "Times that it has subscribed.", activity.subscriptions)
+    yield metric("messages_total", "Messages received.", inbox.messages)
+    yield labelled("messages_rejected_total", "Messages that gave no frame.", "reason", rejected)
+    yield metric("frames_total", "Frames decoded, each of one bus at one instant.", averager.received)
+    yield metric("frames_restored_total", "Frames that were pending at the last stop.", averager.restored)
+    yield metric("frames_used_total", "Frames that entered a sample.", averager.used)
+    yield metric("frames_pending", "Frames in samples that are still open.", averager.pending)
+    yield labelled("frames_dropped_total", "Decoded frames that were not used.", "reason", dropped)
+    yield metric("frames_missing_total", "Frames that closed samples should have had.", averager.missing)
+    yield metric("gaps_total", "Times that data time skipped a sample or more.", pipeline.gaps)
+    yield metric("clock_steps_back_total", "Times that most clocks stepped back.", pipeline.steps_back)
+    yield metric("data_timestamp_seconds", "The data time that most buses have reached.", averager.time or 0)
+    yield metric("lag_seconds", "Wall clock less data time, when frames last arrived.", activity.lag_seconds)
 
 
 def _devices(pipeline: Pipeline, buses: Sequence[str]) -> Iterator[Metric]:
@@ -78,51 +78,50 @@ def _devices(pipeline: Pipeline, buses: Sequence[str]) -> Iterator[Metric]:
         ("bus_frames_dropped_total", "Its frames that were not used.", averager.dropped.sum(axis=0)),
         ("bus_absences_total", "Samples in which it has no part, for want of frames.", averager.absences),
     ):
-        yield _labelled(name, description, "bus", dict(zip(buses, values.tolist(), strict=True)))
+        yield labelled(name, description, "bus", dict(zip(buses, values.tolist(), strict=True)))
 
 
 def _estimation(pipeline: Pipeline, activity: Activity) -> Iterator[Metric]:
     window, estimate = pipeline.window, activity.estimate
-    yield _metric("samples_total", "Samples closed.", pipeline.closed)
-    yield _metric(
-        "samples_skipped_total", "Samples that left the window unchecked.", activity.skipped_samples
-    )
-    yield _metric("window_samples", "Samples in the window.", len(window))
-    yield _metric("window_capacity_samples", "Samples in a full window.", window.capacity)
-    yield _metric(
+    yield metric("samples_total", "Samples closed.", pipeline.closed)
+    yield metric("samples_skipped_total", "Samples that left the window unchecked.", activity.skipped_samples)
+    yield metric("window_samples", "Samples in the window.", len(window))
+    yield metric("window_capacity_samples", "Samples in a full window.", window.capacity)
+    yield metric(
         "solving",
         "1 while samples await their check, or an estimate is being made.",
         activity.solving or pipeline.unchecked,
     )
-    yield _metric("solves_total", "Solves that have ended, failures included.", activity.solves)
-    yield _metric("solve_failures_total", "Solves that gave no estimate.", activity.failed_solves)
-    yield _metric("solver_restarts_total", "Times that its process was replaced.", activity.solver_restarts)
-    yield _metric("solve_duration_seconds", "How long the last estimate took.", activity.solve_seconds)
+    yield metric("solves_total", "Solves that have ended, failures included.", activity.solves)
+    yield metric("solve_failures_total", "Solves that gave no estimate.", activity.failed_solves)
+    yield metric("solver_restarts_total", "Times that its process was replaced.", activity.solver_restarts)
+    yield metric("solve_duration_seconds", "How long the last estimate took.", activity.solve_seconds)
     backends = {name: bool(estimate and estimate.solve.backend == name) for name in ("cpu", "gpu")}
-    yield _labelled("solve_backend", "1 for the back end that made the last estimate.", "backend", backends)
-    yield _metric("gpu_failures_total", "Solves that the CPU took over from the GPU.", activity.gpu_failures)
+    yield labelled("solve_backend", "1 for the back end that made the last estimate.", "backend", backends)
+    yield metric("gpu_failures_total", "Solves that the CPU took over from the GPU.", activity.gpu_failures)
     end, misfit = (estimate.window.end.timestamp(), estimate.misfit) if estimate else (0, np.nan)
     verdicts = {name: bool(estimate and estimate.verdict == name) for name in get_args(Verdict)}
-    yield _metric("estimate_timestamp_seconds", "Data time of the last estimate.", end)
-    yield _metric("estimate_misfit", "Residual variance over that of the noise.", misfit)
-    yield _labelled("estimate_verdict", "1 for the verdict of the last estimate.", "verdict", verdicts)
+    yield metric("estimate_timestamp_seconds", "Data time of the last estimate.", end)
+    yield metric("estimate_misfit", "Residual variance over that of the noise.", misfit)
+    yield labelled("estimate_verdict", "1 for the verdict of the last estimate.", "verdict", verdicts)
     left_out = {cause: estimate.left_out.get(cause, 0) if estimate else 0 for cause in LEFT_OUT}
-    yield _labelled(
+    yield labelled(
         "estimate_samples_left_out", "Samples in the window that it did not use.", "reason", left_out
     )
-    yield _labelled(
+    wrong = Counter(own.kind for own in (estimate and estimate.differences) or () if own.confirmed)
+    by_kind = {kind: wrong[kind] for kind in get_args(DifferenceKind)}
+    yield labelled("estimate_differences", "Confirmed differences from the records.", "kind", by_kind)
+    yield labelled(
         "events_total", "Events reported.", "kind", {k: activity.events[k] for k in get_args(EventKind)}
     )
-    yield _metric(
-        "events_undelivered", "Events that no broker has acknowledged.", activity.undelivered_events
-    )
+    yield metric("events_undelivered", "Events that no broker has acknowledged.", activity.undelivered_events)
 
 
 def _state(activity: Activity) -> Iterator[Metric]:
-    yield _metric("state_saving", "0 while the state file cannot be written.", activity.saving)
-    yield _metric("state_failures_total", "Reads and writes of it that failed.", activity.state_failures)
-    yield _metric("state_unsaved_samples", "Samples that are only in memory.", activity.unsaved_samples)
-    yield _metric("state_damaged_files", "Damaged files that are set aside.", activity.damaged_files)
+    yield metric("state_saving", "0 while the state file cannot be written.", activity.saving)
+    yield metric("state_failures_total", "Reads and writes of it that failed.", activity.state_failures)
+    yield metric("state_unsaved_samples", "Samples that are only in memory.", activity.unsaved_samples)
+    yield metric("state_damaged_files", "Damaged files that are set aside.", activity.damaged_files)
 
 
 def _family(name: str, description: str, labels: list[str]) -> CounterMetricFamily | GaugeMetricFamily:
@@ -130,13 +129,13 @@ def _family(name: str, description: str, labels: list[str]) -> CounterMetricFami
     return kind(f"streamid_{name}", description, labels=labels)
 
 
-def _metric(name: str, description: str, value: float) -> Metric:
+def metric(name: str, description: str, value: float) -> Metric:
     family = _family(name, description, [])
     family.add_metric([], float(value))
     return family
 
 
-def _labelled(name: str, description: str, label: str, values: Mapping[str, float]) -> Metric:
+def labelled(name: str, description: str, label: str, values: Mapping[str, float]) -> Metric:
     family = _family(name, description, [label])
     for key, value in values.items():
         family.add_metric([key], float(value))

@@ -9,7 +9,8 @@ from rich.table import Table
 from rich.text import Text
 
 from streamid.errors import line_name, listing
-from streamid.estimate import Estimate, Event, Impedance, Line, Outlook
+from streamid.estimate import Estimate, Event, Impedance, Line
+from streamid.text import printable
 
 _COLOURS = {"good": "bold green", "provisional": "bold yellow", "poor_fit": "bold red"}
 
@@ -22,7 +23,7 @@ def print_estimate(estimate: Estimate, console: Console) -> None:
             line.to_bus,
             *_ohms(line),
             *(_ohms(line.zero) if estimate.admittance_zero else ()),
-            f"{math.floor(line.certainty * 1000 + 1e-3) / 10:.1f} %",
+            certainty_text(line),
             "may be an equivalent" if line.may_be_equivalent else "",
         )
         for line in estimate.lines
@@ -43,19 +44,35 @@ def print_estimate(estimate: Estimate, console: Console) -> None:
         f"Method {solve.method}, solver {solve.solver}, on the {solve.backend.upper()}: "
         f"stopped after step {solve.steps}, as {solve.message}."
     )
-    for sentence in _outlook(estimate.outlook) if estimate.outlook and estimate.verdict != "poor_fit" else ():
+    for sentence in outlook_sentences(estimate):
         console.print(printable(sentence))
-    if left_out := [
-        f"{count} {cause.replace('_', ' ')}" for cause, count in estimate.left_out.items() if count
-    ]:
-        console.print(f"Samples left out: {', '.join(left_out)}.")
+    if left_out := left_out_text(estimate):
+        console.print(left_out)
     if (errors := _transformer_errors(estimate)) is not None:
         console.print(errors)
     for event in estimate.events:
         console.print(event_text(event))
     for note in estimate.notes:
         console.print(f"Note: {printable(note.message)}")
+    print_differences(estimate, console)
     print_verdict(estimate, console)
+
+
+def print_differences(estimate: Estimate, console: Console) -> None:
+    if estimate.differences is not None:
+        found = "Where the records are wrong, worst first:"
+        console.print(found if estimate.differences else "No line differs from the records.")
+    for difference in estimate.differences or ():
+        console.print(f"  {printable(difference.message)}{'' if difference.confirmed else ' Unconfirmed.'}")
+
+
+def certainty_text(line: Line) -> str:
+    return f"{math.floor(line.certainty * 1000 + 1e-3) / 10:.1f} %"
+
+
+def left_out_text(estimate: Estimate) -> str:
+    counts = [f"{count} {cause.replace('_', ' ')}" for cause, count in estimate.left_out.items() if count]
+    return f"Samples left out: {', '.join(counts)}." if counts else ""
 
 
 def event_text(event: Event) -> str:
@@ -83,7 +100,9 @@ def _ohms(impedance: Line | Impedance | None) -> tuple[str, str]:
     return measured(impedance.r_ohm, impedance.r_sigma), measured(impedance.x_ohm, impedance.x_sigma)
 
 
-def _outlook(outlook: Outlook) -> Iterator[str]:
+def outlook_sentences(estimate: Estimate) -> Iterator[str]:
+    if not (outlook := estimate.outlook) or estimate.verdict == "poor_fit":
+        return
     if outlook.window_hours_needed is None:
         when = "is out of reach with such data"
     elif outlook.hours_to_target is None:
@@ -116,8 +135,3 @@ def measured(value: float, sigma: float) -> str:
     """To the place of the uncertainty's second digit."""
     places = min(max(1 - math.floor(math.log10(sigma or 1e-9)), 0), 9)
     return f"{value:.{places}f} ± {sigma:.{places}f}"
-
-
-def printable(text: str) -> str:
-    """With control characters spelt out, so that a name cannot command the terminal."""
-    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)

@@ -10,6 +10,7 @@ import msgspec
 from paho.mqtt.client import Client, MQTTMessageInfo
 
 from streamid.config.schema import Mqtt
+from streamid.errors import listing
 from streamid.estimate import Estimate
 from streamid.ingest.topics import Topics
 from streamid.logs import Throttle
@@ -31,6 +32,7 @@ class Broker:
         self, settings: Mqtt, topics: Topics, memory: Memory, on_message: Callable[[str, bytes], None]
     ) -> None:
         self._address, self._topics, self._memory = settings.address, topics, memory
+        self._on_message = on_message
         # The same for each run, which finds the session again and lets no dead will follow a new "online".
         identity = "streamid" + hashlib.sha256(topics.root.encode()).hexdigest()[:15]
         self._client = client = MqttClient(settings, identity, lasting=True)
@@ -38,7 +40,10 @@ class Broker:
         client.on_publish = self._acknowledged
         throttle = Throttle(log)
         self.link = Link(
-            client, topics.all_frames, on_message, lambda kind, text: throttle.warn(kind, f"{text}; retrying")
+            client,
+            topics.incoming,
+            self._receive,
+            lambda kind, text: throttle.warn(kind, f"{text}; retrying"),
         )
         self._greeted = 0
         self._published: Estimate | None = None
@@ -64,10 +69,15 @@ class Broker:
                 return
             self.link.poll(0.02)
 
+    def _receive(self, topic: str, payload: bytes) -> None:
+        self._on_message(topic, payload)
+        if topic and not self._topics.is_incoming(topic):  # the session has it from an earlier configuration
+            self._client.unsubscribe(topic)
+
     def _catch_up(self) -> None:
         memory, topics = self._memory, self._topics
         if self._greeted != self.link.subscriptions:
-            log.info("Subscribed to %s at %s", topics.all_frames, self._address)
+            log.info("Subscribed to %s at %s", listing(topics.incoming, 3), self._address)
             # A broker that has restarted may have lost what it retained.
             self._greeted, self._published = self.link.subscriptions, None
             self._publish(topics.status, _ONLINE)

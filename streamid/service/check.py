@@ -10,17 +10,18 @@ import numpy as np
 from rich.console import Console
 
 from streamid.config.schema import Config
-from streamid.errors import InputError
-from streamid.ingest.frames import RejectedError
+from streamid.errors import InputError, listing
+from streamid.ingest.frames import Frames, RejectedError
 from streamid.ingest.inbox import Inbox
 from streamid.ingest.survey import Device, survey
 from streamid.ingest.topics import Topics
-from streamid.outputs.table import printable, table
+from streamid.outputs.table import table
 from streamid.service.client import CONNECT_SECONDS, MqttClient
 from streamid.service.gpu_check import check_gpu
 from streamid.service.link import Link
 from streamid.storage.database import DamagedError, scalar, transaction
 from streamid.storage.directory import StateDirectory
+from streamid.text import printable
 
 _MOST_FRAMES = 5_000_000
 _MOST_REJECTIONS = 10
@@ -85,14 +86,15 @@ class _Listener:
 
     def __init__(self, config: Config) -> None:
         self._config, self._topics = config, Topics(config)
-        self._inbox = Inbox(self._topics, config.feeder.phases)
+        self._inbox = Inbox(config)
         self._client = MqttClient(config.mqtt, f"streamidcheck{secrets.token_hex(5)}")
-        self._arrivals: list[tuple[float, int]] = []
-        """Each message's time, and the frames up to its end."""
+        self._arrivals: list[float] = []
+        """Of each frame, by the wall clock."""
+        self._frames = self._inbox.take()
         self._troubles: list[str] = []
         self._rejections: dict[str, str] = {}
         self._link = Link(
-            self._client, self._topics.all_frames, self._receive, lambda _, text: self._troubles.append(text)
+            self._client, self._topics.incoming, self._receive, lambda _, text: self._troubles.append(text)
         )
 
     @property
@@ -106,26 +108,37 @@ class _Listener:
         if self.subscribed:
             how = "over TLS" if self._config.mqtt.tls else "without TLS"
             yield _Finding(
-                True, f"{address}: subscribed to {self._topics.all_frames} {how}, for {seconds:g} s."
+                True,
+                f"{address}: subscribed to {listing(self._topics.incoming, 3)} {how}, for {seconds:g} s.",
             )
             deadline = time.monotonic() + seconds
             while time.monotonic() < deadline and self._inbox.waiting < _MOST_FRAMES and not self._troubles:
                 self._link.poll(0.05)
             self._client.disconnect()
+            self._frames = self._take()
         elif not self._troubles:
             self._troubles.append(f"The MQTT broker at {address} does not answer")
-        yield from (_Finding(False, f"{text}.") for text in (*self._troubles, *self._rejections.values()))
+        yield from (
+            _Finding(False, f"{text}.")
+            for text in (*self._troubles, *self._rejections.values(), *self._inbox.assembler.complaints())
+        )
         if rejected := self._inbox.rejected.total():
             yield _Finding(False, f"{rejected} of {self._inbox.messages} messages were rejected.")
 
     def devices(self) -> list[Device]:
-        times, totals = np.array([(0, 0), *self._arrivals]).T
-        return survey(self._inbox.take(), np.repeat(times[1:], np.diff(totals).astype(int)), self._config)
+        return survey(self._frames, np.array(self._arrivals), self._config)
+
+    def _take(self) -> Frames:
+        """With the unfinished frames of each bus that has no whole one. The others' were only cut off."""
+        whole = self._inbox.take()
+        self._inbox.give_up(set(range(len(self._config.buses))) - set(whole.bus.tolist()))
+        self._arrivals += [time.time()] * self._inbox.waiting
+        return Frames.concatenate([whole, self._inbox.take()])
 
     def _receive(self, topic: str, payload: bytes) -> None:
         try:
             self._inbox.put(topic, payload)
-            self._arrivals.append((time.time(), self._inbox.waiting))
+            self._arrivals += [time.time()] * (self._inbox.waiting - len(self._arrivals))
         except RejectedError as error:
             if len(self._rejections) < _MOST_REJECTIONS:
                 self._rejections[topic] = f"Rejected a message on {topic[:300]!r} ({error.cause}): {error}"

@@ -8,11 +8,11 @@ import numpy as np
 from streamid.averaging.alignment import Drop
 from streamid.averaging.losses import losses
 from streamid.config.schema import Config
+from streamid.errors import listing
 from streamid.ingest import packed
 from streamid.ingest.frames import RejectedError
 from streamid.ingest.inbox import Inbox
 from streamid.ingest.times import iso_8601
-from streamid.ingest.topics import Topics
 from streamid.logs import Throttle
 from streamid.pipeline import Pipeline
 
@@ -20,10 +20,10 @@ log = logging.getLogger(__name__)
 
 
 class Intake:
-    def __init__(self, config: Config, topics: Topics) -> None:
+    def __init__(self, config: Config) -> None:
         self._buses, self._phases = config.bus_names, config.feeder.phases
         self._throttle = Throttle(log)
-        self.inbox, self.pipeline = Inbox(topics, self._phases), Pipeline(config)
+        self.inbox, self.pipeline = Inbox(config), Pipeline(config)
         self.lag_seconds = 0.0
 
     def receive(self, topic: str, payload: bytes) -> None:
@@ -50,6 +50,8 @@ class Intake:
         }
         for cause, text in losses(averager.dropped - dropped, averager.absences - absences, self._buses):
             self._throttle.warn(cause, text, news=cause in news)
+        if complaints := self.inbox.assembler.complaints():
+            self._throttle.warn("channels", listing(complaints, 3))
         if pipeline.last_leap is not leap:
             before, after = pipeline.last_leap
             kind = "a gap, or their clocks stepped" if after > before else "their clocks stepped back"

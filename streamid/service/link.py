@@ -1,4 +1,4 @@
-"""A subscription to one feeder's frames, which finds its broker again whenever that is lost.
+"""A connection to the broker, with its subscriptions, which is made again whenever it is lost.
 
 Its owner calls `poll`, so a daemon that is behind reads its socket more slowly, and keeps no queue that could
 grow. Only connecting has a thread, since a name lookup or a handshake can take any time.
@@ -7,14 +7,14 @@ grow. Only connecting has a thread, since a name lookup or a handshake can take 
 import select
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import MQTTErrorCode
 from paho.mqtt.reasoncodes import ReasonCode
 
-from streamid.errors import InputError
+from streamid.errors import InputError, listing
 from streamid.service.client import MqttClient
 
 _FIRST_RETRY, _SLOWEST_RETRY = 0.25, 4.0
@@ -24,12 +24,17 @@ class Link:
     def __init__(
         self,
         client: MqttClient,
-        topic: str,
+        topics: Sequence[str],
         on_message: Callable[[str, bytes], None],
         on_trouble: Callable[[str, str], None],
     ) -> None:
         """`on_trouble` gets a kind, of which there are few, and a sentence."""
-        self._client, self._topic, self._on_message, self._on_trouble = client, topic, on_message, on_trouble
+        self._client, self._topics, self._on_message, self._on_trouble = (
+            client,
+            topics,
+            on_message,
+            on_trouble,
+        )
         self._name = f"{client.host}:{client.port}"
         self._attempt: threading.Thread | None = None
         self._error: Exception | None = None
@@ -105,18 +110,25 @@ class Link:
     def _connected(self, client: Client, _data: Any, _flags: Any, reason: ReasonCode, _more: Any) -> None:
         if reason.is_failure:
             self._refusal = f"refuses the connection: {reason}"
+        elif self._topics:
+            client.subscribe([(topic, 1) for topic in self._topics])
         else:
-            client.subscribe(self._topic, qos=1)
+            self._ready()
 
     def _subscribed(
         self, client: Client, _data: Any, _id: int, reasons: list[ReasonCode], _more: Any
     ) -> None:
-        if reasons[0].is_failure:
-            self._refusal = f"denies a subscription to {self._topic}"
+        if denied := [
+            topic for topic, reason in zip(self._topics, reasons, strict=False) if reason.is_failure
+        ]:
+            self._refusal = f"denies a subscription to {listing(denied)}"
             client.disconnect()
         else:
-            self.subscribed, self._retry_delay = True, _FIRST_RETRY
-            self.subscriptions += 1
+            self._ready()
+
+    def _ready(self) -> None:
+        self.subscribed, self._retry_delay = True, _FIRST_RETRY
+        self.subscriptions += 1
 
     def _received(self, _client: Client, _data: Any, message: MQTTMessage) -> None:
         self._heard = True

@@ -2,7 +2,6 @@
 
 import heapq
 import logging
-from collections.abc import Callable
 from contextlib import closing
 from typing import NamedTuple
 
@@ -10,11 +9,11 @@ import numpy as np
 from msgspec.structs import replace
 
 from streamid.averaging.averager import Averager
-from streamid.averaging.losses import losses
+from streamid.config.loading import require_phases
 from streamid.config.schema import Config
 from streamid.errors import InputError, listing
-from streamid.ingest.recording import Recording
-from streamid.offline import with_frame_rate
+from streamid.ingest.recording import OnProgress, Recording
+from streamid.offline import report_losses
 from streamid.storage.database import meta, transaction
 from streamid.storage.keeper import Keeper
 from streamid.storage.layout import Layout, Row
@@ -35,12 +34,12 @@ class Imported(NamedTuple):
     held: int
 
 
-def import_recording(recording: Recording, config: Config, on_read: Callable[[int], None]) -> Imported:
+def import_recording(recording: Recording, config: Config, on_progress: OnProgress) -> Imported:
     """All of it or nothing. Raises InputError, and OSError if the state cannot be written."""
-    recorded = with_frame_rate(_as_recorded(config, recording), recording.first_times)
+    recorded = _as_recorded(config, recording)
     with closing(Keeper(config, Memory(Window.of(config)))) as keeper:
         keeper.restore()
-        window = _averaged(recording, recorded, on_read)
+        window = _averaged(recording, recorded, on_progress)
         keeper.save(last=True)
         if keeper.failing:
             raise OSError("the state cannot be written")
@@ -61,10 +60,7 @@ def import_recording(recording: Recording, config: Config, on_read: Callable[[in
 def _as_recorded(config: Config, recording: Recording) -> Config:
     """With the configured buses that the recording has."""
     origin, names = recording.origin, config.bus_names
-    if recording.phases != config.feeder.phases:
-        raise InputError(
-            f"{origin}: feeder.phases is {config.feeder.phases}, but the data have {recording.phases}"
-        )
+    require_phases(config.feeder.phases, recording.phases, origin)
     absent = [repr(name) for name in names if name not in recording.buses]
     if len(names) - len(absent) < max(len(names) / 2, 2):
         raise InputError(f"{origin}: most of the configured buses are not here: {listing(absent)}")
@@ -75,15 +71,15 @@ def _as_recorded(config: Config, recording: Recording) -> Config:
     return replace(config, buses=tuple(bus for bus in config.buses if bus.name in recording.buses))
 
 
-def _averaged(recording: Recording, config: Config, on_read: Callable[[int], None]) -> Window:
-    averager, window = Averager(config), Window.of(config)
-    for rows in recording.rows(config.bus_names, config.window.wait_seconds, on_read):
-        window.append(averager.add(rows.frames()))
+def _averaged(recording: Recording, config: Config, on_progress: OnProgress) -> Window:
+    with recording.read(config, on_progress) as (config, pieces):
+        averager, window = Averager(config), Window.of(config)
+        for rows in pieces:
+            window.append(averager.add(rows.frames()))
     window.append(averager.finish())
-    for _, text in losses(averager.dropped, averager.absences, config.bus_names):
-        log.warning("%s: %s", recording.origin, text)
-    if not len(window):
-        raise InputError(f"{recording.origin}: there is no instant with usable values for most buses")
+    report_losses(averager, config, recording.origin, any_left=bool(len(window)))
+    for note in recording.notes:
+        log.warning("%s", note.message)
     return window
 
 

@@ -1,6 +1,5 @@
 """Brings the state file up to date with the daemon's memory, in one transaction."""
 
-import math
 import sqlite3
 import zlib
 from collections.abc import Iterable
@@ -80,7 +79,7 @@ def _write_estimate(database: sqlite3.Connection, config: Config, estimate: Esti
     """History is bounded by its count, so that neither a gap nor a wrong clock can empty it."""
     values = estimate.window.end.timestamp(), estimate.verdict, zlib.compress(estimate.to_json().encode())
     newest = database.execute("INSERT INTO estimates VALUES (NULL, ?, ?, ?)", values).lastrowid or 0
-    kept = min(math.ceil(config.state.history_days * 1440 / config.estimator.every_minutes), newest)
+    kept = min(config.estimates_kept, newest)
     database.execute("DELETE FROM estimates WHERE number <= ?", (newest - kept,))
 
 

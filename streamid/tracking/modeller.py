@@ -20,7 +20,14 @@ from streamid.estimation.temperature import Tempered
 from streamid.tracking.reference import Reference
 from streamid.tracking.states import State, States
 
-_NOT_OF_TOPOLOGY = {"sensor_fault", "unmetered_load", "untransposed_lines", "regulator", "bus_missing"}
+_NOT_OF_TOPOLOGY = {
+    "sensor_fault",
+    "unmetered_load",
+    "untransposed_lines",
+    "regulator",
+    "bus_missing",
+    "voltage_level",
+}
 
 
 class Modeller:

@@ -66,8 +66,8 @@ def test_files_as_windows_saves_them(tmp_path, encoding):
 def test_an_unreadable_file_is_named(tmp_path):
     with pytest.raises(InputError, match=r"absent\.toml: cannot be read"):
         load_config(tmp_path / "absent.toml")
-    (path := tmp_path / "site.toml").write_bytes(MINIMAL.encode("cp1252"))
-    with pytest.raises(InputError, match="save it as UTF-8"):
+    (path := tmp_path / "site.toml").write_bytes(MINIMAL.replace("Süd", "Север").encode("cp1251"))
+    with pytest.raises(InputError, match="code page is unclear; save the file as UTF-8"):
         load_config(path)
 
 

@@ -7,6 +7,8 @@ import zipfile
 
 from support import ROOT
 
+_KINDS = ".py", ".html", ".css", ".js"
+
 
 def test_the_wheel_is_whole_and_the_daemon_needs_none_of_the_extras(tmp_path):
     subprocess.run(
@@ -14,8 +16,9 @@ def test_the_wheel_is_whole_and_the_daemon_needs_none_of_the_extras(tmp_path):
     )
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
-        packed = {name for name in wheel.namelist() if name.endswith(".py")}
-    sources = [*(ROOT / "streamid").rglob("*.py"), *(ROOT / "simulators").rglob("*.py")]
+        packed = {name for name in wheel.namelist() if name.endswith(_KINDS)}
+    folders = ROOT / "streamid", ROOT / "simulators"
+    sources = [path for folder in folders for path in folder.rglob("*") if path.suffix in _KINDS]
     assert packed == {str(path.relative_to(ROOT)).removeprefix("simulators/") for path in sources}
 
     script = (

@@ -13,7 +13,8 @@ from streamid.ingest.inbox import LARGEST_PAYLOAD, Inbox
 from streamid.ingest.topics import Topics
 from support import config_for
 
-TOPICS = Topics(config_for(["650", "a/b +#%é"]))
+BUSES = ["650", "a/b +#%é"]
+TOPICS = Topics(config_for(BUSES))
 TOPIC = "streamid/north/frames/650"
 FRAME = {"t": 1766300400.02, "v": [2401.7, -0.0123], "i": [14.2, 2.71]}
 VALUES = [2401.7, -0.0123, 14.2, 2.71]
@@ -21,12 +22,16 @@ VALUES = [2401.7, -0.0123, 14.2, 2.71]
 BATCH = b"SIDF\x01\x01\x00\x00\x01\x00\x00\x00" + struct.pack("<dddddH", 1766300400.02, *VALUES, 0)
 
 
+def inbox_for(phases):
+    return Inbox(config_for(BUSES, feeder={"phases": phases}))
+
+
 def dumps(value):
     return json.dumps(value).encode()
 
 
 def decoded(*payloads):
-    inbox = Inbox(TOPICS, 1)
+    inbox = inbox_for(1)
     for payload in payloads:
         inbox.put(TOPIC, payload)
     return inbox.take()
@@ -77,7 +82,7 @@ def test_any_frames_come_out_of_each_format_as_they_went_in(sent):
     | st.binary()
 )
 def test_any_payload_gives_frames_or_is_counted(payload):
-    inbox = Inbox(TOPICS, 1)
+    inbox = inbox_for(1)
     with suppress(RejectedError):
         inbox.put(TOPIC, payload)
     assert (len(inbox.take()) > 0) + inbox.rejected.total() == 1
@@ -88,7 +93,7 @@ def test_the_encoder_writes_the_documented_layout():
 
 
 def test_order_bus_and_status_are_kept():
-    inbox = Inbox(TOPICS, 1)
+    inbox = inbox_for(1)
     inbox.put(
         "streamid/north/frames/a%2Fb %2B%23%25é", dumps([FRAME | {"t": 3}, FRAME | {"t": 1, "stat": 0x8000}])
     )
@@ -133,7 +138,7 @@ def test_a_bad_frame_does_not_take_its_array_with_it():
     ids=lambda value: repr(value[:24]),
 )
 def test_a_malformed_message_is_counted_by_cause(payload, cause):
-    inbox = Inbox(TOPICS, 1)
+    inbox = inbox_for(1)
     with pytest.raises(RejectedError):
         inbox.put(TOPIC, payload)
     assert (+inbox.rejected, inbox.waiting) == ({cause: 1}, 0)
@@ -141,7 +146,7 @@ def test_a_malformed_message_is_counted_by_cause(payload, cause):
 
 @pytest.mark.parametrize("level", ["651", "650/extra", "", "a/b +#%é"])
 def test_an_unknown_bus_is_counted(level):
-    inbox = Inbox(TOPICS, 1)
+    inbox = inbox_for(1)
     with pytest.raises(RejectedError):
         inbox.put(f"streamid/north/frames/{level}", dumps(FRAME))
     assert +inbox.rejected == {Rejection.UNKNOWN_BUS: 1}
@@ -149,7 +154,7 @@ def test_an_unknown_bus_is_counted(level):
 
 @given(st.sampled_from([dumps([FRAME, FRAME]), BATCH]), st.integers(0, 140), st.binary(max_size=6))
 def test_a_damaged_message_gives_frames_or_is_counted(payload, at, damage):
-    inbox = Inbox(TOPICS, 1)
+    inbox = inbox_for(1)
     with suppress(RejectedError):
         inbox.put(TOPIC, payload[:at] + damage + payload[at + len(damage) :])
     assert (len(inbox.take()) > 0) + inbox.rejected.total() == 1
@@ -167,10 +172,10 @@ def test_any_name_is_one_level_of_a_topic(name):
 def test_three_phases_in_each_format_and_the_wrong_number_of_them():
     frame = {"t": 5.0, "v": [[1, 2], [5, 6], [9, 10]], "i": [[3, 4], [7, 8], [11, 12]]}
     batch = b"SIDF\x01\x03\x00\x00\x01\x00\x00\x00" + struct.pack("<13dH", 5.0, *range(1, 13), 0)
-    inbox = Inbox(TOPICS, 3)
+    inbox = inbox_for(3)
     for payload in (dumps(frame), batch, dumps([frame, FRAME])):
         inbox.put(TOPIC, payload)
     np.testing.assert_array_equal(inbox.take().polar, [*[range(1, 13)] * 3, [np.nan] * 12])
     for phases, payload in ((3, dumps(FRAME)), (3, BATCH), (1, dumps(frame)), (1, batch)):
         with pytest.raises(RejectedError, match="phases"):
-            Inbox(TOPICS, phases).put(TOPIC, payload)
+            inbox_for(phases).put(TOPIC, payload)

@@ -20,7 +20,7 @@ GOLDEN = Path(__file__).with_name("metrics.txt")
 def page():
     config = config_for(["650", 'a "b"\n'], window={"wait_seconds": 10})
     topics, pipeline, rows = Topics(config), Pipeline(config), steady_rows(71)
-    inbox = Inbox(topics, 1)
+    inbox = Inbox(config)
     for bus in (*config.bus_names, "unknown"):
         for part in (rows[:1], rows[:3400], rows[3400:]):
             with suppress(RejectedError):

@@ -1,6 +1,7 @@
 import pytest
 
-from streamid.outputs.table import measured, printable
+from streamid.outputs.table import measured
+from streamid.text import printable
 
 
 @pytest.mark.parametrize(

@@ -219,7 +219,7 @@ def test_imports_fall_into_place_in_any_order_and_only_once(configured, tmp_path
 
     def imported(first, last):
         write_recording(path := tmp_path / "part.csv", FEEDER.buses, [ROWS[first:last]], averaged=True)
-        return tuple(import_recording(Recording([path]), config, lambda size: None))
+        return tuple(import_recording(Recording([path], config), config, lambda size: None))
 
     assert imported(200, 300) == (100, 0, 0, 100)
     assert imported(100, 150) == (50, 0, 0, 150)

@@ -34,9 +34,7 @@ MOST_PAIRS = 4000
 
 def check_support(evidence: Evidence, config: Config) -> None:
     kept, name = _kept(evidence), _name(config)
-    pairs = np.count_nonzero(
-        np.triu(Knowledge(config.prior, config.bus_names).allowed[np.ix_(kept, kept)], 1)
-    )
+    pairs = np.count_nonzero(np.triu(Knowledge(config).allowed[np.ix_(kept, kept)], 1))
     if len(kept) < 2:
         raise InputError(f"{name} needs two buses or more that carry current")
     if pairs > MOST_PAIRS and not config.estimator.is_least_squares:
@@ -50,7 +48,7 @@ def check_support(evidence: Evidence, config: Config) -> None:
 
 
 def densely(default: Draft, records: Sequence[Record], evidence: Evidence, config: Config) -> Draft:
-    kept, knowledge = _kept(evidence), Knowledge(config.prior, config.bus_names)
+    kept, knowledge = _kept(evidence), Knowledge(config)
     place = {bus: k for k, bus in enumerate(kept.tolist())}
     usable = [
         replace(record, lines=tuple((place[a], place[b]) for a, b in record.lines))

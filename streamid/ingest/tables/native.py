@@ -1,0 +1,110 @@
+"""Our own columns, `<bus>.v_mag` and the like, as a mapping that needs no configuration."""
+
+import unicodedata
+from collections.abc import Sequence
+
+from msgspec.structs import replace
+
+from streamid.config.inputs import Input, Phasor
+from streamid.config.schema import Config
+from streamid.config.wiring import Source, Wiring, terms
+from streamid.errors import InputError, listing, suggestion
+from streamid.ingest.tables.sheet import Sheet
+from streamid.text import Lookup
+
+CHANNELS = {
+    len(letters): tuple(
+        f"{kind}{phase}_{part}" for phase in letters for kind in "vi" for part in ("mag", "ang")
+    )
+    for letters in ([""], ["a", "b", "c"])
+}
+"""The columns of a bus, by the number of phases."""
+_ALL = CHANNELS[1] + CHANNELS[3]
+
+
+def is_native_heading(heading: str) -> bool:
+    bus, channel = _parts(heading)
+    return bool(bus) and channel in _ALL
+
+
+def native_wiring(
+    sheets: Sequence[Sheet], config: Config, options: Input, source: Source
+) -> tuple[Wiring, int]:
+    """With the number of phases. Files have the same buses, as of days, or none in common, as of devices."""
+    names, idle = list(config.bus_names), {bus.name for bus in config.buses if bus.no_load}
+    phases, groups = _phases(sheets[0]), dict[frozenset[str], Sheet]()
+    wiring: Wiring = {}
+    for sheet in sheets:
+        if _phases(sheet) != phases:
+            raise InputError(f"{sheet.path} and {sheets[0].path} differ in their number of phases")
+        known = Lookup(names)
+        written = dict.fromkeys(_parts(name)[0] for name in sheet.names if is_native_heading(name))
+        buses = _spelt(list(written), known)
+        _check(sheet, buses, CHANNELS[phases], idle)
+        own = frozenset(buses.values())
+        for other, first in groups.items():
+            if own & other and own != other:
+                odd = listing(sorted(map(repr, own ^ other)))
+                raise InputError(f"{sheet.path} and {first.path} differ in their buses: {odd}")
+        groups.setdefault(own, sheet)
+        for bus in dict.fromkeys(buses.values()):
+            voltage, current = (_phasor(kind, phases) for kind in "vi")
+            given = replace(options, voltage=voltage, currents=None if bus in idle else (current,))
+            wiring[bus] = list(terms(bus, source, given))
+        names = list(dict.fromkeys([*names, *buses.values()]))
+    if len(wiring) < 2:
+        message = "at least two buses are required, each with columns such as '650.v_mag'"
+        raise sheets[0].fault(sheets[0].header, f"{message}; map other names in an [[input]]")
+    return wiring, phases
+
+
+def _parts(heading: str) -> tuple[str, str]:
+    """The name of a bus keeps its case, and may hold dots."""
+    bus, _, channel = heading.strip().rpartition(".")
+    return unicodedata.normalize("NFC", bus), channel.lower()
+
+
+def _phases(sheet: Sheet) -> int:
+    """A file may hold the positive sequence beside the phases."""
+    return 3 if any(bus and channel in CHANNELS[3] for bus, channel in map(_parts, sheet.names)) else 1
+
+
+def _spelt(written: list[str], known: Lookup) -> dict[str, str]:
+    """As the configuration or an earlier file has them, unless this file has that spelling too."""
+    found = {bus: known.find(bus) or bus for bus in written}
+    return {bus: bus if name in found else name for bus, name in found.items()}
+
+
+def _phasor(kind: str, phases: int) -> Phasor:
+    def names(part: str) -> str | tuple[str, str, str]:
+        a, b, c = (f"{{bus}}.{kind}{phase}_{part}" for phase in "abc")
+        return f"{{bus}}.{kind}_{part}" if phases == 1 else (a, b, c)
+
+    return Phasor(magnitude=names("mag"), angle=names("ang"))
+
+
+def _check(sheet: Sheet, buses: dict[str, str], channels: tuple[str, ...], idle: set[str]) -> None:
+    parts = [_parts(name) for name in sheet.names]
+    present = {(buses.get(bus), channel) for bus, channel in parts}
+    lacking = [
+        (bus, channel)
+        for bus in dict.fromkeys(buses.values())
+        for channel in channels
+        if (bus, channel) not in present and not (bus in idle and channel[0] == "i")
+    ]
+    misspelt = [
+        f"{name!r}{hint}"
+        for name, (bus, channel) in zip(sheet.names, parts, strict=True)
+        if bus
+        and channel not in _ALL
+        and (lacking or bus not in buses)
+        and (hint := suggestion(channel, channels, 0.7))
+    ]
+    faults = [f"unknown column {listing(misspelt)}"] if misspelt else []
+    if lacking:
+        hint = "; a bus without load needs no_load = true" * all(channel[0] == "i" for _, channel in lacking)
+        faults.append(
+            f"missing column {listing([repr(f'{bus}.{channel}') for bus, channel in lacking])}{hint}"
+        )
+    if faults:
+        raise sheet.fault(sheet.header, "\n".join(faults))

@@ -1,0 +1,136 @@
+"""One CSV file: its encoding, delimiter and header, and its rows in pieces."""
+
+import csv
+import gzip
+import io
+import re
+import zlib
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from itertools import islice
+from pathlib import Path
+from typing import IO, NamedTuple
+
+from streamid.errors import InputError
+from streamid.text import guess_encoding, unreadable
+
+_DELIMITERS = ",;\t|"
+_PADDING = " \ufeff"
+_HEAD_BYTES = 2**18
+_MOST_TITLE_ROWS = 100
+_HEAD_ROWS = 200
+_CELLS_AT_ONCE = 250_000
+_GZIP_MAGIC, _WORKBOOK_MAGIC = b"\x1f\x8b", (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_NUMBER = re.compile(r"\s*[-+−]?[\d.,]*\d([eE][-+]?\d+)?\s*")
+_TIME = re.compile(r"\s*\d+[-./]\w+[-./]\d+")
+
+
+class Row(NamedTuple):
+    number: int
+    cells: list[str]
+
+
+class Sheet:
+    def __init__(
+        self, path: Path, encoding: str | None, names: Collection[str], is_heading: Callable[[str], bool]
+    ) -> None:
+        """The header is the row with most headings. `names` are those that may show the code page."""
+        self.path, self._encoding, self._expected = path, encoding, names
+        with self._open() as (_, text):
+            self.size = path.stat().st_size
+            self.header, self.delimiter = self._find_header(text, is_heading)
+        self.captions: list[Row] = []
+        """The rows of units or descriptions under the header."""
+        with self._open() as (_, text):
+            self.head = list(islice(self._rows(text), _HEAD_ROWS))
+        while self.head and len(self.captions) < 3 and _is_caption(self.head[0]):
+            self.captions.append(self.head.pop(0))
+        if not self.head:
+            raise InputError(f"{path}: there is a header, but no data")
+
+    @property
+    def names(self) -> list[str]:
+        return self.header.cells
+
+    def pieces(self, on_read: Callable[[int], None] = lambda size: None) -> Iterator[list[Row]]:
+        """`on_read` gets the bytes on disk that each has taken."""
+        with self._open() as (raw, text):
+            rows, position = self._rows(text), 0
+            while piece := list(islice(rows, _CELLS_AT_ONCE // len(self.names) + 1)):
+                self.require_whole(piece)
+                yield piece
+                on_read(raw.tell() - position)
+                position = raw.tell()
+
+    def fault(self, row: Row, message: str) -> InputError:
+        return InputError("\n".join(f"{self.path}: row {row.number}: {line}" for line in message.split("\n")))
+
+    def bad_cell(self, row: Row, column: int, expected: str) -> InputError:
+        place = f"{self.path}: row {row.number}, column {self.names[column]!r}"
+        return InputError(f"{place}: expected {expected}, but found {row.cells[column][:60]!r}")
+
+    def require_whole(self, rows: list[Row]) -> None:
+        width = len(self.names)
+        for row in (row for row in rows if len(row.cells) != width):
+            if len(row.cells) < width or any(map(str.strip, row.cells[width:])):
+                split = len(row.cells) > width and self.delimiter == ","
+                hint = "; numbers with a decimal comma need semicolons between them" * split
+                raise self.fault(row, f"{len(row.cells)} cells under {width} columns{hint}")
+
+    @contextmanager
+    def _open(self) -> Iterator[tuple[IO[bytes], IO[str]]]:
+        try:
+            with self.path.open("rb") as raw:
+                if not raw.seekable():
+                    raise InputError(f"{self.path}: a recording must be a file, not a pipe")
+                if raw.peek(4).startswith(_WORKBOOK_MAGIC):
+                    raise InputError(f"{self.path}: this is a workbook or a zip file; save its table as CSV")
+                stream = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(_GZIP_MAGIC) else raw
+                if self._encoding is None:
+                    remedy = "save it as UTF-8, or set `encoding` in an [[input]]"
+                    self._encoding = guess_encoding(
+                        stream.read(_HEAD_BYTES), self.path, remedy, self._expected
+                    )
+                    stream.seek(0)
+                # A stray byte further down matters only in a cell that is used, and is reported there.
+                with io.TextIOWrapper(stream, self._encoding, errors="replace", newline="") as text:
+                    yield raw, text
+        except (OSError, EOFError, UnicodeError, zlib.error, csv.Error) as error:
+            raise unreadable(self.path, error) from None
+
+    def _find_header(self, text: IO[str], is_heading: Callable[[str], bool]) -> tuple[Row, str]:
+        lines = ((k, line) for k, line in enumerate(text, 1) if line.strip(f"{_DELIMITERS}\r\n \ufeff"))
+        best, most = None, -1
+        for number, line in islice(lines, _MOST_TITLE_ROWS):
+            for delimiter in (delimiter for delimiter in _DELIMITERS if delimiter in line or best is None):
+                cells = next(csv.reader([line.lstrip("\ufeff#")], delimiter=delimiter, skipinitialspace=True))
+                numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells[:20])
+                if most > 1 and numbers > 1:  # the data have begun
+                    break
+                if (count := sum(map(is_heading, cells))) > most:
+                    best, most = (Row(number, [cell.strip() for cell in cells]), delimiter), count
+        if best is None:
+            raise InputError(f"{self.path}: the file is empty")
+        while len(best[0].cells) > 1 and not best[0].cells[-1]:
+            best[0].cells.pop()
+        return best
+
+    def _rows(self, text: IO[str]) -> Iterator[Row]:
+        above, width = self.header.number, len(self.names)
+        reader = csv.reader(islice(text, above, None), delimiter=self.delimiter, skipinitialspace=True)
+        # Files that have been joined end to end repeat these.
+        headings = {_trimmed(row.cells[:width]) for row in (self.header, *self.captions)}
+        starts = {cells[0] for cells in headings}
+        for cells in reader:
+            if any(map(str.strip, cells)) and not (
+                cells[0].strip(_PADDING) in starts and _trimmed(cells[:width]) in headings
+            ):
+                yield Row(above + reader.line_num, cells)
+
+
+def _trimmed(cells: list[str]) -> tuple[str, ...]:
+    return tuple(cell.strip(_PADDING) for cell in cells)
+
+
+def _is_caption(row: Row) -> bool:
+    return not any(_NUMBER.fullmatch(cell) or _TIME.match(cell) for cell in row.cells)

@@ -1,0 +1,100 @@
+"""What the wide and the long reader share."""
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from streamid.arrays import Floats, Integers
+from streamid.config.inputs import Input
+from streamid.errors import suggestion
+from streamid.ingest.frames import is_count
+from streamid.ingest.tables.clock import Clock
+from streamid.ingest.tables.numbers import Numbers
+from streamid.ingest.tables.sheet import Row, Sheet
+from streamid.text import Lookup, folded
+
+log = logging.getLogger(__name__)
+
+
+class Block(NamedTuple):
+    """Rows of one file. Value [r, c] is of the channel at `first[r] + places[c]` among the recording's."""
+
+    time: Floats
+    weight: Floats
+    number: Floats
+    """Of each row in its file."""
+    first: Floats
+    values: Floats
+
+
+class Table(ABC):
+    places: Integers
+    found: set[int]
+    """The channels that the file has, as far as it has been read."""
+
+    def __init__(self, sheet: Sheet, options: Input, channels: Mapping[str, int]) -> None:
+        """`channels` are the places of those that may be in this file, by their names."""
+        self.sheet, self._channels, self._lookup = sheet, channels, Lookup(channels)
+        self.clock = Clock(sheet, options)
+        self._names = [folded(name) for name in sheet.names]
+        self._frames = self._names.index("frames") if "frames" in self._names else None
+        self._required = {self._column(name): value for name, value in (options.require or {}).items()}
+        self._used = {*self.clock.columns, self._frames, *self._required}
+        self.others: dict[str, None] = {}
+        """Names that no bus uses."""
+
+    def blocks(self, on_read: Callable[[int], None]) -> Iterator[Block]:
+        refused: dict[int, list[int]] = {}
+        for piece in self.sheet.pieces(on_read):
+            if not (piece := self._mapped(piece)):
+                continue
+            first, values = self._values(piece)
+            for column, wanted in self._required.items():
+                if len(bad := np.flatnonzero([not _equals(row.cells[column], wanted) for row in piece])):
+                    refused.setdefault(column, [piece[bad[0]].number, 0])[1] += len(bad)
+                    values[bad] = np.nan
+            numbers = np.array([row.number for row in piece], dtype=np.float64)
+            yield Block(self.clock.read(piece), self._weights(piece), numbers, first, values)
+        for column, (first_row, count) in refused.items():
+            log.warning(
+                "%s: %d rows, from row %d on, count as missing, since %r is not %r",
+                *(self.sheet.path, count, first_row, self.sheet.names[column], self._required[column]),
+            )
+
+    def _mapped(self, piece: list[Row]) -> list[Row]:
+        return piece
+
+    @abstractmethod
+    def _values(self, piece: list[Row]) -> tuple[Floats, Floats]:
+        """As `first` and `values` of a block."""
+
+    def _numbers_in(self, columns: list[int]) -> None:
+        self._numbers = Numbers(self.sheet, columns if self._frames is None else [*columns, self._frames])
+
+    def _column(self, name: str, hint: str = "") -> int:
+        if folded(name) not in self._names:
+            hint = suggestion(name, self.sheet.names, 0.7) or hint
+            raise self.sheet.fault(self.sheet.header, f"missing column {name!r}{hint}")
+        return self._names.index(folded(name))
+
+    def _weights(self, piece: list[Row]) -> Floats:
+        if self._frames is None:
+            return np.ones(len(piece))
+        weight = self._numbers.read(piece, [self._frames])[:, 0]
+        if not (good := is_count(weight)).all():
+            raise self.sheet.bad_cell(piece[int(good.argmin())], self._frames, "a count")
+        return weight
+
+
+def _equals(cell: str, wanted: str | float) -> bool:
+    try:
+        return (
+            folded(cell) == folded(wanted)
+            if isinstance(wanted, str)
+            else float(cell.replace(",", ".")) == wanted
+        )
+    except ValueError:
+        return False
