@@ -1,0 +1,1 @@
+"""`streamid export`: a module for each other tool. See docs/export.md."""

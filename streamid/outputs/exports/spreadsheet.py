@@ -1,0 +1,39 @@
+"""CSV: a row for each line, and then one for each shunt."""
+
+import csv
+import io
+from pathlib import Path
+
+import msgspec
+
+from streamid.outputs.exports.model import Model
+from streamid.text import printable
+
+_OF_LINES = ("from", "to", "r_ohm", "x_ohm", "r_sigma", "x_sigma", "certainty", "may_be_equivalent")
+_OF_ZERO = {"r0_ohm": "r_ohm", "x0_ohm": "x_ohm", "r0_sigma": "r_sigma", "x0_sigma": "x_sigma"}
+_OF_SHUNTS = ("g_siemens", "b_siemens", "g_sigma", "b_sigma")
+_FORMULA = tuple("=+-@＝＋－＠'")
+
+
+def encode(model: Model, path: Path) -> bytes:
+    rows = [
+        {"kind": "line", **msgspec.to_builtins(line)}
+        | {column: getattr(line.zero, key, None) for column, key in _OF_ZERO.items()}
+        for line in model.lines
+    ]
+    rows += [{"kind": "shunt", "from": shunt.bus, **msgspec.to_builtins(shunt)} for shunt in model.shunts]
+    columns = [*_OF_LINES, *_OF_ZERO, *_OF_SHUNTS, "kind", "verdict"]
+    file = io.StringIO(",".join(columns) + "\r\n", newline="")
+    file.seek(0, io.SEEK_END)
+    # Quoted, or a spreadsheet that expects semicolons would split a name at one.
+    writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerows([_cell((row | {"verdict": model.verdict}).get(key)) for key in columns] for row in rows)
+    # Excel takes a file without the mark to be in the local code page.
+    return file.getvalue().encode("utf-8" if file.getvalue().isascii() else "utf-8-sig")
+
+
+def _cell(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    text = printable(value)
+    return f"'{text}" if text.lstrip().startswith(_FORMULA) else text
