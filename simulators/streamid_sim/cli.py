@@ -205,9 +205,12 @@ def serve(
 def demo_command(
     minutes: Annotated[int, Option(min=5, help="Of data to replay, as far as 80 s allow.")] = 240,
     seed: Seed = 0,
+    page: Annotated[Path, Option(help="Where to save the status page at the end.")] = Path(
+        "demo-report.html"
+    ),
 ) -> None:
     """Watch the daemon find the lines of case33bw, through an embedded broker."""
-    demo.demo(minutes, seed, output())
+    demo.demo(minutes, seed, page, output())
 
 
 def _recorded(path: Path, settings: Config) -> Iterator[Rows]:

@@ -2,14 +2,22 @@
 
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import takewhile
+from pathlib import Path
+from tempfile import NamedTemporaryFile
 
+import pandapower
+import pandapower.networks
 from rich.console import Console
 
 from streamid.config.schema import Config
-from streamid.errors import UnreachableError
+from streamid.errors import InputError, UnreachableError
 from streamid.estimate import Estimate
-from streamid.outputs.table import event_text, measured, print_verdict, table
+from streamid.outputs.files import write_result
+from streamid.outputs.page.render import report
+from streamid.outputs.page.sources import stored_status
+from streamid.outputs.table import event_text, measured, print_differences, print_verdict, table
 from streamid_sim.feeder import Feeder
 from streamid_sim.messages import Format
 from streamid_sim.monitor import Monitor, wait_until
@@ -23,21 +31,26 @@ from streamid_sim.testbed import embedded_broker, running_testbed
 _LONGEST_REPLAY_SECONDS = 80
 """A slow machine replays less, and still ends in time."""
 _LOOK_SECONDS = 0.2
+_MISRECORDED_LINE = 8
 _AFTERNOON = START + 15 * 3600
 _SWITCHINGS = Switching(75.5, "close", ("24", "28")), Switching(85.5, "open", ("27", "28"))
 
 
-def demo(minutes: int, seed: int, console: Console) -> None:
+def demo(minutes: int, seed: int, page: Path, console: Console) -> None:
     # One more minute, since only later frames close a sample.
     simulation = Simulation(
         load_feeder("case33bw"), minutes + 1, seed, start=_AFTERNOON, switchings=_SWITCHINGS
     )
     feeder = simulation.feeder
     console.print(f"Starting a broker and the daemon, for {len(feeder.buses)} PMUs on {feeder.name}.")
-    with running_testbed(simulation.settings(), embedded_broker) as testbed:
+    with (
+        _faulty_records() as records,
+        running_testbed(simulation.settings() | {"records": records}, embedded_broker) as testbed,
+    ):
         config, monitor = testbed.config, testbed.monitor
+        console.print(f"Open its status page, while this runs: http://{config.http.listen}/", style="bold")
         console.print(
-            f"The daemon knows nothing of the lines. Its metrics: http://{config.http.listen}/metrics\n"
+            "The daemon finds the lines unaided, and only then holds the utility's records against them.\n"
             f"Replaying {minutes} minutes at {config.frame_rate:g} frames a second, at its own pace.\n"
             "In the second hour a tie closes, and then a line opens. The daemon is told of neither.\n"
         )
@@ -51,14 +64,30 @@ def demo(minutes: int, seed: int, console: Console) -> None:
                 console.print(_progress_row(shown := estimate, simulation))
         if estimate is not shown:
             console.print(_progress_row(estimate, simulation))
-        counted = monitor.metrics()
+        counted, status = monitor.metrics(), stored_status(config)
 
     _print_comparison(estimate, simulation.truth_at(_minutes(estimate)), console)
     dropped = sum(value for name, value in counted.items() if name.startswith("frames_dropped_total"))
     console.print(
         f"{counted['frames_total']:,.0f} frames went through MQTT, and {dropped:,.0f} were dropped."
     )
+    print_differences(estimate, console)
+    try:
+        write_result(page, report(status), ())
+        console.print(f"The status page, as it was at the end: {page.absolute().as_uri()}", soft_wrap=True)
+    except InputError as error:
+        console.print(str(error))
     print_verdict(estimate, console)
+
+
+@contextmanager
+def _faulty_records() -> Iterator[dict[str, object]]:
+    """The feeder before the switching, with one line too long."""
+    net = pandapower.networks.case33bw()
+    net.line.loc[_MISRECORDED_LINE, "length_km"] *= 1.25
+    with NamedTemporaryFile(suffix=".json") as file:
+        pandapower.to_json(net, file.name)
+        yield {"file": file.name, "as_prior": False}
 
 
 def _estimates(simulation: Simulation, config: Config, monitor: Monitor) -> Iterator[Estimate]:

@@ -9,25 +9,29 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing
 from http import HTTPStatus
 
-from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
+from prometheus_client import Metric
 
 from streamid.averaging.averager import compile_kernels
 from streamid.config.schema import Config
 from streamid.errors import InputError, listing
-from streamid.estimate import Event
+from streamid.estimate import Estimate, Event
 from streamid.ingest.topics import Topics
 from streamid.logs import Throttle
-from streamid.outputs.http import Response, Routes, Server
+from streamid.outputs.http import Response, Routes, listening, metrics_route, probe
 from streamid.outputs.metrics import Activity, families
-from streamid.outputs.table import printable
+from streamid.outputs.page.render import LivePage
+from streamid.outputs.page.status import Feed, Status
 from streamid.service.broker import Broker
 from streamid.service.gpu_check import check_gpu
 from streamid.service.intake import Intake
 from streamid.service.requests import Answer
 from streamid.service.solver import Solver
 from streamid.service.systemd import notify
+from streamid.storage.history import LineHistory
 from streamid.storage.keeper import Keeper
 from streamid.storage.memory import Memory
+from streamid.storage.past import read_past
+from streamid.text import printable
 
 log = logging.getLogger(__name__)
 
@@ -43,10 +47,7 @@ def serve(config: Config, origin: str) -> None:
         signal.signal(number, lambda *_: os._exit(0))
     check_gpu(config)
     daemon = Daemon(config)
-    try:
-        server = Server(config.http.address, daemon.routes())
-    except OSError as error:
-        raise InputError(f"{origin}: http.listen: cannot listen on {config.http.listen}: {error}") from None
+    server = listening(config.http.listen, daemon.routes(), f"{origin}: http.listen")
     compile_kernels()  # before subscribing: brokers hold less than a second of frames
     daemon.resume()
     for number in signals:
@@ -63,7 +64,7 @@ class Daemon:
     def __init__(self, config: Config) -> None:
         """Raises InputError for credentials or a state that cannot be used."""
         self._config, topics = config, Topics(config)
-        self._intake = Intake(config, topics)
+        self._intake = Intake(config)
         self._memory = memory = Memory(self._intake.pipeline.window)
         self._broker = Broker(config.mqtt, topics, memory, self._intake.receive)
         self._keeper = Keeper(config, memory)
@@ -71,11 +72,21 @@ class Daemon:
         if memory.estimate and not set(memory.estimate.buses) <= set(config.bus_names):
             memory.estimate = None
         self._activity = Activity()
+        self._history = self._stored_history()
+        self._heard = 0, time.monotonic()
+        """The count of frames, and when it last grew."""
         self._throttle = Throttle(log)
         self._counting = threading.Lock()
         """Held while frames move between counters and to the disk, so that a scrape adds up, and is saved."""
         self._last_tick = time.monotonic()
         self._stopping = False
+
+    def _stored_history(self) -> LineHistory:
+        try:
+            return read_past(self._keeper.directory.file, self._config).history
+        except InputError as error:
+            log.warning("%s. The lines' history on the page starts afresh", error)
+            return LineHistory(self._config.estimates_kept)
 
     def resume(self) -> None:
         self._intake.resume(self._memory.open_frames)
@@ -140,12 +151,12 @@ class Daemon:
             log.info("The verdict is %s%s, from %d samples", estimate.verdict, codes, estimate.window.samples)
         if last is None or last.solve.backend != estimate.solve.backend:
             log.info("The estimate was made on the %s", estimate.solve.backend.upper())
-        # The figures in a message move with each estimate, and only a new subject is news.
-        known = {(note.code, note.subject) for note in last.notes} if last else ()
-        if news := [note.message for note in estimate.notes if (note.code, note.subject) not in known]:
+        known = _subjects(last) if last else {}
+        if news := [message for subject, message in _subjects(estimate).items() if subject not in known]:
             self._throttle.warn("notes", printable(listing(news)))
         activity.estimate = self._memory.estimate = estimate
         activity.solve_seconds = answer.seconds
+        self._history.add(estimate)
 
     def _observe(self, solver: Solver) -> None:
         activity, keeper, link = self._activity, self._keeper, self._broker.link
@@ -158,6 +169,8 @@ class Daemon:
         activity.solver_restarts, activity.skipped_samples = solver.restarts, solver.skipped_samples
         activity.saving, activity.state_failures = not keeper.failing, keeper.failures
         activity.unsaved_samples = keeper.unsaved_samples
+        if (received := self._intake.pipeline.averager.received) != self._heard[0]:
+            self._heard = received, time.monotonic()
 
     def collect(self) -> Iterator[Metric]:
         """As a Prometheus collector."""
@@ -165,25 +178,32 @@ class Daemon:
         with self._counting:
             return iter(families(intake.inbox, intake.pipeline, self._activity, self._config.bus_names))
 
+    def _status(self) -> Status:
+        activity, pipeline = self._activity, self._intake.pipeline
+        with self._counting:
+            feed = Feed.of(pipeline, activity, quiet_seconds=time.monotonic() - self._heard[1])
+            events = tuple(self._memory.events.values())
+            return Status(self._config, activity.estimate, events, self._history.points, feed)
+
     def routes(self) -> Routes:
-        registry = CollectorRegistry()
-        registry.register(self)
-        ProcessCollector(registry=registry)
-        exposition = "text/plain; version=0.0.4; charset=utf-8"
         return {
-            "/metrics": lambda: Response(HTTPStatus.OK, generate_latest(registry), exposition),
-            "/healthz": lambda: _probe(time.monotonic() - self._last_tick < _STALLED_SECONDS, "stalled"),
-            "/readyz": lambda: _probe(self._activity.subscribed, "not subscribed at the MQTT broker"),
+            **LivePage(self._status).routes(),
+            "/metrics": metrics_route(self),
+            "/healthz": lambda: probe(time.monotonic() - self._last_tick < _STALLED_SECONDS, "stalled"),
+            "/readyz": lambda: probe(self._activity.subscribed, "not subscribed at the MQTT broker"),
             "/estimate": self._estimate_response,
         }
 
     def _estimate_response(self) -> Response:
         if (estimate := self._activity.estimate) is None:
-            return _probe(False, "no estimate yet")
+            return probe(False, "no estimate yet")
         return Response(HTTPStatus.OK, estimate.to_json().encode(), "application/json")
 
 
-def _probe(passed: bool, otherwise: str) -> Response:
-    if passed:
-        return Response(HTTPStatus.OK, b"ok\n")
-    return Response(HTTPStatus.SERVICE_UNAVAILABLE, f"{otherwise}\n".encode())
+def _subjects(estimate: Estimate) -> dict[tuple[str, ...], str]:
+    """Its notes and differences. Their figures move with each estimate, and only a new key is news."""
+    confirmed = (own for own in estimate.differences or () if own.confirmed)
+    return {
+        **{(note.code, note.subject): note.message for note in estimate.notes},
+        **{(own.kind, own.from_bus, own.to_bus): own.message for own in confirmed},
+    }

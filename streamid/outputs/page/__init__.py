@@ -1,0 +1,1 @@
+"""The status page, and the same as one file. See docs/page.md."""

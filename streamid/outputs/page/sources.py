@@ -1,0 +1,55 @@
+"""A status without a daemon: from its stored state, or from estimates."""
+
+import dataclasses
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from streamid.config.schema import Config
+from streamid.estimate import Estimate, Impedance
+from streamid.estimation.differences import differences, doubts_of_the_file
+from streamid.outputs.page.status import Status
+from streamid.records.loading import with_records
+from streamid.storage.directory import StateDirectory
+from streamid.storage.history import LineHistory
+from streamid.storage.past import read_past
+
+log = logging.getLogger(__name__)
+
+
+def stored_status(config: Config) -> Status:
+    past = read_past(path := StateDirectory(config).file, config)
+    if past.estimate is None:
+        log.warning("%s: no estimate has been stored yet", path)
+    return Status(config, past.estimate, past.events, past.history.points)
+
+
+def status_of(estimates: Sequence[Estimate], config: Config) -> Status:
+    """The latest is shown, and all give the lines' history."""
+    ordered, history = sorted(estimates, key=lambda own: own.window.end), LineHistory(len(estimates))
+    for estimate in ordered:
+        history.add(estimate)
+    events = {event.id: event for estimate in ordered for event in estimate.events}
+    return Status(config, ordered[-1], tuple(events.values()), history.points)
+
+
+def with_differences(status: Status, path: Path | None) -> Status:
+    """From this file of records; or from the configured one, if the estimate was made without."""
+    estimate = status.estimate
+    if estimate is None or not (path or (status.config.records.file and estimate.differences is None)):
+        return status
+    config, found = with_records(status.config.among(estimate.buses), path), {}
+    for line in estimate.lines:
+        a, b = sorted(map(estimate.buses.index, (line.from_bus, line.to_bus)))
+        found[a, b] = Impedance(
+            r_ohm=line.r_ohm, x_ohm=line.x_ohm, r_sigma=line.r_sigma, x_sigma=line.x_sigma
+        )
+    listed = differences(found, estimate.lines, estimate.reasons, config)
+    notes = tuple(dict.fromkeys([*estimate.notes, *doubts_of_the_file(listed, config)]))
+    return dataclasses.replace(
+        status,
+        estimate=replace(estimate, differences=listed, notes=notes),
+        config=replace(status.config, records=config.records),
+    )
