@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from streamid.config.schema import Config
 from streamid.ingest import packed
@@ -25,7 +26,10 @@ class Outbox:
         self._room = config.bridge.backlog_seconds * config.frame_rate * len(config.buses)
         # In a batch longer than the wait, the first buses would close a sample ahead of the last.
         self._batch_seconds = max(config.window.wait_seconds / 2, 1 / config.frame_rate)
-        self._client = MqttClient(config.mqtt, f"streamidbridge{secrets.token_hex(4)}")
+        mqtt, own = config.mqtt, config.bridge
+        if own.username:
+            mqtt = replace(mqtt, username=own.username, password_file=own.password_file)
+        self._client = MqttClient(mqtt, f"streamidbridge{secrets.token_hex(4)}")
         self._client.on_publish = self._acknowledged
         self.link = Link(self._client, [], lambda topic, payload: None, on_trouble)
         self._early: list[Frames] = []

@@ -32,14 +32,17 @@ def load_config(path: Path, *, daemon: bool = False) -> Config:
 
 def _with_paths(config: Config, folder: Path) -> Config:
     """Relative to the file. systemd's `StateDirectory=` sets the variable."""
-    mqtt, state, records = config.mqtt, config.state, config.records
-    files = {key: getattr(mqtt, key) for key in ("ca_file", "cert_file", "key_file", "password_file")}
-    directory = state.directory or os.environ.get("STATE_DIRECTORY") or "state"
+    directory = config.state.directory or os.environ.get("STATE_DIRECTORY") or "state"
+
+    def placed(table: T, *keys: str) -> T:
+        return replace(table, **{key: str(folder / name) for key in keys if (name := getattr(table, key))})
+
     return replace(
         config,
-        mqtt=replace(mqtt, **{key: str(folder / name) for key, name in files.items() if name}),
-        state=replace(state, directory=str(folder / directory)),
-        records=replace(records, file=records.file and str(folder / records.file)),
+        mqtt=placed(config.mqtt, "ca_file", "cert_file", "key_file", "password_file"),
+        bridge=placed(config.bridge, "password_file"),
+        records=placed(config.records, "file"),
+        state=replace(config.state, directory=str(folder / directory)),
     )
 
 

@@ -45,8 +45,9 @@ def broken_rules(config: Config) -> Iterator[Fault]:
         yield Fault("mqtt.tls", "is false, but a certificate is named")
     if mqtt.key_file and not mqtt.cert_file:
         yield Fault("mqtt.key_file", "needs mqtt.cert_file")
-    if mqtt.password_file and not mqtt.username:
-        yield Fault("mqtt.password_file", "needs mqtt.username")
+    for key, account in (("mqtt", mqtt), ("bridge", config.bridge)):
+        if account.password_file and not account.username:
+            yield Fault(f"{key}.password_file", f"needs {key}.username")
     try:
         config.mqtt.host.encode("idna")
     except UnicodeError:

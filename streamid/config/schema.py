@@ -136,6 +136,8 @@ class Http(Table, frozen=True):
 class Bridge(Table, frozen=True):
     listen: str | None = None
     backlog_seconds: Annotated[float, Meta(ge=1, le=3600)] = 300
+    username: Name | None = None
+    password_file: FileName | None = None
 
 
 class State(Table, frozen=True):

@@ -35,7 +35,7 @@ def passes(*command, **options):
     return done
 
 
-@pytest.mark.parametrize("name", ["streamid.service", "streamid@.service"])
+@pytest.mark.parametrize("name", ["streamid.service", "streamid@.service", "streamid-bridge.service"])
 def test_the_unit_is_valid_and_hardened(tool, tmp_path, name):
     unit = (
         (DEPLOY / "systemd" / name).read_text().replace("/opt/streamid/bin", str(Path(sys.executable).parent))

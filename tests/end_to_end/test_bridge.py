@@ -2,12 +2,15 @@
 
 import json
 import socket
+import subprocess
 import sys
+import tempfile
 import threading
 import time
 import tomllib
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -26,7 +29,7 @@ from streamid_sim.scoring import score
 from streamid_sim.simulation import Simulation
 from streamid_sim.synchrophasor import Concentrator
 from streamid_sim.testbed import free_ports, running, running_testbed
-from support import command, renamed
+from support import ROOT, command, renamed
 
 FEEDER = renamed(generate_feeder(5, 0), ["<b>A&B</b>", "=1+1", "Süd.1"])
 MAPPING = {"format": "c37.118", "voltage": {"phasor": "{bus}/V1"}, "current": {"phasor": "{bus}/I1"}}
@@ -36,10 +39,11 @@ ROWS = next(SIMULATION.frames())
 
 
 @contextmanager
-def bridge(settings, mqtt_port, folder):
+def bridge(settings, mqtt_port, folder, **own):
     listen = f"127.0.0.1:{free_ports(1)[0]}"
     write_config(
-        path := folder / "bridge.toml", settings | {"mqtt": {"port": mqtt_port}, "bridge": {"listen": listen}}
+        path := folder / "bridge.toml",
+        settings | {"mqtt": {"port": mqtt_port}, "bridge": {"listen": listen, **own}},
     )
     arguments, monitor = (
         [sys.executable, "-m", "streamid", "bridge", "-c", str(path)],
@@ -134,6 +138,23 @@ def test_devices_that_send_unasked_and_a_broker_that_comes_late(start_broker, tm
         wait_until(lambda: monitor.metrics()["bridge_frames_waiting"] == 150, "the backlog")
         with start_broker(mqtt_port):
             wait_until(lambda: monitor.metrics()["bridge_frames_published_total"] == 150, "the broker")
+
+
+def test_the_bridge_may_have_an_account_of_its_own(start_mosquitto, tool, tmp_path):
+    (port,) = free_ports(1)
+    with tempfile.NamedTemporaryFile() as passwords:
+        subprocess.run([tool("mosquitto_passwd"), "-b", passwords.name, "bridge-north", "secret"], check=True)
+        Path(passwords.name).chmod(0o644)
+        (tmp_path / "password").write_text("secret\n")
+        settings = SIMULATION.settings() | {"input": [MAPPING | {"listen": "127.0.0.1:0"}]}
+        with (
+            start_mosquitto(port, f"allow_anonymous false\npassword_file {passwords.name}"),
+            bridge(settings, port, tmp_path, username="bridge-north", password_file="password") as monitor,
+        ):
+            wait_until(lambda: monitor.metrics()["bridge_connected"], "the broker to accept it", 20)
+            names = [series.partition("{")[0] for series in monitor.metrics()]
+    manual = (ROOT / "docs/bridge.md").read_text()
+    assert [name for name in names if f"`streamid_{name}" not in manual] == []
 
 
 def test_a_device_that_is_not_there_or_has_another_id_is_named():
