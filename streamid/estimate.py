@@ -1,12 +1,13 @@
 """The estimate: one value for Python programs, MQTT, HTTP and files. See docs/estimate.md."""
 
 import math
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Literal
 
 import msgspec
 import numpy as np
 from msgspec import Struct, field
+from msgspec.structs import force_setattr
 
 from streamid.arrays import Complexes
 
@@ -17,12 +18,22 @@ _CERTAIN, _DETERMINED = 0.9999, 0.2
 """A probability, and a sigma over its impedance, near which the verdict turns."""
 
 
+def _put_in_utc(struct: Struct, *names: str) -> None:
+    """A document that another tool has saved again may have its times in any zone, or in none."""
+    for name in names:
+        moment = getattr(struct, name)
+        force_setattr(struct, name, moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC))
+
+
 class Span(Struct, frozen=True, kw_only=True):
     """The data behind an estimate."""
 
     start: datetime
     end: datetime
     samples: int
+
+    def __post_init__(self) -> None:
+        _put_in_utc(self, "start", "end")
 
 
 class Admittance(Struct, frozen=True, kw_only=True):
@@ -200,6 +211,9 @@ class Event(Struct, frozen=True, kw_only=True, omit_defaults=True):
     bus: str | None = None
     cause: str | None = None
     message: str
+
+    def __post_init__(self) -> None:
+        _put_in_utc(self, "time", "detected")
 
 
 DifferenceKind = Literal["line_missing", "line_not_in_service", "impedance_differs"]

@@ -3,6 +3,7 @@
 import csv
 import json
 
+import msgspec
 import numpy as np
 import opendssdirect
 import pandapower
@@ -14,6 +15,7 @@ from typer.testing import CliRunner
 from streamid.cli import app
 from streamid.config.baseline import seen_from
 from streamid.errors import InputError
+from streamid.estimate import Estimate
 from streamid.outputs.exports.opendss import bus_names
 from streamid.records.loading import with_records
 from streamid_sim.changes import with_sources, with_three_phases
@@ -175,3 +177,13 @@ def test_a_faulty_estimate_is_named_and_writes_nothing(tmp_path, change, message
 def test_the_estimate_is_never_overwritten(tmp_path):
     with pytest.raises(InputError, match="also an input"):
         export(json.dumps(LEAST), "csv", tmp_path / "estimate.json")
+
+
+@pytest.mark.parametrize("end", ["2026-03-17T05:30:00+05:30", "2026-03-17T00:00:00"])
+def test_times_in_another_zone_or_in_none_are_shown_in_utc(plain, tmp_path, end):
+    event = {"id": "1", "kind": "bus_back", "time": end, "detected": end, "message": ""}
+    document = json.loads(plain.to_json()) | {"events": [event]}
+    document["window"]["end"] = end
+    export(text := json.dumps(document), "opendss", path := tmp_path / "feeder.dss")
+    assert "up to 2026-03-17 00:00 UTC" in path.read_text()
+    assert msgspec.json.decode(text, type=Estimate).to_json().count('"2026-03-17T00:00:00Z"') == 3
