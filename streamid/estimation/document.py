@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 
 import numpy as np
+from msgspec.structs import replace
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import depth_first_order
 
@@ -102,7 +103,7 @@ def document(draft: Draft, evidence: Evidence, history: History, config: Config)
             steps=model.steps,
             objective=model.objective,
         ),
-        outlook=draft.outlook,
+        outlook=draft.outlook and _as_listed(draft.outlook, lines),
         differences=wrong,
         events=history.events,
     )
@@ -133,6 +134,16 @@ def _lines(draft: Draft, source: int, buses: tuple[str, ...]) -> tuple[Line, ...
             zero=impedances.get(ZERO, {}).get((a, b)),
         )
     return tuple(lines[place] for place in sorted(lines))
+
+
+def _as_listed(outlook: Outlook, lines: Sequence[Line]) -> Outlook:
+    """Its lines run the same way as in the list of lines, whatever the order of the buses."""
+    listed = {(line.from_bus, line.to_bus) for line in lines}
+    turned = (
+        replace(m, from_bus=m.to_bus, to_bus=m.from_bus) if (m.to_bus, m.from_bus) in listed else m
+        for m in outlook.worth_measuring
+    )
+    return replace(outlook, worth_measuring=tuple(turned))
 
 
 def _impedances(model: Model, swing: float) -> dict[tuple[int, int], Impedance]:

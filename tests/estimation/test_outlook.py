@@ -49,3 +49,10 @@ def test_measuring_the_listed_lines_does_what_it_promises_and_no_other_line_does
     chosen = [frozenset((line.from_bus, line.to_bus)) for line in advice]
     assert error_with(chosen) == pytest.approx(advice[4].error_after, rel=0.02)
     assert min(true_lines(small.feeder), key=lambda ends: error_with([ends])) == chosen[0]
+
+
+def test_the_lines_worth_measuring_run_as_they_are_listed(small):
+    estimate = small.estimate
+    advised = {(line.from_bus, line.to_bus) for line in estimate.outlook.worth_measuring}
+    assert len(advised) == 5
+    assert advised <= {(line.from_bus, line.to_bus) for line in estimate.lines}
