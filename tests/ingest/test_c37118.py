@@ -73,13 +73,13 @@ def assert_agrees(program, capture):
     return count
 
 
-@pytest.mark.parametrize("name", ["1PMU_TCP", "1PMU_UDP", "2PMUsInSync_TCP"])
-def test_every_phasor_of_the_captures_agrees_with_tshark(tool, name):
+@pytest.mark.parametrize(
+    ("name", "phasors"), [("1PMU_TCP", 1008), ("1PMU_UDP", 1068), ("2PMUsInSync_TCP", 10507)]
+)
+def test_every_phasor_of_the_captures_agrees_with_tshark(tool, name, phasors):
     if not (folder := os.environ.get("STREAMID_TEST_DATA")):
         pytest.skip("STREAMID_TEST_DATA does not name the folder of the captures")
-    count = assert_agrees(tool("tshark"), Path(folder, "c37118", f"C37.118_{name}.pcap"))
-    print(name, count)
-    assert count > 100
+    assert assert_agrees(tool("tshark"), Path(folder, "c37118", f"C37.118_{name}.pcap")) == phasors
 
 
 @pytest.mark.parametrize("integer", [False, True])
