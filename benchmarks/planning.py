@@ -28,10 +28,12 @@ FACTORS = 0.5, 0.8, 0.9, 1.1, 1.2, 2.0
 SENSORS = {"ideal": 0.0, "class 0.5": 0.5}
 
 
-def voltage_error(estimate: Estimate, feeder: Feeder) -> float:
-    """The largest, per unit and complex, with every load at its peak."""
+def voltage_error(estimate: Estimate, feeder: Feeder, scale: complex = 1) -> float:
+    """The largest, per unit and complex, with every load at its peak and each impedance times `scale`."""
     text = pandapower_net.encode(msgspec.json.decode(estimate.to_json(), type=Model), Path()).decode()
     net, demand = pandapower.from_json_string(text), 3e-6 * feeder.demand
+    ohms = scale * (net.line.r_ohm_per_km + 1j * net.line.x_ohm_per_km).to_numpy()
+    net.line["r_ohm_per_km"], net.line["x_ohm_per_km"] = ohms.real, ohms.imag
     net.ext_grid["vm_pu"] = np.abs(feeder.source_voltage) / feeder.nominal_volts
     pandapower.create_loads(net, net.bus.index, demand.real, demand.imag)
     pandapower.runpp(net, numba=False)
@@ -69,8 +71,14 @@ def days(feeder: Feeder, transformer_class: float, seeds: int) -> Iterator[Simul
 
 
 def exports(feeder: Feeder, transformer_class: float, seeds: int) -> list[str]:
-    errors = [voltage_error(Trial.of(day).estimate, feeder) for day in days(feeder, transformer_class, seeds)]
-    return [tally(error < 1e-4 for error in errors), ", ".join(f"{1e6 * error:.1f}" for error in errors)]
+    errors, rest = [], []
+    for day in days(feeder, transformer_class, seeds):
+        estimate, (voltages, currents) = Trial.of(day).estimate, day.gains.mean(axis=(1, 2))
+        errors.append(voltage_error(estimate, feeder))
+        # What all transformers share is in no data, so here it comes from the truth.
+        rest.append(voltage_error(estimate, feeder, currents / voltages))
+    by_seed = ", ".join(f"{1e6 * error:.1f}" for error in errors)
+    return [tally(error < 1e-4 for error in errors), by_seed, f"{1e6 * max(rest):.1f}"]
 
 
 def records(feeder: Feeder, transformer_class: float, seeds: int) -> list[str]:
@@ -94,7 +102,7 @@ if __name__ == "__main__":
     threadpool_limits(1)
     cases = [(feeder, name) for feeder in map(load_feeder, (given.case, "case33bw")) for name in SENSORS]
     for measure, headings in (
-        (exports, ["within 10⁻⁴", "error by seed, 10⁻⁶ per unit"]),
+        (exports, ["within 10⁻⁴", "error by seed, 10⁻⁶ per unit", "worst without the shared error"]),
         (records, ["exact and `good`", "faults confirmed", "false ones by seed"]),
     ):
         rows = (
