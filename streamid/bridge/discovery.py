@@ -96,6 +96,7 @@ def starting_configuration(devices: Sequence[Found]) -> str:
                 inputs += [f"{'# ' * bool(k)}{kind}.phasor = {option}" for k, option in enumerate(options)]
     feeder = ["[feeder]", 'name = "feeder"', f"frames_per_second = {first.rate:g}"]
     feeder += [f"frequency_hz = {station.hertz}" for station in first.stations[:1]]
+    feeder.append("# nominal_kv = ?   # line to line; state it, so that a wrong ratio or unit is noticed")
     feeder.append("phases = 1   # three channels give their positive sequence; 3 keeps them apart")
     return "\n".join([_PREAMBLE, *feeder, *buses, *inputs, ""])
 
