@@ -47,6 +47,8 @@ class Joined(NamedTuple):
 def anchored(evidence: Evidence, history: History, config: Config, start: Network | None) -> Anchored:
     """Temperature and lines are fitted in turn. The resistances are those at the epoch's mean temperature."""
     result = Anchored(evidence, *find_topology(evidence, config, history.loose, start))
+    if evidence.rounded:
+        return result
     network = result.solution.point.network
     misfits = any(reason.code == "model_mismatch" for reason in result.findings) and not evidence.unmetered
     if not (len(evidence.drift) or misfits) or regulated_line(network, evidence.tap_patterns):

@@ -112,6 +112,7 @@ def _by_default(evidence: Evidence, history: History, config: Config, start: Net
         other = fit(alike.start()) if present != union.switches else _final(other, evidence, config, sequence)
         models[sequence] = Model.of(other, alike.service(present) if present != union.switches else None)
 
+    rounded = [verdict.voltages_rounded(evidence.rounded)] if evidence.rounded else []
     unmetered = tuple(names[bus] for bus in evidence.near_unmetered_load(anchor))
     findings += [verdict.unmetered_load(unmetered)] if unmetered else []
     findings += [verdict.untransposed_lines()] if evidence.untransposed else []
@@ -126,7 +127,13 @@ def _by_default(evidence: Evidence, history: History, config: Config, start: Net
         certainty={
             line: certainty.get(tuple(shown.ends[line].tolist()), 1.0) for line in shown.lines.tolist()
         },
-        findings=[*history.findings, *of_sensors, *findings, *verdict.voltage_level(evidence.levels, config)],
+        findings=[
+            *rounded,
+            *history.findings,
+            *of_sensors,
+            *findings,
+            *verdict.voltage_level(evidence.levels, config),
+        ],
         notes=[*history.notes, *sensor_notes, *notes, *_omissions(evidence, best.point, config)],
         unmetered_load=unmetered,
         outlook=outlook(models[POSITIVE], config),

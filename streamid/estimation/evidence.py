@@ -22,6 +22,7 @@ from streamid.estimation.posterior import Point
 from streamid.estimation.prior import Prior
 from streamid.estimation.regulators import has_taps
 from streamid.estimation.response import LEAST_FREEDOM, Gains, Response
+from streamid.estimation.rounding import rounded_parts
 from streamid.estimation.sequences import NEGATIVE, POSITIVE
 from streamid.estimation.unmetered import buses_near_unmetered_load, has_unmetered_load, instrumented
 from streamid.window.summary import Summary, tabulate
@@ -58,6 +59,7 @@ class Evidence:
 
         stated = [config.bus_names.index(name) for name in dict.fromkeys(config.feeder.sources)]
         self.sources: Integers = np.array(stated) if stated else _sources(self.levels)
+        self.rounded = rounded_parts(source, int(self.sources[0]))
         classes = np.nan_to_num(self.stated.transformer_class[CURRENT], nan=USUAL_CLASS)
         self.unmetered = has_unmetered_load(self.plain(POSITIVE), self._steps, self.sources, classes)
         self.unmetered = self.unmetered and not has_taps(self._response(self.plain(POSITIVE)))

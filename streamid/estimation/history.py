@@ -12,8 +12,8 @@ from streamid.window.summary import Summary
 class Source(Protocol):
     """Some samples."""
 
-    def samples(self) -> Samples | None:
-        """None where only their summary is left."""
+    def samples(self, most: int | None = None) -> Samples | None:
+        """The latest `most`, or all. None where only their summary is left."""
 
     def summary(self, device: Device) -> Summary: ...
 

@@ -70,8 +70,8 @@ class Tempered:
         volts -= turns / np.abs(turns) * ((warming.share - datum)[:, None] * warming.drop)[:, None]
         return cls(replace(samples, phasor=phasor))
 
-    def samples(self) -> Samples:
-        return self.held
+    def samples(self, most: int | None = None) -> Samples:
+        return self.held[-(most or 0) :]
 
     def summary(self, device: Device) -> Summary:
         return summarise(self.held, device)

@@ -99,7 +99,7 @@ def _search(
     posterior: Posterior, evidence: Evidence, config: Config, start: Network | None
 ) -> tuple[Solution, list[Reason]]:
     sources, names = evidence.sources, config.bus_names
-    if is_premature(posterior):
+    if is_premature(posterior) or evidence.rounded:
         solution = sketch(posterior, sources)
         return solution, verdict.findings(solution, sources, names)
     searches = [partial(search_cold, posterior, sources)]

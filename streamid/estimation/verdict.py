@@ -31,6 +31,7 @@ _CONTRADICTIONS = {
     "grid_changed",
     "class_exceeded",
     "voltage_level",
+    "voltages_rounded",
 }
 
 
@@ -45,7 +46,7 @@ class Judgement(NamedTuple):
         for reason in findings:
             first.setdefault(reason.code, reason)
         if "too_few_samples" in first:
-            kept = ("too_few_samples", "sensor_fault", "voltage_level")
+            kept = ("too_few_samples", "sensor_fault", "voltage_level", "voltages_rounded")
             return cls("provisional", tuple(first[code] for code in kept if code in first))
         if not first.keys() & _CONTRADICTIONS:
             return cls("provisional" if first else "good", tuple(first.values()))
@@ -126,6 +127,15 @@ def voltage_level(levels: Levels, config: Config) -> Iterator[Reason]:
         code="voltage_level",
         message=f"The voltages are {volts:.4g} V, {found}, and the impedances scale with them. They must be "
         "volts RMS, line to neutral: check the units in [[input]], or set feeder.nominal_kv to match.",
+    )
+
+
+def voltages_rounded(parts: Sequence[str]) -> Reason:
+    return Reason(
+        code="voltages_rounded",
+        message=f"The voltages' {' and '.join(parts)} differ between buses by the same amounts while the "
+        "loads change. They have too few digits, or come from one sensor. The lines are a guess: give each "
+        "bus's own voltage, with every digit.",
     )
 
 

@@ -54,7 +54,7 @@ class Relic:
     levels: Summary
     steps: Summary | None
 
-    def samples(self) -> None:
+    def samples(self, most: int | None = None) -> None:
         return None
 
     def summary(self, device: Device) -> Summary:

@@ -128,8 +128,8 @@ class Part:
     window: Window
     label: int
 
-    def samples(self) -> Samples:
-        return self.window[self.window.numbers(self.label)]
+    def samples(self, most: int | None = None) -> Samples:
+        return self.window[self.window.numbers(self.label)[-(most or 0) :]]
 
     def summary(self, device: Device = CPU) -> Summary:
         summary = self.window.summary(self.label, device)
