@@ -20,7 +20,6 @@ CHANNELS = {
 }
 """The columns of a bus, by the number of phases."""
 _ALL = CHANNELS[1] + CHANNELS[3]
-_MOST_HINTS = 3
 
 
 def is_native_heading(heading: str) -> bool:
@@ -101,7 +100,7 @@ def _check(sheet: Sheet, buses: dict[str, str], channels: tuple[str, ...], idle:
         and (lacking or bus not in buses)
         and (hint := suggestion(channel, channels, 0.7))
     ]
-    faults = [f"unknown column {column}" for column in misspelt[:_MOST_HINTS]]
+    faults = [f"unknown column {listing(misspelt)}"] if misspelt else []
     if lacking:
         hint = "; a bus without load needs no_load = true" * all(channel[0] == "i" for _, channel in lacking)
         faults.append(
