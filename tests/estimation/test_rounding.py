@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from streamid.averaging.samples import ANGLE, MAGNITUDE
 from streamid.estimation.rounding import rounded_parts
 from streamid.window.rolling import Window
 from streamid_sim.generated import generate_feeder
@@ -12,20 +13,19 @@ from streamid_sim.simulation import Simulation
 from streamid_sim.trials import Trial
 from support import assert_right, codes
 
-MAGNITUDES, ANGLES = 0, 1
 MEANS = Simulation(generate_feeder(8, 1), 300, 1)
 FRAMES = replace(MEANS, minutes=200, frames_per_second=10)
 
 
 def rounded(simulation, pieces, part, step, **tables):
-    step *= simulation.feeder.nominal_volts if part == MAGNITUDES else 1
+    step *= simulation.feeder.nominal_volts if part == MAGNITUDE else 1
     pieces = list(pieces)
     for rows in pieces:
         rows.polar[..., part] = step * np.round(rows.polar[..., part] / step)
     return Trial.of(simulation, pieces, sensors={}, **tables)
 
 
-@pytest.mark.parametrize(("part", "step"), [(ANGLES, 1e-2), (ANGLES, 1e-4), (MAGNITUDES, 1e-2)])
+@pytest.mark.parametrize(("part", "step"), [(ANGLE, 1e-2), (ANGLE, 1e-4), (MAGNITUDE, 1e-2)])
 def test_coarse_means_are_named(part, step):
     """Without the check, both of the angles' cases are `good`, and the first is wrong by 77 %."""
     estimate = rounded(MEANS, MEANS.means(), part, step).estimate
@@ -38,17 +38,17 @@ def test_records_do_not_clear_the_reason():
     ends = {"from": MEANS.feeder.buses[a], "to": MEANS.feeder.buses[b]}
     line = ends | {"r_ohm": ohms.real, "x_ohm": ohms.imag, "tolerance": 0.9}
     assert "voltages_rounded" in codes(
-        rounded(MEANS, MEANS.means(), ANGLES, 1e-2, prior={"line": [line]}).estimate
+        rounded(MEANS, MEANS.means(), ANGLE, 1e-2, prior={"line": [line]}).estimate
     )
 
 
 def test_coarse_frames_are_named():
-    assert "voltages_rounded" in codes(rounded(FRAMES, FRAMES.frames(), MAGNITUDES, 1e-2).estimate)
+    assert "voltages_rounded" in codes(rounded(FRAMES, FRAMES.frames(), MAGNITUDE, 1e-2).estimate)
 
 
 def test_rounding_that_acts_as_noise_is_let_be():
-    assert_right(rounded(MEANS, MEANS.means(), ANGLES, 1e-5))
-    assert_right(rounded(FRAMES, FRAMES.frames(), ANGLES, 1e-4))  # as C37.118's integers have them
+    assert_right(rounded(MEANS, MEANS.means(), ANGLE, 1e-5))
+    assert_right(rounded(FRAMES, FRAMES.frames(), ANGLE, 1e-4))  # as C37.118's integers have them
 
 
 def test_drops_may_stand_still_while_the_loads_do():
