@@ -10,6 +10,7 @@ from msgspec import Struct, field
 from msgspec.structs import force_setattr
 
 from streamid.arrays import Complexes
+from streamid.times import aware
 
 Verdict = Literal["good", "provisional", "poor_fit"]
 LEFT_OUT = ("bad_data", "incomplete", "unsettled", "superseded")
@@ -21,8 +22,7 @@ _CERTAIN, _DETERMINED = 0.9999, 0.2
 def _put_in_utc(struct: Struct, *names: str) -> None:
     """A document that another tool has saved again may have its times in any zone, or in none."""
     for name in names:
-        moment = getattr(struct, name)
-        force_setattr(struct, name, moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC))
+        force_setattr(struct, name, aware(getattr(struct, name)).astimezone(UTC))
 
 
 class Span(Struct, frozen=True, kw_only=True):

@@ -16,8 +16,8 @@ from streamid.config.values import host_and_port
 from streamid.errors import InputError
 from streamid.ingest.frames import LAST_TIME, Rows
 from streamid.ingest.recording import Recording
-from streamid.ingest.times import iso_8601, unix_seconds
 from streamid.terminal import application, launch, output, progress_bar
+from streamid.times import iso_8601, unix_seconds
 from streamid_sim import demo, files, options
 from streamid_sim.changes import with_sources, with_three_phases, with_ties
 from streamid_sim.faults import BadData

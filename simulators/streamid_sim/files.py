@@ -16,7 +16,7 @@ from streamid.arrays import Complexes
 from streamid.estimate import Admittance
 from streamid.ingest.frames import Rows
 from streamid.ingest.tables.native import CHANNELS
-from streamid.ingest.times import iso_8601
+from streamid.times import iso_8601
 from streamid_sim.feeder import Feeder
 
 

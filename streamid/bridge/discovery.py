@@ -15,8 +15,8 @@ from streamid.config.inputs import AN_ADDRESS, endpoint
 from streamid.errors import InputError, UnreachableError
 from streamid.ingest.c37118 import Configuration, Data
 from streamid.ingest.frames import UNTRUSTED
-from streamid.ingest.times import iso_8601
 from streamid.outputs.table import table
+from streamid.times import iso_8601
 
 _PHASE_LETTERS = ("abc", "123", "rst")
 _PREAMBLE = """\

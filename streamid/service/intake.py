@@ -12,9 +12,9 @@ from streamid.errors import listing
 from streamid.ingest import packed
 from streamid.ingest.frames import RejectedError
 from streamid.ingest.inbox import Inbox
-from streamid.ingest.times import iso_8601
 from streamid.logs import Throttle
 from streamid.pipeline import Pipeline
+from streamid.times import iso_8601
 
 log = logging.getLogger(__name__)
 

@@ -19,8 +19,8 @@ from streamid.ingest.frames import Frames, Rows
 from streamid.ingest.inbox import Inbox
 from streamid.ingest.mapping import Recipe
 from streamid.ingest.recording import Recording
-from streamid.ingest.times import iso_8601
 from streamid.ingest.topics import Topics
+from streamid.times import iso_8601
 from streamid_sim.files import write_recording
 from streamid_sim.messages import Format, messages
 from streamid_sim.synchrophasor import Concentrator

@@ -15,6 +15,7 @@ from streamid.ingest.frames import LAST_TIME
 from streamid.ingest.tables.dates import Stamp, date_order, is_plain, readings, time_zone
 from streamid.ingest.tables.sheet import Row, Sheet
 from streamid.text import folded
+from streamid.times import aware
 
 _HEADING = re.compile(r"(time|time[ _]?stamp|date[ _/]?time|utc)( ?[(\[].*[)\]]|[ _](utc|[mμun]?s))?")
 _DAY = 86_400
@@ -105,7 +106,7 @@ class Clock:
             with suppress(ValueError):
                 moment = datetime.fromisoformat(text)
                 if moment.tzinfo or self._zone is UTC:
-                    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+                    return aware(moment).timestamp()
         stamp = _stamp(text)
         days = readings(stamp.date)
         if not self.date_order and days and not is_plain(stamp.date):

@@ -13,7 +13,7 @@ from streamid.errors import InputError
 from streamid.estimate import Note
 from streamid.ingest.mapping import Recipe, by_term
 from streamid.ingest.tables.spool import Instants
-from streamid.ingest.times import iso_8601
+from streamid.times import iso_8601
 
 _MOST_RADIANS = 2.1 * np.pi
 _FIELD_CURRENT_SIGMA = 2e-3

@@ -18,7 +18,7 @@ from streamid.arrays import Floats, Integers
 from streamid.errors import InputError
 from streamid.ingest.frames import SLOT_ROUNDING
 from streamid.ingest.tables.table import Block
-from streamid.ingest.times import iso_8601
+from streamid.times import iso_8601
 
 log = logging.getLogger(__name__)
 

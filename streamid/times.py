@@ -7,13 +7,18 @@ from datetime import UTC, datetime
 _LEAP_SECOND = re.compile(r"(?<=[T ]\d\d:\d\d:)60")
 
 
+def aware(moment: datetime) -> datetime:
+    """A time that names no zone is UTC."""
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+
+
 def unix_seconds(text: str) -> float:
     """From Unix seconds, or from ISO 8601, which is UTC unless it says otherwise. Raises ValueError."""
     try:
         return float(text)
     except ValueError:
         moment = datetime.fromisoformat(_LEAP_SECOND.sub("59", text.strip().upper()))
-        return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+        return aware(moment).timestamp()
 
 
 def iso_8601(seconds: float) -> str:
