@@ -87,8 +87,8 @@ def fisher_information(
 
     With three phases they are those of the positive sequence.
     """
-    from streamid.estimation.algebra import invert
-    from streamid.estimation.outlook import expected_error
+    from streamid.estimation.diagnosis.outlook import expected_error
+    from streamid.estimation.solver.algebra import invert
 
     outcome = _outcome(time, voltage, current, frames, buses, config, method, solver)
     estimate, network, matrix = outcome.estimate, outcome.model.network, outcome.model.information
@@ -116,7 +116,7 @@ def denoise(
     Raises:
         InputError: An argument is at fault, or the estimate does not account for all currents.
     """
-    from streamid.estimation.denoising import denoised
+    from streamid.estimation.paper.denoising import denoised
 
     volts, amperes = arguments.phasors(voltage, current)
     if volts.shape[1] != len(estimate.buses):

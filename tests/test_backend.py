@@ -15,7 +15,7 @@ from streamid import InputError
 from streamid.arrays import CPU, Device, to_host
 from streamid.backend import Backend, NoGpuError, open_gpu
 from streamid.config.loading import parse_config
-from streamid.estimation import screening
+from streamid.estimation.search import screening
 from streamid.offline import watch_rows
 from streamid_sim.changes import with_three_phases, with_ties
 from streamid_sim.faults import BadData, SensorFault

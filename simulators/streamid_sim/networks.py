@@ -14,7 +14,7 @@ from pandapower.converter.matpower import from_mpc
 from pandapower.pypower.idx_bus import BASE_KV, PD, QD
 
 from streamid.errors import InputError, suggestion
-from streamid.estimation.network import kron_reduced
+from streamid.estimation.nodal.network import kron_reduced
 from streamid_sim.feeder import Feeder
 
 

@@ -11,13 +11,13 @@ from msgspec import structs
 from streamid.config.loading import parse_config
 from streamid.config.schema import Config
 from streamid.estimate import Estimate
+from streamid.estimation.diagnosis.outlook import expected_error
 from streamid.estimation.estimator import Outcome, estimate
-from streamid.estimation.evidence import Evidence
-from streamid.estimation.fit import fit
-from streamid.estimation.network import Network
-from streamid.estimation.outlook import expected_error
-from streamid.estimation.posterior import Point, Posterior
-from streamid.estimation.topology import posterior_of
+from streamid.estimation.metering.measurements import Measurements
+from streamid.estimation.nodal.fit import fit
+from streamid.estimation.nodal.network import Network
+from streamid.estimation.nodal.posterior import Point, Posterior
+from streamid.estimation.search.topology import posterior_of
 from streamid.ingest.frames import Rows
 from streamid.offline import watch_rows
 from streamid.tracking.watch import Watch
@@ -68,7 +68,7 @@ class Trial:
 
     @cached_property
     def posterior(self) -> Posterior:
-        return posterior_of(Evidence(self.window.part(), self.config), self.config)
+        return posterior_of(Measurements(self.window.part(), self.config), self.config)
 
     def informed_fit(self, *, shunts: bool = True) -> Point:
         """The yardstick: a fit that is told which lines, and which shunts, there are."""

@@ -12,24 +12,24 @@ import numpy as np
 from streamid.arrays import CPU, Device
 from streamid.config.schema import Config
 from streamid.estimate import Estimate, Note
-from streamid.estimation import sensor_findings, verdict
-from streamid.estimation.anchoring import anchored, joined
-from streamid.estimation.dense.methods import check_support, densely
-from streamid.estimation.diagnosis import epoch_fits, exceeds_noise
-from streamid.estimation.document import Draft, document
-from streamid.estimation.epochs import Union
-from streamid.estimation.evidence import Evidence
-from streamid.estimation.fit import Fit, fit, polish
+from streamid.estimation.diagnosis import sensor_findings, verdict
+from streamid.estimation.diagnosis.outlook import outlook
+from streamid.estimation.diagnosis.residuals import epoch_fits, exceeds_noise
+from streamid.estimation.diagnosis.vetting import vet
 from streamid.estimation.history import Epoch, History
-from streamid.estimation.model import Model
-from streamid.estimation.network import Network
-from streamid.estimation.other_sequences import fit_other_sequence, lines_differ
-from streamid.estimation.outlook import outlook
-from streamid.estimation.posterior import Point
-from streamid.estimation.records import Knowledge, Record, terms_of
-from streamid.estimation.sequences import NEGATIVE, POSITIVE, ZERO
-from streamid.estimation.topology import posterior_of
-from streamid.estimation.vetting import vet
+from streamid.estimation.metering.measurements import Measurements
+from streamid.estimation.metering.sequences import NEGATIVE, POSITIVE, ZERO
+from streamid.estimation.nodal.epochs import Union
+from streamid.estimation.nodal.fit import Fit, fit, polish
+from streamid.estimation.nodal.model import Model
+from streamid.estimation.nodal.network import Network
+from streamid.estimation.nodal.posterior import Point
+from streamid.estimation.paper.methods import check_support, densely
+from streamid.estimation.priors.facts import Facts, Record, terms_of
+from streamid.estimation.report.document import Draft, document
+from streamid.estimation.search.anchoring import anchored, joined
+from streamid.estimation.search.other_sequences import fit_other_sequence, lines_differ
+from streamid.estimation.search.topology import posterior_of
 from streamid.window.rolling import Window
 
 _PARTS = {ZERO: " of the zero sequence", NEGATIVE: " of the negative sequence"}
@@ -42,7 +42,7 @@ class Outcome:
     """The anchor's: the warm start for the next estimate."""
     model: Model
     """Of the positive sequence, among the estimate's buses."""
-    evidence: Evidence
+    measurements: Measurements
     union: Union
     fitted: Network
     """Of that union."""
@@ -54,7 +54,7 @@ class _Default:
     draft: Draft
     records: list[Record]
     """Those of values that it has used."""
-    evidence: Evidence
+    measurements: Measurements
     union: Union
     fitted: Network
 
@@ -64,26 +64,32 @@ def estimate(
 ) -> Outcome:
     """A window is taken as one clean epoch. Raises InputError if the method cannot use the data."""
     history = History(Epoch(data.part())) if isinstance(data, Window) else data
-    evidence = Evidence(history.anchor.source, config, device)
+    measurements = Measurements(history.anchor.source, config, device)
     if config.estimator.is_dense:
-        check_support(evidence, config)
-    found = _by_default(evidence, history, config, warm_start)
+        check_support(measurements, config)
+    found = _by_default(measurements, history, config, warm_start)
     if _shows_a_weak_coupling(found):
-        evidence = Evidence(history.anchor.source, config, device, untransposed=True)
-        found = _by_default(evidence, history, config, found.union.anchor.network)
-    evidence = found.evidence
+        measurements = Measurements(history.anchor.source, config, device, untransposed=True)
+        found = _by_default(measurements, history, config, found.union.anchor.network)
+    measurements = found.measurements
     draft = (
-        densely(found.draft, found.records, evidence, config) if config.estimator.is_dense else found.draft
+        densely(found.draft, found.records, measurements, config)
+        if config.estimator.is_dense
+        else found.draft
     )
-    result, anchor = document(draft, evidence, history, config), found.union.anchor.network
-    return Outcome(result, anchor, draft.models[POSITIVE], evidence, found.union, found.fitted, draft.swing)
+    result, anchor = document(draft, measurements, history, config), found.union.anchor.network
+    return Outcome(
+        result, anchor, draft.models[POSITIVE], measurements, found.union, found.fitted, draft.swing
+    )
 
 
-def _by_default(evidence: Evidence, history: History, config: Config, start: Network | None) -> _Default:
-    sources, names = evidence.sources, config.bus_names
-    first = anchored(evidence, history, config, start)
-    evidence, solution, findings, anchor = (
-        first.evidence,
+def _by_default(
+    measurements: Measurements, history: History, config: Config, start: Network | None
+) -> _Default:
+    sources, names = measurements.sources, config.bus_names
+    first = anchored(measurements, history, config, start)
+    measurements, solution, findings, anchor = (
+        first.measurements,
         first.solution,
         first.findings,
         first.solution.point,
@@ -92,7 +98,7 @@ def _by_default(evidence: Evidence, history: History, config: Config, start: Net
     present = history.present if any(e.switches == history.present for e in epochs) else union.switches
     fitted, unaided = best.point.network, best
 
-    trusted, notes = vet(Knowledge(config), best.point, certain=not (findings or evidence.unmetered))
+    trusted, notes = vet(Facts(config), best.point, certain=not (findings or measurements.unmetered))
     if trusted:
         best = polish(fit(best.point.posterior.with_terms(terms_of(trusted, fitted)).at(fitted)))
         if not epochs:
@@ -101,22 +107,24 @@ def _by_default(evidence: Evidence, history: History, config: Config, start: Net
         findings.append(verdict.states_disagree())
 
     service = union.service(present) if epochs else None
-    models = {POSITIVE: Model.of(_final(best, evidence, config, POSITIVE), service)}
-    for sequence in evidence.other_sequences:
-        other = fit_other_sequence(posterior_of(evidence, config, sequence, anchor), anchor)
-        if not evidence.drifts:  # the drift has been learned of the positive sequence only
+    models = {POSITIVE: Model.of(_final(best, measurements, config, POSITIVE), service)}
+    for sequence in measurements.other_sequences:
+        other = fit_other_sequence(posterior_of(measurements, config, sequence, anchor), anchor)
+        if not measurements.drifts:  # the drift has been learned of the positive sequence only
             findings += verdict.contradictions(other.point, sources, names, _PARTS[sequence])
         findings += verdict.undetermined(other.point, names, _PARTS[ZERO]) if sequence == ZERO else ()
-        others = tuple((evidence.alike(epoch, sequence), epoch.switches) for epoch in epochs)
+        others = tuple((measurements.alike(epoch, sequence), epoch.switches) for epoch in epochs)
         alike = Union(other.point, union.switches, others)
-        other = fit(alike.start()) if present != union.switches else _final(other, evidence, config, sequence)
+        other = (
+            fit(alike.start()) if present != union.switches else _final(other, measurements, config, sequence)
+        )
         models[sequence] = Model.of(other, alike.service(present) if present != union.switches else None)
 
-    rounded = [verdict.voltages_rounded(evidence.rounded)] if evidence.rounded else []
-    unmetered = tuple(names[bus] for bus in evidence.near_unmetered_load(anchor))
+    rounded = [verdict.voltages_rounded(measurements.rounded)] if measurements.rounded else []
+    unmetered = tuple(names[bus] for bus in measurements.near_unmetered_load(anchor))
     findings += [verdict.unmetered_load(unmetered)] if unmetered else []
-    findings += [verdict.untransposed_lines()] if evidence.untransposed else []
-    of_sensors, sensor_notes = sensor_findings.report(evidence, anchor, first.swing, names)
+    findings += [verdict.untransposed_lines()] if measurements.untransposed else []
+    of_sensors, sensor_notes = sensor_findings.report(measurements, anchor, first.swing, names)
 
     lines, shown = anchor.network.ends[anchor.network.lines].tolist(), models[POSITIVE].network
     certainty = dict(zip(map(tuple, lines), solution.standing.certainty.tolist(), strict=True))
@@ -132,48 +140,54 @@ def _by_default(evidence: Evidence, history: History, config: Config, start: Net
             *history.findings,
             *of_sensors,
             *findings,
-            *verdict.voltage_level(evidence.levels, config),
+            *verdict.voltage_level(measurements.levels, config),
         ],
-        notes=[*history.notes, *sensor_notes, *notes, *_omissions(evidence, best.point, config)],
+        notes=[*history.notes, *sensor_notes, *notes, *_omissions(measurements, best.point, config)],
         unmetered_load=unmetered,
         outlook=outlook(models[POSITIVE], config),
         calibrated=best.point,
         swing=first.swing,
     )
-    return _Default(draft, trusted, evidence, union, fitted if epochs else union.anchor.network)
+    return _Default(draft, trusted, measurements, union, fitted if epochs else union.anchor.network)
 
 
 def _shows_a_weak_coupling(found: _Default) -> bool:
     """One that neither the transformers nor the temperature account for."""
-    evidence, models, anchor = found.evidence, found.draft.models, found.union.anchor
-    if evidence.unmetered or evidence.untransposed or evidence.phase_gains or found.draft.swing:
+    measurements, models, anchor = found.measurements, found.draft.models, found.union.anchor
+    if measurements.unmetered or measurements.untransposed or measurements.phase_gains or found.draft.swing:
         return False
-    if evidence.coupled or NEGATIVE not in models:
-        return evidence.coupled
+    if measurements.coupled or NEGATIVE not in models:
+        return measurements.coupled
     return not exceeds_noise(anchor) and lines_differ(anchor, models[NEGATIVE].point)
 
 
-def _final(pooled: Fit, evidence: Evidence, config: Config, sequence: int) -> Fit:
+def _final(pooled: Fit, measurements: Measurements, config: Config, sequence: int) -> Fit:
     """With each sample's own covariance, if that is asked for."""
     estimator = config.estimator
-    if estimator.covariance == "pooled" or estimator.is_dense or not _can_be_exact(evidence, pooled.point):
+    if (
+        estimator.covariance == "pooled"
+        or estimator.is_dense
+        or not _can_be_exact(measurements, pooled.point)
+    ):
         return pooled
-    posterior = replace(pooled.point.posterior, observations=evidence.sample_by_sample(sequence))
+    posterior = replace(pooled.point.posterior, observations=measurements.sample_by_sample(sequence))
     return fit(posterior.at(pooled.point.network))
 
 
-def _can_be_exact(evidence: Evidence, point: Point) -> bool:
-    return evidence.keeps_samples_apart and not point.posterior.others and point.network.calibration is None
+def _can_be_exact(measurements: Measurements, point: Point) -> bool:
+    return (
+        measurements.keeps_samples_apart and not point.posterior.others and point.network.calibration is None
+    )
 
 
-def _omissions(evidence: Evidence, point: Point, config: Config) -> list[Note]:
+def _omissions(measurements: Measurements, point: Point, config: Config) -> list[Note]:
     notes = []
-    if config.feeder.phases == 3 and ZERO not in evidence.other_sequences:
+    if config.feeder.phases == 3 and ZERO not in measurements.other_sequences:
         message = (
             "No current of the zero sequence has flowed, so its impedances and the phase matrix are unknown."
         )
         notes.append(Note(code="no_zero_sequence", subject="admittance_zero", message=message))
-    if config.estimator.covariance == "exact" and not _can_be_exact(evidence, point):
+    if config.estimator.covariance == "exact" and not _can_be_exact(measurements, point):
         message = (
             "The covariances are pooled. Each sample's own needs ideal transformers, and no unmetered load, "
             "coupled sequences, drift, switching or sensor that was out."

@@ -9,15 +9,15 @@ from streamid.arrays import Device, Flags
 from streamid.averaging.samples import Samples
 from streamid.backend import Backend
 from streamid.config.schema import Config, Estimator
-from streamid.estimation.anchoring import tempered
-from streamid.estimation.changes import MOST_CHANGES, Naming, name_changes, switched
-from streamid.estimation.epochs import in_service
 from streamid.estimation.estimator import Outcome, estimate
 from streamid.estimation.history import Epoch, History
-from streamid.estimation.network import Network
-from streamid.estimation.observations import Observations
-from streamid.estimation.temperature import Tempered
-from streamid.tracking.reference import Reference
+from streamid.estimation.metering.observations import Observations
+from streamid.estimation.metering.temperature import Tempered
+from streamid.estimation.nodal.epochs import in_service
+from streamid.estimation.nodal.network import Network
+from streamid.estimation.search.anchoring import tempered
+from streamid.tracking.changes.naming import MOST_CHANGES, Naming, name_changes, switched
+from streamid.tracking.checks.reference import Reference
 from streamid.tracking.states import State, States
 
 _NOT_OF_TOPOLOGY = {
@@ -92,13 +92,13 @@ class Modeller:
 
     def _name(self, state: State, samples: Samples, blind: Flags, most: int, device: Device) -> Naming | None:
         basis = self._kept_basis(state) or self._new_basis(state, device)
-        if not basis or basis.evidence.unmetered or self.network(state, basis) is None:
+        if not basis or basis.measurements.unmetered or self.network(state, basis) is None:
             return None
         epoch = Epoch(Tempered(samples), blind=blind if blind.any() else None)
-        measured = basis.evidence.alike(epoch)
+        measured = basis.measurements.alike(epoch)
 
         def recent(network: Network | None) -> Observations:
-            return tempered(basis.evidence, epoch, network) if network and basis.swing else measured
+            return tempered(basis.measurements, epoch, network) if network and basis.swing else measured
 
         return name_changes(basis.union, basis.fitted, state.switches, recent, basis.swing, most)
 

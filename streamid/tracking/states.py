@@ -9,9 +9,9 @@ import numpy as np
 from streamid.arrays import Device, Flags, Integers
 from streamid.estimate import LEFT_OUT
 from streamid.estimation.history import Epoch, Source, Switches
-from streamid.estimation.network import Network
-from streamid.estimation.response import Response
-from streamid.tracking.reference import Reference
+from streamid.estimation.metering.response import Response
+from streamid.estimation.nodal.network import Network
+from streamid.tracking.checks.reference import Reference
 from streamid.window.rolling import Part, Window
 from streamid.window.summary import Summary
 
@@ -44,11 +44,11 @@ class State:
     """By the channels that were out."""
     inherited: int | None = None
     """The label of samples from before some bus was part of the model."""
-    relic: "Relic | None" = None
+    archive: "Archive | None" = None
 
 
 @dataclass(frozen=True)
-class Relic:
+class Archive:
     """The summary of a state's complete samples, kept so that a silent bus's lines outlast them."""
 
     levels: Summary
@@ -73,7 +73,7 @@ class States:
 
     def new(self, family: int | None = None, switches: Switches = frozenset()) -> State:
         counts = self._counts()
-        alive = [s for s in self.known if s.relic or any(counts[label] for label in s.labels.values())]
+        alive = [s for s in self.known if s.archive or any(counts[label] for label in s.labels.values())]
         state = State(next(self._families) if family is None else family, switches)
         largest = max(alive, key=lambda s: s.accepted, default=None)
         self.known = [s for s in alive if s is largest or s in alive[2 - MOST_STATES :]] + [state]
@@ -96,10 +96,10 @@ class States:
     def complete(self, state: State) -> Integers:
         return self.window.numbers(self.label(state))
 
-    def keep_relic(self, state: State) -> None:
-        if state.response and not state.relic and len(self.complete(state)):
+    def keep_archive(self, state: State) -> None:
+        if state.response and not state.archive and len(self.complete(state)):
             part = self.window.part(self.label(state))
-            state.relic = Relic(part.summary(), part.summary_of_steps())
+            state.archive = Archive(part.summary(), part.summary_of_steps())
 
     def epochs(self, present: State) -> list[Epoch]:
         """Of its family: the anchor, the present state's, and the rest by length. Empty without an anchor."""
@@ -107,13 +107,13 @@ class States:
         sized: list[tuple[int, State, Epoch]] = []
         for state in self.kin(present):
             complete = self.label(state)
-            if state.relic and counts[complete] > state.relic.levels.samples:
-                state.relic = None
+            if state.archive and counts[complete] > state.archive.levels.samples:
+                state.archive = None
             for key, label in list(state.labels.items()):
                 source: Source = self.window.part(label)
                 size = counts[label]
-                if not key and state.relic and 2 * size < state.relic.levels.samples:
-                    source, size = state.relic, state.relic.levels.samples
+                if not key and state.archive and 2 * size < state.archive.levels.samples:
+                    source, size = state.archive, state.archive.levels.samples
                 blind = np.frombuffer(key, dtype=np.bool_).reshape(2, -1) if key else None
                 if size:
                     sized.append(

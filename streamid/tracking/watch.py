@@ -19,10 +19,10 @@ from streamid.config.schema import Config
 from streamid.errors import InputError, listing
 from streamid.estimate import Estimate, Event, Reason, Span
 from streamid.estimation.estimator import Outcome
-from streamid.estimation.network import Network
-from streamid.tracking.founding import SPARE_SAMPLES
+from streamid.estimation.nodal.network import Network
+from streamid.tracking.checks.founding import SPARE_SAMPLES
 from streamid.tracking.journal import Journal
-from streamid.tracking.sensors import Attendance, fault_reason, report_fault
+from streamid.tracking.sensors.health import Attendance, fault_reason, report_fault
 from streamid.tracking.tracker import Tracker
 from streamid.window.rolling import Window
 
@@ -52,7 +52,7 @@ class Watch:
 
     @property
     def window(self) -> Window:
-        return self._tracker.scene.window
+        return self._tracker.context.window
 
     def add(self, samples: Samples) -> list[Event]:
         """Returns the events that these samples bring. They do not depend on how the samples are batched."""
@@ -65,7 +65,7 @@ class Watch:
                 self._readmit(samples[:1])
             silent = self._attendance.silent[self._kept]
             samples = samples[self._tracker.add(samples[: usual or 1].among(self._kept), silent) :]
-            self._exclude(self._tracker.scene.unusable)
+            self._exclude(self._tracker.context.unusable)
         return self._journal.take()
 
     def recall(self, samples: Samples, events: Iterable[Event], last: Estimate | None) -> None:
@@ -76,10 +76,10 @@ class Watch:
             self._warm_start_from(last)
 
     def _warm_start_from(self, last: Estimate) -> None:
-        scene = self._tracker.scene
-        if set(last.buses) == set(scene.buses):
-            order = [last.buses.index(name) for name in scene.buses]
-            scene.modeller.suggested = Network.of_matrix(last.admittance.to_array()[np.ix_(order, order)])
+        context = self._tracker.context
+        if set(last.buses) == set(context.buses):
+            order = [last.buses.index(name) for name in context.buses]
+            context.modeller.suggested = Network.of_matrix(last.admittance.to_array()[np.ix_(order, order)])
 
     def has_evidence(self) -> bool:
         """Whether an estimate can be made, if need be without the buses that have not been heard yet."""
@@ -98,7 +98,7 @@ class Watch:
                 span=Span(start=start, end=end, samples=len(self.window) - sum(history.left_out.values())),
                 findings=(*history.findings, *self._findings()),
                 notes=tuple(
-                    note for note in self._attendance.notes() if note.subject in self._tracker.scene.buses
+                    note for note in self._attendance.notes() if note.subject in self._tracker.context.buses
                 ),
                 events=self._journal.since(start),
             )
@@ -106,7 +106,7 @@ class Watch:
 
     def _findings(self) -> list[Reason]:
         names = self.config.bus_names
-        causes = self._tracker.scene.faults.causes() | {
+        causes = self._tracker.context.faults.causes() | {
             names[b]: cause for b, cause in self._excluded.items() if cause
         }
         findings = [fault_reason(causes)] if causes else []
@@ -128,7 +128,7 @@ class Watch:
         recent = old.unfounded_samples()
         for bus, cause in unusable.items():
             self._excluded[int(self._kept[bus])] = cause
-            if cause and bus not in old.scene.faults.outages:
+            if cause and bus not in old.context.faults.outages:
                 report_fault(self._journal, names[self._kept[bus]], cause, float(recent.span[0, 0]))
         self._restart(self._kept[kept])
         self._catch_up(recent.among(kept))
@@ -151,7 +151,7 @@ class Watch:
             waiting = cause == "clock_drift" and not (self._back_for[bus] or reset[bus])
             self._back_for[bus] = (self._back_for[bus] + 1) * (present[bus] and not waiting)
         # Little is lost by starting again while there is no model yet.
-        needed = self._patience * (self._enough if self._tracker.scene.state.reference else _REJOINING)
+        needed = self._patience * (self._enough if self._tracker.context.state.reference else _REJOINING)
         if back := [bus for bus in self._excluded if self._back_for[bus] >= needed]:
             for bus in back:
                 if self._excluded.pop(bus):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from streamid.estimation.estimator import estimate
-from streamid.estimation.fit import fit
-from streamid.estimation.meshed_start import _non_negative, untangled
-from streamid.estimation.search import search_from
+from streamid.estimation.nodal.fit import fit
+from streamid.estimation.search.descent import search_from
+from streamid.estimation.search.meshed_start import _non_negative, untangled
 from streamid_sim.changes import with_sources, with_ties
 from streamid_sim.generated import generate_feeder
 from streamid_sim.networks import load_feeder

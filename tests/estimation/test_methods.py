@@ -8,10 +8,10 @@ import pytest
 from streamid import InputError
 from streamid.averaging.samples import total_covariance
 from streamid.config.sensors import Channels
-from streamid.estimation.algebra import complexes
-from streamid.estimation.dense import methods
-from streamid.estimation.evidence import Evidence
-from streamid.estimation.sequences import POSITIVE
+from streamid.estimation.metering.measurements import Measurements
+from streamid.estimation.metering.sequences import POSITIVE
+from streamid.estimation.paper import methods
+from streamid.estimation.solver.algebra import complexes
 from streamid_sim.generated import generate_feeder
 from streamid_sim.scoring import true_lines
 from streamid_sim.simulation import Simulation
@@ -112,7 +112,7 @@ def test_values_that_a_method_cannot_use_are_not_dropped_in_silence(small):
 
 @pytest.fixture(scope="module")
 def exact(small):
-    observations = Evidence(small.window.part(), small.config).sample_by_sample(POSITIVE)
+    observations = Measurements(small.window.part(), small.config).sample_by_sample(POSITIVE)
     return replace(small.posterior, observations=observations).at(small.outcome.network)
 
 

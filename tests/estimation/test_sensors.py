@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from streamid.estimation.epochs import Union
 from streamid.estimation.history import Variant
+from streamid.estimation.nodal.epochs import Union
 from streamid_sim.changes import with_three_phases, with_ties
 from streamid_sim.generated import generate_feeder
 from streamid_sim.instruments import Instruments
@@ -124,7 +124,7 @@ def test_slope_and_information_of_the_factors_against_finite_differences():
         branches = replace(network, admittance=network.admittance + step[20:].view(complex))
         return sum(
             epoch.value
-            for epoch in posterior.at(posterior.prior.transformers.moved(branches, step[:20])).likelihoods
+            for epoch in posterior.at(posterior.prior.gains.moved(branches, step[:20])).likelihoods
         )
 
     slope, information, cross = (point.dispersion * term for term in point.factor_terms)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 
-from streamid.estimation.dense import laplace, working_set
-from streamid.estimation.dense.subproblem import Penalty, Subproblem
+from streamid.estimation.paper import laplace, working_set
+from streamid.estimation.paper.subproblem import Penalty, Subproblem
 from streamid_sim.scoring import true_lines
 
 every_solver = pytest.mark.parametrize("solver", laplace.SOLVERS)

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from streamid.config.schema import Config
 from streamid.estimate import Estimate, Impedance
-from streamid.estimation.differences import differences, doubts_of_the_file
+from streamid.estimation.diagnosis.differences import differences, doubts_of_the_file
 from streamid.outputs.page.status import Status
 from streamid.records.loading import with_records
 from streamid.storage.directory import StateDirectory

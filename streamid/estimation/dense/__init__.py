@@ -1,1 +1,0 @@
-"""The paper's own methods, which fit every pair of buses."""

@@ -1,0 +1,1 @@
+"""What the data determine, what contradicts the model, and the verdict."""

@@ -1,0 +1,174 @@
+"""Learns each channel's noise from what the feeder's response leaves.
+
+A sample's noise cannot be read from its frames: their noise is correlated, and their scatter is mostly real
+load. But the relations M of `response` leave a covariance C = Σ θ Mᵀ Σ_c M, a sum over the magnitude and the
+angle of each channel. The factors θ are variance components, found by Fisher scoring in their logarithms.
+Channels of one kind share a level, which decides for those that the data say little of, as most currents.
+
+What is left may also drift, with the lines' temperature or with errors that depend on the load. Such a
+part does not average out over the samples, so it counts many times.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from streamid.arrays import Array, Complexes, Device, Flags, Floats, namespace, to_host
+from streamid.averaging.samples import CURRENT, VOLTAGE
+from streamid.estimation.metering.response import LEAST_FREEDOM, Response
+from streamid.estimation.solver.algebra import (
+    as_complex,
+    as_real,
+    inverse_root,
+    real_form,
+    with_diagonal_raised,
+)
+
+_SPREAD = 1.2
+"""Of the logarithm of a variance, among channels of one kind."""
+_LEVEL_SPREAD = 10.0
+_MOST_STEPS = 25
+_ALLOWANCE = 1.25
+"""On a variance. No datasheet gives a sigma to better than a tenth."""
+_SIGMAS = 5.5
+_LEAST_FACTOR = 1e-4
+"""Below a hundredth of the sigma that was expected, what is left is rounding."""
+
+
+@dataclass(frozen=True)
+class LearnedNoise:
+    factor: Floats
+    """[2, buses, 2] On the variance that was expected of each magnitude and angle."""
+    contradicted: Flags
+    """[2, buses, 2] Where that variance was stated, and the data show another."""
+    drift: Complexes
+    """[patterns, 2 buses] Of the channels, each at its root mean square, scaled as a frame's noise."""
+
+
+class _Components(NamedTuple):
+    log_factor: Floats
+    sigma: Floats
+    whitener: Array
+
+
+def learn_noise(
+    response: Response, steps: tuple[Array, int] | None, expected: Floats, stated: Flags, device: Device
+) -> LearnedNoise:
+    """`expected` [2, buses, 2, 3] is the noise of a frame by cause, and `steps` are rows and their count."""
+    model, freedom = _Model(response, expected, device), response.freedom
+    levels = _covariance(device.put(response.left), freedom)
+    found = model.fit(levels, freedom)
+    drift = np.zeros((0, response.buses), dtype=np.complex128)
+    if steps and steps[1] > response.buses + 2 * LEAST_FREEDOM:
+        fast = _covariance(steps[0] @ device.put(response.relations), steps[1] * freedom / response.samples)
+        edge = _ALLOWANCE * (1 + np.sqrt(levels.shape[0] / freedom) + _SIGMAS / np.sqrt(2 * freedom)) ** 2
+        whitened = (found.whitener.T @ part @ found.whitener for part in (levels, 2 * levels - fast))
+        if any(
+            float(device.xp.linalg.eigvalsh(part)[-1]) > limit
+            for part, limit in zip(whitened, (edge, 1.2 * edge), strict=True)
+        ):
+            found = model.fit(fast, freedom)
+            drift = _drift(levels, found.whitener)
+
+    log_factor, sigma = (values.reshape(stated.shape) for values in found[:2])
+    contradicted = stated & (np.abs(log_factor) > np.log(_ALLOWANCE) + _SIGMAS * sigma)
+    # Weights from few samples are themselves noisy, which costs about this much.
+    factor = np.exp(log_factor) * (1 + 4 / freedom)
+    level_is_off = _level_is_off(log_factor, sigma, stated)
+    contradicted |= stated & level_is_off[:, None, :]
+    factor = np.where(stated & ~contradicted, 1.0, factor)
+    return LearnedNoise(factor, contradicted, response.as_channels(drift))
+
+
+def _level_is_off(log_factor: Floats, sigma: Floats, stated: Flags) -> Flags:
+    """[2, 2] Whether the stated channels of a kind, taken together, are contradicted."""
+    weight = stated * np.maximum(sigma**-2 - _SPREAD**-2, 0) + 1e-9
+    mean = np.sum(weight * log_factor, axis=1) / weight.sum(axis=1)
+    return np.asarray(np.abs(mean) > np.log(_ALLOWANCE) + _SIGMAS / np.sqrt(weight.sum(axis=1)))
+
+
+def _covariance(rows: Array, freedom: float) -> Array:
+    real = as_real(rows)
+    return real.T @ real / freedom
+
+
+def _drift(levels: Array, whitener: Array) -> Complexes:
+    xp = namespace(levels)
+    size, patterns = xp.linalg.eigh(whitener.T @ levels @ whitener)
+    size, patterns = to_host(size), to_host(patterns.T @ xp.linalg.inv(whitener))
+    return np.asarray(as_complex((np.sqrt(size[size > 1, None] - 1) * patterns[size > 1])[::-1]))
+
+
+class _Model:
+    """C as a function of the factors, which are flattened from [2, buses, 2]."""
+
+    def __init__(self, response: Response, expected: Floats, device: Device) -> None:
+        n = self._buses = response.buses
+        relations = real_form(response.relations)
+        self._device, self._xp = device, device.xp
+        self._relations = device.put(np.stack([relations[: 2 * n], relations[2 * n :]], axis=1))
+        """[channels, re or im, 2 buses]"""
+        along, cross, across = np.moveaxis(expected.reshape(2 * n, 2, 3), -1, 0)
+        size, keep = (along + across) / 2 * (1 + 1e-6), 1 - response.roundness
+        skew, cross = keep * (along - across) / 2, keep * cross
+        self._parts = np.stack([size + skew, cross, cross, size - skew], axis=-1).reshape(2 * n, 2, 2, 2)
+        """[channels, causes, 2, 2]"""
+        kinds = np.repeat([0, 2], 2 * n) + np.tile([0, 1], 2 * n)
+        shared = (kinds[:, None] == kinds) / (-(n + (_SPREAD / _LEVEL_SPREAD) ** 2) * _SPREAD**2)
+        self._prior = device.put(with_diagonal_raised(shared, _SPREAD**-2))
+
+    def fit(self, measured: Array, freedom: float) -> _Components:
+        log_factor, put = self._start(measured), self._device.put
+        for _ in range(_MOST_STEPS):
+            score, information = self._scoring(log_factor, self._whitener(log_factor), measured)
+            information = freedom / 2 * information + self._prior
+            slope = freedom / 2 * score - self._prior @ put(log_factor)
+            root = inverse_root(information)
+            # The cost is more nearly quadratic in a variance than in its logarithm.
+            step = np.log1p(np.clip(to_host(root @ (slope @ root)), -0.8, 10))
+            step = np.maximum(log_factor + step, np.log(_LEAST_FACTOR)) - log_factor
+            log_factor = log_factor + step
+            if step @ to_host(information @ put(step)) < len(step) / 2:
+                break
+        sigma = to_host(self._xp.linalg.vector_norm(root, axis=1))
+        return _Components(log_factor, sigma, self._whitener(log_factor))
+
+    def _start(self, measured: Array) -> Floats:
+        n, xp = self._buses, self._xp
+        expected = xp.sum(self._relations * self._spread(np.zeros(4 * n)), axis=(0, 1))
+        ratio = to_host((xp.linalg.diagonal(measured) + 1e-300) / expected)
+        level = np.empty((2, n, 2))
+        level[VOLTAGE] = np.median(ratio.reshape(2, n)[:, :-1], axis=1)
+        level[CURRENT] = ratio.reshape(2, n)[:, -1].mean()
+        return np.log(np.maximum(level.ravel(), _LEAST_FACTOR))
+
+    def _scaled(self, log_factor: Floats) -> Array:
+        return self._device.put(self._parts * np.exp(log_factor).reshape(-1, 2, 1, 1))
+
+    def _spread(self, log_factor: Floats) -> Array:
+        return self._xp.sum(self._scaled(log_factor), axis=1) @ self._relations
+
+    def _whitener(self, log_factor: Floats) -> Array:
+        xp, shape = self._xp, (-1, 2 * self._buses)
+        return inverse_root(
+            xp.reshape(self._relations, shape).T @ xp.reshape(self._spread(log_factor), shape)
+        )
+
+    def _scoring(self, log_factor: Floats, whitener: Array, measured: Array) -> tuple[Array, Array]:
+        """tr(Σ_c M C⁻¹ (S − C) C⁻¹ Mᵀ) and tr(Σ_c G Σ_d G), with G = M C⁻¹ Mᵀ."""
+        xp, parts, channels = self._xp, self._scaled(log_factor), 2 * self._buses
+        way = xp.reshape(self._relations, (2 * channels, -1)) @ whitener
+        excess, by_channel = (
+            xp.reshape(rows, (channels, 2, -1))
+            for rows in (way @ (whitener.T @ measured @ whitener) - way, way)
+        )
+        score = xp.sum(parts * (excess @ xp.matrix_transpose(by_channel))[:, None, ...], axis=(2, 3))
+        spread = parts @ xp.reshape(way @ way.T, (channels, 1, 2, -1))
+        spread = xp.reshape(spread, (channels, 2, 2, channels, 2))
+        information = sum(
+            spread[:, :, a, :, b][..., None] * xp.permute_dims(spread[:, :, b, :, a], (2, 0, 1))[:, None, ...]
+            for a in range(2)
+            for b in range(2)
+        )
+        return xp.reshape(score, (-1,)), xp.reshape(information, (2 * channels, 2 * channels))

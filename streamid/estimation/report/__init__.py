@@ -1,0 +1,1 @@
+"""Writes a fitted model out in names and ohms."""

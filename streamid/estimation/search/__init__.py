@@ -1,0 +1,1 @@
+"""Finds which of the metered buses are joined."""

@@ -1,0 +1,235 @@
+"""The search for the topology of least cost.
+
+Moves are proposed by the quadratic model and accepted only if a real refit lowers the cost, so the
+search cannot cycle.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamid.arrays import Integers
+from streamid.estimation.diagnosis.residuals import exceeds_noise
+from streamid.estimation.nodal.fit import Fit, Stop, fit, polish
+from streamid.estimation.nodal.network import Network
+from streamid.estimation.nodal.posterior import Point, Posterior
+from streamid.estimation.search.cold_start import starting_trees
+from streamid.estimation.search.loops import closings, openings
+from streamid.estimation.search.meshed_start import starting_mesh, untangled
+from streamid.estimation.search.moves import CERTAIN, OUT_OF_REACH, Move, Standing, after, standing
+from streamid.estimation.search.rewiring import rewirings
+from streamid.estimation.search.shunts import choose_shunts
+
+_LEAST_GAIN = 0.1
+_TRIAL_TOLERANCE = 0.02
+_TRIAL_STEPS = 8
+_TRIES = 6
+"""How many of the most promising moves of a kind are refitted before that kind is given up."""
+_MOST_ROUNDS = 60
+_MOST_PASSES = 4
+_LARGE_FEEDER = 100
+_MOST_REFITS = 30
+_MOST_LINES_A_BUS, _SPARE_LINES = 1.5, 6
+_MESHED_MISFIT = 1.1
+"""A tree that fits worse than this may be missing loops."""
+_HOPELESS_MISFIT, _CREEPING = 3.0, 0.9
+
+
+@dataclass(frozen=True)
+class Solution:
+    fit: Fit
+    standing: Standing
+    """Of the lines, against every change that was considered at the end and found no better."""
+    settled: bool
+    """False if the search reached its limit on rounds while it was still gaining."""
+
+    @property
+    def point(self) -> Point:
+        return self.fit.point
+
+
+def search_cold(posterior: Posterior, sources: Integers) -> Solution:
+    """From the data alone. Trees are judged with a shunt at every bus, or cables would look like loops."""
+    # Shunts seldom cancel, so none is expected to exceed their total. `search_from` expects nothing.
+    modest = posterior.with_shunt_prior(0.0, posterior.observations.levels.total_shunt)
+    guessing = posterior.for_guessing()
+    trees = [modest.with_free_shunts(tree) for tree in starting_trees(guessing, sources)]
+    point = min(
+        (fit(tree, tolerance=1.0, most_steps=2 * _TRIAL_STEPS).point for tree in trees),
+        key=lambda point: point.cost,
+    )
+    point = _rewired(point)
+    if point.misfit > _MESHED_MISFIT and _has_enough_for_loops(posterior):
+        mesh = starting_mesh(guessing, sources)
+        if len(mesh.lines) < 2 * _most_lines(mesh):
+            point = min(point, _settled(modest, mesh), key=lambda point: point.cost)
+    solution = search_from(posterior.with_free_shunts(point.network))
+    hopeless = solution.point.misfit > _HOPELESS_MISFIT
+    if hopeless or (stars := untangled(guessing.observations, solution.point.network, sources)) is None:
+        return solution
+    other = search_from(posterior.with_free_shunts(_settled(modest, stars).network))
+    return better_of(posterior, solution, other)
+
+
+def is_premature(posterior: Posterior) -> bool:
+    """With fewer samples than buses no topology is certain, and a large feeder's search takes minutes."""
+    observations = posterior.observations
+    return observations.buses > max(observations.levels.samples, _LARGE_FEEDER)
+
+
+def sketch(posterior: Posterior, sources: Integers) -> Solution:
+    """The best first guess, with no line tested."""
+    trees = (posterior.at(tree) for tree in starting_trees(posterior.for_guessing(), sources))
+    result = fit(min(trees, key=lambda point: point.cost), tolerance=1.0, most_steps=2)
+    untested = np.zeros(len(result.point.network.lines))
+    return Solution(result, Standing(lead=untested, certainty=untested), settled=False)
+
+
+def better_of(posterior: Posterior, *solutions: Solution) -> Solution:
+    """By the cost of their lines whatever the shunts, since each search learns its own prior on those."""
+    if len(solutions) == 1:
+        return solutions[0]
+    return min(solutions, key=lambda s: fit(posterior.with_free_shunts(s.point.network)).point.cost)
+
+
+def _settled(posterior: Posterior, start: Network) -> Point:
+    """A line that the start lacks is added first, or the others would be rewired to make up for it."""
+    point = fit(posterior.with_free_shunts(start), tolerance=1.0).point
+    while point.misfit > _MESHED_MISFIT:
+        additions = _promising([move for move in closings(point) if not move.removed])
+        closed = _first_better(point, (after(point.network, [move]) for move in additions[:2]))
+        if closed is None or closed.misfit > (1 + point.misfit) / 2:
+            break
+        point = closed
+    return _rewired(point)
+
+
+def _rewired(point: Point) -> Point:
+    rounds = _rounds(point.posterior)
+    while rounds > 0:
+        better = _first_better(point, _trials(point.network, [*openings(point), *rewirings(point)]))
+        if better is None:
+            break
+        point, rounds = better, rounds - _rounds_spent(point, better)
+    return point
+
+
+def _has_enough_for_loops(posterior: Posterior) -> bool:
+    return posterior.observations.levels.samples > posterior.observations.buses
+
+
+def search_from(point: Point) -> Solution:
+    """From a point with free shunts. Their model is chosen again whenever the lines have settled anew."""
+    posterior = point.posterior
+    rounds = _rounds(posterior)
+    for passes_left in reversed(range(_MOST_PASSES)):
+        shunts = choose_shunts(_near_best(point))
+        start = best = fit(shunts.to_compare)
+        while True:
+            rivals: list[Move] = []
+            better = _first_better(best.point, _proposals(best.point, rivals.extend))
+            if better is None or not (rounds > 0 and passes_left):
+                break
+            best, rounds = fit(better), rounds - _rounds_spent(best.point, better)
+        if best is start:
+            break
+        point = posterior.with_free_shunts(best.point.network)
+    published = best if shunts.to_publish is None else fit(shunts.to_publish)
+    return Solution(
+        polish(published), standing(best.point.network, _verified(best.point, rivals)), settled=better is None
+    )
+
+
+def _rounds(posterior: Posterior) -> int:
+    """A handful of samples fit countless trees, and refining one among them would be wasted."""
+    return min(posterior.observations.levels.samples // 2, _MOST_ROUNDS)
+
+
+def _rounds_spent(before: Point, now: Point) -> int:
+    """Data that fit no network offer small gains without end, and each is slow to fit."""
+    creeping = now.misfit > _HOPELESS_MISFIT and now.misfit > _CREEPING * before.misfit
+    return _MOST_ROUNDS // 5 if creeping else 1
+
+
+def _near_best(point: Point) -> Point:
+    """Near enough for the quadratic model to hold. Noise alone offers a gain of 1 for each parameter."""
+    return fit(point, tolerance=4.0 * len(point.network), most_steps=_TRIAL_STEPS).point
+
+
+def _proposals(point: Point, note: Callable[[list[Move]], None]) -> Iterator[Network]:
+    """Simplest explanations first: a new loop is considered only when nothing else helps."""
+    network = point.network
+    for kind in (openings, rewirings):
+        note(moves := kind(point))
+        yield from _trials(network, moves)
+    note(moves := closings(point))
+    # Data that fit no network would otherwise be given lines without end.
+    room = len(network.lines) < _most_lines(network)
+    yield from (
+        after(network, [move]) for move in _promising([m for m in moves if room or m.removed])[:_TRIES]
+    )
+
+
+def _most_lines(network: Network) -> float:
+    return _MOST_LINES_A_BUS * network.buses + _SPARE_LINES
+
+
+def _promising(moves: list[Move]) -> list[Move]:
+    return sorted((move for move in moves if move.change < -_LEAST_GAIN), key=lambda move: move.change)
+
+
+def _trials(network: Network, moves: list[Move]) -> Iterator[Network]:
+    """All promising moves that share no bus, at once; failing that, the best few alone."""
+    promising = _promising(moves)
+    together: list[Move] = []
+    taken: set[int] = set()
+    for move in promising:
+        # Two openings could cut the network in two.
+        if move.added and taken.isdisjoint(buses := move.buses(network)):
+            together.append(move)
+            taken |= buses
+    if len(together) > 1:
+        yield after(network, together)
+    yield from (after(network, [move]) for move in promising[:_TRIES])
+
+
+def _first_better(point: Point, trials: Iterable[Network]) -> Point | None:
+    bar = point.cost - _LEAST_GAIN
+    return next((trial for network in trials if (trial := _tried(point, network, bar)).cost < bar), None)
+
+
+def _verified(point: Point, rivals: list[Move]) -> Iterator[Move]:
+    """As the data alone see them, since records may be wrong. Those that could turn the verdict are refitted.
+
+    A prediction can be a fifth too high. Beside a bus without load, where the cost is flat at first and
+    then steep, it can be far too low.
+    """
+    refits = _MOST_REFITS if exceeds_noise(point) else 0  # the verdict is then settled
+    by_data = (replace(move, change=move.change - _by_records(point, move)) for move in rivals)
+    for move in sorted(by_data, key=lambda move: move.change):
+        if move.removed and move.change < 2 * CERTAIN and refits < _MOST_REFITS:
+            trial = fit(
+                point.posterior.at(after(point.network, [move])),
+                bar=point.cost + 2 * OUT_OF_REACH,
+                tolerance=_TRIAL_TOLERANCE,
+            )
+            change = trial.point.cost - point.cost - _by_records(point, move)
+            final = trial.stop is Stop.CONVERGED or change - 10 * trial.gain_left > OUT_OF_REACH
+            move = replace(move, change=change if final else min(move.change, change))
+            # One true rival settles the verdict, and the rest would only refine the certainties.
+            refits += 1 if move.change >= CERTAIN else _MOST_REFITS // 3
+        yield move
+
+
+def _by_records(point: Point, move: Move) -> float:
+    """The part of a move's change that records of lines make."""
+    line_penalty, penalty = point.posterior.prior.line_penalty, point.posterior.prior.penalty
+    gained = sum(line_penalty[ends] - penalty for ends, _ in move.added)
+    return float(gained - sum(line_penalty[*point.network.ends[line]] - penalty for line in move.removed))
+
+
+def _tried(point: Point, network: Network, bar: float) -> Point:
+    return fit(
+        point.posterior.at(network), bar=bar, tolerance=_TRIAL_TOLERANCE, most_steps=_TRIAL_STEPS
+    ).point

@@ -1,0 +1,1 @@
+"""States, weights, Gauss-Newton steps and covariances, with no physics in them."""

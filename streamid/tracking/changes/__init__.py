@@ -1,0 +1,1 @@
+"""Names what has changed in the grid."""

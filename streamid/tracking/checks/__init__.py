@@ -1,0 +1,1 @@
+"""What each new sample is held against."""

@@ -1,0 +1,121 @@
+"""What tracking knows at one moment, and the checks of samples against it."""
+
+from functools import lru_cache
+from itertools import product
+
+import numpy as np
+
+from streamid.arrays import Complexes, Flags, Floats, Integers
+from streamid.averaging.samples import CURRENT, VOLTAGE, Samples
+from streamid.backend import Backend
+from streamid.config.schema import Config
+from streamid.estimation.metering.observations import Levels
+from streamid.estimation.metering.regulators import is_tap
+from streamid.estimation.nodal.network import Network
+from streamid.tracking.changes.announcements import announce, differences
+from streamid.tracking.checks.channels import View, covered
+from streamid.tracking.checks.founding import SPARE_SAMPLES
+from streamid.tracking.checks.reference import Reference
+from streamid.tracking.journal import Journal
+from streamid.tracking.modeller import Modeller
+from streamid.tracking.sensors.health import SensorFaults
+from streamid.tracking.states import State, States
+from streamid.window.rolling import Window
+
+STRONG = 10.0
+"""A misfit this many times the limit is no drift."""
+_ALIKE = 0.5
+_AFTER_TAP = 10
+"""Samples until the reference is made again, with more of the new tap in it."""
+
+
+class Context:
+    def __init__(self, config: Config, backend: Backend, journal: Journal) -> None:
+        self.buses, self.journal = config.bus_names, journal
+        self.enough = len(self.buses) + SPARE_SAMPLES
+        """Samples for a first reference."""
+        self.window = Window.of(config)
+        self.states = States(self.window)
+        self.state = self.states.new()
+        self.faults = SensorFaults(self.buses, journal)
+        self.modeller = Modeller(config, backend, self.states, lambda: self.faults.loose)
+        self.view = View(None)
+        self.silent = np.zeros(len(self.buses), dtype=np.bool_)
+        self.unusable: dict[int, str | None] = {}
+        """Buses that keep a first reference from being made, each with its fault if it is not just silent."""
+        self._without = lru_cache(maxsize=32)(_without)
+
+    @property
+    def blind(self) -> Flags:
+        """[2, buses] The channels that are out."""
+        return np.asarray(self.faults.blind | self.silent)
+
+    def rows(self, numbers: Integers) -> Complexes:
+        return self.view.rows(self.window[numbers])
+
+    def sight(self, state: State | None = None, blind: Flags | None = None) -> Reference:
+        """A state's reference without some channels: by default the present one's, and those that are out."""
+        return self._without(
+            (state or self.state).reference, (self.blind if blind is None else blind).tobytes()
+        )
+
+    def excess(self, rows: Complexes, state: State | None = None, blind: Flags | None = None) -> Floats:
+        """[rows] Under 1 for those that fit."""
+        return np.asarray(self.sight(state, blind).misfit(rows).excess / max((state or self.state).level, 1))
+
+    def are_alike(self, rows: Complexes) -> bool:
+        """Whether each leaves much the same pattern as the one before, which spikes do not."""
+        left = self.sight().left(rows)
+        left = left / (np.linalg.norm(left, axis=1, keepdims=True) + 1e-300)
+        return bool(np.all(np.sum(left[1:].conj() * left[:-1], axis=1).real > _ALIKE + 1 / left.shape[1]))
+
+    def suspect(self, rows: Complexes) -> Flags | None:
+        """The channels [2, buses] of one bus, without which all of these rows fit."""
+        buses, blind = self.sight().culprits(rows), self.blind
+        for kinds in ([[CURRENT], [VOLTAGE]], [[VOLTAGE, CURRENT]])[: len(self.buses) - 1]:
+            options = np.zeros((len(buses) * len(kinds), *blind.shape), dtype=np.bool_)
+            for channels, (bus, kind) in zip(options, product(buses, kinds), strict=True):
+                channels[kind, bus] = True
+            excess = [self.excess(rows, blind=blind | channels).max() for channels in options]
+            if min(excess) < 2:
+                return np.asarray(options[np.argmin(excess)])
+        return None
+
+    def takes_as_tap(self, row: Complexes, *, beyond_doubt: bool = True) -> bool:
+        """If that is a regulator's doing, the reference is set to take it in as noise."""
+        state = self.state
+        if not state.response or self.blind.any():
+            return False
+        if tapped := is_tap(state.response, row, expected=state.regulated, beyond_doubt=beyond_doubt):
+            state.level = float(self.sight().misfit(row[None]).spread[0]) / 3
+            state.next_refresh = min(
+                state.next_refresh, state.accepted + (_AFTER_TAP if state.regulated else 1)
+            )
+        return tapped
+
+    def append(self, samples: Samples) -> None:
+        """As evidence for the present state."""
+        self.window.append(covered(samples, self.blind), self.states.label(self.state, self.blind))
+        self.state.accepted += len(samples) * (not self.blind.any())
+
+    def accept(self, numbers: Integers) -> None:
+        """Likewise, for samples that the window holds."""
+        numbers = numbers[numbers >= self.window.oldest]
+        self.window[numbers] = covered(self.window[numbers], self.blind)
+        self.window.relabel(numbers, self.states.label(self.state, self.blind))
+        self.state.accepted += len(numbers) * (not self.blind.any())
+
+    def report_change(self, time: float) -> None:
+        self.journal.add("change_detected", time, "The samples no longer fit the model.")
+
+    def report(
+        self, before: Network, after: Network, time: float, levels: Levels, *, values: bool = True
+    ) -> None:
+        if changes := differences(before, after, levels, values=values):
+            self.report_change(time)
+            announce(self.journal, changes, time, self.buses, levels.nominal_volts)
+
+
+def _without(reference: Reference | None, blind: bytes) -> Reference:
+    assert reference
+    return reference.without(np.frombuffer(blind, dtype=np.bool_).reshape(2, -1))

@@ -1,0 +1,1 @@
+"""Which sensors are silent or faulty, and why."""

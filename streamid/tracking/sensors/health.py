@@ -1,0 +1,117 @@
+"""Which sensors are silent, faulty or mended, and the events of their coming and going."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamid.arrays import Flags
+from streamid.averaging.samples import Samples
+from streamid.errors import listing
+from streamid.estimate import Note, Reason
+from streamid.tracking.checks.channels import Repair
+from streamid.tracking.journal import Journal
+from streamid.tracking.sensors.causes import ADVICE
+
+PERSISTENT = 3
+"""Samples in a row, after which a sensor's trouble, or its end, is no accident."""
+
+
+class Attendance:
+    """A bus is silent once it has missed some samples in a row, and back once it has joined as many."""
+
+    def __init__(self, buses: Sequence[str], journal: Journal) -> None:
+        self._buses, self._journal = buses, journal
+        self.silent = np.zeros(len(buses), dtype=np.bool_)
+        self._streak = np.zeros(len(buses), dtype=np.int64)
+        self._since = np.zeros(len(buses))
+
+    def usual(self, samples: Samples) -> int:
+        """How many of the leading samples change nothing."""
+        unusual = np.any((samples.count == 0) != self.silent, axis=1)
+        return 0 if self._streak.any() else int(np.r_[unusual, True].argmax())
+
+    def note(self, sample: Samples) -> None:
+        contrary = (sample.count[0] == 0) != self.silent
+        self._since[contrary & (self._streak == 0)] = sample.span[0, 0]
+        self._streak = (self._streak + 1) * contrary
+        for bus in np.flatnonzero(self._streak >= PERSISTENT).tolist():
+            name, self._streak[bus], self.silent[bus] = self._buses[bus], 0, not self.silent[bus]
+            if self.silent[bus]:
+                message = f"Bus {name} sends no usable frames. Check its PMU, its clock's lock and its link."
+                self._journal.add("bus_silent", self._since[bus], message, bus=name)
+            else:
+                self._journal.add("bus_back", self._since[bus], f"Bus {name} sends frames again.", bus=name)
+
+    def notes(self) -> Iterator[Note]:
+        for name in (self._buses[bus] for bus in np.flatnonzero(self.silent).tolist()):
+            message = f"Bus {name} is silent. What is said of its lines rests on earlier samples."
+            yield Note(code="bus_silent", subject=name, message=message)
+
+
+@dataclass
+class Outage:
+    """Of a sensor whose values are left out until they fit again."""
+
+    cause: str
+    channels: Flags
+    """[2, buses]"""
+    fitting: int = 0
+    """How many samples in a row have."""
+    since: float = 0.0
+
+
+class SensorFaults:
+    def __init__(self, buses: Sequence[str], journal: Journal) -> None:
+        self._buses, self._journal = buses, journal
+        self.outages: dict[int, Outage] = {}
+        self.repairs: list[Repair] = []
+
+    @property
+    def blind(self) -> Flags:
+        """[2, buses]"""
+        return np.asarray(
+            np.any([np.zeros((2, len(self._buses))), *(o.channels for o in self.outages.values())], axis=0)
+        )
+
+    @property
+    def loose(self) -> Flags | None:
+        loose = np.zeros((2, len(self._buses)), dtype=np.bool_)
+        for repair in (repair for repair in self.repairs if not repair.exact):
+            loose[:, repair.bus] |= np.array(repair.factor) != 1
+        return loose if loose.any() else None
+
+    def mended(self, samples: Samples) -> Samples:
+        for repair in self.repairs:
+            samples = repair.applied(samples)
+        return samples
+
+    def as_sent(self, samples: Samples, bus: int) -> Samples:
+        for repair in reversed([repair for repair in self.repairs if repair.bus == bus]):
+            samples = repair.applied(samples, undo=True)
+        return samples
+
+    def report(self, bus: int, cause: str, time: float) -> None:
+        report_fault(self._journal, self._buses[bus], cause, time)
+
+    def recover(self, bus: int, time: float, *, repaired: bool = False) -> None:
+        self.outages.pop(bus, None)
+        self.repairs = [repair for repair in self.repairs if not (repaired and repair.bus == bus)]
+        name = self._buses[bus]
+        self._journal.add("sensor_recovered", time, f"The sensors at bus {name} fit again.", bus=name)
+
+    def causes(self) -> dict[str, str]:
+        """By the name of each bus at fault."""
+        causes = {repair.bus: repair.cause for repair in self.repairs} | {
+            b: o.cause for b, o in self.outages.items()
+        }
+        return {self._buses[bus]: cause for bus, cause in causes.items()}
+
+
+def report_fault(journal: Journal, bus: str, cause: str, time: float) -> None:
+    journal.add("sensor_fault", time, f"Bus {bus}: {ADVICE[cause]}", bus=bus, cause=cause)
+
+
+def fault_reason(causes: dict[str, str]) -> Reason:
+    faults = listing([f"Bus {bus}: {ADVICE[cause].removesuffix('.')}" for bus, cause in causes.items()])
+    return Reason(code="sensor_fault", message=f"{faults}. Until then its values are corrected or left out.")
