@@ -35,12 +35,12 @@ ROLLS = 5
 HEADINGS = ["checks, s", "cold, s", "warm, s", "slowest warm", "peak, MB", "exact", "verdict", "error, %"]
 STAGES = {
     "summary": "blocks.py:summary",
-    "noise": "evidence.py:_learn",
-    "fits": "fit.py:fit",
+    "noise": "measurements.py:_learn",
+    "circuit": "choice.py:best_circuit",
     "shunts": "shunts.py:choose_shunts",
     "rewirings": "rewiring.py:rewirings",
     "new loops": "loops.py:closings",
-    "verdict": "verdict.py:findings",
+    "verdict": "estimator.py:_judged",
 }
 
 

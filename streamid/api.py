@@ -91,7 +91,7 @@ def fisher_information(
     from streamid.estimation.solver.algebra import invert
 
     outcome = _outcome(time, voltage, current, frames, buses, config, method, solver)
-    estimate, network, matrix = outcome.estimate, outcome.model.network, outcome.model.information
+    estimate, network, matrix = outcome.estimate, outcome.positive.network, outcome.positive.information
     if matrix is None:
         raise InputError(f"method: {estimate.solve.method!r} has no Fisher information; use 'mle' or 'map'")
     nodes, bound = (*estimate.buses, None), invert(matrix)
@@ -125,6 +125,8 @@ def denoise(
         raise InputError(
             "estimate: it found load without a PMU, so the measured currents do not obey I = Y V"
         )
+    if any(element.changes_level for element in estimate.elements):
+        raise InputError("estimate: its buses are at several voltage levels; denoise takes one")
     admittance = estimate.admittance if volts.ndim == 2 else estimate.admittance_phase
     if admittance is None:
         raise InputError("estimate: it has no phase matrix; pass the positive sequence alone")

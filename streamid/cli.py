@@ -9,6 +9,7 @@ import typer
 from streamid import __version__
 from streamid.config.loading import for_recording, load_config, with_method
 from streamid.config.schema import Config, Method, Solver
+from streamid.errors import InputError
 from streamid.estimate import Estimate
 from streamid.ingest.recording import Recording
 from streamid.outputs.table import print_estimate
@@ -158,6 +159,11 @@ def export(
     from streamid.outputs.files import read_estimate, write_result
 
     model = read_estimate(estimate, Model)
+    if to != "csv" and any(element.changes_level for element in model.elements):
+        raise InputError(
+            f"{estimate}: its buses are at several voltage levels, and this export takes one. "
+            "Its `elements` have the transformers, and --to csv lists the lines"
+        )
     writer = {"pandapower": pandapower_net, "matpower": matpower, "opendss": opendss, "csv": spreadsheet}[to]
     write_result(out, writer.encode(model, out), [estimate])
     if model.verdict != "good":

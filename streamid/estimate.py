@@ -15,6 +15,8 @@ from streamid.times import aware
 Verdict = Literal["good", "provisional", "poor_fit"]
 LEFT_OUT = ("bad_data", "incomplete", "unsettled", "superseded")
 """The causes for which a sample may be no evidence."""
+SAME_LEVEL = 0.14
+"""Taps and drops account for less than this, in the logarithm of a ratio of voltages."""
 _CERTAIN, _DETERMINED = 0.9999, 0.2
 """A probability, and a sigma over its impedance, near which the verdict turns."""
 
@@ -100,6 +102,40 @@ class Line(Struct, frozen=True, kw_only=True, omit_defaults=True):
         """Whether it may not be there, or its impedance is hardly known."""
         size, sigma = math.hypot(self.r_ohm, self.x_ohm), max(self.r_sigma, self.x_sigma)
         return self.certainty < _CERTAIN or sigma > _DETERMINED * size
+
+
+Standing = Literal["measured", "partly_measured", "unmeasured"]
+Matrix = tuple[tuple[float, ...], ...]
+
+
+class Element(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """What joins two buses of the circuit. Impedances are in ohms, at the voltage of `to_bus`."""
+
+    kind: Literal["line", "switch", "regulator", "transformer"]
+    from_bus: str = field(name="from")
+    to_bus: str = field(name="to")
+    phases: str
+    standing: Standing
+    r_ohm: float
+    x_ohm: float
+    """Self less mutual: for three phases, the positive sequence."""
+    r_sigma: float
+    x_sigma: float
+    r_matrix_ohm: Matrix
+    x_matrix_ohm: Matrix
+    r_matrix_sigma: Matrix
+    x_matrix_sigma: Matrix
+    ratio: tuple[float, ...] | None = None
+    """For each phase, the voltage at `to_bus` over that at `from_bus`, with no load."""
+    shift: float | None = None
+    """Radians, by which the first leads the second."""
+    in_service: bool = True
+
+    @property
+    def changes_level(self) -> bool:
+        """Whether it is in the model, and more than a tap sets its two sides apart."""
+        is_far = abs(math.log((self.ratio or (1,))[0] or 1)) > SAME_LEVEL or abs(self.shift or 0) > SAME_LEVEL
+        return is_far and self.standing != "unmeasured"
 
 
 class Shunt(Struct, frozen=True, kw_only=True):
@@ -255,6 +291,7 @@ class Estimate(Struct, frozen=True, kw_only=True, omit_defaults=True):
     admittance_phase: Admittance | None = None
     """Row 3k + p is phase p of bus k."""
     lines: tuple[Line, ...]
+    elements: tuple[Element, ...] = ()
     shunts: tuple[Shunt, ...]
     sensors: tuple[Sensor, ...]
     left_out: dict[str, int]
@@ -268,6 +305,12 @@ class Estimate(Struct, frozen=True, kw_only=True, omit_defaults=True):
     differences: tuple[Difference, ...] | None = None
     """From the utility's model, worst first. None if there is none, or too few samples to hold against it."""
     events: tuple[Event, ...]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether `elements` has nothing but what `lines` has too."""
+        lines = {frozenset((line.from_bus, line.to_bus)) for line in self.lines}
+        return all(own.kind == "line" and {own.from_bus, own.to_bus} in lines for own in self.elements)
 
     def to_json(self) -> str:
         """The document that the daemon publishes."""

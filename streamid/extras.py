@@ -15,3 +15,15 @@ def load_pandapower(origin: str) -> ModuleType:
         ) from None
     module: ModuleType = pandapower
     return module
+
+
+def load_opendss(origin: str) -> ModuleType:
+    try:
+        import opendssdirect
+    except ImportError:
+        raise InputError(
+            f"{origin}: this needs OpenDSSDirect.py; install streamid with its extra, as in "
+            "pip install '.[opendss]'"
+        ) from None
+    module: ModuleType = opendssdirect
+    return module

@@ -40,10 +40,11 @@ def updated_factor(upper: Array, rows: Array, *, triangular: bool = False) -> Ar
 
 
 def invert_triangular(upper: Array) -> Array:
+    """X with R X = 1 to rounding, even where R's rows differ by many orders. LAPACK sees to X R instead."""
     if isinstance(upper, np.ndarray):
-        inverse, failed = lapack.get_lapack_funcs("trtri", [upper])(upper)
+        inverse, failed = lapack.get_lapack_funcs("trtri", [upper])(upper.T, lower=True)
         if not failed:
-            return inverse
+            return inverse.T
     elif array_api_compat.is_cupy_array(upper):
         identity = import_module("cupy").eye(len(upper), dtype=upper.dtype)
         return import_module("cupyx.scipy.linalg").solve_triangular(upper, identity)

@@ -81,6 +81,7 @@ def simulate(
     spread: options.Spread = (1, 1),
     correlation: options.Correlation = 0,
     field_noise: options.FieldNoise = False,
+    clocks: options.Clocks = (0, 0),
     temperature: options.Temperature = 0,
     switches: options.Switches = None,
     faults: options.Faults = None,
@@ -99,6 +100,8 @@ def simulate(
     timing = frames_per_second, _minute(start)
     if loss and not frames:
         raise InputError("--loss is for single frames; give --frames")
+    if not all(0 <= sigma <= 10 for sigma in clocks):
+        raise InputError(f"--clocks: expected two sigmas from 0 to 10 radians, but found {clocks}")
     if not 0 < spread[0] <= spread[1] < 1e3:
         raise InputError(f"--spread: expected two factors above zero, the smaller first, but found {spread}")
     simulation = Simulation(
@@ -109,7 +112,7 @@ def simulate(
         *timing,
         tuple(hidden or ()),
         steady,
-        Instruments(transformer_class, load_dependent, spread, correlation, field_noise),
+        Instruments(transformer_class, load_dependent, spread, correlation, field_noise, *clocks),
         tuple(map(options.parse_switching, switches or ())),
         temperature,
         BadData(spikes, sags, missing, loss, tuple(map(options.parse_fault, faults or ()))),

@@ -10,7 +10,7 @@ from streamid.arrays import Floats
 from streamid.errors import InputError, suggestion
 from streamid.ingest.frames import Rows
 
-Kind = Literal["silent", "frozen", "reversed", "current_scale", "voltage_scale", "swapped", "clock"]
+Kind = Literal["silent", "frozen", "reversed", "current_scale", "voltage_scale", "swapped", "clock", "jump"]
 
 _SYSTEM_HZ = 50
 
@@ -24,7 +24,7 @@ class SensorFault:
     start: float = 0.0
     end: float = np.inf
     value: float = 10.0
-    """The factor of a scale, or the drift of a clock in microseconds a minute."""
+    """The factor of a scale, the drift of a clock in microseconds a minute, or its jump in milliradians."""
 
     def spoil(self, polar: Floats, minutes: Floats, last: Floats) -> None:
         """In `polar` [rows, 4 phases]. `last` is the row before these."""
@@ -47,6 +47,8 @@ class SensorFault:
                 part[:, 1::2] += 2 * np.pi / 3
             case "swapped":
                 part[:] = part[:, np.r_[0:4, 8:12, 4:8]]
+            case "jump":
+                part[:, 1::2] += self.value / 1000
             case "clock":
                 part[:, 1::2] += 2e-6 * np.pi * _SYSTEM_HZ * self.value * (minutes[rows, None] - self.start)
 

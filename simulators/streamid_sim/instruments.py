@@ -27,6 +27,16 @@ class Instruments:
     """Of the noise, from one frame to the next."""
     field_noise: bool = False
     """In place of the simulation's one figure."""
+    clock_offset: float = 0.0
+    clock_jitter: float = 0.0
+    """Sigmas in radians: of each PMU's own constant error, and of a new one in each row."""
+
+    def clock_errors(self, seed: int, first_second: int, rows: int, buses: int) -> Floats:
+        """[rows, buses] Radians."""
+        offset = np.random.default_rng([seed, 11]).normal(0, self.clock_offset, buses)
+        return offset + np.random.default_rng([seed, 12, first_second]).normal(
+            0, self.clock_jitter, (rows, buses)
+        )
 
     def gains(self, seed: int, buses: int, phases: int) -> Complexes:
         """[2, buses, phases] What is measured over what is true, of voltages and of currents."""

@@ -31,6 +31,10 @@ FieldNoise = Annotated[
     bool,
     Option("--field-noise", help="As real µPMUs have it, in place of --noise.", rich_help_panel="Sensors"),
 ]
+Clocks = Annotated[
+    tuple[float, float],
+    Option(help="Sigmas of each clock's offset and of its jitter, in radians.", rich_help_panel="Sensors"),
+]
 Temperature = Annotated[
     float,
     Option(min=0, max=100, help="The lines' daily swing, in kelvin either way.", rich_help_panel="The grid"),
@@ -49,7 +53,7 @@ Faults = Annotated[
     Option(
         "--fault",
         help="'FROM[-TO] KIND BUS', in minutes. KIND is silent, frozen, reversed or swapped; or, with a last "
-        "number, current_scale, voltage_scale or clock (µs a minute). Repeat it for more.",
+        "number, current_scale, voltage_scale, clock (µs a minute) or jump (mrad). Repeat it for more.",
         rich_help_panel="Bad data",
     ),
 ]

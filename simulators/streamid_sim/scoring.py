@@ -17,6 +17,8 @@ class Score:
     """‖Ŷ − Y‖ / ‖Y‖, in the Frobenius norm."""
     covered: float
     """The share of the rightly found lines' R and X that lie inside their 95 % intervals."""
+    median_line: float
+    """Of those lines' errors, each over its impedance."""
 
     @property
     def exact(self) -> bool:
@@ -45,10 +47,14 @@ def score(estimate: Estimate, feeder: Feeder) -> Score:
             (line.x_ohm, truth[ends].imag, line.x_sigma),
         )
     ]
+    errors = [
+        abs(complex(found[e].r_ohm, found[e].x_ohm) / truth[e] - 1) for e in found.keys() & truth.keys()
+    ]
     order = [estimate.buses.index(bus) for bus in feeder.buses]
     return Score(
         missed=len(truth.keys() - found.keys()),
         invented=len(found.keys() - truth.keys()),
         error=relative_error(estimate.admittance.to_array()[np.ix_(order, order)], feeder.admittance),
         covered=sum(inside) / max(len(inside), 1),
+        median_line=float(np.median(errors or np.nan)),
     )

@@ -230,6 +230,8 @@ class Simulation:
 
         magnitude, angle = polar[..., 0::2], polar[..., 1::2]
         angle += truth.turn[:, None, None] + np.pi * (magnitude < 0)
+        if instruments.clock_offset or instruments.clock_jitter:
+            angle += instruments.clock_errors(self.seed, int(truth.time[0]), *angle.shape[:2])[..., None]
         angle -= 2 * np.pi * np.round(angle / (2 * np.pi))
         np.abs(magnitude, out=magnitude)
         return rows

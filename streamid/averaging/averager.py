@@ -8,7 +8,7 @@ import numpy as np
 
 from streamid.arrays import Flags, Floats, Integers
 from streamid.averaging.alignment import NEVER, Drop, Ring, Rules, find_slots, line_up
-from streamid.averaging.means import Coverage, average, bridge_gaps, drop_frozen
+from streamid.averaging.means import Coverage, average, bridge_gaps, drop_frozen, steady_clocks
 from streamid.averaging.polar import polar_noise
 from streamid.averaging.samples import Samples
 from streamid.config.schema import Bus, Config
@@ -48,6 +48,7 @@ class Averager:
         self._rules = Rules(wait, wait + math.ceil(_STEPPED_SECONDS * self._rate), self._quorum)
         self._sign = np.tile(channels.sign, (self._phases, 1))
         self._no_load = np.outer([bus.no_load for bus in config.buses], np.arange(4 * self._phases) % 4 >= 2)
+        self._own_clocks = np.array([bus.angles == "own" for bus in config.buses])
         self._noise = polar_noise(channels.angle_sigma)
         cells = math.ceil((2 * window.wait_seconds + LEAD_SECONDS) / window.average_seconds) + 1
         self._ring = Ring.empty(cells, self._slots, self._buses, self._phases)
@@ -170,6 +171,8 @@ class Averager:
         self.absences += coverage.used == 0
         if not len(coverage.instants):
             return None
+        if self._own_clocks.any():
+            steady_clocks(polar, coverage, self._own_clocks)
         phasor, covariance = average(polar, weight, coverage, self._noise)
         sample = Samples(
             span=np.array([[start, start + self._seconds]]),

@@ -124,6 +124,15 @@ def _interpolate(first: Floats, last: Floats, part: float, out: Floats) -> None:
         out[phase + 3] = angle + math.atan2(current.imag, current.real)
 
 
+def steady_clocks(polar: Floats, coverage: Coverage, own: Flags) -> None:
+    """Hold these meters at their first angle against the others, or their clocks would shrink their means."""
+    attending = coverage.used > 0
+    leader = np.where(attending, own, 2).argmin()
+    for bus in np.flatnonzero(own & attending):
+        lead = polar[coverage.instants, bus, 1] - polar[coverage.instants, leader, 1]
+        polar[coverage.instants, bus, 1::2] -= (lead - lead[0])[:, None]
+
+
 @inlined
 def _unit(angle: float) -> complex:
     """e^jθ, to 10⁻¹⁵. A call to the C library's sine would keep a loop from being vectorised."""

@@ -1,7 +1,7 @@
 """Samples: frames averaged over a span of time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -59,6 +59,15 @@ class Samples:
         wide.span[:], wide.frames[:], wide.count[:, places] = self.span, self.frames, self.count
         wide.phasor[:, :, places], wide.covariance[:, :, places] = self.phasor, self.covariance
         return wide
+
+    def times(self, factors: Complexes) -> "Samples":
+        """With the phasors multiplied by these, which broadcast against them, and their noise to match."""
+        factors, covariance = np.broadcast_to(factors, self.phasor.shape)[..., None], self.covariance
+        size = (covariance[..., 0] + covariance[..., 2]) / 2
+        skew = (covariance[..., 0] - size + 1j * covariance[..., 1]) * np.exp(2j * np.angle(factors))
+        covariance = np.stack([size + skew.real, skew.imag, size - skew.real], axis=-1).astype(np.float32)
+        covariance[..., ANGLE, :] *= np.abs(factors) ** 2
+        return replace(self, phasor=self.phasor * factors[..., 0], covariance=covariance)
 
     def steps(self) -> "Samples":
         """The change from each sample to the next, which obeys I = Y V too."""

@@ -59,6 +59,8 @@ class Sensors(Table, frozen=True):
 
 class Bus(Table, frozen=True):
     name: Name
+    nominal_kv: Positive | None = None
+    angles: Literal["own", "synchronised"] | None = None
     rated_current: Positive | None = None
     current_direction: Literal["injection", "load"] = "injection"
     no_load: bool = False

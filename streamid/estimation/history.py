@@ -3,7 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from streamid.arrays import Device, Flags
+import numpy as np
+
+from streamid.arrays import Complexes, Device, Flags
 from streamid.averaging.samples import Samples
 from streamid.estimate import Event, Note, Reason, Span
 from streamid.window.summary import Summary
@@ -18,6 +20,9 @@ class Source(Protocol):
     def summary(self, device: Device) -> Summary: ...
 
     def summary_of_steps(self, device: Device) -> Summary | None: ...
+
+    def first_half(self) -> "Source | None":
+        """None where it is not to be had."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +51,32 @@ class Epoch:
 
 
 @dataclass(frozen=True)
+class Adjustments:
+    """What has been done to the samples so that they read as those of one voltage level and one clock."""
+
+    referral: Complexes
+    """[buses] The ratio of each level: its voltages were divided by it, and their powers kept."""
+    own_clocks: Flags
+    """[buses] Whose angles were replaced by a prediction, and say nothing."""
+    loose: Flags
+    """[2, buses] The channels that were rescaled by a factor which is not known exactly."""
+
+    @classmethod
+    def none(cls, buses: int) -> "Adjustments":
+        unset = np.zeros((2, buses), dtype=np.bool_)
+        return cls(np.ones(buses, dtype=np.complex128), unset[0], unset)
+
+    @property
+    def is_one_level(self) -> bool:
+        return bool(np.all(self.referral == 1))
+
+    @property
+    def inexact(self) -> Flags:
+        """[buses] Whose values may be off by a ratio or an angle that is no error of their transformers."""
+        return np.asarray(self.own_clocks | (self.referral != 1))
+
+
+@dataclass(frozen=True)
 class History:
     anchor: Epoch
     """The longest epoch with all sensors. It gives the noise and the topology."""
@@ -53,8 +84,7 @@ class History:
     present: Switches = frozenset()
     span: Span | None = None
     """The anchor's, if this is None."""
-    loose: Flags | None = None
-    """[2, buses] The channels that were rescaled by a factor which is not known exactly."""
+    adjustments: Adjustments | None = None
     findings: tuple[Reason, ...] = ()
     notes: tuple[Note, ...] = ()
     events: tuple[Event, ...] = ()

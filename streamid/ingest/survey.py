@@ -71,13 +71,14 @@ def _of_time(device: Device, usual_offset: float, config: Config) -> Iterator[st
 def _of_values(
     device: Device, polar: Floats, turn: float, usual_volts: float, bus: int, config: Config
 ) -> Iterator[str]:
-    nominal = 1000 * kv / 3**0.5 if (kv := config.feeder.nominal_kv) else usual_volts
+    stated = config.buses[bus]
+    nominal = 1000 * kv / 3**0.5 if (kv := stated.nominal_kv or config.feeder.nominal_kv) else usual_volts
     if abs(device.volts / nominal - 1) > _VOLTAGE_TOLERANCE:
         against = "nominal" if kv else "the others'"
         yield f"voltage {device.volts / nominal:.3g} times {against}; volts line to neutral?"
-    if turn > _MOST_TURN:
+    if turn > _MOST_TURN and not (stated.nominal_kv or stated.angles == "own"):
         yield f"voltage angle {turn:.2f} rad from the others; degrees, or another phase?"
-    if (rating := config.buses[bus].rated_current) and device.amperes > _OVERLOAD * rating:
+    if (rating := stated.rated_current) and device.amperes > _OVERLOAD * rating:
         yield f"current {device.amperes / rating:.3g} times rated_current"
     if len(polar) > 2 and not np.ptp(polar[:, :2], axis=0).any():
         yield "frozen"

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from statistics import fmean
 
 from rich import box
 from rich.console import Console
@@ -9,9 +10,10 @@ from rich.table import Table
 from rich.text import Text
 
 from streamid.errors import line_name, listing
-from streamid.estimate import Estimate, Event, Impedance, Line
+from streamid.estimate import Element, Estimate, Event, Impedance, Line
 from streamid.text import printable
 
+ELEMENT_HEADINGS = "From", "To", "Element", "Standing", "R (Ω)", "X (Ω)", "Ratio"
 _COLOURS = {"good": "bold green", "provisional": "bold yellow", "poor_fit": "bold red"}
 
 
@@ -30,6 +32,8 @@ def print_estimate(estimate: Estimate, console: Console) -> None:
     )
     zero = ("R0 (Ω)", "X0 (Ω)") if estimate.admittance_zero else ()
     console.print(table(("From", "To", "R (Ω)", "X (Ω)", *zero, "Certainty", ""), lines, names=2))
+    if not estimate.is_plain:
+        console.print(table(ELEMENT_HEADINGS, map(element_cells, estimate.elements), names=4))
     shunts = [
         (s.bus, measured(s.g_siemens * 1e6, s.g_sigma * 1e6), measured(s.b_siemens * 1e6, s.b_sigma * 1e6))
         for s in estimate.shunts
@@ -66,6 +70,13 @@ def print_differences(estimate: Estimate, console: Console) -> None:
         console.print(f"  {printable(difference.message)}{'' if difference.confirmed else ' Unconfirmed.'}")
 
 
+def element_cells(element: Element) -> tuple[str, ...]:
+    """Under ELEMENT_HEADINGS."""
+    ratio = f"{fmean(element.ratio):.4g} ∠ {math.degrees(element.shift or 0):.0f}°" if element.ratio else ""
+    kind = element.kind if element.in_service else f"open {element.kind}"
+    return element.from_bus, element.to_bus, kind, element.standing.replace("_", " "), *_ohms(element), ratio
+
+
 def certainty_text(line: Line) -> str:
     return f"{math.floor(line.certainty * 1000 + 1e-3) / 10:.1f} %"
 
@@ -94,7 +105,7 @@ def _transformer_errors(estimate: Estimate) -> str | None:
     )
 
 
-def _ohms(impedance: Line | Impedance | None) -> tuple[str, str]:
+def _ohms(impedance: Line | Element | Impedance | None) -> tuple[str, str]:
     if impedance is None:
         return "", ""
     return measured(impedance.r_ohm, impedance.r_sigma), measured(impedance.x_ohm, impedance.x_sigma)

@@ -9,22 +9,8 @@ import numpy as np
 from scipy.io import loadmat
 
 from streamid.arrays import Floats
-from streamid.config.baseline import Branch
 from streamid.errors import InputError
-from streamid.records.case import (
-    BASE_KV,
-    BUS_NUMBER,
-    BUS_TYPE,
-    FROM,
-    ISOLATED,
-    STATUS,
-    TO,
-    Case,
-    CaseBus,
-    R,
-    X,
-    slack_nodes,
-)
+from streamid.records.case import BASE_KV, BUS_NUMBER, FROM, STATUS, TO, Case, R, Tables, X
 from streamid.text import read_text
 
 _TEXT = r"""'(?:[^'\n]|'')*'|"(?:[^"\n]|"")*\""""
@@ -36,7 +22,7 @@ _FROM_OHMS = re.compile(r"branch\(:,\[BR_R,?BR_X\]\)=\w+\.branch\(:,\[BR_R,?BR_X
 _USUAL_BASES = re.compile(r"Vbase=\w+\.bus\(1,BASE_KV\)\*1e3;Sbase=\w+\.baseMVA\*1e6;")
 
 
-def read_case(path: Path, names: Collection[str]) -> Case:
+def read_case(path: Path, names: Collection[str], nominal_kv: float | None) -> Case:
     """`names` are those that may show the file's code page."""
     fields = _of_mat(path) if path.suffix.lower() == ".mat" else _of_text(path, names)
     if lacking := [key for key in ("baseMVA", "bus", "branch") if key not in fields]:
@@ -50,16 +36,12 @@ def read_case(path: Path, names: Collection[str]) -> Case:
     node = {number: k for k, number in enumerate(numbers)}
     if len(node) < len(bus) or len(titles) != len(bus):
         raise InputError(f"{path}: each bus needs a number of its own, and one name in mpc.bus_name or none")
-    branches = []
     for k, row in enumerate(branch, 1):
         try:
-            ends = [node[f"{number:.0f}"] for number in row[[FROM, TO]]]
+            row[[FROM, TO]] = [node[f"{number:.0f}"] for number in row[[FROM, TO]]]
         except KeyError as error:
             raise InputError(f"{path}: mpc.branch, row {k}: there is no bus {error.args[0]}") from None
-        is_live = bool(row[STATUS]) and ISOLATED not in bus[ends, BUS_TYPE]
-        branches.append(Branch(ends[0], ends[1], complex(row[R], row[X]), is_live))
-    buses = list(map(CaseBus, titles, numbers, range(len(bus)), bus[:, BASE_KV].tolist()))
-    return Case(float(base[0, 0]), buses, branches, slack_nodes(bus))
+    return Case(Tables(float(base[0, 0]), bus, branch).circuit(titles, path, nominal_kv, {}), numbers)
 
 
 def _table(given: Any, columns: int, origin: str) -> Floats:

@@ -1,49 +1,77 @@
 """A pandapower network, saved by `pandapower.to_json`."""
 
+import re
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from streamid.config.baseline import Branch
+import numpy as np
+
+from streamid.circuit.elements import Winding
 from streamid.errors import InputError
 from streamid.extras import load_pandapower
-from streamid.records.case import FROM, STATUS, TO, Case, CaseBus, R, X, slack_nodes
+from streamid.records.case import BASE_KV, BUS_TYPE, ISOLATED, JUMPER_OHMS, STATUS, Case, Kind, Tables
 from streamid.text import read_text
 
+_VECTOR_GROUP = re.compile(r"[DYZ](N?)[dyz](n?)\d*")
 
-def read_case(path: Path, names: Collection[str]) -> Case:
+
+def read_case(path: Path, names: Collection[str], nominal_kv: float | None) -> Case:
     """`names` are those that may show the file's code page."""
     pandapower, text = load_pandapower(str(path)), read_text(path, names=names)
-    from pandapower.converter.pypower import to_ppc
-
     try:
         with warnings.catch_warnings(action="ignore"):  # of its own calls to pandas
             net = pandapower.from_json_string(text, convert=True)
             if not isinstance(net, pandapower.pandapowerNet):
                 raise ValueError("it holds something else")
-            tables = to_ppc(net, False, "pi", init="flat", check_connectivity=False, mode="pf")
+            tables, kinds = _tables(net)
     except Exception as error:  # the reader raises whatever it happens to hit
         raise InputError(f"{path}: not a network that pandapower can read: {error!s:.200}") from None
-    node = net._pd2ppc_lookups["bus"]
-    buses = [
-        CaseBus("" if missing else str(name).strip(), str(index), int(node[index]), float(kv))
-        for index, name, missing, kv in zip(
-            net.bus.index, net.bus["name"], net.bus["name"].isna(), net.bus["vn_kv"], strict=True
-        )
-    ]
-    branches = [
-        Branch(int(row[FROM]), int(row[TO]), complex(row[R], row[X]), bool(row[STATUS]))
-        for row in tables["branch"].real
-    ]
-    return Case(float(tables["baseMVA"]), buses, [*branches, *_open_lines(net)], slack_nodes(tables["bus"]))
+    # pandapower adds nodes of its own, as for the star point of a transformer with three windings.
+    titles, numbers = [""] * len(tables.bus), [f"node {k}" for k in range(len(tables.bus))]
+    for index, name, missing in zip(net.bus.index, net.bus["name"], net.bus["name"].isna(), strict=True):
+        row = net._pd2ppc_lookups["bus"][index]
+        titles[row], numbers[row] = "" if missing else str(name).strip(), str(index)
+    return Case(tables.circuit(titles, path, nominal_kv, kinds), numbers)
 
 
-def _open_lines(net: Any) -> Iterator[Branch]:
-    """pandapower's own tables leave them out, or end them at a node of their own."""
-    node, switch = net._pd2ppc_lookups["bus"], net.switch
-    opened = switch["element"][(switch["et"] == "l") & ~switch["closed"].astype(bool)]
-    for line in net.line[~net.line["in_service"].astype(bool) | net.line.index.isin(opened)].itertuples():
-        ohms = complex(line.r_ohm_per_km, line.x_ohm_per_km) * line.length_km / line.parallel
-        per_unit = ohms * net.sn_mva / net.bus["vn_kv"][line.from_bus] ** 2
-        yield Branch(int(node[line.from_bus]), int(node[line.to_bus]), complex(per_unit), in_service=False)
+def _tables(net: Any) -> tuple[Tables, dict[int, Kind]]:
+    """With a branch for every switch between buses, and for every open line or transformer."""
+    from pandapower.converter.pypower import to_ppc
+
+    switch = net.switch
+    is_open = ~switch["closed"].astype(bool)
+    opened, dead = {}, net.bus.index[~net.bus["in_service"].astype(bool)]
+    # What is out of service would be left out, and the rows after it would move up.
+    net.bus["in_service"] = True
+    for name, letter in (("line", "l"), ("trafo", "t"), ("trafo3w", ""), ("impedance", ""), ("xward", "")):
+        switched = net[name].index.isin(switch["element"][is_open & (switch["et"] == letter)])
+        is_out = switched | ~net[name]["in_service"].astype(bool)
+        opened[name] = np.flatnonzero(np.tile(is_out, 3 if name == "trafo3w" else 1))
+        net[name]["in_service"] = True
+    net.switch = switch = switch[~switch["et"].isin(["l", "t"])].copy()
+    # A switch without impedance would make one node of its two buses, and an open one would vanish.
+    joins = switch["et"] == "b"
+    opened["switch"] = np.flatnonzero(~switch["closed"][joins].astype(bool))
+    switch.loc[joins, "z_ohm"] = np.fmax(switch["z_ohm"][joins].astype(float), JUMPER_OHMS / 2)
+    switch.loc[joins, "closed"] = True
+    to_ppc(net, True, "pi", init="flat", check_connectivity=False, mode="pf")
+
+    rows = {name: range(*span) for name, span in net._pd2ppc_lookups["branch"].items()}
+    branch = net._ppc["branch"].real.copy()
+    for name, places in opened.items():
+        branch[np.array(rows.get(name, ()), dtype=np.int64)[places], STATUS] = 0
+    groups = net.trafo.get("vector_group", [None] * len(net.trafo))
+    kinds: dict[int, Kind] = dict.fromkeys(rows.get("switch", ()), "switch")
+    kinds |= zip(rows.get("trafo", ()), map(_winding, groups), strict=True)
+    # Buses that nothing joins come last, and have no row.
+    bus, row_of = net._ppc["bus"].real, net._pd2ppc_lookups["bus"]
+    bus = np.pad(bus, ((0, max(row_of[net.bus.index].max() + 1 - len(bus), 0)), (0, 0)))
+    bus[row_of[net.bus.index], BASE_KV], bus[row_of[dead], BUS_TYPE] = net.bus["vn_kv"], ISOLATED
+    return Tables(float(net._ppc["baseMVA"]), bus, branch), kinds
+
+
+def _winding(vector_group: object) -> Winding:
+    found = _VECTOR_GROUP.fullmatch(str(vector_group))
+    return Winding(grounded=(bool(found[1]), bool(found[2]))) if found else Winding()

@@ -9,16 +9,21 @@ from streamid.arrays import Complexes, Flags, Floats, Integers
 from streamid.averaging.samples import CURRENT, VOLTAGE, Samples
 from streamid.backend import Backend
 from streamid.config.schema import Config
+from streamid.estimation.history import Adjustments
 from streamid.estimation.metering.observations import Levels
 from streamid.estimation.metering.regulators import is_tap
 from streamid.estimation.nodal.network import Network
 from streamid.tracking.changes.announcements import announce, differences
+from streamid.tracking.changes.naming import MOST_CHANGES, Naming
 from streamid.tracking.checks.channels import View, covered
 from streamid.tracking.checks.founding import SPARE_SAMPLES
 from streamid.tracking.checks.reference import Reference
+from streamid.tracking.checks.timing import Timing
 from streamid.tracking.journal import Journal
 from streamid.tracking.modeller import Modeller
+from streamid.tracking.sensors.clocks import Clocks, are_miswired
 from streamid.tracking.sensors.health import SensorFaults
+from streamid.tracking.sensors.levels import VoltageLevels
 from streamid.tracking.states import State, States
 from streamid.window.rolling import Window
 
@@ -30,20 +35,71 @@ _AFTER_TAP = 10
 
 
 class Context:
-    def __init__(self, config: Config, backend: Backend, journal: Journal) -> None:
+    def __init__(self, config: Config, backend: Backend, journal: Journal, bad_clocks: set[str]) -> None:
         self.buses, self.journal = config.bus_names, journal
-        self.enough = len(self.buses) + SPARE_SAMPLES
-        """Samples for a first reference."""
         self.window = Window.of(config)
         self.states = States(self.window)
         self.state = self.states.new()
         self.faults = SensorFaults(self.buses, journal)
-        self.modeller = Modeller(config, backend, self.states, lambda: self.faults.loose)
+        self.levels, self.clocks = VoltageLevels(config), Clocks(config, journal, bad_clocks)
+        self.modeller = Modeller(config, backend, self.states, self._adjustments)
         self.view = View(None)
         self.silent = np.zeros(len(self.buses), dtype=np.bool_)
         self.unusable: dict[int, str | None] = {}
         """Buses that keep a first reference from being made, each with its fault if it is not just silent."""
         self._without = lru_cache(maxsize=32)(_without)
+
+    @property
+    def enough(self) -> int:
+        """Samples for a first reference."""
+        return len(self.buses) * (1 + bool(self.clocks.own.any())) + SPARE_SAMPLES
+
+    def _adjustments(self) -> Adjustments:
+        return Adjustments(self.levels.referral, self.clocks.own, self.faults.loose)
+
+    def as_sent(self, samples: Samples) -> Samples:
+        """But for the angles of the meters that keep their own time."""
+        for bus in {repair.bus for repair in self.faults.repairs}:
+            samples = self.faults.as_sent(samples, bus)
+        return self.levels.referred(samples, undo=True)
+
+    def survey_levels(self, latest: Samples | None = None) -> None:
+        """From these samples as they were sent, or from the window's last. The window is referred anew."""
+        levels, window = self.levels, self.window
+        referral = levels.surveyed(latest or self.as_sent(window.since(window.total - self.enough)))
+        if referral is not levels.referral and not np.array_equal(referral, levels.referral):
+            held = np.arange(window.oldest, window.total)
+            as_sent, levels.referral = self.as_sent(window[held]), referral
+            window[held] = self.faults.mended(levels.referred(as_sent))
+
+    def retimed(self, samples: Samples) -> Samples:
+        """With the angles that the present state predicts for the meters that keep their own time."""
+        if not (self.clocks.own.any() and len(samples)):
+            return samples
+        timing = (self.state.reference and self.state.reference.timing) or Timing.flat(self.clocks.own)
+        return samples.times(timing.turns(self.view.rows(samples), self.blind)[:, None])
+
+    def turning(self, rows: Complexes) -> Flags | None:
+        """The meters whose clocks would make these rows fit, if any would."""
+        if not self.clocks.may_be_off.any():
+            return None
+        reference = self.sight()
+        rows = reference.retimed(rows)
+        errors = reference.clock_errors(rows)
+        if self.excess(rows * np.tile(np.exp(-1j * errors), 2)).max() > 1:
+            return None
+        errors -= np.median(errors[:, ~self.clocks.own], axis=1, keepdims=True)
+        sizes = np.abs(errors).max(axis=0)
+        sizes[self.clocks.own | self.blind.any(axis=0)] = 0
+        meters = (sizes > sizes.max() / 4) & self.clocks.may_be_off & ~are_miswired(errors)
+        return meters if meters.any() else None
+
+    def name(self, samples: Samples, most: int = MOST_CHANGES) -> Naming | None:
+        """What sets these apart from the present state. Angles that it has predicted cannot tell."""
+        blind = self.blind | self.clocks.own
+        if 2 * np.count_nonzero(self.clocks.own) >= len(self.buses):
+            return None
+        return self.modeller.name(self.state, covered(samples, blind), blind, most)
 
     @property
     def blind(self) -> Flags:
@@ -95,13 +151,15 @@ class Context:
 
     def append(self, samples: Samples) -> None:
         """As evidence for the present state."""
-        self.window.append(covered(samples, self.blind), self.states.label(self.state, self.blind))
+        self.window.append(
+            covered(self.retimed(samples), self.blind), self.states.label(self.state, self.blind)
+        )
         self.state.accepted += len(samples) * (not self.blind.any())
 
     def accept(self, numbers: Integers) -> None:
         """Likewise, for samples that the window holds."""
         numbers = numbers[numbers >= self.window.oldest]
-        self.window[numbers] = covered(self.window[numbers], self.blind)
+        self.window[numbers] = covered(self.retimed(self.window[numbers]), self.blind)
         self.window.relabel(numbers, self.states.label(self.state, self.blind))
         self.state.accepted += len(numbers) * (not self.blind.any())
 

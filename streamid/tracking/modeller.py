@@ -1,6 +1,7 @@
 """Makes estimates from the states, and names the changes between them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from msgspec import structs
@@ -9,42 +10,45 @@ from streamid.arrays import Device, Flags
 from streamid.averaging.samples import Samples
 from streamid.backend import Backend
 from streamid.config.schema import Config, Estimator
+from streamid.estimation.diagnosis.reasons import Code
 from streamid.estimation.estimator import Outcome, estimate
-from streamid.estimation.history import Epoch, History
+from streamid.estimation.fitting.fit import Start
+from streamid.estimation.history import Adjustments, Epoch, History
 from streamid.estimation.metering.observations import Observations
 from streamid.estimation.metering.temperature import Tempered
-from streamid.estimation.nodal.epochs import in_service
 from streamid.estimation.nodal.network import Network
-from streamid.estimation.search.anchoring import tempered
+from streamid.estimation.search.anchoring import Topology, tempered
 from streamid.tracking.changes.naming import MOST_CHANGES, Naming, name_changes, switched
 from streamid.tracking.checks.reference import Reference
 from streamid.tracking.states import State, States
 
 _NOT_OF_TOPOLOGY = {
-    "sensor_fault",
-    "unmetered_load",
-    "untransposed_lines",
-    "regulator",
-    "bus_missing",
-    "voltage_level",
+    Code.SENSOR_FAULT,
+    Code.UNMETERED_LOAD,
+    Code.REGULATOR,
+    Code.BUS_MISSING,
+    Code.VOLTAGE_LEVEL,
 }
 
 
 class Modeller:
     def __init__(
-        self, config: Config, backend: Backend, states: States, loose: Callable[[], Flags | None]
+        self, config: Config, backend: Backend, states: States, adjustments: Callable[[], Adjustments]
     ) -> None:
-        self._config, self._backend, self._states, self._loose = config, backend, states, loose
+        self._config, self._backend, self._states, self._adjustments = config, backend, states, adjustments
         self.suggested: Network | None = None
         """A start for the first estimate."""
         self._starts: dict[State, Network] = {}
-        self._basis: tuple[object, Outcome] | None = None
+        self._last_fit: Start | None = None
+        self._basis: tuple[object, Topology] | None = None
 
     def history(self, state: State) -> History | None:
         if not (epochs := self._states.epochs(state)):
             return None
         left_out = self._states.left_out(epochs)
-        return History(epochs[0], tuple(epochs[1:]), state.switches, loose=self._loose(), left_out=left_out)
+        return History(
+            epochs[0], tuple(epochs[1:]), state.switches, adjustments=self._adjustments(), left_out=left_out
+        )
 
     def estimate(self, state: State, history: History) -> Outcome:
         return self._backend.run(partial(self._estimate, state, history, self._config), self._release)
@@ -53,39 +57,36 @@ class Modeller:
         anchor = next(other for other in self._states.kin(state) if other.switches == history.anchor.switches)
         # A failure leaves no start behind.
         start, self.suggested = self._starts.pop(anchor, None) or anchor.network or self.suggested, None
-        outcome = estimate(history, config, start, device)
-        self._starts = {anchor: outcome.network}
+        last_fit, self._last_fit = self._last_fit, None
+        outcome = estimate(history, config, start, device, last_fit)
+        self._starts, self._last_fit = {anchor: outcome.network}, outcome.model.fitted.start
         certain = all(reason.code in _NOT_OF_TOPOLOGY for reason in outcome.estimate.reasons)
         if certain and len(outcome.estimate.buses) == outcome.network.buses:
-            state.network = in_service(outcome.fitted, outcome.union.service(state.switches))[0]
+            state.network = outcome.topology.network(state.switches)
         return outcome
 
-    def basis(self, state: State) -> Outcome | None:
-        """An estimate by the default method, made once for as long as the state gains no sample."""
+    def basis(self, state: State) -> Topology | None:
+        """Of an estimate by the default method, made once for as long as the state gains no sample."""
         return self._kept_basis(state) or self._backend.run(partial(self._new_basis, state), self._release)
 
-    def _kept_basis(self, state: State) -> Outcome | None:
+    def _kept_basis(self, state: State) -> Topology | None:
         return self._basis[1] if self._basis and self._basis[0] == _progress(state) else None
 
-    def _new_basis(self, state: State, device: Device) -> Outcome | None:
+    def _new_basis(self, state: State, device: Device) -> Topology | None:
         if (history := self.history(state)) is None:
             return None
         plain, self._basis = structs.replace(self._config, estimator=Estimator()), None
-        self._basis = _progress(state), self._estimate(state, history, plain, device)
+        self._basis = _progress(state), self._estimate(state, history, plain, device).topology
         return self._basis[1]
 
     def _release(self, device: Device) -> None:
         self._basis = None
         self._states.window.release(device)
 
-    def network(self, state: State, basis: Outcome) -> Network | None:
+    def network(self, state: State, basis: Topology) -> Network | None:
         """Of a state that is among the basis's epochs."""
         held = [basis.union.switches, *(switches for _, switches in basis.union.others)]
-        return (
-            in_service(basis.fitted, basis.union.service(state.switches))[0]
-            if state.switches in held
-            else None
-        )
+        return basis.network(state.switches) if state.switches in held else None
 
     def name(self, state: State, samples: Samples, blind: Flags, most: int = MOST_CHANGES) -> Naming | None:
         return self._backend.run(partial(self._name, state, samples, blind, most), self._release)
@@ -98,9 +99,13 @@ class Modeller:
         measured = basis.measurements.alike(epoch)
 
         def recent(network: Network | None) -> Observations:
-            return tempered(basis.measurements, epoch, network) if network and basis.swing else measured
+            if not (network and basis.swing):
+                return measured
+            return basis.measurements.alike(tempered(basis.measurements, epoch, network))
 
-        return name_changes(basis.union, basis.fitted, state.switches, recent, basis.swing, most)
+        return name_changes(
+            basis.extensible, basis.extensible_network, state.switches, recent, basis.swing, most
+        )
 
     def successor(self, state: State, naming: Naming) -> State:
         """The state that those changes lead to."""
@@ -108,7 +113,11 @@ class Modeller:
         for other in self._states.kin(state):
             other.switches |= former
         new = self._states.new(state.family, switches)
-        new.reference, new.network = Reference.of_model(naming.after, naming.noise), naming.after
+        reference = Reference.of_model(naming.after, naming.noise)
+        new.reference, new.network = (
+            replace(reference, timing=state.reference.timing if state.reference else None),
+            naming.after,
+        )
         return new
 
 

@@ -1,8 +1,8 @@
 """Works out why samples misfit one after another.
 
-A run that ends by itself was bad data. One that lasts is, in this order: a return to a known state, a change
-that can be named, a regulator's tap, a faulty sensor, a drift too weak to matter, or a new state to be
-learned from nothing.
+A run that ends by itself was bad data. One that lasts is, in this order: a return to a known state, a clock,
+a change that can be named, a regulator's tap, a faulty sensor, a drift too weak to matter, or a new state to
+be learned from nothing.
 """
 
 from datetime import UTC, datetime
@@ -11,13 +11,13 @@ import numpy as np
 
 from streamid.arrays import Complexes, Flags, Integers
 from streamid.estimate import Reason
+from streamid.estimation.diagnosis.reasons import Code
 from streamid.tracking.changes.naming import MOST_CHANGES
-from streamid.tracking.checks.channels import covered
 from streamid.tracking.context import STRONG, Context
 from streamid.tracking.sensors.causes import cause_of, voltage_faults
 from streamid.tracking.sensors.health import PERSISTENT, Outage
 from streamid.tracking.states import BAD, State
-from streamid.tracking.upkeep import SECOND_LOOKS
+from streamid.tracking.upkeep import SECOND_LOOKS, start_again
 
 _TAP_RUN, _WEAK_RUN = 10, 30
 _ERRATIC_RUN = 15
@@ -60,16 +60,18 @@ class Run:
             message = (
                 f"The grid changed at {since}, and these are the lines from before. Wait for the new ones."
             )
-            return Reason(code="grid_changed", message=message)
+            return Code.GRID_CHANGED.because(message)
         spike = len(self.numbers) == 1 and self._context.suspect(self._context.rows(self.numbers)) is not None
         if spike or self._excess[-1] < STRONG:
             return None
         message = f"The samples since {since} do not fit these lines. The next few will tell why."
-        return Reason(code="change_suspected", message=message)
+        return Code.CHANGE_SUSPECTED.because(message)
 
     def _explain(self) -> bool:
         context, count = self._context, len(self._numbers)
         rows, strong = context.rows(self.numbers), min(self._excess[-2:]) > STRONG
+        if strong and (meters := context.turning(rows[1:][-PERSISTENT:])) is not None:
+            return count > PERSISTENT and self._retime(meters)
         # The first may have been cut by the change, so the later ones say what it was.
         suspect = context.suspect(rows[1:][-PERSISTENT:])
         if (
@@ -99,6 +101,15 @@ class Run:
             )
             return self._resume(context.state)
         return len(rows) > context.enough and self._start_afresh()
+
+    def _retime(self, meters: Flags) -> bool:
+        context = self._context
+        context.clocks.distrust(meters, self._start)
+        start_again(context)
+        if context.state.reference:
+            return self._resume(context.state)
+        self.end()
+        return True
 
     def _announce(self) -> None:
         self.announced = True
@@ -136,9 +147,7 @@ class Run:
         """From all but the first sample, or else from the last few, in case the grid has changed again."""
         context, numbers, state = self._context, self.numbers, self._context.state
         for first in sorted({1, max(len(numbers) - max(len(numbers) // 3, 2), 1)}):
-            naming = context.modeller.name(
-                state, covered(context.window[numbers[first:]], context.blind), context.blind, most
-            )
+            naming = context.name(context.window[numbers[first:]], most)
             if not (naming and (basis := context.modeller.basis(state))):
                 continue
             if not naming.certain:

@@ -63,6 +63,9 @@ class Archive:
     def summary_of_steps(self, device: Device) -> Summary | None:
         return self.steps.on(device) if self.steps else None
 
+    def first_half(self) -> None:
+        return None
+
 
 class States:
     def __init__(self, window: Window) -> None:

@@ -9,9 +9,11 @@ from streamid.arrays import Complexes, Flags
 from streamid.averaging.samples import Samples
 from streamid.backend import Backend
 from streamid.config.schema import Config
+from streamid.estimate import Reason
+from streamid.estimation.diagnosis.reasons import Code
 from streamid.estimation.estimator import Outcome
 from streamid.estimation.history import History
-from streamid.tracking.checks.channels import covered
+from streamid.tracking.checks.channels import View, covered
 from streamid.tracking.context import Context
 from streamid.tracking.journal import Journal
 from streamid.tracking.runs import Run
@@ -19,13 +21,15 @@ from streamid.tracking.sensors.health import PERSISTENT
 from streamid.tracking.states import INCOMPLETE, UNSETTLED
 from streamid.tracking.upkeep import keep_up
 
+_SURVEYS = 8
+"""The voltage levels are looked at after each of so many samples, and then once in as many."""
 _MEMORY = 0.8
 """Of the recent misfit, from one sample to the next."""
 
 
 class Tracker:
-    def __init__(self, config: Config, backend: Backend, journal: Journal) -> None:
-        self.context = Context(config, backend, journal)
+    def __init__(self, config: Config, backend: Backend, journal: Journal, bad_clocks: set[str]) -> None:
+        self.context = Context(config, backend, journal, bad_clocks)
         self._run: Run | None = None
 
     def add(self, samples: Samples, silent: Flags) -> int:
@@ -33,15 +37,23 @@ class Tracker:
         context = self.context
         if silent.any() and not context.silent.any():
             context.states.keep_archive(context.state)
-        context.silent, samples = silent.copy(), context.faults.mended(samples)
+        context.silent, samples = silent.copy(), context.faults.mended(context.levels.referred(samples))
         if not (taken := self._take_routine(samples)):
             self._take_one(samples[:1])
         keep_up(context)
         return taken or 1
 
     def history(self) -> History | None:
-        history, doubt = self.context.modeller.history(self.context.state), self._run and self._run.doubt()
+        history = self.context.modeller.history(self.context.state)
+        doubt = self._run.doubt() if self._run else self._want_of_timing()
         return replace(history, findings=(doubt,)) if history and doubt else history
+
+    def _want_of_timing(self) -> Reason | None:
+        context = self.context
+        if context.state.reference or not context.clocks.own.any():
+            return None
+        message = f"Meters that keep their own time need {context.enough} samples of one state of the grid."
+        return Code.TOO_FEW_SAMPLES.because(f"{message} Wait for more data.")
 
     def estimate(self, history: History) -> Outcome:
         return self.context.modeller.estimate(self.context.state, history)
@@ -50,12 +62,13 @@ class Tracker:
         """Before any other: the samples of a model that lacked some buses, as evidence for the rest."""
         context, blind = self.context, np.tile(samples.count[0] == 0, (2, 1))
         context.state.inherited = context.states.label(context.state, blind)
-        context.window.append(covered(samples, blind), context.state.inherited)
+        context.survey_levels(samples)
+        context.window.append(covered(context.levels.referred(samples), blind), context.state.inherited)
 
     def unfounded_samples(self) -> Samples:
         """As they were sent: those since a change that has no name, or else all."""
         context, run = self.context, self._run
-        return self._as_sent(
+        return context.as_sent(
             context.window[run.numbers] if run and run.announced else context.window.since(0)
         )
 
@@ -63,12 +76,7 @@ class Tracker:
         """As they were sent: those of the present state that all sensors have measured."""
         context = self.context
         numbers = context.states.complete(context.state)
-        return self._as_sent(context.window[numbers[numbers < context.window.total - but_last]])
-
-    def _as_sent(self, samples: Samples) -> Samples:
-        for bus in {repair.bus for repair in self.context.faults.repairs}:
-            samples = self.context.faults.as_sent(samples, bus)
-        return samples
+        return context.as_sent(context.window[numbers[numbers < context.window.total - but_last]])
 
     @property
     def _sees_too_little(self) -> bool:
@@ -102,6 +110,9 @@ class Tracker:
         start, context.journal.now = sample.span[0].tolist()
         context.window.append(sample, UNSETTLED)
         founded = context.state.reference is not None
+        if not context.levels.is_settled and (number[0] < _SURVEYS or number[0] % _SURVEYS == 0):
+            context.survey_levels()
+            context.view = View.of(context.window[number])
         if not founded:
             context.unusable |= dict.fromkeys(np.flatnonzero(context.silent).tolist())
         if np.any((sample.count[0] == 0) & ~(context.silent & founded)) or self._sees_too_little:

@@ -3,13 +3,16 @@
 import numpy as np
 
 from streamid.arrays import Complexes, Integers
+from streamid.averaging.samples import ANGLE, CURRENT, VOLTAGE
 from streamid.estimation.metering.regulators import has_taps
 from streamid.estimation.metering.response import Response
+from streamid.estimation.metering.rounding import rounded_parts
 from streamid.tracking.checks.channels import View
-from streamid.tracking.checks.founding import found
+from streamid.tracking.checks.founding import Founded, fitting_rows
 from streamid.tracking.checks.reference import Reference
 from streamid.tracking.context import STRONG, Context
-from streamid.tracking.sensors.causes import current_ratios, standing_faults, turning_bus
+from streamid.tracking.sensors.causes import current_ratios, standing_faults
+from streamid.tracking.sensors.clocks import far_off, unsteady
 from streamid.tracking.sensors.health import PERSISTENT
 from streamid.tracking.states import BAD, SUPERSEDED
 
@@ -26,20 +29,56 @@ def keep_up(context: Context) -> None:
     state.next_refresh = state.accepted + int(np.clip(_GROWTH * state.accepted, *_INTERVALS))
     if len(numbers := context.states.complete(state)) < context.enough:
         return
+    context.levels.is_settled = True
     unchecked = state.accepted < SECOND_LOOKS * context.enough and len(context.states.kin(state)) == 1
-    response = _look_again(context, numbers) if unchecked else _of_summary(context, numbers)
-    state.reference, state.response, state.regulated = Reference.of(response), response, has_taps(response)
+    founded = _look_again(context, numbers) if unchecked else _of_all(context, numbers)
+    if _finds_clocks(context):
+        start_again(context)
+        return
+    state.response, state.reference = founded
+    state.regulated = has_taps(state.response)
+    if state.reference.timing:
+        numbers = context.states.complete(state)
+        context.window[numbers] = context.retimed(context.window[numbers])
     if state.unnamed and (basis := context.modeller.basis(state)) and state.network:
         (before, time), state.unnamed = state.unnamed, None
         context.report(before, state.network, time, basis.measurements.levels, values=False)
 
 
-def _of_summary(context: Context, numbers: Integers) -> Response:
+def start_again(context: Context) -> None:
+    """The present reference is void, since it has trusted a clock that is off."""
+    context.state.reference, context.state.response, context.state.next_refresh = None, None, 0
+    keep_up(context)
+
+
+def _finds_clocks(context: Context) -> bool:
+    part = context.window.part(context.states.label(context.state))
+    if not (context.clocks.may_be_off.any() and len(context.states.complete(context.state))) or rounded_parts(
+        part, 0
+    ):
+        return False
+    samples = context.window[numbers := context.states.complete(context.state)[-_INTERVALS[1] :]]
+    variance = samples.covariance[:, VOLTAGE, :, ANGLE, ::2].sum(axis=2) / (
+        np.abs(samples.phasor[:, VOLTAGE]) ** 2 + 1e-100
+    )
+    rows = context.view.rows(samples) / np.sqrt(samples.frames)[:, None]
+    if not (meters := far_off(samples) & context.clocks.may_be_off).any():
+        meters = unsteady(rows, _source(context, numbers), np.sqrt(variance.mean(axis=0)))
+    return context.clocks.distrust(meters, float(samples.span[0, 0]))
+
+
+def _of_all(context: Context, numbers: Integers) -> Founded:
     while True:
-        summary = context.window.part(context.states.label(context.state)).summary()
-        response = Response.of(context.view.summary_rows(summary), summary.samples, _source(context, numbers))
-        if not (any(current_ratios(response)) and _repair(context, numbers)):
-            return response
+        if context.clocks.own.any():
+            founded = Founded.of(context.rows(numbers), _source(context, numbers), context.clocks.own)
+        else:
+            summary = context.window.part(context.states.label(context.state)).summary()
+            response = Response.of(
+                context.view.summary_rows(summary), summary.samples, _source(context, numbers)
+            )
+            founded = Founded(response, Reference.of(response))
+        if not (any(current_ratios(founded.response)) and _repair(context, numbers)):
+            return founded
 
 
 def _source(context: Context, numbers: Integers) -> int:
@@ -47,22 +86,22 @@ def _source(context: Context, numbers: Integers) -> int:
     return int(np.median(np.abs(currents), axis=0).argmax())
 
 
-def _look_again(context: Context, numbers: Integers) -> Response:
+def _look_again(context: Context, numbers: Integers) -> Founded:
     """From the latest samples alone, since the first were never checked, and the grid may have changed."""
-    context.view = View.of(context.window[numbers])
+    context.view, own_clocks = View.of(context.window[numbers]), context.clocks.own
     rows, latest, source = context.rows(numbers), slice(-context.enough, None), _source(context, numbers)
-    response, fitting = found(rows[latest], source)
-    clean = numbers[latest][fitting]
-    if (bus := turning_bus(context.window[clean], response, rows[latest][fitting])) is not None:
-        context.unusable[bus] = "clock_drift"
-    elif _repair(context, clean):
+    fitting = fitting_rows(rows[latest], source, own_clocks)
+    founded = Founded.of(rows[latest][fitting], source, own_clocks)
+    if np.any(far_off(context.window[numbers[latest][fitting]]) & context.clocks.may_be_off):
+        return founded  # what it would relabel or repair is the doing of a clock
+    context.state.reference = founded.reference
+    if _repair(context, numbers[latest][fitting]):
         return _look_again(context, numbers)
-    context.state.reference = Reference.of(response)
     fitting = np.r_[context.excess(rows[: -context.enough]) < 2, fitting]
     context.window.relabel(numbers[~fitting], BAD)
     if (first := int(np.convolve(fitting, np.ones(PERSISTENT), "valid").argmax())) >= PERSISTENT:
         _look_back(context, numbers[:first], rows[:first])
-    return Response.of(rows[fitting], int(fitting.sum()), source)
+    return Founded.of(rows[fitting], source, own_clocks)
 
 
 def _look_back(context: Context, numbers: Integers, rows: Complexes) -> None:
@@ -73,7 +112,7 @@ def _look_back(context: Context, numbers: Integers, rows: Complexes) -> None:
     samples = context.window[numbers]
     time = float(samples.span[-1, 1])
     for earlier in (samples[-_LOOK_BACK:-2], samples[:2]):
-        naming = context.modeller.name(context.state, earlier, context.blind)
+        naming = context.name(earlier)
         if naming and naming.certain and (basis := context.modeller.basis(context.state)):
             context.report(naming.after, naming.before, time, basis.measurements.levels)
             return
@@ -85,8 +124,13 @@ def _repair(context: Context, numbers: Integers) -> bool:
     """Mend, in the whole window, the sensors that are grossly wrong in all of these samples."""
     window, faults = context.window, context.faults
     done = {(repair.bus, repair.phase, repair.cause) for repair in faults.repairs}
-    repairs = standing_faults(window[numbers[-SECOND_LOOKS * context.enough :]], _source(context, numbers))
+    repairs = standing_faults(
+        context.retimed(window[numbers[-SECOND_LOOKS * context.enough :]]), _source(context, numbers)
+    )
     repairs = [repair for repair in repairs if (repair.bus, repair.phase, repair.cause) not in done]
+    if [r for r in repairs if context.levels.refute(r.bus, 1 / r.factor[CURRENT])]:
+        context.survey_levels()
+        return True
     held = np.arange(window.oldest, window.total)
     for repair in repairs:
         window[held] = repair.applied(window[held])

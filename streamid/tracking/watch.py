@@ -13,11 +13,12 @@ from datetime import UTC, datetime
 import numpy as np
 
 from streamid.arrays import Integers
-from streamid.averaging.samples import VOLTAGE, Samples
+from streamid.averaging.samples import Samples
 from streamid.backend import Backend
 from streamid.config.schema import Config
 from streamid.errors import InputError, listing
 from streamid.estimate import Estimate, Event, Reason, Span
+from streamid.estimation.diagnosis.reasons import Code
 from streamid.estimation.estimator import Outcome
 from streamid.estimation.nodal.network import Network
 from streamid.tracking.checks.founding import SPARE_SAMPLES
@@ -30,8 +31,6 @@ _AT_ONCE = 100
 _REJOINING = 3
 """Samples that a bus must be back for, while there is no model yet. It doubles each time, as does the wait
 with a model."""
-_RESET_CLOCK = 0.01
-"""A step in radians, against the other buses, that brings a clock back among them."""
 
 
 class Watch:
@@ -39,7 +38,8 @@ class Watch:
         """Without a backend, it takes the configured one, and raises InputError if that cannot be used."""
         self.config, self._backend, self._journal = config, backend or Backend.of(config), Journal()
         self._attendance = Attendance(config.bus_names, self._journal)
-        self._tracker = Tracker(config, self._backend, self._journal)
+        self._bad_clocks: set[str] = set()
+        self._tracker = Tracker(config, self._backend, self._journal, self._bad_clocks)
         self._kept: Integers = np.arange(len(config.buses))
         self._excluded: dict[int, str | None] = {}
         """With the fault of each that is not just silent."""
@@ -48,7 +48,6 @@ class Watch:
         self._enough = len(config.buses) + SPARE_SAMPLES
         self._recent: deque[Samples] = deque(maxlen=self._enough)
         """The latest samples with all buses, while some are left out."""
-        self._turn = np.zeros(len(config.buses))
 
     @property
     def window(self) -> Window:
@@ -77,7 +76,8 @@ class Watch:
 
     def _warm_start_from(self, last: Estimate) -> None:
         context = self._tracker.context
-        if set(last.buses) == set(context.buses):
+        # A search's network has no ratios.
+        if set(last.buses) == set(context.buses) and not any(own.changes_level for own in last.elements):
             order = [last.buses.index(name) for name in context.buses]
             context.modeller.suggested = Network.of_matrix(last.admittance.to_array()[np.ix_(order, order)])
 
@@ -91,14 +91,16 @@ class Watch:
         """Raises InputError if no sample is usable, or the configured method cannot use them."""
         if not (self.has_evidence() and (history := self._tracker.history()) and (span := self.window.span)):
             raise InputError("no sample has usable values for most buses")
+        context = self._tracker.context
         start, end = (datetime.fromtimestamp(time, UTC) for time in span)
         return self._tracker.estimate(
             replace(
                 history,
                 span=Span(start=start, end=end, samples=len(self.window) - sum(history.left_out.values())),
                 findings=(*history.findings, *self._findings()),
-                notes=tuple(
-                    note for note in self._attendance.notes() if note.subject in self._tracker.context.buses
+                notes=(
+                    *(n for n in self._attendance.notes() if n.subject in context.buses),
+                    *context.clocks.notes(),
                 ),
                 events=self._journal.since(start),
             )
@@ -115,7 +117,7 @@ class Watch:
                 f"Bus {listing([names[bus] for bus in self._excluded])} gave no usable samples to start "
                 "from, so the lines are the equivalent between the other buses. Check that PMU."
             )
-            findings.append(Reason(code="bus_missing", message=message))
+            findings.append(Code.BUS_MISSING.because(message))
         return findings
 
     def _exclude(self, unusable: dict[int, str | None]) -> None:
@@ -142,14 +144,8 @@ class Watch:
     def _readmit(self, sample: Samples) -> None:
         if not self._excluded:
             return
-        volts, present = sample.phasor[0, VOLTAGE], sample.count[0] > 0
-        turn = np.angle(volts * volts[self._kept].sum().conjugate())
-        reset = (np.abs(self._turn) > np.abs(turn) + _RESET_CLOCK) & (np.abs(turn) < 10 * _RESET_CLOCK)
-        reset &= np.abs(self._turn) > 3 * np.abs(turn)
-        self._turn = np.where(present, turn, self._turn)
-        for bus, cause in self._excluded.items():
-            waiting = cause == "clock_drift" and not (self._back_for[bus] or reset[bus])
-            self._back_for[bus] = (self._back_for[bus] + 1) * (present[bus] and not waiting)
+        out = list(self._excluded)
+        self._back_for[out] = (self._back_for[out] + 1) * (sample.count[0, out] > 0)
         # Little is lost by starting again while there is no model yet.
         needed = self._patience * (self._enough if self._tracker.context.state.reference else _REJOINING)
         if back := [bus for bus in self._excluded if self._back_for[bus] >= needed]:
@@ -173,4 +169,4 @@ class Watch:
     def _restart(self, kept: Integers) -> None:
         self._kept, names = kept, self.config.bus_names
         config = self.config.without(set(names) - {names[bus] for bus in kept})
-        self._tracker = Tracker(config, self._backend, self._journal)
+        self._tracker = Tracker(config, self._backend, self._journal, self._bad_clocks)

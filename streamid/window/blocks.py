@@ -45,7 +45,9 @@ class Blocks:
         self._core = None if self._core is None or holds(self._core) else self._core
 
     def summary(self, read: Read, start: int, stop: int) -> Summary | None:
-        """Neither `start` nor `stop` may go back."""
+        """`start` may not go back."""
+        if self._core and self._core.stop > stop:
+            self.forget(np.arange(stop, self._core.stop))
         if self._core is None or self._core.start < start:
             ahead = _rounded_up(start - self._offset, self._stride) + self._offset
             self._core = self._merged(read, min(ahead, stop), stop)

@@ -29,7 +29,7 @@ class Window:
         self._labels = np.zeros(capacity, dtype=np.int64)
         # A block with fewer samples than columns would be no smaller for being summarised.
         self._block_size = max(capacity // _BLOCKS, 8 * buses * phases)
-        self._blocks: dict[tuple[int, bool, str], Blocks] = {}
+        self._blocks: dict[tuple[int, bool, str, bool], Blocks] = {}
 
     @classmethod
     def of(cls, config: Config) -> "Window":
@@ -94,7 +94,9 @@ class Window:
     def part(self, label: int = 0) -> "Part":
         return Part(self, label)
 
-    def summary(self, label: int = 0, device: Device = CPU, *, steps: bool = False) -> Summary | None:
+    def summary(
+        self, label: int = 0, device: Device = CPU, *, steps: bool = False, half: bool = False
+    ) -> Summary | None:
         """Of the samples with that label, or of the changes between those that are neighbours."""
 
         def read(start: int, stop: int) -> Samples:
@@ -107,16 +109,18 @@ class Window:
         held = set(np.unique(self._labels).tolist())
         self._blocks = {key: blocks for key, blocks in self._blocks.items() if key[0] in held}
         blocks = self._blocks.setdefault(
-            (label, steps, device.name), Blocks(self._block_size, device, offbeat=steps)
+            (label, steps, device.name, half), Blocks(self._block_size, device, offbeat=steps)
         )
-        return blocks.summary(read, self.oldest, self.total - steps) if self.total else None
+        numbers = self.numbers(label)
+        stop = int(numbers[len(numbers) // 2]) if half else self.total
+        return blocks.summary(read, self.oldest, max(stop - steps, self.oldest)) if self.total else None
 
     def release(self, device: Device) -> None:
         """Drop the summaries that it keeps there."""
         self._blocks = {key: blocks for key, blocks in self._blocks.items() if key[2] != device.name}
 
     def _forget(self, numbers: Integers) -> None:
-        for (_, steps, _), blocks in self._blocks.items():
+        for (_, steps, _, _), blocks in self._blocks.items():
             # A step has the number of its first sample.
             blocks.forget(np.union1d(numbers, numbers - 1) if steps else numbers)
 
@@ -127,14 +131,20 @@ class Part:
 
     window: Window
     label: int
+    half: bool = False
+    """Whether it is only the earlier half of them."""
 
     def samples(self, most: int | None = None) -> Samples:
-        return self.window[self.window.numbers(self.label)[-(most or 0) :]]
+        numbers = self.window.numbers(self.label)
+        return self.window[numbers[: len(numbers) // (1 + self.half)][-(most or 0) :]]
 
     def summary(self, device: Device = CPU) -> Summary:
-        summary = self.window.summary(self.label, device)
+        summary = self.window.summary(self.label, device, half=self.half)
         assert summary
         return summary
 
     def summary_of_steps(self, device: Device = CPU) -> Summary | None:
-        return self.window.summary(self.label, device, steps=True)
+        return self.window.summary(self.label, device, steps=True, half=self.half)
+
+    def first_half(self) -> "Part | None":
+        return Part(self.window, self.label, half=True) if len(self.window.numbers(self.label)) > 1 else None

@@ -59,6 +59,11 @@ def attend_until(server, condition, what):
     wait_until(lambda: server.attend(0.02) or condition(), what, 30)
 
 
+def is_good_and_close(estimate):
+    """How close the first good model is depends on the hour of the day."""
+    return estimate and estimate.verdict == "good" and estimate.outlook.expected_error < 0.02
+
+
 def test_from_asking_a_device_to_a_good_model(start_broker, tmp_path):
     """As a user would: list the channels, print a configuration, and run it as it stands."""
     (port,) = free_ports(1)
@@ -75,7 +80,7 @@ def test_from_asking_a_device_to_a_good_model(start_broker, tmp_path):
             running_testbed(settings, start_broker) as testbed,
             bridge(settings, testbed.config.mqtt.port, tmp_path),
         ):
-            wait_until(lambda: (own := testbed.monitor.estimate()) and own.verdict == "good", "a model", 120)
+            wait_until(lambda: is_good_and_close(testbed.monitor.estimate()), "a model", 120)
             estimate = testbed.monitor.estimate()
     result = score(estimate, generate_feeder(6, 0))
     assert result.exact

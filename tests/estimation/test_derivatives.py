@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from streamid.estimation.nodal.fit import Stop, fit
+from streamid.estimation.nodal.fit import fit
 from streamid.estimation.search.loops import closings
 from streamid.estimation.search.moves import after
 from streamid.estimation.search.rewiring import rewirings
 from streamid.estimation.solver.algebra import complexes, pairs
+from streamid.estimation.solver.gauss_newton import Stop
 from streamid_sim.generated import generate_feeder
 from streamid_sim.simulation import Simulation
 from streamid_sim.trials import Trial, true_network

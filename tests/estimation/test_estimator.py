@@ -82,3 +82,16 @@ def test_the_order_of_the_buses_does_not_matter(case33):
     pieces = [replace(rows, polar=rows.polar[:, order]) for rows in simulation.means()]
     found = Trial.of(replace(simulation, feeder=shuffled), pieces).outcome.estimate
     assert score(found, case33).error == pytest.approx(Trial.of(simulation).score.error, rel=1e-4)
+
+
+def test_faint_charging_beside_capacitors_biases_no_line():
+    """Without it in the model, a third of these lines lie outside their 95 % intervals."""
+    covered = []
+    for seed in range(12):
+        feeder = generate_feeder(8, seed)
+        siemens = np.where(np.arange(8) % 3 == 1, 3e-3, 0.0)
+        for ends, ohms in feeder.lines.items():
+            siemens[list(ends)] += abs(ohms) / 250**2 / 2
+        feeder = replace(feeder, admittance=feeder.admittance + np.diag(1j * siemens))
+        covered.append(Trial.of(Simulation(feeder, 360, seed, noise=1e-5)).score.covered)
+    assert 0.9 < np.mean(covered) < 0.995

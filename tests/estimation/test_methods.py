@@ -7,9 +7,9 @@ import pytest
 
 from streamid import InputError
 from streamid.averaging.samples import total_covariance
+from streamid.circuit.modes import POSITIVE
 from streamid.config.sensors import Channels
 from streamid.estimation.metering.measurements import Measurements
-from streamid.estimation.metering.sequences import POSITIVE
 from streamid.estimation.paper import methods
 from streamid.estimation.solver.algebra import complexes
 from streamid_sim.generated import generate_feeder

@@ -104,16 +104,16 @@ def test_the_intervals_cover_the_truth_with_transformers_and_unknown_noise():
 
 def test_the_swing_of_the_temperature_is_found_and_widens_r_alone():
     trial = Trial.of(Simulation(FEEDER, 1440, temperature=10))
-    assert trial.outcome.swing == pytest.approx(0.004 * 10 / np.sqrt(2), rel=0.3)
+    assert trial.outcome.topology.swing == pytest.approx(0.004 * 10 / np.sqrt(2), rel=0.3)
     assert trial.score.covered > 0.85
     lines = trial.outcome.estimate.lines
-    assert np.median([line.x_sigma / line.x_ohm for line in lines]) < 0.2 * trial.outcome.swing
+    assert np.median([line.x_sigma / line.x_ohm for line in lines]) < 0.2 * trial.outcome.topology.swing
 
 
 def test_slope_and_information_of_the_factors_against_finite_differences():
     """Over two epochs, in one of which a line is open and another closed."""
     outcome = Trial.of(Simulation(generate_feeder(5, 0), 100, noise=1e-3, instruments=REAL)).outcome
-    anchor = outcome.union.anchor
+    anchor = outcome.topology.union.anchor
     ends, absent = tuple(anchor.network.ends[0].tolist()), np.argwhere(np.triu(~anchor.network.joined, 1))[0]
     old, new = Variant(ends, anchor.network.admittance[0]), Variant(tuple(absent.tolist()), 1e-3 - 1e-3j)
     rows = anchor.posterior.observations
@@ -142,7 +142,7 @@ def test_slope_and_information_of_the_factors_against_finite_differences():
 def test_a_scale_common_to_all_lines_is_known_from_the_classes_alone(seed):
     """The data say nothing of it, so its information is a small difference of very large numbers."""
     feeder = generate_feeder(12, 1)
-    point = Trial.of(Simulation(feeder, 2000, seed, instruments=Instruments(0.5))).outcome.model.point
+    point = Trial.of(Simulation(feeder, 2000, seed, instruments=Instruments(0.5))).outcome.positive
     scaling = np.column_stack([point.network.admittance.real, point.network.admittance.imag]).ravel()
     ratio_variance = 0.005**2 / 3
     assert scaling @ point.information @ scaling == pytest.approx(12 / (2 * ratio_variance), rel=0.02)

@@ -21,7 +21,7 @@ def test_clear_shunts_are_left_free_and_absent_ones_are_held():
     truth = np.zeros((30, 2))
     truth[:8, 1], truth[8, 1] = np.linspace(30, 100, 8), -500
     measured = truth + np.random.default_rng(0).normal(size=truth.shape)
-    belief = propagate(np.eye(60), measured.ravel(), device_sigma=1e3)
+    belief = propagate(np.eye(60), measured.ravel(), np.full((30, 2), 1e-3), device_sigma=1e3)
     assert belief.presence[:9, 1].min() > 0.99
     assert np.median(belief.presence[9:, 1]) < 0.02
     assert belief.site_sigma[:9, 1].min() > 5

@@ -12,7 +12,7 @@ from streamid_sim.generated import generate_feeder
 from streamid_sim.scoring import relative_error
 from streamid_sim.simulation import Simulation
 from streamid_sim.trials import Trial
-from support import assert_right, codes
+from support import assert_right
 
 FEEDER = generate_feeder(12, 1, unloaded=0.3)
 SIMULATION = Simulation(with_three_phases(FEEDER, 0), 900)
@@ -50,21 +50,48 @@ def test_transposed_lines_are_not_called_coupled(seed):
     assert Trial.of(Simulation(feeder, 2880, seed, noise=1e-5)).outcome.estimate.verdict == "good"
 
 
-def test_untransposed_lines_are_reported_and_do_not_spoil_the_lines():
+def assert_matrices_are_right(trial):
+    """Each entry of each line's impedance, within its sigma."""
+    buses, scores = trial.feeder.buses, []
+    blocks = trial.feeder.phase_admittance.reshape(len(buses), 3, len(buses), 3)
+    for own in trial.estimate.elements:
+        ohms = np.linalg.inv(-blocks[buses.index(own.from_bus), :, buses.index(own.to_bus)])
+        scores += [
+            (own.r_matrix_ohm - ohms.real) / own.r_matrix_sigma,
+            (own.x_matrix_ohm - ohms.imag) / own.x_matrix_sigma,
+        ]
+        assert np.max(own.x_matrix_sigma) < np.ptp(ohms.imag[np.triu_indices(3, 1)])
+    assert trial.estimate.verdict == "good"
+    assert np.abs(scores).max() < 4.5
+
+
+def test_untransposed_lines_get_their_whole_matrices():
     trial = Trial.of(Simulation(with_three_phases(FEEDER, 0, transposed=False), 2880))
-    assert (trial.outcome.estimate.verdict, codes(trial.outcome.estimate)) == (
-        "provisional",
-        {"untransposed_lines"},
-    )
+    assert_matrices_are_right(trial)
     assert trial.score.exact
     assert trial.score.error < 3 * trial.outcome.estimate.outlook.expected_error
+    assert relative_error(trial.estimate.admittance_phase.to_array(), trial.feeder.phase_admittance) < 0.01
 
 
-def test_a_coupling_that_only_the_means_show_is_reported():
+def test_a_coupling_that_only_the_means_show_is_fitted():
     feeder = with_three_phases(generate_feeder(2, 37), 37, transposed=False)
-    found = Trial.of(Simulation(feeder, 200, 37)).outcome.estimate
-    assert "untransposed_lines" in codes(found)
-    assert found.admittance_zero
+    trial = Trial.of(Simulation(feeder, 200, 37))
+    assert_matrices_are_right(trial)
+    assert trial.estimate.admittance_zero
+
+
+def test_matrices_keep_the_meters_own_labels_where_the_phases_turn_the_other_way():
+    simulation = Simulation(with_three_phases(generate_feeder(4, 0), 0, transposed=False), 900)
+    order, phases = [*range(4), *range(8, 12), *range(4, 8)], np.ix_([0, 2, 1], [0, 2, 1])
+    plain = Trial.of(simulation).estimate
+    other = Trial.of(
+        simulation, [replace(rows, polar=rows.polar[..., order]) for rows in simulation.means()]
+    ).estimate
+    for first, second in zip(plain.elements, other.elements, strict=True):
+        np.testing.assert_allclose(np.array(first.x_matrix_ohm)[phases], second.x_matrix_ohm, rtol=1e-4)
+    np.testing.assert_allclose(
+        plain.admittance_phase.to_array()[phases], other.admittance_phase.to_array()[:3, :3], rtol=1e-4
+    )
 
 
 def test_loads_on_single_phases_of_untransposed_lines_keep_some_of_their_signal(monkeypatch):

@@ -1,16 +1,18 @@
 """A wrong model is never called good."""
 
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from streamid.estimation.diagnosis.reasons import CONTRADICTIONS, Code
 from streamid_sim.generated import generate_feeder
 from streamid_sim.instruments import Instruments
 from streamid_sim.simulation import Simulation
 from streamid_sim.trials import Trial
-from support import changed_case33, codes
+from support import ROOT, changed_case33, codes
 
 FEEDER = generate_feeder(12, 0)
 
@@ -120,3 +122,10 @@ def test_a_large_feeders_first_samples_give_a_tree_with_no_certainty(minutes, tr
         ["too_few_samples"],
     )
     assert [line.certainty for line in estimate.lines] == [0] * 109
+
+
+def test_the_manual_lists_every_reason_under_its_verdict():
+    text = (ROOT / "docs/estimate.md").read_text()
+    provisional, poor_fit = text.split("`provisional`: ")[1].split("## Notes")[0].split("`poor_fit`: ")
+    listed = [set(re.findall(r"^\| `(\w+)` \|", part, re.M)) for part in (provisional, poor_fit)]
+    assert listed == [set(Code) - CONTRADICTIONS, CONTRADICTIONS]

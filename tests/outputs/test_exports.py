@@ -13,9 +13,9 @@ from pandapower.converter.matpower import from_mpc
 from typer.testing import CliRunner
 
 from streamid.cli import app
-from streamid.config.baseline import seen_from
 from streamid.errors import InputError
 from streamid.estimate import Estimate
+from streamid.estimation.priors.recorded import placed
 from streamid.outputs.exports.opendss import bus_names
 from streamid.records.loading import with_records
 from streamid_sim.changes import with_sources, with_three_phases
@@ -89,10 +89,10 @@ def test_matpower_gives_the_true_voltages_and_keeps_the_names(day, plain, truth,
     export(plain, "matpower", path := tmp_path / name)
     assert_true_flow(from_mpc(str(path)), truth)
     export(day, "matpower", path)
-    seen = seen_from(with_records(config_for(day.buses), path).records.baseline, day.buses)
+    seen = placed(with_records(config_for(day.buses), path).records.baseline, day.buses).lines()
     for line in day.lines:
         ends = tuple(sorted(map(day.buses.index, (line.from_bus, line.to_bus))))
-        assert seen[ends].ohms == pytest.approx(complex(line.r_ohm, line.x_ohm), rel=1e-12)
+        assert seen[ends].ohms[ends[1]] == pytest.approx(complex(line.r_ohm, line.x_ohm), rel=1e-12)
 
 
 def test_opendss_gives_the_true_voltages(day, truth, tmp_path):

@@ -6,9 +6,9 @@ import pandapower
 import pytest
 from scipy.io import savemat
 
-from streamid.config.baseline import seen_from
 from streamid.config.loading import load_config, parse_config
 from streamid.errors import InputError
+from streamid.estimation.priors.recorded import placed
 from streamid.records.loading import with_records
 from streamid_sim.scoring import true_lines
 from support import config_for
@@ -36,8 +36,8 @@ mpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3;
 
 
 def lines(path, config):
-    seen = seen_from(with_records(config, path).records.baseline, config.bus_names)
-    return {ends: (pytest.approx(own.ohms), own.in_service) for ends, own in seen.items()}
+    seen = placed(with_records(config, path).records.baseline, config.bus_names).lines()
+    return {ends: (pytest.approx(own.ohms[ends[1]]), own.in_service) for ends, own in seen.items()}
 
 
 def saved(tmp_path, content, name="north.m"):
@@ -81,6 +81,19 @@ def test_pandapower_with_its_switches_and_parallel_lines(tmp_path):
     pandapower.create_switch(net, c, last, "l", closed=False)
     path = saved(tmp_path, pandapower.to_json(net).encode("utf-8-sig"), "net.json")
     assert lines(path, config_for(NAMES)) == lines(path, config_for(["5", "3", "9"])) == EXPECTED
+
+
+def test_pandapower_with_buses_that_are_cut_off_or_out_of_service(tmp_path):
+    net = pandapower.create_empty_network()
+    _, a, dead, b = pandapower.create_buses(net, 4, 10, name=["alone", "a", "dead", "b"])
+    pandapower.create_ext_grid(net, a)
+    for ends, r in (((a, dead), 0.1), ((a, b), 0.3)):
+        pandapower.create_line_from_parameters(net, *ends, 1, r, 0.2, 0, 1)
+    net.bus.loc[dead, "in_service"] = False
+    found = lines(
+        saved(tmp_path, pandapower.to_json(net), "net.json"), config_for(["a", "b", "dead", "alone"])
+    )
+    assert found == {(0, 1): (0.3 + 0.2j, True), (0, 2): (0.1 + 0.2j, False)}
 
 
 def test_a_bus_may_have_another_name_on_record_or_none(tmp_path, caplog):

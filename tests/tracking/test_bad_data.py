@@ -18,7 +18,6 @@ CAUSES = {
     "current_scale": "current_scale",
     "voltage_scale": "voltage_scale",
     "swapped": "swapped_phases",
-    "clock": "clock_drift",
 }
 
 
@@ -57,7 +56,7 @@ def test_a_faulty_sensor_is_named_with_its_cause_and_is_no_change_in_the_grid(ki
         ("sensor_fault", "n5", CAUSES[kind])
     ]
     assert (estimate.verdict, "sensor_fault" in codes(estimate)) == ("provisional", True)
-    assert trial.score.exact or (kind, start) == ("clock", 0)
+    assert trial.score.exact
 
 
 @pytest.mark.parametrize("start", [0, 200])

@@ -10,18 +10,15 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.optimize import brentq
 
-from streamid.arrays import Floats, to_host
+from streamid.arrays import Floats
 from streamid.config.schema import Config
 from streamid.estimate import Measurement, Outlook
-from streamid.estimation.nodal.epochs import in_service
-from streamid.estimation.nodal.model import Model
+from streamid.estimation.fitting.equivalent import Model, Reduced
 from streamid.estimation.nodal.network import Network
-from streamid.estimation.nodal.posterior import Point
 from streamid.estimation.solver.algebra import diagonal_blocks, invert_blocks
 
 _MEASUREMENTS = 5
 _MOST_GROWTH = 1e9
-_NEGLIGIBLE = 0.01
 
 
 def expected_error(network: Network, covariance: Floats) -> float:
@@ -30,17 +27,13 @@ def expected_error(network: Network, covariance: Floats) -> float:
     return float(np.sqrt(abs(np.sum(metric * (covariance[::2, ::2] + covariance[1::2, 1::2])))))
 
 
-def outlook(model: Model, config: Config) -> Outlook:
-    point, network = model.point, model.network
-    target, window, covariance = config.estimator.target_error, config.window, to_host(point.covariance)
+def outlook(model: Model, reduced: Reduced, samples: int, config: Config) -> Outlook:
+    """Of that model's positive sequence, which rests on that many samples."""
+    network, covariance = reduced.network, reduced.root @ reduced.root.T
+    target, window = config.estimator.target_error, config.window
     metric = np.kron(_metric(network), np.eye(2)).astype(np.float64)
-    hours = sum(epoch.levels.samples for epoch in point.posterior.epochs) * window.average_seconds / 3600
-    if model.service is None:
-        growth = _growth(covariance, _lasting_information(point), metric, target)
-    else:
-        matrix = np.kron(in_service(point.network, model.service)[1], np.eye(2))
-        growth = _growth(covariance, _lasting_information(point), matrix.T @ metric @ matrix, target)
-        covariance = matrix @ covariance @ matrix.T
+    hours = samples * window.average_seconds / 3600
+    growth = _growth(model, reduced.root, metric, target)
     needed = None if growth is None else growth * hours
     return Outlook(
         expected_error=expected_error(network, covariance),
@@ -51,30 +44,17 @@ def outlook(model: Model, config: Config) -> Outlook:
     )
 
 
-def _lasting_information(point: Point) -> Floats:
-    """The part that more data do not add to: the priors, that of the transformers included."""
-    if not (factors := point.calibrating):
-        return point.prior_information
-    following = to_host(factors.root @ factors.coupling) / point.posterior.prior.gains.sigma.reshape(-1, 1)
-    return np.asarray(point.prior_information + following.T @ following)
-
-
 def _metric(network: Network) -> Floats:
     incidence = network.incidence[:-1]
     return np.asarray((incidence.T @ incidence / np.linalg.norm(network.matrix())) ** 2)
 
 
-def _growth(covariance: Floats, prior: Floats, metric: Floats, target: float) -> float | None:
-    """By what factor the data must grow."""
-    if abs(np.sum(prior * covariance)) < _NEGLIGIBLE:  # Σ p
-        return float(np.sum(metric * covariance)) / target**2
-    scale = np.sqrt(np.abs(covariance.diagonal()))
-    try:
-        root = scale[:, None] * np.linalg.cholesky(covariance / np.outer(scale, scale))
-    except np.linalg.LinAlgError:  # rounding has swamped the little that the data say
-        return None
-    shares, turn = np.linalg.eigh(root.T @ prior @ root)
-    modes, shares = root @ turn, np.clip(shares, 0, 1)
+def _growth(model: Model, root: Floats, metric: Floats, target: float) -> float | None:
+    """By what factor the data must grow. `root` is that of the branches' covariance."""
+    point, (basis, upper) = model.fitted.point, np.linalg.qr(root.T)
+    seen = model.root @ basis / model.widening
+    shares, turn = np.linalg.eigh(seen.T @ point.posterior.prior.information(point.parameters) @ seen)
+    modes, shares = upper.T @ turn, np.clip(shares, 0, 1)
     sizes = np.sum(modes * (metric @ modes), axis=0)
 
     def excess(log_growth: float) -> float:

@@ -19,12 +19,16 @@ from streamid.estimation.metering.response import Gains
 from streamid.estimation.nodal.directions import Dyads, Vectors
 from streamid.estimation.nodal.network import Network
 from streamid.estimation.solver.algebra import complexes, pairs
+from streamid.estimation.solver.scales import Spreads
 
 USUAL_CLASS = 0.5
 IDEAL_CLASS = 0.01
 """The best transformers made are of class 0.05. Below this, the data come from none."""
 SIGMA_OF_CLASS = np.array([[0.01, 0.012], [0.01, 0.018]]) / np.sqrt(3)
 """[voltage or current, ratio or phase] For class 1, with errors that are uniform within its limits."""
+LOOSE_CLASS = 5.0
+"""For a channel whose scale is known only roughly."""
+CLASSES = Spreads.usually(USUAL_CLASS, least=1e-4, most=5, otherwise=0.02)
 
 
 def are_real(guess: Gains | None) -> bool:

@@ -13,9 +13,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import eigvalsh
+from scipy.special import chdtri
 
 from streamid.arrays import Array, Complexes, Device, Flags, Floats, namespace, to_host
-from streamid.averaging.samples import CURRENT, VOLTAGE
+from streamid.averaging.samples import ANGLE, CURRENT, MAGNITUDE, VOLTAGE
+from streamid.estimation.diagnosis.residuals import FALSE_ALARM, NOISE_ALLOWANCE
+from streamid.estimation.metering.allowances import ANY_ANGLE
 from streamid.estimation.metering.response import LEAST_FREEDOM, Response
 from streamid.estimation.solver.algebra import (
     as_complex,
@@ -24,14 +28,17 @@ from streamid.estimation.solver.algebra import (
     real_form,
     with_diagonal_raised,
 )
+from streamid.linalg import triangular_factor
 
 _SPREAD = 1.2
 """Of the logarithm of a variance, among channels of one kind."""
 _LEVEL_SPREAD = 10.0
 _MOST_STEPS = 25
-_ALLOWANCE = 1.25
-"""On a variance. No datasheet gives a sigma to better than a tenth."""
 _SIGMAS = 5.5
+_OF_STEPS = 1.5
+"""Neighbouring steps share a sample, which raises the variance of a regression on them by this at most."""
+_LEAST_SHARE = 0.03
+"""Of the noise, that the steps are taken to have in any direction."""
 _LEAST_FACTOR = 1e-4
 """Below a hundredth of the sigma that was expected, what is left is rounding."""
 
@@ -49,30 +56,60 @@ class LearnedNoise:
 class _Components(NamedTuple):
     log_factor: Floats
     sigma: Floats
-    whitener: Array
+
+
+class _Clocks(NamedTuple):
+    """Predicted angles tell nothing of the noise, and what they err by is no drift.
+
+    The sum of the currents cannot say whose angle errs. Noise put down to a load would bias its lines, so all
+    of it goes to the source.
+    """
+
+    of_voltages: Array
+    of_currents: Array
+    """Covariances so large that the data say nothing along them."""
+    unseen: Flags
+    """[2, buses, 2] The variances that are not learned."""
+
+    @classmethod
+    def of(cls, response: Response, turning: Complexes, device: Device) -> "_Clocks":
+        patterns, own = ANY_ANGLE * 1j * turning.reshape(-1, 1) * response.relations, turning[VOLTAGE] != 0
+        patterns[response.source] *= not own.all()  # one angle is the datum of the rest
+        patterns[response.buses :, :-1] = 0  # a current that is slightly turned shows in their sum alone
+        unseen = np.zeros((*turning.shape, 2), dtype=np.bool_)
+        unseen[:, own, ANGLE], unseen[CURRENT, response.source] = True, False
+        of_voltages, of_currents = (_covariance(device.put(part), 1) for part in np.vsplit(patterns, 2))
+        return cls(of_voltages, of_currents, unseen)
 
 
 def learn_noise(
-    response: Response, steps: tuple[Array, int] | None, expected: Floats, stated: Flags, device: Device
+    response: Response,
+    steps: tuple[Array, int] | None,
+    expected: Floats,
+    stated: Flags,
+    turning: Complexes,
+    device: Device,
 ) -> LearnedNoise:
-    """`expected` [2, buses, 2, 3] is the noise of a frame by cause, and `steps` are rows and their count."""
-    model, freedom = _Model(response, expected, device), response.freedom
+    """`expected` [2, buses, 2, 3] is the noise of a frame by cause, and `steps` are rows and their count.
+
+    `turning` [2, buses] is the mean of each channel whose angle is a prediction, and otherwise 0.
+    """
+    clocks, freedom = _Clocks.of(response, turning, device), response.freedom
+    model = _Model(response, expected * ~clocks.unseen[..., None], clocks, device)
     levels = _covariance(device.put(response.left), freedom)
     found = model.fit(levels, freedom)
     drift = np.zeros((0, response.buses), dtype=np.complex128)
     if steps and steps[1] > response.buses + 2 * LEAST_FREEDOM:
         fast = _covariance(steps[0] @ device.put(response.relations), steps[1] * freedom / response.samples)
-        edge = _ALLOWANCE * (1 + np.sqrt(levels.shape[0] / freedom) + _SIGMAS / np.sqrt(2 * freedom)) ** 2
-        whitened = (found.whitener.T @ part @ found.whitener for part in (levels, 2 * levels - fast))
-        if any(
-            float(device.xp.linalg.eigvalsh(part)[-1]) > limit
-            for part, limit in zip(whitened, (edge, 1.2 * edge), strict=True)
-        ):
+        whitener = model.whitener(found.log_factor, clocks.of_currents)
+        slow, quick = (to_host(whitener.T @ part @ whitener) for part in (levels, fast))
+        if _has_slow_part(slow, quick, freedom) or _answers_otherwise(response, *steps, whitener):
             found = model.fit(fast, freedom)
-            drift = _drift(levels, found.whitener)
+            drift = _drift(levels, model.whitener(found.log_factor))
 
-    log_factor, sigma = (values.reshape(stated.shape) for values in found[:2])
-    contradicted = stated & (np.abs(log_factor) > np.log(_ALLOWANCE) + _SIGMAS * sigma)
+    log_factor, sigma = (values.reshape(stated.shape) for values in found)
+    log_factor[clocks.unseen] = 0
+    contradicted = stated & (np.abs(log_factor) > np.log(NOISE_ALLOWANCE) + _SIGMAS * sigma)
     # Weights from few samples are themselves noisy, which costs about this much.
     factor = np.exp(log_factor) * (1 + 4 / freedom)
     level_is_off = _level_is_off(log_factor, sigma, stated)
@@ -81,11 +118,39 @@ def learn_noise(
     return LearnedNoise(factor, contradicted, response.as_channels(drift))
 
 
+def _has_slow_part(levels: Floats, steps: Floats, freedom: int) -> bool:
+    """From the whitened covariances of what the relations leave."""
+    edge = NOISE_ALLOWANCE * (1 + np.sqrt(len(levels) / freedom) + _SIGMAS / np.sqrt(2 * freedom)) ** 2
+    return bool(
+        eigvalsh(levels)[-1] > edge
+        or eigvalsh(2 * levels - steps)[-1] > 1.2 * edge
+        # A channel's own drift passes for its noise, but is missing from the steps.
+        or eigvalsh(levels, steps + _LEAST_SHARE * np.eye(len(steps)))[-1] > edge**2
+    )
+
+
+def _answers_otherwise(response: Response, steps: Array, count: int, whitener: Array) -> bool:
+    """Whether the steps have another response. A drift that follows the loads shows in nothing else."""
+    xp, put, size = namespace(steps), Device.of(steps).put, 2 * response.buses
+    if count < 2 * size:
+        return False
+    left = as_real(steps @ put(response.relations)) @ whitener
+    squares = (
+        triangular_factor(xp.concat([as_real(steps @ put(response.influence)), left], axis=1))[:, size:] ** 2
+    )
+    explained, rest = (to_host(xp.sum(part, axis=0)) for part in (squares[:size, :], squares[size:, :]))
+    variance = rest / (count - size)
+    directions = max(variance.sum() ** 2 / np.sum(variance**2), 1)
+    return bool(
+        explained.sum() / variance.sum() * directions > _OF_STEPS * chdtri(size * directions, FALSE_ALARM)
+    )
+
+
 def _level_is_off(log_factor: Floats, sigma: Floats, stated: Flags) -> Flags:
     """[2, 2] Whether the stated channels of a kind, taken together, are contradicted."""
     weight = stated * np.maximum(sigma**-2 - _SPREAD**-2, 0) + 1e-9
     mean = np.sum(weight * log_factor, axis=1) / weight.sum(axis=1)
-    return np.asarray(np.abs(mean) > np.log(_ALLOWANCE) + _SIGMAS / np.sqrt(weight.sum(axis=1)))
+    return np.asarray(np.abs(mean) > np.log(NOISE_ALLOWANCE) + _SIGMAS / np.sqrt(weight.sum(axis=1)))
 
 
 def _covariance(rows: Array, freedom: float) -> Array:
@@ -103,7 +168,8 @@ def _drift(levels: Array, whitener: Array) -> Complexes:
 class _Model:
     """C as a function of the factors, which are flattened from [2, buses, 2]."""
 
-    def __init__(self, response: Response, expected: Floats, device: Device) -> None:
+    def __init__(self, response: Response, expected: Floats, clocks: _Clocks, device: Device) -> None:
+        self._fixed, self._has_own_clocks = clocks.of_voltages, bool(clocks.unseen.any())
         n = self._buses = response.buses
         relations = real_form(response.relations)
         self._device, self._xp = device, device.xp
@@ -115,13 +181,16 @@ class _Model:
         self._parts = np.stack([size + skew, cross, cross, size - skew], axis=-1).reshape(2 * n, 2, 2, 2)
         """[channels, causes, 2, 2]"""
         kinds = np.repeat([0, 2], 2 * n) + np.tile([0, 1], 2 * n)
-        shared = (kinds[:, None] == kinds) / (-(n + (_SPREAD / _LEVEL_SPREAD) ** 2) * _SPREAD**2)
+        if self._has_own_clocks:
+            kinds[2 * (n + response.source) + ANGLE] = 4  # a kind of its own
+        alike = kinds[:, None] == kinds
+        shared = alike / (-(alike.sum(axis=0) + (_SPREAD / _LEVEL_SPREAD) ** 2) * _SPREAD**2)
         self._prior = device.put(with_diagonal_raised(shared, _SPREAD**-2))
 
     def fit(self, measured: Array, freedom: float) -> _Components:
         log_factor, put = self._start(measured), self._device.put
         for _ in range(_MOST_STEPS):
-            score, information = self._scoring(log_factor, self._whitener(log_factor), measured)
+            score, information = self._scoring(log_factor, self.whitener(log_factor), measured + self._fixed)
             information = freedom / 2 * information + self._prior
             slope = freedom / 2 * score - self._prior @ put(log_factor)
             root = inverse_root(information)
@@ -132,7 +201,7 @@ class _Model:
             if step @ to_host(information @ put(step)) < len(step) / 2:
                 break
         sigma = to_host(self._xp.linalg.vector_norm(root, axis=1))
-        return _Components(log_factor, sigma, self._whitener(log_factor))
+        return _Components(log_factor, sigma)
 
     def _start(self, measured: Array) -> Floats:
         n, xp = self._buses, self._xp
@@ -140,6 +209,8 @@ class _Model:
         ratio = to_host((xp.linalg.diagonal(measured) + 1e-300) / expected)
         level = np.empty((2, n, 2))
         level[VOLTAGE] = np.median(ratio.reshape(2, n)[:, :-1], axis=1)
+        if self._has_own_clocks:
+            level[VOLTAGE, :, ANGLE] = level[VOLTAGE, :, MAGNITUDE]
         level[CURRENT] = ratio.reshape(2, n)[:, -1].mean()
         return np.log(np.maximum(level.ravel(), _LEAST_FACTOR))
 
@@ -149,10 +220,12 @@ class _Model:
     def _spread(self, log_factor: Floats) -> Array:
         return self._xp.sum(self._scaled(log_factor), axis=1) @ self._relations
 
-    def _whitener(self, log_factor: Floats) -> Array:
+    def whitener(self, log_factor: Floats, more: Array | float = 0.0) -> Array:
         xp, shape = self._xp, (-1, 2 * self._buses)
         return inverse_root(
             xp.reshape(self._relations, shape).T @ xp.reshape(self._spread(log_factor), shape)
+            + self._fixed
+            + more
         )
 
     def _scoring(self, log_factor: Floats, whitener: Array, measured: Array) -> tuple[Array, Array]:

@@ -95,6 +95,11 @@ class Levels:
         return float(abs(self.mean[CURRENT].sum()) + noise) / float(self.rms_voltage.max())
 
     @property
+    def active_current(self) -> Floats:
+        """[buses] The part of the mean that is in phase with the voltage."""
+        return np.asarray((self.mean[CURRENT] * np.exp(-1j * np.angle(self.mean[VOLTAGE]))).real)
+
+    @property
     def idle(self) -> Flags:
         """[buses] Whether the current is nothing but noise."""
         steady = np.abs(self.mean[CURRENT]) ** 2 > _LOADED * self.noise_variance[CURRENT]
@@ -125,6 +130,8 @@ class Observations:
     """Whether the noise is raised to allow for errors that do not average out."""
     service: Floats | None = None
     """[branches] What each branch counted for in these rows, if not all alike: 1, 0 or −1."""
+    unknown_angles: int = 0
+    """How many clocks' angles have so much noise that they say nothing."""
 
     @classmethod
     def of(cls, summary: Summary, channels: Channels) -> "Observations":
@@ -159,7 +166,7 @@ class Observations:
     @property
     def equations(self) -> int:
         """How many real equations I = Y V makes of the rows."""
-        return 2 * self.buses * self.independent_rows
+        return (2 * self.buses - self.unknown_angles) * self.independent_rows
 
     @cached_property
     def device(self) -> Device:
@@ -192,6 +199,10 @@ class Observations:
             current=self.current * amperes,
             noise=Noise(_scaled(noise.voltage, volts), _scaled(noise.current, amperes), coupled),
         )
+
+    def with_noise(self, patterns: Complexes) -> "Observations":
+        """With more, as `Noise.plus` takes it."""
+        return replace(self, noise=self.noise.plus(patterns))
 
     def with_means_unsure(self, by: float) -> "Observations":
         """With the means no surer than this share of the voltage."""

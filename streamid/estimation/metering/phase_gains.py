@@ -10,7 +10,7 @@ import numpy as np
 
 from streamid.arrays import Complexes, Device, Floats, to_host
 from streamid.averaging.samples import Samples
-from streamid.estimation.metering.gains import SIGMA_OF_CLASS, USUAL_CLASS, SensorGains, are_real
+from streamid.estimation.metering.gains import USUAL_CLASS, SensorGains, are_real
 from streamid.estimation.metering.response import LEAST_FREEDOM, Response
 from streamid.estimation.solver.algebra import as_complex, as_real
 from streamid.window.summary import Summary
@@ -20,8 +20,6 @@ from streamid.window.summary import Summary
 class PhaseGains:
     factors: Complexes
     """[3, 2, buses] What each channel is multiplied by. The product over a bus's phases is 1."""
-    sigma: Floats
-    """[2, buses, 2] Of their ratio and phase."""
 
     @classmethod
     def of(cls, summary: Summary, stated: Floats, source: int) -> "PhaseGains | None":
@@ -35,10 +33,7 @@ class PhaseGains:
             return None
         by_phase = [SensorGains(np.nan_to_num(stated, nan=USUAL_CLASS), guess) for guess in guesses]
         logs = np.log([gains.start for gains in by_phase])
-        # What all transformers of one phase share cannot be seen.
-        shared = by_phase[0].classes[..., None] * SIGMA_OF_CLASS[:, None] / np.sqrt(buses)
-        doubt = np.mean([gains.start_doubt for gains in by_phase], axis=0)
-        return cls(np.exp(logs - logs.mean(axis=0)), np.sqrt(2 / 3) * np.hypot(shared, doubt[..., None]))
+        return cls(np.exp(logs - logs.mean(axis=0)))
 
     def of_summary(self, summary: Summary) -> Summary:
         rows, device = summary.rows, Device.of(summary.rows)

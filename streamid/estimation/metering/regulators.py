@@ -72,9 +72,9 @@ def _step(errors: Complexes, source: int) -> float:
     return float(gaps.max()) if sides and scatter < _ALONE / 2 * gaps.max() else 0.0
 
 
-def regulated_line(network: Network, drift: Complexes) -> Pair | None:
+def regulated_line(network: Network, drift: Complexes, *, only_moving: bool = False) -> Pair | None:
     """`drift` [patterns, buses] is of the voltages, per unit, each at the size that it has in one sample."""
-    return _moving(network, drift) or _in_shunts(network) or _in_factors(network)
+    return _moving(network, drift) or (None if only_moving else _in_shunts(network) or _in_factors(network))
 
 
 def _moving(network: Network, drift: Complexes) -> Pair | None:

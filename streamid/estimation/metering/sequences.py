@@ -1,11 +1,11 @@
 """Three phases as symmetrical components.
 
-Transposed lines do not couple the sequences, so each obeys an I = Y V of its own, on one topology. Other
-lines let each sequence's drops depend on the other two's currents as well. Those currents are then
-regressed out, and what is left obeys the Y of the nearest transposed lines.
+The search for a topology looks at the positive sequence alone, which is nine times less work. Lines that are
+not transposed let its drops depend on the other two's currents as well. Those currents are then regressed
+out, and what is left obeys the Y of the nearest transposed lines.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,13 +13,13 @@ from scipy.special import fdtri
 
 from streamid.arrays import Array, Complexes, Device, Floats, Integers, to_host
 from streamid.averaging.samples import VOLTAGE, Samples
+from streamid.circuit.modes import NEGATIVE, POSITIVE, ZERO
 from streamid.estimation.diagnosis.residuals import FALSE_ALARM
 from streamid.estimation.metering.observations import Observations
 from streamid.estimation.solver.algebra import as_real, real_form
 from streamid.linalg import invert_triangular, triangular_factor
 from streamid.window.summary import Summary
 
-ZERO, POSITIVE, NEGATIVE = 0, 1, 2
 _COUPLING = 1.0
 """Between two sequences, over a typical line's impedance. Generous, since some lines are long,
 and the drops add up along a feeder."""
@@ -69,41 +69,39 @@ def _covariance(by_phase: Floats, sequence: int) -> Floats:
     return np.stack([size + skew.real, skew.imag, size - skew.real], axis=-1)
 
 
+def by_node(summary: Summary, labels: Sequence[int]) -> Summary:
+    """On the host, with each of these phases in turn as buses of their own, turned to lie along the first."""
+    rows, buses, turns = to_host(summary.rows), summary.covariance.shape[1], alignment(len(labels))
+    parts = rows[:, 1:].reshape(len(rows), 3, 2, 2, buses)[:, labels]
+    turned = ((parts[:, :, :, 0] + 1j * parts[:, :, :, 1]) * turns[:, None, None]).swapaxes(1, 2)
+    table = np.column_stack([rows[:, 0], np.stack([turned.real, turned.imag], axis=2).reshape(len(rows), -1)])
+    along, cross, across = np.moveaxis(summary.covariance.reshape(3, 2, buses, 2, 3)[list(labels)], -1, 0)
+    size, skew = (along + across) / 2, ((along - across) / 2 + 1j * cross) * turns[:, None, None, None] ** 2
+    covariance = np.stack([size + skew.real, skew.imag, size - skew.real], axis=-1).swapaxes(0, 1)
+    return replace(summary, rows=table, covariance=covariance.reshape(2, -1, 2, 3))
+
+
+def alignment(phases: int) -> Complexes:
+    """[phases] What turns each of balanced phases onto the first."""
+    return np.asarray(_TURNS[POSITIVE, :phases])
+
+
 def phase_matrix(zero: Complexes, positive: Complexes) -> Complexes:
     """[3 buses, 3 buses] Lines and shunts are the same to the negative sequence as to the positive one."""
     return np.asarray(np.kron(positive, np.eye(3)) + np.kron(zero - positive, np.full((3, 3), 1 / 3)))
 
 
-def are_coupled(components: Sequence[Observations], sources: Integers) -> bool:
+def is_coupled(own: Observations, components: Iterable[Observations], sources: Integers) -> bool:
     """Whether a sequence's voltages follow the others' currents, beyond its own. It needs no topology."""
-    for own in components:
-        xp = own.device.xp
-        foreign = _foreign_currents(own, components, sources)
-        native = own.causes(sources)
-        first, count = native.shape[1], foreign.shape[1]
-        if not count or (spare := own.independent_rows - first - count) < count:
-            continue
-        factor = triangular_factor(xp.concat([native, foreign, as_real(own.potential[:, :-1])], axis=1))
-        squares = factor[first:, first + count :] ** 2
-        explained, left = float(xp.sum(squares[:count, :])) / count, float(xp.sum(squares[count:, :])) / spare
-        # The columns' noise is correlated, so all of them count as one.
-        if explained > left * fdtri(count, spare, 1 - FALSE_ALARM):
-            return True
-    return False
-
-
-def coupling(positive: Observations, negative: Observations, sources: Integers) -> float:
-    """The negative sequence's drops that the positive one's currents cause, over the positive one's drops."""
-    xp, foreign = positive.device.xp, _foreign_currents(negative, [positive], sources)
-    native = xp.concat([negative.causes(sources), as_real(positive.potential[:, -1:])], axis=1)
-    drops = [as_real(rows.potential[:, :-1]) for rows in (negative, positive)]
+    xp, foreign, native = own.device.xp, _foreign_currents(own, components, sources), own.causes(sources)
     first, count = native.shape[1], foreign.shape[1]
-    if positive.independent_rows < first + 2 * count:
-        return np.inf
-    factor = triangular_factor(xp.concat([native, foreign, *drops], axis=1))[first:, first + count :]
-    squares = to_host(factor**2).reshape(factor.shape[0], 2, -1).sum(axis=2)
-    chance = count * squares[count:, 0].sum() / (positive.independent_rows - first - count)
-    return float(np.sqrt(max(squares[:count, 0].sum() - chance, 0) / squares[:count, 1].sum()))
+    if not count or (spare := own.independent_rows - first - count) < count:
+        return False
+    factor = triangular_factor(xp.concat([native, foreign, as_real(own.potential[:, :-1])], axis=1))
+    squares = factor[first:, first + count :] ** 2
+    explained, left = float(xp.sum(squares[:count, :])) / count, float(xp.sum(squares[count:, :])) / spare
+    # The columns' noise is correlated, so all of them count as one.
+    return bool(explained > left * fdtri(count, spare, 1 - FALSE_ALARM))
 
 
 def decoupled(
@@ -130,7 +128,7 @@ def decoupled(
     return own.with_table(factor[count:, count:], own.independent_rows - count + round(spared))
 
 
-def _foreign_currents(own: Observations, components: Sequence[Observations], sources: Integers) -> Array:
+def _foreign_currents(own: Observations, components: Iterable[Observations], sources: Integers) -> Array:
     others = [
         other.currents_of(other.levels.loaded_buses(sources[:1])) for other in components if other is not own
     ]

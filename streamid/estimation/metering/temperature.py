@@ -79,3 +79,6 @@ class Tempered:
     def summary_of_steps(self, device: Device) -> Summary | None:
         neighbours = np.flatnonzero(self.held.span[1:, 0] == self.held.span[:-1, 1])
         return summarise(self.held.steps()[neighbours], device) if len(neighbours) else None
+
+    def first_half(self) -> "Tempered | None":
+        return Tempered(self.held[: len(self.held) // 2]) if len(self.held) > 1 else None

@@ -45,13 +45,13 @@ def has_unmetered_load(
 ) -> bool:
     """By Kirchhoff's current law. Shunts and ratio errors break it too, but in step with what is metered."""
     levels, loads = observations.levels, observations.levels.loaded_buses(sources)
-    if len(loads) < 2 or levels.samples < (needed := 2 * (len(loads) + observations.buses) + 30):
+    if len(loads) < 2 or not can_instrument(observations, sources):
         return False
     unexplained = _unexplained_sum(observations, loads, sources)
     bent = np.sum((_NONLINEAR * classes * levels.rms_current) ** 2) * levels.frames / levels.samples
     if unexplained < _EXCESS * levels.noise_variance[CURRENT].sum() + bent:
         return False
-    if not (moves := steps()) or moves.independent_rows < needed - 1:
+    if not (moves := steps()) or not can_instrument(moves, sources):
         return False
     active = (levels.mean[CURRENT] * np.exp(-1j * np.angle(levels.mean[VOLTAGE].sum()))).real
     if active.sum() > _LOST * np.abs(active).sum() / 2:
@@ -71,6 +71,10 @@ def _unexplained_sum(observations: Observations, loads: Integers, sources: Integ
     )
     factor = triangular_factor(xp.concat([xp.concat(real, axis=1), xp.concat(imaginary, axis=1)], axis=0))
     return float(factor[-1, -1] ** 2 / (observations.independent_rows - metered.shape[1]))
+
+
+def can_instrument(steps: Observations, sources: Integers) -> bool:
+    return steps.independent_rows >= 2 * (len(steps.levels.loaded_buses(sources)) + steps.buses) + 29
 
 
 def instrumented(steps: Observations, sources: Integers) -> Observations:

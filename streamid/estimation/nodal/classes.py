@@ -1,26 +1,18 @@
 """Learns the transformers' class, where it is not stated.
 
 With the lines and the other kind's factors integrated out, the cost is quadratic in the factors of one kind.
-In units of class 1 and in its eigenbasis, with curvatures λ and slopes b, the evidence for class c is
-
-    −2 ln p(data | c) = Σ ln(1 + c² λ) − b² c² / (1 + c² λ) + a constant.
-
-The class taken is the root of the posterior mean of c², so it stays large while the data say little.
+`solver.scales` gives their spread from that.
 """
 
 import numpy as np
-from scipy.special import softmax
 
 from streamid.arrays import Array, Device, Flags, Floats, namespace, to_host
 from streamid.averaging.samples import CURRENT
-from streamid.estimation.metering.gains import IDEAL_CLASS, SIGMA_OF_CLASS, USUAL_CLASS, are_real
+from streamid.estimation.metering.gains import CLASSES, IDEAL_CLASS, SIGMA_OF_CLASS, USUAL_CLASS, are_real
 from streamid.estimation.metering.response import Gains
 from streamid.estimation.nodal.network import Network
 from streamid.estimation.nodal.posterior import Point
 from streamid.estimation.solver.algebra import inverse_root, pairs, with_diagonal_raised
-
-_CLASSES = np.geomspace(1e-4, 5, 200)
-_LOG_PRIOR = np.log(0.02 + np.exp(-0.5 * (np.log(_CLASSES / USUAL_CLASS) / 0.7) ** 2))
 
 
 def first_classes(stated: Floats, guess: Gains | None, last: Network | None = None) -> Floats:
@@ -84,6 +76,4 @@ def _part(matrix: Array, rows: Flags, columns: Flags) -> Array:
 def _class(information: Array, slope: Floats, present: Floats) -> float:
     curvature, basis = map(to_host, namespace(information).linalg.eigh(information))
     curvature = np.maximum(curvature, 0)
-    pull, variance = slope @ basis + curvature * (present @ basis), _CLASSES[:, None] ** 2
-    cost = np.sum(np.log1p(variance * curvature) - pull**2 * variance / (1 + variance * curvature), axis=1)
-    return float(f"{np.sqrt(softmax(_LOG_PRIOR - cost / 2) @ _CLASSES**2):.2g}")
+    return CLASSES.learned(curvature, slope @ basis + curvature * (present @ basis))

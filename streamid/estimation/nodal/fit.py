@@ -9,8 +9,7 @@ The mean voltages pin the transformers' factors to a valley that is thousands of
 long, and curved. A good step along it ends on its wall, so it is judged only after a second step.
 """
 
-from dataclasses import dataclass, replace
-from enum import Enum
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,70 +17,39 @@ from streamid.arrays import Array, Complexes, to_host
 from streamid.estimation.nodal.network import Network
 from streamid.estimation.nodal.posterior import Point
 from streamid.estimation.solver.algebra import complexes, solve
+from streamid.estimation.solver.gauss_newton import MOST_STEPS, TOLERANCE, Fit, descend, polished
 
-TOLERANCE = 1e-3
-"""On the gain that the next step promises. A gain of 1 is a step of one standard deviation."""
 _UPSET = 2.0
 """A misfit that may be no more than mean voltages out of step with the transformers' factors."""
-_ROUNDING = 0.1
-"""A gain that the rounding of the cost can hide."""
-_TRACE = 1e-8
-_RETREATS = ((0.0, 1.0), (0.0, 0.5), (0.0, 0.2), (1e-4, 0.2), (1e-2, 0.05), (1.0, 0.01))
-"""The damping and the length of each try at a step."""
 
 
-class Stop(Enum):
-    CONVERGED = "the next step would gain less than the tolerance"
-    STALLED = "no step lowers the cost"
-    HOPELESS = "the cost will not fall below the bar"
-    CLOSED_FORM = "the solution has a closed form"
-    STEP_LIMIT = "the limit on steps was reached"
-
-
-@dataclass(frozen=True)
-class Fit:
-    point: Point
-    stop: Stop
-    steps: int
-    gain_left: float
-    """What one more step promised."""
-
-
-def fit(point: Point, *, bar: float = np.inf, tolerance: float = TOLERANCE, most_steps: int = 40) -> Fit:
+def fit(
+    point: Point, *, bar: float = np.inf, tolerance: float = TOLERANCE, most_steps: int = MOST_STEPS
+) -> Fit[Point]:
     """Never raises the cost. Gives up early on a trial network that will not get below `bar`."""
-    steps = first = 0
     if point.misfit > _UPSET and point.network.calibration is not None:
         point = min(point, _recalibrated(point), key=lambda start: start.cost)
-    while True:
-        gain = point.gain
-        if gain < tolerance:
-            return Fit(point, Stop.CONVERGED, steps, gain)
-        if steps >= 2 and point.cost - 10 * gain > bar and point.misfit < 2 * _misfit_after(point, gain):
-            return Fit(point, Stop.HOPELESS, steps, gain)
-        if steps == most_steps:
-            return Fit(point, Stop.STEP_LIMIT, steps, gain)
-        for retreat, (damping, length) in enumerate(_RETREATS[first:], first):
-            damped = solve(point.information, point.slope, damping) if damping else point.step
-            trial = _after(point, length * damped)
-            if point.calibrating and trial.cost >= point.cost:
-                trial = _after(trial, trial.step) if length == 1 else _recalibrated(trial)
-            if trial.cost < point.cost:
-                first = max(retreat - 1, 0) * bool(point.calibrating)  # the next will have to retreat too
-                break
-        else:
-            return Fit(point, Stop.CONVERGED if gain < _ROUNDING else Stop.STALLED, steps, gain)
-        point, steps = trial, steps + 1
+
+    def is_hopeless(point: Point) -> bool:
+        return point.cost - 10 * point.gain > bar and point.misfit < 2 * _misfit_after(point, point.gain)
+
+    curved = bool(point.calibrating)
+    return descend(
+        point, _advanced, tolerance=tolerance, most_steps=most_steps, is_hopeless=is_hopeless, curved=curved
+    )
 
 
-def polish(result: Fit) -> Fit:
-    """Take the steps that are too small to show in the cost, so that the start leaves no trace."""
-    point, gain = result.point, result.gain_left
-    while result.stop is Stop.CONVERGED and gain > _TRACE:
-        nearer = _after(point, point.step)
-        if not nearer.gain < gain / 2:
-            break
-        point, gain = nearer, nearer.gain
-    return replace(result, point=point, gain_left=gain)
+def polish(result: Fit[Point]) -> Fit[Point]:
+    return polished(result, lambda point: _after(point, point.step))
+
+
+def _advanced(point: Point, damping: float, length: float) -> Point:
+    trial = _after(
+        point, length * (solve(point.information, point.slope, damping) if damping else point.step)
+    )
+    if point.calibrating and trial.cost >= point.cost:
+        return _after(trial, trial.step) if length == 1 else _recalibrated(trial)
+    return trial
 
 
 def _after(point: Point, step: Array) -> Point:

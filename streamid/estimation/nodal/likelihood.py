@@ -60,7 +60,8 @@ class Likelihood:
     @cached_property
     def denoised(self) -> Array:
         """[rows, buses + 1] v̂, as a potential."""
-        correction = self.weighted @ (self._spread.T @ self.observations.noise.voltage)
+        # In this order, since a clock's noise would otherwise be squared and swamp the rest.
+        correction = self.whitened @ ((self._spread @ self._whitener).T @ self.observations.noise.voltage)
         return self.observations.potential + with_ground(as_complex(correction))
 
     def residual_by_bus(self) -> Array:

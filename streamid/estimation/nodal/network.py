@@ -8,6 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order
 
 from streamid.arrays import Complexes, Flags, Floats, Integers
+from streamid.estimation.solver.algebra import pairs
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,11 @@ class Network:
 
     def __len__(self) -> int:
         return len(self.ends)
+
+    @property
+    def parameters(self) -> Floats:
+        """[2 branches] The conductance and the susceptance of each in turn."""
+        return pairs(self.admittance).ravel()
 
     @property
     def is_line(self) -> Flags:
@@ -143,8 +149,8 @@ class Network:
 @lru_cache(maxsize=32)
 def _on_loop(buses: int, ends: bytes) -> Flags:
     """Each step of a fit makes a new network of the same branches."""
-    pairs = np.frombuffer(ends, dtype=np.int64).reshape(-1, 2)
-    return Network(buses, pairs, np.zeros(len(pairs), dtype=np.complex128))._find_loops()
+    array = np.frombuffer(ends, dtype=np.int64).reshape(-1, 2)
+    return Network(buses, array, np.zeros(len(array), dtype=np.complex128))._find_loops()
 
 
 def shunt_ends(buses: Integers, ground: int) -> Integers:

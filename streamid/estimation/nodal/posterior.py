@@ -7,7 +7,6 @@ over that factor turns J into 2nN (1 + ln misfit), which divides every slope, in
 the misfit, and leaves one function by which any two networks can be compared.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -18,6 +17,7 @@ import numpy as np
 
 from streamid.arrays import Array, Floats, Integers, namespace, to_host
 from streamid.averaging.samples import VOLTAGE
+from streamid.estimation.metering.allowances import DRIFT_DISCOUNT
 from streamid.estimation.metering.gains import SensorGains
 from streamid.estimation.metering.observations import Observations
 from streamid.estimation.nodal.directions import Branches, Directions, Dyads, Vectors
@@ -25,7 +25,6 @@ from streamid.estimation.nodal.exact import ExactLikelihood
 from streamid.estimation.nodal.likelihood import Likelihood
 from streamid.estimation.nodal.network import Network
 from streamid.estimation.nodal.prior import Prior
-from streamid.estimation.nodal.terms import Terms
 from streamid.estimation.solver.algebra import (
     apply,
     block_diagonal,
@@ -37,13 +36,15 @@ from streamid.estimation.solver.algebra import (
     pairs,
     solve,
 )
+from streamid.estimation.solver.likelihood import scaled_cost
+from streamid.estimation.solver.terms import Terms
 
 _SUREST_MEAN = 1e-7
 """Per unit. Beside fitted gains, surer means add nothing but a condition number beyond float64."""
+_TURNED_MEAN = 2e-5
+"""Per unit. A clock's angle is fitted along a straight line, which errs by its square."""
 _DRIFT_OF_MEAN = 3e-3
 """Of the spread of the voltages. No one epoch shows by how much a drift has moved its means."""
-_CAUTION = 4.0
-"""Data that drift count this many times less, since part of a drift follows the loads and cannot be seen."""
 LINEAR_WALD = 400
 """From this Wald statistic on, a line is known well enough for a test that is linear in its admittance."""
 
@@ -55,14 +56,19 @@ class Posterior:
     others: tuple[Observations, ...] = ()
     """Of times when a sensor was out, or the grid was switched otherwise."""
 
+    @property
+    def doubt_of_means(self) -> float:
+        """Per unit."""
+        levels, of_clocks = self.observations.levels, _TURNED_MEAN * bool(self.observations.unknown_angles)
+        if self.others and self.observations.drifts:
+            return max(_DRIFT_OF_MEAN * float(np.std(levels.mean[VOLTAGE])) / levels.nominal_volts, of_clocks)
+        return max(_SUREST_MEAN * bool(len(self.prior.gains.channels)), of_clocks)
+
     @cached_property
     def epochs(self) -> tuple[Observations, ...]:
-        epochs = self.observations, *self.others
-        doubt = _SUREST_MEAN * bool(len(self.prior.gains.channels))
-        if self.others and self.observations.drifts:
-            levels = self.observations.levels
-            doubt = _DRIFT_OF_MEAN * float(np.std(levels.mean[VOLTAGE])) / levels.nominal_volts
-        return tuple(epoch.with_means_unsure(doubt) for epoch in epochs) if doubt else epochs
+        return tuple(
+            epoch.with_means_unsure(self.doubt_of_means) for epoch in (self.observations, *self.others)
+        )
 
     @property
     def equations(self) -> int:
@@ -138,10 +144,9 @@ class Point:
         self.likelihood = self.likelihoods[0]
         value, equations = sum(likelihood.value for likelihood in self.likelihoods), posterior.equations
         self.misfit = value / equations
-        excess, caution = max(self.misfit, 1.0), _CAUTION if posterior.observations.drifts else 1.0
-        self.dispersion = caution * excess
-        fit = (value / excess + equations * math.log(excess)) / caution
-        self.cost = fit + posterior.prior.cost(network)
+        discount = DRIFT_DISCOUNT if posterior.observations.drifts else 1.0
+        self.dispersion = discount * max(self.misfit, 1.0)
+        self.cost = scaled_cost(value, equations) / discount + posterior.prior.cost(network)
 
     @cached_property
     def _branches(self) -> list[Directions]:
@@ -172,14 +177,14 @@ class Point:
     @property
     def prior_information(self) -> Floats:
         own, terms = block_diagonal(self.own_prior[1]), self.posterior.prior.terms
-        return own + terms.information(self.network) if terms else own
+        return own + terms.information(self.network.parameters) if terms else own
 
     @cached_property
     def held(self) -> tuple[Array, Array]:
         """`slope` and `information`, with the transformers' factors held."""
         prior, terms = self.own_prior[0].ravel(), self.posterior.prior.terms
         slope = self._slope(self._branches) + self.device.put(
-            prior + terms.slope(self.network) if terms else prior
+            prior + terms.slope(self.network.parameters) if terms else prior
         )
         return slope, self._information(self._branches, self._branches) + self.device.put(
             self.prior_information
@@ -223,18 +228,6 @@ class Point:
             return network
         change = factors.root @ (factors.slope - factors.coupling @ step)
         return self.posterior.prior.gains.moved(network, to_host(change))
-
-    @cached_property
-    def factor_sigma(self) -> Floats:
-        """[2, buses, 2] Of each channel's ratio and phase."""
-        sigma = np.zeros((2 * self.network.buses, 2))
-        if factors := self.calibrating:
-            xp, following = self.device.xp, factors.root @ factors.coupling
-            variance = xp.sum(factors.root**2, axis=1) + xp.sum(
-                following @ self.covariance * following, axis=1
-            )
-            sigma[self.posterior.prior.gains.channels] = np.sqrt(np.abs(to_host(variance))).reshape(-1, 2)
-        return sigma.reshape(2, -1, 2)
 
     @cached_property
     def covariance(self) -> Array:

@@ -23,8 +23,8 @@ from streamid.averaging.samples import VOLTAGE
 from streamid.estimation.metering.gains import SensorGains
 from streamid.estimation.metering.observations import Levels
 from streamid.estimation.nodal.network import Network
-from streamid.estimation.nodal.terms import Terms
 from streamid.estimation.solver.algebra import apply, pairs, product_blocks
+from streamid.estimation.solver.terms import Terms
 
 _LOG_SIGMA = 1.5
 _LOG_WALL = 6.0
@@ -89,18 +89,27 @@ class Prior:
         cost = self.line_penalty[*network.ends[network.lines].T].sum() + np.sum(
             self._residuals(network)[0] ** 2
         )
-        return float(cost) + self.gains.cost(network) + (self.terms.cost(network) if self.terms else 0.0)
+        return (
+            float(cost)
+            + self.gains.cost(network)
+            + (self.terms.cost(network.parameters) if self.terms else 0.0)
+        )
 
     def quadratic(self, network: Network) -> tuple[Floats, Floats]:
         """Each branch's slope [branches, 2] and information [branches, 2, 2], without the `terms`."""
         residual, jacobian = self._residuals(network)
         return -apply(jacobian.mT, residual), jacobian.mT @ jacobian
 
-    def _residuals(self, network: Network) -> tuple[Floats, Floats]:
+    def of_shunts(self, network: Network) -> tuple[Floats, Floats]:
+        """[branches, 2] The mean and the sigma of each branch that is a shunt."""
         bus = network.ends[:, 0]
         mean, sigma = self.shunt_mean[bus], self.shunt_sigma[bus]
         if self.first_device is not None:
             mean[self.first_device :], sigma[self.first_device :] = 0, self.device_sigma
+        return mean, sigma
+
+    def _residuals(self, network: Network) -> tuple[Floats, Floats]:
+        mean, sigma = self.of_shunts(network)
         residual, jacobian = (pairs(network.admittance) - mean) / sigma, np.eye(2) / sigma[:, None]
         lines = network.lines
         residual[lines] = np.column_stack(self._slab(network.admittance[lines])) if self.has_slab else 0

@@ -10,16 +10,16 @@ import numpy as np
 
 from streamid.arrays import Array, Flags, to_host
 from streamid.config import schema
-from streamid.estimation.nodal.fit import Stop
 from streamid.estimation.nodal.model import Model
 from streamid.estimation.nodal.posterior import Point
-from streamid.estimation.nodal.terms import LAPLACE_WEIGHT, Terms
 from streamid.estimation.paper.admm import alternating_directions
 from streamid.estimation.paper.bar import reweighted_ridge, ridge_weights
 from streamid.estimation.paper.bcd import interior_point
 from streamid.estimation.paper.subproblem import TOLERANCE, VANISHED, Penalty, Solver, Subproblem
 from streamid.estimation.paper.working_set import solve_sparsely
 from streamid.estimation.solver.algebra import complexes, diagonal_blocks, invert, pairs
+from streamid.estimation.solver.gauss_newton import Stop
+from streamid.estimation.solver.terms import LAPLACE_WEIGHT, Terms
 
 SOLVERS: dict[str, Solver] = {"bcd": interior_point, "bar": reweighted_ridge, "admm": alternating_directions}
 
@@ -86,7 +86,7 @@ def objective(point: Point, penalty: Penalty) -> float:
 
 
 def _residual(point: Point, penalty: Penalty) -> Array:
-    return penalty.times(point.device.put(pairs(point.network.admittance).ravel())) - penalty.offset
+    return penalty.times(point.device.put(point.network.parameters)) - penalty.offset
 
 
 def _subproblem(point: Point, penalty: Penalty) -> Subproblem:
@@ -106,7 +106,9 @@ def _pruned(point: Point, penalty: Penalty, records: Terms, stop: Stop, steps: i
     # The sums come from the same data, and a record's corner says nothing of its width.
     weights = ridge_weights(problem, problem.residual)
     weights[own:] = 0
-    information = to_host(penalty.added_to(point.information, weights)) + records.information(network)
+    information = to_host(penalty.added_to(point.information, weights)) + records.information(
+        network.parameters
+    )
     information = information[np.ix_(kept, kept)]
     sparse = point.posterior.with_terms(None).at(network.without(vanished))
     return Model(

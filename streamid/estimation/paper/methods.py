@@ -4,35 +4,51 @@ The default estimate is made first. It names the records that the data contradic
 iterative methods start, which changes how long they take and not what they minimise.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import expit
 
 from streamid.arrays import Complexes, Flags, Integers
+from streamid.circuit.modes import POSITIVE, ZERO
 from streamid.config.schema import Config
 from streamid.errors import InputError, listing
 from streamid.estimate import Note, Reason
-from streamid.estimation.diagnosis.verdict import of_dense_method
+from streamid.estimation.diagnosis.reasons import Code
+from streamid.estimation.fitting.equivalent import Equivalent
 from streamid.estimation.metering.measurements import Measurements
 from streamid.estimation.metering.observations import Observations
-from streamid.estimation.metering.sequences import POSITIVE
+from streamid.estimation.metering.sequences import phase_matrix
 from streamid.estimation.nodal.fit import fit
 from streamid.estimation.nodal.model import Model
 from streamid.estimation.nodal.network import Network, kron_reduced
-from streamid.estimation.nodal.posterior import Posterior
+from streamid.estimation.nodal.posterior import Point, Posterior
 from streamid.estimation.nodal.prior import Prior
 from streamid.estimation.paper.columnwise import lasso, least_squares
 from streamid.estimation.paper.laplace import SOLVERS, minimise, penalty_of
-from streamid.estimation.priors.facts import Facts, Record, terms_of
+from streamid.estimation.priors.facts import Facts, Parameter, Record, terms_of
 from streamid.estimation.report.document import Draft
+from streamid.estimation.report.seen import Seen
+from streamid.estimation.search.adequacy import exceeds_noise
+from streamid.estimation.search.anchoring import Topology
+from streamid.estimation.search.moves import Pair
+from streamid.estimation.solver.algebra import product_blocks
+from streamid.estimation.solver.terms import Terms
 
 MOST_PAIRS = 4000
 """Some 90 buses. The information matrix then takes half a gigabyte."""
+_POOLED = Note(
+    code="covariance_pooled",
+    subject="estimator.covariance",
+    message="The covariances are pooled. Each sample's own needs ideal transformers, one clock and one "
+    "voltage level, and no unmetered load, coupled sequences, drift, switching or sensor that was out.",
+)
 
 
 def check_support(measurements: Measurements, config: Config) -> None:
+    if not config.estimator.is_dense:
+        return
     kept, name = _kept(measurements), _name(config)
     pairs = np.count_nonzero(np.triu(Facts(config).allowed[np.ix_(kept, kept)], 1))
     if len(kept) < 2:
@@ -47,42 +63,100 @@ def check_support(measurements: Measurements, config: Config) -> None:
         )
 
 
-def densely(default: Draft, records: Sequence[Record], measurements: Measurements, config: Config) -> Draft:
-    kept, facts = _kept(measurements), Facts(config)
+def as_configured(default: Draft, records: Sequence[Record], topology: Topology, config: Config) -> Draft:
+    """The default estimate, unless another method or the paper's covariance of each sample is asked for."""
+    measurements, point, estimator = topology.measurements, topology.point, config.estimator
+    if estimator.covariance == "exact":
+        if not measurements.keeps_samples_apart or topology.epochs or point.network.calibration is not None:
+            default = replace(default, notes=[*default.notes, _POOLED])
+        elif not (estimator.is_dense or default.model.fitted.proposal.clusters):
+            return _exactly(default, records, topology)
+    return _densely(default, records, topology, config) if estimator.is_dense else default
+
+
+def _exactly(default: Draft, records: Sequence[Record], topology: Topology) -> Draft:
+    """The same branches of the positive sequence, fitted again."""
+    seen, posterior = default.seen, topology.point.posterior
+    start = seen.equivalents[POSITIVE].network
+    posterior = replace(posterior, observations=topology.measurements.sample_by_sample(POSITIVE))
+    model = Model.of(fit(posterior.with_terms(_terms(records, start) or None).at(start)))
+    return replace(default, seen=_seen(seen, {POSITIVE: model}, np.ones(start.buses, dtype=np.complex128)))
+
+
+def _densely(default: Draft, records: Sequence[Record], topology: Topology, config: Config) -> Draft:
+    measurements, facts, anchor = topology.measurements, Facts(config), topology.found.solution.point
+    kept, referral = _kept(measurements), measurements.adjustments.referral
     place = {bus: k for k, bus in enumerate(kept.tolist())}
     usable = [
         replace(record, lines=tuple((place[a], place[b]) for a, b in record.lines))
         for record in records
-        if all(bus in place for line in record.lines for bus in line)
+        if all(bus in place and referral[bus] == 1 for line in record.lines for bus in line)
     ]
-    known = np.zeros((len(config.buses),) * 2, dtype=np.bool_)
-    found = default.models[POSITIVE].network
+    known, among = np.zeros((len(config.buses),) * 2, dtype=np.bool_), np.ix_(kept, kept)
     for line in facts.present:
-        known[line] = found.joined[line]
-    among = np.ix_(kept, kept)
+        known[line] = anchor.network.joined[line]
 
     models = {}
-    for sequence, model in default.models.items():
-        observations = _observations(measurements, config, sequence, model.network.calibration)
-        posterior = _posterior(observations.among(kept), model)
-        start = _start(model.network, kept, facts.allowed[among], posterior.prior)
+    for sequence in default.seen.matrices:
+        observations = _observations(measurements, config, sequence, anchor.network.calibration).among(kept)
+        prior = replace(Prior.vague(observations.levels), has_shunts=anchor.posterior.prior.has_shunts)
+        found = anchor.network.matrix() if sequence != ZERO else _zero_sequence(default, anchor.network)
+        start, own = _start(found, kept, facts.allowed[among], prior), usable if sequence == POSITIVE else []
         models[sequence] = _solve(
-            posterior, start, usable if sequence == POSITIVE else [], known[among], config
+            Posterior(observations, prior.without_slab()), start, own, known[among], config
         )
 
     model = models[POSITIVE]
     lead = model.wald - model.point.posterior.prior.penalty
+    certainty = {
+        line: float(expit(lead[line] / 2)) for line in model.network.lines.tolist() if lead[line] > 0
+    }
+    seen = _seen(replace(default.seen, buses=kept, certainty=certainty), models, referral[kept])
     return replace(
         default,
-        buses=kept,
-        models=models,
-        certainty={
-            line: float(expit(lead[line] / 2)) for line in model.network.lines.tolist() if lead[line] > 0
-        },
-        findings=[*_carried_over(default), *of_dense_method(model.point, _name(config))],
+        seen=replace(
+            seen,
+            by_phase=phase_matrix(seen.matrices[ZERO], seen.matrices[POSITIVE]) if ZERO in models else None,
+        ),
+        findings=[*_carried_over(default), *_findings(model.point, _name(config))],
         notes=[*default.notes, *_notes(kept, len(records), len(usable), config)],
         outlook=None,
     )
+
+
+def _zero_sequence(default: Draft, positive: Network) -> Complexes:
+    zero = default.seen.equivalents.get(ZERO)
+    return (zero.network if zero else positive).matrix()
+
+
+def _seen(default: Seen, models: Mapping[int, Model], referral: Complexes) -> Seen:
+    """With these in place of the default method's. They are of samples that were referred by those ratios."""
+    equivalents = {
+        s: Equivalent(model.network, model.covariance, np.abs(referral)) for s, model in models.items()
+    }
+    matrices = {
+        s: model.network.matrix() / np.outer(referral.conj(), referral) for s, model in models.items()
+    }
+    model = models[POSITIVE]
+    return replace(
+        default,
+        positive=model,
+        equivalents={**default.equivalents, **equivalents},
+        matrices={**default.matrices, **matrices},
+        misfit=model.point.misfit,
+        stop=model.stop,
+        steps=model.steps,
+        objective=model.objective,
+    )
+
+
+def _terms(records: Sequence[Record], network: Network) -> Terms:
+    """Near an impedance z₀, z − z₀ is −z₀² (y − 1/z₀)."""
+
+    def parameter(line: Pair, ohms: complex) -> Parameter:
+        return Parameter(2 * network.branch_between[line], 1 / ohms, product_blocks(np.array(-(ohms**2))))
+
+    return terms_of(records, 2 * len(network), parameter)
 
 
 def _solve(
@@ -98,7 +172,7 @@ def _solve(
     mle = fit(posterior.at(start))
     if method == "mle":
         return Model.of(mle)
-    terms = terms_of(records, start)
+    terms = _terms(records, start)
     penalty = penalty_of(
         mle.point, weight, config.prior, terms[terms.laplace], known[*start.ends[start.lines].T]
     )
@@ -130,16 +204,9 @@ def _observations(
     return observations.centred() if estimator.centres else observations
 
 
-def _posterior(observations: Observations, default: Model) -> Posterior:
-    has_shunts = default.point.posterior.prior.has_shunts
-    return Posterior(
-        observations, replace(Prior.vague(observations.levels), has_shunts=has_shunts).without_slab()
-    )
-
-
-def _start(found: Network, kept: Integers, allowed: Flags, prior: Prior) -> Network:
+def _start(found: Complexes, kept: Integers, allowed: Flags, prior: Prior) -> Network:
     """Every pair that no record rules out, or that the data show in spite of one."""
-    matrix = kron_reduced(found.matrix(), kept)
+    matrix = kron_reduced(found, kept)
     ends = np.argwhere(np.triu(allowed | (np.abs(matrix) > 1e-9 * np.abs(matrix).max()), 1))
     shunts = np.arange(len(kept) if prior.has_shunts else 0)
     return Network(len(kept), ends, -matrix[*ends.T]).with_shunts(shunts, matrix.sum(axis=1)[shunts])
@@ -147,8 +214,18 @@ def _start(found: Network, kept: Integers, allowed: Flags, prior: Prior) -> Netw
 
 def _carried_over(default: Draft) -> list[Reason]:
     """What is true of the data, and not only of the default method's topology."""
-    own = ("topology_uncertain", "impedance_undetermined", "not_converged")
+    own = Code.TOPOLOGY_UNCERTAIN, Code.IMPEDANCE_UNDETERMINED, Code.NOT_CONVERGED
     return [reason for reason in default.findings if reason.code not in own]
+
+
+def _findings(point: Point, method: str) -> Iterator[Reason]:
+    yield Code.TOPOLOGY_UNTESTED.because(
+        f"{method} fits every pair of buses and tests no topology. Use the default method to act on."
+    )
+    if exceeds_noise(point):
+        yield Code.NOISE_EXCEEDED.because(
+            f"The residuals of {method} are {np.sqrt(point.misfit):.3g} times the noise."
+        )
 
 
 def _notes(kept: Integers, records: int, usable: int, config: Config) -> list[Note]:

@@ -1,29 +1,24 @@
-"""What the engineer knows, in ohms and names, as priors on admittances.
+"""What the engineer knows, in ohms and names, as priors.
 
-Records of which lines there are change each line's penalty. Records of values become `Terms`, linear in the
-admittances y = g + jb:
-
-    a known impedance z₀     −z₀² (y − 1/z₀) is z − z₀, to first order
-    z = ρ z′                 y′ − ρ y = 0
-    R = ρ X                  g + ρ b = 0
-
-The last two have no scale of their own, and take it from what the data alone give.
+Records of which lines there are change each line's penalty in the search. Records of values are linear in
+the impedances, z = z₀ or z = ρ z′ or R = ρ X, and become `Terms`. The last two have no scale of their own,
+and take it from what the data alone give.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from streamid.arrays import Flags, Floats
 from streamid.config import schema
-from streamid.config.baseline import seen_from
 from streamid.errors import line_name
-from streamid.estimation.nodal.network import Network
 from streamid.estimation.nodal.prior import Prior
-from streamid.estimation.nodal.terms import Terms
+from streamid.estimation.priors.recorded import placed
 from streamid.estimation.search.moves import CERTAIN, Pair
-from streamid.estimation.solver.algebra import pairs, product_blocks
+from streamid.estimation.solver.algebra import pairs
+from streamid.estimation.solver.terms import Terms
 
 _LEAST_PART = 0.05
 """The tolerance of an R or X is of that share of the impedance at least, since one may be zero."""
@@ -31,26 +26,44 @@ _LEAST_PART = 0.05
 
 @dataclass(frozen=True)
 class Record:
-    """Σ over `lines` of block · (g, b) = offset, within one standard deviation of 1."""
+    """Σ over `lines` of block · (R, X) is as at `obeying`, within one standard deviation of 1."""
 
     name: str | None
     """None for a line of the utility's model, whose faults have a list of their own."""
     claim: str
     lines: tuple[Pair, ...]
     blocks: tuple[Floats, ...]
-    """[rows, 2] for each line."""
-    offset: Floats
-    laplace: bool
+    """[rows, 2] For each line."""
+    obeying: tuple[complex, ...]
+    """Impedances that meet it exactly."""
+    laplace: bool = False
 
-    def terms(self, network: Network) -> Terms:
-        matrix = np.zeros((len(self.offset), len(network), 2))
-        for line, block in zip(self.lines, self.blocks, strict=True):
-            matrix[:, network.branch_between[line]] = block
-        return Terms(matrix.reshape(len(matrix), -1), self.offset, np.full(len(matrix), self.laplace))
+    @property
+    def rows(self) -> int:
+        return len(self.blocks[0])
 
 
-def terms_of(records: Sequence[Record], network: Network) -> Terms:
-    return Terms.stack([record.terms(network) for record in records], network)
+class Parameter(NamedTuple):
+    """The complex parameter of a model that sets a line's impedance."""
+
+    first: int
+    """Where its real part stands."""
+    value: complex
+    slope: Floats
+    """[2, 2] Of R and X, at that value."""
+
+
+def terms_of(records: Sequence[Record], size: int, parameter: Callable[[Pair, complex], Parameter]) -> Terms:
+    """For a model of `size` real parameters. `parameter` says how it gives a line an impedance."""
+    parts = []
+    for record in records:
+        matrix, offset = np.zeros((record.rows, size)), np.zeros(record.rows)
+        for line, block, ohms in zip(record.lines, record.blocks, record.obeying, strict=True):
+            first, value, slope = parameter(line, ohms)
+            matrix[:, first : first + 2] = block @ slope
+            offset += block @ slope @ pairs(np.array(value))
+        parts.append(Terms(matrix, offset, np.full(record.rows, record.laplace)))
+    return Terms.stack(parts, size)
 
 
 class Facts:
@@ -64,15 +77,11 @@ class Facts:
         self.absent = {
             self._ends(ends.pair): f"prior.absent {line_name(ends.pair)}" for ends in stated.absent
         }
-        records, valued = config.records, {self._ends(line.pair) for line in stated.lines if line.ohms}
-        modelled = seen_from(records.baseline, self.buses) if records.baseline and records.as_prior else {}
-        self._modelled = {
-            ends: line.ohms
-            for ends, line in modelled.items()
-            if line.in_service and ends not in self.absent and ends not in valued
-        }
-        self._tolerance = records.tolerance
-        self.present = {*self.named, *self._modelled}
+        self.stated_ohms = {self._ends(line.pair): line.ohms for line in stated.lines if line.ohms}
+        self._records, baseline = config.records, config.records.baseline
+        modelled = placed(baseline, self.buses).lines() if baseline and config.records.as_prior else {}
+        in_service = {ends for ends, line in modelled.items() if line.in_service}
+        self.present = {*self.named, *in_service - self.absent.keys()}
 
     @property
     def allowed(self) -> Flags:
@@ -95,10 +104,16 @@ class Facts:
             has_signs=self.stated.signs,
         )
 
-    def records(self, found: Network) -> list[Record]:
-        """Those that give values, for lines that were found."""
-        admittance = {ends: complex(found.admittance[k]) for ends, k in found.branch_between.items()}
-        return [*self._values(admittance), *self._ratios(admittance), *self._cables(admittance)]
+    def records(self, found: Mapping[Pair, complex], modelled: Mapping[Pair, complex]) -> list[Record]:
+        """Those that give values. The impedances `found` are the data's, and `modelled` the utility's."""
+        overruled = self.absent.keys() | self.stated_ohms.keys()
+        usable = [ends for ends in modelled if self._records.as_prior and ends not in overruled]
+        return [
+            *self._values(found),
+            *(_value(None, ends, modelled[ends], self._records.tolerance) for ends in usable),
+            *self._ratios(found),
+            *self._cables(found, {*usable, *self.stated_ohms}),
+        ]
 
     def name_of(self, line: Pair) -> str:
         return line_name([self.buses[bus] for bus in line])
@@ -107,52 +122,53 @@ class Facts:
         a, b = sorted(self._index[name] for name in pair)
         return a, b
 
-    def _values(self, found: dict[Pair, complex]) -> Iterator[Record]:
+    def _values(self, found: Mapping[Pair, complex]) -> Iterator[Record]:
         for line in self.stated.lines:
             if (ohms := line.ohms) is not None and (ends := self._ends(line.pair)) in found:
                 name = f"prior.line {line_name(line.pair)}"
-                yield _value(name, ends, ohms, line.tolerance, line.distribution == "laplace")
-        for ends, ohms in self._modelled.items():
-            if ends in found:
-                yield _value(None, ends, ohms, self._tolerance, laplace=False)
+                yield _value(name, ends, ohms, line.tolerance, laplace=line.distribution == "laplace")
 
-    def _ratios(self, found: dict[Pair, complex]) -> Iterator[Record]:
+    def _ratios(self, found: Mapping[Pair, complex]) -> Iterator[Record]:
         for ratio in self.stated.ratios:
             line, other = self._ends(ratio.line), self._ends(ratio.other)
             if line in found and other in found:
-                block = np.eye(2) / (ratio.tolerance * abs(found[other]))
+                block = np.eye(2) / (ratio.tolerance * ratio.times * abs(found[other]))
                 yield Record(
                     name=f"prior.ratio {line_name(ratio.line)} to {line_name(ratio.other)}",
                     claim=f"a ratio of {ratio.times:g}",
                     lines=(line, other),
-                    blocks=(-ratio.times * block, block),
-                    offset=np.zeros(2),
+                    blocks=(block, -ratio.times * block),
+                    obeying=(ratio.times * found[other], found[other]),
                     laplace=ratio.distribution == "laplace",
                 )
 
-    def _cables(self, found: dict[Pair, complex]) -> Iterator[Record]:
-        spoken_for = {self._ends(line.pair) for line in self.stated.lines if line.ohms} | set(self._modelled)
-        spoken_for |= {self._ends(pair) for cable in self.stated.cables for pair in cable.lines or ()}
+    def _cables(self, found: Mapping[Pair, complex], valued: set[Pair]) -> Iterator[Record]:
+        spoken_for = valued | {self._ends(pair) for cable in self.stated.cables for pair in cable.lines or ()}
         rest = [ends for ends in found if ends not in spoken_for and ends[1] < len(self.buses)]
         for cable in self.stated.cables:
             ratio = cable.r_over_x
             for ends in rest if cable.lines is None else dict.fromkeys(map(self._ends, cable.lines)):
                 if ends in found:
-                    sigma = cable.tolerance * abs(found[ends]) * ratio / np.hypot(1, ratio)
+                    ohms = abs(found[ends]) * complex(ratio, 1) / abs(complex(ratio, 1))
                     yield Record(
                         name=f"prior.cable {self.name_of(ends)}",
                         claim=f"an R/X of {ratio:g}",
                         lines=(ends,),
-                        blocks=(np.array([[1, ratio]]) / sigma,),
-                        offset=np.zeros(1),
+                        blocks=(np.array([[1, -ratio]]) / (cable.tolerance * ohms.real),),
+                        obeying=(ohms,),
                         laplace=cable.distribution == "laplace",
                     )
 
 
-def _value(name: str | None, line: Pair, ohms: complex, tolerance: float, laplace: bool) -> Record:
-    sigma = tolerance * np.maximum(np.abs([ohms.real, ohms.imag]), _LEAST_PART * abs(ohms))
-    block = product_blocks(np.array(-(ohms**2))) / sigma[:, None]
-    return Record(name, ohms_text(ohms), (line,), (block,), block @ pairs(np.array(1 / ohms)), laplace)
+def tolerated(ohms: complex, tolerance: float) -> Floats:
+    """[2] The sigmas of R and X on record."""
+    return np.asarray(tolerance * np.maximum(np.abs([ohms.real, ohms.imag]), _LEAST_PART * abs(ohms)))
+
+
+def _value(name: str | None, line: Pair, ohms: complex, tolerance: float, *, laplace: bool = False) -> Record:
+    return Record(
+        name, ohms_text(ohms), (line,), (np.diag(1 / tolerated(ohms, tolerance)),), (ohms,), laplace
+    )
 
 
 def ohms_text(ohms: complex) -> str:

@@ -1,27 +1,28 @@
 """The model of the longest epoch, at one temperature, and the fit that joins the other epochs to it."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
+from streamid.averaging.samples import VOLTAGE
+from streamid.circuit.modes import POSITIVE
 from streamid.config.schema import Config
-from streamid.estimate import Reason
-from streamid.estimation.diagnosis.residuals import epoch_fits
-from streamid.estimation.history import Epoch, History
+from streamid.estimation.history import Epoch, History, Switches
 from streamid.estimation.metering.measurements import Measurements
-from streamid.estimation.metering.observations import Observations
 from streamid.estimation.metering.regulators import regulated_line
-from streamid.estimation.metering.sequences import POSITIVE
 from streamid.estimation.metering.temperature import Tempered, Warming
 from streamid.estimation.nodal.epochs import Union, in_service
-from streamid.estimation.nodal.fit import Fit, fit, polish
+from streamid.estimation.nodal.fit import fit, polish
 from streamid.estimation.nodal.network import Network
 from streamid.estimation.nodal.posterior import Point
-from streamid.estimation.search.descent import Solution
-from streamid.estimation.search.topology import find_topology
+from streamid.estimation.search.adequacy import epoch_fits
+from streamid.estimation.search.topology import Found, find_topology
 
 _MOST_ROUNDS = 4
+_SPOILT = 3
+_LEFT_OF_DRIFT = 0.4
+"""Of its variance. Among few meters, any drift has a part that looks like a temperature."""
 _LEAST_SHUNT = 1e-3
 """Of the largest current."""
 _SETTLED = 0.05
@@ -29,85 +30,101 @@ _SETTLED = 0.05
 
 
 @dataclass(frozen=True)
-class Anchored:
+class Topology:
+    """What the search has found, in the positive sequence."""
+
     measurements: Measurements
-    solution: Solution
-    findings: list[Reason]
-    swing: float = 0.0
+    """Of the anchor, at one temperature."""
+    found: Found
+    swing: float
     """The standard deviation of the resistances over time, as a share."""
-
-
-class Joined(NamedTuple):
     epochs: list[Epoch]
-    """Those beside the anchor that it holds."""
+    """Those beside the anchor that fit it, at that temperature."""
     union: Union
-    fit: Fit
+    point: Point
+    """Of that union."""
+    present: Switches
+    """The state of the grid to publish: the history's, unless no epoch of it fits."""
+
+    @cached_property
+    def extensible(self) -> Union:
+        """The union, ready for an epoch of yet another state."""
+        return self.union if self.epochs else replace(self.union, anchor=_with_open_shunts(self.point))
+
+    @property
+    def extensible_network(self) -> Network:
+        return self.point.network if self.epochs else self.extensible.anchor.network
+
+    def network(self, state: Switches) -> Network:
+        return in_service(self.point.network, self.union.service(state))[0]
 
 
-def anchored(measurements: Measurements, history: History, config: Config, start: Network | None) -> Anchored:
+def search(measurements: Measurements, history: History, config: Config, start: Network | None) -> Topology:
+    measurements, found, swing = _anchored(measurements, config, start)
+    epochs, union, point = _joined(measurements, found.solution.point, swing, history)
+    present = history.present if any(e.switches == history.present for e in epochs) else union.switches
+    return Topology(measurements, found, swing, epochs, union, point, present)
+
+
+def _anchored(
+    measurements: Measurements, config: Config, start: Network | None
+) -> tuple[Measurements, Found, float]:
     """Temperature and lines are fitted in turn. The resistances are those at the epoch's mean temperature."""
-    result = Anchored(measurements, *find_topology(measurements, config, history.loose, start))
-    if measurements.rounded:
-        return result
-    network = result.solution.point.network
-    misfits = (
-        any(reason.code == "model_mismatch" for reason in result.findings) and not measurements.unmetered
-    )
-    if not (len(measurements.drift) or misfits) or regulated_line(network, measurements.tap_patterns):
-        return result
-    if not (samples := history.anchor.source.samples()):
-        return result
-    point, even, before = result.solution.point, measurements, np.zeros(len(samples))
+    found = find_topology(measurements, config, start)
+    point, unchanged = found.solution.point, (measurements, found, 0.0)
+    misfits = len(measurements.drift) or (found.patterned and not measurements.unmetered)
+    if measurements.rounded or not misfits or regulated_line(point.network, measurements.tap_patterns):
+        return unchanged
+    # A transformer warms with its load, and not with the lines.
+    if not (measurements.adjustments.is_one_level and (samples := measurements.source.samples())):
+        return unchanged
+    even, before = measurements, np.zeros(len(samples))
     for _ in range(_MOST_ROUNDS):
         warming = Warming.of(even.by_sample(samples), samples.frames, point.network)
         if not warming.swing:
-            return result
+            return unchanged
         if np.std(warming.share - before) < _SETTLED * warming.swing:
             break
-        even, before = (
-            Measurements(
-                Tempered.of(samples, warming, warming.share.mean()),
-                config,
-                measurements.device,
-                untransposed=even.untransposed,
-                tempered=True,
-            ),
-            warming.share,
-        )
+        source, before = Tempered.of(samples, warming, warming.share.mean()), warming.share
+        even = Measurements(source, config, even.device, even.adjustments, tempered=True)
         posterior = replace(point.posterior, observations=even.cleaned(POSITIVE))
         point = fit(posterior.at(point.network), tolerance=1.0).point
-    return Anchored(even, *find_topology(even, config, history.loose, point.network), warming.swing)
+    if len(measurements.drift) and _drift_of(even) > _LEFT_OF_DRIFT * _drift_of(measurements):
+        return unchanged
+    return even, find_topology(even, config, point.network), warming.swing
 
 
-def joined(anchor: Anchored, history: History) -> Joined:
+def _drift_of(measurements: Measurements) -> float:
+    return float(np.sum(np.abs(np.hsplit(measurements.drift, 2)[VOLTAGE]) ** 2))
+
+
+def _joined(
+    measurements: Measurements, anchor: Point, swing: float, history: History
+) -> tuple[list[Epoch], Union, Point]:
     """An epoch of a past state is left out if it misfits."""
-    measurements, point, switches = (
-        anchor.measurements,
-        _with_open_shunts(anchor.solution.point),
-        history.anchor.switches,
-    )
+    opened, switches = _with_open_shunts(anchor), history.anchor.switches
     epochs = [] if measurements.unmetered else list(history.others)
-    while epochs:
-        union = Union(point, switches, tuple((measurements.alike(epoch), epoch.switches) for epoch in epochs))
-        if not union.is_consistent:
-            break
-        best = union.start()
-        for _ in range(2 * bool(anchor.swing)):
+
+    def union_of(epochs: list[Epoch]) -> Union:
+        return Union(opened, switches, tuple((measurements.alike(epoch), epoch.switches) for epoch in epochs))
+
+    while epochs and (union := union_of(epochs)).is_consistent:
+        best, even = union.start(), epochs
+        for _ in range(2 * bool(swing)):
             states = (in_service(best.network, union.service(epoch.switches))[0] for epoch in epochs)
-            others = (
-                (tempered(measurements, e, state), e.switches)
-                for e, state in zip(epochs, states, strict=True)
-            )
-            union = replace(union, others=tuple(others))
+            even = [tempered(measurements, epoch, state) for epoch, state in zip(epochs, states, strict=True)]
+            union = union_of(even)
             best = fit(union.start().posterior.at(best.network), tolerance=1.0).point
         result = fit(best)
-        misfits = [e for k, e in enumerate(epochs, 1) if not epoch_fits(result.point, k)]
-        if not (
-            past := [epoch for epoch in misfits if epoch.switches != history.present or not epoch.checked]
-        ):
-            return Joined(epochs, union, polish(result))
+        # A long epoch of another state fits well enough, at the anchor's cost.
+        spoils = result.point.likelihood.value > _SPOILT * max(
+            anchor.likelihood.value, anchor.posterior.equations
+        )
+        misfits = [e for k, e in enumerate(epochs, 1) if spoils or not epoch_fits(result.point, k)]
+        if not (past := [e for e in misfits if e.switches != history.present or not e.checked]):
+            return even, union, polish(result).point
         epochs = [epoch for epoch in epochs if not any(epoch is other for other in past)]
-    return Joined([], Union(point, switches, ()), anchor.solution.fit)
+    return [], Union(anchor, switches, ()), anchor
 
 
 def _with_open_shunts(point: Point) -> Point:
@@ -123,9 +140,9 @@ def _with_open_shunts(point: Point) -> Point:
     return point.posterior.with_shunt_prior(0.0, sigma).with_free_shunts(network)
 
 
-def tempered(measurements: Measurements, epoch: Epoch, network: Network) -> Observations:
+def tempered(measurements: Measurements, epoch: Epoch, network: Network) -> Epoch:
     """An epoch that obeys this network but for its temperature, as it would have been at the network's."""
     if not (samples := epoch.source.samples()):
-        return measurements.alike(epoch)
+        return epoch
     warming = Warming.of(measurements.by_sample(samples, epoch.blind), samples.frames, network)
-    return measurements.alike(replace(epoch, source=Tempered.of(samples, warming, 0.0)))
+    return replace(epoch, source=Tempered.of(samples, warming, 0.0))

@@ -10,16 +10,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamid.arrays import Integers
-from streamid.estimation.diagnosis.residuals import exceeds_noise
-from streamid.estimation.nodal.fit import Fit, Stop, fit, polish
+from streamid.estimation.nodal.fit import fit, polish
 from streamid.estimation.nodal.network import Network
 from streamid.estimation.nodal.posterior import Point, Posterior
+from streamid.estimation.search.adequacy import exceeds_noise
 from streamid.estimation.search.cold_start import starting_trees
 from streamid.estimation.search.loops import closings, openings
 from streamid.estimation.search.meshed_start import starting_mesh, untangled
 from streamid.estimation.search.moves import CERTAIN, OUT_OF_REACH, Move, Standing, after, standing
 from streamid.estimation.search.rewiring import rewirings
 from streamid.estimation.search.shunts import choose_shunts
+from streamid.estimation.solver.gauss_newton import Fit, Stop
 
 _LEAST_GAIN = 0.1
 _TRIAL_TOLERANCE = 0.02
@@ -38,7 +39,7 @@ _HOPELESS_MISFIT, _CREEPING = 3.0, 0.9
 
 @dataclass(frozen=True)
 class Solution:
-    fit: Fit
+    fit: Fit[Point]
     standing: Standing
     """Of the lines, against every change that was considered at the end and found no better."""
     settled: bool
@@ -47,6 +48,10 @@ class Solution:
     @property
     def point(self) -> Point:
         return self.fit.point
+
+    @property
+    def is_converged(self) -> bool:
+        return self.settled and self.fit.gain_left <= 1
 
 
 def search_cold(posterior: Posterior, sources: Integers) -> Solution:

@@ -36,6 +36,11 @@ _LUMPING_COST = 0.2
 """For each line. The squared bias that lumping causes is then a tenth of the variance at most."""
 _CHANCE = 6.0
 """By how much noise may favour another bus."""
+_SURGE_OHMS, _LOSS_TANGENT = 200.0, 1e-3
+"""An overhead line's susceptance is its impedance over the square of the first, whatever its length.
+
+Most have 400 Ω, and less with a piece of cable.
+"""
 _FAR = 0.2
 _LEAST_PRESENCE = 0.1
 """Over that of the likeliest shunt."""
@@ -57,7 +62,13 @@ def choose_shunts(point: Point) -> ShuntModel:
     if (lumped := _lump(profile, posterior.prior.penalty)) is not None:
         return ShuntModel(posterior.at(lumped), None)
 
-    belief = propagate(profile.information, profile.slope, posterior.prior.device_sigma, point.device)
+    belief = propagate(
+        profile.information,
+        profile.slope,
+        _overhead_charging(point.network),
+        posterior.prior.device_sigma,
+        point.device,
+    )
     values = solve(
         profile.information + np.diag(belief.site_sigma.ravel() ** -2),
         profile.slope + (belief.site_mean / belief.site_sigma**2).ravel(),
@@ -66,12 +77,21 @@ def choose_shunts(point: Point) -> ShuntModel:
     shown = np.abs(values).sum(axis=0) ** 2 * profile.information.diagonal().reshape(-1, 2).min(axis=0)
     presence = belief.presence[:, shown >= min(posterior.prior.penalty, shown.max())]
     kept = np.flatnonzero(np.any(presence >= _LEAST_PRESENCE * presence.max(axis=0), axis=1))
+    dropped = np.where(np.isin(np.arange(len(values)), kept)[:, None], 0, belief.rms).ravel()
+    if dropped @ profile.absorbed @ dropped > _LUMPING_COST * (len(values) - 1):
+        kept = np.arange(len(values))
     alike = posterior.with_shunt_prior(0.0, belief.rms.max(axis=0))
     learned = posterior.with_shunt_prior(belief.site_mean, belief.site_sigma)
     return ShuntModel(
         to_compare=alike.at(profile.network(np.arange(len(values)), values)),
         to_publish=learned.at(profile.network(kept, values[kept])),
     )
+
+
+def _overhead_charging(network: Network) -> Floats:
+    """[buses, 2] Siemens. Half of each line's stands at each end."""
+    ohms = np.abs(network.incidence[:-1, network.lines]) @ np.abs(1 / network.admittance[network.lines]) / 2
+    return np.outer(ohms / _SURGE_OHMS**2 + 1e-30, [_LOSS_TANGENT, 1])
 
 
 class _Profile:

@@ -2,13 +2,15 @@
 
 The unknowns are the conductance and the susceptance of a shunt at each bus. Each is
 
-- zero (the spike),
-- exponentially distributed above zero, as the charging of a line is (the slab), or
+- as faint as the charging of the overhead lines that meet there (the spike),
+- exponentially distributed above zero, as the charging of cables is (the slab), or
 - rarely, of any size and sign, as a capacitor bank or a reactor is (a device).
 
-The slab's share and mean are learned, for conductances and for susceptances apart. Expectation
-propagation (Minka, 2001) replaces each unknown's prior by the Gaussian "site" that gives its posterior
-the same mean and variance. A shunt that is surely absent is then held at zero, one that is surely
+The slab's share and mean are learned, for conductances and for
+susceptances apart.
+
+Expectation propagation (Minka, 2001) replaces each unknown's prior by the Gaussian "site" that gives its
+posterior the same mean and variance. A shunt that is surely faint is then held near zero, one that is surely
 there is left free, and a doubtful one is averaged over both cases.
 """
 
@@ -35,13 +37,18 @@ class Belief(NamedTuple):
     site_mean: Floats
     site_sigma: Floats
     presence: Floats
-    """The probability of not being zero."""
+    """The probability of being more than faint."""
     rms: Floats
     """Of the posterior."""
 
 
-def propagate(information: Floats, slope: Floats, device_sigma: float, device: Device = CPU) -> Belief:
-    """For the cost xᵀ information x − 2 slopeᵀ x, where x is [buses, 2] flattened."""
+def propagate(
+    information: Floats, slope: Floats, faint: Floats, device_sigma: float, device: Device = CPU
+) -> Belief:
+    """For the cost xᵀ information x − 2 slopeᵀ x, where x is [buses, 2] flattened.
+
+    `faint` [buses, 2] is the spike's sigma.
+    """
     buses = len(slope) // 2
     summing = np.tile(np.eye(2), buses)
     total_covariance = invert(summing @ information @ summing.T)
@@ -60,7 +67,7 @@ def propagate(information: Floats, slope: Floats, device_sigma: float, device: D
         # The cavity is what the data and the other sites say of each unknown.
         cavity_precision = np.maximum(1 / variance - precision, precision / _SITE_RANGE[1] / 10)
         cavity_pull = mean / variance - pull
-        weight, means, variances = _tilt(cavity_pull, cavity_precision, share, size, device_sigma)
+        weight, means, variances = _tilt(cavity_pull, cavity_precision, share, (faint, size), device_sigma)
         mean = np.sum(weight * means, axis=0)
         variance = np.sum(weight * (variances + (means - mean) ** 2), axis=0)
 
@@ -80,24 +87,20 @@ def propagate(information: Floats, slope: Floats, device_sigma: float, device: D
 
 
 def _tilt(
-    pull: Floats, precision: Floats, share: Floats, size: Floats, device_sigma: float
+    pull: Floats, precision: Floats, share: Floats, sizes: tuple[Floats, Floats], device_sigma: float
 ) -> tuple[Floats, Floats, Floats]:
     """Weight, mean and variance, each [3, buses, 2], of the cavity times spike, slab and device."""
-    sigma = precision**-0.5
-    score = (pull - 1 / size) * sigma
-    log_evidence, mean, variance = _positive_part(score)
-    device_variance = 1 / (precision + device_sigma**-2)
-    zero = np.zeros_like(pull)
-    log_weight = [
-        zero + np.log(1 - share),
-        np.log(share * sigma / size) + log_evidence,
-        np.log(_DEVICE_SHARE * np.sqrt(device_variance) / device_sigma) + pull**2 * device_variance / 2,
-    ]
-    return (
-        softmax(log_weight, axis=0),
-        np.stack([zero, sigma * mean, pull * device_variance]),
-        np.stack([zero, variance / precision, device_variance]),
-    )
+    sigma, (faint, size) = precision**-0.5, sizes
+
+    def gaussian(weight: Floats | float, width: Floats | float) -> tuple[Floats, Floats, Floats]:
+        variance = 1 / (precision + width**-2)
+        return np.log(weight * np.sqrt(variance) / width) + pull**2 * variance / 2, pull * variance, variance
+
+    log_evidence, mean, variance = _positive_part((pull - 1 / size) * sigma)
+    slab = np.log(share * sigma / size) + log_evidence, sigma * mean, variance / precision
+    parts = gaussian(1 - share, faint), slab, gaussian(_DEVICE_SHARE, device_sigma)
+    log_weights, means, variances = np.stack(parts, axis=1)
+    return softmax(log_weights, axis=0), means, variances
 
 
 def _positive_part(centre: Floats) -> tuple[Floats, Floats, Floats]:

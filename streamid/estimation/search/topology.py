@@ -2,24 +2,24 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from streamid.arrays import Flags, Floats
+from streamid.arrays import Floats, Integers
 from streamid.averaging.samples import CURRENT
+from streamid.circuit.modes import POSITIVE
 from streamid.config.schema import Config
-from streamid.estimate import Reason
-from streamid.estimation.diagnosis import verdict
-from streamid.estimation.diagnosis.residuals import exceeds_noise
-from streamid.estimation.metering.gains import SensorGains, are_real
+from streamid.estimation.metering.gains import LOOSE_CLASS, SensorGains, are_real
 from streamid.estimation.metering.measurements import Measurements
-from streamid.estimation.metering.sequences import POSITIVE
+from streamid.estimation.metering.observations import Levels
 from streamid.estimation.nodal.classes import first_classes, learned_classes
 from streamid.estimation.nodal.fit import fit, polish
 from streamid.estimation.nodal.network import Network
-from streamid.estimation.nodal.posterior import Point, Posterior
+from streamid.estimation.nodal.posterior import Posterior
 from streamid.estimation.nodal.prior import Prior
 from streamid.estimation.priors.facts import Facts
+from streamid.estimation.search.adequacy import exceeds_noise, has_negative_line, is_patterned
 from streamid.estimation.search.descent import (
     Solution,
     better_of,
@@ -28,27 +28,50 @@ from streamid.estimation.search.descent import (
     search_from,
     sketch,
 )
+from streamid.estimation.search.moves import CERTAIN
 
+SPARE_SAMPLES = 15
+"""Beyond one for each bus, without which some patterns of load have never been seen."""
 _STALE_MISFIT = 2
-_LOOSE_CLASS = 5.0
 _SAME_CLASS = 2.0
 """A class within this factor of the one that the search assumed needs only a refit."""
 _MOST_SEARCHES = 3
+_CLASS_OF_PREDICTION = 0.05
 
 
-def posterior_of(
-    measurements: Measurements, config: Config, sequence: int = POSITIVE, like: Point | Floats | None = None
-) -> Posterior:
-    """`like` gives the transformers' classes [2, buses], or a point that has them."""
-    if isinstance(like, Point):
-        gains = like.posterior.prior.gains
-    else:
-        stated = stated_classes(measurements, config)
-        gains = SensorGains(
-            first_classes(stated, measurements.gains) if like is None else like, measurements.gains
+class Found(NamedTuple):
+    solution: Solution
+    patterned: bool
+    """Whether its residuals follow the loads."""
+
+    @classmethod
+    def of(cls, solution: Solution, sources: Integers) -> "Found":
+        enough = has_enough(solution.point.posterior.observations.levels)
+        return cls(solution, enough and is_patterned(solution.point, sources))
+
+    @property
+    def is_beyond_doubt(self) -> bool:
+        solution, point = self.solution, self.solution.point
+        return (
+            has_enough(point.posterior.observations.levels)
+            and solution.is_converged
+            and bool(np.all(np.minimum(solution.standing.lead, point.wald[point.network.lines]) >= CERTAIN))
+            and not (self.patterned or exceeds_noise(point) or has_negative_line(point))
         )
-    observations = measurements.cleaned(sequence)
-    if sequence == POSITIVE and len(gains.channels):
+
+
+def has_enough(levels: Levels) -> bool:
+    return levels.samples >= len(levels.varies) + SPARE_SAMPLES
+
+
+def posterior_of(measurements: Measurements, config: Config, classes: Floats | None = None) -> Posterior:
+    """`classes` [2, buses] are those of the transformers."""
+    stated = stated_classes(measurements, config)
+    gains = SensorGains(
+        first_classes(stated, measurements.gains) if classes is None else classes, measurements.gains
+    )
+    observations = measurements.cleaned(POSITIVE)
+    if len(gains.channels):
         # The sum of the mean currents is a measure of the shunts only once the gains are out of it.
         levels = replace(observations.levels, mean=gains.start * observations.levels.mean)
         doubt = gains.start_doubt[CURRENT] * np.abs(levels.mean[CURRENT])
@@ -62,55 +85,51 @@ def posterior_of(
 
 
 def stated_classes(measurements: Measurements, config: Config) -> Floats:
-    """A sequence's error is the mean of those of three transformers."""
-    return np.asarray(measurements.stated.transformer_class / np.sqrt(config.feeder.phases))
+    """A sequence's error is the mean of those of three transformers.
 
-
-def find_topology(
-    measurements: Measurements, config: Config, loose: Flags | None, start: Network | None
-) -> tuple[Solution, list[Reason]]:
-    stated = stated_classes(measurements, config)
-    if stated.any() or loose is not None or not are_real(measurements.gains):
-        return _with_classes(
-            measurements, config, stated if loose is None else np.where(loose, _LOOSE_CLASS, stated), start
-        )
-    # They are stated as ideal and do not look it. Shunts that cancel each other can look the same.
-    solution, findings = _with_classes(measurements, config, np.full(stated.shape, np.nan), start)
-    ideal = posterior_of(measurements, config)
-    point = fit(ideal.with_free_shunts(solution.point.network), most_steps=10).point
-    return (
-        (solution, findings) if exceeds_noise(point) else _search(ideal, measurements, config, point.network)
+    The search knows no ratios, and lets the transformers' errors stand in for them. They also take up what
+    a predicted angle errs by on average.
+    """
+    adjustments, stated = (
+        measurements.adjustments,
+        measurements.stated.transformer_class / np.sqrt(config.feeder.phases),
     )
+    stated = np.where(adjustments.own_clocks, np.maximum(stated, _CLASS_OF_PREDICTION), stated)
+    return np.where(adjustments.loose | (adjustments.referral != 1), LOOSE_CLASS, stated)
 
 
-def _with_classes(
-    measurements: Measurements, config: Config, stated: Floats, start: Network | None
-) -> tuple[Solution, list[Reason]]:
+def find_topology(measurements: Measurements, config: Config, start: Network | None) -> Found:
+    stated = stated_classes(measurements, config)
+    if stated.any() or not are_real(measurements.gains):
+        return _with_classes(measurements, config, stated, start)
+    # They are stated as ideal and do not look it. Shunts that cancel each other can look the same.
+    found = _with_classes(measurements, config, np.full(stated.shape, np.nan), start)
+    ideal = posterior_of(measurements, config)
+    point = fit(ideal.with_free_shunts(found.solution.point.network), most_steps=10).point
+    return found if exceeds_noise(point) else _search(ideal, measurements, point.network)
+
+
+def _with_classes(measurements: Measurements, config: Config, stated: Floats, start: Network | None) -> Found:
     classes = first_classes(stated, measurements.gains, start)
     for searches_left in reversed(range(_MOST_SEARCHES)):
-        solution, findings = _search(
-            posterior_of(measurements, config, like=classes), measurements, config, start
-        )
-        assumed, classes, start = classes, learned_classes(solution.point, stated), solution.point.network
+        found = _search(posterior_of(measurements, config, classes), measurements, start)
+        point = found.solution.point
+        assumed, classes, start = classes, learned_classes(point, stated), point.network
         if np.array_equal(assumed, classes):
             break
         if (
             np.all((classes <= _SAME_CLASS * assumed) & (assumed <= _SAME_CLASS * classes))
             or not searches_left
         ):
-            refit = polish(fit(solution.point.posterior.with_classes(classes).at(start)))
-            solution = replace(solution, fit=refit)
-            return solution, verdict.findings(solution, measurements.sources, config.bus_names)
-    return solution, findings
+            refit = polish(fit(point.posterior.with_classes(classes).at(start)))
+            return Found.of(replace(found.solution, fit=refit), measurements.sources)
+    return found
 
 
-def _search(
-    posterior: Posterior, measurements: Measurements, config: Config, start: Network | None
-) -> tuple[Solution, list[Reason]]:
-    sources, names = measurements.sources, config.bus_names
+def _search(posterior: Posterior, measurements: Measurements, start: Network | None) -> Found:
+    sources = measurements.sources
     if is_premature(posterior) or measurements.rounded:
-        solution = sketch(posterior, sources)
-        return solution, verdict.findings(solution, sources, names)
+        return Found.of(sketch(posterior, sources), sources)
     searches = [partial(search_cold, posterior, sources)]
     if start is not None:
         # After a change in the grid, the way from the old topology is longer than that from none.
@@ -122,7 +141,6 @@ def _search(
     solutions = []
     for search in searches:
         solutions.append(search())
-        if not verdict.findings(solutions[-1], sources, names):
-            return solutions[-1], []
-    best = better_of(posterior, *solutions)
-    return best, verdict.findings(best, sources, names)
+        if (found := Found.of(solutions[-1], sources)).is_beyond_doubt:
+            return found
+    return Found.of(better_of(posterior, *solutions), sources)

@@ -9,6 +9,7 @@ from streamid.config.inputs import Input, Phasor
 from streamid.config.schema import Config
 from streamid.config.wiring import Source, Wiring, terms
 from streamid.errors import InputError, listing, suggestion
+from streamid.ingest.tables.numbers import looks_complex
 from streamid.ingest.tables.sheet import Sheet
 from streamid.text import Lookup
 
@@ -19,7 +20,9 @@ CHANNELS = {
     for letters in ([""], ["a", "b", "c"])
 }
 """The columns of a bus, by the number of phases."""
-_ALL = CHANNELS[1] + CHANNELS[3]
+_POLAR = CHANNELS[1] + CHANNELS[3]
+_COMPLEX = tuple(dict.fromkeys(channel.partition("_")[0] for channel in _POLAR))
+_ALL = _POLAR + _COMPLEX
 
 
 def is_native_heading(heading: str) -> bool:
@@ -38,9 +41,9 @@ def native_wiring(
         if _phases(sheet) != phases:
             raise InputError(f"{sheet.path} and {sheets[0].path} differ in their number of phases")
         known = Lookup(names)
-        written = dict.fromkeys(_parts(name)[0] for name in sheet.names if is_native_heading(name))
-        buses = _spelt(list(written), known)
-        _check(sheet, buses, CHANNELS[phases], idle)
+        buses = _spelt(list(dict.fromkeys(bus for bus, _ in _columns(sheet))), known)
+        present = {(buses[bus], channel) for bus, channel in _columns(sheet)}
+        _check(sheet, buses, present, CHANNELS[phases], idle)
         own = frozenset(buses.values())
         for other, first in groups.items():
             if own & other and own != other:
@@ -48,7 +51,9 @@ def native_wiring(
                 raise InputError(f"{sheet.path} and {first.path} differ in their buses: {odd}")
         groups.setdefault(own, sheet)
         for bus in dict.fromkeys(buses.values()):
-            voltage, current = (_phasor(kind, phases) for kind in "vi")
+            voltage, current = (
+                _phasor(kind, phases, _is_complex(bus, kind, present, CHANNELS[phases])) for kind in "vi"
+            )
             given = replace(options, voltage=voltage, currents=None if bus in idle else (current,))
             wiring[bus] = list(terms(bus, source, given))
         names = list(dict.fromkeys([*names, *buses.values()]))
@@ -64,9 +69,26 @@ def _parts(heading: str) -> tuple[str, str]:
     return unicodedata.normalize("NFC", bus), channel.lower()
 
 
+def _columns(sheet: Sheet) -> list[tuple[str, str]]:
+    """The bus and the channel of each. Beside polar ones, a column such as `x.v` may be anything else."""
+    parts = {k: _parts(name) for k, name in enumerate(sheet.names) if is_native_heading(name)}
+    has_polar = any(channel in _POLAR for _, channel in parts.values())
+    return [
+        own
+        for k, own in parts.items()
+        if own[1] in _POLAR or not has_polar or any(looks_complex(row.cells[k]) for row in sheet.head)
+    ]
+
+
+def _is_complex(bus: str, kind: str, present: set[tuple[str, str]], channels: tuple[str, ...]) -> bool:
+    own = [channel for channel in channels if channel[0] == kind]
+    has_polar = any((bus, channel) in present for channel in own)
+    return not has_polar and any((bus, channel.partition("_")[0]) in present for channel in own)
+
+
 def _phases(sheet: Sheet) -> int:
     """A file may hold the positive sequence beside the phases."""
-    return 3 if any(bus and channel in CHANNELS[3] for bus, channel in map(_parts, sheet.names)) else 1
+    return 3 if any(channel.partition("_")[0] not in ("v", "i") for _, channel in _columns(sheet)) else 1
 
 
 def _spelt(written: list[str], known: Lookup) -> dict[str, str]:
@@ -75,23 +97,28 @@ def _spelt(written: list[str], known: Lookup) -> dict[str, str]:
     return {bus: bus if name in found else name for bus, name in found.items()}
 
 
-def _phasor(kind: str, phases: int) -> Phasor:
+def _phasor(kind: str, phases: int, is_complex: bool) -> Phasor:
     def names(part: str) -> str | tuple[str, str, str]:
-        a, b, c = (f"{{bus}}.{kind}{phase}_{part}" for phase in "abc")
-        return f"{{bus}}.{kind}_{part}" if phases == 1 else (a, b, c)
+        a, b, c = (f"{{bus}}.{kind}{phase}{part}" for phase in "abc")
+        return f"{{bus}}.{kind}{part}" if phases == 1 else (a, b, c)
 
-    return Phasor(magnitude=names("mag"), angle=names("ang"))
+    return Phasor(phasor=names("")) if is_complex else Phasor(magnitude=names("_mag"), angle=names("_ang"))
 
 
-def _check(sheet: Sheet, buses: dict[str, str], channels: tuple[str, ...], idle: set[str]) -> None:
-    parts = [_parts(name) for name in sheet.names]
-    present = {(buses.get(bus), channel) for bus, channel in parts}
-    lacking = [
-        (bus, channel)
-        for bus in dict.fromkeys(buses.values())
-        for channel in channels
-        if (bus, channel) not in present and not (bus in idle and channel[0] == "i")
-    ]
+def _check(
+    sheet: Sheet,
+    buses: dict[str, str],
+    present: set[tuple[str, str]],
+    channels: tuple[str, ...],
+    idle: set[str],
+) -> None:
+    parts, has_polar = [_parts(name) for name in sheet.names], any(own in _POLAR for _, own in present)
+    needed = dict.fromkeys(
+        (bus, own.partition("_")[0] if _is_complex(bus, own[0], present, channels) or not has_polar else own)
+        for bus in buses.values()
+        for own in channels
+    )
+    lacking = [own for own in needed if own not in present and not (own[0] in idle and own[1][0] == "i")]
     misspelt = [
         f"{name!r}{hint}"
         for name, (bus, channel) in zip(sheet.names, parts, strict=True)

@@ -11,6 +11,7 @@ from streamid.ingest.tables.sheet import Row, Sheet
 
 _MISSING = {"", "nan", "n/a", "na", "#n/a", "null", "none", "-"}
 _PLAIN = str.maketrans({"−": "-", "\xa0": None, "\u202f": None, "\u2009": None, "'": None, "’": None})
+_IMAGINARY = re.compile(r"(?:(?<=[\d.])|(?<=nan)|(?<=inf))[ij](\)?)$")
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other} ]\d{{3}})+([{mark}]\d*)?")
     for mark, other in (".,", ",.")
@@ -52,6 +53,27 @@ class Numbers:
                 return float(text.replace(",", "."))
         style = f" with a decimal {'point' if self._mark == '.' else 'comma'}, as in the first rows"
         raise self._sheet.bad_cell(row, column, "a number" + style * (other in text))
+
+
+def complex_numbers(sheet: Sheet, piece: list[Row], columns: Sequence[int]) -> Floats:
+    """[rows, 2 columns] The real and the imaginary part of each in turn. NaN where a value is missing."""
+
+    def cell(row: Row, column: int) -> complex:
+        text = row.cells[column].translate(_PLAIN).replace(" ", "").lower()
+        if text in _MISSING:
+            return complex(np.nan, np.nan)
+        # A number with no imaginary part is more likely a magnitude than a phasor.
+        if looks_complex(text) or text == "0":
+            with suppress(ValueError):
+                return complex(_IMAGINARY.sub(r"j\1", text).replace(",", ".").replace("+-", "-"))
+        raise sheet.bad_cell(row, column, "a complex number such as (2401.7-3.2j)")
+
+    values = np.array([[cell(row, k) for k in columns] for row in piece], dtype=np.complex128)
+    return values.view(np.float64)
+
+
+def looks_complex(cell: str) -> bool:
+    return bool(_IMAGINARY.search(cell.strip().lower()))
 
 
 def _shows(mark: str, cell: str) -> bool:

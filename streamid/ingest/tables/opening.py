@@ -55,8 +55,12 @@ def open_tables(paths: Sequence[Path], config: Config) -> Opened:
         )  # the first thing to say of a file that is no table
     wiring, phases = native_wiring(sheets, config, options[native.input], native)
     places, names = _index(wiring)
+    whole = [channel.name for channel in places if channel.part]
     return Opened(
-        [WideTable(sheet, options[native.input], names[native]) for sheet in sheets], wiring, phases, places
+        [WideTable(sheet, options[native.input], names[native], whole) for sheet in sheets],
+        wiring,
+        phases,
+        places,
     )
 
 
@@ -64,7 +68,7 @@ def _index(wiring: Wiring) -> tuple[dict[Channel, int], _Names]:
     channels = dict.fromkeys(channel for terms in wiring.values() for channel in Recipe.of(terms).channels)
     names: dict[Source, dict[str, int]] = {}
     for place, channel in enumerate(channels):
-        names.setdefault(channel.source, {})[channel.name] = place
+        names.setdefault(channel.source, {}).setdefault(channel.name, place)
     return {channel: place for place, channel in enumerate(channels)}, names
 
 

@@ -1,13 +1,14 @@
 """Wide tables: a row for each instant, and a column for each channel."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from streamid.arrays import Floats
 from streamid.config.inputs import Input
 from streamid.errors import listing, suggestion
+from streamid.ingest.tables.numbers import complex_numbers
 from streamid.ingest.tables.sheet import Row, Sheet
 from streamid.ingest.tables.table import Table
 from streamid.text import Lookup
@@ -22,7 +23,10 @@ def channel_in(heading: str, names: Lookup) -> str | None:
 
 
 class WideTable(Table):
-    def __init__(self, sheet: Sheet, options: Input, channels: Mapping[str, int]) -> None:
+    def __init__(
+        self, sheet: Sheet, options: Input, channels: Mapping[str, int], whole: Collection[str] = ()
+    ) -> None:
+        """The channels that are `whole` have complex cells, which fill their place and the next."""
         super().__init__(sheet, options, channels)
         self.columns: dict[int, int] = {}
         """By the place of each one's channel."""
@@ -39,8 +43,17 @@ class WideTable(Table):
         for kind, items in (("repeated", repeated), ("unknown", misspelt)):
             if items:
                 raise sheet.fault(sheet.header, f"{kind} column {listing(items)}")
-        self.places, self.found = np.array(list(self.columns), dtype=np.int64), set(self.columns)
-        self._numbers_in(list(self.columns.values()))
+        paired = {channels[name] for name in whole}
+        self._real = {place: column for place, column in self.columns.items() if place not in paired}
+        self._complex = {place: column for place, column in self.columns.items() if place in paired}
+        places = [*self._real, *(place + part for place in self._complex for part in range(2))]
+        self.places, self.found = np.array(places, dtype=np.int64), set(places)
+        self._numbers_in(list(self._real.values()))
 
     def _values(self, piece: list[Row]) -> tuple[Floats, Floats]:
-        return np.zeros(len(piece)), self._numbers.read(piece, list(self.columns.values()))
+        values = (
+            self._numbers.read(piece, list(self._real.values())) if self._real else np.zeros((len(piece), 0))
+        )
+        if self._complex:
+            values = np.hstack([values, complex_numbers(self.sheet, piece, list(self._complex.values()))])
+        return np.zeros(len(piece)), values

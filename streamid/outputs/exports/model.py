@@ -7,7 +7,7 @@ import numpy as np
 from msgspec import Struct, field
 
 from streamid.arrays import Complexes
-from streamid.estimate import Admittance, Impedance, Reason, Span
+from streamid.estimate import Admittance, Element, Impedance, Reason, Span
 from streamid.text import printable
 
 _ROUNDING = 1e-11
@@ -57,6 +57,7 @@ class Model(Struct, frozen=True, kw_only=True, dict=True):
     admittance: Admittance
     admittance_zero: Admittance | None = None
     lines: tuple[ListedLine, ...] = ()
+    elements: tuple[Element, ...] = ()
     shunts: tuple[ListedShunt, ...] = ()
 
     @property
@@ -92,4 +93,6 @@ class Model(Struct, frozen=True, kw_only=True, dict=True):
         return list(map(printable, lines))
 
     def _dense(self, given: Admittance | None) -> Complexes:
-        return given.to_array(len(self.buses)) if given else np.zeros((len(self.buses),) * 2, np.complex128)
+        """Lines cannot express the slight shift that a regulator may have been fitted with."""
+        matrix = given.to_array(len(self.buses)) if given else np.zeros((len(self.buses),) * 2, np.complex128)
+        return (matrix + matrix.T) / 2

@@ -18,7 +18,14 @@ from markupsafe import Markup
 from streamid.outputs.http import Response, Routes
 from streamid.outputs.page.figures import figures, is_calibrated
 from streamid.outputs.page.status import Status
-from streamid.outputs.table import certainty_text, left_out_text, measured, outlook_sentences
+from streamid.outputs.table import (
+    ELEMENT_HEADINGS,
+    certainty_text,
+    element_cells,
+    left_out_text,
+    measured,
+    outlook_sentences,
+)
 from streamid.text import printable
 
 REFRESH_SECONDS = 5
@@ -93,8 +100,10 @@ def _template() -> jinja2.Template:
         finalize=lambda value: printable(value) if type(value) is str else value,
     )
     environment.filters["utc"] = _utc
-    helpers = measured, certainty_text, left_out_text, outlook_sentences, is_calibrated
-    environment.globals |= {helper.__name__: helper for helper in helpers}
+    helpers = measured, element_cells, certainty_text, left_out_text, outlook_sentences, is_calibrated
+    environment.globals |= {helper.__name__: helper for helper in helpers} | {
+        "element_headings": ELEMENT_HEADINGS
+    }
     return environment.get_template("page.html")
 
 

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from streamid.config.schema import Config
 from streamid.estimate import Estimate, Impedance
 from streamid.estimation.diagnosis.differences import differences, doubts_of_the_file
+from streamid.estimation.priors.recorded import placed
 from streamid.outputs.page.status import Status
 from streamid.records.loading import with_records
 from streamid.storage.directory import StateDirectory
@@ -42,11 +43,14 @@ def with_differences(status: Status, path: Path | None) -> Status:
         return status
     config, found = with_records(status.config.among(estimate.buses), path), {}
     for line in estimate.lines:
-        a, b = sorted(map(estimate.buses.index, (line.from_bus, line.to_bus)))
+        a, b = map(estimate.buses.index, (line.from_bus, line.to_bus))
         found[a, b] = Impedance(
             r_ohm=line.r_ohm, x_ohm=line.x_ohm, r_sigma=line.r_sigma, x_sigma=line.x_sigma
         )
-    listed = differences(found, estimate.lines, estimate.reasons, config)
+    assert config.records.baseline
+    one_level = not any(element.changes_level for element in estimate.elements)
+    records = placed(config.records.baseline, config.bus_names, one_level=one_level)
+    listed = differences(found, records, (), estimate.lines, estimate.reasons, config)
     notes = tuple(dict.fromkeys([*estimate.notes, *doubts_of_the_file(listed, config)]))
     return dataclasses.replace(
         status,

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _QUIET_SECONDS = 30
 _LATE_ESTIMATES = 3
+_NOTED = {"bus_silent": "Silent", "own_clock": "Keeps its own time"}
 Ends = frozenset[str | None]
 
 
@@ -143,7 +144,7 @@ class Status:
         if "sensor_fault" in self._codes:
             latest = {event.bus: event for event in self.events if event.kind.startswith("sensor_")}
             troubles |= {bus: event.message for bus, event in latest.items() if bus and event.cause}
-        return troubles | {note.subject: "Silent" for note in estimate.notes if note.code == "bus_silent"}
+        return troubles | {note.subject: _NOTED[note.code] for note in estimate.notes if note.code in _NOTED}
 
     def _troubles_of_the_feed(self) -> dict[str, str]:
         if not (feed := self.feed):

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from streamid.arrays import Complexes
-from streamid.estimation.diagnosis.residuals import epoch_fits
 from streamid.estimation.history import Switches, Variant
 from streamid.estimation.metering.observations import Observations
 from streamid.estimation.nodal.directions import Branches
@@ -19,6 +18,7 @@ from streamid.estimation.nodal.epochs import Union, in_service
 from streamid.estimation.nodal.fit import fit
 from streamid.estimation.nodal.network import Network
 from streamid.estimation.nodal.posterior import Point
+from streamid.estimation.search.adequacy import epoch_fits
 from streamid.estimation.search.moves import CERTAIN
 from streamid.estimation.search.screening import promising
 from streamid.estimation.solver.algebra import apply, complexes, invert_blocks

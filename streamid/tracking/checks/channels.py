@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamid.arrays import Complexes, Flags, Integers, to_host
-from streamid.averaging.samples import ANGLE, CURRENT, VOLTAGE, Samples
+from streamid.averaging.samples import CURRENT, VOLTAGE, Samples
+from streamid.circuit.modes import NEGATIVE, POSITIVE
 from streamid.estimation.metering import sequences
 from streamid.estimation.solver.algebra import as_complex
 from streamid.window.summary import Summary
@@ -21,7 +22,7 @@ class View:
     def of(cls, samples: Samples) -> "View":
         if samples.phasor.shape[1] == 2:
             return cls(None)
-        sizes = {s: np.abs(cls(s).rows(samples)).sum() for s in (sequences.POSITIVE, sequences.NEGATIVE)}
+        sizes = {s: np.abs(cls(s).rows(samples)).sum() for s in (POSITIVE, NEGATIVE)}
         return cls(max(sizes, key=sizes.__getitem__))
 
     def rows(self, samples: Samples) -> Complexes:
@@ -51,23 +52,15 @@ class Repair:
     exact: bool = True
 
     def applied(self, samples: Samples, *, undo: bool = False) -> Samples:
-        count, phases = len(samples), samples.phasor.shape[1] // 2
-        mended = replace(samples, phasor=samples.phasor.copy(), covariance=samples.covariance.copy())
-        phasor = mended.phasor.reshape(count, phases, 2, -1)[..., self.bus]
-        covariance = mended.covariance.reshape(count, phases, 2, -1, 2, 3)[:, :, :, self.bus]
+        mended = samples[np.arange(len(samples))]
         if self.order:
             order: Integers = np.argsort(self.order) if undo else np.array(self.order)
-            phasor[:], covariance[:] = phasor[:, order], covariance[:, order]
-        factor = np.ones((phases, 2), dtype=np.complex128)
-        factor[self.phase] = np.array(self.factor) ** (-1 if undo else 1)
-        phasor *= factor
-        size = (covariance[..., 0] + covariance[..., 2]) / 2
-        skew = (covariance[..., 0] - size + 1j * covariance[..., 1]) * np.exp(2j * np.angle(factor))[
-            ..., None
-        ]
-        covariance[:] = np.stack([size + skew.real, skew.imag, size - skew.real], axis=-1)
-        covariance[..., ANGLE, :] *= np.abs(factor)[..., None] ** 2
-        return mended
+            channels = (2 * order[:, None] + np.arange(2)).ravel()
+            for column in (mended.phasor, mended.covariance):
+                column[:, :, self.bus] = column[:, channels, self.bus]
+        factors = np.ones(samples.phasor.shape[1:], dtype=np.complex128)
+        factors[2 * self.phase : 2 * self.phase + 2, self.bus] = np.array(self.factor) ** (-1 if undo else 1)
+        return mended.times(factors)
 
 
 def covered(samples: Samples, blind: Flags) -> Samples:

@@ -15,6 +15,8 @@ from streamid.arrays import Complexes, Flags, Floats
 from streamid.estimation.metering.response import Response
 from streamid.estimation.metering.temperature import by_warming
 from streamid.estimation.nodal.network import Network
+from streamid.estimation.solver.algebra import as_complex, as_real
+from streamid.tracking.checks.timing import Timing
 
 _FALSE_ALARM = 1e-7
 _ALLOWANCE = 1.5
@@ -26,6 +28,7 @@ _RESOLUTION = 1e-9
 """Of a row's size. Below it, what is left of noiseless data is rounding."""
 _WARMEST = 0.12
 """The share by which all resistances may differ from those of the samples that made the reference."""
+_TURNING_STEPS = 3
 _FREEDOM_OF_MODEL = 30
 """It is trusted as far as a reference from this many spare samples."""
 
@@ -46,9 +49,13 @@ class Reference:
     warming: Complexes
     """[2 buses, k] Rows times these are what a doubling of all resistances would leave."""
     freedom: int
+    timing: Timing | None = None
+    """Where some meters keep their own time. Rows are given its angles first."""
+    blind: Flags | None = None
+    """[2, buses] The channels that it does without."""
 
     @classmethod
-    def of(cls, response: Response) -> "Reference":
+    def of(cls, response: Response, timing: Timing | None = None) -> "Reference":
         n, left = response.buses, response.left / np.sqrt(max(response.freedom, 1))
         spread, least = np.linalg.norm(left, axis=0), _RESOLUTION * response.sizes
         scale = (
@@ -62,7 +69,7 @@ class Reference:
         ohms = (response.coefficients * gains[1, :, None] / gains[0]).real * gains[0] / gains[1, :, None]
         ohms[response.source] = 0
         warming = np.vstack([np.zeros((n, n)), ohms @ relations[:n]])
-        return cls(relations, response.influence, warming, response.freedom)
+        return cls(relations, response.influence, warming, response.freedom, timing)
 
     @classmethod
     def of_model(cls, network: Network, noise: Complexes) -> "Reference":
@@ -91,18 +98,57 @@ class Reference:
             relations=relations,
             influence=fitting @ self.influence,
             warming=fitting @ self.warming @ kept,
+            blind=channels,
         )
 
+    def retimed(self, rows: Complexes) -> Complexes:
+        return self.timing.retimed(rows, self.blind) if self.timing else rows
+
     def left(self, rows: Complexes) -> Complexes:
-        """[rows, k] With the temperature that suits each row."""
+        """[rows, k] With the temperature and the own clocks' angles that suit each row."""
+        rows = self.retimed(rows)
         left, warm = rows @ self.relations, rows @ self.warming
+        if self.timing:
+            basis = np.linalg.qr(
+                self._turning(rows)[:, np.flatnonzero(self.timing.own)[int(self.timing.own.all()) :]].mT
+            )[0]
+            left, warm = (
+                own - as_complex((basis @ (basis.mT @ as_real(own)[..., None]))[..., 0])
+                for own in (left, warm)
+            )
         share = np.sum(warm.conj() * left, axis=1).real / (np.sum(np.abs(warm) ** 2, axis=1) + 1e-300)
         return np.asarray(left - np.clip(share, -_WARMEST, _WARMEST)[:, None] * warm)
 
-    def misfit(self, rows: Complexes) -> Misfit:
-        left = self.left(rows) / np.sqrt(
-            1 + np.sum(np.abs(rows @ self.influence) ** 2, axis=1, keepdims=True)
+    def clock_errors(self, rows: Complexes) -> Floats:
+        """[rows, buses] The radians by which each meter is best turned back, against most of the others."""
+        volts, n = rows[:, : rows.shape[1] // 2], rows.shape[1] // 2
+        angles = np.angle(volts)
+        for _ in range(_TURNING_STEPS):
+            turned = rows * np.tile(np.exp(-1j * angles), 2)
+            left = as_real(turned @ self.relations)[..., None]
+            angles[:, 1:] += (np.linalg.pinv(self._turning(turned)[:, 1:].mT) @ left)[..., 0]
+        angles = np.angle(np.exp(1j * angles) / np.exp(1j * angles).sum(axis=1, keepdims=True))
+        return np.asarray(angles - np.sort(angles, axis=1)[:, [n // 2]])
+
+    def _turning(self, rows: Complexes) -> Floats:
+        """[rows, buses, 2 k] What a radian of each meter's clock would leave."""
+        by_meter = np.sum(
+            (1j * rows[..., None] * self.relations).reshape(
+                len(rows), 2, len(self.relations) // 2, self.relations.shape[1]
+            ),
+            axis=1,
         )
+        return np.concatenate([by_meter.real, by_meter.imag], axis=2)
+
+    def leverage(self, rows: Complexes) -> Floats:
+        """[rows]"""
+        leverage = np.sum(np.abs(self.retimed(rows) @ self.influence) ** 2, axis=1)
+        return np.asarray(
+            np.maximum(leverage, self.timing.leverage(rows) if self.timing and self.blind is None else 0)
+        )
+
+    def misfit(self, rows: Complexes) -> Misfit:
+        left = self.left(rows) / np.sqrt(1 + self.leverage(rows))[:, None]
         spread, single = np.mean(np.abs(left) ** 2, axis=1), np.abs(left @ self._channels).max(axis=1) ** 2
         return Misfit(
             spread, np.maximum(spread / self._limit, single / _SINGLE_LIMIT) / (1 + 30 / self.freedom)
@@ -110,13 +156,15 @@ class Reference:
 
     def culprits(self, rows: Complexes) -> list[int]:
         """The few buses whose two channels explain the most."""
-        left, n = rows @ self.relations, len(self.relations) // 2
+        left, n = self.retimed(rows) @ self.relations, len(self.relations) // 2
         bases = np.linalg.qr(np.stack([self._channels[:, :n].T, self._channels[:, n:].T], axis=-1))[0]
         return list(np.argsort(-np.sum(np.abs(left @ bases) ** 2, axis=(1, 2)))[:_CULPRITS].tolist())
 
     def errors(self, rows: Complexes, channels: Flags) -> Complexes:
         """[rows, channels] What those channels would have to lose for the rows to fit."""
-        return np.asarray(rows @ self.relations @ np.linalg.pinv(self.relations[channels.ravel()]))
+        return np.asarray(
+            self.retimed(rows) @ self.relations @ np.linalg.pinv(self.relations[channels.ravel()])
+        )
 
     @cached_property
     def _channels(self) -> Complexes:

@@ -90,27 +90,6 @@ def current_ratios(response: Response) -> Iterator[tuple[int, complex, bool]]:
             yield int(bus), ratio, exact
 
 
-def turning_bus(samples: Samples, response: Response, rows: Complexes) -> int | None:
-    """One whose voltage's angle wanders as no load explains, while its magnitude does not."""
-    if (n := response.buses) < 3:
-        return None
-    volts = samples.phasor[:, VOLTAGE]
-    turns = np.unwrap(np.angle(volts / _median(volts, axis=1)[:, None]), axis=0)
-    if (swing := np.ptp(turns, axis=0)).max() > _GROSS[VOLTAGE] + 10 * np.median(swing):
-        return int(swing.argmax())
-    left = response.as_channels(response.left)[:, :n] / np.exp(1j * np.angle(rows[:, :n]))
-    left = left - _median(left, axis=1)[:, None]
-    across = np.linalg.norm(left.imag, axis=0)
-    bus = int(across.argmax())
-    if across[bus] < 30 * np.sort(across)[-2]:
-        return None
-    # A complex regression turns some of the angle's wander into magnitude, so the raw values decide.
-    wander = turns[:, bus] - turns[:, bus].mean()
-    level = np.abs(volts[:, bus] / _median(volts, axis=1))
-    smooth = np.linalg.norm(np.diff(wander)) < np.linalg.norm(wander)
-    return bus if smooth and np.std(wander) > 2 * np.std(level) else None
-
-
 def cause_of(read: Complexes, errors: Complexes, out: Flags) -> str:
     """From one bus's channels [samples, 2], what the others say they err by, and which of the two do."""
     ratio = read / np.where(read == errors, 1e-100, read - errors)

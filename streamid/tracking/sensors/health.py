@@ -9,6 +9,7 @@ from streamid.arrays import Flags
 from streamid.averaging.samples import Samples
 from streamid.errors import listing
 from streamid.estimate import Note, Reason
+from streamid.estimation.diagnosis.reasons import Code
 from streamid.tracking.checks.channels import Repair
 from streamid.tracking.journal import Journal
 from streamid.tracking.sensors.causes import ADVICE
@@ -75,11 +76,12 @@ class SensorFaults:
         )
 
     @property
-    def loose(self) -> Flags | None:
+    def loose(self) -> Flags:
+        """[2, buses] Those that are mended by a factor which is not known exactly."""
         loose = np.zeros((2, len(self._buses)), dtype=np.bool_)
         for repair in (repair for repair in self.repairs if not repair.exact):
             loose[:, repair.bus] |= np.array(repair.factor) != 1
-        return loose if loose.any() else None
+        return loose
 
     def mended(self, samples: Samples) -> Samples:
         for repair in self.repairs:
@@ -114,4 +116,4 @@ def report_fault(journal: Journal, bus: str, cause: str, time: float) -> None:
 
 def fault_reason(causes: dict[str, str]) -> Reason:
     faults = listing([f"Bus {bus}: {ADVICE[cause].removesuffix('.')}" for bus, cause in causes.items()])
-    return Reason(code="sensor_fault", message=f"{faults}. Until then its values are corrected or left out.")
+    return Code.SENSOR_FAULT.because(f"{faults}. Until then its values are corrected or left out.")

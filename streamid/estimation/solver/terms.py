@@ -1,4 +1,4 @@
-"""Priors on linear combinations of the admittances: the paper's L y − μ.
+"""Priors on linear combinations of the parameters: the paper's L y − μ.
 
 Each row is scaled to a standard deviation of 1. A Gaussian row e costs e², and a Laplace row 2√2 |e|.
 Newton's method needs the corner rounded off, and takes its steps by the reweighting of BAR.
@@ -10,8 +10,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamid.arrays import Flags, Floats, Integers
-from streamid.estimation.nodal.network import Network
-from streamid.estimation.solver.algebra import pairs
 
 LAPLACE_WEIGHT = 2 * np.sqrt(2)
 _CORNER = 0.05
@@ -20,7 +18,7 @@ _CORNER = 0.05
 @dataclass(frozen=True)
 class Terms:
     matrix: Floats
-    """[rows, 2 branches] L."""
+    """[rows, parameters] L."""
     offset: Floats
     """[rows] μ."""
     laplace: Flags
@@ -33,8 +31,8 @@ class Terms:
         return Terms(self.matrix[rows], self.offset[rows], self.laplace[rows])
 
     @classmethod
-    def stack(cls, parts: Sequence["Terms"], network: Network) -> "Terms":
-        parts = [cls(np.zeros((0, 2 * len(network))), np.zeros(0), np.zeros(0, dtype=np.bool_)), *parts]
+    def stack(cls, parts: Sequence["Terms"], parameters: int) -> "Terms":
+        parts = [cls(np.zeros((0, parameters)), np.zeros(0), np.zeros(0, dtype=np.bool_)), *parts]
         return cls(
             np.concatenate([part.matrix for part in parts]),
             np.concatenate([part.offset for part in parts]),
@@ -45,19 +43,19 @@ class Terms:
         """For error bars. The curvature at a Laplace prior's corner says nothing of its width."""
         return replace(self, laplace=np.zeros(len(self), dtype=np.bool_))
 
-    def residual(self, network: Network) -> Floats:
-        return self.matrix @ pairs(network.admittance).ravel() - self.offset
+    def residual(self, parameters: Floats) -> Floats:
+        return self.matrix @ parameters - self.offset
 
-    def cost(self, network: Network) -> float:
-        residual = self.residual(network)
+    def cost(self, parameters: Floats) -> float:
+        residual = self.residual(parameters)
         rounded = LAPLACE_WEIGHT * (np.hypot(residual, _CORNER) - _CORNER)
         return float(np.where(self.laplace, rounded, residual**2).sum())
 
-    def slope(self, network: Network) -> Floats:
-        return -(self._weights(network) * self.residual(network)) @ self.matrix
+    def slope(self, parameters: Floats) -> Floats:
+        return -(self._weights(parameters) * self.residual(parameters)) @ self.matrix
 
-    def information(self, network: Network) -> Floats:
-        return (self.matrix.T * self._weights(network)) @ self.matrix
+    def information(self, parameters: Floats) -> Floats:
+        return (self.matrix.T * self._weights(parameters)) @ self.matrix
 
-    def _weights(self, network: Network) -> Floats:
-        return np.where(self.laplace, LAPLACE_WEIGHT / 2 / np.hypot(self.residual(network), _CORNER), 1.0)
+    def _weights(self, parameters: Floats) -> Floats:
+        return np.where(self.laplace, LAPLACE_WEIGHT / 2 / np.hypot(self.residual(parameters), _CORNER), 1.0)

@@ -1,0 +1,1 @@
+"""Buses, and the elements between them. A circuit knows nothing of meters."""

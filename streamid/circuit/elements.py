@@ -1,0 +1,210 @@
+"""What stands between buses. Each kind of element states its own law.
+
+With v the voltages at its two ends and f the currents in its conductors, the law is
+
+    near v₁ + far v₂ + series f = 0,
+
+and the element takes `drawn` f from its first bus and gives `delivered` f to its second. Each of these five
+matrices is linear in the element's values, so a law is a constant and a slope for each real parameter. A
+switch has an impedance of next to nothing, which an admittance could not express.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import ClassVar, Literal, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamid.arrays import Complexes, Floats
+from streamid.circuit.modes import NEGATIVE, POSITIVE, POSITIVE_MODE, ZERO, ZERO_MODE, as_matrix, shapes
+
+Kind = Literal["line", "switch", "regulator", "transformer"]
+NEAR, FAR, SERIES, DRAWN, DELIVERED = range(5)
+ONE_CONDUCTOR, THREE_PHASES = "a", "abc"
+CLOCK_HOUR = np.pi / 6
+"""Windings shift the phases by a whole number of these."""
+_STRAY = 1e-4
+"""The zero-sequence coupling of a winding that has no ground. With none, its voltages would be undefined."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Element:
+    ends: tuple[int, ...]
+    """Its buses: two, or one for a shunt."""
+    phases: str
+    values: Complexes
+    """Its parameters. They begin with the modes of its impedance in ohms, or of a shunt's siemens."""
+    closed: bool = True
+
+    def law(self) -> Complexes:
+        """[5, 1 + 2 values, phases, phases] The constant, and the slope in each value's two parts."""
+        raise NotImplementedError
+
+    @property
+    def modes(self) -> Complexes:
+        return self.values[: len(shapes(len(self.phases)))]
+
+    @property
+    def matrix(self) -> Complexes:
+        """[phases, phases]"""
+        return as_matrix(self.modes, len(self.phases))
+
+    def as_one_conductor(self, sequence: int = POSITIVE) -> Self:
+        """What one symmetrical component sees of it."""
+        mode = ZERO_MODE if sequence == ZERO and len(self.phases) > 1 else POSITIVE_MODE
+        return replace(self, phases=ONE_CONDUCTOR, values=self.values[[mode]])
+
+    def referred(self, factors: Floats) -> Self:
+        """With the voltages at its ends multiplied by these factors, and its power as it was."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Shunt(Element):
+    def law(self) -> Complexes:
+        return _shunt_law(len(self.phases))
+
+    def referred(self, factors: Floats) -> Self:
+        return replace(self, values=self.values / factors[0] ** 2)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Line(Element):
+    """A series impedance. The other elements that join two buses are kinds of it."""
+
+    kind: ClassVar[Kind] = "line"
+
+    def law(self) -> Complexes:
+        return _line_law(len(self.phases))
+
+    @property
+    def ohms(self) -> complex:
+        """Self less mutual impedance, on the side of its second bus."""
+        return complex(self.values[POSITIVE_MODE])
+
+    @property
+    def ratios(self) -> Complexes:
+        """[phases] The second bus's voltage over the first's, with no load."""
+        return np.ones(len(self.phases), dtype=np.complex128)
+
+    def reversed(self) -> Self:
+        """The same element, described from its other end."""
+        return replace(self, ends=self.ends[::-1])
+
+    def referred(self, factors: Floats) -> Self:
+        return replace(self, values=self.values * factors[1] ** 2)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Switch(Line):
+    kind: ClassVar[Kind] = "switch"
+
+
+class Winding(NamedTuple):
+    """How the three phases of a transformer are connected."""
+
+    hours: int = 0
+    """By how many steps of 30° the second side lags."""
+    grounded: tuple[bool, bool] = (True, True)
+    """Whether a zero-sequence current can flow on each side. A delta-wye has (False, True)."""
+
+    @property
+    def shift(self) -> complex:
+        return complex(np.exp(-1j * CLOCK_HOUR * self.hours))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Transformer(Line):
+    """An ideal ratio, and then an impedance. Its last value is the complex ratio, beyond the winding's."""
+
+    kind: ClassVar[Kind] = "transformer"
+    winding: Winding = Winding()  # noqa: RUF009 (a tuple)
+
+    @property
+    def turns(self) -> Complexes:
+        """One ratio for all phases, or one for each."""
+        return self.values[len(self.modes) :]
+
+    def law(self) -> Complexes:
+        return _transformer_law(len(self.phases), len(self.turns), self.winding)
+
+    @property
+    def ratios(self) -> Complexes:
+        return np.asarray(np.resize(self.turns, len(self.phases)) * self.winding.shift)
+
+    def as_one_conductor(self, sequence: int = POSITIVE) -> Self:
+        ohms, turns, hours = self.ohms, self.turns.mean(), self.winding.hours
+        if sequence == ZERO and self.phases == THREE_PHASES:
+            first, second = (side.sum() / 3 for side in _sides(self.winding))
+            ohms, turns, hours = self.modes[ZERO_MODE] / second**2, turns * first / second, 0
+        winding = Winding(-hours if sequence == NEGATIVE else hours)
+        return replace(self, phases=ONE_CONDUCTOR, values=np.array([ohms, turns]), winding=winding)
+
+    def reversed(self) -> Self:
+        values = np.r_[self.modes / np.mean(np.abs(self.turns)) ** 2, 1 / self.turns]
+        winding = Winding(-self.winding.hours, self.winding.grounded[::-1])
+        return replace(self, ends=self.ends[::-1], values=values, winding=winding)
+
+    def referred(self, factors: Floats) -> Self:
+        return replace(self, values=np.r_[self.modes * factors[1] ** 2, self.turns * factors[1] / factors[0]])
+
+    def turned(self, factor: complex) -> Self:
+        """With its ratios multiplied by this factor, of which the winding takes the whole hours."""
+        added = Winding(round(-np.angle(factor) / CLOCK_HOUR))
+        hours, grounded = self.winding.hours + added.hours, self.winding.grounded
+        # Two grounded wyes cannot shift by an odd hour, so one side must be a delta.
+        winding = Winding(hours, (False, True) if hours % 2 and all(grounded) else grounded)
+        return replace(self, values=np.r_[self.modes, self.turns * factor / added.shift], winding=winding)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Regulator(Transformer):
+    """A transformer with a ratio of its own in each phase."""
+
+    kind: ClassVar[Kind] = "regulator"
+
+
+def _by_parts(slopes: NDArray[np.inexact]) -> Complexes:
+    """The slopes in complex values, as slopes in the real and the imaginary part of each in turn."""
+    return np.stack([slopes, 1j * slopes], axis=1).reshape(-1, *slopes.shape[1:])
+
+
+@cache
+def _line_law(phases: int) -> Complexes:
+    slopes = _by_parts(shapes(phases))
+    law = np.zeros((5, 1 + len(slopes), phases, phases), dtype=np.complex128)
+    law[[NEAR, DRAWN, DELIVERED], 0], law[FAR, 0], law[SERIES, 1:] = np.eye(phases), -np.eye(phases), -slopes
+    return law
+
+
+@cache
+def _shunt_law(phases: int) -> Complexes:
+    slopes = _by_parts(shapes(phases))
+    law = np.zeros((5, 1 + len(slopes), phases, phases), dtype=np.complex128)
+    law[NEAR, 1:], law[SERIES, 0], law[DRAWN, 0] = slopes, -np.eye(phases), np.eye(phases)
+    return law
+
+
+@cache
+def _transformer_law(phases: int, turns: int, winding: Winding) -> Complexes:
+    first, second = _sides(winding) if phases == 3 else (winding.shift * np.eye(phases), np.eye(phases))
+    ratios = _by_parts(first[None] if turns == 1 else np.eye(phases)[:, :, None] * first)
+    law = np.pad(_line_law(phases), ((0, 0), (0, len(ratios)), (0, 0), (0, 0)))
+    law[[NEAR, DRAWN], 0], law[FAR, 0], law[DELIVERED, 0] = 0, -second, second
+    # It loses no power but in its impedance, so currents go back through the conjugate of its ratio.
+    law[NEAR, -len(ratios) :], law[DRAWN, -len(ratios) :] = ratios, ratios.conj().mT
+    return law
+
+
+def _sides(winding: Winding) -> tuple[Floats, Floats]:
+    """What the core sees of each side's voltages. The negative sequence is shifted the other way."""
+    apart = 2 * np.pi / 3 * (np.arange(3) - np.arange(3)[:, None])
+    first, second = (
+        2 / 3 * np.cos(apart - CLOCK_HOUR * hours) + (1 if grounded else _STRAY) / 3 * sign
+        for hours, grounded, sign in (
+            (winding.hours, winding.grounded[0], -1 if winding.hours % 4 == 2 else 1),
+            (0, winding.grounded[1], 1),
+        )
+    )
+    return first, second

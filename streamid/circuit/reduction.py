@@ -1,0 +1,95 @@
+"""The admittance matrix of a circuit, and what is left of it between some of the buses."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array
+from scipy.sparse.linalg import splu
+
+from streamid.arrays import Complexes, Floats, Integers
+from streamid.circuit.circuit import Circuit
+from streamid.circuit.elements import DELIVERED, DRAWN, FAR, NEAR, SERIES, Element, Line
+
+
+class Nodes:
+    """Numbers the phases of all buses."""
+
+    def __init__(self, circuit: Circuit) -> None:
+        self._buses = circuit.buses
+        self._first = np.cumsum([0, *(len(bus.phases) for bus in circuit.buses)]).tolist()
+
+    def __len__(self) -> int:
+        return int(self._first[-1])
+
+    def of(self, bus: int, phases: str) -> list[int]:
+        return [self._first[bus] + self._buses[bus].phases.index(phase) for phase in phases]
+
+    def of_element(self, element: Element) -> list[int]:
+        return [node for bus in element.ends for node in self.of(bus, element.phases)]
+
+
+class Reduction(NamedTuple):
+    admittance: Complexes
+    """[kept, kept] I = Y V, where the other nodes take no current."""
+    voltages: Complexes
+    """[nodes, kept] The voltage at each node, for one volt at each kept one. 0 where no way leads."""
+
+
+def primitive_admittances(alike: Sequence[Element]) -> Complexes:
+    """For elements of one law: the currents that each takes at the nodes of its ends, for a volt at each."""
+    law, ends = alike[0].law(), len(alike[0].ends)
+    values = np.array([element.values for element in alike], dtype=np.complex128).view(np.float64)
+    blocks = law[:, None, 0] + np.einsum("es,bsij->beij", values, law[:, 1:])
+    current = -np.linalg.solve(blocks[SERIES], np.concatenate([blocks[NEAR], blocks[FAR]][:ends], axis=2))
+    return np.asarray(np.concatenate([blocks[DRAWN], -blocks[DELIVERED]][:ends], axis=1) @ current)
+
+
+def nodal_admittance(circuit: Circuit) -> csr_array:
+    """[nodes, nodes] Of the closed elements."""
+    nodes, by_law = Nodes(circuit), defaultdict(list)
+    for element in (element for element in circuit.elements if element.closed):
+        by_law[id(element.law())].append(element)
+    matrix = csr_array((len(nodes), len(nodes)), dtype=np.complex128)
+    for alike in by_law.values():
+        own = np.array([nodes.of_element(element) for element in alike])
+        values, rows, columns = map(
+            np.ravel, np.broadcast_arrays(primitive_admittances(alike), own[:, :, None], own[:, None])
+        )
+        matrix += coo_array((values, (rows, columns)), matrix.shape).tocsr()
+    return matrix
+
+
+def reduced(circuit: Circuit, buses: Sequence[int]) -> Reduction:
+    """To all phases of these buses, in their order. Raises RuntimeError if the rest of it resonates."""
+    nodes, matrix = Nodes(circuit), nodal_admittance(circuit)
+
+    def nodes_of(chosen: Sequence[int]) -> Integers:
+        return np.array([n for bus in chosen for n in nodes.of(bus, circuit.buses[bus].phases)], np.int64)
+
+    kept, inner = nodes_of(buses), nodes_of([step.far for step in circuit.walk(buses)])
+    inner = inner[matrix.diagonal()[inner] != 0]
+    voltages = np.zeros((len(nodes), len(kept)), dtype=np.complex128)
+    voltages[kept, np.arange(len(kept))] = 1
+    if len(inner):
+        voltages[inner] = -splu(matrix[inner][:, inner].tocsc()).solve(matrix[inner][:, kept].toarray())
+    return Reduction(matrix[kept] @ voltages, voltages)
+
+
+def at_one_level(circuit: Circuit, root: int) -> tuple[Circuit, Floats]:
+    """Referred to the root's voltage, with a line for each transformer, and each bus's voltage over that."""
+    if not circuit.has_ratios:
+        return circuit, np.ones(len(circuit.buses))
+    levels = np.abs(circuit.no_load_voltages(root))
+
+    def plain(element: Element) -> Element:
+        level = levels[element.ends[-1]] ** 2
+        if not isinstance(element, Line):
+            return replace(element, values=element.values * level)
+        return Line(
+            ends=element.ends, phases=element.phases, values=element.modes / level, closed=element.closed
+        )
+
+    return circuit.with_elements(map(plain, circuit.elements)), levels

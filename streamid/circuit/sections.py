@@ -1,0 +1,166 @@
+"""Elements that the buses around them cannot tell apart, merged into one.
+
+Elements in a row, or side by side, show only their sum. A correction to that sum is shared out as the prior
+would: in proportion to the square of each element's impedance.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from streamid.circuit.elements import NEAR, Line, Regulator, Switch, Transformer, Winding
+from streamid.circuit.modes import as_modes
+
+MAIN_SHARE = 0.9
+
+
+class Member(NamedTuple):
+    element: Line
+    slope: complex = 1
+    """How far its impedance moves for each ohm that the section's does."""
+    share: float = 1.0
+    """Of the doubt about the section."""
+    sets_ratio: bool = False
+    """Whether a correction to the section's ratio is its own."""
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    element: Line
+    """Their equivalent."""
+    members: tuple[Member, ...]
+    squares: float
+    """The sum of the squares of their impedances, on the side of the second bus."""
+
+    @classmethod
+    def of(cls, element: Line) -> "Section":
+        member = Member(element, sets_ratio=isinstance(element, Transformer))
+        return cls(element, (member,), abs(element.ohms) ** 2)
+
+    @property
+    def is_a_row(self) -> bool:
+        """Whether it passes through other buses."""
+        return any(member.element.ends != self.element.ends for member in self.members)
+
+    def corrected(self, member: Member, fitted: Line) -> Line:
+        """What a member is, if the section as a whole is as `fitted`."""
+        if len(self.members) == 1:
+            return fitted
+        element = member.element
+        values = element.values.copy()
+        values[: len(element.modes)] += member.slope * (fitted.modes - self.element.modes)
+        element = replace(element, values=values)
+        if member.sets_ratio and isinstance(element, Transformer):
+            return element.turned(complex(np.mean(fitted.ratios / self.element.ratios)))
+        return element
+
+    def doubt_of_share(self, member: Member, ohms: complex, tolerance: float) -> float:
+        """Ohms by which a member may differ from its share. Records are as wrong as their sum has proved."""
+        wrong = max(tolerance, abs(ohms - self.element.ohms) / np.sqrt(self.squares))
+        return float(wrong * abs(member.element.ohms) * np.sqrt(max(1 - member.share, 0)))
+
+    def reversed(self) -> "Section":
+        level = _level(self.element)
+        members = (
+            m._replace(element=m.element.reversed(), slope=m.slope * level / _level(m.element))
+            for m in reversed(self.members)
+        )
+        return Section(self.element.reversed(), tuple(members), self.squares / level**2)
+
+    def starting_at(self, bus: int) -> "Section":
+        return self if self.element.ends[0] == bus else self.reversed()
+
+    @property
+    def main_member(self) -> Member | None:
+        """The one that makes up nearly all of its impedance, as a transformer does behind a cable."""
+        return next((member for member in self.members if member.share > MAIN_SHARE), None)
+
+    def then(self, other: "Section") -> "Section":
+        """In a row, where the other starts at this one's second bus."""
+        level = _level(other.element)
+        squares = self.squares * level**2 + other.squares
+        later = other.squares / squares
+        keeps_ratio = not isinstance(other.element, Transformer)
+        first = (
+            Member(element, slope * (1 - later) / level, share * (1 - later), sets_ratio and keeps_ratio)
+            for element, slope, share, sets_ratio in self.members
+        )
+        second = (m._replace(slope=m.slope * later, share=m.share * later) for m in other.members)
+        return Section(_in_a_row(self.element, other.element), (*first, *second), squares)
+
+    def beside(self, other: "Section") -> "Section":
+        """In parallel, with the same ends."""
+        admittance = np.linalg.inv(self.element.matrix) + np.linalg.inv(other.element.matrix)
+        modes = as_modes(np.linalg.inv(admittance))
+        element = replace(self.element, values=np.r_[modes, self.element.values[len(modes) :]])
+        members = (
+            m._replace(slope=m.slope * times, share=m.share / abs(times))
+            for section in (self, other)
+            for times in [section.element.ohms / element.ohms]
+            for m in section.members
+        )
+        return Section(element, tuple(members), abs(element.ohms) ** 2)
+
+
+def merged(elements: Iterable[Line], kept: Collection[int]) -> list[Section]:
+    """The fewest sections that join the `kept` buses as the elements do, if no other bus takes a current.
+
+    Dead ends are left out.
+    """
+    at: defaultdict[int, list[Section]] = defaultdict(list)
+
+    def add(section: Section) -> None:
+        (a, b), phases = section.element.ends, section.element.phases
+        for twin in [s for s in at[a] if b in s.element.ends and s.element.phases == phases]:
+            section = remove(twin).beside(section.starting_at(twin.element.ends[0]))
+        for bus in (a, b):
+            at[bus].append(section)
+
+    def remove(section: Section) -> Section:
+        for bus in section.element.ends:
+            at[bus].remove(section)
+        return section
+
+    for element in elements:
+        add(Section.of(element))
+    queue = list(at)
+    for bus in queue:
+        if bus in kept or len(at[bus]) > 2 or len({s.element.phases for s in at[bus]}) != 1:
+            continue
+        first, *second = (remove(section).starting_at(bus) for section in list(at[bus]))
+        queue += [section.element.ends[1] for section in (first, *second)]
+        if second:
+            add(first.reversed().then(second[0]))
+    return list(dict.fromkeys(section for sections in at.values() for section in sections))
+
+
+def _level(element: Line) -> float:
+    """What an impedance on its first side counts for on its second."""
+    return float(np.mean(np.abs(element.ratios)) ** 2)
+
+
+def _in_a_row(first: Line, second: Line) -> Line:
+    ends, law = (first.ends[0], second.ends[1]), second.law()
+    through = law[NEAR, 0] + np.tensordot(second.values.view(np.float64), law[NEAR, 1:], 1)
+    # A switch's impedance only keeps its admittance finite.
+    near, far = (
+        own.matrix * (type(first) is type(second) or not isinstance(own, Switch)) for own in (first, second)
+    )
+    modes = as_modes(through @ near @ through.conj().T + far)
+    transformers = [element for element in (first, second) if isinstance(element, Transformer)]
+    if not transformers:
+        kind = Switch if isinstance(first, Switch) and isinstance(second, Switch) else Line
+        return kind(ends=ends, phases=first.phases, values=modes)
+    windings = [transformer.winding for transformer in transformers]
+    passes = all(windings[0].grounded[1:] + windings[-1].grounded[:1]) or len(windings) == 1
+    grounded = windings[0].grounded[0] and passes, windings[-1].grounded[1]
+    turns = transformers[0].turns * (transformers[1].turns if len(transformers) > 1 else 1)
+    return (Regulator if all(isinstance(t, Regulator) for t in transformers) else Transformer)(
+        ends=ends,
+        phases=first.phases,
+        values=np.r_[modes, turns],
+        winding=Winding(sum(winding.hours for winding in windings), grounded),
+    )

@@ -1,0 +1,1 @@
+"""Fits a circuit to what its meters have read. Every published value comes from here."""

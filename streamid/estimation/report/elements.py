@@ -1,0 +1,168 @@
+"""The estimate's list of elements: those that have been fitted, and the rest of those on record."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from streamid.arrays import Floats
+from streamid.circuit.circuit import Bus
+from streamid.circuit.elements import Line, Switch, Transformer
+from streamid.circuit.modes import POSITIVE_MODE, ZERO_MODE, shapes
+from streamid.circuit.sections import MAIN_SHARE, Section
+from streamid.config.schema import Config
+from streamid.estimate import Element, Matrix, Standing
+from streamid.estimation.fitting.equivalent import Model, with_sigmas
+from streamid.estimation.priors.facts import tolerated
+from streamid.estimation.priors.recorded import Placed, pair_of
+
+_MEASURED, _UNMEASURED = 0.06, 0.4
+"""Sigmas, over the impedance. Under the first, an error of a quarter is four sigmas away."""
+_SPUR = 0.25
+"""Of a meter's path, that may be missing. The lines that meet there are then known only in their sums."""
+_UNSEEN = 0.5
+"""Of the prior's sigma."""
+_NO_SWITCH = 6
+"""Sigmas of impedance."""
+
+
+def elements(
+    model: Model,
+    unaided: Model,
+    records: Placed | None,
+    spurs: Floats,
+    labels: Sequence[int],
+    swing: float,
+    config: Config,
+) -> tuple[Element, ...]:
+    """`labels` are the meters' phases in the circuit's order."""
+    fitted, tolerance = model.fitted, config.records.tolerance
+    buses = records.circuit.buses if records else fitted.circuit.buses
+    listed, accounted = [], set()
+
+    def add(element: Line, sigma: Floats, standing: Standing, swing: float = swing) -> None:
+        listed.append(_element(element, sigma, standing, buses, labels, swing))
+
+    source = int(fitted.metering.sources[0])
+    order = [step.element for step in model.circuit.walk([source])]
+    for part in dict.fromkeys([*order, *model.between.values()]):
+        element, section = _as_seen(model, part), fitted.proposal.parts[part].section
+        sigma, standing = _matrix_sigma(model.root_of(part), element), _standing(unaided, part)
+        if standing == "measured" and not section and spurs[list(element.ends)].max() > _SPUR:
+            standing = "partly_measured"
+        if not (section and _can_be_shared_out(section, element)):
+            add(element, sigma, standing)
+            continue
+        for member in section.members:
+            doubt = section.doubt_of_share(member, element.ohms, tolerance)
+            own = np.hypot(abs(member.slope) * sigma, doubt)
+            add(section.corrected(member, element), own, _standing_of_member(standing, member.share))
+            accounted.add(_key(member.element))
+
+    for element in records.circuit.branches.values() if records else ():
+        if _key(element) not in accounted:
+            sigma = np.array([tolerated(ohms, tolerance) for ohms in (element.ohms, *element.matrix.ravel())])
+            is_open = _is_seen_open(element, model, records)
+            add(replace(element, closed=element.closed and not is_open), sigma, "unmeasured", 0.0)
+    return tuple(listed)
+
+
+def _key(element: Line) -> object:
+    return pair_of(element), element.phases, element.closed
+
+
+def _is_seen_open(element: Line, model: Model, records: Placed | None) -> bool:
+    pair = pair_of(element)
+    return bool(records and pair in records.sections and pair not in model.between)
+
+
+def _as_seen(model: Model, part: int) -> Line:
+    """A switch on record that shows an impedance is a line."""
+    element = model.fitted.circuit.branches[part]
+    if (
+        isinstance(element, Switch)
+        and abs(element.ohms) > _NO_SWITCH * model.sigma(part)[POSITIVE_MODE].max()
+    ):
+        return Line(ends=element.ends, phases=element.phases, values=element.values)
+    return element
+
+
+def _can_be_shared_out(section: Section, element: Line) -> bool:
+    """Not if the data show a transformer in a row of lines."""
+    return (
+        len(section.members) == 1
+        or isinstance(section.element, Transformer)
+        or not isinstance(element, Transformer)
+    )
+
+
+def _matrix_sigma(root: Floats, element: Line) -> Floats:
+    """[1 + phases², 2] Of R and X: self less mutual, and then each entry of the matrix."""
+    mixing = _mixing(len(element.phases))
+    mixed = mixing @ root[: mixing.shape[1]].reshape(mixing.shape[1], -1)
+    return np.asarray(np.sqrt(np.square(mixed).reshape(len(mixing), 2, -1).sum(axis=2)))
+
+
+@cache
+def _mixing(phases: int) -> Floats:
+    modes = len(shapes(phases))
+    return np.vstack([np.eye(modes)[POSITIVE_MODE], shapes(phases).reshape(modes, -1).T])
+
+
+def _standing(unaided: Model, part: int) -> Standing:
+    element, sigma = unaided.fitted.circuit.branches[part], unaided.sigma(part).max(axis=1)
+    is_seen = sigma < _UNSEEN * unaided.widening * unaided.fitted.proposal.parts[part].sigma.max(axis=1)
+    if isinstance(element, Switch):
+        return "measured" if is_seen[POSITIVE_MODE] else "unmeasured"
+    if not is_seen[POSITIVE_MODE] or sigma[POSITIVE_MODE] > _UNMEASURED * abs(element.ohms):
+        return "unmeasured"
+    is_whole = len(element.phases) == 1 or is_seen[ZERO_MODE]
+    return (
+        "measured" if is_whole and sigma[POSITIVE_MODE] < _MEASURED * abs(element.ohms) else "partly_measured"
+    )
+
+
+def _standing_of_member(of_section: Standing, share: float) -> Standing:
+    if of_section == "unmeasured" or share < (1 - MAIN_SHARE) ** 4:
+        return "unmeasured"
+    return of_section if share > MAIN_SHARE else "partly_measured"
+
+
+def _element(
+    element: Line,
+    sigma: Floats,
+    standing: Standing,
+    buses: Sequence[Bus],
+    labels: Sequence[int],
+    swing: float,
+) -> Element:
+    count = len(element.phases)
+    order = [labels.index(phase) for phase in range(count)] if len(labels) == count else list(range(count))
+    ohms, sigmas = element.matrix[order][:, order], sigma[1:].reshape(count, count, 2)[order][:, order]
+    own, has_ratio = (
+        with_sigmas(element.ohms, sigma[0], swing),
+        isinstance(element, Transformer),
+    )
+    return Element(
+        kind=element.kind,
+        from_bus=buses[element.ends[0]].name,
+        to_bus=buses[element.ends[1]].name,
+        phases=element.phases,
+        standing=standing,
+        r_ohm=own.r_ohm,
+        x_ohm=own.x_ohm,
+        r_sigma=own.r_sigma,
+        x_sigma=own.x_sigma,
+        r_matrix_ohm=_rows(ohms.real),
+        x_matrix_ohm=_rows(ohms.imag),
+        r_matrix_sigma=_rows(np.hypot(sigmas[..., 0], swing * ohms.real)),
+        x_matrix_sigma=_rows(sigmas[..., 1]),
+        ratio=tuple(np.abs(element.ratios[order]).tolist()) if has_ratio else None,
+        shift=float(np.angle(element.ratios.sum())) if has_ratio else None,
+        in_service=element.closed,
+    )
+
+
+def _rows(matrix: Floats) -> Matrix:
+    return tuple(map(tuple, matrix.tolist()))

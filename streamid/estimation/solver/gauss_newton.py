@@ -1,0 +1,87 @@
+"""Damped Gauss-Newton descent, for any cost that can predict what a step would gain."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from enum import Enum
+from typing import Generic, Protocol, TypeVar
+
+TOLERANCE = 1e-3
+"""On the gain that the next step promises. A gain of 1 is a step of one standard deviation."""
+MOST_STEPS = 40
+_ROUNDING = 0.1
+"""A gain that the rounding of the cost can hide."""
+_TRACE = 1e-8
+_RETREATS = ((0.0, 1.0), (0.0, 0.5), (0.0, 0.2), (1e-4, 0.2), (1e-2, 0.05), (1.0, 0.01))
+"""The damping and the length of each try at a step."""
+
+
+class Iterate(Protocol):
+    @property
+    def cost(self) -> float: ...
+
+    @property
+    def gain(self) -> float:
+        """The fall in the cost that a full step promises."""
+
+
+P = TypeVar("P", bound=Iterate)
+
+
+class Stop(Enum):
+    CONVERGED = "the next step would gain less than the tolerance"
+    STALLED = "no step lowers the cost"
+    HOPELESS = "the cost will not fall below the bar"
+    CLOSED_FORM = "the solution has a closed form"
+    STEP_LIMIT = "the limit on steps was reached"
+
+
+@dataclass(frozen=True)
+class Fit(Generic[P]):
+    point: P
+    stop: Stop
+    steps: int
+    gain_left: float
+    """What one more step promised."""
+
+
+def descend(
+    point: P,
+    advance: Callable[[P, float, float], P],
+    *,
+    tolerance: float = TOLERANCE,
+    most_steps: int = MOST_STEPS,
+    is_hopeless: Callable[[P], bool] = lambda point: False,
+    curved: bool = False,
+) -> Fit[P]:
+    """Never raises the cost. `advance` takes a point, a damping and a length, and tries that step.
+
+    In a `curved` valley, a step that had to be shortened foretells that the next will be too.
+    """
+    steps = first = 0
+    while True:
+        gain = point.gain
+        if gain < tolerance:
+            return Fit(point, Stop.CONVERGED, steps, gain)
+        if steps >= 2 and is_hopeless(point):
+            return Fit(point, Stop.HOPELESS, steps, gain)
+        if steps == most_steps:
+            return Fit(point, Stop.STEP_LIMIT, steps, gain)
+        for retreat, (damping, length) in enumerate(_RETREATS[first:], first):
+            trial = advance(point, damping, length)
+            if trial.cost < point.cost:
+                first = max(retreat - 1, 0) * curved
+                break
+        else:
+            return Fit(point, Stop.CONVERGED if gain < _ROUNDING else Stop.STALLED, steps, gain)
+        point, steps = trial, steps + 1
+
+
+def polished(result: Fit[P], full_step: Callable[[P], P]) -> Fit[P]:
+    """After the steps that are too small to show in the cost, so that the start leaves no trace."""
+    point, gain = result.point, result.gain_left
+    while result.stop is Stop.CONVERGED and gain > _TRACE:
+        nearer = full_step(point)
+        if not nearer.gain < gain / 2:
+            break
+        point, gain = nearer, nearer.gain
+    return replace(result, point=point, gain_left=gain)
