@@ -9,8 +9,6 @@ from streamid.arrays import Complexes, Flags
 from streamid.averaging.samples import Samples
 from streamid.backend import Backend
 from streamid.config.schema import Config
-from streamid.estimate import Reason
-from streamid.estimation.diagnosis.reasons import Code
 from streamid.estimation.estimator import Outcome
 from streamid.estimation.history import History
 from streamid.tracking.checks.channels import View, covered
@@ -45,15 +43,8 @@ class Tracker:
 
     def history(self) -> History | None:
         history = self.context.modeller.history(self.context.state)
-        doubt = self._run.doubt() if self._run else self._want_of_timing()
+        doubt = self._run.doubt() if self._run else None
         return replace(history, findings=(doubt,)) if history and doubt else history
-
-    def _want_of_timing(self) -> Reason | None:
-        context = self.context
-        if context.state.reference or not context.clocks.own.any():
-            return None
-        message = f"Meters that keep their own time need {context.enough} samples of one state of the grid."
-        return Code.TOO_FEW_SAMPLES.because(f"{message} Wait for more data.")
 
     def estimate(self, history: History) -> Outcome:
         return self.context.modeller.estimate(self.context.state, history)

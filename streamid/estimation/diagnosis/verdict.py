@@ -17,7 +17,7 @@ from streamid.estimation.metering.measurements import Measurements
 from streamid.estimation.search.adequacy import epoch_fits
 from streamid.estimation.search.anchoring import Topology
 from streamid.estimation.search.moves import CERTAIN, Pair
-from streamid.estimation.search.topology import SPARE_SAMPLES, has_enough
+from streamid.estimation.search.topology import samples_needed
 
 _LEVELS = 0.75, 1.3
 """Of nominal voltage. A slip of √2 or √3 either way is outside."""
@@ -30,8 +30,8 @@ def findings(
 ) -> list[Reason]:
     """`spurs` are as `hidden_spurs` gives them."""
     levels, buses = topology.measurements.levels, len(config.buses)
-    if not has_enough(levels):
-        held = f"The window holds {levels.samples} of the {buses + SPARE_SAMPLES} samples"
+    if levels.samples < (needed := samples_needed(topology.measurements)):
+        held = f"The window holds {levels.samples} of the {needed} samples"
         return [Code.TOO_FEW_SAMPLES.because(f"{held} that {buses} buses need at least. Wait for more data.")]
     return [
         *misfits.reasons,

@@ -64,12 +64,6 @@ class Likelihood:
         correction = self.whitened @ ((self._spread @ self._whitener).T @ self.observations.noise.voltage)
         return self.observations.potential + with_ground(as_complex(correction))
 
-    def residual_by_bus(self) -> Array:
-        """[2 buses] Σ p² over its expected value: large where the data pull against the model."""
-        xp = self.observations.device.xp
-        expected = xp.sum(self._weight_root**2, axis=1) * self.observations.independent_rows
-        return xp.sum(self.weighted**2, axis=0) / expected
-
     def whiten(self, current: Array) -> Array:
         """[rows, 2 buses] Residual currents [rows, buses], scaled as `whitened` is."""
         return as_real(current) @ self._whitener

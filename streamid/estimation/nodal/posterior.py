@@ -45,8 +45,6 @@ _TURNED_MEAN = 2e-5
 """Per unit. A clock's angle is fitted along a straight line, which errs by its square."""
 _DRIFT_OF_MEAN = 3e-3
 """Of the spread of the voltages. No one epoch shows by how much a drift has moved its means."""
-LINEAR_WALD = 400
-"""From this Wald statistic on, a line is known well enough for a test that is linear in its admittance."""
 
 
 @dataclass(frozen=True)

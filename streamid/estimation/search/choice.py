@@ -16,7 +16,7 @@ from streamid.estimation.metering.readings import Dataset
 from streamid.estimation.metering.sequences import alignment
 from streamid.estimation.search.amendments import amended
 from streamid.estimation.search.anchoring import Topology
-from streamid.estimation.search.topology import has_enough
+from streamid.estimation.search.topology import samples_needed
 
 _SKETCHING_STEPS = 2
 _MUCH_BETTER = 0.7
@@ -35,7 +35,7 @@ def best_circuit(
     measurements, union, metering = topology.measurements, topology.union, _metering(topology)
     periods = [Period(data.anchor, union.service(union.switches))]
     periods += [Period(data.of(epoch), union.service(epoch.switches)) for epoch in topology.epochs]
-    if measurements.rounded or not has_enough(measurements.levels):
+    if measurements.rounded or measurements.levels.samples < samples_needed(measurements):
         *_, plain = proposals
         return Choice(fit_circuit(plain, metering, periods, most_steps=_SKETCHING_STEPS), Misfits((), 1.0))
 

@@ -22,6 +22,7 @@ from streamid.estimation.priors.elements import branch_part, shunt_part
 from streamid.estimation.priors.facts import Facts
 from streamid.estimation.priors.recorded import Cluster, Placed, pair_of
 from streamid.estimation.search.anchoring import Topology
+from streamid.estimation.search.topology import SPARE_SAMPLES
 
 _ZERO_OVER_POSITIVE = 2.5
 
@@ -31,12 +32,14 @@ _Branch = tuple[Line, int | None, Section | None]
 
 def proposals(topology: Topology, records: Placed | None, config: Config) -> Iterator[Proposal]:
     """Those that lean most on the records come first."""
-    builder = _Builder(topology, records, config)
+    builder, spare = _Builder(topology, records, config), topology.measurements.levels.samples - SPARE_SAMPLES
     network, switched = topology.point.network, builder.switched
     own_lines = [*switched, *Facts(config).named]
     clusters = [
         c for c in (records.clusters if records else ()) if not any(map(c.meters.issuperset, own_lines))
     ]
+    # Junctions are taken on trust, so there must be samples enough to test the residuals against every load.
+    clusters *= spare >= 2 * config.feeder.phases * len(config.buses)
     joined = [
         c for c in clusters if connected_components(network.joined[np.ix_(*[list(c.meters)] * 2)])[0] == 1
     ]

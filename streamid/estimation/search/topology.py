@@ -64,6 +64,13 @@ def has_enough(levels: Levels) -> bool:
     return levels.samples >= len(levels.varies) + SPARE_SAMPLES
 
 
+def samples_needed(measurements: Measurements) -> int:
+    """Twice as many where ratios or angles are unknown too, since magnitudes then have to give R and X."""
+    return (len(measurements.levels.varies) + SPARE_SAMPLES) * (
+        1 + bool(measurements.adjustments.inexact.any())
+    )
+
+
 def posterior_of(measurements: Measurements, config: Config, classes: Floats | None = None) -> Posterior:
     """`classes` [2, buses] are those of the transformers."""
     stated = stated_classes(measurements, config)
@@ -128,7 +135,10 @@ def _with_classes(measurements: Measurements, config: Config, stated: Floats, st
 
 def _search(posterior: Posterior, measurements: Measurements, start: Network | None) -> Found:
     sources = measurements.sources
-    if is_premature(posterior) or measurements.rounded:
+    is_early = measurements.adjustments.inexact.any() and measurements.levels.samples < samples_needed(
+        measurements
+    )
+    if is_early or is_premature(posterior) or measurements.rounded:
         return Found.of(sketch(posterior, sources), sources)
     searches = [partial(search_cold, posterior, sources)]
     if start is not None:
