@@ -218,8 +218,11 @@ class Measurements:
         by_cause = self._component(self.summary, POSITIVE).covariance
         expected = self.stated.weights(self.levels.rating)[..., None] * by_cause
         moves = (steps.channels, steps.independent_rows) if steps else None
+        # A ratio moves with a transformer's load, and in magnitudes alone that looks like its impedance.
+        hidden = bool(own_clocks.any()) and not self.adjustments.is_one_level
+        turning = own_clocks * self.levels.mean
         noise = learn_noise(
-            response, moves, expected, self.stated.stated, own_clocks * self.levels.mean, self.device
+            response, moves, expected, self.stated.stated, turning, self.device, may_hide_drift=hidden
         )
         # A predicted angle has no noise of its own, but the angles between a meter's phases do.
         variance = expected[VOLTAGE, :, :, ::2].sum(axis=2)

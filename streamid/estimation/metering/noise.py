@@ -89,10 +89,13 @@ def learn_noise(
     stated: Flags,
     turning: Complexes,
     device: Device,
+    *,
+    may_hide_drift: bool,
 ) -> LearnedNoise:
     """`expected` [2, buses, 2, 3] is the noise of a frame by cause, and `steps` are rows and their count.
 
     `turning` [2, buses] is the mean of each channel whose angle is a prediction, and otherwise 0.
+    Data that `may_hide_drift` are taken to have one.
     """
     clocks, freedom = _Clocks.of(response, turning, device), response.freedom
     model = _Model(response, expected * ~clocks.unseen[..., None], clocks, device)
@@ -103,7 +106,11 @@ def learn_noise(
         fast = _covariance(steps[0] @ device.put(response.relations), steps[1] * freedom / response.samples)
         whitener = model.whitener(found.log_factor, clocks.of_currents)
         slow, quick = (to_host(whitener.T @ part @ whitener) for part in (levels, fast))
-        if _has_slow_part(slow, quick, freedom) or _answers_otherwise(response, *steps, whitener):
+        if (
+            may_hide_drift
+            or _has_slow_part(slow, quick, freedom)
+            or _answers_otherwise(response, *steps, whitener)
+        ):
             found = model.fit(fast, freedom)
             drift = _drift(levels, model.whitener(found.log_factor))
 
@@ -131,13 +138,14 @@ def _has_slow_part(levels: Floats, steps: Floats, freedom: int) -> bool:
 
 def _answers_otherwise(response: Response, steps: Array, count: int, whitener: Array) -> bool:
     """Whether the steps have another response. A drift that follows the loads shows in nothing else."""
-    xp, put, size = namespace(steps), Device.of(steps).put, 2 * response.buses
-    if count < 2 * size:
+    xp, put, n = namespace(steps), Device.of(steps).put, response.buses
+    if count < 2 * (size := 2 * n - 1):
         return False
+    # What the rotation has left of the common voltage's angle is a function of the noise.
+    common = xp.real(xp.sum(steps[:, :n], axis=1, keepdims=True))
+    loads = as_real(xp.take(steps, put(n + np.delete(np.arange(n), response.source)), axis=1))
     left = as_real(steps @ put(response.relations)) @ whitener
-    squares = (
-        triangular_factor(xp.concat([as_real(steps @ put(response.influence)), left], axis=1))[:, size:] ** 2
-    )
+    squares = triangular_factor(xp.concat([common, loads, left], axis=1))[:, size:] ** 2
     explained, rest = (to_host(xp.sum(part, axis=0)) for part in (squares[:size, :], squares[size:, :]))
     variance = rest / (count - size)
     directions = max(variance.sum() ** 2 / np.sum(variance**2), 1)
