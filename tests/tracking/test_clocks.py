@@ -26,12 +26,12 @@ def named(trial):
 
 
 def test_clocks_that_jitter_and_jump_are_found_and_their_magnitudes_used():
-    trial = watched(SensorFault("jump", "n5", 400, 415, 130), instruments=OWN)
+    trial = watched(SensorFault("jump", "n5", 400, 415, 130), minutes=1440, instruments=OWN)
     assert (trial.score.exact, trial.estimate.verdict, trial.estimate.events) == (True, "good", ())
     assert named(trial) == set(FEEDER.buses)
     assert trial.score.median_line < 0.01
     assert trial.score.covered > 0.8
-    assert trial.estimate.window.samples > 715
+    assert trial.estimate.window.samples > 1435
 
 
 @pytest.mark.parametrize(

@@ -14,11 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigvalsh
-from scipy.special import chdtri
 
 from streamid.arrays import Array, Complexes, Device, Flags, Floats, namespace, to_host
 from streamid.averaging.samples import ANGLE, CURRENT, MAGNITUDE, VOLTAGE
-from streamid.estimation.diagnosis.residuals import FALSE_ALARM, NOISE_ALLOWANCE
+from streamid.estimation.diagnosis.residuals import NOISE_ALLOWANCE
 from streamid.estimation.metering.allowances import ANY_ANGLE
 from streamid.estimation.metering.response import LEAST_FREEDOM, Response
 from streamid.estimation.solver.algebra import (
@@ -28,15 +27,12 @@ from streamid.estimation.solver.algebra import (
     real_form,
     with_diagonal_raised,
 )
-from streamid.linalg import triangular_factor
 
 _SPREAD = 1.2
 """Of the logarithm of a variance, among channels of one kind."""
 _LEVEL_SPREAD = 10.0
 _MOST_STEPS = 25
 _SIGMAS = 5.5
-_OF_STEPS = 1.5
-"""Neighbouring steps share a sample, which raises the variance of a regression on them by this at most."""
 _LEAST_SHARE = 0.03
 """Of the noise, that the steps are taken to have in any direction."""
 _LEAST_FACTOR = 1e-4
@@ -106,11 +102,7 @@ def learn_noise(
         fast = _covariance(steps[0] @ device.put(response.relations), steps[1] * freedom / response.samples)
         whitener = model.whitener(found.log_factor, clocks.of_currents)
         slow, quick = (to_host(whitener.T @ part @ whitener) for part in (levels, fast))
-        if (
-            may_hide_drift
-            or _has_slow_part(slow, quick, freedom)
-            or _answers_otherwise(response, *steps, whitener)
-        ):
+        if may_hide_drift or _has_slow_part(slow, quick, freedom):
             found = model.fit(fast, freedom)
             drift = _drift(levels, model.whitener(found.log_factor))
 
@@ -133,24 +125,6 @@ def _has_slow_part(levels: Floats, steps: Floats, freedom: int) -> bool:
         or eigvalsh(2 * levels - steps)[-1] > 1.2 * edge
         # A channel's own drift passes for its noise, but is missing from the steps.
         or eigvalsh(levels, steps + _LEAST_SHARE * np.eye(len(steps)))[-1] > edge**2
-    )
-
-
-def _answers_otherwise(response: Response, steps: Array, count: int, whitener: Array) -> bool:
-    """Whether the steps have another response. A drift that follows the loads shows in nothing else."""
-    xp, put, n = namespace(steps), Device.of(steps).put, response.buses
-    if count < 2 * (size := 2 * n - 1):
-        return False
-    # What the rotation has left of the common voltage's angle is a function of the noise.
-    common = xp.real(xp.sum(steps[:, :n], axis=1, keepdims=True))
-    loads = as_real(xp.take(steps, put(n + np.delete(np.arange(n), response.source)), axis=1))
-    left = as_real(steps @ put(response.relations)) @ whitener
-    squares = triangular_factor(xp.concat([common, loads, left], axis=1))[:, size:] ** 2
-    explained, rest = (to_host(xp.sum(part, axis=0)) for part in (squares[:size, :], squares[size:, :]))
-    variance = rest / (count - size)
-    directions = max(variance.sum() ** 2 / np.sum(variance**2), 1)
-    return bool(
-        explained.sum() / variance.sum() * directions > _OF_STEPS * chdtri(size * directions, FALSE_ALARM)
     )
 
 
