@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from streamid import arguments
 from streamid.arguments import Settings
 from streamid.arrays import Complexes, Floats
-from streamid.config.loading import for_recording, with_method
+from streamid.config.loading import for_recording, with_laterals, with_method
 from streamid.config.schema import Method, Solver
 from streamid.errors import InputError
 from streamid.estimate import Estimate
@@ -39,6 +39,7 @@ def identify(
     Args:
         time: [instants] Unix seconds or `datetime64`, in UTC and in any order.
         voltage: [instants, buses] or [instants, buses, 3] Complex volts, line to neutral. NaN is missing.
+            A phase that is NaN or 0 throughout is one that the bus lacks.
         current: Likewise. Complex amperes, positive into the grid.
         frames: How many frames each row is the mean of: one number, or one for each instant.
         buses: The columns' names. By default those of `config`, or else "0", "1" and so on.
@@ -154,7 +155,7 @@ def _outcome(
     settings = with_method(arguments.settings(config), method, solver, "arguments")
     names = arguments.names(buses, settings, volts.shape[1])
     settings = with_frame_rate(for_recording(settings, names, 3 if volts.ndim == 3 else 1, "buses"), seconds)
-    settings = with_records(settings)
+    settings = with_records(with_laterals(settings, arguments.laterals(volts, names)))
     columns = [names.index(name) for name in settings.bus_names]
     pieces = (
         Rows.of_phasors(seconds[rows], volts[rows][:, columns], amperes[rows][:, columns], weight[rows])

@@ -1,6 +1,7 @@
 """The checks on the public functions' arguments."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -74,3 +75,9 @@ def names(buses: Sequence[str] | None, config: Config, count: int) -> list[str]:
     if len(names) != count or len(set(names)) != count or not all(names):
         raise InputError(f"buses: expected a name of its own for each of the {count} columns")
     return names
+
+
+def laterals(volts: Complexes, names: Sequence[str]) -> dict[str, str]:
+    """The phases in which each bus ever has a voltage."""
+    live = np.any(np.abs(volts) > 0, axis=0) if volts.ndim == 3 else np.ones((len(names), 3), np.bool_)
+    return {name: "".join(compress("abc", own)) or "abc" for name, own in zip(names, live, strict=True)}

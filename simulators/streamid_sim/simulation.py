@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import count, pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,31 +15,20 @@ from streamid_sim.faults import BadData
 from streamid_sim.feeder import Feeder
 from streamid_sim.households import Households
 from streamid_sim.instruments import Instruments
+from streamid_sim.pmus import Phasors, Pmus
 from streamid_sim.switching import Switching, warmed
-from streamid_sim.wander import STEP_SECONDS, STEPS_PER_DAY, Wander
+from streamid_sim.wander import SOURCE_MEMORY, SOURCE_SIGMA, STEP_SECONDS, STEPS_PER_DAY, Wander
 
 START = 1_773_619_200
 """2026-03-16T00:00:00Z, in the paper's week of the year."""
 
 _STEPS_PER_MINUTE = 60 // STEP_SECONDS
-_SOURCE_SIGMA, _SOURCE_MEMORY = 4e-3, 3000  # per unit and seconds: steps of 8e-4 from minute to minute
 _SOURCES_APART = 0.1  # each source's own wander, over that which they share
 _BALANCE = 5  # the Dirichlet parameter of the phases' shares of a load: each is a third ± 0.12
 _OFFSET_HZ, _OFFSET_SIGMA_HZ, _OFFSET_MEMORY = 0.02, 0.01, 300
 _WARMING_STEPS = 5 * _STEPS_PER_MINUTE
 _WEATHER_MEMORY, _WEATHER_SHARE, _WARMEST_HOUR = 2 * 86_400, 0.3, 15
 _EXPOSURE = 0.7, 1.3  # each line's share in the day's swing
-
-
-class _Truth(NamedTuple):
-    """At each step of a stretch of time, both of its ends included."""
-
-    time: Floats
-    voltage: Complexes
-    """[steps, metered buses, phases]"""
-    current: Complexes
-    turn: Floats
-    """The angle that all phasors have gained through the frequency being off nominal."""
 
 
 @dataclass(frozen=True)
@@ -83,10 +72,16 @@ class Simulation:
     def truth_at(self, minute: float) -> Feeder:
         return [feeder for since, feeder in self._states if since < minute][-1].seen_from(self._metered)
 
-    @cached_property
+    @property
     def gains(self) -> Complexes:
         """[2, metered buses, phases]"""
-        return self.instruments.gains(self.seed, len(self._metered), self.feeder.phases)
+        return self._pmus.gains
+
+    @cached_property
+    def _pmus(self) -> Pmus:
+        feeder = self.feeder
+        ratings = feeder.nominal_volts, feeder.rated_current[self._metered]
+        return Pmus(self.instruments, self.seed, self.noise, feeder.phases, *ratings)
 
     @cached_property
     def _states(self) -> list[tuple[float, Feeder]]:
@@ -124,7 +119,7 @@ class Simulation:
                 voltage, current, turn = (
                     (values[at].T * (1 - part) + values[at + 1].T * part).T for values in day[1:]
                 )
-                yield self._measure(_Truth(day.time[first] + seconds, voltage, current, turn), 1, rng)
+                yield self._pmus.read(Phasors(day.time[first] + seconds, voltage, current, turn), 1, rng)
 
     def _means(self) -> Iterator[Rows]:
         rng = np.random.default_rng([self.seed, 2])
@@ -136,14 +131,11 @@ class Simulation:
                 for values in (day.voltage, day.current)
             )
             starts = slice(0, -1, _STEPS_PER_MINUTE)
-            truth = _Truth(day.time[starts], voltage, current, day.turn[starts])
-            yield self._measure(truth, 60 * self.frames_per_second, rng)
+            truth = Phasors(day.time[starts], voltage, current, day.turn[starts])
+            yield self._pmus.read(truth, 60 * self.frames_per_second, rng)
 
     def settings(self) -> dict[str, Any]:
         """What the feeder's owner would put in the configuration: the sensors, and nothing of the lines."""
-        known = not self.instruments.field_noise and self.instruments.spread == (1, 1)
-        sensor = {"magnitude_sigma": self.noise, "angle_sigma": self.noise} if known else {}
-        sensor["transformer_class"] = self.instruments.transformer_class
         return {
             "feeder": {
                 "name": self.feeder.name,
@@ -151,24 +143,20 @@ class Simulation:
                 "frames_per_second": self.frames_per_second,
                 "phases": self.feeder.phases,
             },
-            "sensors": {"voltage": dict(sensor), "current": dict(sensor)},
-            "bus": [
-                {"name": name, "rated_current": rating}
-                for name, rating in zip(self.feeder.buses, self.feeder.rated_current.tolist(), strict=True)
-                if name not in self.hidden
-            ],
+            **self._pmus.tables(self.truth.buses),
         }
 
-    def _days(self) -> Iterator[_Truth]:
+    def _days(self) -> Iterator[Phasors]:
+        """At each step of a day, both of its ends included."""
         rng = np.random.default_rng([self.seed, 0])
         own = np.random.default_rng([self.seed, 5])
         buses, phases, sources = len(self.feeder.buses), self.feeder.phases, len(self.feeder.sources)
         nodes = self.feeder.by_phase(shares := 3 * own.dirichlet([_BALANCE] * 3, buses))
         weather = Wander(np.random.default_rng([self.seed, 9]), _WEATHER_MEMORY)
         steady = self.steady * np.repeat(np.isin(self.feeder.buses, self.hidden), phases)
-        apart = Wander(own, _SOURCE_MEMORY, sources)
+        apart = Wander(own, SOURCE_MEMORY, sources)
         households = Households(nodes.demand, rng)
-        source, frequency = Wander(rng, _SOURCE_MEMORY), Wander(rng, _OFFSET_MEMORY)
+        source, frequency = Wander(rng, SOURCE_MEMORY), Wander(rng, _OFFSET_MEMORY)
         first = self.start // STEP_SECONDS
         last = first + self.minutes * _STEPS_PER_MINUTE
 
@@ -193,14 +181,14 @@ class Simulation:
             turn = turned + np.cumsum(gained) - gained
             turned = turn[-1] % (2 * np.pi)
             flows = [
-                grid.power_flow(demand[part], grid.source_voltage * (1 + _SOURCE_SIGMA * level[part]))
+                grid.power_flow(demand[part], grid.source_voltage * (1 + SOURCE_SIGMA * level[part]))
                 for part, grid in self._stretches(steps - first, kelvin, shares)
             ]
             voltage, current = (
                 np.concatenate(values).reshape(-1, buses, phases)[:, self._metered]
                 for values in zip(*flows, strict=True)
             )
-            yield _Truth(STEP_SECONDS * steps.astype(float), voltage, current, turn)
+            yield Phasors(STEP_SECONDS * steps.astype(float), voltage, current, turn)
 
     def _stretches(self, steps: Integers, kelvin: Floats, shares: Floats) -> Iterator[tuple[slice, Feeder]]:
         """Those of the steps over which the grid stays the same, and its nodes then."""
@@ -213,25 +201,3 @@ class Simulation:
                 warm = warmed(nodes.admittance, self.feeder.phases, kelvin[start] * exposure)
                 nodes = replace(nodes, admittance=warm)
             yield slice(start, stop), nodes
-
-    def _measure(self, truth: _Truth, frames: int, rng: np.random.Generator) -> Rows:
-        """Through the transformers, and then with Gaussian noise in magnitude and in angle."""
-        instruments, rating = self.instruments, self.feeder.rated_current[self._metered]
-        gain = instruments.current_gain(self.gains[1], np.abs(truth.current) / rating[:, None])
-        weight = np.full(len(truth.time), frames * 1.0)
-        rows = Rows.of_phasors(truth.time, self.gains[0] * truth.voltage, gain * truth.current, weight)
-        polar = rows.polar
-        idle = polar[..., 2::4] == 0
-        polar[..., 3::4][idle] = rng.uniform(-np.pi, np.pi, np.count_nonzero(idle))
-        sigma = instruments.sigma(self.seed, len(rating), self.noise)
-        sigma[:, 0] *= self.feeder.nominal_volts
-        sigma[:, 2] *= rating
-        polar += np.tile(sigma, self.feeder.phases) * instruments.draw(rng, polar.shape, frames)
-
-        magnitude, angle = polar[..., 0::2], polar[..., 1::2]
-        angle += truth.turn[:, None, None] + np.pi * (magnitude < 0)
-        if instruments.clock_offset or instruments.clock_jitter:
-            angle += instruments.clock_errors(self.seed, int(truth.time[0]), *angle.shape[:2])[..., None]
-        angle -= 2 * np.pi * np.round(angle / (2 * np.pi))
-        np.abs(magnitude, out=magnitude)
-        return rows

@@ -8,6 +8,8 @@ from streamid.arrays import Floats
 STEP_SECONDS = 10
 """Loads and the power flow are computed at this step, and frames are interpolated between."""
 STEPS_PER_DAY = 86_400 // STEP_SECONDS
+SOURCE_SIGMA, SOURCE_MEMORY = 4e-3, 3000
+"""Of a source's voltage, per unit and in seconds: steps of 8e-4 from minute to minute."""
 
 
 class Wander:

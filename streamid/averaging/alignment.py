@@ -84,16 +84,26 @@ class Ring(NamedTuple):
 
 @kernel
 def find_slots(
-    time: Floats, bus: Integers, polar: Floats, status: Integers, rate: float, dropped: Integers
+    time: Floats,
+    bus: Integers,
+    polar: Floats,
+    status: Integers,
+    rate: float,
+    may_be_dead: bool,
+    dropped: Integers,
 ) -> Integers:
-    """The slot of each frame; NEVER, and counted in `dropped`, for one that cannot be trusted."""
+    """The slot of each frame; NEVER, and counted in `dropped`, for one that cannot be trusted.
+
+    A voltage of zero is a device's fault, unless the feeder has laterals that `may_be_dead`.
+    """
+    least = -_LARGEST_MAGNITUDE if may_be_dead else 0.0
     slot = np.full(len(time), NEVER)
     for k in range(len(time)):
         # NaN fails each comparison. Noise can take a current's magnitude below zero.
         valid = 0 <= time[k] < LAST_TIME
         for first in range(0, polar.shape[1], 4):
             valid &= (
-                0 < polar[k, first] < _LARGEST_MAGNITUDE
+                least < polar[k, first] < _LARGEST_MAGNITUDE
                 and abs(polar[k, first + 2]) < _LARGEST_MAGNITUDE
                 and abs(polar[k, first + 1]) < _LARGEST_ANGLE
                 and abs(polar[k, first + 3]) < _LARGEST_ANGLE

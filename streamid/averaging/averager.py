@@ -13,7 +13,7 @@ from streamid.averaging.polar import polar_noise
 from streamid.averaging.samples import Samples
 from streamid.config.schema import Bus, Config
 from streamid.config.sensors import Channels
-from streamid.ingest.frames import Frames, Rows
+from streamid.ingest.frames import Frames, Rows, columns_of
 
 LONGEST_GAP_SECONDS = 0.25
 """Loads change little over a gap this short, so it is bridged."""
@@ -47,7 +47,7 @@ class Averager:
         wait = math.ceil(window.wait_seconds * self._rate)
         self._rules = Rules(wait, wait + math.ceil(_STEPPED_SECONDS * self._rate), self._quorum)
         self._sign = np.tile(channels.sign, (self._phases, 1))
-        self._no_load = np.outer([bus.no_load for bus in config.buses], np.arange(4 * self._phases) % 4 >= 2)
+        self._unused, self._has_laterals = unused_values(config), config.has_laterals
         self._own_clocks = np.array([bus.angles == "own" for bus in config.buses])
         self._noise = polar_noise(channels.angle_sigma)
         cells = math.ceil((2 * window.wait_seconds + LEAD_SECONDS) / window.average_seconds) + 1
@@ -83,8 +83,8 @@ class Averager:
     def add(self, frames: Frames) -> Samples:
         """Take frames in, and return the samples that they close."""
         self.received += len(frames)
-        if self._no_load.any():
-            frames = replace(frames, polar=np.where(self._no_load[frames.bus], 0, frames.polar))
+        if self._unused.any():
+            frames = replace(frames, polar=np.where(self._unused[frames.bus], 0, frames.polar))
         return self._add(frames)
 
     def resume(self, closed_until: float | None, frames: Frames) -> Samples:
@@ -102,7 +102,9 @@ class Averager:
         return slot / self._rate, ring.polar[cells[cell], place, bus]
 
     def _add(self, frames: Frames) -> Samples:
-        slot = find_slots(frames.time, frames.bus, frames.polar, frames.status, self._rate, self.dropped)
+        slot = find_slots(
+            frames.time, frames.bus, frames.polar, frames.status, self._rate, self._has_laterals, self.dropped
+        )
         valid = slot != NEVER
         self.last_frame[frames.bus[valid]] = frames.time[valid]
 
@@ -198,6 +200,16 @@ class Averager:
             if len(coverage.instants) >= _LEAST_INSTANTS * frames.max() or longest >= self._slots:
                 return coverage if attending.any() else coverage._replace(unused=frames)
             longest = 2 * longest + 1
+
+
+def unused_values(config: Config) -> Flags:
+    """[buses, 4 phases] Those of a frame that count as zero: with no load to draw them, or no such phase."""
+    unused = np.outer([bus.no_load for bus in config.buses], np.arange(4 * config.feeder.phases) % 4 >= 2)
+    return (
+        unused | ~np.array([columns_of(bus.phases) for bus in config.buses])
+        if config.has_laterals
+        else unused
+    )
 
 
 def compile_kernels() -> None:

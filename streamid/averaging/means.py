@@ -173,7 +173,8 @@ def _sums(polar: Floats, weight: Floats, instants: Integers, attending: Integers
             cosine[k], sine[k] = unit.real, unit.imag
         reference = 0j
         for bus in attending:
-            reference += complex(cosine[bus * channels], sine[bus * channels])
+            if magnitude[bus * channels]:  # a lateral may lack that phase
+                reference += complex(cosine[bus * channels], sine[bus * channels])
         back = _unit(-math.atan2(reference.imag, reference.real))
         for k in range(count):
             direction = complex(cosine[k], sine[k]) * back

@@ -108,10 +108,22 @@ class Winding(NamedTuple):
     """By how many steps of 30° the second side lags."""
     grounded: tuple[bool, bool] = (True, True)
     """Whether a zero-sequence current can flow on each side. A delta-wye has (False, True)."""
+    common: int | None = None
+    """Of an open delta, the phase that runs straight through. A unit lies between it and each other one."""
 
     @property
     def shift(self) -> complex:
         return complex(np.exp(-1j * CLOCK_HOUR * self.hours))
+
+    def across(self, phases: int) -> Complexes:
+        """[phases, phases] The voltage that each phase's ratio acts on, from those of the first side."""
+        if phases != 3:
+            return self.shift * np.eye(phases, dtype=np.complex128)
+        return _sides(self)[0] - self.through(3)
+
+    def through(self, phases: int) -> Complexes:
+        """[phases, phases] What reaches the second side whatever the ratios."""
+        return np.outer(np.ones(phases), np.arange(phases) == self.common).astype(np.complex128)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -135,6 +147,8 @@ class Transformer(Line):
 
     def as_one_conductor(self, sequence: int = POSITIVE) -> Self:
         ohms, turns, hours = self.ohms, self.turns.mean(), self.winding.hours
+        if (common := self.winding.common) is not None:
+            turns = 1 if sequence == ZERO else np.delete(self.turns, common).mean()
         if sequence == ZERO and self.phases == THREE_PHASES:
             first, second = (side.sum() / 3 for side in _sides(self.winding))
             ohms, turns, hours = self.modes[ZERO_MODE] / second**2, turns * first / second, 0
@@ -143,7 +157,7 @@ class Transformer(Line):
 
     def reversed(self) -> Self:
         values = np.r_[self.modes / np.mean(np.abs(self.turns)) ** 2, 1 / self.turns]
-        winding = Winding(-self.winding.hours, self.winding.grounded[::-1])
+        winding = self.winding._replace(hours=-self.winding.hours, grounded=self.winding.grounded[::-1])
         return replace(self, ends=self.ends[::-1], values=values, winding=winding)
 
     def referred(self, factors: Floats) -> Self:
@@ -188,10 +202,11 @@ def _shunt_law(phases: int) -> Complexes:
 
 @cache
 def _transformer_law(phases: int, turns: int, winding: Winding) -> Complexes:
-    first, second = _sides(winding) if phases == 3 else (winding.shift * np.eye(phases), np.eye(phases))
+    first, second = winding.across(phases), _sides(winding)[1] if phases == 3 else np.eye(phases)
+    through = winding.through(phases)
     ratios = _by_parts(first[None] if turns == 1 else np.eye(phases)[:, :, None] * first)
     law = np.pad(_line_law(phases), ((0, 0), (0, len(ratios)), (0, 0), (0, 0)))
-    law[[NEAR, DRAWN], 0], law[FAR, 0], law[DELIVERED, 0] = 0, -second, second
+    law[NEAR, 0], law[DRAWN, 0], law[FAR, 0], law[DELIVERED, 0] = through, through.T, -second, second
     # It loses no power but in its impedance, so currents go back through the conjugate of its ratio.
     law[NEAR, -len(ratios) :], law[DRAWN, -len(ratios) :] = ratios, ratios.conj().mT
     return law

@@ -164,8 +164,15 @@ def _of_bus(terms: list[Term], no_load: bool, config: Config) -> Iterator[str]:
         yield "has the same channels twice"
     if len({config.inputs[term.source.input].format == "c37.118" for term in terms}) > 1:
         yield "has channels both of the bridge and of MQTT, which cannot be joined"
+    counts = {len(names) for term in terms for names in term.parts.values()}
+    if config.feeder.phases == 1 and 2 in counts:
+        yield "needs one channel in each key, or three"
     if config.feeder.phases == 3:
-        if any(len(names) != 3 for term in terms for names in term.parts.values()):
-            yield "needs three channels in each key, since feeder.phases is 3"
+        if terms and (lateral := terms[0].lateral):
+            yield from [f"needs a channel in each key for each of its phases, {lateral}"] * (
+                counts != {len(lateral)}
+            )
+        elif counts - {3}:
+            yield "needs three channels in each key, since feeder.phases is 3, or `phases` in its [[bus]]"
         if any(term.line_to_line for term in terms):
             yield "has line-to-line voltages, which lack the zero sequence; set feeder.phases = 1"

@@ -15,8 +15,8 @@ USUAL_PORTS = {"tcp": 4712, "udp": 4713}
 
 _Channel = Name | Annotated[int, Meta(ge=0)]
 # Not a tuple of three: beside a constrained type in a union, that crashes msgspec.
-Channels = _Channel | Annotated[tuple[_Channel, ...], Meta(min_length=3, max_length=3)] | None
-"""One, or those of phases a, b and c."""
+Channels = _Channel | Annotated[tuple[_Channel, ...], Meta(min_length=1, max_length=3)] | None
+"""One, or one for each phase."""
 
 
 class Phasor(Table, frozen=True):

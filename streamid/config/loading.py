@@ -53,6 +53,8 @@ def parse_config(document: Mapping[str, Any], origin: str, *, daemon: bool = Fal
         config = config.among(
             list(dict.fromkeys(bus for table in config.inputs for bus in table.named_buses))
         )
+    if not config.feeder.stated_phases and any(bus.stated_phases for bus in config.buses):
+        config = replace(config, feeder=replace(config.feeder, stated_phases=3))
     later = [*broken_rules(config), *(missing_for_daemon(config) if daemon else ())]
     if daemon and config.buses:
         later += unknown_buses(config)
@@ -87,6 +89,17 @@ def for_recording(config: Config, names: Sequence[str], phases: int, origin: str
     )
     _refuse([*too_many_buses(config), *unknown_buses(config)], origin)
     return config
+
+
+def with_laterals(config: Config, found: Mapping[str, str]) -> Config:
+    """Each bus that states no phases gets those that its data have been found to have."""
+    buses = (
+        bus
+        if bus.stated_phases or len(found.get(bus.name, "abc")) == 3
+        else replace(bus, stated_phases=found[bus.name])
+        for bus in config.buses
+    )
+    return replace(config, buses=tuple(buses))
 
 
 def require_phases(configured: int, found: int, origin: str) -> None:

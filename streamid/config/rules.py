@@ -24,6 +24,11 @@ def broken_rules(config: Config) -> Iterator[Fault]:
     for bus in config.buses:
         if bus.no_load and bus.name in config.feeder.sources:
             yield Fault("bus.no_load", f"{bus.name!r} is a source, whose current must be measured")
+        if bus.phases not in ("a", "b", "c", "ab", "ac", "bc", "abc") or bus.stated_phases == "":
+            message = f'{bus.stated_phases!r}, of {bus.name!r}, is not some of a, b and c, as in "ac"'
+            yield Fault("bus.phases", message)
+        elif bus.stated_phases and config.feeder.phases == 1:
+            yield Fault("bus.phases", f"{bus.name!r} has it, but feeder.phases is 1")
     for name, count in Counter(config.bus_names).items():
         if count > 1:
             yield Fault("bus.name", f"{name!r} is the name of {count} buses")

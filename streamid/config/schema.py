@@ -59,6 +59,7 @@ class Sensors(Table, frozen=True):
 
 class Bus(Table, frozen=True):
     name: Name
+    stated_phases: str | None = field(name="phases", default=None)
     nominal_kv: Positive | None = None
     angles: Literal["own", "synchronised"] | None = None
     rated_current: Positive | None = None
@@ -66,6 +67,11 @@ class Bus(Table, frozen=True):
     no_load: bool = False
     on_record: Name | int | None = None
     sensors: Sensors = Sensors()
+
+    @property
+    def phases(self) -> str:
+        """Those that it has in a feeder of three, in alphabetical order."""
+        return "".join(sorted((self.stated_phases or "abc").lower()))
 
 
 class Window(Table, frozen=True):
@@ -234,6 +240,11 @@ class Config(Table, frozen=True):
     @property
     def bus_names(self) -> tuple[str, ...]:
         return tuple(bus.name for bus in self.buses)
+
+    @property
+    def has_laterals(self) -> bool:
+        """Whether some bus lacks a phase."""
+        return self.feeder.phases == 3 and any(len(bus.phases) < 3 for bus in self.buses)
 
     def among(self, names: Sequence[str]) -> "Config":
         """With a table for each of these buses, in this order, and for no other."""

@@ -35,6 +35,8 @@ class Term(NamedTuple):
     """To volts line to neutral or amperes, both RMS; but for `line_to_line`."""
     angle_unit: str | None
     line_to_line: bool
+    lateral: str | None = None
+    """The phases of a bus that has fewer than three."""
 
 
 Wiring = dict[str, list[Term]]
@@ -52,6 +54,7 @@ def file_wiring(config: Config) -> Wiring:
 def _wiring(config: Config, chosen: Callable[[Input], bool]) -> Wiring:
     wiring: Wiring = {}
     idle = {bus.name for bus in config.buses if bus.no_load}
+    phases = {bus.name: bus.phases for bus in config.buses}
     for number, table in enumerate(config.inputs):
         for bus in _buses(table, config.bus_names) if chosen(table) else ():
             own = next((own for own in table.buses if own.name == bus), Measurements())
@@ -59,7 +62,9 @@ def _wiring(config: Config, chosen: Callable[[Input], bool]) -> Wiring:
             inherited = {**asdict(table), "currents": None} if bus in idle else asdict(table)
             given = inherited | {key: value for key, value in asdict(own).items() if value is not None}
             measurements = Measurements(**{key: given[key] for key in Measurements.__struct_fields__})
-            wiring.setdefault(bus, []).extend(terms(bus, _source(number, table, bus), measurements))
+            wiring.setdefault(bus, []).extend(
+                terms(bus, _source(number, table, bus), measurements, phases.get(bus, "abc"))
+            )
     return {bus: sorted(own, key=lambda term: term.kind != "voltage") for bus, own in wiring.items()}
 
 
@@ -75,12 +80,20 @@ def _source(number: int, table: Input, bus: str) -> Source:
     return Source(number, (table.topic or "").replace(_BUS, topic_level(bus)), device)
 
 
-def terms(bus: str, source: Source, given: Measurements) -> Iterator[Term]:
+def terms(bus: str, source: Source, given: Measurements, phases: str) -> Iterator[Term]:
+    """Of three channels, a lateral takes those of its own phases."""
+
+    def chosen(names: tuple[str, ...]) -> tuple[str, ...]:
+        own = [names["abc".index(phase)] for phase in "abc" if phase in phases] if len(names) == 3 else names
+        return tuple(name.replace(_BUS, bus) for name in own)
+
     def term(kind: Kind, phasor: Phasor, factor: float) -> Term:
-        parts = {key: tuple(name.replace(_BUS, bus) for name in names) for key, names in phasor.parts.items()}
+        parts = {key: chosen(names) for key, names in phasor.parts.items()}
         factor *= phasor.scale * (0.5**0.5 if given.amplitude == "peak" else 1)
         line_to_line = kind == "voltage" and given.voltages == "line_to_line"
-        return Term(kind, source, parts, factor, given.angle_unit, line_to_line)
+        return Term(
+            kind, source, parts, factor, given.angle_unit, line_to_line, phases if len(phases) < 3 else None
+        )
 
     if given.voltage:
         volts = 1000 if given.voltage_unit == "kV" else 1

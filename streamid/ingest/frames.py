@@ -21,6 +21,18 @@ def is_count(weight: Floats) -> Flags:
     return np.asarray((weight >= 1) & (weight < 1e9) & (weight == weight.round()))
 
 
+def columns_of(phases: str) -> Flags:
+    """[12] Those of a frame's values that belong to these phases."""
+    return np.repeat([phase in phases for phase in "abc"], 4)
+
+
+def in_three_phases(polar: Floats, phases: str) -> Floats:
+    """A lateral's values [..., 4 phases] in their places among 12, with zeros between."""
+    wide = np.zeros((*polar.shape[:-1], 12))
+    wide[..., columns_of(phases)] = polar
+    return wide
+
+
 @dataclass(frozen=True)
 class Frames:
     """Frames of any buses, in the order of their arrival. Values are as sent, and not yet checked."""
@@ -30,7 +42,8 @@ class Frames:
     bus: Integers
     """[frames] Index among the configured buses."""
     polar: Floats
-    """[frames, 4 phases] Volts, radians, amperes and radians of each phase in turn."""
+    """[frames, 4 phases] Volts, radians, amperes and radians of each phase in turn. Those of a phase that the
+    bus lacks mean nothing."""
     status: Integers
     """[frames] The C37.118 status word."""
     weight: Floats

@@ -24,6 +24,7 @@ class Inbox:
         self._phases, self._record = config.feeder.phases, packed.RECORDS[config.feeder.phases]
         self._topics, self._inputs = Topics(config), config.inputs
         self._no_load = [bus.no_load for bus in config.buses]
+        self._laterals = [bus.phases if len(bus.phases) < 3 else None for bus in config.buses]
         parts = {k: sogno.PARTS for k, table in enumerate(config.inputs) if table.format == "sogno"}
         recipes = {bus: Recipe.of(terms, parts) for bus, terms in live_wiring(config).items()}
         self.assembler = Assembler(config, recipes)
@@ -68,9 +69,9 @@ class Inbox:
 
     def _put_frames(self, bus: int, payload: bytes) -> None:
         if payload.startswith(packed.MAGIC):
-            records = packed.decode(payload, self._phases)
+            records = packed.decode(payload, self._phases, self._laterals[bus])
         else:
-            records = json_frames.decode(payload, self._phases, self._no_load[bus])
+            records = json_frames.decode(payload, self._phases, self._no_load[bus], self._laterals[bus])
         if not records:
             raise RejectedError(Rejection.EMPTY, "it holds no frame")
         self._records.append(records)

@@ -1,7 +1,8 @@
 """One frame, or an array of frames, in JSON. See docs/mqtt.md."""
 
+from functools import cache
 from math import nan
-from typing import Annotated
+from typing import Annotated, Any
 
 import msgspec
 
@@ -46,7 +47,32 @@ class _IdleThreePhaseFrame(_ThreePhaseFrame, gc=False):
     i: tuple[_Phasor, _Phasor, _Phasor] = ((0, 0), (0, 0), (0, 0))
 
 
-_Decoder = msgspec.json.Decoder[_Frame | _ThreePhaseFrame]
+@cache
+def _lateral_decoder(phases: str, no_load: bool) -> "_Decoder":
+    """A list has the bus's own phases, or else three, of which those that it lacks may be null."""
+
+    def placed(given: list[_Phasor | None], key: str) -> list[_Phasor]:
+        by_phase = dict(zip("abc" if len(given) == 3 else phases, given, strict=False))
+        if len(given) not in (3, len(phases)) or not all(by_phase[phase] for phase in phases):
+            raise ValueError(f"Expected in `{key}` a phasor for each of the phases {phases}")
+        return [by_phase.get(phase) or (0, 0) for phase in "abc"]
+
+    class LateralFrame(msgspec.Struct, gc=False):
+        t: float | str
+        v: list[_Phasor | None]
+        i: list[_Phasor | None] = []
+        stat: _Status = 0
+
+        def __post_init__(self) -> None:
+            self.v = [*placed(self.v, "v")]
+            self.i = [*placed([(0, 0)] * 3 if no_load else self.i, "i")]
+
+        values = _ThreePhaseFrame.values
+
+    return msgspec.json.Decoder(LateralFrame)
+
+
+_Decoder = msgspec.json.Decoder[Any]
 _FRAMES: dict[tuple[int, bool], _Decoder] = {
     (1, False): msgspec.json.Decoder(_Frame),
     (3, False): msgspec.json.Decoder(_ThreePhaseFrame),
@@ -57,10 +83,10 @@ _FRAMES: dict[tuple[int, bool], _Decoder] = {
 _ARRAY = msgspec.json.Decoder(list[msgspec.Raw])
 
 
-def decode(payload: bytes, phases: int, no_load: bool = False) -> bytes:
+def decode(payload: bytes, phases: int, no_load: bool = False, lateral: str | None = None) -> bytes:
     """Packed records. A bad frame among good ones becomes one that is dropped, and counted, as invalid."""
     require_shallow(payload)
-    decoder = _FRAMES[phases, no_load]
+    decoder = _lateral_decoder(lateral, no_load) if lateral else _FRAMES[phases, no_load]
     try:
         if payload.lstrip().startswith(b"["):
             return _records(_ARRAY.decode(payload), phases, decoder)

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamid.arrays import Complexes, Floats
 from streamid.config.wiring import Source, Term
+from streamid.ingest.frames import in_three_phases
 
 _FORWARD = np.exp(2j * np.pi / 3 * np.arange(3)) / 3
 _LINE_TO_LINE = 3**0.5 * np.exp(1j * np.pi / 6)
@@ -34,6 +35,7 @@ class Step(NamedTuple):
     radians: float
     """In the unit of its angles."""
     line_to_line: bool
+    lateral: str | None
 
 
 class Recipe(NamedTuple):
@@ -63,7 +65,14 @@ class Recipe(NamedTuple):
                 np.pi / 180 if term.angle_unit == "deg" else 1,
             )
             steps.append(
-                Step(phases, bool(polar or "angle" in term.parts), term.factor, radians, term.line_to_line)
+                Step(
+                    phases,
+                    bool(polar or "angle" in term.parts),
+                    term.factor,
+                    radians,
+                    term.line_to_line,
+                    term.lateral,
+                )
             )
         return cls(tuple(steps), tuple(channels))
 
@@ -78,6 +87,12 @@ def by_term(steps: Sequence[Step], values: Floats) -> Iterator[tuple[Step, Float
 
 def to_polar(steps: Sequence[Step], values: Floats, phases: int) -> Floats:
     """[..., channels] to [..., 4 phases], as `Frames` has them. No current term means no current."""
+    if lateral := steps[0].lateral:
+        return in_three_phases(_in_polar(steps, values, len(lateral)), lateral)
+    return _in_polar(steps, values, phases)
+
+
+def _in_polar(steps: Sequence[Step], values: Floats, phases: int) -> Floats:
     polar = np.zeros((*values.shape[:-1], 4 * phases))
     with np.errstate(invalid="ignore", over="ignore"):  # what comes of an infinity is dropped as invalid
         # A dead channel has no angle, and some devices say so with NaN.

@@ -8,6 +8,7 @@ from tempfile import SpooledTemporaryFile
 
 import numpy as np
 
+from streamid.config.loading import with_laterals
 from streamid.config.schema import Config
 from streamid.errors import InputError, listing, suggestion
 from streamid.estimate import Note
@@ -46,7 +47,7 @@ class Recording:
     def read(
         self, config: Config, on_progress: OnProgress = lambda share: None
     ) -> Iterator[tuple[Config, Iterator[Rows]]]:
-        """Checks every cell, and then gives the configuration with its frame rate, and its buses' rows."""
+        """Checks every cell. Then gives the configuration, with its frame rate and phases, and the rows."""
         Clock.settle([table.clock for table in self._tables])
         size, done = sum(table.sheet.size for table in self._tables), 0
 
@@ -63,7 +64,8 @@ class Recording:
                 self._found_buses()
             if others := self._others():
                 log.warning("%s: passing over %s", self.origin, listing(list(map(repr, others))))
-            config = with_frame_rate(config, spool.first_times)
+            laterals = {bus: own[0].lateral for bus, own in self._wiring.items() if own[0].lateral}
+            config = with_laterals(with_frame_rate(config, spool.first_times), laterals)
             yield config, self._rows(spool, config, on_progress)
 
     def _found_buses(self) -> tuple[str, ...]:

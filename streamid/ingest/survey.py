@@ -1,6 +1,7 @@
 """What a few seconds of frames say of each PMU, for `streamid check`."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +35,10 @@ def survey(frames: Frames, arrival: Floats, config: Config) -> list[Device]:
     """One for each bus. `arrival` [frames] is by the wall clock."""
     buses = len(config.buses)
     dropped = np.zeros((len(Drop), buses), dtype=np.int64)
-    slot = find_slots(frames.time, frames.bus, frames.polar, frames.status, float(config.frame_rate), dropped)
+    frames = _with_phases_filled_in(frames, config)
+    slot = find_slots(
+        frames.time, frames.bus, frames.polar, frames.status, float(config.frame_rate), False, dropped
+    )
     rows = [np.flatnonzero((frames.bus == bus) & (slot != NEVER)) for bus in range(buses)]
     devices = [
         _measured(frames.time[own], frames.polar[own], arrival[own], len(own) + int(dropped[:, bus].sum()))
@@ -50,6 +54,17 @@ def survey(frames: Frames, arrival: Floats, config: Config) -> list[Device]:
             faults += _of_values(device, frames.polar[own], turns[bus], usual[1], bus, config)
         devices[bus] = device._replace(faults=tuple(faults) if device.frames else ("no frames",))
     return devices
+
+
+def _with_phases_filled_in(frames: Frames, config: Config) -> Frames:
+    """A lateral gets the phases that it lacks from its first one, as they would be in balance."""
+    polar = frames.polar.copy()
+    for k, bus in enumerate(config.buses if config.has_laterals else ()):
+        rows, first = frames.bus == k, "abc".index(bus.phases[0])
+        for phase in (phase for phase in range(3) if "abc"[phase] not in bus.phases):
+            turn = 2 * np.pi / 3 * (first - phase) * np.array([0, 1, 0, 1])
+            polar[rows, 4 * phase : 4 * phase + 4] = polar[rows, 4 * first : 4 * first + 4] + turn
+    return replace(frames, polar=polar)
 
 
 def _measured(time: Floats, polar: Floats, arrival: Floats, count: int) -> Device:

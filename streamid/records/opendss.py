@@ -70,20 +70,20 @@ class _Terminals:
 
 def read_case(path: Path, names: Collection[str], nominal_kv: float | None) -> Case:
     """`names` are those that may show the file's code page."""
-    with chdir(Path.cwd()):  # a new engine moves the whole process to the folder that its library started in
-        module = load_opendss(str(path))
-        engine = module.NewContext()
+    engine, script = loaded(path, names)
     try:
-        script = _defined(engine, path, names)
         circuit = _circuit(engine, script.regulated, path)
-    except module.DSSException as error:
+    except load_opendss(str(path)).DSSException as error:
         raise InputError(f"{path}: not a circuit that OpenDSS can build: {_said(error)}") from None
     return Case(circuit, [bus.name for bus in circuit.buses])
 
 
-def _defined(engine: Any, path: Path, names: Collection[str]) -> Script:
+def loaded(path: Path, names: Collection[str], also: Collection[str] = ()) -> tuple[Any, Script]:
+    """A new engine that holds the file's circuit, and its objects of the classes in `also`."""
+    with chdir(Path.cwd()):  # a new engine moves the whole process to the folder that its library started in
+        engine = load_opendss(str(path)).NewContext()
     verbs = [engine.Executive.Command(k + 1).lower() for k in range(engine.Executive.NumCommands())]
-    script = Script(verbs, [name.lower() for name in engine.Basic.Classes()], names)
+    script = Script(verbs, [name.lower() for name in engine.Basic.Classes()], names, also)
     for text, origin in script.commands(path):
         try:
             engine.Text.Command(text)
@@ -93,7 +93,7 @@ def _defined(engine: Any, path: Path, names: Collection[str]) -> Script:
         raise InputError(f"{origin}: {name} is of a class that cannot be modelled; disable or replace it")
     if not engine.Basic.NumCircuits():
         raise InputError(f"{path}: it defines no circuit; give the master file, which has 'New Circuit'")
-    return script
+    return engine, script
 
 
 def _said(error: Exception) -> str:

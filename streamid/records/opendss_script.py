@@ -35,8 +35,18 @@ class Command(NamedTuple):
 
 
 class Script:
-    def __init__(self, verbs: Sequence[str], classes: Collection[str], names: Collection[str]) -> None:
-        """`verbs` and `classes` are the engine's, in lower case. `names` may show a file's code page."""
+    def __init__(
+        self,
+        verbs: Sequence[str],
+        classes: Collection[str],
+        names: Collection[str],
+        also: Collection[str] = (),
+    ) -> None:
+        """`verbs` and `classes` are the engine's, in lower case. `names` may show a file's code page.
+
+        Objects of the classes in `also` go on too.
+        """
+        self._kept = {*_DESCRIBING, *also}
         self._verbs, self._classes, self._names = verbs, {"circuit", *classes}, names
         self._kind = self._name = ""
         self.regulated: set[str] = set()
@@ -92,12 +102,12 @@ class Script:
         kind, name = self._kind, self._name.replace('"', "")
         if kind == "circuit" and verb != "new":
             kind, name = "vsource", "source"
-        if kind in _DESCRIBING:
+        if kind == "regcontrol":
+            self.regulated |= {"".join(value).lower() for value in _REGULATED.findall(rest)}
+        if kind in self._kept:
             yield f'{verb} "{kind}.{name}" {rest}'
         elif kind in _NAMED_BY_OTHERS and verb == "new":
             yield f'new "{kind}.{name}"'
-        elif kind == "regcontrol":
-            self.regulated |= {"".join(value).lower() for value in _REGULATED.findall(rest)}
         elif kind in _NOT_MODELLED and verb == "new":
             self.not_modelled[f"{kind}.{name}"] = origin
         elif verb == "disable":

@@ -12,7 +12,7 @@ from support import ROOT
 SCRIPT = """
 import numpy as np
 from streamid.averaging.alignment import find_slots
-find_slots(np.zeros(1), np.zeros(1, int), np.ones((1, 4)), np.zeros(1, int), 50.0, np.zeros((7, 1), int))
+find_slots(np.zeros(1), zero := np.zeros(1, int), np.ones((1, 4)), zero, 50.0, False, np.zeros((7, 1), int))
 print("compiled" if find_slots.stats.cache_misses else "loaded")
 """
 

@@ -25,6 +25,11 @@ _COMPLEX = tuple(dict.fromkeys(channel.partition("_")[0] for channel in _POLAR))
 _ALL = _POLAR + _COMPLEX
 
 
+def channels_of(phases: int, letters: str) -> tuple[str, ...]:
+    """The columns of a bus that has these letters, in a feeder of that many phases."""
+    return tuple(channel for channel in CHANNELS[phases] if phases == 1 or channel[1] in letters)
+
+
 def is_native_heading(heading: str) -> bool:
     bus, channel = _parts(heading)
     return bool(bus) and channel in _ALL
@@ -36,6 +41,7 @@ def native_wiring(
     """With the number of phases. Files have the same buses, as of days, or none in common, as of devices."""
     names, idle = list(config.bus_names), {bus.name for bus in config.buses if bus.no_load}
     phases, groups = _phases(sheets[0]), dict[frozenset[str], Sheet]()
+    stated = {bus.name: bus.phases for bus in config.buses if bus.stated_phases}
     wiring: Wiring = {}
     for sheet in sheets:
         if _phases(sheet) != phases:
@@ -43,7 +49,9 @@ def native_wiring(
         known = Lookup(names)
         buses = _spelt(list(dict.fromkeys(bus for bus, _ in _columns(sheet))), known)
         present = {(buses[bus], channel) for bus, channel in _columns(sheet)}
-        _check(sheet, buses, present, CHANNELS[phases], idle)
+        lettered = {bus: stated.get(bus) or _letters(bus, present) for bus in buses.values()}
+        channels = {bus: channels_of(phases, letters) for bus, letters in lettered.items()}
+        _check(sheet, channels, set(buses), present, idle)
         own = frozenset(buses.values())
         for other, first in groups.items():
             if own & other and own != other:
@@ -52,10 +60,12 @@ def native_wiring(
         groups.setdefault(own, sheet)
         for bus in dict.fromkeys(buses.values()):
             voltage, current = (
-                _phasor(kind, phases, _is_complex(bus, kind, present, CHANNELS[phases])) for kind in "vi"
+                _phasor(kind, phases, _is_complex(bus, kind, present, channels[bus])) for kind in "vi"
             )
             given = replace(options, voltage=voltage, currents=None if bus in idle else (current,))
-            wiring[bus] = list(terms(bus, source, given))
+            own_terms = list(terms(bus, source, given, lettered[bus]))
+            if wiring.setdefault(bus, own_terms)[0].lateral != own_terms[0].lateral:
+                raise InputError(f"{sheet.path} and {groups[own].path} differ in the phases of bus {bus!r}")
         names = list(dict.fromkeys([*names, *buses.values()]))
     if len(wiring) < 2:
         message = "at least two buses are required, each with columns such as '650.v_mag'"
@@ -86,6 +96,12 @@ def _is_complex(bus: str, kind: str, present: set[tuple[str, str]], channels: tu
     return not has_polar and any((bus, channel.partition("_")[0]) in present for channel in own)
 
 
+def _letters(bus: str, present: set[tuple[str, str]]) -> str:
+    """The phases of which it has any column."""
+    named = {channel[1:2] for own, channel in present if own == bus}
+    return "".join(phase for phase in "abc" if phase in named) or "abc"
+
+
 def _phases(sheet: Sheet) -> int:
     """A file may hold the positive sequence beside the phases."""
     return 3 if any(channel.partition("_")[0] not in ("v", "i") for _, channel in _columns(sheet)) else 1
@@ -107,16 +123,16 @@ def _phasor(kind: str, phases: int, is_complex: bool) -> Phasor:
 
 def _check(
     sheet: Sheet,
-    buses: dict[str, str],
+    channels: dict[str, tuple[str, ...]],
+    written: set[str],
     present: set[tuple[str, str]],
-    channels: tuple[str, ...],
     idle: set[str],
 ) -> None:
     parts, has_polar = [_parts(name) for name in sheet.names], any(own in _POLAR for _, own in present)
     needed = dict.fromkeys(
-        (bus, own.partition("_")[0] if _is_complex(bus, own[0], present, channels) or not has_polar else own)
-        for bus in buses.values()
-        for own in channels
+        (bus, own.partition("_")[0] if _is_complex(bus, own[0], present, wanted) or not has_polar else own)
+        for bus, wanted in channels.items()
+        for own in wanted
     )
     lacking = [own for own in needed if own not in present and not (own[0] in idle and own[1][0] == "i")]
     misspelt = [
@@ -124,8 +140,8 @@ def _check(
         for name, (bus, channel) in zip(sheet.names, parts, strict=True)
         if bus
         and channel not in _ALL
-        and (lacking or bus not in buses)
-        and (hint := suggestion(channel, channels, 0.7))
+        and (lacking or bus not in written)
+        and (hint := suggestion(channel, CHANNELS[_phases(sheet)], 0.7))
     ]
     faults = [f"unknown column {listing(misspelt)}"] if misspelt else []
     if lacking:

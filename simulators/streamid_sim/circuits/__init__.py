@@ -1,0 +1,1 @@
+"""Feeders as they are built, with OpenDSS as the power flow."""

@@ -1,0 +1,180 @@
+"""An OpenDSS circuit, solved one instant after another with its controls at work."""
+
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from streamid.arrays import Complexes, Integers
+from streamid.errors import InputError, line_name, suggestion
+from streamid.records.opendss import loaded
+from streamid_sim.switching import Switching
+
+_SWITCH = "switch=yes r1=1e-3 r0=1e-3 x1=0 x0=0 c1=0 c0=0 length=0.001"
+_SWITCH_OHMS = 1e-3
+
+
+class Branch(NamedTuple):
+    """A line, or one unit of a transformer, as it is at one time."""
+
+    name: str
+    kind: str
+    ends: tuple[str, str]
+    phases: str
+    ohms: Complexes | None
+    """[phases, phases] Of a line or a switch."""
+    tap: float | None
+    """Of a regulator."""
+    closed: bool
+
+
+class Engine:
+    """Phasors are laid out as [buses, 3], with zeros in the phases that a bus lacks."""
+
+    def __init__(self, path: Path, hidden: Collection[str], *, metered_capacitors: bool) -> None:
+        self._path = path
+        self._dss, script = loaded(path, (), also=("load", "regcontrol", "capcontrol"))
+        dss, self._regulated = self._dss, script.regulated
+        dss.Commands(
+            [
+                "set mode=snapshot controlmode=static maxcontroliter=100 tolerance=1e-10 maxiterations=200",
+                # Left alone, a load turns into an impedance outside 5 % of nominal.
+                "batchedit load..* vminpu=0.6 vmaxpu=1.4",
+            ]
+        )
+        dss.Solution.BuildYMatrix(2, True)
+        self.buses: tuple[str, ...] = tuple(dss.Circuit.AllBusNames())
+        self._place = {name: k for k, name in enumerate(self.buses)}
+        self._nodes = self._numbered()
+        self.has_phase = np.isin(np.arange(3 * len(self.buses)), self._nodes).reshape(-1, 3)
+        self.hidden = {self.bus(name) for name in hidden}
+        self._loads = [f"load.{name}" for name in dss.Loads.AllNames()]
+        self.demand = np.array([1000 * complex(own.kW(), own.kvar()) for own in dss.Loads])
+        """[loads] Nominal volt-amperes."""
+        self._level = dss.Vsources.PU() if dss.Vsources.First() else 1.0
+        capacitors = [f"capacitor.{name}" for name in dss.Capacitors.AllNames()] * metered_capacitors
+        self._metered = [
+            (name, self._terminals(name)) for name in (*self._loads, *capacitors, *self._feeds())
+        ]
+
+    def bus(self, name: str) -> str:
+        """As OpenDSS spells it."""
+        if name.lower() not in self._place:
+            raise InputError(f"{self._path}: there is no bus {name!r}{suggestion(name, self.buses)}")
+        return name.lower()
+
+    def solve(self, demand: Complexes, level: float) -> tuple[Complexes, Complexes]:
+        """The voltages and the injected currents, with the source's voltage times `level`."""
+        dss = self._dss
+        for load, power in zip(dss.Loads, (demand / 1000).tolist(), strict=True):
+            load.kW(power.real)
+            load.kvar(power.imag)
+        dss.Vsources.First()
+        dss.Vsources.PU(self._level * level)
+        try:
+            dss.Solution.Solve()
+        except Exception as error:  # the engine's own
+            raise InputError(
+                f"{self._path}: OpenDSS cannot solve it: {' '.join(str(error).split())}"
+            ) from None
+        if not dss.Solution.Converged():
+            raise InputError(f"{self._path}: the power flow does not converge; the loads are too heavy")
+        voltage, current = np.zeros((2, 3 * len(self.buses) + 1), dtype=np.complex128)
+        voltage[self._nodes] = _phasors(dss.Circuit.AllBusVolts())
+        for name, nodes in self._metered:
+            np.subtract.at(current, nodes, self._currents(name))
+        return voltage[:-1].reshape(-1, 3), current[:-1].reshape(-1, 3)
+
+    def flow(self, branch: Branch) -> Complexes:
+        """[phases] Into its first end."""
+        return self._currents(branch.name)[self._order(branch.name)]
+
+    def branches(self) -> Iterator[Branch]:
+        dss = self._dss
+        for name in [own.lower() for own in dss.Circuit.AllElementNames()]:
+            kind, _, own = name.partition(".")
+            dss.Circuit.SetActiveElement(name)
+            if kind not in ("line", "transformer") or not dss.CktElement.Enabled():
+                continue
+            first, second = (bus.partition(".")[0] for bus in dss.CktElement.BusNames()[:2])
+            order, closed = self._order(name), not any(dss.CktElement.IsOpen(end, 0) for end in (1, 2))
+            phases = "".join("abc"[node - 1] for node in np.take(dss.CktElement.NodeOrder(), order))
+            ohms = tap = None
+            if kind == "line":
+                dss.Lines.Name(own)
+                per_length = np.array(dss.Lines.RMatrix()) + 1j * np.array(dss.Lines.XMatrix())
+                ohms = dss.Lines.Length() * per_length.reshape(dss.Lines.Phases(), -1)[np.ix_(order, order)]
+                kind = "switch" if np.abs(ohms).max() < _SWITCH_OHMS else "line"
+            elif own in self._regulated:
+                dss.Transformers.Name(own)
+                dss.Transformers.Wdg(2)
+                kind, tap = "regulator", dss.Transformers.Tap()
+            yield Branch(name, kind, (first, second), phases, ohms, tap, closed)
+
+    def switch(self, switching: Switching) -> None:
+        dss, kind, buses = self._dss, switching.kind, [self.bus(name) for name in switching.buses]
+        between = [own.name for own in self.branches() if {*own.ends} == {*buses} and own.ohms is not None]
+        nodes = "".join(
+            f".{k + 1}" for k in np.flatnonzero(self.has_phase[[self._place[bus] for bus in buses]].all(0))
+        )
+        count, new = nodes.count("."), f"added{dss.Circuit.NumCktElements()}"
+        if kind == "tap":
+            self._level *= switching.value
+        elif kind == "capacitor":
+            kv = np.abs(self.solve(self.demand, 1.0)[0][self._place[buses[0]]]).max() / 1000
+            rating = f"kv={kv * (3**0.5 if count > 1 else 1)} kvar={switching.value}"
+            dss.Command(f"new capacitor.{new} bus1={buses[0]}{nodes} phases={count} {rating}")
+        elif kind == "close" and not between:
+            dss.Command(
+                f"new line.{new} phases={count} bus1={buses[0]}{nodes} bus2={buses[1]}{nodes} {_SWITCH}"
+            )
+        elif kind == "regulator" or not between:
+            raise InputError(f"{kind}: {line_name(buses)} is no line of {self._path}")
+        elif kind == "impedance":
+            dss.Lines.Name(between[0].partition(".")[2])
+            dss.Lines.Length(switching.value * dss.Lines.Length())
+        else:
+            dss.Commands([f"{kind} {name} {end}" for name in between for end in (1, 2)])
+        dss.Solution.BuildYMatrix(2, True)
+        self._nodes = self._numbered()
+
+    def _numbered(self) -> Integers:
+        """Each node's place. A neutral has the last."""
+        named = (name.rpartition(".") for name in self._dss.Circuit.AllNodeNames())
+        return np.array([self._node(bus, int(node)) for bus, _, node in named])
+
+    def _node(self, bus: str, node: int) -> int:
+        return 3 * self._place[bus] + node - 1 if 1 <= node <= 3 else -1
+
+    def _terminals(self, name: str) -> Integers:
+        self._dss.Circuit.SetActiveElement(name)
+        buses = [bus.partition(".")[0] for bus in self._dss.CktElement.BusNames()]
+        nodes = np.reshape(self._dss.CktElement.NodeOrder(), (len(buses), -1)).tolist()
+        return np.array(
+            [self._node(bus, node) for bus, own in zip(buses, nodes, strict=True) for node in own]
+        )
+
+    def _feeds(self) -> list[str]:
+        """The sources, or the elements that lead from those without a PMU."""
+        sources = [f"vsource.{name}" for name in self._dss.Vsources.AllNames()]
+        above = {self.buses[self._terminals(name)[0] // 3] for name in sources} & self.hidden
+        while leading := [own for own in self.branches() if {*own.ends} & above and {*own.ends} - above]:
+            if not (further := {bus for own in leading for bus in own.ends} & self.hidden - above):
+                break
+            above |= further
+        return [*sources, *(own.name for own in leading)]
+
+    def _order(self, name: str) -> Integers:
+        """The conductors of its first end that are phases, in alphabetical order."""
+        self._dss.Circuit.SetActiveElement(name)
+        nodes = np.array(self._dss.CktElement.NodeOrder()[: self._dss.CktElement.NumConductors()])
+        return np.array([k for k in np.argsort(nodes) if 1 <= nodes[k] <= 3])
+
+    def _currents(self, name: str) -> Complexes:
+        self._dss.Circuit.SetActiveElement(name)
+        return _phasors(self._dss.CktElement.Currents())
+
+
+def _phasors(parts: list[float]) -> Complexes:
+    return np.array(parts).view(np.complex128)

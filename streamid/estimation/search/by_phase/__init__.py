@@ -1,0 +1,1 @@
+"""Finds a whole feeder from the phases of all its buses: laterals, switches, regulators and loops."""
