@@ -18,7 +18,7 @@ from streamid.ingest.frame_rate import with_frame_rate
 from streamid.ingest.frames import Rows
 
 if TYPE_CHECKING:
-    from streamid.estimation.estimator import Outcome
+    from streamid.estimation.report.document import Outcome
 
 _FRAMES_AT_ONCE = 250_000
 

@@ -157,15 +157,18 @@ def export(
     from streamid.outputs.exports import matpower, opendss, pandapower_net, spreadsheet
     from streamid.outputs.exports.model import Model
     from streamid.outputs.files import read_estimate, write_result
+    from streamid.text import printable
 
     model = read_estimate(estimate, Model)
-    if to != "csv" and any(element.changes_level for element in model.elements):
+    if to != "csv" and not model.circuit and any(element.changes_level for element in model.elements):
         raise InputError(
-            f"{estimate}: its buses are at several voltage levels, and this export takes one. "
-            "Its `elements` have the transformers, and --to csv lists the lines"
+            f"{estimate}: its lines stand for transformers and junctions without a PMU, which this export "
+            "cannot tell apart. Its `elements` have them, and --to csv lists the lines"
         )
     writer = {"pandapower": pandapower_net, "matpower": matpower, "opendss": opendss, "csv": spreadsheet}[to]
     write_result(out, writer.encode(model, out), [estimate])
+    for sentence in model.left_out if to != "opendss" else ():
+        print(printable(sentence), file=sys.stderr)
     if model.verdict != "good":
         print("Warning: this model is not known to be good.", *model.preamble[1:], sep="\n", file=sys.stderr)
 

@@ -105,6 +105,11 @@ class Line(Struct, frozen=True, kw_only=True, omit_defaults=True):
 
 
 Standing = Literal["measured", "partly_measured", "unmeasured"]
+Windings = Literal[
+    "wye-wye", "delta-wye", "wye-delta", "delta-delta", "open-delta-a", "open-delta-b", "open-delta-c"
+]
+OPEN_DELTAS: tuple[Windings, ...] = ("open-delta-a", "open-delta-b", "open-delta-c")
+"""By the phase that runs straight through."""
 Matrix = tuple[tuple[float, ...], ...]
 
 
@@ -129,6 +134,8 @@ class Element(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """For each phase, the voltage at `to_bus` over that at `from_bus`, with no load."""
     shift: float | None = None
     """Radians, by which the first leads the second."""
+    winding: Windings | None = None
+    """Of a regulator or transformer of three phases. A wye that is not earthed counts as a delta."""
     in_service: bool = True
 
     @property
@@ -138,7 +145,7 @@ class Element(Struct, frozen=True, kw_only=True, omit_defaults=True):
         return is_far and self.standing != "unmeasured"
 
 
-class Shunt(Struct, frozen=True, kw_only=True):
+class Shunt(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """An admittance from a bus to ground; b is positive for a capacitor. The sigmas are in siemens."""
 
     bus: str
@@ -146,6 +153,10 @@ class Shunt(Struct, frozen=True, kw_only=True):
     b_siemens: float
     g_sigma: float
     b_sigma: float
+    phases: str | None = None
+    g_matrix_siemens: Matrix | None = None
+    b_matrix_siemens: Matrix | None = None
+    """Over those phases, where they have been fitted one by one."""
 
 
 class Reason(Struct, frozen=True, kw_only=True):
@@ -155,13 +166,14 @@ class Reason(Struct, frozen=True, kw_only=True):
     message: str
 
 
-class Note(Struct, frozen=True, kw_only=True):
+class Note(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """Something to know that does not bear on the verdict, such as a record that the data contradict."""
 
     code: str
     subject: str
     """What it is about. Unlike the message, this stays the same from one estimate to the next."""
     message: str
+    bus: str | None = None
 
 
 class Solve(Struct, frozen=True, kw_only=True):
@@ -252,7 +264,7 @@ class Event(Struct, frozen=True, kw_only=True, omit_defaults=True):
         _put_in_utc(self, "time", "detected")
 
 
-DifferenceKind = Literal["line_missing", "line_not_in_service", "impedance_differs"]
+DifferenceKind = Literal["line_missing", "line_not_in_service", "impedance_differs", "phases_differ"]
 
 
 class Difference(Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -311,6 +323,11 @@ class Estimate(Struct, frozen=True, kw_only=True, omit_defaults=True):
         """Whether `elements` has nothing but what `lines` has too."""
         lines = {frozenset((line.from_bus, line.to_bus)) for line in self.lines}
         return all(own.kind == "line" and {own.from_bus, own.to_bus} in lines for own in self.elements)
+
+    @property
+    def has_laterals(self) -> bool:
+        """Whether some bus with a PMU lacks a phase."""
+        return any(own.phase for own in self.sensors) and len(self.sensors) < 3 * len(self.buses)
 
     def to_json(self) -> str:
         """The document that the daemon publishes."""

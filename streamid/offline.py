@@ -12,7 +12,7 @@ from streamid.backend import Backend
 from streamid.config.schema import Config
 from streamid.errors import InputError
 from streamid.estimate import Estimate
-from streamid.estimation.estimator import Outcome
+from streamid.estimation.report.document import Outcome
 from streamid.ingest.frames import Rows
 from streamid.ingest.recording import OnProgress, Recording
 from streamid.tracking.watch import Watch

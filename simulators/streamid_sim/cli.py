@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -20,6 +21,7 @@ from streamid.terminal import application, launch, output, progress_bar
 from streamid.times import iso_8601, unix_seconds
 from streamid_sim import demo, files, options
 from streamid_sim.changes import with_sources, with_three_phases, with_ties
+from streamid_sim.circuits.simulation import RIDGEWAY, CircuitSimulation
 from streamid_sim.faults import BadData
 from streamid_sim.feeder import Feeder
 from streamid_sim.generated import generate_feeder
@@ -37,6 +39,7 @@ _NETWORK = (
     "The name of a pandapower network, the path of a pandapower .json or a MATPOWER .m or .mat, or a "
     "number of buses to generate."
 )
+_OR_CIRCUIT = f"{_NETWORK} Or an OpenDSS circuit: a .dss file, or our own {RIDGEWAY.stem!r}."
 _MOST_BUSES = 2000
 _MOST_STATIONS = 150
 
@@ -57,7 +60,7 @@ Steady = Annotated[float, Option(min=0, max=1, help="The share of the unmetered 
 
 @app.command()
 def simulate(
-    network: Annotated[str, Argument(help=_NETWORK)],
+    network: Annotated[str, Argument(help=_OR_CIRCUIT)],
     out: Annotated[Path, Option("--output", "-o", help="The recording: .csv or .csv.gz.")],
     hours: Hours = 168,
     seed: Seed = 0,
@@ -89,6 +92,7 @@ def simulate(
     sags: options.Sags = 0,
     missing: options.Missing = 0,
     loss: options.Loss = 0,
+    metered_capacitors: options.MeteredCapacitors = False,
 ) -> None:
     """Write a recording, and beside it the true model (.truth.json) and a configuration (.toml)."""
     if not out.name.endswith((".csv", ".csv.gz")):
@@ -96,7 +100,6 @@ def simulate(
     truth, config = files.beside(out, ".truth.json"), files.beside(out, ".toml")
     if not force and (taken := [path for path in (out, truth, config) if path.exists()]):
         raise InputError(f"{taken[0]}: it exists already; choose another name, or give --force")
-    feeder = _changed(_feeder(network, seed, unloaded, cables), seed, loops, sources, phases, untransposed)
     timing = frames_per_second, _minute(start)
     if loss and not frames:
         raise InputError("--loss is for single frames; give --frames")
@@ -104,23 +107,29 @@ def simulate(
         raise InputError(f"--clocks: expected two sigmas from 0 to 10 radians, but found {clocks}")
     if not 0 < spread[0] <= spread[1] < 1e3:
         raise InputError(f"--spread: expected two factors above zero, the smaller first, but found {spread}")
-    simulation = Simulation(
-        feeder,
-        round(hours * 60),
-        seed,
-        noise,
-        *timing,
-        tuple(hidden or ()),
-        steady,
-        Instruments(transformer_class, load_dependent, spread, correlation, field_noise, *clocks),
-        tuple(map(options.parse_switching, switches or ())),
-        temperature,
-        BadData(spikes, sags, missing, loss, tuple(map(options.parse_fault, faults or ()))),
-    )
+    common = round(hours * 60), seed, noise, *timing, tuple(hidden or ())
+    instruments = Instruments(transformer_class, load_dependent, spread, correlation, field_noise, *clocks)
+    switchings = tuple(map(options.parse_switching, switches or ()))
+    bad_data = BadData(spikes, sags, missing, loss, tuple(map(options.parse_fault, faults or ())))
+    simulation: Simulation | CircuitSimulation
+    if circuit := _circuit(network, unloaded, cables, loops, sources - 1, untransposed, steady, temperature):
+        simulation = CircuitSimulation(
+            circuit, *common, instruments, switchings, bad_data, metered_capacitors
+        )
+        buses, letters, phases = simulation.buses, simulation.phases, 3
+    else:
+        feeder = _changed(
+            _feeder(network, seed, unloaded, cables), seed, loops, sources, phases, untransposed
+        )
+        simulation = Simulation(feeder, *common, steady, instruments, switchings, temperature, bad_data)
+        buses, letters = simulation.truth.buses, ()
     pieces = _with_progress(simulation.frames() if frames else simulation.means(), simulation)
     try:
-        files.write_recording(out, simulation.truth.buses, pieces, averaged=not frames, phases=phases)
-        files.write_truth(truth, simulation.truth, simulation.gains)
+        files.write_recording(out, buses, pieces, averaged=not frames, phases=phases, letters=letters)
+        if isinstance(simulation, CircuitSimulation):
+            files.write_circuit(truth, simulation)
+        else:
+            files.write_truth(truth, simulation.truth, simulation.gains)
         files.write_config(config, simulation.settings())
     except OSError as error:
         raise InputError(f"{error.filename or out}: cannot be written: {error.strerror}") from None
@@ -130,7 +139,7 @@ def simulate(
 @app.command("replay")
 def replay_command(
     source: Annotated[
-        str, Argument(help=f"A recording (.csv, .csv.gz), or a network to simulate. {_NETWORK}")
+        str, Argument(help=f"A recording (.csv, .csv.gz), or a network to simulate. {_OR_CIRCUIT}")
     ],
     config: Annotated[Path, Option("--config", "-c", help="The daemon's configuration.")] = Path(
         "config.toml"
@@ -153,6 +162,9 @@ def replay_command(
     settings, multiple = load_config(config, daemon=True), _speed(speed)
     if source.lower().endswith((".csv", ".gz")):
         pieces = _recorded(Path(source), settings)
+    elif circuit := _circuit(source, unloaded, cables, loops, sources - 1, untransposed, steady):
+        timing = _whole_rate(settings, config), _minute(start or str(time.time()))
+        pieces = _of_circuit(CircuitSimulation(circuit, round(hours * 60), seed, noise, *timing), settings)
     else:
         feeder, phases = _feeder(source, seed, unloaded, cables), settings.feeder.phases
         feeder = _changed(feeder, seed, loops, sources, phases, untransposed)
@@ -185,6 +197,8 @@ def serve(
     start: Annotated[str | None, Option(help="By default, this minute.")] = None,
 ) -> None:
     """Act as a concentrator by IEEE C37.118, with a station for each bus."""
+    if _circuit(network):
+        raise InputError(f"{network}: this command takes no OpenDSS circuit; `replay` does")
     feeder = _changed(_feeder(network, seed, 0, 0), seed, 0, 1, phases, False)
     if len(feeder.buses) > _MOST_STATIONS:
         raise InputError(f"{network}: a CFG-2 frame has room for {_MOST_STATIONS} such stations")
@@ -212,7 +226,7 @@ def demo_command(
         "demo-report.html"
     ),
 ) -> None:
-    """Watch the daemon find the lines of case33bw, through an embedded broker."""
+    """Watch the daemon find a feeder with laterals and a regulator, through an embedded broker."""
     demo.demo(minutes, seed, page, output())
 
 
@@ -226,6 +240,29 @@ def _recorded(path: Path, settings: Config) -> Iterator[Rows]:
             yield from pieces
 
     return rows()
+
+
+def _circuit(network: str, *of_networks: float) -> Path | None:
+    """If that names one. `of_networks` are the options that it cannot take."""
+    if not (network.lower().endswith(".dss") or network == RIDGEWAY.stem):
+        return None
+    if any(of_networks):
+        raise InputError(
+            f"{network}: an OpenDSS circuit is taken as it is, without --unloaded, --cables, --loops, "
+            "--sources, --untransposed, --steady or --temperature"
+        )
+    return RIDGEWAY if network == RIDGEWAY.stem else Path(network)
+
+
+def _of_circuit(simulation: CircuitSimulation, settings: Config) -> Iterator[Rows]:
+    """The frames of the configured buses. OpenDSS ignores the case of their names."""
+    spelt = {name.lower(): name for name in settings.bus_names}
+    hidden = tuple(bus for bus in simulation.buses if bus not in spelt)
+    require_phases(settings.feeder.phases, 3, str(simulation.path))
+    for_recording(settings, [spelt.get(bus, bus) for bus in simulation.buses], 3, str(simulation.path))
+    simulation = replace(simulation, hidden=hidden)
+    columns = [simulation.buses.index(name.lower()) for name in settings.bus_names]
+    return (Rows(rows.time, rows.polar[:, columns], rows.weight) for rows in simulation.frames())
 
 
 def _feeder(network: str, seed: int, unloaded: float, cables: float) -> Feeder:
@@ -269,7 +306,7 @@ def _whole_rate(settings: Config, path: Path) -> int:
     return int(settings.frame_rate)
 
 
-def _with_progress(pieces: Iterable[Rows], simulation: Simulation) -> Iterator[Rows]:
+def _with_progress(pieces: Iterable[Rows], simulation: Simulation | CircuitSimulation) -> Iterator[Rows]:
     with progress_bar() as progress:
         task = progress.add_task("Simulating", total=simulation.minutes * 60 * simulation.frames_per_second)
         for rows in pieces:

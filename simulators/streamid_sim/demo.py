@@ -1,48 +1,44 @@
-"""The demo: an embedded broker, the real daemon, and a fast replay of the 33-bus feeder."""
+"""The demo: an embedded broker, the real daemon, and a fast replay of a feeder of our own."""
 
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import takewhile
 from pathlib import Path
-from tempfile import NamedTemporaryFile
+from tempfile import TemporaryDirectory
 
-import pandapower
-import pandapower.networks
 from rich.console import Console
 
+from streamid.circuit.modes import POSITIVE_MODE, as_modes
 from streamid.config.schema import Config
 from streamid.errors import InputError, UnreachableError
 from streamid.estimate import Estimate
+from streamid.estimation.solver.algebra import pairs
 from streamid.outputs.files import write_result
 from streamid.outputs.page.render import report
 from streamid.outputs.page.sources import stored_status
-from streamid.outputs.table import event_text, measured, print_differences, print_verdict, table
-from streamid_sim.feeder import Feeder
+from streamid.outputs.table import event_text, measured, print_differences, print_verdict, table, taps_text
+from streamid_sim.circuits.scoring import score
+from streamid_sim.circuits.simulation import RIDGEWAY, CircuitSimulation
 from streamid_sim.messages import Format
 from streamid_sim.monitor import Monitor, wait_until
-from streamid_sim.networks import load_feeder
 from streamid_sim.replay import replay
-from streamid_sim.scoring import score, true_lines
-from streamid_sim.simulation import START, Simulation
+from streamid_sim.simulation import START
 from streamid_sim.switching import Switching
 from streamid_sim.testbed import embedded_broker, running_testbed
 
 _LONGEST_REPLAY_SECONDS = 80
 """A slow machine replays less, and still ends in time."""
 _LOOK_SECONDS = 0.2
-_MISRECORDED_LINE = 8
+_MISRECORDED = "bus2=ridge linecode=trunk length=2.4", "bus2=ridge linecode=trunk length=3"
 _AFTERNOON = START + 15 * 3600
-_SWITCHINGS = Switching(75.5, "close", ("24", "28")), Switching(85.5, "open", ("27", "28"))
+_SWITCHINGS = Switching(130.5, "close", ("spare", "school")), Switching(130.5, "open", ("square", "market"))
 
 
 def demo(minutes: int, seed: int, page: Path, console: Console) -> None:
     # One more minute, since only later frames close a sample.
-    simulation = Simulation(
-        load_feeder("case33bw"), minutes + 1, seed, start=_AFTERNOON, switchings=_SWITCHINGS
-    )
-    feeder = simulation.feeder
-    console.print(f"Starting a broker and the daemon, for {len(feeder.buses)} PMUs on {feeder.name}.")
+    simulation = CircuitSimulation(RIDGEWAY, minutes + 1, seed, start=_AFTERNOON, switchings=_SWITCHINGS)
+    console.print(f"Starting a broker and the daemon, for {len(simulation.buses)} PMUs on a made-up feeder.")
     with (
         _faulty_records() as records,
         running_testbed(simulation.settings() | {"records": records}, embedded_broker) as testbed,
@@ -50,11 +46,11 @@ def demo(minutes: int, seed: int, page: Path, console: Console) -> None:
         config, monitor = testbed.config, testbed.monitor
         console.print(f"Open its status page, while this runs: http://{config.http.listen}/", style="bold")
         console.print(
-            "The daemon finds the lines unaided, and only then holds the utility's records against them.\n"
+            "The daemon finds the circuit from the data, and holds the utility's records against it.\n"
             f"Replaying {minutes} minutes at {config.frame_rate:g} frames a second, at its own pace.\n"
-            "In the second hour a tie closes, and then a line opens. The daemon is told of neither.\n"
+            "In the third hour a tie closes and a switch opens. The daemon is told of neither.\n"
         )
-        console.print(f"{'Minutes':>7}  {'Lines right':>11}  {'Invented':>8}  {'Error of Y':>10}  Verdict")
+        console.print(f"{'Minutes':>7}  {'Wrong':>5}  {'Median error':>12}  {'Taps':>11}  Verdict")
         shown = None
         for estimate in _estimates(simulation, config, monitor):
             news = estimate.events[len(shown.events) if shown else 0 :]
@@ -66,7 +62,7 @@ def demo(minutes: int, seed: int, page: Path, console: Console) -> None:
             console.print(_progress_row(estimate, simulation))
         counted, status = monitor.metrics(), stored_status(config)
 
-    _print_comparison(estimate, simulation.truth_at(_minutes(estimate)), console)
+    _print_comparison(estimate, simulation.until(_minutes(estimate)), console)
     dropped = sum(value for name, value in counted.items() if name.startswith("frames_dropped_total"))
     console.print(
         f"{counted['frames_total']:,.0f} frames went through MQTT, and {dropped:,.0f} were dropped."
@@ -83,14 +79,13 @@ def demo(minutes: int, seed: int, page: Path, console: Console) -> None:
 @contextmanager
 def _faulty_records() -> Iterator[dict[str, object]]:
     """The feeder before the switching, with one line too long."""
-    net = pandapower.networks.case33bw()
-    net.line.loc[_MISRECORDED_LINE, "length_km"] *= 1.25
-    with NamedTemporaryFile(suffix=".json") as file:
-        pandapower.to_json(net, file.name)
-        yield {"file": file.name, "as_prior": False}
+    with TemporaryDirectory() as folder:
+        path = Path(folder, RIDGEWAY.name)
+        path.write_text(RIDGEWAY.read_text(encoding="utf-8").replace(*_MISRECORDED), encoding="utf-8")
+        yield {"file": str(path), "as_prior": False}
 
 
-def _estimates(simulation: Simulation, config: Config, monitor: Monitor) -> Iterator[Estimate]:
+def _estimates(simulation: CircuitSimulation, config: Config, monitor: Monitor) -> Iterator[Estimate]:
     """The daemon's estimate from time to time during the replay, and its last."""
     began = looked = time.monotonic()
     frames = takewhile(lambda _: time.monotonic() < began + _LONGEST_REPLAY_SECONDS, simulation.frames())
@@ -109,22 +104,21 @@ def _minutes(estimate: Estimate) -> int:
     return round((estimate.window.end.timestamp() - _AFTERNOON) / 60)
 
 
-def _progress_row(estimate: Estimate, simulation: Simulation) -> str:
-    feeder = simulation.truth_at(_minutes(estimate))
-    result, lines = score(estimate, feeder), len(feeder.lines)
-    right = f"{lines - result.missed} of {lines}"
-    error = f"{100 * result.error:.3f} %"
-    return f"{_minutes(estimate):7}  {right:>11}  {result.invented:8}  {error:>10}  {estimate.verdict}"
+def _progress_row(estimate: Estimate, simulation: CircuitSimulation) -> str:
+    result = score(estimate, simulation.until(_minutes(estimate)))
+    taps = ", ".join(taps_text(own) for own in estimate.elements if own.kind == "regulator")
+    error = f"{100 * result.median:.3f} %" if result.errors else ""
+    return f"{_minutes(estimate):7}  {len(result.wrong):5}  {error:>12}  {taps:>11}  {estimate.verdict}"
 
 
-def _print_comparison(estimate: Estimate, feeder: Feeder, console: Console) -> None:
-    truth, rows = true_lines(feeder), []
-    for line in estimate.lines:
-        true = truth.pop(frozenset((line.from_bus, line.to_bus)), None)
-        r, x = ("invented",) * 2 if true is None else (f"{true.real:.5f}", f"{true.imag:.5f}")
-        found = measured(line.r_ohm, line.r_sigma), measured(line.x_ohm, line.x_sigma)
-        rows.append([line.from_bus, line.to_bus, found[0], r, found[1], x])
-    rows += [
-        [*sorted(ends), "missed", f"{z.real:.5f}", "missed", f"{z.imag:.5f}"] for ends, z in truth.items()
-    ]
-    console.print(table(("From", "To", "R found (Ω)", "R true", "X found (Ω)", "X true"), rows, names=2))
+def _print_comparison(estimate: Estimate, simulation: CircuitSimulation, console: Console) -> None:
+    lines = (own for own in simulation.solved.branches if own.ohms is not None and own.closed)
+    truth, rows = {frozenset(own.ends): own.ohms for own in lines}, []
+    for own in (own for own in estimate.elements if own.in_service):
+        true = truth.get(frozenset((own.from_bus, own.to_bus)))
+        r, x = ("", "") if true is None else (f"{part:.4f}" for part in pairs(as_modes(true))[POSITIVE_MODE])
+        found = measured(own.r_ohm, own.r_sigma), measured(own.x_ohm, own.x_sigma)
+        rows.append([own.from_bus, own.to_bus, f"{own.kind} {own.phases}", found[0], r, found[1], x])
+    console.print(
+        table(("From", "To", "Element", "R found (Ω)", "R true", "X found (Ω)", "X true"), rows, names=3)
+    )

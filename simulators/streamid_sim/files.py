@@ -5,6 +5,7 @@ import csv
 import gzip
 import json
 from collections.abc import Iterable, Sequence
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,9 @@ import tomli_w
 from streamid.arrays import Complexes
 from streamid.estimate import Admittance
 from streamid.ingest.frames import Rows
-from streamid.ingest.tables.native import CHANNELS
+from streamid.ingest.tables.native import CHANNELS, channels_of
 from streamid.times import iso_8601
+from streamid_sim.circuits.simulation import CircuitSimulation
 from streamid_sim.feeder import Feeder
 
 
@@ -26,18 +28,29 @@ def beside(recording: Path, ending: str) -> Path:
 
 
 def write_recording(
-    path: Path, buses: Sequence[str], pieces: Iterable[Rows], *, averaged: bool, phases: int = 1
+    path: Path,
+    buses: Sequence[str],
+    pieces: Iterable[Rows],
+    *,
+    averaged: bool,
+    phases: int = 1,
+    letters: Sequence[str] = (),
 ) -> None:
-    """Numbers are written in full, so they are read back to the last bit."""
+    """Numbers are written in full, so they are read back to the last bit. `letters` are each bus's phases."""
+    has = [
+        channel in channels_of(phases, own)
+        for own in letters or ["abc"] * len(buses)
+        for channel in CHANNELS[phases]
+    ]
     with (
         gzip.open(path, "wt", compresslevel=1, encoding="utf-8", newline="")
         if path.suffix == ".gz"
         else path.open("w", encoding="utf-8", newline="")
     ) as file:
-        columns = [f"{bus}.{channel}" for bus in buses for channel in CHANNELS[phases]]
+        columns = compress((f"{bus}.{channel}" for bus in buses for channel in CHANNELS[phases]), has)
         csv.writer(file, lineterminator="\n").writerow(["time", *(["frames"] if averaged else []), *columns])
         for rows in pieces:
-            table = rows.polar.reshape(len(rows.time), -1)
+            table = rows.polar.reshape(len(rows.time), -1)[:, has]
             for time, weight, values in zip(rows.time.tolist(), rows.weight, table.tolist(), strict=True):
                 # msgspec prints numbers ten times as fast as the csv module.
                 numbers = msgspec.json.encode(values)[1:-1].decode().replace("null", "")
@@ -67,17 +80,47 @@ def write_truth(path: Path, feeder: Feeder, gains: Complexes) -> None:
             for bus, siemens in feeder.shunts.items()
         ],
     }
-    document["sensors"] = [
-        {"bus": name}
-        | ({"phase": "abc"[phase]} if feeder.phases == 3 else {})
-        | {
-            kind: {"ratio_error": abs(gain) - 1, "phase_error": cmath.phase(gain)}
-            for kind, gain in zip(("voltage", "current"), gains[:, bus, phase].tolist(), strict=True)
-        }
-        for bus, name in enumerate(names)
-        for phase in range(feeder.phases)
-    ]
+    document["sensors"] = _sensors(names, ["abc" if feeder.phases == 3 else ""] * len(names), gains)
     for key, matrix in (("zero", feeder.zero_admittance), ("phase", feeder.phase_admittance)):
         if matrix is not None:
             document[f"admittance_{key}"] = msgspec.to_builtins(Admittance.from_array(matrix))
     path.write_text(json.dumps(document, ensure_ascii=False) + "\n", encoding="utf-8")
+
+
+def write_circuit(path: Path, simulation: CircuitSimulation) -> None:
+    """The true elements as they are at the end, with one for each unit of a regulator."""
+    elements = [
+        {
+            "kind": own.kind,
+            "from": own.ends[0],
+            "to": own.ends[1],
+            "phases": own.phases,
+            "in_service": own.closed,
+        }
+        | (
+            {}
+            if own.ohms is None
+            else {"r_matrix_ohm": own.ohms.real.tolist(), "x_matrix_ohm": own.ohms.imag.tolist()}
+        )
+        | ({} if own.tap is None else {"tap": own.tap})
+        for own in simulation.solved.branches
+    ]
+    document = {"format": 1, "feeder": simulation.path.stem, "buses": simulation.buses, "elements": elements}
+    document["sensors"] = _sensors(simulation.buses, simulation.phases, simulation.pmus.gains)
+    path.write_text(json.dumps(document, ensure_ascii=False) + "\n", encoding="utf-8")
+
+
+def _sensors(buses: Sequence[str], letters: Sequence[str], gains: Complexes) -> list[dict[str, Any]]:
+    """`letters` are each bus's phases, or empty where there is one conductor."""
+    return [
+        {"bus": name}
+        | ({"phase": phase} if phase else {})
+        | {
+            kind: {"ratio_error": abs(gain) - 1, "phase_error": cmath.phase(gain)}
+            for kind, gain in zip(
+                ("voltage", "current"), gains[:, bus, "abc".index(phase)].tolist(), strict=True
+            )
+        }
+        for bus, (name, phases) in enumerate(zip(buses, letters, strict=True))
+        for phase in phases or [""]
+    ]

@@ -39,6 +39,14 @@ Temperature = Annotated[
     float,
     Option(min=0, max=100, help="The lines' daily swing, in kelvin either way.", rich_help_panel="The grid"),
 ]
+MeteredCapacitors = Annotated[
+    bool,
+    Option(
+        "--metered-capacitors",
+        help="Of an OpenDSS circuit: they are behind the PMUs.",
+        rich_help_panel="The grid",
+    ),
+]
 Switches = Annotated[
     list[str] | None,
     Option(

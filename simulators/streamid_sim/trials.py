@@ -12,11 +12,12 @@ from streamid.config.loading import parse_config
 from streamid.config.schema import Config
 from streamid.estimate import Estimate
 from streamid.estimation.diagnosis.outlook import expected_error
-from streamid.estimation.estimator import Outcome, estimate
+from streamid.estimation.estimator import estimate
 from streamid.estimation.metering.measurements import Measurements
 from streamid.estimation.nodal.fit import fit
 from streamid.estimation.nodal.network import Network
 from streamid.estimation.nodal.posterior import Point, Posterior
+from streamid.estimation.report.document import Outcome
 from streamid.estimation.search.topology import posterior_of
 from streamid.ingest.frames import Rows
 from streamid.offline import watch_rows

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamid.arrays import Complexes, Floats, Integers
-from streamid.circuit.elements import ONE_CONDUCTOR, Element, Line, Transformer
+from streamid.circuit.elements import ONE_CONDUCTOR, THREE_PHASES, Element, Line, Transformer
 from streamid.circuit.modes import POSITIVE
 
 
@@ -120,3 +120,15 @@ class Circuit:
             tuple(element.referred(factors[list(element.ends)]) for element in self.elements),
             self.sources,
         )
+
+
+def floating(circuit: Circuit) -> list[list[int]]:
+    """The buses behind each winding that has no way to earth."""
+    transformers = [own for own in circuit.elements if isinstance(own, Transformer)]
+    starts = [
+        own.ends[1] for own in transformers if own.phases == THREE_PHASES and not own.winding.grounded[1]
+    ]
+    joined = circuit.with_elements(
+        own for own in circuit.elements if own not in transformers or own.kind == "regulator"
+    )
+    return [[start, *(step.far for step in joined.walk([start]))] for start in starts]

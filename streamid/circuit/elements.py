@@ -24,6 +24,8 @@ NEAR, FAR, SERIES, DRAWN, DELIVERED = range(5)
 ONE_CONDUCTOR, THREE_PHASES = "a", "abc"
 CLOCK_HOUR = np.pi / 6
 """Windings shift the phases by a whole number of these."""
+TAP_STEP = 0.00625
+"""Of the usual regulator, which has 16 steps to 10 % either way."""
 _STRAY = 1e-4
 """The zero-sequence coupling of a winding that has no ground. With none, its voltages would be undefined."""
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from streamid.arrays import CPU, Device
 from streamid.circuit.modes import POSITIVE, ZERO
 from streamid.config.schema import Config
-from streamid.estimate import Estimate, Note
+from streamid.estimate import Note
 from streamid.estimation.diagnosis import sensor_findings, verdict
 from streamid.estimation.diagnosis.halves import disagreement
 from streamid.estimation.diagnosis.hubs import hidden_spurs
@@ -28,8 +28,9 @@ from streamid.estimation.nodal.network import Network
 from streamid.estimation.paper.methods import as_configured, check_support
 from streamid.estimation.priors.facts import Facts
 from streamid.estimation.priors.recorded import Placed, placed
-from streamid.estimation.report.document import Draft, document
-from streamid.estimation.report.seen import Informed, Seen
+from streamid.estimation.report.document import Draft, Outcome, document
+from streamid.estimation.report.seen import Seen, certainty_of_lines
+from streamid.estimation.report.setting import Setting
 from streamid.estimation.search.anchoring import Topology, search
 from streamid.estimation.search.choice import best_circuit
 from streamid.estimation.search.proposals import proposals
@@ -43,12 +44,8 @@ _NO_ZERO_SEQUENCE = Note(
 
 
 @dataclass(frozen=True)
-class Outcome:
-    estimate: Estimate
+class NodalOutcome(Outcome):
     topology: Topology
-    model: Model
-    positive: Informed
-    """The positive sequence among the estimate's buses."""
 
     @property
     def network(self) -> Network:
@@ -62,7 +59,7 @@ def estimate(
     warm_start: Network | None = None,
     device: Device = CPU,
     last_fit: Start | None = None,
-) -> Outcome:
+) -> NodalOutcome:
     """A window is taken as one clean epoch. Raises InputError if the method cannot use the data."""
     history = History(Epoch(samples.part())) if isinstance(samples, Window) else samples
     measurements = Measurements(history.anchor.source, config, device, history.adjustments)
@@ -82,7 +79,8 @@ def estimate(
     vetted = vet(Facts(config), unaided)
     draft = _judged(unaided, misfits, vetted, records, topology, history, config)
     draft = as_configured(draft, vetted.trusted, topology, config)
-    return Outcome(document(draft, topology, history, config), topology, draft.model, draft.seen.positive)
+    written = document(draft, Setting.of(topology), history, config)
+    return NodalOutcome(written, draft.model, draft.seen.positive, topology)
 
 
 def _records(measurements: Measurements, config: Config) -> Placed | None:
@@ -103,7 +101,7 @@ def _judged(
     config: Config,
 ) -> Draft:
     model, measurements = (
-        replace(unaided, fitted=vetted.fitted) if vetted.trusted else unaided,
+        replace(unaided, fitted=vetted.fitted.finished()) if vetted.trusted else unaided,
         topology.measurements,
     )
     positive, spurs = model.reduced(POSITIVE), hidden_spurs(unaided, topology)
@@ -113,9 +111,10 @@ def _judged(
     of_sensors, sensor_notes = sensor_findings.report(topology, model.fitted, config.bus_names)
     of_data = verdict.findings(unaided, misfits, spurs, topology, config)
     lacks_zero = config.feeder.phases == 3 and ZERO not in measurements.other_sequences
+    certainty = certainty_of_lines(model, positive.equivalent, topology)
     samples = sum(epoch.levels.samples for epoch in topology.point.posterior.epochs)
     return Draft(
-        seen=Seen.of(model, positive, topology),
+        seen=Seen.of(model, positive, measurements.other_sequences, measurements.labels, certainty),
         model=model,
         unaided=unaided,
         records=records,

@@ -8,6 +8,7 @@ import numpy as np
 from streamid.arrays import Complexes, Device, Flags
 from streamid.averaging.samples import Samples
 from streamid.estimate import Event, Note, Reason, Span
+from streamid.estimation.search.by_phase.links import Link, Pair
 from streamid.window.summary import Summary
 
 
@@ -32,6 +33,8 @@ class Variant:
     ends: tuple[int, int]
     admittance: complex
     """Roughly."""
+    link: Link | None = None
+    """What it is, in a feeder that is followed by phase."""
 
 
 Switches = frozenset[Variant]
@@ -85,6 +88,8 @@ class History:
     span: Span | None = None
     """The anchor's, if this is None."""
     adjustments: Adjustments | None = None
+    known: tuple[Pair, ...] = ()
+    """Buses that switching has shown to be joined, where the anchor's samples cannot tell."""
     findings: tuple[Reason, ...] = ()
     notes: tuple[Note, ...] = ()
     events: tuple[Event, ...] = ()

@@ -6,11 +6,12 @@ from typing import TypeVar
 
 import msgspec
 
-from streamid.errors import InputError, listing
+from streamid.errors import InputError, line_name, listing
 from streamid.estimate import Estimate
 from streamid.outputs.exports.model import Model
 from streamid.text import read_text
 
+_PHASES = "a", "b", "c", "ab", "ac", "bc", "abc"
 T = TypeVar("T", bound=Estimate | Model)
 
 
@@ -36,6 +37,15 @@ def _check(estimate: Estimate | Model, path: Path) -> None:
         raise InputError(
             f"{path}: expected two buses or more, each with its own name, and nominal_kv above 0"
         )
+    for element in estimate.elements:
+        count, matrices = len(element.phases), (element.r_matrix_ohm, element.x_matrix_ohm)
+        sizes = {len(own) for matrix in matrices for own in (matrix, *matrix)}
+        ratios = element.ratio or (1,) * count
+        if element.phases not in _PHASES or sizes != {count} or len(ratios) != count or min(ratios) <= 0:
+            name = line_name((element.from_bus, element.to_bus))
+            raise InputError(
+                f"{path}: `elements`: {name} needs phases of abc, with matrices and ratios to match"
+            )
     for key in ("admittance", "admittance_zero"):
         if matrix := getattr(estimate, key):
             lengths, indices = set(map(len, msgspec.structs.astuple(matrix))), {*matrix.row, *matrix.col}

@@ -111,10 +111,21 @@ def _estimation(pipeline: Pipeline, activity: Activity) -> Iterator[Metric]:
     wrong = Counter(own.kind for own in (estimate and estimate.differences) or () if own.confirmed)
     by_kind = {kind: wrong[kind] for kind in get_args(DifferenceKind)}
     yield labelled("estimate_differences", "Confirmed differences from the records.", "kind", by_kind)
+    yield _taps(estimate)
     yield labelled(
         "events_total", "Events reported.", "kind", {k: activity.events[k] for k in get_args(EventKind)}
     )
     yield metric("events_undelivered", "Events that no broker has acknowledged.", activity.undelivered_events)
+
+
+def _taps(estimate: Estimate | None) -> Metric:
+    description = "A regulator's ratio with no load, at the last sample of the last estimate."
+    family = _family("regulator_ratio", description, ["from", "to", "phase"])
+    for own in estimate.elements if estimate else ():
+        if own.kind == "regulator" and own.standing != "unmeasured":
+            for phase, ratio in zip(own.phases, own.ratio or (), strict=False):
+                family.add_metric([own.from_bus, own.to_bus, phase], ratio)
+    return family
 
 
 def _state(activity: Activity) -> Iterator[Metric]:

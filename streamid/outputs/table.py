@@ -9,31 +9,33 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from streamid.circuit.elements import TAP_STEP
 from streamid.errors import line_name, listing
 from streamid.estimate import Element, Estimate, Event, Impedance, Line
 from streamid.text import printable
 
-ELEMENT_HEADINGS = "From", "To", "Element", "Standing", "R (Ω)", "X (Ω)", "Ratio"
+ELEMENT_HEADINGS = "From", "To", "Element", "Phases", "Standing", "R (Ω)", "X (Ω)", "Ratio", "Taps"
 _COLOURS = {"good": "bold green", "provisional": "bold yellow", "poor_fit": "bold red"}
 
 
 def print_estimate(estimate: Estimate, console: Console) -> None:
     """The verdict comes last, where it stays in view below a long table."""
+    has_zero = any(line.zero for line in estimate.lines)
     lines = (
         (
             line.from_bus,
             line.to_bus,
             *_ohms(line),
-            *(_ohms(line.zero) if estimate.admittance_zero else ()),
+            *(_ohms(line.zero) if has_zero else ()),
             certainty_text(line),
             "may be an equivalent" if line.may_be_equivalent else "",
         )
         for line in estimate.lines
     )
-    zero = ("R0 (Ω)", "X0 (Ω)") if estimate.admittance_zero else ()
+    zero = ("R0 (Ω)", "X0 (Ω)") if has_zero else ()
     console.print(table(("From", "To", "R (Ω)", "X (Ω)", *zero, "Certainty", ""), lines, names=2))
     if not estimate.is_plain:
-        console.print(table(ELEMENT_HEADINGS, map(element_cells, estimate.elements), names=4))
+        console.print(table(ELEMENT_HEADINGS, map(element_cells, estimate.elements), names=5))
     shunts = [
         (s.bus, measured(s.g_siemens * 1e6, s.g_sigma * 1e6), measured(s.b_siemens * 1e6, s.b_sigma * 1e6))
         for s in estimate.shunts
@@ -74,7 +76,14 @@ def element_cells(element: Element) -> tuple[str, ...]:
     """Under ELEMENT_HEADINGS."""
     ratio = f"{fmean(element.ratio):.4g} ∠ {math.degrees(element.shift or 0):.0f}°" if element.ratio else ""
     kind = element.kind if element.in_service else f"open {element.kind}"
-    return element.from_bus, element.to_bus, kind, element.standing.replace("_", " "), *_ohms(element), ratio
+    names = element.from_bus, element.to_bus, kind, element.phases, element.standing.replace("_", " ")
+    return *names, *_ohms(element), ratio, taps_text(element)
+
+
+def taps_text(element: Element) -> str:
+    """Of a regulator: each phase's ratio, in the usual steps."""
+    taps = (f"{round((ratio - 1) / TAP_STEP):+d}" for ratio in element.ratio or ())
+    return " ".join(taps) if element.kind == "regulator" else ""
 
 
 def certainty_text(line: Line) -> str:

@@ -163,14 +163,11 @@ class Context:
         self.window.relabel(numbers, self.states.label(self.state, self.blind))
         self.state.accepted += len(numbers) * (not self.blind.any())
 
-    def report_change(self, time: float) -> None:
-        self.journal.add("change_detected", time, "The samples no longer fit the model.")
-
     def report(
         self, before: Network, after: Network, time: float, levels: Levels, *, values: bool = True
     ) -> None:
         if changes := differences(before, after, levels, values=values):
-            self.report_change(time)
+            self.journal.report_change(time)
             announce(self.journal, changes, time, self.buses, levels.nominal_volts)
 
 

@@ -44,6 +44,13 @@ class Journal:
             self._events.append(event)
             self._unread.append(event)
 
+    def report_change(self, time: float) -> None:
+        self.add("change_detected", time, "The samples no longer fit the model.")
+
+    def keep_only(self, *kinds: EventKind) -> None:
+        self._events = deque((event for event in self._events if event.kind in kinds), maxlen=MOST_EVENTS)
+        self._unread = [event for event in self._unread if event.kind in kinds]
+
     def replace(self, events: Iterable[Event]) -> None:
         """With those that have been reported already."""
         self._events, self._unread = deque(events, maxlen=MOST_EVENTS), []

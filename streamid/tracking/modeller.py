@@ -11,7 +11,7 @@ from streamid.averaging.samples import Samples
 from streamid.backend import Backend
 from streamid.config.schema import Config, Estimator
 from streamid.estimation.diagnosis.reasons import Code
-from streamid.estimation.estimator import Outcome, estimate
+from streamid.estimation.estimator import NodalOutcome, estimate
 from streamid.estimation.fitting.fit import Start
 from streamid.estimation.history import Adjustments, Epoch, History
 from streamid.estimation.metering.observations import Observations
@@ -50,10 +50,10 @@ class Modeller:
             epochs[0], tuple(epochs[1:]), state.switches, adjustments=self._adjustments(), left_out=left_out
         )
 
-    def estimate(self, state: State, history: History) -> Outcome:
+    def estimate(self, state: State, history: History) -> NodalOutcome:
         return self._backend.run(partial(self._estimate, state, history, self._config), self._release)
 
-    def _estimate(self, state: State, history: History, config: Config, device: Device) -> Outcome:
+    def _estimate(self, state: State, history: History, config: Config, device: Device) -> NodalOutcome:
         anchor = next(other for other in self._states.kin(state) if other.switches == history.anchor.switches)
         # A failure leaves no start behind.
         start, self.suggested = self._starts.pop(anchor, None) or anchor.network or self.suggested, None

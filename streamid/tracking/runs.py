@@ -5,22 +5,20 @@ a change that can be named, a regulator's tap, a faulty sensor, a drift too weak
 be learned from nothing.
 """
 
-from datetime import UTC, datetime
-
 import numpy as np
 
 from streamid.arrays import Complexes, Flags, Integers
 from streamid.estimate import Reason
-from streamid.estimation.diagnosis.reasons import Code
 from streamid.tracking.changes.naming import MOST_CHANGES
 from streamid.tracking.context import STRONG, Context
+from streamid.tracking.doubts import change_suspected, grid_changed
 from streamid.tracking.sensors.causes import cause_of, voltage_faults
 from streamid.tracking.sensors.health import PERSISTENT, Outage
 from streamid.tracking.states import BAD, State
 from streamid.tracking.upkeep import SECOND_LOOKS, start_again
 
 _TAP_RUN, _WEAK_RUN = 10, 30
-_ERRATIC_RUN = 15
+ERRATIC_RUN = 15
 """A sensor is blamed with no usual cause only after the grid has had this long to be named."""
 
 
@@ -55,17 +53,12 @@ class Run:
         return len(self.numbers) > 1 and (self._returns() or self._explain())
 
     def doubt(self) -> Reason | None:
-        since = f"{datetime.fromtimestamp(self._start, UTC):%Y-%m-%d %H:%M} UTC"
         if self.announced:
-            message = (
-                f"The grid changed at {since}, and these are the lines from before. Wait for the new ones."
-            )
-            return Code.GRID_CHANGED.because(message)
+            return grid_changed(self._start)
         spike = len(self.numbers) == 1 and self._context.suspect(self._context.rows(self.numbers)) is not None
         if spike or self._excess[-1] < STRONG:
             return None
-        message = f"The samples since {since} do not fit these lines. The next few will tell why."
-        return Code.CHANGE_SUSPECTED.because(message)
+        return change_suspected(self._start)
 
     def _explain(self) -> bool:
         context, count = self._context, len(self._numbers)
@@ -92,7 +85,7 @@ class Run:
         unexplained = count > _TAP_RUN and suspect is None and not self._nearly_named
         if unexplained and context.takes_as_tap(rows[-1], beyond_doubt=False):
             return self._resume(context.state)
-        lasting = count > (_ERRATIC_RUN if cause == "erratic" else PERSISTENT)
+        lasting = count > (ERRATIC_RUN if cause == "erratic" else PERSISTENT)
         if suspect is not None and cause and lasting and min(self._excess[-PERSISTENT:]) > STRONG:
             return self._blame(suspect, cause)
         if count >= _WEAK_RUN and np.median(self._excess[-_WEAK_RUN:]) < STRONG and not self.announced:
@@ -113,7 +106,7 @@ class Run:
 
     def _announce(self) -> None:
         self.announced = True
-        self._context.report_change(self._start)
+        self._context.journal.report_change(self._start)
 
     def _resume(self, state: State) -> bool:
         """End the run in this state, which gets those of its samples that fit."""

@@ -1,5 +1,6 @@
 """Checks each sample against the present state of the grid, for one set of buses."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import accumulate
 
@@ -9,13 +10,16 @@ from streamid.arrays import Complexes, Flags
 from streamid.averaging.samples import Samples
 from streamid.backend import Backend
 from streamid.config.schema import Config
-from streamid.estimation.estimator import Outcome
+from streamid.estimate import Estimate, Note
+from streamid.estimation.estimator import NodalOutcome
 from streamid.estimation.history import History
+from streamid.estimation.nodal.network import Network
 from streamid.tracking.checks.channels import View, covered
 from streamid.tracking.context import Context
 from streamid.tracking.journal import Journal
 from streamid.tracking.runs import Run
 from streamid.tracking.sensors.health import PERSISTENT
+from streamid.tracking.sensors.labels import relabelled
 from streamid.tracking.states import INCOMPLETE, UNSETTLED
 from streamid.tracking.upkeep import keep_up
 
@@ -28,7 +32,13 @@ _MEMORY = 0.8
 class Tracker:
     def __init__(self, config: Config, backend: Backend, journal: Journal, bad_clocks: set[str]) -> None:
         self.context = Context(config, backend, journal, bad_clocks)
+        self.window, self.buses, self.faults = self.context.window, self.context.buses, self.context.faults
+        self.unusable = self.context.unusable
         self._run: Run | None = None
+
+    @property
+    def is_founded(self) -> bool:
+        return self.context.state.reference is not None
 
     def add(self, samples: Samples, silent: Flags) -> int:
         """Take the first of these, and as many more as fit. Returns how many it took."""
@@ -46,8 +56,22 @@ class Tracker:
         doubt = self._run.doubt() if self._run else None
         return replace(history, findings=(doubt,)) if history and doubt else history
 
-    def estimate(self, history: History) -> Outcome:
+    def estimate(self, history: History) -> NodalOutcome:
         return self.context.modeller.estimate(self.context.state, history)
+
+    def notes(self) -> Iterator[Note]:
+        yield from self.context.clocks.notes()
+        for repair in (repair for repair in self.faults.repairs if repair.order):
+            wrong = [(label, true) for true, label in enumerate(repair.order or ()) if label != true]
+            yield relabelled(self.buses[repair.bus], sorted(wrong))
+
+    def warm_start_from(self, last: Estimate) -> None:
+        # A search's network has no ratios.
+        if set(last.buses) == set(self.buses) and not any(own.changes_level for own in last.elements):
+            order = [last.buses.index(name) for name in self.buses]
+            self.context.modeller.suggested = Network.of_matrix(
+                last.admittance.to_array()[np.ix_(order, order)]
+            )
 
     def inherit(self, samples: Samples) -> None:
         """Before any other: the samples of a model that lacked some buses, as evidence for the rest."""

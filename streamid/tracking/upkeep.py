@@ -117,7 +117,7 @@ def _look_back(context: Context, numbers: Integers, rows: Complexes) -> None:
             context.report(naming.after, naming.before, time, basis.measurements.levels)
             return
     if context.suspect(rows[-PERSISTENT - 1 : -1]) is None:
-        context.report_change(time)
+        context.journal.report_change(time)
 
 
 def _repair(context: Context, numbers: Integers) -> bool:

@@ -13,21 +13,24 @@ from datetime import UTC, datetime
 import numpy as np
 
 from streamid.arrays import Integers
-from streamid.averaging.samples import Samples
+from streamid.averaging.samples import VOLTAGE, Samples
 from streamid.backend import Backend
 from streamid.config.schema import Config
 from streamid.errors import InputError, listing
 from streamid.estimate import Estimate, Event, Reason, Span
 from streamid.estimation.diagnosis.reasons import Code
-from streamid.estimation.estimator import Outcome
-from streamid.estimation.nodal.network import Network
+from streamid.estimation.report.document import Outcome
+from streamid.tracking.by_phase import need
+from streamid.tracking.by_phase.tracker import WholeTracker
 from streamid.tracking.checks.founding import SPARE_SAMPLES
 from streamid.tracking.journal import Journal
 from streamid.tracking.sensors.health import Attendance, fault_reason, report_fault
+from streamid.tracking.sensors.labels import DEAD_VOLTS
 from streamid.tracking.tracker import Tracker
 from streamid.window.rolling import Window
 
 _AT_ONCE = 100
+_LOOK_EVERY, _MOST_WAIT = 30, 1440
 _REJOINING = 3
 """Samples that a bus must be back for, while there is no model yet. It doubles each time, as does the wait
 with a model."""
@@ -39,7 +42,11 @@ class Watch:
         self.config, self._backend, self._journal = config, backend or Backend.of(config), Journal()
         self._attendance = Attendance(config.bus_names, self._journal)
         self._bad_clocks: set[str] = set()
-        self._tracker = Tracker(config, self._backend, self._journal, self._bad_clocks)
+        self._by_phase = config.has_laterals
+        self._next_look = 0.0 if _may_go_by_phase(config) else np.inf
+        """Samples after which it is asked again whether the feeder has to be followed by phase."""
+        self._has_looked = False
+        self._tracker = self._new_tracker(config)
         self._kept: Integers = np.arange(len(config.buses))
         self._excluded: dict[int, str | None] = {}
         """With the fault of each that is not just silent."""
@@ -51,7 +58,7 @@ class Watch:
 
     @property
     def window(self) -> Window:
-        return self._tracker.context.window
+        return self._tracker.window
 
     def add(self, samples: Samples) -> list[Event]:
         """Returns the events that these samples bring. They do not depend on how the samples are batched."""
@@ -63,8 +70,10 @@ class Watch:
                 self._attendance.note(samples[:1])
                 self._readmit(samples[:1])
             silent = self._attendance.silent[self._kept]
-            samples = samples[self._tracker.add(samples[: usual or 1].among(self._kept), silent) :]
-            self._exclude(self._tracker.context.unusable)
+            most = int(np.clip(self._next_look - self.window.total, 1, usual or 1))
+            samples = samples[self._tracker.add(samples[:most].among(self._kept), silent) :]
+            self._exclude(self._tracker.unusable)
+            self._look_for_devices()
         return self._journal.take()
 
     def recall(self, samples: Samples, events: Iterable[Event], last: Estimate | None) -> None:
@@ -72,14 +81,7 @@ class Watch:
         self.add(samples)
         self._journal.replace(events)
         if last and last.solve.method == "map" and last.solve.solver == "newton":
-            self._warm_start_from(last)
-
-    def _warm_start_from(self, last: Estimate) -> None:
-        context = self._tracker.context
-        # A search's network has no ratios.
-        if set(last.buses) == set(context.buses) and not any(own.changes_level for own in last.elements):
-            order = [last.buses.index(name) for name in context.buses]
-            context.modeller.suggested = Network.of_matrix(last.admittance.to_array()[np.ix_(order, order)])
+            self._tracker.warm_start_from(last)
 
     def has_evidence(self) -> bool:
         """Whether an estimate can be made, if need be without the buses that have not been heard yet."""
@@ -91,7 +93,6 @@ class Watch:
         """Raises InputError if no sample is usable, or the configured method cannot use them."""
         if not (self.has_evidence() and (history := self._tracker.history()) and (span := self.window.span)):
             raise InputError("no sample has usable values for most buses")
-        context = self._tracker.context
         start, end = (datetime.fromtimestamp(time, UTC) for time in span)
         return self._tracker.estimate(
             replace(
@@ -99,8 +100,8 @@ class Watch:
                 span=Span(start=start, end=end, samples=len(self.window) - sum(history.left_out.values())),
                 findings=(*history.findings, *self._findings()),
                 notes=(
-                    *(n for n in self._attendance.notes() if n.subject in context.buses),
-                    *context.clocks.notes(),
+                    *(n for n in self._attendance.notes() if n.subject in self._tracker.buses),
+                    *self._tracker.notes(),
                 ),
                 events=self._journal.since(start),
             )
@@ -108,7 +109,7 @@ class Watch:
 
     def _findings(self) -> list[Reason]:
         names = self.config.bus_names
-        causes = self._tracker.context.faults.causes() | {
+        causes = self._tracker.faults.causes() | {
             names[b]: cause for b, cause in self._excluded.items() if cause
         }
         findings = [fault_reason(causes)] if causes else []
@@ -130,7 +131,7 @@ class Watch:
         recent = old.unfounded_samples()
         for bus, cause in unusable.items():
             self._excluded[int(self._kept[bus])] = cause
-            if cause and bus not in old.context.faults.outages:
+            if cause and bus not in old.faults.outages:
                 report_fault(self._journal, names[self._kept[bus]], cause, float(recent.span[0, 0]))
         self._restart(self._kept[kept])
         self._catch_up(recent.among(kept))
@@ -145,9 +146,13 @@ class Watch:
         if not self._excluded:
             return
         out = list(self._excluded)
-        self._back_for[out] = (self._back_for[out] + 1) * (sample.count[0, out] > 0)
+        self._back_for[out] = (
+            (self._back_for[out] + 1)
+            * (np.abs(sample.phasor[0, VOLTAGE::2][:, out]).max(axis=0) > DEAD_VOLTS * self._by_phase)
+            * (sample.count[0, out] > 0)
+        )
         # Little is lost by starting again while there is no model yet.
-        needed = self._patience * (self._enough if self._tracker.context.state.reference else _REJOINING)
+        needed = self._patience * (self._enough if self._tracker.is_founded else _REJOINING)
         if back := [bus for bus in self._excluded if self._back_for[bus] >= needed]:
             for bus in back:
                 if self._excluded.pop(bus):
@@ -168,5 +173,42 @@ class Watch:
 
     def _restart(self, kept: Integers) -> None:
         self._kept, names = kept, self.config.bus_names
-        config = self.config.without(set(names) - {names[bus] for bus in kept})
-        self._tracker = Tracker(config, self._backend, self._journal, self._bad_clocks)
+        self._tracker = self._new_tracker(self.config.without(set(names) - {names[bus] for bus in kept}))
+
+    def _new_tracker(self, config: Config) -> Tracker | WholeTracker:
+        if self._by_phase:
+            return WholeTracker(config, self._journal)
+        return Tracker(config, self._backend, self._journal, self._bad_clocks)
+
+    def _look_for_devices(self) -> None:
+        """Once, and again while taps are seen. The samples are then checked anew, by phase."""
+        old, total = self._tracker, self.window.total
+        if not isinstance(old, Tracker) or total < self._next_look:
+            return
+        self._next_look = total + _LOOK_EVERY
+        if (
+            self._excluded
+            or old.context.clocks.own.any()
+            or (self._has_looked and not old.context.state.regulated)
+        ):
+            return
+        as_sent = old.context.as_sent(self.window.since(0))
+        if (is_needed := need.is_needed(as_sent, self.config)) is None:
+            return
+        self._has_looked, self._next_look = True, total + min(max(total // 2, _LOOK_EVERY), _MOST_WAIT)
+        if is_needed:
+            self._by_phase, self._next_look = True, np.inf
+            self._journal.keep_only("bus_silent", "bus_back")
+            self._restart(self._kept)
+            self._catch_up(as_sent)
+
+
+def _may_go_by_phase(config: Config) -> bool:
+    """The paper's methods, and its covariances, take a feeder by its sequences."""
+    is_default = not config.estimator.is_dense and config.estimator.covariance != "exact"
+    return (
+        config.feeder.phases == 3
+        and not config.has_laterals
+        and is_default
+        and len(config.buses) <= need.MOST_BUSES
+    )

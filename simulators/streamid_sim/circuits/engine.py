@@ -49,6 +49,7 @@ class Engine:
         self._nodes = self._numbered()
         self.has_phase = np.isin(np.arange(3 * len(self.buses)), self._nodes).reshape(-1, 3)
         self.hidden = {self.bus(name) for name in hidden}
+        self._volts: dict[str, float] = {}
         self._loads = [f"load.{name}" for name in dss.Loads.AllNames()]
         self.demand = np.array([1000 * complex(own.kW(), own.kvar()) for own in dss.Loads])
         """[loads] Nominal volt-amperes."""
@@ -119,10 +120,13 @@ class Engine:
             f".{k + 1}" for k in np.flatnonzero(self.has_phase[[self._place[bus] for bus in buses]].all(0))
         )
         count, new = nodes.count("."), f"added{dss.Circuit.NumCktElements()}"
+        # Without a base, the voltage of a bus that goes dead is measured against itself, and never settles.
+        self._volts |= {bus: own for bus, own in self._magnitudes() if bus not in self._volts}
+        dss.Commands([f"setkvbase bus={bus} kvln={own / 1000}" for bus, own in self._volts.items()])
         if kind == "tap":
             self._level *= switching.value
         elif kind == "capacitor":
-            kv = np.abs(self.solve(self.demand, 1.0)[0][self._place[buses[0]]]).max() / 1000
+            kv = self._volts[buses[0]] / 1000
             rating = f"kv={kv * (3**0.5 if count > 1 else 1)} kvar={switching.value}"
             dss.Command(f"new capacitor.{new} bus1={buses[0]}{nodes} phases={count} {rating}")
         elif kind == "close" and not between:
@@ -138,6 +142,15 @@ class Engine:
             dss.Commands([f"{kind} {name} {end}" for name in between for end in (1, 2)])
         dss.Solution.BuildYMatrix(2, True)
         self._nodes = self._numbered()
+
+    def _magnitudes(self) -> Iterator[tuple[str, float]]:
+        """Of the buses that are alive, as the last solve has left them."""
+        if not self._dss.Solution.Converged():
+            self.solve(self.demand, 1.0)
+        volts = np.zeros(3 * len(self.buses) + 1)
+        volts[self._nodes] = self._dss.Circuit.AllBusVMag()
+        sizes = volts[:-1].reshape(-1, 3).max(axis=1).tolist()
+        return ((bus, own) for bus, own in zip(self.buses, sizes, strict=True) if own > 1)
 
     def _numbered(self) -> Integers:
         """Each node's place. A neutral has the last."""

@@ -118,6 +118,10 @@ class CircuitSimulation:
         vars(other)["solved"] = self.solved
         return other
 
+    def until(self, minute: int) -> "CircuitSimulation":
+        """The same, ending at that minute."""
+        return replace(self, minutes=minute)
+
     def frames(self) -> Iterator[Rows]:
         """Every frame, a minute at a time."""
         rng, slots = np.random.default_rng([self.seed, 1]), np.arange(60 * self.frames_per_second)

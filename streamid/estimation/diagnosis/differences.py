@@ -1,10 +1,11 @@
 """Where the utility's model is wrong: its elements against those of a fit to the data alone."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from streamid.circuit.elements import Transformer
+from streamid.circuit.elements import ONE_CONDUCTOR, Transformer
 from streamid.circuit.sections import Section
 from streamid.config.schema import Config
 from streamid.errors import line_name
@@ -16,11 +17,21 @@ from streamid.estimation.search.moves import Pair
 
 _SIGMAS = 4
 """Of R or of X. A right record is then listed about once in 10,000 times."""
+_BY_TAPS = 0.3
+"""A regulator's impedance moves with its taps, and its record is for one position."""
 _LOCAL_DOUBTS = {Code.TOPOLOGY_UNCERTAIN, Code.IMPEDANCE_UNDETERMINED, Code.MODEL_INEXACT}
 
 
+class Found(NamedTuple):
+    """What the data alone have between two buses."""
+
+    impedance: Impedance
+    kind: str = "line"
+    phases: str = ONE_CONDUCTOR
+
+
 def differences(
-    found: Mapping[Pair, Impedance],
+    found: Mapping[Pair, Found],
     records: Placed,
     whole: Collection[Cluster],
     lines: Sequence[Line],
@@ -37,19 +48,20 @@ def differences(
         records.lines(whole),
         [*config.bus_names, *(bus.name for bus in records.circuit.buses[records.meters :])],
     )
-    doubtful = {bus for line in lines if line.is_doubtful for bus in (line.from_bus, line.to_bus)}
+    doubtful = {bus for line in lines if codes and line.is_doubtful for bus in (line.from_bus, line.to_bus)}
     outward = {pair: pair for pair in recorded} | {(min(ends), max(ends)): ends for ends in found}
     listed = []
     for pair, ends in sorted(outward.items()):
-        record, measured = recorded.get(pair), found.get(ends)
-        if kind := _kind(record, ends, measured, config.records.least_difference):
+        record, own = recorded.get(pair), found.get(ends)
+        if kind := _kind(record, ends, own, config.records.least_difference):
             confirmed = codes <= _LOCAL_DOUBTS and (
                 pair[1] >= records.meters or doubtful.isdisjoint(names[bus] for bus in ends)
             )
             confirmed = confirmed and not (kind == "line_not_in_service" and _may_be_faint(pair, recorded))
-            if record and measured:
-                ends, record, measured = _narrowed(ends, record, measured, config.records.tolerance)
-            listed.append(_difference(kind, ends, names, record, measured, confirmed))
+            if record and own and kind != "phases_differ":
+                ends, record, measured = _narrowed(ends, record, own.impedance, config.records.tolerance)
+                own = own._replace(impedance=measured)
+            listed.append(_difference(kind, ends, names, record, own, confirmed))
     return tuple(sorted(listed, key=lambda own: (own.kind == "impedance_differs", -(own.off_by or 0))))
 
 
@@ -62,13 +74,16 @@ def doubts_of_the_file(listed: Collection[Difference] | None, config: Config) ->
         yield Note(code="records_mismatched", subject="records.file", message=message)
 
 
-def _kind(
-    record: Recorded | None, ends: Pair, measured: Impedance | None, least: float
-) -> DifferenceKind | None:
+def _kind(record: Recorded | None, ends: Pair, found: Found | None, least: float) -> DifferenceKind | None:
     if not (record and record.in_service):
-        return "line_missing" if measured else None
-    if not measured:
+        return "line_missing" if found else None
+    if not found:
         return "line_not_in_service"
+    if record.section and record.section.element.phases != found.phases:
+        return "phases_differ"
+    measured = found.impedance
+    if found.kind == "regulator":
+        least = max(least, _BY_TAPS)
     error = record.ohms[ends[1]] - measured.ohms
     is_clear = abs(error.real) > _SIGMAS * measured.r_sigma or abs(error.imag) > _SIGMAS * measured.x_sigma
     return "impedance_differs" if is_clear and abs(error) > least * abs(measured.ohms) else None
@@ -99,9 +114,10 @@ def _difference(
     ends: Pair,
     names: Sequence[str],
     record: Recorded | None,
-    measured: Impedance | None,
+    found: Found | None,
     confirmed: bool,
 ) -> Difference:
+    measured = found.impedance if found else None
     off_by, pair, ohms = None, (names[ends[0]], names[ends[1]]), record.ohms[ends[1]] if record else 0j
     if not measured:
         what = "is in service on record, but the data show no such line"
@@ -109,6 +125,9 @@ def _difference(
         what = f"is missing from the records. The data give {ohms_text(measured.ohms)}"
     elif not record.in_service:
         what = f"is out of service on record, but the data show it closed, with {ohms_text(measured.ohms)}"
+    elif found and record.section and kind == "phases_differ":
+        on_record, phases = record.section.element.phases, found.phases
+        what = f"is on phase{'s' * (len(on_record) > 1)} {on_record} on record, but the data show {phases}"
     else:
         off_by = abs(ohms / measured.ohms - 1)
         what = (

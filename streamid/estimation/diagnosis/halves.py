@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from streamid.estimation.fitting.fit import CircuitFit
-from streamid.estimation.metering.readings import Dataset
+from streamid.estimation.metering.readings import Anchor
 from streamid.estimation.solver.likelihood import Likelihood
 
 _FALSE_ALARM = 1e-3
@@ -20,7 +20,7 @@ _SEEN_BY_BOTH = 0.02
 """The variance of u. It is a quarter where the halves know equally much, and 0 where one knows nothing."""
 
 
-def disagreement(fitted: CircuitFit, data: Dataset) -> float:
+def disagreement(fitted: CircuitFit, data: Anchor) -> float:
     """How many times too narrow the error bars are, or 1 if the halves agree."""
     point, halves = fitted.point, []
     for whole, of_steps in ((point.likelihoods[0], False), (fitted.steps, True)):

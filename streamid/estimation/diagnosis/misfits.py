@@ -12,9 +12,8 @@ from streamid.errors import listing
 from streamid.estimate import Reason
 from streamid.estimation.diagnosis.reasons import CONTRADICTIONS, Code
 from streamid.estimation.diagnosis.residuals import Pattern, exceeds
-from streamid.estimation.fitting.drift import causes
 from streamid.estimation.fitting.fit import CircuitFit
-from streamid.estimation.metering.readings import Dataset
+from streamid.estimation.metering.readings import Anchor
 from streamid.estimation.solver.likelihood import Likelihood
 
 
@@ -25,12 +24,12 @@ class Misfits:
     """Of the sigmas, if what follows the loads is taken as noise of its own."""
 
     @classmethod
-    def of(cls, fitted: CircuitFit, data: Dataset, penalty: float) -> "Misfits":
+    def of(cls, fitted: CircuitFit, data: Anchor, penalty: float) -> "Misfits":
         """`penalty` is what a branch must gain to be in the circuit."""
         point, reasons, variance = fitted.point, [], fitted.point.dispersion
         is_rough = fitted.has_steps or data.is_instrumented
         for own in filter(None, (point.likelihoods[0], fitted.steps)):
-            pattern = Pattern.of(own.whitened, causes(own, data.loaded), own.readings.samples, own.equations)
+            pattern = Pattern.of(own.whitened, data.causes(own), own.readings.samples, own.equations)
             is_patterned = pattern.is_clear(point.dispersion, penalty, drifts=fitted.has_steps)
             is_large = exceeds(own.value, own.equations)
             if is_rough and pattern.inside:
@@ -72,5 +71,5 @@ def _too_noisy(likelihood: Likelihood, worst: str) -> Reason:
 
 
 def _worst(fitted: CircuitFit, likelihood: Likelihood) -> str:
-    by_meter = likelihood.pull_by_channel().reshape(fitted.metering.scale.shape).max(axis=(0, 1))
+    by_meter = np.r_[likelihood.pull_by_channel(), 0][fitted.metering.places].max(axis=(0, 1))
     return listing([fitted.circuit.buses[bus].name for bus in np.argsort(-by_meter)[:3]])

@@ -11,6 +11,7 @@ from streamid.errors import line_name, listing
 from streamid.estimate import Note, Reason
 from streamid.estimation.diagnosis.reasons import Code
 from streamid.estimation.fitting.fit import CircuitFit
+from streamid.estimation.metering.gains import SIGMA_OF_CLASS
 from streamid.estimation.metering.measurements import Measurements
 from streamid.estimation.metering.regulators import regulated_line
 from streamid.estimation.nodal.network import Network
@@ -29,6 +30,8 @@ _TO_JUDGE_DRIFT = 4
 """Samples for each bus. With fewer, the loads can seem to explain most of a change in the grid."""
 _PER_KELVIN = 0.004
 _CLASS_SIGMAS = 6
+_BEST_CLASS = 0.02
+"""An error within this is no fault, however much better the other transformers are."""
 
 
 def report(topology: Topology, fitted: CircuitFit, buses: Sequence[str]) -> tuple[list[Reason], list[Note]]:
@@ -47,16 +50,21 @@ def report(topology: Topology, fitted: CircuitFit, buses: Sequence[str]) -> tupl
     return [f for f in found if isinstance(f, Reason)], [f for f in found if isinstance(f, Note)]
 
 
-def _of_noise(measurements: Measurements, buses: Sequence[str]) -> Iterator[Reason | Note]:
-    if (noise := measurements.noise) is None:
-        return
-    levels = measurements.levels
-    shares = np.sqrt(levels.noise_variance[VOLTAGE] * levels.samples / levels.frames) / levels.nominal_volts
+def beyond_any_sensor(shares: Floats, buses: Sequence[str]) -> Iterator[Reason]:
+    """`shares` [buses] are the noise of a sample's voltage, per unit."""
     if shares.max() > _MOST_NOISE:
         yield Code.NOISE_EXCEEDED.because(
             f"A sample's voltage has a noise of {100 * shares.max():.2g} %, which no working sensor has, "
             f"at {_worst(shares > _MOST_NOISE, shares, buses)}. Check that PMU and its wiring."
         )
+
+
+def _of_noise(measurements: Measurements, buses: Sequence[str]) -> Iterator[Reason | Note]:
+    if (noise := measurements.noise) is None:
+        return
+    levels = measurements.levels
+    shares = np.sqrt(levels.noise_variance[VOLTAGE] * levels.samples / levels.frames) / levels.nominal_volts
+    yield from beyond_any_sensor(shares, buses)
     explicable = np.minimum(measurements.levels.frames / measurements.levels.samples, _CORRELATED)
     for kind, cause in np.argwhere(noise.contradicted.any(axis=1)).tolist():
         key, factor = f"sensors.{_KINDS[kind]}.{_KEYS[cause]}", noise.factor[kind, :, cause]
@@ -104,8 +112,15 @@ def _of_classes(measurements: Measurements, fitted: CircuitFit, buses: Sequence[
     if found and not measurements.stated.transformer_class.any():
         message = f"The transformers are of class {found:.2g} or so, and not ideal as stated."
         yield Code.CLASS_EXCEEDED.because(f"{message} Correct transformer_class, or leave it out.")
+    yield from beyond_their_class(fitted, buses)
+
+
+def beyond_their_class(fitted: CircuitFit, buses: Sequence[str]) -> Iterator[Reason]:
     point = fitted.point
-    excess = np.abs(fitted.by_channel(point.parameters / point.posterior.prior.sigma)).max(axis=(1, 3))
+    sigma = np.maximum(
+        fitted.by_channel(point.posterior.prior.sigma), _BEST_CLASS * SIGMA_OF_CLASS[:, None, None]
+    )
+    excess = np.abs(fitted.by_channel(point.parameters) / sigma).max(axis=(1, 3))
     for kind, sigmas in zip(_KINDS, excess, strict=True):
         if sigmas.max() > _CLASS_SIGMAS:
             yield Code.CLASS_EXCEEDED.because(

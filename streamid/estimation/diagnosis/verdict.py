@@ -1,6 +1,7 @@
 """The tests that a model must pass to be `good`, and in words that say what to do, why it has not."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -23,22 +24,35 @@ _LEVELS = 0.75, 1.3
 """Of nominal voltage. A slip of √2 or √3 either way is outside."""
 LEAST_VOLTS = 40
 _MOST_WIDENING = 3.0
+UNSETTLED = Code.NOT_CONVERGED.because("The search had not settled. The next estimate resumes it.")
+STATES_DIFFER = Code.GRID_CHANGED.because(
+    "The latest samples do not fit the lines of the earlier ones, even with the changes that have "
+    "been named. Do not use the lines. Look for switching or a sensor that has changed."
+)
 
 
 def findings(
     model: Model, misfits: Misfits, spurs: Floats, topology: Topology, config: Config
 ) -> list[Reason]:
     """`spurs` are as `hidden_spurs` gives them."""
-    levels, buses = topology.measurements.levels, len(config.buses)
-    if levels.samples < (needed := samples_needed(topology.measurements)):
-        held = f"The window holds {levels.samples} of the {needed} samples"
-        return [Code.TOO_FEW_SAMPLES.because(f"{held} that {buses} buses need at least. Wait for more data.")]
+    samples, in_triangle = topology.measurements.levels.samples, topology.point.network.in_triangle
+    if samples < (needed := samples_needed(topology.measurements)):
+        return [too_few(samples, needed, len(config.buses))]
+    # A triangle may stand for a junction without a PMU, and have a negative side.
+    parts = model.fitted.proposal.parts
+    plain = {p: k for p, k in model.between.items() if (b := parts[k].branch) is None or not in_triangle[b]}
     return [
         *misfits.reasons,
-        *_negative(model, topology, config.prior.signs),
+        *negative(model, plain, config.prior.signs),
         *_doubts(model, topology),
+        *of_halves(model),
         *_of_hubs(spurs, config.bus_names),
     ]
+
+
+def too_few(samples: int, needed: int, buses: int) -> Reason:
+    held = f"The window holds {samples} of the {needed} samples"
+    return Code.TOO_FEW_SAMPLES.because(f"{held} that {buses} buses need at least. Wait for more data.")
 
 
 def _of_hubs(spurs: Floats, names: Sequence[str]) -> Iterator[Reason]:
@@ -49,23 +63,14 @@ def _of_hubs(spurs: Floats, names: Sequence[str]) -> Iterator[Reason]:
         )
 
 
-def _negative(model: Model, topology: Topology, has_signs: bool) -> Iterator[Reason]:
-    """A triangle may stand for a junction without a PMU, and have a negative side."""
-    branches, parts, in_triangle = (
-        model.fitted.circuit.branches,
-        model.fitted.proposal.parts,
-        topology.point.network.in_triangle,
-    )
-    lines = {
-        pair: k for pair, k in model.between.items() if (b := parts[k].branch) is None or not in_triangle[b]
-    }
+def negative(model: Model, lines: Mapping[Pair, int], has_signs: bool) -> Iterator[Reason]:
+    """Among these parts of it."""
+    branches = model.fitted.circuit.branches
     ohms = np.array([branches[k].ohms for k in lines.values()])
     sigma = np.array([model.sigma(k)[POSITIVE_MODE] for k in lines.values()]).reshape(-1, 2)
-    if negative := [
-        pair for pair, own in zip(lines, are_negative(ohms, sigma, has_signs), strict=True) if own
-    ]:
+    if below := list(compress(lines, are_negative(ohms, sigma, has_signs))):
         yield Code.NEGATIVE_IMPEDANCE.because(
-            f"R or X is negative for {_named(negative, model)}. Check current_direction and the sign of the "
+            f"R or X is negative for {_named(below, model)}. Check current_direction and the sign of the "
             "angles."
         )
 
@@ -75,21 +80,38 @@ def _doubts(model: Model, topology: Topology) -> Iterator[Reason]:
     fitted, solution, searched = model.fitted, topology.found.solution, topology.found.solution.point.network
     lines = {pair: k for pair, k in model.between.items() if fitted.proposal.parts[k].branch is not None}
     if fitted.result.gain_left > 1 or (lines and not solution.is_converged):
-        yield Code.NOT_CONVERGED.because("The search had not settled. The next estimate resumes it.")
+        yield UNSETTLED
     # A winding may keep the zero sequence from a part of the feeder.
     has_zero = ZERO in topology.measurements.other_sequences and not fitted.circuit.has_ratios
     for mode, part in [(POSITIVE_MODE, ""), (ZERO_MODE, " of the zero sequence")][: 1 + has_zero]:
-        wald, branches = model.wald(mode), fitted.circuit.branches
-        if weak := [pair for pair, k in lines.items() if wald[k] < CERTAIN and branches[k].kind != "switch"]:
-            yield Code.IMPEDANCE_UNDETERMINED.because(
-                f"Too little current{part} has flowed to measure {_named(weak, model)}. More data will help, "
-                "unless nothing beyond draws any."
-            )
+        yield from undetermined(model, lines, mode, part)
     doubtful = searched.ends[searched.lines[solution.standing.lead < CERTAIN]].tolist()
-    if doubtful := [(a, b) for a, b in doubtful if lines and not fitted.proposal.is_on_record((a, b))]:
+    yield from uncertain(
+        model, [(a, b) for a, b in doubtful if lines and not fitted.proposal.is_on_record((a, b))]
+    )
+
+
+def undetermined(model: Model, lines: Mapping[Pair, int], mode: int, of_what: str = "") -> Iterator[Reason]:
+    wald, branches = model.wald(mode), model.fitted.circuit.branches
+    if weak := [pair for pair, k in lines.items() if wald[k] < CERTAIN and branches[k].kind != "switch"]:
+        yield too_little_current(model, weak, of_what)
+
+
+def too_little_current(model: Model, lines: Collection[Pair], of_what: str = "") -> Reason:
+    return Code.IMPEDANCE_UNDETERMINED.because(
+        f"Too little current{of_what} has flowed to measure {_named(lines, model)}. More data will help, "
+        "unless nothing beyond draws any."
+    )
+
+
+def uncertain(model: Model, doubtful: Collection[Pair]) -> Iterator[Reason]:
+    if doubtful:
         yield Code.TOPOLOGY_UNCERTAIN.because(
             f"Another topology fits nearly as well without {_named(doubtful, model)}. Wait for more data."
         )
+
+
+def of_halves(model: Model) -> Iterator[Reason]:
     if model.widening > _MOST_WIDENING:
         yield Code.HALVES_DISAGREE.because(
             f"The window's parts differ by {model.widening:.2g} times their sigmas, which are widened by as "
@@ -100,21 +122,21 @@ def _doubts(model: Model, topology: Topology) -> Iterator[Reason]:
 def of_states(topology: Topology, is_present: bool) -> Iterator[Reason]:
     """`is_present` says whether the state of the grid that it gives is the present one."""
     if not (is_present and all(epoch_fits(topology.point, k + 1) for k in range(len(topology.epochs)))):
-        yield Code.GRID_CHANGED.because(
-            "The latest samples do not fit the lines of the earlier ones, even with the changes that have "
-            "been named. Do not use the lines. Look for switching or a sensor that has changed."
-        )
+        yield STATES_DIFFER
 
 
 def of_voltages(measurements: Measurements, config: Config) -> Iterator[Reason]:
-    """Voltages in the wrong unit fit just as well, and make every impedance wrong by the same factor."""
     if measurements.rounded:
         yield Code.VOLTAGES_ROUNDED.because(
             f"The voltages' {' and '.join(measurements.rounded)} differ between buses by the same amounts "
             "while the loads change. They have too few digits, or come from one sensor. The lines are a "
             "guess: give each bus's own voltage, with every digit."
         )
-    volts, kv = float(np.median(measurements.levels.rms_voltage)), config.feeder.nominal_kv
+    yield from of_level(float(np.median(measurements.levels.rms_voltage)), config.feeder.nominal_kv)
+
+
+def of_level(volts: float, kv: float | None) -> Iterator[Reason]:
+    """Voltages in the wrong unit fit just as well, and make every impedance wrong by the same factor."""
     if kv and not _LEVELS[0] < (share := volts * 3**0.5 / 1000 / kv) < _LEVELS[1]:
         found = f"{share:.3g} times those of feeder.nominal_kv"
     elif not kv and volts < LEAST_VOLTS:
@@ -135,7 +157,7 @@ def of_unmetered_load(near: Sequence[str]) -> Iterator[Reason]:
         )
 
 
-def _named(lines: Sequence[Pair], model: Model) -> str:
+def _named(lines: Collection[Pair], model: Model) -> str:
     buses = model.fitted.circuit.buses
     names = [line_name((buses[a].name, buses[b].name)) for a, b in sorted(lines)]
     return f"line{'s' if len(names) > 1 else ''} {listing(names)}"

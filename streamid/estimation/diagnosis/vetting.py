@@ -24,7 +24,7 @@ class Vetted(NamedTuple):
     trusted: list[Record]
     notes: list[Note]
     fitted: CircuitFit
-    """With the trusted records in its prior."""
+    """With the trusted records in its prior, to within a sigma."""
 
 
 def vet(facts: Facts, unaided: Model) -> Vetted:
@@ -54,7 +54,7 @@ def vet(facts: Facts, unaided: Model) -> Vetted:
     if not (trusted := [record for record in records if not any(record is other for other in rejected)]):
         return Vetted([], notes, fitted)
     informed = fitted.point.under(replace(fitted.point.posterior.prior, terms=terms(trusted)))
-    return Vetted(trusted, notes, fitted.refitted(informed).finished())
+    return Vetted(trusted, notes, fitted.refitted(informed))
 
 
 def _contradicted(records: list[Record], terms: Terms, unaided: Model) -> Iterator[int]:

@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamid.arrays import Floats, Integers
+from streamid.arrays import Floats
 from streamid.estimation.diagnosis.residuals import exceeds
 from streamid.estimation.fitting.fit import CircuitFit
 from streamid.estimation.metering.allowances import DRIFT_DISCOUNT, drift_weight
-from streamid.estimation.metering.readings import Dataset
+from streamid.estimation.metering.readings import Anchor
 from streamid.estimation.solver.algebra import as_complex, as_real
 from streamid.estimation.solver.likelihood import Likelihood, Readings
 from streamid.estimation.solver.posterior import Stretch
@@ -25,15 +25,15 @@ _MOST_HIDDEN = 30
 """A drift's variance, over the part of it that the loads do not explain. Both follow the hour of the day."""
 
 
-def allowing_for_drift(fitted: CircuitFit, data: Dataset) -> CircuitFit:
+def allowing_for_drift(fitted: CircuitFit, data: Anchor) -> CircuitFit:
     posterior, anchor = fitted.point.posterior, fitted.point.likelihoods[0]
     if not (data.drifts or exceeds(anchor.value, anchor.equations)) or not data.steps:
         return fitted
-    if not (data.drifts or len(_excess(anchor, causes(anchor, data.loaded)))):
+    if not (data.drifts or len(_excess(anchor, data.causes(anchor)))):
         return fitted
     (tableau, levels), *others = posterior.stretches
     steps, weight = Likelihood(anchor.solved, data.steps), drift_weight(levels.samples)
-    steps_readings = _with_noise(data.steps, _excess(steps, causes(steps, data.loaded)))
+    steps_readings = _with_noise(data.steps, _excess(steps, data.causes(steps)))
     fitted = replace(fitted, has_steps=True)
 
     def refitted(noise: Floats) -> CircuitFit:
@@ -46,10 +46,10 @@ def allowing_for_drift(fitted: CircuitFit, data: Dataset) -> CircuitFit:
             replace(posterior, stretches=stretches, discount=DRIFT_DISCOUNT).at(fitted.point.parameters)
         )
 
-    fitted = refitted(_excess(anchor, causes(anchor, data.loaded)))
+    fitted = refitted(_excess(anchor, data.causes(anchor)))
     if exceeds((anchor := fitted.point.likelihoods[0]).value, anchor.equations):
         white = Likelihood(anchor.solved, replace(levels, noise=data.steps.noise))
-        regressors = causes(white, data.loaded)
+        regressors = data.causes(white)
         unexplained, whole = (_excess(white, own) for own in (regressors, regressors[:, :0]))
         if _size(whole, white) < _MOST_HIDDEN * _size(unexplained, white):
             return refitted(whole)
@@ -61,18 +61,6 @@ def _size(patterns: Floats, likelihood: Likelihood) -> float:
         np.sum(
             (as_real(as_complex(patterns) @ likelihood.solved.relations) @ likelihood.weighting.whitener) ** 2
         )
-    )
-
-
-def causes(likelihood: Likelihood, loaded: Integers) -> Floats:
-    """[rows, k] Real columns in which the residuals of any wrong circuit are linear.
-
-    They are denoised, because what is measured shares its noise with the residuals. Of the voltages only the
-    common magnitude serves: their unbalance, and what the rotation has left of their angle, is mostly noise.
-    """
-    voltage, current = np.hsplit(likelihood.denoised, 2)
-    return np.column_stack(
-        [likelihood.readings.constant, voltage.real.mean(axis=1), as_real(current[:, loaded])]
     )
 
 

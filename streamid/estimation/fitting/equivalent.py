@@ -11,7 +11,7 @@ import numpy as np
 
 from streamid.arrays import Complexes, Floats, Integers
 from streamid.circuit.circuit import Circuit
-from streamid.circuit.elements import Switch
+from streamid.circuit.elements import Line, Switch
 from streamid.circuit.modes import POSITIVE_MODE, ZERO, ZERO_MODE, transposed
 from streamid.circuit.reduction import at_one_level, reduced
 from streamid.estimate import Impedance
@@ -21,6 +21,9 @@ from streamid.estimation.nodal.network import Network
 from streamid.estimation.priors.recorded import pair_of
 from streamid.estimation.search.moves import Pair
 from streamid.estimation.solver.algebra import form, invert, invert_blocks, pairs, product_blocks
+
+_NO_SWITCH = 6
+"""Sigmas of impedance."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ class Equivalent:
 
     @cached_property
     def _sigmas(self) -> Floats:
-        return impedance_sigma(self.network.admittance + 1e-100, self.covariance)
+        return impedance_sigma(self.network.admittance + 1e-50, self.covariance)
 
 
 def with_sigmas(ohms: complex, sigma: Floats, swing: float) -> Impedance:
@@ -94,6 +97,16 @@ class Model:
             self.fitted.point.parameters.reshape(-1, 2)[first],
         )
         return form(values, invert_blocks(root @ root.mT), values)
+
+    def as_seen(self, part: int) -> Line:
+        """A switch that shows an impedance is a line."""
+        element = self.fitted.circuit.branches[part]
+        if (
+            isinstance(element, Switch)
+            and abs(element.ohms) > _NO_SWITCH * self.sigma(part)[POSITIVE_MODE].max()
+        ):
+            return Line(ends=element.ends, phases=element.phases, values=element.values)
+        return element
 
     def root_of(self, part: int) -> Floats:
         """[values, 2, any] Its rows of R."""

@@ -1,6 +1,6 @@
 """The best values of a circuit and of its meters' errors, with the widths of prior that the data favour."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -16,14 +16,14 @@ from streamid.estimation.fitting.assembly import tableau_of
 from streamid.estimation.fitting.proposal import Proposal
 from streamid.estimation.metering.gains import CLASSES, USUAL_CLASS
 from streamid.estimation.metering.meters import Metering
-from streamid.estimation.priors.elements import ASYMMETRIES
+from streamid.estimation.priors.elements import ASYMMETRIES, USUAL_ASYMMETRY
 from streamid.estimation.solver.algebra import complexes, pairs
 from streamid.estimation.solver.gauss_newton import MOST_STEPS, TOLERANCE, Fit
 from streamid.estimation.solver.likelihood import Likelihood, Readings
 from streamid.estimation.solver.posterior import Point, Posterior, Prior, Stretch, fit, polish
 from streamid.estimation.solver.scales import Spreads, learned_spread
+from streamid.estimation.solver.tableau import Tableau
 
-_USUAL_ASYMMETRY = 0.1
 _NEARLY_BEST = 1.01
 """A misfit. With one phase, the search has already found the best values."""
 _MOST_ROUNDS = 4
@@ -103,15 +103,28 @@ class CircuitFit:
         return replace(self, result=replace(result, steps=self.result.steps + result.steps))
 
     def with_spreads_learned(self) -> "CircuitFit":
-        fitted, groups = self, _groups(self.proposal, self.metering)
-        for _ in range(_MOST_ROUNDS * bool(groups)):
-            point, before = fitted.point, fitted.spreads
-            spreads = {n: learned_spread(point, g.members, before[n], g.possible) for n, g in groups.items()}
-            prior = _prior(self.proposal, self.metering, groups, spreads)
-            fitted = replace(fitted, spreads=spreads).refitted(point.under(prior))
-            if all(1 / _ALIKE < spreads[name] / before[name] < _ALIKE for name in groups):
+        fitted = self
+        for _ in range(_MOST_ROUNDS * bool(self.spreads)):
+            before, spreads = fitted.spreads, fitted.learned_spreads()
+            prior = _prior(self.proposal, self.metering, _groups(self.proposal, self.metering), spreads)
+            fitted = replace(fitted, spreads=spreads).refitted(fitted.point.under(prior))
+            if are_alike(before, spreads):
                 break
         return fitted
+
+    def learned_spreads(self) -> dict[str, float]:
+        groups = _groups(self.proposal, self.metering).items()
+        return {
+            name: learned_spread(self.point, g.members, self.spreads[name], g.possible) for name, g in groups
+        }
+
+    def shared_class(self) -> dict[str, float]:
+        """One for both kinds of transformer. While shunts may be anywhere, only their errors' sums show."""
+        groups = _groups(self.proposal, self.metering)
+        if not (names := [name for name in ("voltages", "currents") if name in groups]):
+            return {}
+        members = np.concatenate([groups[name].members for name in names])
+        return dict.fromkeys(names, learned_spread(self.point, members, self.spreads[names[0]], CLASSES))
 
     def finished(self) -> "CircuitFit":
         """To the last digit, so that the start leaves no trace."""
@@ -129,18 +142,37 @@ def fit_circuit(
     most_steps: int = MOST_STEPS,
 ) -> CircuitFit:
     """To within a sigma. The first of the periods is the anchor."""
-    groups = _groups(proposal, metering)
     last = last if last and last.layout == _layout(proposal, metering) else None
-    spreads = last.spreads if last else {name: group.usual for name, group in groups.items()}
-    stretches = (
-        Stretch(tableau_of(proposal.circuit, metering, proposal.service(service)), readings)
-        for readings, service in periods
-    )
-    posterior = Posterior(tuple(stretches), _prior(proposal, metering, groups, spreads))
-    point = posterior.at(pairs(np.r_[proposal.circuit.values, metering.start]).ravel())
+    stretches = [Stretch(tableau(proposal, metering, service), readings) for readings, service in periods]
+    spreads, point = starting_point(proposal, metering, stretches, last.spreads if last else {})
     if last and point.misfit > _NEARLY_BEST:
-        point = min(point, posterior.at(last.parameters), key=lambda start: start.cost)
+        point = min(point, point.posterior.at(last.parameters), key=lambda start: start.cost)
     return CircuitFit(proposal, metering, spreads, fit(point, tolerance=1.0, most_steps=most_steps))
+
+
+def tableau(proposal: Proposal, metering: Metering, service: Floats) -> Tableau:
+    """`service` is as in a `Period`."""
+    whole = tableau_of(proposal.circuit, metering, proposal.service(service))
+    hiding = proposal.hiding(whole.coefficients.shape[1] - 1)
+    return whole if hiding is None else whole.through(hiding)
+
+
+def start_of(proposal: Proposal, metering: Metering) -> Floats:
+    return pairs(np.r_[proposal.circuit.values, metering.start]).ravel()
+
+
+def starting_point(
+    proposal: Proposal, metering: Metering, stretches: Sequence[Stretch], known: Mapping[str, float]
+) -> tuple[dict[str, float], Point]:
+    """With the spreads of its prior: as far as they are `known`, and else the usual ones."""
+    groups = _groups(proposal, metering)
+    spreads = {name: known.get(name, group.usual) for name, group in groups.items()}
+    posterior = Posterior(tuple(stretches), _prior(proposal, metering, groups, spreads))
+    return spreads, posterior.at(start_of(proposal, metering))
+
+
+def are_alike(before: Mapping[str, float], after: Mapping[str, float]) -> bool:
+    return all(1 / _ALIKE < after[name] / before[name] < _ALIKE for name in before)
 
 
 def _layout(proposal: Proposal, metering: Metering) -> object:
@@ -152,14 +184,13 @@ def _groups(proposal: Proposal, metering: Metering) -> dict[str, _Group]:
     circuit = proposal.circuit
 
     def asymmetries(kind: type) -> Iterator[int]:
-        for first, element in zip(circuit.offsets.tolist(), circuit.elements, strict=False):
-            yield from (
-                range(first, first + len(element.modes))[ASYMMETRY] if isinstance(element, kind) else ()
-            )
+        for first, part in zip(circuit.offsets.tolist(), proposal.parts, strict=False):
+            if isinstance(part.element, kind) and not part.is_scaled:
+                yield from range(first, first + len(part.element.modes))[ASYMMETRY]
 
     values = {
-        "lines": (list(asymmetries(Line)), _USUAL_ASYMMETRY, ASYMMETRIES),
-        "shunts": (list(asymmetries(Shunt)), _USUAL_ASYMMETRY, ASYMMETRIES),
+        "lines": (list(asymmetries(Line)), USUAL_ASYMMETRY, ASYMMETRIES),
+        "shunts": (list(asymmetries(Shunt)), USUAL_ASYMMETRY, ASYMMETRIES),
         "voltages": (list(circuit.offsets[-1] + metering.unsure_errors(VOLTAGE)), USUAL_CLASS, CLASSES),
         "currents": (list(circuit.offsets[-1] + metering.unsure_errors(CURRENT)), USUAL_CLASS, CLASSES),
     }

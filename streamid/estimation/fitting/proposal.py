@@ -4,13 +4,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array, eye_array
 
 from streamid.arrays import Complexes, Floats
-from streamid.circuit.circuit import Bus, Circuit
-from streamid.circuit.elements import THREE_PHASES, Element, Shunt, Transformer
+from streamid.circuit.circuit import Bus, Circuit, floating
+from streamid.circuit.elements import Element, Shunt
 from streamid.circuit.modes import POSITIVE_MODE, ZERO_MODE
 from streamid.circuit.sections import Section
 from streamid.estimation.priors.recorded import Cluster
+from streamid.estimation.solver.algebra import pairs, product_blocks
 
 _STRAY_SHARE = 0.003
 """Of what a shunt may be. Only the lines' capacitance is left."""
@@ -27,6 +29,10 @@ class Part:
     """Of the network that the search found, whose switching it follows."""
     section: Section | None = None
     """What it is on record, running the same way."""
+    seen: Complexes | None = None
+    """[modes, modes] What is left of a departure from the mean, if the data can see only some of it."""
+    is_scaled: bool = False
+    """Whether its sigmas stand as they are, asymmetry and all."""
 
     @property
     def is_earthing(self) -> bool:
@@ -55,18 +61,25 @@ class Proposal:
         """[parts] What each counts for, in a state of the grid in which the search's branches count so."""
         return np.array([1.0 if part.branch is None else of_branches[part.branch] for part in self.parts])
 
+    def hiding(self, parameters: int) -> csr_array | None:
+        """For `Tableau.through`: holds at its mean what no current excites, or noise would seem to tell of it."""
+        if all(part.seen is None for part in self.parts):
+            return None
+        mapping = eye_array(1 + parameters, format="lil")
+        for first, part in zip(1 + 2 * self.circuit.offsets, self.parts, strict=False):
+            if part.seen is not None:
+                mean, own = part.mean[: len(part.seen)], slice(first, first + 2 * len(part.seen))
+                mapping[own, own] = np.block([list(row) for row in product_blocks(part.seen)])
+                mapping[own, 0] = pairs(mean - part.seen @ mean).reshape(-1, 1)
+        return mapping.tocsr()
+
     def with_part(self, place: int, part: Part) -> "Proposal":
         """In place of the one there, or at the end."""
         return replace(self, parts=(*self.parts[:place], part, *self.parts[place + 1 :]))
 
     def unearthed(self) -> "Proposal":
         """With next to no way to earth behind a winding that has none, or the fit would invent one."""
-        transformers = [own for own in self.circuit.elements if isinstance(own, Transformer)]
-        starts = [
-            own.ends[1] for own in transformers if own.phases == THREE_PHASES and not own.winding.grounded[1]
-        ]
-        lines = self.circuit.with_elements(own for own in self.circuit.elements if own not in transformers)
-        floating = {*starts, *(step.far for step in lines.walk(starts))}
+        unearthed = {bus for buses in floating(self.circuit) for bus in buses}
 
         def faint(part: Part) -> Part:
             share = np.where(np.arange(len(part.mean)) == POSITIVE_MODE, 1, _STRAY_SHARE)
@@ -74,10 +87,10 @@ class Proposal:
             return replace(part, element=element, mean=share * part.mean, sigma=share[:, None] * part.sigma)
 
         parts = (
-            faint(p) if isinstance(p.element, Shunt) and p.element.ends[0] in floating else p
+            faint(p) if isinstance(p.element, Shunt) and p.element.ends[0] in unearthed else p
             for p in self.parts
         )
-        return replace(self, parts=tuple(parts)) if starts else self
+        return replace(self, parts=tuple(parts)) if unearthed else self
 
     def is_on_record(self, pair: tuple[int, int]) -> bool:
         """Whether the way between these two meters is taken from the records."""

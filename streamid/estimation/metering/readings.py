@@ -2,20 +2,35 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
-from streamid.arrays import Floats, Integers, to_host
+from streamid.arrays import Floats, to_host
 from streamid.config.sensors import Channels
 from streamid.estimation.history import Epoch
 from streamid.estimation.metering import sequences
 from streamid.estimation.metering.allowances import blinded, drifting, timeless
+from streamid.estimation.metering.causes import causes
 from streamid.estimation.metering.measurements import Measurements
 from streamid.estimation.metering.observations import Observations
 from streamid.estimation.metering.unmetered import can_instrument, instrumented
 from streamid.estimation.solver.algebra import as_complex, as_real
-from streamid.estimation.solver.likelihood import Readings
+from streamid.estimation.solver.likelihood import Likelihood, Readings
 from streamid.window.summary import Summary
+
+
+class Anchor(Protocol):
+    """What the checks of a fit ask of the longest epoch. `Dataset` says what each is."""
+
+    drifts: bool
+    is_instrumented: bool
+    samples: int
+
+    def causes(self, likelihood: Likelihood) -> Floats: ...
+    @property
+    def steps(self) -> Readings | None: ...
+    def first_half(self, *, of_steps: bool) -> Readings | None: ...
 
 
 class Dataset:
@@ -30,10 +45,9 @@ class Dataset:
         self.drifts, self.is_instrumented = measurements.drifts, measurements.unmetered
         self.samples = measurements.levels.samples
 
-    @property
-    def loaded(self) -> Integers:
-        """The nodes whose currents vary, but for those of the first source."""
-        return self._plain.levels.loaded_buses(self._sources[: self._phases])
+    def causes(self, likelihood: Likelihood) -> Floats:
+        """With the currents that vary, but for those of the first source."""
+        return causes(likelihood, self._plain.levels.loaded_buses(self._sources[: self._phases]))
 
     @cached_property
     def anchor(self) -> Readings:

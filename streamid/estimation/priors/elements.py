@@ -14,7 +14,8 @@ from streamid.circuit.sections import Section
 from streamid.estimation.fitting.proposal import Part
 from streamid.estimation.solver.scales import Spreads
 
-ASYMMETRIES = Spreads.usually(0.1, least=1e-6, most=1, otherwise=0.3)
+USUAL_ASYMMETRY = 0.1
+ASYMMETRIES = Spreads.usually(USUAL_ASYMMETRY, least=1e-6, most=1, otherwise=0.3)
 """How far from transposed a feeder's lines may be. It is learned, since cables are and overhead lines not."""
 _WIDTH = 1.5, 3.0
 """Of the positive and of the zero sequence, over the size of the first."""

@@ -94,8 +94,15 @@ def pair_of(element: Line) -> Pair:
 
 
 @lru_cache(maxsize=8)
-def placed(baseline: Baseline, names: tuple[str, ...], phases: int = 1, *, one_level: bool = True) -> Placed:
-    """`one_level` says that the data are all at one voltage level."""
+def placed(
+    baseline: Baseline,
+    names: tuple[str, ...],
+    phases: int = 1,
+    *,
+    one_level: bool = True,
+    laterals: bool = False,
+) -> Placed:
+    """`one_level` says that the data are all at one voltage level. Without `laterals`, those are left out."""
     circuit, meters = _meters_first(baseline, names), len(names)
     circuit = circuit.as_one_conductor() if phases == 1 else circuit
     on_record = [k for k, name in enumerate(names) if name in baseline.places]
@@ -108,7 +115,7 @@ def placed(baseline: Baseline, names: tuple[str, ...], phases: int = 1, *, one_l
     usable = [
         branch
         for branch in circuit.branches.values()
-        if branch.phases == conductors and above.isdisjoint(branch.ends)
+        if (laterals or branch.phases == conductors) and above.isdisjoint(branch.ends)
     ]
     sections = merged((branch for branch in usable if branch.closed), range(meters))
     direct = [Section.of(branch) for branch in usable if not branch.closed] + sections

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
 
 import numpy as np
 from msgspec.structs import replace
@@ -10,16 +9,17 @@ from msgspec.structs import replace
 from streamid.arrays import Floats
 from streamid.circuit.modes import NEGATIVE, POSITIVE, POSITIVE_MODE, ZERO
 from streamid.config.schema import Config
-from streamid.estimate import Admittance, Estimate, Impedance, Line, Note, Outlook, Reason, Solve, Span
-from streamid.estimation.diagnosis.differences import differences, doubts_of_the_file
+from streamid.estimate import Admittance, Estimate, Line, Note, Outlook, Reason, Solve
+from streamid.estimation.diagnosis.differences import Found, differences, doubts_of_the_file
 from streamid.estimation.diagnosis.reasons import Judgement
 from streamid.estimation.fitting.equivalent import Model, with_sigmas
 from streamid.estimation.history import History
 from streamid.estimation.priors.recorded import Placed
 from streamid.estimation.report.elements import elements
-from streamid.estimation.report.seen import Seen
+from streamid.estimation.report.seen import Informed, Seen
 from streamid.estimation.report.sensors import sensors
-from streamid.estimation.search.anchoring import Topology
+from streamid.estimation.report.setting import Setting
+from streamid.estimation.report.shunts import with_matrices
 from streamid.estimation.search.moves import Pair
 
 
@@ -40,45 +40,44 @@ class Draft:
     outlook: Outlook | None
 
 
-def document(draft: Draft, topology: Topology, history: History, config: Config) -> Estimate:
+@dataclass(frozen=True)
+class Outcome:
+    estimate: Estimate
+    model: Model
+    positive: Informed
+    """The positive sequence among the estimate's buses."""
+
+
+def document(draft: Draft, setting: Setting, history: History, config: Config) -> Estimate:
     """Raises FloatingPointError if a number is not finite."""
-    seen, measurements, swing = draft.seen, topology.measurements, topology.swing
+    seen, swing = draft.seen, setting.swing
     sums = [
         own.sum() for own in (*seen.matrices.values(), *(e.covariance for e in seen.equivalents.values()))
     ]
     if not np.isfinite([seen.objective, seen.misfit, draft.model.root.sum(), *sums]).all():
         raise FloatingPointError("the estimate is not finite")
-    names, source = tuple(config.bus_names[bus] for bus in seen.buses), int(measurements.sources[0])
+    names, source = tuple(config.bus_names[bus] for bus in seen.buses), int(setting.sources[0])
     tables = {sequence: Admittance.from_array(matrix) for sequence, matrix in seen.matrices.items()}
-    start, end = (
-        datetime.fromtimestamp(time, UTC) for time in (measurements.summary.start, measurements.summary.end)
-    )
-    levels, adjustments = measurements.levels, measurements.adjustments
-    volts = (
-        levels.nominal_volts
-        if adjustments.is_one_level
-        else levels.rms_voltage[source] * abs(adjustments.referral[source])
-    )
     verdict, reasons = Judgement.of(draft.findings)
     lines, clusters = (
         seen.lines(source, names, draft.unmetered_load, swing),
         draft.model.fitted.proposal.clusters,
     )
     wrong = (
-        differences(_impedances(draft.unaided, swing), draft.records, clusters, lines, reasons, config)
+        differences(_found(draft.unaided, swing), draft.records, clusters, lines, reasons, config)
         if draft.records
         else None
     )
     return Estimate(
         format=1,
         feeder=config.feeder.name or "feeder",
-        nominal_kv=config.feeder.nominal_kv or float(f"{volts * 3**0.5 / 1000:.3g}"),
+        nominal_kv=config.feeder.nominal_kv or float(f"{setting.volts * 3**0.5 / 1000:.3g}"),
         frequency_hz=config.feeder.hertz,
         verdict=verdict,
         misfit=seen.misfit,
-        window=history.span or Span(start=start, end=end, samples=measurements.summary.samples),
+        window=history.span or setting.span,
         buses=names,
-        sources=tuple(config.bus_names[bus] for bus in measurements.sources),
+        sources=tuple(config.bus_names[bus] for bus in setting.sources),
         admittance=tables[POSITIVE],
         admittance_zero=tables.get(ZERO),
         admittance_negative=tables.get(NEGATIVE),
@@ -86,11 +85,9 @@ def document(draft: Draft, topology: Topology, history: History, config: Config)
         lines=lines,
         elements=()
         if config.estimator.is_dense
-        else elements(
-            draft.model, draft.unaided, draft.records, draft.spurs, measurements.labels, swing, config
-        ),
-        shunts=seen.shunts(names),
-        sensors=sensors(draft.model, measurements, config),
+        else elements(draft.model, draft.unaided, draft.records, draft.spurs, setting.labels, swing, config),
+        shunts=with_matrices(seen.shunts(names), draft.model, setting.labels, config),
+        sensors=sensors(draft.model, setting, config),
         left_out=history.left_out,
         reasons=reasons,
         notes=(*draft.notes, *doubts_of_the_file(wrong, config)),
@@ -98,7 +95,7 @@ def document(draft: Draft, topology: Topology, history: History, config: Config)
         solve=Solve(
             method=config.estimator.method,
             solver=config.estimator.solver,
-            backend=measurements.device.name,
+            backend=setting.backend,
             stop=seen.stop.name.lower(),
             message=seen.stop.value,
             steps=seen.steps,
@@ -120,9 +117,11 @@ def _as_listed(outlook: Outlook, lines: Sequence[Line]) -> Outlook:
     return replace(outlook, worth_measuring=tuple(turned))
 
 
-def _impedances(model: Model, swing: float) -> dict[Pair, Impedance]:
-    branches = {k: model.fitted.circuit.branches[k] for k in model.between.values()}
+def _found(model: Model, swing: float) -> dict[Pair, Found]:
+    branches = {k: model.as_seen(k) for k in model.between.values()}
     return {
-        (branch.ends[0], branch.ends[1]): with_sigmas(branch.ohms, model.sigma(k)[POSITIVE_MODE], swing)
+        (branch.ends[0], branch.ends[1]): Found(
+            with_sigmas(branch.ohms, model.sigma(k)[POSITIVE_MODE], swing), branch.kind, branch.phases
+        )
         for k, branch in branches.items()
     }

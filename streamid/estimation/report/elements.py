@@ -8,11 +8,11 @@ import numpy as np
 
 from streamid.arrays import Floats
 from streamid.circuit.circuit import Bus
-from streamid.circuit.elements import Line, Switch, Transformer
+from streamid.circuit.elements import Line, Regulator, Switch, Transformer
 from streamid.circuit.modes import POSITIVE_MODE, ZERO_MODE, shapes
 from streamid.circuit.sections import MAIN_SHARE, Section
 from streamid.config.schema import Config
-from streamid.estimate import Element, Matrix, Standing
+from streamid.estimate import OPEN_DELTAS, Element, Matrix, Standing, Windings
 from streamid.estimation.fitting.equivalent import Model, with_sigmas
 from streamid.estimation.priors.facts import tolerated
 from streamid.estimation.priors.recorded import Placed, pair_of
@@ -23,8 +23,12 @@ _SPUR = 0.25
 """Of a meter's path, that may be missing. The lines that meet there are then known only in their sums."""
 _UNSEEN = 0.5
 """Of the prior's sigma."""
-_NO_SWITCH = 6
-"""Sigmas of impedance."""
+_WINDINGS: dict[tuple[bool, bool], Windings] = {
+    (True, True): "wye-wye",
+    (False, True): "delta-wye",
+    (True, False): "wye-delta",
+    (False, False): "delta-delta",
+}
 
 
 def elements(
@@ -47,7 +51,7 @@ def elements(
     source = int(fitted.metering.sources[0])
     order = [step.element for step in model.circuit.walk([source])]
     for part in dict.fromkeys([*order, *model.between.values()]):
-        element, section = _as_seen(model, part), fitted.proposal.parts[part].section
+        element, section = model.as_seen(part), fitted.proposal.parts[part].section
         sigma, standing = _matrix_sigma(model.root_of(part), element), _standing(unaided, part)
         if standing == "measured" and not section and spurs[list(element.ends)].max() > _SPUR:
             standing = "partly_measured"
@@ -77,17 +81,6 @@ def _is_seen_open(element: Line, model: Model, records: Placed | None) -> bool:
     return bool(records and pair in records.sections and pair not in model.between)
 
 
-def _as_seen(model: Model, part: int) -> Line:
-    """A switch on record that shows an impedance is a line."""
-    element = model.fitted.circuit.branches[part]
-    if (
-        isinstance(element, Switch)
-        and abs(element.ohms) > _NO_SWITCH * model.sigma(part)[POSITIVE_MODE].max()
-    ):
-        return Line(ends=element.ends, phases=element.phases, values=element.values)
-    return element
-
-
 def _can_be_shared_out(section: Section, element: Line) -> bool:
     """Not if the data show a transformer in a row of lines."""
     return (
@@ -111,10 +104,14 @@ def _mixing(phases: int) -> Floats:
 
 
 def _standing(unaided: Model, part: int) -> Standing:
-    element, sigma = unaided.fitted.circuit.branches[part], unaided.sigma(part).max(axis=1)
+    element, sigma = unaided.as_seen(part), unaided.sigma(part).max(axis=1)
     is_seen = sigma < _UNSEEN * unaided.widening * unaided.fitted.proposal.parts[part].sigma.max(axis=1)
     if isinstance(element, Switch):
         return "measured" if is_seen[POSITIVE_MODE] else "unmeasured"
+    if isinstance(element, Regulator):
+        # Its impedance may be next to nothing, and it is the ratio that counts.
+        has_ratio = is_seen[len(element.modes) :].any()
+        return "measured" if is_seen[POSITIVE_MODE] else "partly_measured" if has_ratio else "unmeasured"
     if not is_seen[POSITIVE_MODE] or sigma[POSITIVE_MODE] > _UNMEASURED * abs(element.ohms):
         return "unmeasured"
     is_whole = len(element.phases) == 1 or is_seen[ZERO_MODE]
@@ -138,7 +135,7 @@ def _element(
     swing: float,
 ) -> Element:
     count = len(element.phases)
-    order = [labels.index(phase) for phase in range(count)] if len(labels) == count else list(range(count))
+    order = label_order(labels, count)
     ohms, sigmas = element.matrix[order][:, order], sigma[1:].reshape(count, count, 2)[order][:, order]
     own, has_ratio = (
         with_sigmas(element.ohms, sigma[0], swing),
@@ -154,15 +151,31 @@ def _element(
         x_ohm=own.x_ohm,
         r_sigma=own.r_sigma,
         x_sigma=own.x_sigma,
-        r_matrix_ohm=_rows(ohms.real),
-        x_matrix_ohm=_rows(ohms.imag),
-        r_matrix_sigma=_rows(np.hypot(sigmas[..., 0], swing * ohms.real)),
-        x_matrix_sigma=_rows(sigmas[..., 1]),
+        r_matrix_ohm=as_rows(ohms.real),
+        x_matrix_ohm=as_rows(ohms.imag),
+        r_matrix_sigma=as_rows(np.hypot(sigmas[..., 0], swing * ohms.real)),
+        x_matrix_sigma=as_rows(sigmas[..., 1]),
         ratio=tuple(np.abs(element.ratios[order]).tolist()) if has_ratio else None,
         shift=float(np.angle(element.ratios.sum())) if has_ratio else None,
+        winding=_winding(element, order),
         in_service=element.closed,
     )
 
 
-def _rows(matrix: Floats) -> Matrix:
+def label_order(labels: Sequence[int], phases: int) -> list[int]:
+    """Where the meters' phases a, b and c are among the circuit's."""
+    return [labels.index(phase) for phase in range(phases)] if len(labels) == phases else list(range(phases))
+
+
+def _winding(element: Line, order: Sequence[int]) -> Windings | None:
+    if not isinstance(element, Transformer) or len(element.phases) < 3:
+        return None
+    if (common := element.winding.common) is not None:
+        return OPEN_DELTAS[order.index(common)]
+    # An idle delta-delta is fitted with an earth, which nothing would flow through.
+    is_idle = element.winding.grounded == (False, True) and element.winding.hours % 2 == 0
+    return "delta-delta" if is_idle else _WINDINGS[element.winding.grounded]
+
+
+def as_rows(matrix: Floats) -> Matrix:
     return tuple(map(tuple, matrix.tolist()))

@@ -1,6 +1,6 @@
 """The network as the meters see it, which is what every method gives."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -49,13 +49,22 @@ class Seen:
     objective: float
 
     @classmethod
-    def of(cls, model: Model, positive: Reduced, topology: Topology) -> "Seen":
-        measurements, fitted = topology.measurements, model.fitted
-        sequences, meters = [POSITIVE, *measurements.other_sequences], fitted.metering.meters
+    def of(
+        cls,
+        model: Model,
+        positive: Reduced,
+        other_sequences: Iterable[int],
+        labels: Sequence[int],
+        certainty: Mapping[int, float],
+    ) -> "Seen":
+        """`labels` are the meters' phases in the circuit's order."""
+        fitted = model.fitted
+        sequences, meters = [POSITIVE, *other_sequences], fitted.metering.meters
         equivalents, by_phase = {POSITIVE: positive.equivalent}, None
         if ZERO in sequences:
-            nodes = (3 * np.arange(meters)[:, None] + np.argsort(measurements.labels)).ravel()
-            by_phase = model.admittance()[np.ix_(nodes, nodes)]
+            nodes = (3 * np.arange(meters)[:, None] + np.array(labels))[fitted.metering.present.T]
+            by_phase = np.zeros((3 * meters, 3 * meters), dtype=np.complex128)
+            by_phase[np.ix_(nodes, nodes)] = model.admittance()
             # A winding may block that sequence, and leave no series impedance to speak of.
             if not fitted.circuit.has_ratios:
                 equivalents[ZERO] = model.reduced(ZERO).equivalent
@@ -65,7 +74,7 @@ class Seen:
             equivalents=equivalents,
             matrices={sequence: model.admittance(sequence) for sequence in sequences},
             by_phase=by_phase,
-            certainty=_certainty(model, positive.equivalent, topology),
+            certainty=certainty,
             misfit=fitted.point.misfit,
             stop=fitted.result.stop,
             steps=fitted.result.steps,
@@ -115,7 +124,7 @@ class Seen:
         return tuple(listed)
 
 
-def _certainty(model: Model, equivalent: Equivalent, topology: Topology) -> dict[int, float]:
+def certainty_of_lines(model: Model, equivalent: Equivalent, topology: Topology) -> dict[int, float]:
     """As the search found it. A line that stands for junctions on record has only to be no zero."""
     solution, network, proposal = topology.found.solution, equivalent.network, model.fitted.proposal
     searched = solution.point.network

@@ -1,27 +1,27 @@
 """Each sensor's errors and noise, as the estimate lists them."""
 
+from itertools import compress
+
 import numpy as np
 
 from streamid.config.schema import Config
 from streamid.estimate import Channel, Sensor
 from streamid.estimation.fitting.equivalent import Model
-from streamid.estimation.metering.measurements import Measurements
+from streamid.estimation.report.setting import Setting
 
 
-def sensors(model: Model, measurements: Measurements, config: Config) -> tuple[Sensor, ...]:
-    fitted, channels, order = model.fitted, measurements.channels, np.argsort(measurements.labels or [0])
+def sensors(model: Model, setting: Setting, config: Config) -> tuple[Sensor, ...]:
+    fitted, order = model.fitted, np.argsort(setting.labels or [0])
     gain = 1 + fitted.by_channel(fitted.point.parameters)[:, order] @ np.array([1, 1j])
     sigma = fitted.by_channel(model.sigmas)[:, order]
-    noise = np.sqrt(channels.weights(measurements.levels.rating))
-    level = np.abs(measurements.adjustments.referral) ** np.array([[1], [-1]])
     columns = {
         "ratio_error": np.abs(gain) - 1,
         "ratio_sigma": sigma[..., 0],
         "phase_error": np.angle(gain),
         "phase_sigma": sigma[..., 1],
         "transformer_class": fitted.classes[:, None],
-        "magnitude_noise": (noise[..., 0] * level)[:, None],
-        "angle_noise": (noise[..., 1] * channels.angle_sigma)[:, None],
+        "magnitude_noise": setting.noise[..., 0],
+        "angle_noise": setting.noise[..., 1],
     }
     table = np.stack(np.broadcast_arrays(*columns.values()), axis=-1).transpose(2, 1, 0, 3).tolist()
     phases = ("a", "b", "c") if config.feeder.phases == 3 else (None,)
@@ -31,6 +31,6 @@ def sensors(model: Model, measurements: Measurements, config: Config) -> tuple[S
 
     return tuple(
         Sensor(bus=name, phase=phase, voltage=channel(voltage), current=channel(current))
-        for name, by_phase in zip(config.bus_names, table, strict=True)
-        for phase, (voltage, current) in zip(phases, by_phase, strict=True)
+        for name, by_phase, present in zip(config.bus_names, table, fitted.metering.present.T, strict=True)
+        for phase, (voltage, current) in compress(zip(phases, by_phase, strict=True), present)
     )

@@ -76,4 +76,5 @@ def _metering(topology: Topology) -> Metering:
     guess /= 1 if point.network.calibration is None else point.network.calibration[:, None]
     guess /= measurements.phase_gains.factors[labels].swapaxes(0, 1) if measurements.phase_gains else 1
     classes = np.where(adjustments.loose, LOOSE_CLASS, classes)
-    return Metering(scale, classes, unsure, adjustments.own_clocks, measurements.sources, guess)
+    present = np.ones(scale.shape[1:], dtype=np.bool_)
+    return Metering(scale, classes, unsure, adjustments.own_clocks, measurements.sources, guess, present)

@@ -89,13 +89,20 @@ def invert(information: Array) -> Array:
     return invert_symmetric(scaled) * scale[:, None] * scale[None, :]
 
 
-def inverse_root(information: Array, least: float = 1e-15) -> Array:
-    """R with R Rᵀ the inverse, under the least ridge that rounding allows."""
+def factorised(information: Array, least: float = 1e-15) -> tuple[Array, Array]:
+    """The Cholesky factor under the least ridge that rounding allows, and the scale that was taken out."""
     for ridge in least * 100.0 ** np.arange(10):
         scaled, scale = _equilibrate(information, float(ridge) - RIDGE)
-        if (root := cholesky(scaled)) is not None:
-            return invert_triangular(root) * scale[:, None]
-    return namespace(information).zeros_like(information)  # a wild trial network, which will be refused
+        if (upper := cholesky(scaled)) is not None:
+            return upper, scale
+    xp = namespace(information)  # a wild trial network, which will be refused
+    return with_diagonal_raised(xp.zeros_like(information), 1.0), xp.zeros_like(scale)
+
+
+def inverse_root(information: Array, least: float = 1e-15) -> Array:
+    """R with R Rᵀ the inverse."""
+    upper, scale = factorised(information, least)
+    return invert_triangular(upper) * scale[:, None]
 
 
 def as_real(rows: Array) -> Array:

@@ -69,16 +69,25 @@ class Likelihood:
     @cached_property
     def slope(self) -> Floats:
         """[parameters]"""
+        return self._slope_of(self.whitened)
+
+    def slope_towards(self, other: Solved) -> Floats:
+        """[parameters] With the residuals of other parameters, but the derivatives of these."""
+        return self._slope_of(
+            self.whitened + as_real(self.denoised @ other.relations) @ self.weighting.whitener
+        )
+
+    def _slope_of(self, whitened: Floats) -> Floats:
         weighting = self.weighting
-        pull = (weighting.root.conj() @ self.whitened.T)[weighting.row_of]
-        by_entry = np.einsum("er,re->e", pull, self._states[:, weighting.column_of])
+        sums = as_complex(whitened.T @ as_real(self._states)).T
+        by_entry = np.einsum("eo,eo->e", weighting.root.conj()[weighting.row_of], sums[weighting.column_of])
         return np.asarray((by_entry @ self.solved.tableau.slopes[2]).real)
 
     @cached_property
     def information(self) -> Floats:
         """[parameters, parameters]"""
         weighting, slopes, states = self.weighting, self.solved.tableau.slopes[2], self._states
-        sums = states.T @ states.conj(), states.T @ states
+        sums = _products(states)
         sides = slopes.conj().T.tocsr(), slopes.T.tocsr()
         information = np.zeros((slopes.shape[1], slopes.shape[1]))
         for first in range(0, slopes.shape[0], _ENTRIES_AT_ONCE):
@@ -127,8 +136,15 @@ class Weighting:
 
     @cached_property
     def weights(self) -> tuple[Complexes, Complexes]:
-        conjugate = self.root.conj()
-        return conjugate @ self.root.T, conjugate @ conjugate.T
+        return _products(self.root.conj().T)
+
+
+def _products(rows: Complexes) -> tuple[Complexes, Complexes]:
+    """Σ x conj(x′) and Σ x x′ for each two columns. One real product gives both, for a quarter of the work."""
+    real, size = as_real(rows), rows.shape[1]
+    sums = real.T @ real
+    rr, ri, ii = sums[:size, :size], sums[:size, size:], sums[size:, size:]
+    return rr + ii + 1j * (ri.T - ri), rr - ii + 1j * (ri.T + ri)
 
 
 def scaled_cost(value: float, equations: int) -> float:

@@ -4,7 +4,7 @@ Several stretches of time may share the parameters, each with a tableau of its o
 exceeds 1, every slope and information is divided by it, as `scaled_cost` implies.
 
 The mean voltages pin the sensors' gains to a valley that is thousands of times narrower than it is long, and
-curved. A good step along it ends on its wall, so it is judged only after the steps that follow it.
+curved. A good step along it ends on its wall, so it is brought back to the floor before it is judged.
 """
 
 from collections.abc import Sequence
@@ -13,15 +13,17 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import cho_solve
 
 from streamid.arrays import Floats
-from streamid.estimation.solver.algebra import inverse_root, solve
+from streamid.estimation.solver.algebra import factorised, solve
 from streamid.estimation.solver.gauss_newton import MOST_STEPS, TOLERANCE, Fit, descend, polished
 from streamid.estimation.solver.likelihood import Likelihood, Readings, scaled_cost
 from streamid.estimation.solver.tableau import Tableau
 from streamid.estimation.solver.terms import Terms
+from streamid.linalg import invert_triangular
 
-_FOLLOWING_STEPS = 3
+_MOST_CORRECTIONS, _SMALL = 6, 0.01
 
 
 class Stretch(NamedTuple):
@@ -95,7 +97,16 @@ class Point:
     @cached_property
     def root(self) -> Floats:
         """R, where R Rᵀ is the covariance of the parameters."""
-        return np.asarray(inverse_root(self.information))
+        upper, scale = self._factor
+        return np.asarray(invert_triangular(upper) * scale[:, None])
+
+    @cached_property
+    def _factor(self) -> tuple[Floats, Floats]:
+        return factorised(self.information)
+
+    def step_for(self, slope: Floats) -> Floats:
+        upper, scale = self._factor
+        return np.asarray(scale * cho_solve((upper, False), scale * slope, check_finite=False))
 
     @cached_property
     def sigma(self) -> Floats:
@@ -104,7 +115,7 @@ class Point:
     @cached_property
     def step(self) -> Floats:
         """To the minimum of the quadratic model."""
-        return self.root @ (self.slope @ self.root)
+        return self.step_for(self.slope)
 
     @property
     def gain(self) -> float:
@@ -122,12 +133,30 @@ def polish(result: Fit[Point]) -> Fit[Point]:
 def _advanced(point: Point, damping: float, length: float) -> Point:
     step = solve(point.information, point.slope, damping) if damping else point.step
     trial = point.posterior.at(point.parameters + length * step)
-    for _ in range(_FOLLOWING_STEPS * (length == 1)):
-        # The second condition spares a point that is nearly best the rounding of the cost.
-        if trial.cost < point.cost or not np.isfinite(trial.cost) or trial.gain < TOLERANCE:
+    # The last condition spares a point that is nearly best the rounding of the cost.
+    if (
+        length < 1
+        or not np.isfinite(trial.cost)
+        or point.cost - trial.cost > point.gain / 2
+        or point.gain < _SMALL
+    ):
+        return trial
+    return min(trial, point.posterior.at(_corrected(point, trial.parameters)), key=lambda own: own.cost)
+
+
+def _corrected(point: Point, parameters: Floats) -> Floats:
+    """By steps with the point's own derivatives, which cost little and undo what the valley's curve has done."""
+    posterior, before = point.posterior, np.inf
+    for _ in range(_MOST_CORRECTIONS):
+        solved = {tableau: tableau.at(parameters) for tableau in {own.tableau for own in posterior.stretches}}
+        data = sum(own.slope_towards(solved[own.solved.tableau]) for own in point.likelihoods)
+        slope = data / point.dispersion + posterior.prior.slope(parameters)
+        if not (gain := float(slope @ (step := point.step_for(slope)))) < before:
             break
-        trial = _full_step(trial)
-    return trial
+        parameters, before = parameters + step, gain
+        if gain < _SMALL * point.gain:
+            break
+    return parameters
 
 
 def _full_step(point: Point) -> Point:

@@ -14,7 +14,12 @@ import numpy as np
 from scipy.special import softmax
 
 from streamid.arrays import Floats, Integers
+from streamid.estimation.solver.algebra import inverse_root
 from streamid.estimation.solver.posterior import Point
+
+_PRICE = 3.0
+"""As if a group had this many more members, all of them zero."""
+_CLEARLY, _SETTLED, _MOST_UPDATES = 1.5, 0.05, 25
 
 
 class Spreads(NamedTuple):
@@ -37,9 +42,38 @@ class Spreads(NamedTuple):
 
 def learned_spread(point: Point, group: Integers, present: float, spreads: Spreads) -> float:
     """For parameters whose prior sigmas are all in proportion to the `present` spread."""
+    curvature, pull, _ = _marginal(point, group)
+    return spreads.learned(curvature / present**2, pull / present)
+
+
+def relevant_scales(point: Point, members: Integers, owner: Integers, floor: Floats) -> tuple[Floats, float]:
+    """For groups of which a few are large, and the rest are at a `floor` [groups] but for one factor.
+
+    `owner` is each member's group. Returns each group's scale and that factor, over their present values. It is
+    MacKay's fixed point for the marginal likelihood, with a price on standing out.
+    """
+    curvature, pull, basis = _marginal(point, members)
+    information, slope = (basis * curvature) @ basis.T, basis @ pull
+    scales, level = np.ones(len(floor)), 1.0
+    for _ in range(_MOST_UPDATES):
+        own = scales[owner]
+        root = inverse_root(np.eye(len(own)) + own[:, None] * information * own)
+        squares = np.bincount(owner, (own * (root @ ((own * slope) @ root))) ** 2)
+        seen = np.bincount(owner, np.maximum(1 - np.sum(root**2, axis=1), 0))
+        standing_out = np.sqrt(squares / (seen + _PRICE))
+        usual = np.maximum(standing_out, scales) < _CLEARLY * level * floor
+        level *= np.sqrt((np.sum((squares / scales**2)[usual]) + 1) / (seen[usual].sum() + 1))
+        before, scales = scales, np.maximum(standing_out, level * floor)
+        if np.abs(np.log(scales / before)).max() < _SETTLED:
+            break
+    return scales, float(level)
+
+
+def _marginal(point: Point, group: Integers) -> tuple[Floats, Floats, Floats]:
+    """λ, b and their basis, in units of the prior's sigmas."""
     prior = point.posterior.prior
     root = point.root[group] / prior.sigma[group, None]
     variance, basis = np.linalg.eigh(root @ root.T)
     variance = np.clip(variance, 1e-14, 1)
     offset = ((point.parameters + point.step - prior.mean) / prior.sigma)[group] @ basis
-    return spreads.learned((1 / variance - 1) / present**2, offset / variance / present)
+    return 1 / variance - 1, offset / variance, basis

@@ -8,11 +8,11 @@ other channel is then an output, which the inputs predict. Those predictions are
 space of M, and cost one sparse factorisation.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array
+from scipy.sparse import csc_array, csr_array, vstack
 from scipy.sparse.linalg import splu
 
 from streamid.arrays import Complexes, Flags, Floats, Integers
@@ -41,6 +41,19 @@ class Tableau:
         varying = np.flatnonzero(np.diff(slopes.indptr))
         return self.row[varying], self.column[varying], slopes[varying]
 
+    def through(self, mapping: csr_array) -> "Tableau":
+        """With its 1 and its parameters replaced by this matrix times them."""
+        coefficients = self.coefficients @ mapping
+        coefficients.eliminate_zeros()
+        return replace(self, coefficients=coefficients)
+
+    def plus(self, row: Integers, column: Integers, slopes: Complexes) -> "Tableau":
+        """With entries in more places, which have these slopes [entries, parameters] and no constant."""
+        coefficients = vstack([self.coefficients, csr_array(np.pad(slopes, ((0, 0), (1, 0))))], "csr")
+        return replace(
+            self, row=np.r_[self.row, row], column=np.r_[self.column, column], coefficients=coefficients
+        )
+
     def at(self, parameters: Floats) -> "Solved":
         return Solved(self, parameters)
 
@@ -52,7 +65,7 @@ class Solved:
         self.tableau, exact, size = tableau, tableau.exact, tableau.states
         fixing = np.r_[np.ones(exact, dtype=np.bool_), tableau.is_input]
         # The rows that fix the state come first.
-        place = np.argsort(np.argsort(~fixing, kind="stable"))
+        self._place = place = np.argsort(np.argsort(~fixing, kind="stable"))
         values = tableau.coefficients @ np.r_[1.0, parameters]
         matrix = csc_array((values, (place[tableau.row], tableau.column)), (len(fixing), size))
         self._factors = splu(matrix[:size])
@@ -64,6 +77,15 @@ class Solved:
     def relations(self) -> Complexes:
         """[channels, outputs] A sample times these is each output, less its prediction."""
         return self.null_space[self.tableau.exact :]
+
+    def sensitivity(self, chosen: Integers, state: Complexes) -> Complexes:
+        """[chosen, parameters] How those of these [states] would move, with the inputs held."""
+        rows, columns, slopes = self.tableau.slopes
+        unit = np.arange(self.tableau.states)[:, None] == chosen
+        by_row = np.pad(
+            self._factors.solve(unit.astype(np.complex128), trans="T"), ((0, len(self._place)), (0, 0))
+        )
+        return np.asarray(-(by_row[self._place[rows]].T * state[columns]) @ slopes)
 
     def states(self, channels: Complexes) -> Complexes:
         """[samples, states] As the inputs among these [samples, channels] fix them."""

@@ -1,15 +1,20 @@
 """The part of an estimate that other tools can use. What an export can do without is optional."""
 
+import cmath
+import math
 from functools import cached_property
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct, field
 
 from streamid.arrays import Complexes
-from streamid.estimate import Admittance, Element, Impedance, Reason, Span
+from streamid.errors import line_name, listing
+from streamid.estimate import OPEN_DELTAS, SAME_LEVEL, Admittance, Element, Impedance, Matrix, Reason, Span
 from streamid.text import printable
 
+_SAME_TAP = 3e-3
 _ROUNDING = 1e-11
 """Of a bus's admittance: what is left in the sum of its row where it has no shunt."""
 
@@ -32,6 +37,8 @@ class ListedShunt(Struct, frozen=True, kw_only=True):
     b_siemens: float
     g_sigma: float | None = None
     b_sigma: float | None = None
+    phases: str | None = None
+    b_matrix_siemens: Matrix | None = None
 
 
 class Branch(NamedTuple):
@@ -40,6 +47,15 @@ class Branch(NamedTuple):
     ohms: complex
     zero_ohms: complex | None
     listed: ListedLine | None
+    element: Element | None = None
+
+    @property
+    def ratio(self) -> complex:
+        """The voltage at b over that at a, with no load, as the mean over its phases."""
+        if not (own := self.element) or not own.ratio:
+            return 1
+        through = OPEN_DELTAS.index(own.winding) if own.winding in OPEN_DELTAS else None
+        return cmath.rect(fmean(ratio for k, ratio in enumerate(own.ratio) if k != through), own.shift or 0)
 
 
 class Model(Struct, frozen=True, kw_only=True, dict=True):
@@ -56,6 +72,7 @@ class Model(Struct, frozen=True, kw_only=True, dict=True):
     sources: tuple[str, ...] = ()
     admittance: Admittance
     admittance_zero: Admittance | None = None
+    admittance_negative: Admittance | None = None
     lines: tuple[ListedLine, ...] = ()
     elements: tuple[Element, ...] = ()
     shunts: tuple[ListedShunt, ...] = ()
@@ -67,7 +84,57 @@ class Model(Struct, frozen=True, kw_only=True, dict=True):
         return list(dict.fromkeys(map(self.buses.index, names)))
 
     @cached_property
+    def circuit(self) -> dict[frozenset[str], Element]:
+        """By its two buses, the element that each line is. Empty unless all of them are one."""
+        own = {frozenset((e.from_bus, e.to_bus)): e for e in self.elements if e.in_service}
+        lines = [frozenset((line.from_bus, line.to_bus)) for line in self.lines]
+        return {ends: own[ends] for ends in lines} if own.keys() >= {*lines} else {}
+
+    @property
+    def has_matrices(self) -> bool:
+        """Whether its circuit has been fitted phase by phase, to currents of every sequence."""
+        return bool(self.circuit and self.admittance_zero and self.admittance_negative)
+
+    @property
+    def has_devices(self) -> bool:
+        """Y cannot say what those are, and with them its rows do not sum to the shunts."""
+        return any(own.kind != "line" for own in self.circuit.values())
+
+    @cached_property
+    def kilovolts(self) -> list[float]:
+        """Nominal, of each bus, and line to line."""
+        levels = dict.fromkeys(self.source_buses, self.nominal_kv)
+        for _ in self.buses:
+            for line in (line for line in self.branches if (line.a in levels) != (line.b in levels)):
+                ratio = abs(line.ratio) if abs(math.log(abs(line.ratio))) > SAME_LEVEL else 1
+                near, far, ratio = (
+                    (line.a, line.b, ratio) if line.a in levels else (line.b, line.a, 1 / ratio)
+                )
+                levels[far] = levels[near] if ratio == 1 else float(f"{levels[near] * ratio:.3g}")
+            if len(levels) == len(self.buses):
+                break
+        return [levels.get(bus, self.nominal_kv) for bus in range(len(self.buses))]
+
+    @property
+    def left_out(self) -> list[str]:
+        """What a balanced model has no room for."""
+        own = list(self.circuit.values()) if self.has_matrices else []
+        laterals = [e for e in own if len(e.phases) < 3]
+        uneven = [e for e in own if e.ratio and max(e.ratio) - min(e.ratio) > _SAME_TAP]
+        return [
+            f"Left out: {what}, of {listing([line_name((e.from_bus, e.to_bus)) for e in chosen])}. {instead}"
+            for chosen, what, instead in (
+                (laterals, "the phases", "They stand as if they had all three."),
+                (uneven, "the tap of each phase", "Their mean is given."),
+                (own, "the matrices", "Self less mutual impedance is given."),
+            )
+            if chosen and (laterals or self.has_devices)
+        ]
+
+    @cached_property
     def branches(self) -> list[Branch]:
+        if self.has_devices or (self.has_matrices and any(len(e.phases) < 3 for e in self.circuit.values())):
+            return self.branches_of_circuit
         matrix, zero = self._dense(self.admittance), self._dense(self.admittance_zero)
         index = {name: k for k, name in enumerate(self.buses)}
         listed = {(index[line.from_bus], index[line.to_bus]): line for line in self.lines}
@@ -79,7 +146,29 @@ class Model(Struct, frozen=True, kw_only=True, dict=True):
         ]
 
     @cached_property
+    def branches_of_circuit(self) -> list[Branch]:
+        """A switch stands as the smallest impedance that the data could have shown."""
+        branches = []
+        for line in self.lines:
+            own = self.circuit[frozenset((line.from_bus, line.to_bus))]
+            is_faint = own.kind != "line" and math.hypot(own.r_ohm, own.x_ohm) < math.hypot(
+                own.r_sigma, own.x_sigma
+            )
+            ohms = (
+                complex(own.r_sigma, own.x_sigma)
+                if is_faint or own.kind == "switch"
+                else complex(own.r_ohm, own.x_ohm)
+            )
+            matrix = np.array(own.r_matrix_ohm) + 1j * np.array(own.x_matrix_ohm)
+            zero = complex(matrix.sum() / len(matrix)) if own.kind == "line" else ohms
+            a, b = map(self.buses.index, (own.from_bus, own.to_bus))
+            branches.append(Branch(a, b, ohms, zero if self.has_matrices else None, line, own))
+        return branches
+
+    @cached_property
     def shunt_siemens(self) -> dict[int, complex]:
+        if self.has_devices:
+            return {self.buses.index(own.bus): complex(own.g_siemens, own.b_siemens) for own in self.shunts}
         matrix = self._dense(self.admittance)
         sums = matrix.sum(axis=1)
         return {k: complex(sums[k]) for k in range(len(sums)) if abs(sums[k]) > _ROUNDING * abs(matrix[k, k])}

@@ -1,4 +1,4 @@
-"""An OpenDSS script, with three-phase lines given by their sequence impedances."""
+"""An OpenDSS script: by phase where the estimate is, and else by sequence impedances."""
 
 import re
 from collections import Counter
@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from streamid.outputs.exports.model import Model
+from streamid.outputs.exports.opendss_elements import branch_lines, shunt_lines
 from streamid.text import printable
 
 _STIFF = "r1=0 x1=1e-7 r0=0 x0=1e-7"
@@ -15,7 +16,7 @@ _SPECIAL = re.compile(r"""[."%]|^[@ ]| $""")
 
 
 def encode(model: Model, path: Path) -> bytes:
-    names, kv = bus_names(model.buses), model.nominal_kv
+    names, kv = bus_names(model.buses), model.kilovolts
     lines = [f"! {line}" for line in model.preamble]
     if not all(line.zero_ohms for line in model.branches):
         lines.append(
@@ -30,20 +31,12 @@ def encode(model: Model, path: Path) -> bytes:
     circuit = re.sub(r"\W", "_", model.feeder, flags=re.ASCII) or "feeder"
     for k, bus in enumerate(model.source_buses, 1):
         element = f"Circuit.{circuit}" if k == 1 else f"Vsource.source{k}"
-        lines.append(f'New {element} bus1="{names[bus]}" phases=3 basekv={kv!r} pu=1 angle=0 {_STIFF}')
-    for k, (a, b, ohms, zero_ohms, _) in enumerate(model.branches, 1):
-        zero = zero_ohms or ohms
-        lines.append(
-            f'New Line.line{k} bus1="{names[a]}" bus2="{names[b]}" phases=3 length=1 units=none '
-            f"r1={ohms.real!r} x1={ohms.imag!r} r0={zero.real!r} x0={zero.imag!r} c1=0 c0=0"
-        )
-    for k, (bus, siemens) in enumerate(model.shunt_siemens.items(), 1):
-        place = f'shunt{k} bus1="{names[bus]}" phases=3 kv={kv!r}'
-        if siemens.imag > 0:
-            lines.append(f"New Capacitor.{place} kvar={1000 * siemens.imag * kv**2!r}")
-        if rest := complex(siemens.real, min(siemens.imag, 0)):
-            lines.append(f"New Reactor.{place} Z=[{(1 / rest).real!r}, {(1 / rest).imag!r}]")
-    return "\n".join([*lines, f"Set VoltageBases=[{kv!r}]", "CalcVoltageBases", ""]).encode()
+        lines.append(f'New {element} bus1="{names[bus]}" phases=3 basekv={kv[bus]!r} pu=1 angle=0 {_STIFF}')
+    for k, branch in enumerate(model.branches_of_circuit if model.has_matrices else model.branches, 1):
+        lines += branch_lines(k, branch, names, kv, by_phase=model.has_matrices)
+    lines += shunt_lines(model, names)
+    bases = ", ".join(map(repr, sorted(set(kv), reverse=True)))
+    return "\n".join([*lines, f"Set VoltageBases=[{bases}]", "CalcVoltageBases", ""]).encode()
 
 
 def bus_names(buses: Sequence[str]) -> list[str]:

@@ -12,6 +12,7 @@ from streamid.text import printable
 _OF_LINES = ("from", "to", "r_ohm", "x_ohm", "r_sigma", "x_sigma", "certainty", "may_be_equivalent")
 _OF_ZERO = {"r0_ohm": "r_ohm", "x0_ohm": "x_ohm", "r0_sigma": "r_sigma", "x0_sigma": "x_sigma"}
 _OF_SHUNTS = ("g_siemens", "b_siemens", "g_sigma", "b_sigma")
+_OF_ELEMENTS = ("element", "phases", "ratio", "shift")
 _FORMULA = tuple("=+-@＝＋－＠'")
 
 
@@ -21,8 +22,17 @@ def encode(model: Model, path: Path) -> bytes:
         | {column: getattr(line.zero, key, None) for column, key in _OF_ZERO.items()}
         for line in model.lines
     ]
+    for row, branch in zip(rows, model.branches if model.left_out or model.has_devices else (), strict=False):
+        if own := branch.element:
+            row |= {
+                "element": own.kind,
+                "phases": own.phases,
+                "ratio": abs(branch.ratio),
+                "shift": own.shift or 0,
+            }
     rows += [{"kind": "shunt", "from": shunt.bus, **msgspec.to_builtins(shunt)} for shunt in model.shunts]
     columns = [*_OF_LINES, *_OF_ZERO, *_OF_SHUNTS, "kind", "verdict"]
+    columns += _OF_ELEMENTS if any("element" in row for row in rows) else ()
     file = io.StringIO(",".join(columns) + "\r\n", newline="")
     file.seek(0, io.SEEK_END)
     # Quoted, or a spreadsheet that expects semicolons would split a name at one.

@@ -9,6 +9,8 @@ from streamid.errors import line_name
 from streamid.estimate import Estimate
 from streamid.outputs.page.layout import Place, lay_out
 from streamid.outputs.page.plotting import (
+    BLUE,
+    GREEN,
     GREY,
     INK,
     ORANGE,
@@ -22,12 +24,18 @@ from streamid.outputs.page.plotting import (
     label,
 )
 from streamid.outputs.page.status import Ends, Status, ends_of
-from streamid.outputs.table import measured
+from streamid.outputs.table import measured, taps_text
 
 _LANE_PIXELS, _LETTER_PIXELS, _LONGEST_NAME = 38, 7.2, 16
 _BOWS = np.array([(0, 0.25), (0.25, 0), (0, -0.25), (-0.25, 0), (0, 0.7), (0.7, 0), (-0.7, 0), (0, -0.7)])
 _CLEARANCE = 0.3
 """Both in columns and lanes. A line takes the first bow that passes all other buses by that much."""
+_LATERALS: dict[str, dict[str, Any]] = {
+    phases: {"color": colour, "width": 1.5 * len(phases), "dash": "solid" if len(phases) == 1 else "5px,2px"}
+    for own, colour in ((("a", "ab"), RED), (("b", "bc"), GREEN), (("c", "ac"), BLUE))
+    for phases in own
+}
+_SYMBOLS = {"switch": "square", "regulator": "triangle-up", "transformer": "circle-dot"}
 _Path = list[tuple[float, float]]
 
 
@@ -71,11 +79,21 @@ def _lines(status: Status, estimate: Estimate, places: dict[str, Place]) -> Iter
             x, y = zip(*points, strict=True)
             yield {"x": x, "y": y, "mode": "lines", "line": style, "hoverinfo": "skip", **_in_legend(name)}
 
-    doubtful = {ends for ends, line in lines.items() if status.is_doubtful(line)}
+    elements = {ends_of(own): own for own in estimate.elements if ends_of(own) in lines and own.in_service}
+    doubtful, idle = {ends for ends, line in lines.items() if status.is_doubtful(line)}, status.idle
     equivalent = {ends for ends, line in lines.items() if line.may_be_equivalent} - doubtful
     yield from drawn("Changed", status.changes, color=SKY, width=10)
     yield from drawn("", [e for e in lines if e in doubtful], color=PALE, width=10)
-    yield from drawn("Line", [e for e in lines if e not in doubtful | equivalent], color=INK, width=2)
+    plain = [ends for ends in lines if ends not in doubtful | equivalent | idle]
+    laterals = {
+        ends: own.phases for ends, own in elements.items() if estimate.has_laterals and len(own.phases) < 3
+    }
+    yield from drawn("Line", [e for e in plain if e not in laterals], color=INK, width=2 + bool(laterals))
+    for phases, style in _LATERALS.items():
+        yield from drawn(
+            f"Phase{'s' * len(phases[1:])} {phases}", [e for e in plain if laterals.get(e) == phases], **style
+        )
+    yield from drawn("Idle spur", [e for e in lines if e in idle], color=GREY, width=1.5)
     yield from drawn("May be an equivalent", [e for e in lines if e in equivalent], color=GREY, width=2)
     yield from drawn("Doubtful", [e for e in lines if e in doubtful], color=ORANGE, width=3, dash="6px,3px")
     yield from drawn("Open", [e for e in paths if e not in lines], color=INK, width=1.5, dash="2px,4px")
@@ -85,7 +103,17 @@ def _lines(status: Status, estimate: Estimate, places: dict[str, Place]) -> Iter
         if line := lines.get(ends):
             r, x = measured(line.r_ohm, line.r_sigma), measured(line.x_ohm, line.x_sigma)
             said[:0] = [line_name((line.from_bus, line.to_bus)), f"R {r} Ω, X {x} Ω"]
+        if (own := elements.get(ends)) and not estimate.is_plain:
+            taps = f", taps {taps_text(own)}" * (own.kind == "regulator")
+            said.insert(1, f"{own.kind.capitalize()} on {own.phases}{taps}")
         return "<br>".join(map(label, said))
+
+    for kind, symbol in _SYMBOLS.items():
+        if chosen := [ends for ends, own in elements.items() if own.kind == kind]:
+            marker = {"symbol": symbol, "size": 11, "color": "#fff", "line": {"color": INK, "width": 2}}
+            yield _markers(
+                kind.capitalize(), [_middle(paths[ends]) for ends in chosen], list(map(text, chosen)), marker
+            )
 
     for name, differs, marker in (
         ("", False, {"color": INK, "opacity": 0, "size": 12}),

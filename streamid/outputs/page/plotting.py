@@ -11,6 +11,7 @@ Trace = dict[str, Any]
 INK, GREY = "#27313b", "#8a939c"
 # After Okabe and Ito, whose colours stay apart for the colour-blind.
 BLUE, SKY, ORANGE, PALE, RED, PURPLE = "#0072b2", "#8fd0f5", "#d98a00", "#ffe2a6", "#d55e00", "#b0478a"
+GREEN = "#009e73"
 
 
 def label(text: str, most: int | None = None) -> str:

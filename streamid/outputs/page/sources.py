@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from streamid.config.schema import Config
 from streamid.estimate import Estimate, Impedance
-from streamid.estimation.diagnosis.differences import differences, doubts_of_the_file
+from streamid.estimation.diagnosis.differences import Found, differences, doubts_of_the_file
 from streamid.estimation.priors.recorded import placed
 from streamid.outputs.page.status import Status
 from streamid.records.loading import with_records
@@ -42,14 +42,22 @@ def with_differences(status: Status, path: Path | None) -> Status:
     if estimate is None or not (path or (status.config.records.file and estimate.differences is None)):
         return status
     config, found = with_records(status.config.among(estimate.buses), path), {}
+    # With laterals, the records are held against it phase by phase.
+    by_phase = {(own.from_bus, own.to_bus): own for own in estimate.elements if estimate.has_laterals}
     for line in estimate.lines:
-        a, b = map(estimate.buses.index, (line.from_bus, line.to_bus))
-        found[a, b] = Impedance(
-            r_ohm=line.r_ohm, x_ohm=line.x_ohm, r_sigma=line.r_sigma, x_sigma=line.x_sigma
-        )
+        a, b = map(estimate.buses.index, ends := (line.from_bus, line.to_bus))
+        ohms = Impedance(r_ohm=line.r_ohm, x_ohm=line.x_ohm, r_sigma=line.r_sigma, x_sigma=line.x_sigma)
+        own = by_phase.get(ends) or by_phase.get(ends[::-1])
+        found[a, b] = Found(ohms, own.kind, own.phases) if own else Found(ohms)
     assert config.records.baseline
     one_level = not any(element.changes_level for element in estimate.elements)
-    records = placed(config.records.baseline, config.bus_names, one_level=one_level)
+    records = placed(
+        config.records.baseline,
+        config.bus_names,
+        3 if by_phase else 1,
+        one_level=one_level,
+        laterals=bool(by_phase),
+    )
     listed = differences(found, records, (), estimate.lines, estimate.reasons, config)
     notes = tuple(dict.fromkeys([*estimate.notes, *doubts_of_the_file(listed, config)]))
     return dataclasses.replace(

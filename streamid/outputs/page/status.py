@@ -9,7 +9,7 @@ import numpy as np
 
 from streamid.arrays import Floats, Integers
 from streamid.config.schema import Config
-from streamid.estimate import Difference, Estimate, Event, Line, Sensor
+from streamid.estimate import Difference, Element, Estimate, Event, Line, Sensor
 from streamid.storage.history import Point
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ _NOTED = {"bus_silent": "Silent", "own_clock": "Keeps its own time"}
 Ends = frozenset[str | None]
 
 
-def ends_of(own: Line | Event | Difference) -> Ends:
+def ends_of(own: Line | Element | Event | Difference) -> Ends:
     return frozenset((own.from_bus, own.to_bus))
 
 
@@ -99,13 +99,27 @@ class Status:
     def differences(self) -> dict[Ends, Difference]:
         return {ends_of(own): own for own in (self.estimate and self.estimate.differences) or ()}
 
+    @cached_property
+    def idle(self) -> set[Ends]:
+        """The lines of a good model in which nothing flows."""
+        elements = self.estimate.elements if self.estimate and self.estimate.verdict == "good" else ()
+        return {ends_of(own) for own in elements if own.standing == "unmeasured"}
+
     def is_doubtful(self, line: Line) -> bool:
-        return line.is_doubtful or self._doubts_all
+        """A switch or a regulator may have no impedance to know."""
+        is_excused = ends_of(line) in self.idle or (ends_of(line) in self._devices and line.certainty == 1)
+        return self._doubts_all or (line.is_doubtful and not is_excused)
+
+    @cached_property
+    def _devices(self) -> set[Ends]:
+        elements = self.estimate.elements if self.estimate else ()
+        return {ends_of(own) for own in elements if own.kind in ("switch", "regulator")}
 
     def remarks(self, line: Line) -> list[str]:
         event, difference = self.changes.get(ends_of(line)), self.differences.get(ends_of(line))
         remarks = {
             "doubtful": self.is_doubtful(line),
+            "idle": ends_of(line) in self.idle,
             "may be an equivalent": line.may_be_equivalent,
             "differs from the records": difference is not None,
         }

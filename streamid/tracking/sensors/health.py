@@ -103,8 +103,8 @@ class SensorFaults:
         self._journal.add("sensor_recovered", time, f"The sensors at bus {name} fit again.", bus=name)
 
     def causes(self) -> dict[str, str]:
-        """By the name of each bus at fault."""
-        causes = {repair.bus: repair.cause for repair in self.repairs} | {
+        """By the name of each bus at fault. Labels that have been put in order leave no doubt."""
+        causes = {repair.bus: repair.cause for repair in self.repairs if not repair.order} | {
             b: o.cause for b, o in self.outages.items()
         }
         return {self._buses[bus]: cause for bus, cause in causes.items()}

@@ -8,7 +8,8 @@ import numpy as np
 
 from streamid.arrays import Integers
 from streamid.circuit.elements import Winding
-from streamid.estimation.search.moves import Pair
+
+Pair = tuple[int, int]
 
 
 class Link(NamedTuple):

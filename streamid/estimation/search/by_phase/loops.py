@@ -14,7 +14,7 @@ from streamid.estimation.search.by_phase.links import Link, beyond, groups, shar
 from streamid.estimation.search.by_phase.regression import ROUGHLY, Regressions
 
 _NEAREST, _MOST_NEIGHBOURS = 8, 4
-_UNEVEN = 0.25
+_UNEVEN = 0.15
 """Of a neighbour's weights over the phases, which lines leave nearly alike."""
 _AS_NEAR = 1.001
 _LEAST_WEIGHT = 0.02
@@ -92,7 +92,7 @@ def _neighbours(
                 / weights.shape[2]
             )
             unevenness = np.linalg.norm(by_neighbour - even, axis=(2, 3)).max(axis=1)
-            passing &= unevenness < unevenness[passing].min() + _UNEVEN
+            passing &= (unevenness < 2 * _UNEVEN) | (unevenness[passing].min() > _UNEVEN)
             reach = np.sum(np.sqrt(regressions.distance[bus, sets]) * (1 + present[sets].sum(axis=2)), axis=1)
             return list(sets[np.where(passing, reach, np.inf).argmin()].tolist()) if count > 1 else []
     return []

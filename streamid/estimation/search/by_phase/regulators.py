@@ -28,7 +28,7 @@ _STEPS_TO_MEASURE = 200
 
 def regulators(nodes: Nodes, twins: Integers) -> Iterator[Link]:
     """`twins` [buses] are equal for buses of one voltage."""
-    distance, found = _distances(nodes), list[tuple[Link, Floats]]()
+    distance, found = step_distances(nodes), list[tuple[Link, Floats]]()
     nearest = np.transpose(minimum_spanning_tree(np.where(np.isfinite(distance), distance, 0)).nonzero())
     for a, b in sorted(nearest.tolist(), key=lambda ends: distance[*ends]):
         link = Link((a, b), shared_phases(nodes.phases[a], nodes.phases[b]), has_taps=True)
@@ -67,7 +67,7 @@ def _narrowed(nodes: Nodes, link: Link, steps: Floats, distance: Floats) -> Link
     return min([link, *(link._replace(ends=(a, b)) for a, b in product(*sides))], key=drop)
 
 
-def _distances(nodes: Nodes) -> Floats:
+def step_distances(nodes: Nodes) -> Floats:
     """[buses, buses] The usual step in the drop between two. Taps and spikes do not count in it."""
     rows = np.unique(np.linspace(0, len(nodes) - 2, _STEPS_TO_MEASURE).astype(np.int64))
     steps = ((nodes.voltage[rows + 1] - nodes.voltage[rows]) / nodes.mean_voltage).astype(np.complex64)

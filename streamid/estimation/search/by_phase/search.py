@@ -8,9 +8,11 @@ from streamid.config.schema import Config
 from streamid.estimation.metering.nodes import Nodes
 from streamid.estimation.search.by_phase.arrangement import arranged
 from streamid.estimation.search.by_phase.fixed_ratios import with_ratios
-from streamid.estimation.search.by_phase.links import Wiring
+from streamid.estimation.search.by_phase.links import Link, Wiring, shared_phases
 from streamid.estimation.search.by_phase.peeling import peeled
+from streamid.estimation.search.by_phase.ratios import changes_level, windings
 from streamid.estimation.search.by_phase.regression import Regressions
+from streamid.estimation.search.by_phase.regulators import step_distances
 from streamid.estimation.search.moves import Pair
 
 _SPARE_SAMPLES = 40
@@ -24,7 +26,33 @@ def samples_needed(nodes: Nodes) -> int:
 def find_wiring(nodes: Nodes, config: Config, known: Sequence[Pair] = ()) -> Wiring:
     """The `known` pairs of buses are taken where the data cannot tell them from others."""
     regressions = Regressions(nodes)
-    return arranged(with_ratios(peeled(regressions, _source(nodes, config)), regressions), nodes, known)
+    return arranged(
+        with_ratios(peeled(regressions, _source(nodes, config)), regressions, known), nodes, known
+    )
+
+
+def sketch(nodes: Nodes, config: Config, known: Sequence[Pair] = ()) -> Wiring:
+    """For too few samples: each bus hangs on the nearest in voltage, or on one that it is known to."""
+    source, present = _source(nodes, config), nodes.present
+    units = nodes.mean_voltage / nodes.volts[:, None]
+    distance = (
+        step_distances(nodes) if len(nodes) > 2 else np.abs((units[:, None] - units) * present).sum(axis=2)
+    )
+    distance += 100 * np.any(present & ~present[:, None], axis=2)
+    for a, b in known:
+        distance[a, b] = distance[b, a] = 0
+    links, reached = [], np.arange(len(present)) == source
+    while not reached.all():
+        open_ways = reached[:, None] & ~reached & (present @ present.T)
+        if not open_ways.any():
+            break
+        near, far = divmod(int(np.where(open_ways, distance, np.inf).argmin()), len(present))
+        link = Link((near, far), shared_phases(nodes.phases[near], nodes.phases[far]))
+        links.append(
+            link._replace(winding=next(windings(nodes, link)) if changes_level(nodes, link) else None)
+        )
+        reached[far] = True
+    return Wiring(len(present), source, tuple(links), frozenset(link.pair for link in links), is_exact=False)
 
 
 def _source(nodes: Nodes, config: Config) -> int:

@@ -1,0 +1,120 @@
+"""What is known at one moment of a feeder that is followed by phase."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from streamid.arrays import Flags, Floats, Integers
+from streamid.averaging.samples import Samples
+from streamid.config.schema import Config
+from streamid.errors import line_name
+from streamid.estimation.history import History, Switches
+from streamid.estimation.metering.nodes import Nodes
+from streamid.estimation.search.by_phase.feeder import fit_feeder, layout_of
+from streamid.estimation.search.by_phase.links import Link, Pair
+from streamid.tracking.by_phase.reference import CircuitReference, apart
+from streamid.tracking.changes.announcements import Difference, announce
+from streamid.tracking.journal import Journal
+from streamid.tracking.sensors.health import SensorFaults
+from streamid.tracking.sensors.labels import PhaseLabels
+from streamid.tracking.states import States
+from streamid.window.rolling import Window
+
+_ROUNDS = 1
+"""Of the fit. A check needs the noise and the gains, and can do without the priors' widths."""
+
+
+class Context:
+    def __init__(self, config: Config, journal: Journal) -> None:
+        self.buses, self.journal, self.labels = config.bus_names, journal, PhaseLabels(config)
+        self.window = Window.of(config)
+        self.states, self.faults = States(self.window), SensorFaults(self.buses, journal)
+        self.state = self.states.new()
+        self.silent = np.zeros(len(self.buses), dtype=np.bool_)
+        self.reference: CircuitReference | None = None
+        self.known: tuple[Pair, ...] = ()
+        """As in a `History`."""
+        self.former: tuple[list[Link], float] | None = None
+        """The links before a change that had no name, and its time, until the difference has been reported."""
+        self.last: tuple[Samples, Flags] | None = None
+        """The last sample that fitted, and its channels that were out."""
+
+    @property
+    def blind(self) -> Flags:
+        """[2, buses] The channels that are out."""
+        return np.asarray(self.faults.blind | self.silent)
+
+    def nodes(self, samples: Samples) -> Nodes:
+        return Nodes(samples, [bus.phases for bus in self.labels.config.buses])
+
+    def history(self) -> History | None:
+        if not (epochs := self.states.epochs(self.state)):
+            return None
+        left_out = self.states.left_out(epochs)
+        return History(epochs[0], tuple(epochs[1:]), self.state.switches, known=self.known, left_out=left_out)
+
+    def fitted(
+        self, history: History, anchor: Samples | None = None, rounds: int = _ROUNDS
+    ) -> CircuitReference | None:
+        """To that history, or with these samples as its anchor's. None unless some wiring explains those."""
+        config, nodes = self.labels.config, self.nodes(anchor or _all_of(history))
+        if not (layout := layout_of(history, nodes, config)).wiring.is_exact:
+            return None
+        last = self.reference.warm_start if self.reference else None
+        return CircuitReference(fit_feeder(history, nodes, layout, config, last, rounds))
+
+    def with_last(self, samples: Samples, blind: Flags | None = None) -> Floats:
+        """The residuals of the last sample that fitted, and then of these."""
+        assert self.reference
+        assert self.last
+        out = self.last[1] | (self.blind if blind is None else blind)
+        return self.reference.residuals(
+            Samples.concatenate([self.last[0], samples]), self.state.switches, out
+        )
+
+    def excess(self, samples: Samples) -> Floats:
+        """[samples] Their variance from the last that fitted, over the usual one."""
+        residuals = self.with_last(samples)
+        return apart(residuals[1:], residuals[0]) / max(self.state.level, 1)
+
+    def accept(self, numbers: Integers) -> None:
+        """Those samples of the window are evidence for the present state."""
+        self.window.relabel(numbers, self.states.label(self.state, self.blind))
+        self.state.accepted += len(numbers) * (not self.blind.any())
+        self.last = self.window[numbers[-1:]], self.blind
+
+    def report_links(self, before: Collection[Link], after: Collection[Link], time: float) -> None:
+        for kind, links, others in (("closed", after, before), ("opened", before, after)):
+            for link in (link for link in links if link.pair not in {own.pair for own in others}):
+                line = self.buses[link.ends[0]], self.buses[link.ends[1]]
+                message = f"Line {line_name(line)} {kind}."
+                self.journal.add(
+                    "line_closed" if kind == "closed" else "line_opened", time, message, line=line
+                )
+
+    def report(self, before: Switches, after: Switches, time: float) -> None:
+        assert self.reference
+        self.journal.report_change(time)
+        old, new = (
+            [own.link for own in sorted(state, key=lambda own: own.ends) if own.link]
+            for state in (before, after)
+        )
+        self.report_links(old, new, time)
+        for own in sorted((own for own in before ^ after if not own.link), key=lambda own: own.ends):
+            step = Difference("shunt_changed", own.ends, 0, own.admittance * (1 if own in after else -1))
+            announce(self.journal, [step], time, self.buses, self.reference.volts[own.ends[0]])
+
+
+def _all_of(history: History) -> Samples:
+    samples = history.anchor.source.samples()
+    assert samples
+    return samples
+
+
+def with_variants(history: History, former: Switches) -> History:
+    """These links, which now prove to be able to open, were in service all along."""
+    anchor, *others = (
+        replace(own, switches=own.switches | former) for own in (history.anchor, *history.others)
+    )
+    return replace(history, anchor=anchor, others=tuple(others), present=history.present | former)

@@ -1,0 +1,159 @@
+"""Checks each sample of a whole feeder against the circuit in its present state."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import accumulate
+
+import numpy as np
+
+from streamid.arrays import Flags
+from streamid.averaging.samples import VOLTAGE, Samples
+from streamid.config.schema import Config
+from streamid.estimate import Estimate, Note
+from streamid.estimation.history import History
+from streamid.estimation.report.document import Outcome
+from streamid.estimation.search.by_phase.feeder import WarmStart
+from streamid.estimation.whole_feeder import estimate_whole
+from streamid.tracking.by_phase.context import Context
+from streamid.tracking.by_phase.founding import found
+from streamid.tracking.by_phase.reference import LIMIT, apart, variance
+from streamid.tracking.by_phase.runs import Run
+from streamid.tracking.journal import Journal
+from streamid.tracking.sensors.health import PERSISTENT
+from streamid.tracking.sensors.labels import DEAD_VOLTS
+from streamid.tracking.states import INCOMPLETE, SUPERSEDED, UNSETTLED
+
+_MEMORY = 0.9
+"""Of the usual variance, from one sample to the next."""
+
+
+class WholeTracker:
+    """It has the same methods as `Tracker`."""
+
+    def __init__(self, config: Config, journal: Journal) -> None:
+        self._context = context = Context(config, journal)
+        self.window, self.buses, self.faults = context.window, context.buses, context.faults
+        self.unusable: dict[int, str | None] = {}
+        self._run: Run | None = None
+        self._start: tuple[int, WarmStart | None] = -1, None
+        """For the next estimate of that family of states."""
+
+    @property
+    def is_founded(self) -> bool:
+        return self._context.reference is not None
+
+    def add(self, samples: Samples, silent: Flags) -> int:
+        context = self._context
+        context.silent, samples = silent.copy(), context.labels.corrected(samples)
+        if not (taken := self._take_routine(samples)):
+            self._take_one(samples[:1])
+        context.labels.remember(taken or 1)
+        if not context.reference and context.state.accepted >= context.state.next_refresh:
+            found(context)
+        return taken or 1
+
+    def history(self) -> History | None:
+        history, doubt = self._context.history(), self._run and self._run.doubt()
+        return replace(history, findings=(doubt,)) if history and doubt else history
+
+    def estimate(self, history: History) -> Outcome:
+        # A failure leaves no start behind.
+        (family, start), self._start, state = self._start, (-1, None), self._context.state
+        reference, start = self._context.reference, start if family == state.family else None
+        start = start or (reference.warm_start if reference else None)
+        outcome = estimate_whole(history, self._context.labels.config, start)
+        self._start = state.family, outcome.warm_start
+        return outcome
+
+    def notes(self) -> Iterator[Note]:
+        return self._context.labels.notes()
+
+    def warm_start_from(self, last: Estimate) -> None:
+        """An estimate holds too little of the sensors to start from."""
+
+    def inherit(self, samples: Samples) -> None:
+        self.window.append(samples, SUPERSEDED)
+
+    def unfounded_samples(self) -> Samples:
+        return self._context.labels.as_sent(self.window.since(0))
+
+    def settled_samples(self, but_last: int) -> Samples:
+        return self.window[np.arange(self.window.oldest, self.window.total - but_last)]
+
+    def _take_routine(self, samples: Samples) -> int:
+        """Those that change nothing, all at once."""
+        context, state = self._context, self._context.state
+        if (
+            not (context.reference and context.last)
+            or self._run
+            or self.faults.outages
+            or self._sees_too_little
+        ):
+            return 0
+        samples = samples if np.array_equal(context.last[1], context.blind) else samples[:1]
+        residuals = context.with_last(samples)
+        steps = apart(residuals[1:], residuals[:-1])
+        levels = list(accumulate(steps.tolist(), _remembered, initial=state.level))
+        routine = (steps < LIMIT * np.maximum(levels[:-1], 1)) & self._are_as_expected(samples)
+        if count := int(np.r_[~routine, True].argmax()):
+            context.journal.now, state.level = float(samples.span[count - 1, 1]), levels[count]
+            self.window.append(samples[:count], UNSETTLED)
+            context.accept(np.arange(max(self.window.total - count, self.window.oldest), self.window.total))
+        return count
+
+    @property
+    def _sees_too_little(self) -> bool:
+        return bool(self._context.blind.any(axis=0).mean() >= 0.5)
+
+    def _are_as_expected(self, samples: Samples) -> Flags:
+        """[samples] Whether all but the silent buses are heard, and a dead one has not come to life unseen."""
+        context, reference = self._context, self._context.reference
+        assert reference
+        revived = reference.layout.dead(context.state.switches) & ~reference.dead(samples)
+        return np.asarray(~np.any(((samples.count == 0) | revived) & ~context.silent, axis=1))
+
+    def _take_one(self, sample: Samples) -> None:
+        context, number = self._context, np.array([self.window.total])
+        start, context.journal.now = sample.span[0].tolist()
+        self.window.append(sample, UNSETTLED)
+        missing = (sample.count[0] == 0) & ~(context.silent & self.is_founded)
+        if not self.is_founded:
+            is_dead = np.abs(sample.phasor[0, VOLTAGE::2]).max(axis=0) < DEAD_VOLTS
+            self.unusable |= dict.fromkeys(np.flatnonzero(context.silent | (is_dead & ~missing)).tolist())
+            self.unusable |= {bus: outage.cause for bus, outage in self.faults.outages.items()}
+        if missing.any() or self._sees_too_little:
+            self.window.relabel(number, INCOMPLETE)
+        elif not self.is_founded or self._fits(sample, int(number[0]), start):
+            context.accept(number)
+
+    def _fits(self, sample: Samples, number: int, start: float) -> bool:
+        """If it does not, it goes to the run."""
+        context, run = self._context, self._run
+        if context.excess(sample)[0] > LIMIT or not self._are_as_expected(sample)[0]:
+            run = run or Run(context, start)
+            self._run = None if run.extend(number) else run
+            return False
+        if run:
+            run.fade()
+        self._run = None
+        self._watch_recovery(sample, start)
+        return True
+
+    def _watch_recovery(self, sample: Samples, start: float) -> None:
+        context, reference = self._context, self._context.reference
+        assert reference
+        for bus, outage in list(self.faults.outages.items()):
+            without, with_it = (
+                variance(reference.residuals(sample, context.state.switches, blind))[0]
+                for blind in (context.blind, context.blind & ~outage.channels)
+            )
+            outage.since = outage.since if outage.fitting else start
+            outage.fitting = (outage.fitting + 1) * bool(
+                not context.silent[bus] and with_it < LIMIT * max(without, 1)
+            )
+            if outage.fitting >= PERSISTENT:
+                self.faults.recover(bus, outage.since)
+
+
+def _remembered(level: float, step: float) -> float:
+    return _MEMORY * level + (1 - _MEMORY) * step

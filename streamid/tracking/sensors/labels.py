@@ -1,0 +1,115 @@
+"""Puts each conductor under its true phase, which the angle of its voltage gives away."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+from msgspec import structs
+
+from streamid.arrays import Complexes, Flags, Integers
+from streamid.averaging.samples import VOLTAGE, Samples
+from streamid.circuit.elements import THREE_PHASES
+from streamid.config.schema import Config
+from streamid.estimate import SAME_LEVEL, Note
+
+DEAD_VOLTS = 10
+_NEAR = np.radians(45)
+"""A winding shifts by 30°, and a reversed transformer lies 60° from two phases."""
+_OWN = np.arange(3)
+
+
+class PhaseLabels:
+    """Most meters are taken to be right. Each sample is judged alone, so leads may be put right at any time."""
+
+    def __init__(self, config: Config) -> None:
+        self.config, self._names = config, config.bus_names
+        """With the true phases of each bus."""
+        self._labelled = np.array([[phase in bus.phases for phase in THREE_PHASES] for bus in config.buses])
+        self._true, self._is_seen = (
+            self._labelled.copy(),
+            np.array([bus.angles == "own" for bus in config.buses]),
+        )
+        self._is_timed = ~self._is_seen
+        self._last = np.tile(_OWN, (len(config.buses), 1))
+        """[buses, labels] Each one's true phase."""
+        self._latest = self._last[None]
+
+    def corrected(self, samples: Samples) -> Samples:
+        phases, is_clear = self._phases(samples)
+        has = np.any((phases[..., None] == _OWN) & self._labelled[..., None], axis=2)
+        if (new := is_clear.any(axis=0) & ~self._is_seen).any():
+            self._true[new], self._is_seen[new] = has[is_clear.argmax(axis=0)[new], new], True
+            self._restate()
+        is_clear &= np.all(has == self._true, axis=2)
+        # One whose voltages say nothing is taken to be wired as it last was.
+        latest = np.maximum.accumulate(is_clear * np.arange(1, len(samples) + 1)[:, None], axis=0)
+        phases = np.take_along_axis(np.concatenate([self._last[None], phases]), latest[..., None], axis=0)
+        self._latest = phases
+        return _in_order(samples, np.argsort(phases, axis=2))
+
+    def as_sent(self, samples: Samples) -> Samples:
+        """With the labels that the meters have now."""
+        return _in_order(samples, self._last[None])
+
+    def remember(self, count: int) -> None:
+        """So many of the samples that were last corrected have been taken."""
+        self._last = self._latest[count - 1]
+
+    def notes(self) -> Iterator[Note]:
+        for name, phases, labelled in zip(self._names, self._last.tolist(), self._labelled, strict=True):
+            if wrong := [(k, phases[k]) for k in np.flatnonzero(labelled).tolist() if phases[k] != k]:
+                yield relabelled(name, wrong)
+
+    def _restate(self) -> None:
+        buses = (
+            structs.replace(bus, stated_phases="".join(compress(THREE_PHASES, true)))
+            for bus, true in zip(self.config.buses, self._true, strict=True)
+        )
+        self.config = structs.replace(self.config, buses=tuple(buses))
+
+    def _phases(self, samples: Samples) -> tuple[Integers, Flags]:
+        """[samples, buses, labels] A permutation of the phases, and [samples, buses] where that is beyond doubt."""
+        volts = samples.phasor[:, VOLTAGE::2].mT
+        is_live = self._labelled & (np.abs(volts) > DEAD_VOLTS) & (samples.count > 0)[..., None]
+        off = np.abs(np.angle(volts[..., None] * _usual(volts, is_live).conj()[:, None, None]))
+        phases = off.argmin(axis=3)
+        is_clear = np.all((is_live & (off.min(axis=3) < _NEAR)) | ~self._labelled, axis=2) & self._is_timed
+        is_taken = np.any((phases[..., None] == _OWN) & self._labelled[..., None], axis=2)
+        is_clear &= is_taken.sum(axis=2) == self._labelled.sum(axis=1)
+        phases[np.broadcast_to(~self._labelled, phases.shape) & is_clear[..., None]] = np.nonzero(
+            ~is_taken & is_clear[..., None]
+        )[2]
+        # Behind a transformer, all three may be turned by four hours and be right.
+        sizes = np.log(np.abs(volts * self._labelled).max(axis=2) + 1e-9)
+        is_apart = (
+            np.abs(sizes - np.quantile(sizes, 0.5, axis=1, method="higher", keepdims=True)) > SAME_LEVEL
+        )
+        is_turned = self._labelled.all(axis=1) & (np.ptp((phases - _OWN) % 3, axis=2) == 0)
+        return np.where((is_apart & is_turned)[..., None], _OWN, phases), is_clear
+
+
+def relabelled(bus: str, wrong: list[tuple[int, int]]) -> Note:
+    """`wrong` pairs each label with its true phase."""
+    what = ", and ".join(f"{THREE_PHASES[label]} is on {THREE_PHASES[true]}" for label, true in wrong)
+    message = f"At bus {bus}, what is labelled {what}. The estimate uses the true phases. Correct the labels."
+    return Note(code="phases_relabelled", subject=bus, message=message, bus=bus)
+
+
+def _usual(volts: Complexes, is_live: Flags) -> Complexes:
+    """[samples, labels] The voltage of the meter that most others agree with."""
+    units = np.exp(1j * np.angle(volts)) * is_live
+    agreement = (units.conj() * units.sum(axis=1, keepdims=True)).real
+    return np.take_along_axis(units, agreement.argmax(axis=1)[:, None], axis=1)[:, 0]
+
+
+def _in_order(samples: Samples, order: Integers) -> Samples:
+    """`order` [samples, buses, phases] says from which phase each takes its values."""
+    if np.all(order == _OWN):
+        return samples
+    channels = (2 * order.mT[:, :, None] + np.arange(2)[:, None]).reshape(len(order), 6, -1)
+    return replace(
+        samples,
+        phasor=np.take_along_axis(samples.phasor, channels, axis=1),
+        covariance=np.take_along_axis(samples.covariance, channels[..., None, None], axis=1),
+    )
