@@ -39,9 +39,9 @@ def findings(model: Model, misfits: Misfits, feeder: FittedFeeder, config: Confi
     yield from misfits.reasons
     yield from verdict.negative(model, model.between, config.prior.signs)
     yield from sensor_findings.beyond_their_class(fitted, names)
-    if fitted.spreads.get("voltages", 0) > _WORST_CLASS:
+    if (found := fitted.spreads.get("voltages", 0)) > _WORST_CLASS:
         yield Code.REGULATOR.because(
-            f"The voltages differ as if their transformers were of class {fitted.spreads['voltages']:.2g}. A regulator "
+            f"The voltages differ as if their transformers were of class {found:.2g}. A regulator "
             "that has not moved may be hidden in that. If they are so poor, state transformer_class."
         )
     noise = feeder.fit.belief.noise

@@ -62,7 +62,7 @@ class Proposal:
         return np.array([1.0 if part.branch is None else of_branches[part.branch] for part in self.parts])
 
     def hiding(self, parameters: int) -> csr_array | None:
-        """For `Tableau.through`: holds at its mean what no current excites, or noise would seem to tell of it."""
+        """For `Tableau.through`: holds at its mean what no current excites, or noise would tell of it."""
         if all(part.seen is None for part in self.parts):
             return None
         mapping = eye_array(1 + parameters, format="lil")

@@ -107,7 +107,7 @@ def offsets(circuit: Circuit, metering: Metering, likelihood: Likelihood) -> Flo
 
 
 def last_positions(moved: Floats, ratio: Floats) -> Floats:
-    """[taps] Where those [samples, taps] ended. One that moved inside the last sample has gone a whole step."""
+    """[taps] Where those [samples, taps] ended. A move inside the last sample is a whole step."""
     step = TAP_STEP * ratio
     steps = (moved - np.quantile(moved, 0.5, axis=0, method="lower")) / step
     is_whole = np.abs(steps - np.round(steps)) < _ON_A_STEP * np.maximum(np.abs(steps), 1) ** 0.5

@@ -18,7 +18,7 @@ _RATING_OVER_RMS = 8
 _FINEST = 3e-8
 """Of a rating, in one sample. Below it, what is left is rounding."""
 _ANY_TAP = 400
-"""Times the noise of a voltage. With less, a tap that was read from the last round would count as evidence."""
+"""Times the noise of a voltage. With less, a tap as the last round read it would count as evidence."""
 _QUIETER = 2.0
 """In the logarithm: how much better than expected the currents' noise may prove, beyond the voltages'."""
 _BLIND = 0.3
@@ -64,7 +64,7 @@ class NodeNoise:
         return np.asarray(np.abs(self.expected) * np.exp(self.logarithm / 2))
 
     def patterns(self, metering: Metering, of_taps: Complexes, blind: Flags | None = None) -> Floats:
-        """As `Readings.noise`. `of_taps` [2, taps] is the voltage that each acts on, and its current's noise."""
+        """As `Readings.noise`. `of_taps` [2, taps] is the voltage of each, and its current's noise."""
         share = np.median(self.sigma[VOLTAGE, :, 0] / self.sizes[VOLTAGE]) * np.sqrt(self.frames)
         tapped = np.zeros((3, len(metering.taps), metering.channels.size), dtype=np.complex128)
         tapped[0, np.arange(len(metering.taps)), metering.of_taps[VOLTAGE]] = (

@@ -23,7 +23,7 @@ def log_variances(
     start: Floats,
     least: Floats,
 ) -> Floats:
-    """[patterns] ln θ. `patterns` and those that are `fixed` are rows, and `measured` is C as it was found."""
+    """[patterns] ln θ. `patterns` and those that are `fixed` are rows, and `measured` is C as found."""
     alike = kinds[:, None] == kinds
     prior = (np.eye(len(kinds)) - alike / (alike.sum(axis=0) + (_SPREAD / _LEVEL_SPREAD) ** 2)) / _SPREAD**2
     logarithm = start

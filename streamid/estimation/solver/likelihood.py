@@ -140,7 +140,7 @@ class Weighting:
 
 
 def _products(rows: Complexes) -> tuple[Complexes, Complexes]:
-    """Σ x conj(x′) and Σ x x′ for each two columns. One real product gives both, for a quarter of the work."""
+    """Σ x conj(x′) and Σ x x′ for each two columns. One real product gives both, for less work."""
     real, size = as_real(rows), rows.shape[1]
     sums = real.T @ real
     rr, ri, ii = sums[:size, :size], sums[:size, size:], sums[size:, size:]

@@ -145,7 +145,7 @@ def _advanced(point: Point, damping: float, length: float) -> Point:
 
 
 def _corrected(point: Point, parameters: Floats) -> Floats:
-    """By steps with the point's own derivatives, which cost little and undo what the valley's curve has done."""
+    """By steps with the point's own derivatives, which cost little and allow for the valley's curve."""
     posterior, before = point.posterior, np.inf
     for _ in range(_MOST_CORRECTIONS):
         solved = {tableau: tableau.at(parameters) for tableau in {own.tableau for own in posterior.stretches}}

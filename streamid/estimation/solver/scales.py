@@ -49,8 +49,8 @@ def learned_spread(point: Point, group: Integers, present: float, spreads: Sprea
 def relevant_scales(point: Point, members: Integers, owner: Integers, floor: Floats) -> tuple[Floats, float]:
     """For groups of which a few are large, and the rest are at a `floor` [groups] but for one factor.
 
-    `owner` is each member's group. Returns each group's scale and that factor, over their present values. It is
-    MacKay's fixed point for the marginal likelihood, with a price on standing out.
+    `owner` is each member's group. Returns each group's scale and that factor, over their present values.
+    It is MacKay's fixed point for the marginal likelihood, with a price on standing out.
     """
     curvature, pull, basis = _marginal(point, members)
     information, slope = (basis * curvature) @ basis.T, basis @ pull

@@ -80,7 +80,8 @@ def _units(k: int, element: Element, ends: tuple[str, str], levels: tuple[float,
             continue
         way = np.eye(len(matrix))[place] - (np.arange(len(matrix)) == common)
         buses = [_nodes(end, phase + ("" if common is None else THREE_PHASES[common])) for end in ends]
-        yield f"New Transformer.{name} phases=1 {_windings(buses, ['wye', 'wye'], kv, ratio, complex(way @ matrix @ way))}"
+        values = _windings(buses, ["wye", "wye"], kv, ratio, complex(way @ matrix @ way))
+        yield f"New Transformer.{name} phases=1 {values}"
         yield from _control(name, element)
 
 

@@ -36,7 +36,7 @@ class Context:
         self.known: tuple[Pair, ...] = ()
         """As in a `History`."""
         self.former: tuple[list[Link], float] | None = None
-        """The links before a change that had no name, and its time, until the difference has been reported."""
+        """The links before a change that had no name, and its time, until the difference is reported."""
         self.last: tuple[Samples, Flags] | None = None
         """The last sample that fitted, and its channels that were out."""
 

@@ -21,7 +21,7 @@ _MOST_WAIT = 720
 
 
 def found(context: Context) -> None:
-    """From the latest samples alone, since the grid may have changed. If no wiring explains them, it waits."""
+    """From the latest samples alone, since the grid may have changed. If no wiring fits them, it waits."""
     state, numbers = context.state, context.states.complete(context.state)
     needed = (
         samples_needed(context.nodes(context.window[numbers[-_MOST_WAIT:]])) + SPARE
@@ -50,7 +50,7 @@ def found(context: Context) -> None:
 
 
 def _apart_from_twins(before: list[Link], after: list[Link], buses: int) -> tuple[list[Link], list[Link]]:
-    """The links that only one of two wirings has. Each may have given a line another of two twins as its end."""
+    """The links that only one of two wirings has. A line that ends at another twin is the same line."""
     alike = np.any(
         [
             own == own[:, None]

@@ -17,7 +17,7 @@ _NO_ZERO, _UNBALANCED = 0.01, 0.1
 
 
 def is_needed(as_sent: Samples, config: Config) -> bool | None:
-    """If it has a regulator, a switch, or three wires and unbalanced loads. None if it is too early to say."""
+    """If it has a regulator, a switch, or three wires and unbalanced loads. None while it is too early."""
     labels = PhaseLabels(config)
     samples = (
         labels.corrected(as_sent[np.flatnonzero(as_sent.count.all(axis=1))])

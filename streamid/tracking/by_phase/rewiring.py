@@ -220,7 +220,7 @@ class _Rewiring:
         return sorted(np.union1d(tips, np.flatnonzero(alike))[:_MOST_ENDS].tolist())
 
     def _costs(self, branches: Sequence[Branch]) -> Floats:
-        """[branches] The logarithm of how far each drop is off, so that one open link cannot outweigh the rest."""
+        """[branches] The logarithm of how far each drop is off, so that no one link outweighs the rest."""
         if (flows := self._flows(branches)) is None:
             return np.full(len(branches), np.inf)
         ends, doubt = np.array([own.link.ends for own in branches]), np.array([own.doubt for own in branches])
@@ -245,7 +245,7 @@ class _Rewiring:
         return np.asarray(np.log1p((errors / allowed) ** 2))
 
     def _flows(self, branches: Sequence[Branch]) -> Complexes | None:
-        """[branches, 3, 1 + 3 loops] By the injections, and by each loop's currents. None if a part is cut off."""
+        """[branches, 3, 1 + 3 loops] By the injections, and by the loops' currents. None if a bus is cut off."""
         place = {own.link.pair: k for k, own in enumerate(branches)}
         tree = list(walk((own.link for own in branches), self._source))
         if len(tree) < len(self._drawn) - 1:

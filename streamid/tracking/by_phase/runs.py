@@ -1,8 +1,8 @@
 """Works out why samples of a whole feeder misfit one after another.
 
 A run that ends by itself was bad data. One that lasts is, in this order: a return to a known state, a part
-that has gone dead, a faulty voltage sensor, a capacitor, something that the circuit has not shown before, such
-as a regulator's first move, another faulty sensor, switching, or a new state to be learned from nothing.
+that has gone dead, a faulty voltage sensor, a capacitor, something that the circuit has not shown before,
+such as a regulator's first move, another faulty sensor, switching, or a new state to be learned from nothing.
 """
 
 from dataclasses import replace
@@ -55,7 +55,7 @@ class Run:
         self._context.window.relabel(self.numbers, BAD)
 
     def fade(self) -> None:
-        """The next sample fits again. These were bad data, unless the reference had too few to know better."""
+        """The next sample fits again. These were bad data, unless the reference was too rough."""
         if not (len(self.numbers) and self._is_reference_stale and not self._is_plain and self._learn()):
             self.end()
 

@@ -106,7 +106,7 @@ class WholeTracker:
         return bool(self._context.blind.any(axis=0).mean() >= 0.5)
 
     def _are_as_expected(self, samples: Samples) -> Flags:
-        """[samples] Whether all but the silent buses are heard, and a dead one has not come to life unseen."""
+        """[samples] Whether all but the silent buses are heard, and no dead one has come to life."""
         context, reference = self._context, self._context.reference
         assert reference
         revived = reference.layout.dead(context.state.switches) & ~reference.dead(samples)

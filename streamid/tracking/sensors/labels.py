@@ -20,7 +20,7 @@ _OWN = np.arange(3)
 
 
 class PhaseLabels:
-    """Most meters are taken to be right. Each sample is judged alone, so leads may be put right at any time."""
+    """Most meters are taken to be right. Each sample is judged alone, so leads may be mended at any time."""
 
     def __init__(self, config: Config) -> None:
         self.config, self._names = config, config.bus_names
@@ -69,7 +69,7 @@ class PhaseLabels:
         self.config = structs.replace(self.config, buses=tuple(buses))
 
     def _phases(self, samples: Samples) -> tuple[Integers, Flags]:
-        """[samples, buses, labels] A permutation of the phases, and [samples, buses] where that is beyond doubt."""
+        """[samples, buses, labels] A permutation of the phases, and [samples, buses] where it is clear."""
         volts = samples.phasor[:, VOLTAGE::2].mT
         is_live = self._labelled & (np.abs(volts) > DEAD_VOLTS) & (samples.count > 0)[..., None]
         off = np.abs(np.angle(volts[..., None] * _usual(volts, is_live).conj()[:, None, None]))

@@ -67,7 +67,7 @@ class Layout:
         return np.asarray(dead if blind is None else dead | blind)
 
     def service(self, state: Switches, *, to_fit: bool = False) -> Floats:
-        """[parts] `to_fit`, a dead lateral stays joined and draws nothing, since it must have some voltage."""
+        """[parts] `to_fit`, a dead lateral stays joined and draws nothing, since it needs a voltage."""
         closed, dead = self.closed(state), self.dead(state)
         closed = closed | np.array(
             [to_fit and dead[link.ends[1]] and link in self.wiring.links for link in self.links]

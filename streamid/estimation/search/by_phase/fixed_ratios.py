@@ -71,7 +71,7 @@ def _no_load(regressions: Regressions, wiring: Wiring, link: Link) -> Complexes:
 
 
 def _by_shunts(regressions: Regressions, link: Link, flow: Complexes) -> float:
-    """The drop across it, per unit, if capacitors beyond it drew twice the load, and all that no meter reads."""
+    """The drop across it, per unit, if shunts beyond it drew twice the load and all unmetered power."""
     nodes, far = regressions.nodes, link.ends[1]
     power = np.std(flow[:, far], axis=0).max() * nodes.volts[far] + 1e-100
     unaccounted = abs(np.sum(nodes.mean_voltage * nodes.current.mean(axis=0).conj()))
