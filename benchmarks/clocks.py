@@ -50,7 +50,7 @@ def rows(seeds: int) -> Iterator[list[str]]:
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, seeds=10, case=False)
+    given = arguments(__doc__, seeds=10, case=None)
     with threadpool_limits(1):
         print_table(
             ["case", *FINDINGS[:3], "median line by seed, %", "wrong and `good`", "line events"],

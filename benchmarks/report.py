@@ -13,19 +13,20 @@ import numpy as np
 from streamid.estimate import Estimate
 from streamid_sim.scoring import Score
 
+_CASE = "the path of case_ieee123.m, or any network that streamid-sim takes"
 WEEK = 7 * 1440
 FINDINGS = ["exact", "verdict", "inside 95 %", "error by seed, %"]
 
 
 def arguments(
-    description: str | None, seeds: int = 5, parts: Sequence[str] = (), case: bool = True
+    description: str | None, seeds: int = 5, parts: Sequence[str] = (), case: str | None = _CASE
 ) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     if parts:
         parser.add_argument("--only", nargs="+", choices=parts, default=parts)
         parser.add_argument("--plots", type=Path, default=Path("plots"), help="the folder to draw in")
     if case:
-        parser.add_argument("case", help="the path of case_ieee123.m, or any network that streamid-sim takes")
+        parser.add_argument("case", help=case)
     parser.add_argument("--seeds", type=int, default=seeds)
     parsed = parser.parse_args()
     print(

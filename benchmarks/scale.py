@@ -125,7 +125,7 @@ def while_ingesting(buses: int, minutes: int = 60) -> Iterator[list[object]]:
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, parts=["seeds", "buses", "window", "field", "phases", "live"], case=False)
+    given = arguments(__doc__, parts=["seeds", "buses", "window", "field", "phases", "live"], case=None)
     informed = [*HEADINGS, "over the informed fit's"]
     if "seeds" in given.only:
         print_table(["300 buses, seed", *informed], ([s, *row(300, seed=s)] for s in range(given.seeds)))

@@ -162,8 +162,8 @@ def export(
     model = read_estimate(estimate, Model)
     if to != "csv" and not model.circuit and any(element.changes_level for element in model.elements):
         raise InputError(
-            f"{estimate}: its lines stand for transformers and junctions without a PMU, which this export "
-            "cannot tell apart. Its `elements` have them, and --to csv lists the lines"
+            f"{estimate}: its buses are at several voltage levels, with junctions between them that have "
+            "no PMU. Its `elements` have them, and --to csv lists the lines"
         )
     writer = {"pandapower": pandapower_net, "matpower": matpower, "opendss": opendss, "csv": spreadsheet}[to]
     write_result(out, writer.encode(model, out), [estimate])

@@ -1,9 +1,10 @@
 """What tracking tells the estimator: which samples belong together, and how the grid differed."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
+from msgspec import structs
 
 from streamid.arrays import Complexes, Device, Flags
 from streamid.averaging.samples import Samples
@@ -94,3 +95,10 @@ class History:
     notes: tuple[Note, ...] = ()
     events: tuple[Event, ...] = ()
     left_out: dict[str, int] = field(default_factory=dict)
+
+    def with_bad_data(self, count: int) -> "History":
+        """So many more of its samples have proved to be that."""
+        span = self.span and structs.replace(self.span, samples=self.span.samples - count)
+        return replace(
+            self, span=span, left_out={**self.left_out, "bad_data": self.left_out.get("bad_data", 0) + count}
+        )

@@ -1,6 +1,6 @@
 """A history of samples in, an estimate out, for a feeder with laterals, switches or regulators.
 
-1. Find the links by phase, and fit their circuit, with each sample's taps.
+1. Find the links by phase, and fit their circuit, with each sample's taps. Leave out any spikes.
 2. Widen its error bars for what it leaves unexplained, and by as much as the window's halves disagree.
 3. Hold the records of values against it, and add those that stand.
 4. Judge it, and write it out.
@@ -18,10 +18,12 @@ from streamid.errors import InputError
 from streamid.estimation.diagnosis import whole_verdict
 from streamid.estimation.diagnosis.halves import disagreement
 from streamid.estimation.diagnosis.misfits import Misfits
+from streamid.estimation.diagnosis.spikes import spikes
 from streamid.estimation.diagnosis.vetting import Vetted, notes_on_topology, vet
 from streamid.estimation.fitting.drift import allowing_for_drift
 from streamid.estimation.fitting.equivalent import Model
 from streamid.estimation.history import History
+from streamid.estimation.metering.nodes import Nodes
 from streamid.estimation.priors.facts import Facts
 from streamid.estimation.report.document import Draft, Outcome, document
 from streamid.estimation.report.seen import Seen
@@ -37,6 +39,8 @@ from streamid.estimation.search.by_phase.feeder import (
 from streamid.estimation.search.moves import CERTAIN
 
 _LABELS = 0, 1, 2
+_FAINT_SHUNT = 5e-4
+"""Of the largest. An export has only the shunts that are listed, and the charging of long lines adds up."""
 _DOUBTFUL = 0.5
 """The certainty of a link for which another would do as well."""
 
@@ -50,14 +54,26 @@ def estimate_whole(history: History, config: Config, last: WarmStart | None = No
     """Raises InputError if another method than the default is asked for."""
     if config.estimator.is_dense:
         raise InputError("estimator.method: the paper's methods need all three phases at every bus")
-    nodes = nodes_of(history.anchor, config)
-    feeder = fit_feeder(history, nodes, layout_of(history, nodes, config), config, last)
+    feeder = _fitted(history, nodes_of(history.anchor, config), config, last)
+    if not feeder.is_sketch and (bad := spikes(feeder)).any():
+        nodes = replace(feeder.nodes, samples=feeder.nodes.samples[np.flatnonzero(~bad)])
+        feeder, history = (
+            _fitted(history, nodes, config, feeder.warm_start),
+            history.with_bad_data(int(bad.sum())),
+        )
     unaided, misfits = _unaided(feeder, history)
     facts = Facts(config)
     vetted = Vetted([], [], unaided.fitted) if feeder.is_sketch else vet(facts, unaided)
     draft = _judged(unaided, misfits, vetted, feeder, facts, history, config)
     written = document(draft, _setting(feeder), history, config)
     return WholeOutcome(written, draft.model, draft.seen.positive, feeder.warm_start)
+
+
+def _fitted(history: History, nodes: Nodes, config: Config, last: WarmStart | None) -> FittedFeeder:
+    """A warm start that leads astray is dropped."""
+    feeder = fit_feeder(history, nodes, layout := layout_of(history, nodes, config), config, last)
+    is_astray = last and layout.wiring.is_exact and not (feeder.is_sound or feeder.is_sketch)
+    return fit_feeder(history, nodes, layout, config, None) if is_astray else feeder
 
 
 def _unaided(feeder: FittedFeeder, history: History) -> tuple[Model, Misfits]:
@@ -91,7 +107,7 @@ def _judged(
     }
     known = [*history.known, *(records.sections if records else ())]
     return Draft(
-        seen=Seen.of(model, positive, (ZERO, NEGATIVE), _LABELS, certainty),
+        seen=replace(Seen.of(model, positive, (ZERO, NEGATIVE), _LABELS, certainty), faint=_FAINT_SHUNT),
         model=model,
         unaided=unaided,
         records=records,

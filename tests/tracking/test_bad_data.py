@@ -64,6 +64,9 @@ def test_phases_that_are_swapped_among_three(start):
     trial = faulty("swapped", start, feeder=with_three_phases(FEEDER, 0))
     assert [(event.bus, event.cause) for event in trial.outcome.estimate.events] == [("n5", "swapped_phases")]
     assert trial.score.exact
+    if not start:
+        assert [note.bus for note in trial.estimate.notes if note.code == "phases_relabelled"] == ["n5"]
+        assert "sensor_fault" not in codes(trial.estimate)
 
 
 def test_a_reversed_source_is_named_and_no_other_bus():

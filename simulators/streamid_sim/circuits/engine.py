@@ -87,6 +87,10 @@ class Engine:
             np.subtract.at(current, nodes, self._currents(name))
         return voltage[:-1].reshape(-1, 3), current[:-1].reshape(-1, 3)
 
+    def hold_taps(self) -> None:
+        """And the capacitors that are controlled."""
+        self._dss.Command("set controlmode=off")
+
     def flow(self, branch: Branch) -> Complexes:
         """[phases] Into its first end."""
         return self._currents(branch.name)[self._order(branch.name)]

@@ -56,6 +56,8 @@ class CircuitSimulation:
     bad_data: BadData = field(default_factory=BadData)
     metered_capacitors: bool = False
     """Whether the capacitors are behind the PMUs, as the loads are."""
+    held_from: float = np.inf
+    """The minute from which the controls rest."""
 
     def __post_init__(self) -> None:
         if len(self.buses) < 2:
@@ -105,6 +107,8 @@ class CircuitSimulation:
         for k, (demand, level) in zip(range(_SOLVES * self.minutes), self._loads(engine), strict=False):
             while pending and pending[0].minute * _SOLVES <= k:
                 engine.switch(pending.pop(0))
+            if k == self.held_from * _SOLVES:
+                engine.hold_taps()
             phasors.append([own[self._is_metered] for own in engine.solve(demand, level)])
             if k % _FLOWS_EVERY == 0:
                 flows.append([engine.flow(line) for line in lines])

@@ -1,5 +1,6 @@
 """The tests that a model must pass to be `good`, and in words that say what to do, why it has not."""
 
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import compress
 
@@ -81,14 +82,30 @@ def _doubts(model: Model, topology: Topology) -> Iterator[Reason]:
     lines = {pair: k for pair, k in model.between.items() if fitted.proposal.parts[k].branch is not None}
     if fitted.result.gain_left > 1 or (lines and not solution.is_converged):
         yield UNSETTLED
+    spurs = _idle_spurs(model, topology)
     # A winding may keep the zero sequence from a part of the feeder.
     has_zero = ZERO in topology.measurements.other_sequences and not fitted.circuit.has_ratios
     for mode, part in [(POSITIVE_MODE, ""), (ZERO_MODE, " of the zero sequence")][: 1 + has_zero]:
-        yield from undetermined(model, lines, mode, part)
+        yield from undetermined(model, {p: k for p, k in lines.items() if p not in spurs}, mode, part)
     doubtful = searched.ends[searched.lines[solution.standing.lead < CERTAIN]].tolist()
+    # The two ends of an idle spur read alike, so a line fits as well at either, and the difference is none.
+    alike = {bus for pair in spurs for bus in pair}
+    doubtful = [ends for ends in doubtful if alike.isdisjoint(ends)]
     yield from uncertain(
         model, [(a, b) for a, b in doubtful if lines and not fitted.proposal.is_on_record((a, b))]
     )
+
+
+def _idle_spurs(model: Model, topology: Topology) -> set[Pair]:
+    """The lines beyond which no bus draws a current."""
+    is_idle, spurs = topology.measurements.levels.idle, set[Pair]()
+    while True:
+        rest = model.between.keys() - spurs
+        lines_at = Counter(bus for pair in rest for bus in pair)
+        tips = {bus for bus, count in lines_at.items() if count == 1 and bus < len(is_idle) and is_idle[bus]}
+        if not tips:
+            return spurs
+        spurs |= {pair for pair in rest if tips.intersection(pair)}
 
 
 def undetermined(model: Model, lines: Mapping[Pair, int], mode: int, of_what: str = "") -> Iterator[Reason]:
@@ -99,8 +116,7 @@ def undetermined(model: Model, lines: Mapping[Pair, int], mode: int, of_what: st
 
 def too_little_current(model: Model, lines: Collection[Pair], of_what: str = "") -> Reason:
     return Code.IMPEDANCE_UNDETERMINED.because(
-        f"Too little current{of_what} has flowed to measure {_named(lines, model)}. More data will help, "
-        "unless nothing beyond draws any."
+        f"Too little current{of_what} has flowed to measure {_named(lines, model)}. More data will help."
     )
 
 

@@ -15,14 +15,12 @@ from streamid.estimation.diagnosis.misfits import Misfits
 from streamid.estimation.diagnosis.reasons import Code
 from streamid.estimation.diagnosis.residuals import exceeds
 from streamid.estimation.fitting.equivalent import Model
-from streamid.estimation.search.by_phase.feeder import FittedFeeder
+from streamid.estimation.search.by_phase.feeder import WORST_CLASS, FittedFeeder
 from streamid.estimation.search.by_phase.links import Link, beyond, groups
 from streamid.estimation.search.by_phase.search import samples_needed
 
 _OF_A_SWITCH = 0.05
 """Of the usual line: the most impedance that may have gone unseen in what is called a switch."""
-_WORST_CLASS = 1.6
-"""That voltage transformers for metering may seem to have."""
 _OTHER_EPOCH = 1.5
 """On the variance. The noise is learned on the anchor, and an angle's grows with the current."""
 
@@ -39,7 +37,7 @@ def findings(model: Model, misfits: Misfits, feeder: FittedFeeder, config: Confi
     yield from misfits.reasons
     yield from verdict.negative(model, model.between, config.prior.signs)
     yield from sensor_findings.beyond_their_class(fitted, names)
-    if (found := fitted.spreads.get("voltages", 0)) > _WORST_CLASS:
+    if (found := fitted.spreads.get("voltages", 0)) > WORST_CLASS:
         yield Code.REGULATOR.because(
             f"The voltages differ as if their transformers were of class {found:.2g}. A regulator "
             "that has not moved may be hidden in that. If they are so poor, state transformer_class."

@@ -1,6 +1,6 @@
 """Writes a circuit and its meters as a tableau.
 
-The states are each node's voltage, each conductor's current, the injected currents, and what the taps add. The
+The states are each node's voltage, each conductor's current, the injected currents, and what taps add. The
 exact rows are Kirchhoff's current law at each node and then each element's law, numbered as the first two.
 The parameters are the circuit's values and then the meters' errors.
 """

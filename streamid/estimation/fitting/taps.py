@@ -16,7 +16,7 @@ from streamid.circuit.elements import TAP_STEP, Shunt, Transformer
 from streamid.estimation.fitting.assembly import Numbering
 from streamid.estimation.metering.meters import Metering
 from streamid.estimation.solver.algebra import as_complex, as_real, pairs, real_form
-from streamid.estimation.solver.likelihood import Likelihood, Weighting
+from streamid.estimation.solver.likelihood import Weighting
 from streamid.estimation.solver.tableau import Solved, Tableau
 
 _ROUNDS = 3
@@ -35,8 +35,7 @@ class Taps(NamedTuple):
 
     def put_in(self, channels: Complexes, metering: Metering) -> Complexes:
         """Changes them, and returns them."""
-        raised = (self.moved + [tap.offset for tap in metering.taps]) * self.across
-        channels[:, metering.of_taps] = np.stack([raised, self.moved * self.through], axis=1)
+        channels[:, metering.of_taps] = self.moved[:, None] * np.stack([self.across, self.through], axis=1)
         return channels
 
 
@@ -67,7 +66,7 @@ class TapReader:
         """From [samples, channels], whose taps' channels are filled in."""
         for _ in range(_ROUNDS):
             added, across, through = np.hsplit(as_complex(as_real(channels) @ self._denoised), 3)
-            taps = Taps((added / across).real - [tap.offset for tap in self._metering.taps], across, through)
+            taps = Taps((added / across).real, across, through)
             taps.put_in(channels, self._metering)
         return taps
 
@@ -97,13 +96,6 @@ def with_shunts_in_taps(
     by_slope = np.pad(by_slope, ((0, 0), (slopes.shape[1] - by_slope.shape[1], 0)))
     added, entries = states.of_taps[VOLTAGE], np.vstack([weight[:, None] * slopes[tap], by_slope])
     return solved.tableau.plus(np.r_[node, through], np.r_[added[tap], added], entries)
-
-
-def offsets(circuit: Circuit, metering: Metering, likelihood: Likelihood) -> Floats:
-    """[taps] By how much the mean voltages call for more than the taps that the fit was given."""
-    states, mean = Numbering(circuit, metering), likelihood.solved.states(likelihood.denoised[:1])[0]
-    added = mean[states.of_taps[VOLTAGE]] - likelihood.readings.channels[0, metering.of_taps[VOLTAGE]]
-    return np.asarray((added / (mean[: states.nodes] @ windings(circuit, metering))).real)
 
 
 def last_positions(moved: Floats, ratio: Floats) -> Floats:

@@ -18,8 +18,8 @@ from streamid.circuit.elements import Transformer
 from streamid.estimation.fitting.excitation import seen_parts
 from streamid.estimation.fitting.fit import CircuitFit, are_alike, start_of, starting_point, tableau
 from streamid.estimation.fitting.proposal import Part, Proposal
-from streamid.estimation.fitting.taps import TapReader, last_positions, offsets, windings, with_shunts_in_taps
-from streamid.estimation.metering.meters import Metering
+from streamid.estimation.fitting.taps import TapReader, last_positions, windings, with_shunts_in_taps
+from streamid.estimation.metering.meters import Metering, Tap
 from streamid.estimation.metering.node_noise import NodeNoise
 from streamid.estimation.metering.node_readings import NodeReadings, channels_of
 from streamid.estimation.solver.algebra import as_real, complexes
@@ -200,10 +200,9 @@ def _at_fitted_values(belief: Belief, fitted: CircuitFit) -> Belief:
     parts = map(_with_values, belief.proposal.parts, (element.values for element in fitted.circuit.elements))
     values, count = complexes(fitted.point.parameters), len(belief.metering.taps)
     of_taps = values[len(values) - 3 * count :].reshape(3, count).T.tolist()
-    moved = offsets(fitted.circuit, belief.metering, fitted.point.likelihoods[0])
     taps = tuple(
-        tap._replace(ohms=ohms, offset=tap.offset + offset, turn=error.imag)
-        for tap, (error, _, ohms), offset in zip(belief.metering.taps, of_taps, moved, strict=True)
+        tap._replace(ohms=ohms, turn=error.imag * _is_open_delta(fitted, tap))
+        for tap, (error, _, ohms) in zip(belief.metering.taps, of_taps, strict=True)
     )
     gains = 1 + complexes(fitted.by_channel(fitted.point.parameters)).reshape(belief.metering.scale.shape)
     proposal, metering = (
@@ -211,6 +210,11 @@ def _at_fitted_values(belief: Belief, fitted: CircuitFit) -> Belief:
         replace(belief.metering, guess=gains, taps=taps),
     )
     return replace(belief, proposal=proposal, metering=metering, spreads=fitted.spreads)
+
+
+def _is_open_delta(fitted: CircuitFit, tap: Tap) -> bool:
+    element = fitted.circuit.elements[tap.element]
+    return isinstance(element, Transformer) and element.winding.common is not None
 
 
 def _learned(belief: Belief, fitted: CircuitFit, anchor: NodeReadings) -> Belief:

@@ -19,7 +19,7 @@ from streamid.estimation.metering.gains import SIGMA_OF_CLASS
 
 _CLOCK_SIGMA = 2e-5, 0.03
 """Of magnitude and of angle. Frames that jitter have a shorter mean, and a turn is taken as straight."""
-_TAP_SIGMA = 0.05
+_TAP_SIGMA = (0.05, 0.005), (0.05, 0.05)
 """A tap's channels are worked out from a fit, and must not hold the next one to the scale of that."""
 
 
@@ -30,8 +30,6 @@ class Tap(NamedTuple):
     """Of the parameter that it has beside its channels' errors: the slope of the impedance in the ratio."""
     ohms: complex = 0
     """A guess at that slope."""
-    offset: float = 0.0
-    """The ratio of the voltages less that of the currents, which the sensors' gains leave in doubt."""
     turn: float = 0.0
     """A guess at the phase error of its voltage channel. In an open delta, two sensors' gains mix in that."""
 
@@ -111,9 +109,12 @@ class Metering:
         """[errors, 2] Before the data."""
         by_channel = self.classes[:, None, :, None] * SIGMA_OF_CLASS[:, None, None]
         of_transformers = np.broadcast_to(by_channel, (*self.scale.shape, 2)).reshape(-1, 2)[self.erring]
-        of_taps = np.r_[np.full(self.of_taps.size, _TAP_SIGMA), [tap.sigma for tap in self.taps]]
+        of_taps = (
+            np.repeat(_TAP_SIGMA, len(self.taps), axis=0),
+            np.outer([tap.sigma for tap in self.taps], [1, 1]),
+        )
         of_clocks = np.outer(np.ones(self.own_clocks.sum()), _CLOCK_SIGMA)
-        return np.vstack([of_transformers, of_clocks, np.outer(of_taps, [1, 1])])
+        return np.vstack([of_transformers, of_clocks, *of_taps])
 
     @property
     def start(self) -> Complexes:

@@ -47,6 +47,7 @@ class Seen:
     stop: Stop
     steps: int
     objective: float
+    faint: float = _FAINT_SHUNT
 
     @classmethod
     def of(
@@ -111,7 +112,7 @@ class Seen:
     def shunts(self, names: Sequence[str]) -> tuple[Shunt, ...]:
         equivalent, listed = self.equivalents[POSITIVE], []
         network, sizes = equivalent.network, np.abs(equivalent.network.admittance)
-        is_faint = (sizes < _FAINT_SHUNT * sizes[network.shunts].max(initial=0)) & (equivalent.wald < CERTAIN)
+        is_faint = (sizes < self.faint * sizes[network.shunts].max(initial=0)) & (equivalent.wald < CERTAIN)
         shown = network.shunts[~is_faint[network.shunts]]
         for bus, branch in sorted(zip(network.ends[shown, 0], shown, strict=True)):
             siemens = complex(network.admittance[branch] / equivalent.levels[bus] ** 2)

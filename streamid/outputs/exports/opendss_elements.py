@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamid.circuit.elements import CLOCK_HOUR, THREE_PHASES
+from streamid.circuit.modes import ASYMMETRY, as_modes
 from streamid.estimate import OPEN_DELTAS, Element
 from streamid.outputs.exports.model import Branch, Model
 
@@ -15,6 +16,8 @@ _KVA = 1000
 """Only the base of its per cent. A transformer's rating is not known."""
 _LEAST_PERCENT = 1e-5
 """OpenDSS takes a reactance of zero for a mistake."""
+_EVEN = 1e-3
+"""The asymmetry of a line that is written by its sequences."""
 _CLEAR = 4
 """Sigmas."""
 
@@ -34,7 +37,7 @@ def branch_lines(
             yield from _three_phase_unit(k, branch, element, ends, levels, hours)
     elif element and element.kind == "switch":
         yield f"New Line.switch{k} {_joining(ends, phases)} {_SWITCH}"
-    elif element and by_phase:
+    elif element and by_phase and not _is_transposed(element):
         matrices: tuple[ArrayLike, ...] = (
             element.r_matrix_ohm,
             element.x_matrix_ohm,
@@ -66,6 +69,11 @@ def shunt_lines(model: Model, names: Sequence[str]) -> Iterator[str]:
             yield f"New Capacitor.{place} kv={kv!r} kvar={1000 * siemens.imag * kv**2!r}"
         if rest := complex(siemens.real, min(siemens.imag, 0)):
             yield f"New Reactor.{place} kv={kv!r} Z=[{(1 / rest).real!r}, {(1 / rest).imag!r}]"
+
+
+def _is_transposed(element: Element) -> bool:
+    modes = as_modes(np.array(element.r_matrix_ohm) + 1j * np.array(element.x_matrix_ohm))
+    return element.phases == THREE_PHASES and bool(np.abs(modes[ASYMMETRY]).max() < _EVEN * abs(modes[0]))
 
 
 def _units(k: int, element: Element, ends: tuple[str, str], levels: tuple[float, float]) -> Iterator[str]:

@@ -42,9 +42,10 @@ def found(context: Context) -> None:
     # The fit takes a spike for noise, but only in that channel.
     spikes = np.any(sizes > _SPIKE * np.maximum(np.median(sizes, axis=0), np.median(sizes)), axis=1)
     context.reference = reference = _without(context, latest, spikes) or reference
-    _look_back(context, numbers, _residuals(context, reference, numbers))
-    if context.former:
-        (before, time), context.former = context.former, None
+    _look_back(context, reference, numbers)
+    former, context.former = context.former, None
+    if former and reference.warm_start and not reference.layout.wiring.doubtful:
+        before, time = former
         context.report_links(*_apart_from_twins(before, reference.layout.links, len(context.buses)), time)
     context.known = ()
 
@@ -96,12 +97,16 @@ def _voltage_spikes(nodes: Nodes) -> Flags:
     return np.asarray(np.any(sizes > _SPIKE * np.median(np.abs(np.diff(drops, axis=0)), axis=0), axis=(1, 2)))
 
 
-def _look_back(context: Context, numbers: Integers, residuals: Floats) -> None:
+def _look_back(context: Context, reference: CircuitReference, numbers: Integers) -> None:
     """Check the samples from the last to the first."""
+    residuals, limits = (
+        _residuals(context, reference, numbers),
+        np.r_[reference.limits(context.window[numbers]), LIMIT],
+    )
     limit = LIMIT * max(float(np.median(variance(np.diff(residuals[-3 * SPARE :], axis=0)))) / 2, 1)
     last, run, fitting = np.median(residuals[-PERSISTENT:], axis=0), 0, np.zeros(len(numbers), dtype=np.bool_)
     for k in reversed(range(len(numbers))):
-        fitting[k] = apart(residuals[k], last) < limit
+        fitting[k] = apart(residuals[k], last) < max(limit, limits[k] * (not run))
         last, run = (residuals[k], 0) if fitting[k] else (last, run + 1)
     context.window.relabel(numbers[~fitting], BAD)
     if run > PERSISTENT:

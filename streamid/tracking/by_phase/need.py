@@ -12,6 +12,8 @@ from streamid.tracking.by_phase.founding import SPARE
 from streamid.tracking.sensors.labels import PhaseLabels
 
 MOST_BUSES = 200
+_MUCH = 0.1
+"""Of the load. With less through it, a short line shows no drop in a few hours either."""
 _NO_ZERO, _UNBALANCED = 0.01, 0.1
 """Of the currents: their zero sequence, and the spread of their sizes over the phases."""
 
@@ -37,7 +39,9 @@ def is_needed(as_sent: Samples, config: Config) -> bool | None:
 def _is_a_device(link: Link, wiring: Wiring, nodes: Nodes) -> bool:
     if link.winding:
         return link.has_taps or not changes_level(nodes, link)
-    return link.is_stiff and bool(nodes.loaded[beyond(wiring.links, link)].any())
+    return link.is_stiff and bool(
+        nodes.power[beyond(wiring.links, link)].sum() > _MUCH * nodes.power[wiring.source].sum()
+    )
 
 
 def _has_three_wires(nodes: Nodes) -> bool:

@@ -14,11 +14,14 @@ from streamid.averaging.samples import VOLTAGE, Samples
 from streamid.estimation.fitting.equivalent import Model
 from streamid.estimation.fitting.whole import Sight
 from streamid.estimation.history import Switches
+from streamid.estimation.metering.nodes import Nodes
 from streamid.estimation.search.by_phase.feeder import FittedFeeder
+from streamid.estimation.search.by_phase.ratios import changes_level, turns
+from streamid.estimation.search.by_phase.regulators import LEAST_STEP
 from streamid.estimation.solver.algebra import as_complex, real_form
 
-LIMIT = 50.0
-"""On a variance, over the usual one. A switch or a capacitor gives a thousand or more."""
+LIMIT, PLAIN = 50.0, 2000.0
+"""On a variance, over the usual one: of a sample that fits, and of one that no rough fit can account for."""
 _DEAD = 0.3
 """Of the usual voltage. The live phases beside a dead line induce some."""
 
@@ -54,6 +57,19 @@ class CircuitReference:
     def residuals(self, samples: Samples, state: Switches, blind: Flags) -> Floats:
         """[samples, any] Of unit variance, if the circuit is right."""
         return self._sight(state, blind.tobytes()).residuals(samples)
+
+    def limits(self, samples: Samples) -> Floats:
+        """[samples − 1] On each step. A tap that moves may show what the fit has had no chance to learn."""
+        nodes, moved = (
+            Nodes(samples, [bus.phases for bus in self.belief.proposal.buses]),
+            np.zeros(len(samples) - 1),
+        )
+        for link in (link for link in self.layout.links if link.winding):
+            steps = np.diff(np.log(np.abs(turns(nodes, link)) + 1e-9), axis=0)
+            moved = np.maximum(
+                moved, np.abs(steps).max(axis=1) * (not changes_level(nodes, link) or link.has_taps)
+            )
+        return np.where(moved > LEAST_STEP, PLAIN, LIMIT)
 
     def dead(self, samples: Samples) -> Flags:
         """[samples, buses]"""

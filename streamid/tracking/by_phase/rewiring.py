@@ -245,7 +245,7 @@ class _Rewiring:
         return np.asarray(np.log1p((errors / allowed) ** 2))
 
     def _flows(self, branches: Sequence[Branch]) -> Complexes | None:
-        """[branches, 3, 1 + 3 loops] By the injections, and by the loops' currents. None if a bus is cut off."""
+        """[branches, 3, 1 + 3 loops] By the injections, and by loop currents. None if a bus is cut off."""
         place = {own.link.pair: k for k, own in enumerate(branches)}
         tree = list(walk((own.link for own in branches), self._source))
         if len(tree) < len(self._drawn) - 1:

@@ -19,7 +19,7 @@ from streamid.estimation.search.by_phase.feeder import records_of
 from streamid.estimation.search.by_phase.links import Pair, groups
 from streamid.estimation.search.by_phase.regulators import regulators
 from streamid.tracking.by_phase.context import Context, with_variants
-from streamid.tracking.by_phase.reference import LIMIT, CircuitReference, Suspect, variance
+from streamid.tracking.by_phase.reference import LIMIT, PLAIN, CircuitReference, Suspect, variance
 from streamid.tracking.by_phase.rewiring import rewired
 from streamid.tracking.doubts import change_suspected, grid_changed
 from streamid.tracking.runs import ERRATIC_RUN
@@ -31,10 +31,9 @@ _TRIES = PERSISTENT + 1, 8, 14, ERRATIC_RUN + 1, 40
 """The lengths of a run at which its cause is sought. Each try may cost some fits."""
 _CONFIRMED = 30.0
 """The most variance that a new fit may leave in the run, over that of the anchor."""
-_PLAIN = 2000
-"""A variance that no rough fit explains."""
-_RECENT = 60
-_ROUGHLY = 1e-3
+_RECENT, _AROUND_A_LOOP = 60, 6
+_BY_TAPS, _ROUGHLY = 1e-4, 1e-3
+"""Of a variance, what may be left: as a gross error upsets the reading of the taps, and by a capacitor."""
 _REACTIVE, _SAME_STEP = 0.1, 0.1
 """A capacitor's real power and its swing, as shares; and by how much two of its steps may differ."""
 
@@ -72,6 +71,9 @@ class Run:
             return True
         if len(self._numbers) in _TRIES and len(self.numbers) > PERSISTENT and self._explain():
             return True
+        if len(self._numbers) == _TRIES[1] and not (self.announced or self._suspect([VOLTAGE, CURRENT])):
+            self.announced = True
+            self._context.journal.report_change(self._start)
         return len(self._numbers) >= _TRIES[-1] and self._start_afresh()
 
     @property
@@ -86,7 +88,7 @@ class Run:
 
     @property
     def _is_plain(self) -> bool:
-        return bool(np.median(self._context.excess(self._latest)) > _PLAIN)
+        return bool(np.median(self._context.excess(self._latest)) > PLAIN)
 
     @property
     def _is_reference_stale(self) -> bool:
@@ -123,7 +125,7 @@ class Run:
             or np.abs(nodes.current[:, bus]).max() * self._reference.volts[bus] > 1e-4 * nodes.power.max()
         )
 
-    def _suspect(self, kinds: list[int], roughly: float = 0.0) -> Suspect | None:
+    def _suspect(self, kinds: list[int], roughly: float = _BY_TAPS) -> Suspect | None:
         """It must leave no more than a sample that fits, or else no more than that share."""
         context, latest = self._context, self._latest
         residuals = context.with_last(latest)
@@ -140,7 +142,7 @@ class Run:
             context.states.seen(state),
             (context.window[numbers[-1:]], context.blind),
         )
-        fitting = context.excess(context.window[numbers]) < LIMIT
+        fitting = context.excess(context.window[numbers]) < (LIMIT if cut else PLAIN)
         fitting[0] &= not cut
         self.end()
         context.accept(numbers[fitting])
@@ -205,8 +207,6 @@ class Run:
 
     def _rewire(self, *, only_dead: bool = False) -> bool:
         context, state = self._context, self._context.state.switches
-        self.announced = True
-        context.journal.report_change(self._start)
         if not only_dead:
             self._refine()
         layout, records = self._reference.layout, records_of(context.labels.config)
@@ -222,10 +222,14 @@ class Run:
         added |= {variants[link.pair] for link in kept if link.pair in variants}
         if (switches := (state | added) - gone) == state and not gone - {*variants.values()}:
             return False
+        self.announced = True
+        context.journal.report_change(self._start)
         known = tuple(link.pair for link in (*closed, *opened, *kept))
         # Around a loop, the current that a tap acts on depends on the fit, and takes more rounds to settle.
         has_loop = len(closed) + len(kept) >= len(context.buses)
-        return self._confirm(switches, frozenset(gone - {*variants.values()}), known, 3 if has_loop else 1)
+        return self._confirm(
+            switches, frozenset(gone - {*variants.values()}), known, _AROUND_A_LOOP if has_loop else 1
+        )
 
     def _has_new_regulator(self) -> bool:
         context, links = self._context, self._reference.layout.links
@@ -269,11 +273,16 @@ class Run:
         return self._resume(same or context.states.new(context.state.family, switches))
 
     def _fits(self, reference: CircuitReference, switches: Switches) -> bool:
-        left = variance(reference.residuals(self._latest, switches, self._context.blind)).max()
+        left = np.median(variance(reference.residuals(self._latest, switches, self._context.blind)))
         is_as_dead = (reference.dead(self._latest) == reference.layout.dead(switches)) | self._context.blind[
             VOLTAGE
         ]
-        return bool(left < _CONFIRMED * max(self._context.state.level, 1) and is_as_dead.all())
+        most = _CONFIRMED * max(self._context.state.level, 1)
+        if not (
+            reference.layout.dead(switches) | self._reference.layout.dead(self._context.state.switches)
+        ).any():
+            most = max(most, _BY_TAPS * float(np.median(self._context.excess(self._latest))))
+        return bool(left < most and is_as_dead.all())
 
     def _start_afresh(self) -> bool:
         context, numbers = self._context, self.numbers

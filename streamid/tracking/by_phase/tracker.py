@@ -23,8 +23,8 @@ from streamid.tracking.sensors.health import PERSISTENT
 from streamid.tracking.sensors.labels import DEAD_VOLTS
 from streamid.tracking.states import INCOMPLETE, SUPERSEDED, UNSETTLED
 
-_MEMORY = 0.9
-"""Of the usual variance, from one sample to the next."""
+_MEMORY, _MOST_RISE = 0.9, 5
+"""Of the usual variance, from one sample to the next; and the most times it that a sample counts for."""
 
 
 class WholeTracker:
@@ -94,7 +94,8 @@ class WholeTracker:
         residuals = context.with_last(samples)
         steps = apart(residuals[1:], residuals[:-1])
         levels = list(accumulate(steps.tolist(), _remembered, initial=state.level))
-        routine = (steps < LIMIT * np.maximum(levels[:-1], 1)) & self._are_as_expected(samples)
+        limits = context.reference.limits(Samples.concatenate([context.last[0], samples]))
+        routine = (steps < np.maximum(limits, LIMIT * np.array(levels[:-1]))) & self._are_as_expected(samples)
         if count := int(np.r_[~routine, True].argmax()):
             context.journal.now, state.level = float(samples.span[count - 1, 1]), levels[count]
             self.window.append(samples[:count], UNSETTLED)
@@ -129,7 +130,12 @@ class WholeTracker:
     def _fits(self, sample: Samples, number: int, start: float) -> bool:
         """If it does not, it goes to the run."""
         context, run = self._context, self._run
-        if context.excess(sample)[0] > LIMIT or not self._are_as_expected(sample)[0]:
+        assert context.reference
+        assert context.last
+        limit = (
+            context.reference.limits(Samples.concatenate([context.last[0], sample]))[0] if not run else LIMIT
+        )
+        if context.excess(sample)[0] > limit or not self._are_as_expected(sample)[0]:
             run = run or Run(context, start)
             self._run = None if run.extend(number) else run
             return False
@@ -156,4 +162,4 @@ class WholeTracker:
 
 
 def _remembered(level: float, step: float) -> float:
-    return _MEMORY * level + (1 - _MEMORY) * step
+    return _MEMORY * level + (1 - _MEMORY) * min(step, _MOST_RISE * max(level, 1))

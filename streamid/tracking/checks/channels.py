@@ -59,7 +59,9 @@ class Repair:
             for column in (mended.phasor, mended.covariance):
                 column[:, :, self.bus] = column[:, channels, self.bus]
         factors = np.ones(samples.phasor.shape[1:], dtype=np.complex128)
-        factors[2 * self.phase : 2 * self.phase + 2, self.bus] = np.array(self.factor) ** (-1 if undo else 1)
+        factors[2 * self.phase : 2 * self.phase + 2, self.bus] = np.array(self.factor, np.complex128) ** (
+            -1 if undo else 1
+        )
         return mended.times(factors)
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamid.averaging.samples import Samples
+from streamid.circuit.elements import Transformer
 from streamid.config.schema import Config
 from streamid.estimation.fitting.whole import MOST_ROUNDS, Belief, Spell, WholeFit, fit_whole
 from streamid.estimation.history import Epoch, History, Switches
@@ -13,6 +14,10 @@ from streamid.estimation.metering.nodes import Nodes
 from streamid.estimation.priors.recorded import Placed, placed
 from streamid.estimation.search.by_phase.belief import Layout, carried_over, first_belief
 from streamid.estimation.search.by_phase.search import find_wiring, samples_needed, sketch
+
+WORST_CLASS = 1.6
+"""That voltage transformers for metering may seem to have."""
+_MOST_MISFIT = 1.5
 
 
 class WarmStart(NamedTuple):
@@ -33,11 +38,17 @@ class FittedFeeder:
         return len(self.nodes) < samples_needed(self.nodes)
 
     @property
+    def is_sound(self) -> bool:
+        """Whether the fit has ended at values that a feeder and its sensors can have."""
+        fitted = self.fit.fitted
+        is_plausible = fitted.point.misfit < _MOST_MISFIT and fitted.spreads.get("voltages", 0) < WORST_CLASS
+        return self.layout.wiring.is_exact and not self.is_sketch and is_plausible
+
+    @property
     def warm_start(self) -> WarmStart | None:
-        is_sound = self.layout.wiring.is_exact and not self.is_sketch
         return (
             WarmStart(self.layout.anchor.intersection(self.layout.steps), self.fit.belief)
-            if is_sound
+            if self.is_sound
             else None
         )
 
@@ -77,7 +88,11 @@ def fit_feeder(
     belief = first_belief(layout, nodes, config, records.sections if (records := records_of(config)) else {})
     if len(nodes) < samples_needed(nodes):
         rounds = 0
-    elif last and last.steps == layout.anchor.intersection(layout.steps):
+    elif (
+        last
+        and last.steps == layout.anchor.intersection(layout.steps)
+        and _ratios(last.belief) == _ratios(belief)
+    ):
         belief = carried_over(belief, last.belief)
     spells = [Spell(nodes.samples, layout.service(layout.anchor, to_fit=True))]
     for epoch in history.others:
@@ -85,6 +100,11 @@ def fit_feeder(
         service = layout.service(epoch.switches, to_fit=True)
         spells.append(Spell(_samples(epoch, len(nodes)), service, blind if np.any(blind) else None))
     return FittedFeeder(nodes, layout, fit_whole(belief, spells, rounds))
+
+
+def _ratios(belief: Belief) -> set[object]:
+    """One that was missed or misplaced has left its mark on the sensors' gains."""
+    return {own.ends for own in belief.proposal.circuit.elements if isinstance(own, Transformer)}
 
 
 def _samples(epoch: Epoch, most: int | None) -> Samples:

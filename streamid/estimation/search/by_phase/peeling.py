@@ -23,6 +23,8 @@ _AT_NOISE, _NEARLY = 1.02, 1.5
 """Of the excess. A tap that moves inside a sample leaves a little more than noise."""
 _TIED = 1.1
 """A voltage that varies by little more than its noise is predicted too timidly."""
+_FAINT = 30
+"""Times the noise."""
 _SAME_SIDE = 10
 """The most by which two buses on one side of a regulator differ in what its taps leave."""
 
@@ -80,12 +82,21 @@ class _Peeling:
             # A voltage that stands still follows from any other, but is near none.
             own = np.var(self._nodes.voltage[:, bus] / self._nodes.mean_voltage[bus], axis=0).max()
             near = parents[distance[bus, parents] < own + 4 * self._regressions.noise[bus]]
-            options += [(distance[bus, parent], parent, bus) for parent in near.tolist()]
+            options += [
+                (distance[bus, parent], parent, bus)
+                for parent in near.tolist()
+                if not self._is_a_short_line(bus, parent)
+            ]
         parts = np.arange(self._buses)
         for _, parent, bus in sorted(options):
             if parts[bus] != parts[parent]:
                 self._links.append(Link((parent, bus), self._nodes.phases[bus], is_stiff=True))
                 parts[parts == parts[bus]] = parts[parent]
+
+    def _is_a_short_line(self, bus: int, parent: int) -> bool:
+        """The parent's voltage follows the loads too, and so can stand in for most of a faint drop."""
+        is_faint = self._regressions.distance[bus, parent] < _FAINT * self._regressions.noise[bus]
+        return bool(is_faint and self._regressions.follows_the_loads(bus, parent))
 
     def _peel(self, limit: float) -> bool:
         """Hang each part on the nearest bus that explains it that well, unless the part has just grown."""

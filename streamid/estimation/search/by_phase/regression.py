@@ -98,6 +98,17 @@ class Regressions:
         noise = _ABOVE_NOISE * (self.noise[bus] + self.noise[others].max(axis=1))
         return Fits(np.maximum(left / least / chance, left / freedom / noise), left / freedom, coefficients)
 
+    def follows_the_loads(self, bus: int, other: int) -> bool:
+        """Whether the currents explain any of the drop between two buses that read nearly alike."""
+        own, others = (self._width * end + np.flatnonzero(self.nodes.present[bus]) for end in (bus, other))
+        explained, total = (
+            np.linalg.norm(table[:, own] - table[:, others]) ** 2
+            for table in (self._explained_by_all, self._voltage)
+        )
+        inside = 2 * len(own) * len(self._owner)
+        chance = fdtri(inside, self.freedom(bus), 1 - _FALSE_ALARM**2) * inside / self.freedom(bus)
+        return bool(explained > chance * (total - explained) + _LEAST_NOISE**2 * len(self.nodes))
+
     def _rows(self, columns: Complexes) -> Complexes:
         mean = np.average(columns, axis=0, weights=self._weight[:, 0] ** 2)
         return np.vstack([_MEAN_WEIGHT * np.sqrt(len(columns)) * mean, self._weight * (columns - mean)])

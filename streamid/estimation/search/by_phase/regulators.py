@@ -46,7 +46,8 @@ def regulators(nodes: Nodes, twins: Integers) -> Iterator[Link]:
 
 def _narrowed(nodes: Nodes, link: Link, steps: Floats, distance: Floats) -> Link:
     """To the nearest two over all samples, since a short line may lie beside its own impedance."""
-    calm, places = np.flatnonzero(steps < LEAST_STEP / 10), nodes.places(link.phases)
+    places, starts = nodes.places(link.phases), np.r_[0, 1 + np.flatnonzero(steps > LEAST_STEP / 10)]
+    lengths = np.diff(np.r_[starts, len(nodes)])
     sides = (
         np.flatnonzero(
             (distance[end] <= distance[link.ends] / 2) & nodes.present[:, places].all(axis=1)
@@ -61,8 +62,9 @@ def _narrowed(nodes: Nodes, link: Link, steps: Floats, distance: Floats) -> Link
             < LEAST_STEP / 2 * np.abs(ratio).mean()
         ):
             return np.inf
-        sizes = np.sum(np.abs(np.diff(ratio, axis=0)[calm]) ** 2, axis=1)
-        return float(np.sum(np.sqrt(sizes)))
+        # Between two moves, the load changes far more than from one sample to the next.
+        ratio /= np.repeat(np.add.reduceat(ratio, starts) / lengths[:, None], lengths, axis=0)
+        return float(np.linalg.norm(ratio - 1, axis=1).sum())
 
     return min([link, *(link._replace(ends=(a, b)) for a, b in product(*sides))], key=drop)
 
