@@ -20,7 +20,7 @@ from streamid.errors import InputError, listing
 from streamid.estimate import Estimate, Event, Reason, Span
 from streamid.estimation.diagnosis.reasons import Code
 from streamid.estimation.report.document import Outcome
-from streamid.tracking.by_phase import need
+from streamid.tracking.by_phase.lookout import Lookout
 from streamid.tracking.by_phase.tracker import WholeTracker
 from streamid.tracking.checks.founding import SPARE_SAMPLES
 from streamid.tracking.journal import Journal
@@ -30,7 +30,6 @@ from streamid.tracking.tracker import Tracker
 from streamid.window.rolling import Window
 
 _AT_ONCE = 100
-_LOOK_EVERY, _MOST_WAIT = 30, 1440
 _REJOINING = 3
 """Samples that a bus must be back for, while there is no model yet. It doubles each time, as does the wait
 with a model."""
@@ -43,9 +42,7 @@ class Watch:
         self._attendance = Attendance(config.bus_names, self._journal)
         self._bad_clocks: set[str] = set()
         self._by_phase = config.has_laterals
-        self._next_look = 0.0 if _may_go_by_phase(config) else np.inf
-        """Samples after which it is asked again whether the feeder has to be followed by phase."""
-        self._has_looked = False
+        self._lookout = Lookout(config)
         self._tracker = self._new_tracker(config)
         self._kept: Integers = np.arange(len(config.buses))
         self._excluded: dict[int, str | None] = {}
@@ -70,8 +67,11 @@ class Watch:
                 self._attendance.note(samples[:1])
                 self._readmit(samples[:1])
             silent = self._attendance.silent[self._kept]
-            most = int(np.clip(self._next_look - self.window.total, 1, usual or 1))
-            samples = samples[self._tracker.add(samples[:most].among(self._kept), silent) :]
+            taken = self._tracker.add(
+                samples[: min(usual or 1, self._lookout.wait)].among(self._kept), silent
+            )
+            self._lookout.add(samples[:taken])
+            samples = samples[taken:]
             self._exclude(self._tracker.unusable)
             self._look_for_devices()
         return self._journal.take()
@@ -181,34 +181,9 @@ class Watch:
         return Tracker(config, self._backend, self._journal, self._bad_clocks)
 
     def _look_for_devices(self) -> None:
-        """Once, and again while taps are seen. The samples are then checked anew, by phase."""
-        old, total = self._tracker, self.window.total
-        if not isinstance(old, Tracker) or total < self._next_look:
-            return
-        self._next_look = total + _LOOK_EVERY
-        if (
-            self._excluded
-            or old.context.clocks.own.any()
-            or (self._has_looked and not old.context.state.regulated)
-        ):
-            return
-        as_sent = old.context.as_sent(self.window.since(0))
-        if (is_needed := need.is_needed(as_sent, self.config)) is None:
-            return
-        self._has_looked, self._next_look = True, total + min(max(total // 2, _LOOK_EVERY), _MOST_WAIT)
-        if is_needed:
-            self._by_phase, self._next_look = True, np.inf
+        """If there are any, the samples are checked anew, by phase."""
+        if isinstance(self._tracker, Tracker) and (samples := self._lookout.handover(self._tracker)):
+            self._by_phase, self._excluded = True, {}
             self._journal.keep_only("bus_silent", "bus_back")
-            self._restart(self._kept)
-            self._catch_up(as_sent)
-
-
-def _may_go_by_phase(config: Config) -> bool:
-    """The paper's methods, and its covariances, take a feeder by its sequences."""
-    is_default = not config.estimator.is_dense and config.estimator.covariance != "exact"
-    return (
-        config.feeder.phases == 3
-        and not config.has_laterals
-        and is_default
-        and len(config.buses) <= need.MOST_BUSES
-    )
+            self._restart(np.arange(len(self.config.buses)))
+            self._catch_up(samples)

@@ -48,7 +48,8 @@ def findings(model: Model, misfits: Misfits, feeder: FittedFeeder, config: Confi
     others = fitted.point.likelihoods[1 : len(fitted.point.likelihoods) - fitted.has_steps]
     if not fitted.has_steps and any(exceeds(own.value / _OTHER_EPOCH, own.equations) for own in others):
         yield verdict.STATES_DIFFER
-    if fitted.result.gain_left > 1:
+    of_links = slice(2 * fitted.circuit.offsets[len(fitted.circuit.branches)])
+    if fitted.result.gain_left > 1 and np.any(np.abs(fitted.point.step[of_links]) > model.sigmas[of_links]):
         yield verdict.UNSETTLED
     if fitted.has_steps:
         yield Code.DRIFT_UNSURE.because(

@@ -219,9 +219,10 @@ def _is_open_delta(fitted: CircuitFit, tap: Tap) -> bool:
 
 def _learned(belief: Belief, fitted: CircuitFit, anchor: NodeReadings) -> Belief:
     """The widths of the priors wait for a fit that is near its best, and the shunts' for the sensors'."""
-    parts, levels = list(belief.proposal.parts), fitted.point.likelihoods[0]
-    for k, seen in seen_parts(fitted):
-        parts[k] = replace(parts[k], seen=seen)
+    parts = (
+        replace(part, seen=seen) for part, seen in zip(belief.proposal.parts, seen_parts(fitted), strict=True)
+    )
+    levels = fitted.point.likelihoods[0]
     # A drift hardly shows in the steps, so it cannot pass for noise that averages out.
     steps = anchor.steps if anchor.steps and anchor.steps.samples > 0.8 * anchor.samples else None
     white = Likelihood(levels.solved, steps, like=levels) if steps else levels

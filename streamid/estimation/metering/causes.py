@@ -6,8 +6,8 @@ from streamid.arrays import Floats, Integers
 from streamid.estimation.solver.algebra import as_complex, as_real
 from streamid.estimation.solver.likelihood import Likelihood
 
-_EXCITED = 30
-"""The mean square of a mixture of currents, over that of its noise."""
+EXCITED = 30
+"""The mean square of a mixture of channels, over that of its noise."""
 
 
 def causes(likelihood: Likelihood, loaded: Integers) -> Floats:
@@ -29,4 +29,4 @@ def excited_causes(likelihood: Likelihood, loaded: Integers) -> Floats:
     noise = np.linalg.norm(patterns, axis=0)
     scaled = currents / np.maximum(noise, 1e-6 * np.median(noise) + 1e-100)
     squares, mixtures = np.linalg.eigh(scaled[1:].T @ scaled[1:])
-    return np.hstack([common, scaled @ mixtures[:, squares > _EXCITED * likelihood.readings.samples]])
+    return np.hstack([common, scaled @ mixtures[:, squares > EXCITED * likelihood.readings.samples]])

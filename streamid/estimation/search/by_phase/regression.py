@@ -22,6 +22,8 @@ _MEAN_WEIGHT = 0.03
 """At full weight, the means would drown the noise in the rounding of the sums of products."""
 _RIDGE, _LEAST_NOISE = 1e-12, 3e-8
 _FALSE_ALARM = 1e-4
+_OF_A_SHUNT = 3e-4
+"""Of a current, what its voltage leaves unexplained. Even a load of constant power leaves more."""
 _NEIGHBOURS = 6
 _ABOVE_NOISE = 1.5
 """The noise of a bus is known to about this factor."""
@@ -43,7 +45,9 @@ class Regressions:
         self.nodes, (self._buses, self._width) = nodes, nodes.present.shape
         self._weight = np.sqrt(nodes.samples.frames / nodes.samples.frames.mean())[:, None]
         self._voltage = self._rows((nodes.voltage / nodes.mean_voltage).reshape(len(nodes), -1))
-        self._current, self._owner = self._rows(nodes.current[:, nodes.loaded]), np.nonzero(nodes.loaded)[0]
+        loads = [_of_loads(nodes, bus) for bus in range(self._buses)]
+        self._current = self._rows(np.hstack(loads))
+        self._owner = np.repeat(np.arange(self._buses), [own.shape[1] for own in loads])
         table = np.hstack([self._voltage, self._current])
         sums, size = table.conj().T @ table, self._voltage.shape[1]
         self._vv, self._iv, self._ii = sums[:size, :size], sums[size:, :size], sums[size:, size:]
@@ -148,6 +152,21 @@ class Regressions:
     def _coefficients(self, sums: Complexes, bus: int) -> Complexes:
         own = len(self.nodes.phases[bus])
         return np.asarray(np.linalg.solve(sums[:, :-own, :-own], sums[:, :-own, -own:]), np.complex128)
+
+
+def _of_loads(nodes: Nodes, bus: int) -> Complexes:
+    """[samples, any] The mixtures of its currents that are not a shunt's.
+
+    The current of a capacitor behind the meter gives the voltage away, and so would fit any parent. A lone
+    load follows its voltage too, since it moves that, but only as a far larger admittance would.
+    """
+    current, voltage = nodes.current[:, bus, nodes.loaded[bus]], nodes.voltage[:, bus, nodes.present[bus]]
+    amperes, volts = np.linalg.norm(current), np.linalg.norm(voltage[:, 0])
+    ridge = (_OF_A_SHUNT / 10 * volts + 1e-9) ** 2 * np.eye(voltage.shape[1])
+    siemens = np.linalg.solve(voltage.conj().T @ voltage + ridge, voltage.conj().T @ current)
+    _, left, mixtures = np.linalg.svd(current - voltage @ siemens, full_matrices=False)
+    is_small = np.linalg.norm(siemens @ mixtures.conj().T, axis=0) * volts < 2 * amperes
+    return np.asarray(current @ mixtures[~(is_small & (left < _OF_A_SHUNT * amperes))].conj().T)
 
 
 def _left(sums: Complexes, coefficients: Complexes) -> Floats:
