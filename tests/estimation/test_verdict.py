@@ -63,10 +63,8 @@ def test_a_line_that_carries_nothing_is_not_vouched_for():
         net.load.loc[net.load.bus == 17, ["p_mw", "q_mvar"]] = 0
 
     estimate = Trial.of(Simulation(changed_case33(unload), 300)).outcome.estimate
-    assert estimate.verdict == "provisional"
-    assert "17" in next(
-        reason.message for reason in estimate.reasons if reason.code == "impedance_undetermined"
-    )
+    unseen = [{own.from_bus, own.to_bus} for own in estimate.elements if own.standing != "measured"]
+    assert (estimate.verdict, unseen) == ("good", [{"16", "17"}])
 
 
 def ratio_errors(polar):

@@ -95,7 +95,7 @@ def test_the_records_give_what_no_current_can(net, tmp_path):
     true.load.loc[true.load.bus == 21, ["p_mw", "q_mvar"]] = 0
     simulation = Simulation(from_pandapower(true, "case"), 300, 0)
     alone = estimate(simulation, net, tmp_path, records={"as_prior": False})
-    assert "impedance_undetermined" in codes(alone)
+    assert [own.standing for own in alone.elements if own.to_bus == "21"] == ["unmeasured"]
     found = estimate(simulation, net, tmp_path)
     spur = next(own for own in found.lines if own.to_bus == "21")
     assert (spur.from_bus, spur.r_ohm) == ("20", pytest.approx(0.7089, rel=0.02))

@@ -97,15 +97,15 @@ def _doubts(model: Model, topology: Topology) -> Iterator[Reason]:
 
 
 def _idle_spurs(model: Model, topology: Topology) -> set[Pair]:
-    """The lines beyond which no bus draws a current."""
+    """The lines beyond which no bus draws a current. A feeder that is idle throughout has no spurs."""
     is_idle, spurs = topology.measurements.levels.idle, set[Pair]()
-    while True:
-        rest = model.between.keys() - spurs
+    while rest := model.between.keys() - spurs:
         lines_at = Counter(bus for pair in rest for bus in pair)
         tips = {bus for bus, count in lines_at.items() if count == 1 and bus < len(is_idle) and is_idle[bus]}
         if not tips:
             return spurs
         spurs |= {pair for pair in rest if tips.intersection(pair)}
+    return set()
 
 
 def undetermined(model: Model, lines: Mapping[Pair, int], mode: int, of_what: str = "") -> Iterator[Reason]:
