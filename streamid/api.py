@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from streamid import arguments
 from streamid.arguments import Settings
 from streamid.arrays import Complexes, Floats
-from streamid.config.loading import for_recording, with_laterals, with_method
+from streamid.config.loading import for_recording, with_laterals, with_method, with_voltages_alone
 from streamid.config.schema import Method, Solver
 from streamid.errors import InputError
 from streamid.estimate import Estimate
@@ -89,9 +89,14 @@ def fisher_information(
     With three phases they are those of the positive sequence.
     """
     from streamid.estimation.diagnosis.outlook import expected_error
+    from streamid.estimation.report.document import ModelOutcome
     from streamid.estimation.solver.algebra import invert
 
     outcome = _outcome(time, voltage, current, frames, buses, config, method, solver)
+    if not isinstance(outcome, ModelOutcome):
+        raise InputError(
+            "config: this takes an injection meter at every bus; for few meters, see `streamid plan`"
+        )
     estimate, network, matrix = outcome.estimate, outcome.positive.network, outcome.positive.information
     if matrix is None:
         raise InputError(f"method: {estimate.solve.method!r} has no Fisher information; use 'mle' or 'map'")
@@ -122,7 +127,7 @@ def denoise(
     volts, amperes = arguments.phasors(voltage, current)
     if volts.shape[1] != len(estimate.buses):
         raise InputError(f"voltage: expected a column for each of the estimate's {len(estimate.buses)} buses")
-    if estimate.unmetered_load:
+    if estimate.unmetered_load or estimate.meters:
         raise InputError(
             "estimate: it found load without a PMU, so the measured currents do not obey I = Y V"
         )
@@ -155,6 +160,8 @@ def _outcome(
     settings = with_method(arguments.settings(config), method, solver, "arguments")
     names = arguments.names(buses, settings, volts.shape[1])
     settings = with_frame_rate(for_recording(settings, names, 3 if volts.ndim == 3 else 1, "buses"), seconds)
+    alone = arguments.without_current(amperes, names) if settings.meters else ()
+    settings = with_voltages_alone(settings, set(alone) - {meter.name for meter in settings.meters})
     settings = with_records(with_laterals(settings, arguments.laterals(volts, names)))
     columns = [names.index(name) for name in settings.bus_names]
     pieces = (

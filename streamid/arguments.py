@@ -81,3 +81,8 @@ def laterals(volts: Complexes, names: Sequence[str]) -> dict[str, str]:
     """The phases in which each bus ever has a voltage."""
     live = np.any(np.abs(volts) > 0, axis=0) if volts.ndim == 3 else np.ones((len(names), 3), np.bool_)
     return {name: "".join(compress("abc", own)) or "abc" for name, own in zip(names, live, strict=True)}
+
+
+def without_current(amperes: Complexes, names: Sequence[str]) -> list[str]:
+    """The buses whose currents are all missing."""
+    return list(compress(names, np.isnan(amperes).reshape(len(amperes), len(names), -1).all(axis=(0, 2))))

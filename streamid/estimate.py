@@ -137,6 +137,10 @@ class Element(Struct, frozen=True, kw_only=True, omit_defaults=True):
     winding: Windings | None = None
     """Of a regulator or transformer of three phases. A wye that is not earthed counts as a delta."""
     in_service: bool = True
+    name: str | None = None
+    """On record. A bank has those of its units, with spaces between."""
+    differs: bool = False
+    """Whether a difference from the records speaks of it, or of a section that it is in."""
 
     @property
     def changes_level(self) -> bool:
@@ -232,6 +236,19 @@ class Sensor(Struct, frozen=True, kw_only=True, omit_defaults=True):
     current: Channel
 
 
+class Meter(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """Where a PMU stands, on a feeder that has few."""
+
+    name: str
+    bus: str
+    toward: str | None = None
+
+
+class Ends(Struct, frozen=True, kw_only=True):
+    from_bus: str = field(name="from")
+    to_bus: str = field(name="to")
+
+
 EventKind = Literal[
     "change_detected",
     "line_opened",
@@ -258,6 +275,8 @@ class Event(Struct, frozen=True, kw_only=True, omit_defaults=True):
     to_bus: str | None = field(name="to", default=None)
     bus: str | None = None
     cause: str | None = None
+    candidates: tuple[Ends, ...] = ()
+    """Where the meters cannot tell which switch it was: those that it may have been, the likeliest first."""
     message: str
 
     def __post_init__(self) -> None:
@@ -306,6 +325,12 @@ class Estimate(Struct, frozen=True, kw_only=True, omit_defaults=True):
     elements: tuple[Element, ...] = ()
     shunts: tuple[Shunt, ...]
     sensors: tuple[Sensor, ...]
+    meters: tuple[Meter, ...] = ()
+    """Only where they are few, and `lines` are the sections between them."""
+    positions: dict[str, tuple[float, float]] = {}
+    """East and north, of the buses that the records of such a feeder place."""
+    records: str | None = None
+    """The file that such a feeder's `elements` are corrections of."""
     left_out: dict[str, int]
     """How many of the window's samples are no evidence for this model, by cause."""
     reasons: tuple[Reason, ...]

@@ -204,7 +204,9 @@ class Averager:
 
 def unused_values(config: Config) -> Flags:
     """[buses, 4 phases] Those of a frame that count as zero: with no load to draw them, or no such phase."""
-    unused = np.outer([bus.no_load for bus in config.buses], np.arange(4 * config.feeder.phases) % 4 >= 2)
+    unused = np.outer(
+        [not bus.has_current for bus in config.buses], np.arange(4 * config.feeder.phases) % 4 >= 2
+    )
     return (
         unused | ~np.array([columns_of(bus.phases) for bus in config.buses])
         if config.has_laterals

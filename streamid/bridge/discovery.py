@@ -21,9 +21,18 @@ from streamid.times import iso_8601
 _PHASE_LETTERS = ("abc", "123", "rst")
 _PREAMBLE = """\
 # A start, guessed from the names of the channels. Check it, and then run `streamid bridge`.
-# Each bus needs the current that enters the grid there, and not a flow along a line.
+# A [[bus]] reads the current that enters the grid there. If a device reads the current in a line, as at a
+# recloser, write [[meter]] for its [[bus]], and fill in the two keys below its name.
 # docs/inputs.md has the keys for sums, ratios and line-to-line voltages.
 """
+_AS_METER = [
+    '# bus = "?"   # where it stands',
+    '# toward = "?"   # a bus that its current is positive toward',
+]
+_WITHOUT_CURRENT = [
+    "no_load = true   # it reports no current, so this must be true",
+    '# bus = "?"   # or else, as a [[meter]] of the voltage alone, where it stands',
+]
 
 
 class Found(NamedTuple):
@@ -90,7 +99,7 @@ def starting_configuration(devices: Sequence[Found]) -> str:
                 name += f" {station.id}"
             names.add(name)
             buses += ["", "[[bus]]", f"name = {_quoted(name)}"]
-            buses += [] if currents else ["no_load = true   # it reports no current, so this must be true"]
+            buses += _AS_METER if currents else _WITHOUT_CURRENT
             inputs += ["", "[[input.bus]]", f"name = {_quoted(name)}"]
             for kind, options in (("voltage", voltages), ("current", currents)):
                 inputs += [f"{'# ' * bool(k)}{kind}.phasor = {option}" for k, option in enumerate(options)]

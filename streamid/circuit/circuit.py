@@ -20,6 +20,15 @@ class Bus(NamedTuple):
     """Nominal, line to neutral."""
 
 
+class Load(NamedTuple):
+    """On record. It is shared evenly among its phases."""
+
+    bus: int
+    phases: str
+    power: complex
+    """Volt-amperes, drawn."""
+
+
 class Step(NamedTuple):
     """Of a walk through a circuit, by an element from one bus to the next."""
 

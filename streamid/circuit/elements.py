@@ -38,6 +38,8 @@ class Element:
     values: Complexes
     """Its parameters. They begin with the modes of its impedance in ohms, or of a shunt's siemens."""
     closed: bool = True
+    name: str = ""
+    """On record, where the format gives one."""
 
     def law(self) -> Complexes:
         """[5, 1 + 2 values, phases, phases] The constant, and the slope in each value's two parts."""

@@ -1,14 +1,18 @@
 """The utility's model, as the estimator gets it."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 
-from streamid.circuit.circuit import Circuit
+from streamid.circuit.circuit import Circuit, Load
 
 
+@dataclass(frozen=True, eq=False)
 class Baseline:
     """Equal to itself alone, so that what is derived from it can be cached."""
 
-    def __init__(self, circuit: Circuit, places: Mapping[str, int]) -> None:
-        self.circuit = circuit
-        self.places = places
-        """Among its buses, of the configured ones that are on record."""
+    circuit: Circuit
+    places: Mapping[str, int]
+    """Among its buses, of those that the configuration names and that are on record."""
+    loads: tuple[Load, ...] = ()
+    positions: Mapping[int, tuple[float, float]] = field(default_factory=dict)
+    """Of the buses that it has on a map or a drawing: east, and north."""

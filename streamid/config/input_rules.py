@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 from msgspec.structs import fields
 
 from streamid.config.inputs import AN_ADDRESS, Input, Phasor, endpoint
-from streamid.config.schema import Config
+from streamid.config.schema import Bus, Config, Meter
 from streamid.config.values import host_and_port
 from streamid.config.wiring import Term, Wiring, file_wiring, live_wiring
 from streamid.errors import Fault, listing, suggestion
@@ -133,12 +133,13 @@ def _shared_ports(config: Config) -> Iterator[Fault]:
 
 def _of_wiring(wiring: Wiring, config: Config) -> Iterator[Fault]:
     buses: dict[str, list[str]] = {}
-    voltages = Counter(
-        _channels(term) for terms in wiring.values() for term in terms if term.kind == "voltage"
-    )
+    # Meters at one bus may share its voltage transformers.
+    sites = {bus.name: bus.site for bus in config.buses}
+    read = {(sites.get(name, name), _channels(term)) for name, terms in wiring.items() for term in terms}
+    voltages = Counter(channels for _, channels in read if channels[0] == "voltage")
     for bus in config.buses:
         if (terms := wiring.get(bus.name)) is not None:
-            for message in _of_bus(terms, bus.no_load, config):
+            for message in _of_bus(terms, bus, config):
                 buses.setdefault(message, []).append(repr(bus.name))
             if terms and voltages[_channels(terms[0])] > 1:
                 message = "has the voltage of another bus; put {bus} in the names, or use [[input.bus]]"
@@ -150,16 +151,19 @@ def _channels(term: Term) -> tuple[object, ...]:
     return term.kind, term.source, *term.parts.values()
 
 
-def _of_bus(terms: list[Term], no_load: bool, config: Config) -> Iterator[str]:
+def _of_bus(terms: list[Term], bus: Bus, config: Config) -> Iterator[str]:
     kinds = Counter(term.kind for term in terms)
     if kinds["voltage"] != 1:
         yield "has a voltage in more than one input" if kinds["voltage"] else "has no voltage"
-    if bool(kinds["current"]) == no_load:
-        yield (
-            "has a current, and no_load"
-            if no_load
-            else "has no current; map one, or give its [[bus]] no_load = true"
+    if kinds["current"] and not bus.has_current:
+        yield "has a current, and no_load" if bus.no_load else "has a current, and no `toward`"
+    elif bus.has_current and not kinds["current"]:
+        remedy = (
+            "take `toward` from its [[meter]]"
+            if isinstance(bus, Meter)
+            else "give its [[bus]] no_load = true"
         )
+        yield f"has no current; map one, or {remedy}"
     if len(set(map(_channels, terms))) < len(terms):
         yield "has the same channels twice"
     if len({config.inputs[term.source.input].format == "c37.118" for term in terms}) > 1:

@@ -2,13 +2,13 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from types import UnionType
 from typing import Any, TypeVar, get_args, get_origin
 
 import msgspec
-from msgspec.structs import fields, replace
+from msgspec.structs import asdict, fields, replace
 
 from streamid.config.rules import (
     broken_rules,
@@ -17,7 +17,7 @@ from streamid.config.rules import (
     too_many_buses,
     unknown_buses,
 )
-from streamid.config.schema import Bus, Config, Estimator
+from streamid.config.schema import Bus, Config, Estimator, Meter
 from streamid.config.toml import read_toml
 from streamid.config.values import Table
 from streamid.errors import Fault, InputError, listing, suggestion
@@ -49,6 +49,7 @@ def _with_paths(config: Config, folder: Path) -> Config:
 def parse_config(document: Mapping[str, Any], origin: str, *, daemon: bool = False) -> Config:
     faults: list[Fault] = []
     config = _table(Config, document, "", faults) or Config()
+    config = replace(config, buses=(*config.buses, *config.stated_meters), stated_meters=())
     if not config.buses:
         config = config.among(
             list(dict.fromkeys(bus for table in config.inputs for bus in table.named_buses))
@@ -62,6 +63,8 @@ def parse_config(document: Mapping[str, Any], origin: str, *, daemon: bool = Fal
     refused = [fault.key for fault in faults]
     if any(key.startswith("input") for key in refused):  # and the tables after a refused one move up
         later = [fault for fault in later if not fault.key.startswith("input")]
+    if any(key.startswith("meter") for key in refused):
+        refused.append("bus")
     faults += [fault for fault in later if not any(key.startswith(fault.key) for key in refused)]
     _refuse(faults, origin)
     return config
@@ -100,6 +103,15 @@ def with_laterals(config: Config, found: Mapping[str, str]) -> Config:
         for bus in config.buses
     )
     return replace(config, buses=tuple(buses))
+
+
+def with_voltages_alone(config: Config, names: Collection[str]) -> Config:
+    """These buses' data have no current, so each is a meter of its voltage."""
+
+    def alone(bus: Bus) -> Meter:
+        return Meter(**asdict(bus) | {"bus": bus.site, "toward": None})
+
+    return replace(config, buses=tuple(alone(bus) if bus.name in names else bus for bus in config.buses))
 
 
 def require_phases(configured: int, found: int, origin: str) -> None:

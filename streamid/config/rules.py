@@ -6,7 +6,7 @@ from math import isclose
 
 from streamid.config.input_rules import input_faults
 from streamid.config.prior_rules import contradictions, cut_off, named_buses
-from streamid.config.schema import Config, Estimator
+from streamid.config.schema import Config, Estimator, Meter
 from streamid.config.values import host_and_port
 from streamid.errors import Fault, suggestion
 from streamid.text import has_controls
@@ -21,17 +21,21 @@ def broken_rules(config: Config) -> Iterator[Fault]:
     yield from mismatched_options(config.estimator)
     yield from contradictions(config.prior)
     yield from input_faults(config)
+    yield from misplaced_meters(config)
     for bus in config.buses:
+        key = "meter.phases" if isinstance(bus, Meter) else "bus.phases"
         if bus.no_load and bus.name in config.feeder.sources:
             yield Fault("bus.no_load", f"{bus.name!r} is a source, whose current must be measured")
         if bus.phases not in ("a", "b", "c", "ab", "ac", "bc", "abc") or bus.stated_phases == "":
             message = f'{bus.stated_phases!r}, of {bus.name!r}, is not some of a, b and c, as in "ac"'
-            yield Fault("bus.phases", message)
+            yield Fault(key, message)
         elif bus.stated_phases and config.feeder.phases == 1:
-            yield Fault("bus.phases", f"{bus.name!r} has it, but feeder.phases is 1")
+            yield Fault(key, f"{bus.name!r} has it, but feeder.phases is 1")
     for name, count in Counter(config.bus_names).items():
         if count > 1:
-            yield Fault("bus.name", f"{name!r} is the name of {count} buses")
+            is_meter = any(meter.name == name for meter in config.meters)
+            key, what = ("meter.name", "meters or buses") if is_meter else ("bus.name", "buses")
+            yield Fault(key, f"{name!r} is the name of {count} {what}")
 
     frames = config.window.average_seconds * config.frame_rate
     if not isclose(frames, round(frames)):
@@ -65,6 +69,13 @@ def broken_rules(config: Config) -> Iterator[Fault]:
             yield Fault(key, f'{listen!r} is not a host and port, as in "127.0.0.1:9464"')
 
 
+def misplaced_meters(config: Config) -> Iterator[Fault]:
+    for meter in (meter for meter in config.meters if meter.toward == meter.bus):
+        yield Fault("meter.toward", f"{meter.name!r} points at its own bus; give the next one along its line")
+    if config.meters and any(named_buses(config.prior)):
+        yield Fault("prior", "its lines cannot go with [[meter]]; put them in the records")
+
+
 def mismatched_options(estimator: Estimator) -> Iterator[Fault]:
     method = estimator.method
     if estimator.solver != "newton" and method not in ("map", "lasso"):
@@ -83,15 +94,15 @@ def mismatched_options(estimator: Estimator) -> Iterator[Fault]:
 def missing_for_daemon(config: Config) -> Iterator[Fault]:
     if config.feeder.name is None:
         yield Fault("feeder.name", "is required")
-    if len(config.buses) < 2:
-        yield Fault("bus", "at least two [[bus]] tables are required")
+    if len(config.sites) < 2:
+        yield Fault("bus", "at least two [[bus]] tables are required, or [[meter]] tables at two buses")
 
 
 def unknown_buses(config: Config) -> Iterator[Fault]:
     named = [*(("feeder.source", name) for name in config.feeder.sources), *named_buses(config.prior)]
     for key, name in dict.fromkeys(named):
-        if name not in config.bus_names:
-            yield Fault(key, f"{name!r} is not a bus{suggestion(name, config.bus_names)}")
+        if name not in config.sites and not (config.meters and config.records.file):
+            yield Fault(key, f"{name!r} is not a bus{suggestion(name, config.sites)}")
     if not (config.records.file and config.records.as_prior):
         yield from cut_off(config.prior, config.bus_names)
 

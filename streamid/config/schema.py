@@ -73,6 +73,33 @@ class Bus(Table, frozen=True):
         """Those that it has in a feeder of three, in alphabetical order."""
         return "".join(sorted((self.stated_phases or "abc").lower()))
 
+    @property
+    def site(self) -> str:
+        """The bus whose voltage it reads."""
+        return self.name
+
+    @property
+    def has_current(self) -> bool:
+        """Whether its frames carry one."""
+        return not self.no_load
+
+
+class Meter(Bus, frozen=True, kw_only=True):
+    """A PMU that reads a bus's voltage, and the current in one element there or none."""
+
+    bus: Name
+    toward: Name | None = None
+    current_direction: Literal["injection", "load"] = field(name="_direction", default="injection")
+    no_load: bool = field(name="_no_load", default=False)
+
+    @property
+    def site(self) -> str:
+        return self.bus
+
+    @property
+    def has_current(self) -> bool:
+        return self.toward is not None
+
 
 class Window(Table, frozen=True):
     average_seconds: Annotated[float, Meta(gt=0, le=3600)] = 60
@@ -227,6 +254,8 @@ class Config(Table, frozen=True):
     feeder: Feeder = Feeder()
     sensors: Sensors = Sensors()
     buses: tuple[Bus, ...] = field(name="bus", default=())
+    """Every PMU: once the file has been read, its meters follow its buses here."""
+    stated_meters: tuple[Meter, ...] = field(name="meter", default=())
     inputs: tuple[Input, ...] = field(name="input", default=())
     window: Window = Window()
     estimator: Estimator = Estimator()
@@ -240,6 +269,15 @@ class Config(Table, frozen=True):
     @property
     def bus_names(self) -> tuple[str, ...]:
         return tuple(bus.name for bus in self.buses)
+
+    @property
+    def sites(self) -> tuple[str, ...]:
+        """The buses that have a PMU."""
+        return tuple(dict.fromkeys(bus.site for bus in self.buses))
+
+    @property
+    def meters(self) -> tuple[Meter, ...]:
+        return tuple(bus for bus in self.buses if isinstance(bus, Meter))
 
     @property
     def has_laterals(self) -> bool:

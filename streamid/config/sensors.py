@@ -48,7 +48,7 @@ class Channels:
         sigma = np.stack([stated("magnitude_sigma"), stated("angle_sigma")], axis=-1)
         known, sigma = ~np.isnan(sigma), np.nan_to_num(sigma, nan=PAPER_SIGMA)
         known[1, :, 0] &= ~np.isnan(rating[1])  # a share of an unknown rating says nothing
-        known[1, [bus.no_load for bus in config.buses]] = False  # there is no sensor to hold to it
+        known[1, [not bus.has_current for bus in config.buses]] = False  # there is no sensor to hold to it
         return cls(sigma[..., 0], sigma[..., 1], rating, sign, stated("transformer_class"), known)
 
     def weights(self, rating: Floats) -> Floats:

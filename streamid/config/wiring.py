@@ -53,7 +53,7 @@ def file_wiring(config: Config) -> Wiring:
 
 def _wiring(config: Config, chosen: Callable[[Input], bool]) -> Wiring:
     wiring: Wiring = {}
-    idle = {bus.name for bus in config.buses if bus.no_load}
+    idle = {bus.name for bus in config.buses if not bus.has_current}
     phases = {bus.name: bus.phases for bus in config.buses}
     for number, table in enumerate(config.inputs):
         for bus in _buses(table, config.bus_names) if chosen(table) else ():

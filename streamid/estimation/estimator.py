@@ -28,7 +28,7 @@ from streamid.estimation.nodal.network import Network
 from streamid.estimation.paper.methods import as_configured, check_support
 from streamid.estimation.priors.facts import Facts
 from streamid.estimation.priors.recorded import Placed, placed
-from streamid.estimation.report.document import Draft, Outcome, document
+from streamid.estimation.report.document import Draft, ModelOutcome, document
 from streamid.estimation.report.seen import Seen, certainty_of_lines
 from streamid.estimation.report.setting import Setting
 from streamid.estimation.search.anchoring import Topology, search
@@ -44,7 +44,7 @@ _NO_ZERO_SEQUENCE = Note(
 
 
 @dataclass(frozen=True)
-class NodalOutcome(Outcome):
+class NodalOutcome(ModelOutcome):
     topology: Topology
 
     @property

@@ -25,7 +25,7 @@ from streamid.estimation.fitting.equivalent import Model
 from streamid.estimation.history import History
 from streamid.estimation.metering.nodes import Nodes
 from streamid.estimation.priors.facts import Facts
-from streamid.estimation.report.document import Draft, Outcome, document
+from streamid.estimation.report.document import Draft, ModelOutcome, document
 from streamid.estimation.report.seen import Seen
 from streamid.estimation.report.setting import Setting, span_of
 from streamid.estimation.search.by_phase.feeder import (
@@ -46,7 +46,7 @@ _DOUBTFUL = 0.5
 
 
 @dataclass(frozen=True)
-class WholeOutcome(Outcome):
+class WholeOutcome(ModelOutcome):
     warm_start: WarmStart | None
 
 

@@ -23,7 +23,7 @@ class Inbox:
     def __init__(self, config: Config) -> None:
         self._phases, self._record = config.feeder.phases, packed.RECORDS[config.feeder.phases]
         self._topics, self._inputs = Topics(config), config.inputs
-        self._no_load = [bus.no_load for bus in config.buses]
+        self._no_load = [not bus.has_current for bus in config.buses]
         self._laterals = [bus.phases if len(bus.phases) < 3 else None for bus in config.buses]
         parts = {k: sogno.PARTS for k, table in enumerate(config.inputs) if table.format == "sogno"}
         recipes = {bus: Recipe.of(terms, parts) for bus, terms in live_wiring(config).items()}

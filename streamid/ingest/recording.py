@@ -8,7 +8,7 @@ from tempfile import SpooledTemporaryFile
 
 import numpy as np
 
-from streamid.config.loading import with_laterals
+from streamid.config.loading import with_laterals, with_voltages_alone
 from streamid.config.schema import Config
 from streamid.errors import InputError, listing, suggestion
 from streamid.estimate import Note
@@ -66,6 +66,8 @@ class Recording:
                 log.warning("%s: passing over %s", self.origin, listing(list(map(repr, others))))
             laterals = {bus: own[0].lateral for bus, own in self._wiring.items() if own[0].lateral}
             config = with_laterals(with_frame_rate(config, spool.first_times), laterals)
+            alone = {bus.name for bus in config.buses if bus.has_current and len(self._wiring[bus.name]) == 1}
+            config = with_voltages_alone(config, alone)
             yield config, self._rows(spool, config, on_progress)
 
     def _found_buses(self) -> tuple[str, ...]:

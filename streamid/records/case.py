@@ -3,17 +3,18 @@
 import cmath
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from types import MappingProxyType
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from streamid.arrays import Floats
-from streamid.circuit.circuit import Bus, Circuit
+from streamid.circuit.circuit import Bus, Circuit, Load
 from streamid.circuit.elements import THREE_PHASES, Element, Line, Shunt, Switch, Transformer, Winding
 from streamid.circuit.modes import transposed
 from streamid.errors import InputError
 
-BUS_NUMBER, BUS_TYPE, BUS_G, BUS_B, BASE_KV = 0, 1, 4, 5, 9
+BUS_NUMBER, BUS_TYPE, BUS_P, BUS_Q, BUS_G, BUS_B, BASE_KV = 0, 1, 2, 3, 4, 5, 9
 FROM, TO, R, X, CHARGING, TAP, SHIFT, STATUS = 0, 1, 2, 3, 4, 8, 9, 10
 """Columns of the tables."""
 SLACK, ISOLATED = 3, 4
@@ -31,6 +32,8 @@ class Case(NamedTuple):
     """A bus's name is empty if it has none."""
     numbers: Sequence[str]
     """By which the buses are known too."""
+    loads: tuple[Load, ...] = ()
+    positions: Mapping[int, tuple[float, float]] = MappingProxyType({})
 
 
 class Tables(NamedTuple):
@@ -56,6 +59,10 @@ class Tables(NamedTuple):
             (*(branch for branch in branches if len(set(branch.ends)) == 2), *self._shunts(kv)),
             tuple(np.flatnonzero(self.bus[:, BUS_TYPE] == SLACK).tolist()),
         )
+
+    def loads(self) -> tuple[Load, ...]:
+        power = 1e6 * np.nan_to_num(self.bus[:, BUS_P] + 1j * self.bus[:, BUS_Q])
+        return tuple(Load(bus, THREE_PHASES, complex(power[bus])) for bus in np.flatnonzero(power).tolist())
 
     def _branch(self, row: Floats, kv: Floats, kind: Kind | None) -> Line:
         ends = a, b = int(row[FROM]), int(row[TO])

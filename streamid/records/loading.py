@@ -12,6 +12,7 @@ from numpy.linalg import LinAlgError
 from streamid.config.baseline import Baseline
 from streamid.config.schema import Config
 from streamid.errors import InputError, listing, suggestion
+from streamid.estimation.few_meters.siting import has_few_meters, on_record
 from streamid.estimation.priors.recorded import placed
 from streamid.records import matpower, opendss, pandapower_net
 from streamid.records.case import Case
@@ -36,17 +37,23 @@ def with_records(config: Config, path: Path | None = None) -> Config:
             f"{path}: expected a pandapower network (.json), a MATPOWER case (.m, .mat) or an OpenDSS "
             "master file (.dss)"
         )
-    wanted = {bus.name: str(bus.name if bus.on_record is None else bus.on_record) for bus in config.buses}
+    wanted = {meter.toward: meter.toward for meter in config.meters if meter.toward}
+    wanted |= {bus.site: bus.site for bus in config.buses}
+    wanted |= {bus.site: str(bus.on_record) for bus in config.buses if bus.on_record is not None}
     case = _READERS[path.suffix.lower()](path, wanted.values(), config.feeder.nominal_kv)
-    baseline = _matched(case, wanted, path)
+    baseline = _matched(case, wanted, path, all_needed=bool(config.meters))
+    config = replace(config, records=replace(config.records, file=str(path), baseline=baseline))
     try:
-        placed(baseline, config.bus_names).lines()
+        if has_few_meters(config):
+            on_record(config)
+        else:
+            placed(baseline, config.bus_names).lines()
     except (RuntimeError, ZeroDivisionError, LinAlgError):
         raise InputError(f"{path}: impedances between buses without a PMU cancel each other") from None
-    return replace(config, records=replace(config.records, file=str(path), baseline=baseline))
+    return config
 
 
-def _matched(case: Case, wanted: Mapping[str, str], path: Path) -> Baseline:
+def _matched(case: Case, wanted: Mapping[str, str], path: Path, *, all_needed: bool) -> Baseline:
     """All by name or all by number, whichever finds more, since a mixture could join the wrong buses."""
     counts = Counter(bus.name for bus in case.circuit.buses)
     titles = [bus.name if counts[bus.name] == 1 else "" for bus in case.circuit.buses]
@@ -54,7 +61,7 @@ def _matched(case: Case, wanted: Mapping[str, str], path: Path) -> Baseline:
         ((_places(names, wanted), names) for names in (titles, case.numbers)), key=lambda pair: len(pair[0])
     )
     for place, count in Counter(found.values()).items():
-        if count > 1:
+        if count > 1 and not all_needed:
             first, *others = (name for name, bus in found.items() if bus == place)
             log.warning("%s: it has bus %r and %s as one node", path, first, listing(list(map(repr, others))))
             found = {name: bus for name, bus in found.items() if name not in others}
@@ -62,7 +69,7 @@ def _matched(case: Case, wanted: Mapping[str, str], path: Path) -> Baseline:
         hint = suggestion(lacking[0], list(filter(None, titles)), 0.7)
         hint = hint or "; on_record in a [[bus]] gives its name there"
         message = f"{path}: it has no bus {listing(list(map(repr, lacking)))}{hint}"
-        if len(found) < max(len(lacking), 2):
+        if all_needed or len(found) < max(len(lacking), 2):
             raise InputError(message)
         log.warning("%s", message)
     # OpenDSS gives every name in lower case.
@@ -71,7 +78,7 @@ def _matched(case: Case, wanted: Mapping[str, str], path: Path) -> Baseline:
         bus._replace(name=spelt.get(k) or names[k] or case.numbers[k])
         for k, bus in enumerate(case.circuit.buses)
     )
-    return Baseline(dataclasses.replace(case.circuit, buses=tuple(buses)), found)
+    return Baseline(dataclasses.replace(case.circuit, buses=tuple(buses)), found, case.loads, case.positions)
 
 
 def _places(names: Sequence[str], wanted: Mapping[str, str]) -> dict[str, int]:

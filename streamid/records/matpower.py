@@ -41,7 +41,8 @@ def read_case(path: Path, names: Collection[str], nominal_kv: float | None) -> C
             row[[FROM, TO]] = [node[f"{number:.0f}"] for number in row[[FROM, TO]]]
         except KeyError as error:
             raise InputError(f"{path}: mpc.branch, row {k}: there is no bus {error.args[0]}") from None
-    return Case(Tables(float(base[0, 0]), bus, branch).circuit(titles, path, nominal_kv, {}), numbers)
+    tables = Tables(float(base[0, 0]), bus, branch)
+    return Case(tables.circuit(titles, path, nominal_kv, {}), numbers, tables.loads())
 
 
 def _table(given: Any, columns: int, origin: str) -> Floats:

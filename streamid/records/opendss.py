@@ -29,6 +29,7 @@ from streamid.circuit.modes import as_modes, transposed
 from streamid.errors import InputError, listing
 from streamid.extras import load_opendss
 from streamid.records.case import JUMPER_OHMS, Case
+from streamid.records.opendss_places import loads, positions
 from streamid.records.opendss_script import Script
 
 log = logging.getLogger(__name__)
@@ -46,6 +47,7 @@ class _NotModelledError(Exception):
 class _Terminals:
     """Of one element. Conductors that are no phase count as earthed."""
 
+    name: str
     ends: tuple[int, ...]
     nodes: list[list[int]]
     """Of each terminal's conductors: 1 to 3 are the phases, and 0 is earth."""
@@ -75,7 +77,9 @@ def read_case(path: Path, names: Collection[str], nominal_kv: float | None) -> C
         circuit = _circuit(engine, script.regulated, path)
     except load_opendss(str(path)).DSSException as error:
         raise InputError(f"{path}: not a circuit that OpenDSS can build: {_said(error)}") from None
-    return Case(circuit, [bus.name for bus in circuit.buses])
+    places = {bus.name: k for k, bus in enumerate(circuit.buses)}
+    drawn = dict(positions(script.coordinates, path, places))
+    return Case(circuit, list(places), tuple(loads(engine, script.loads, places)), drawn)
 
 
 def loaded(path: Path, names: Collection[str], also: Collection[str] = ()) -> tuple[Any, Script]:
@@ -150,7 +154,7 @@ def _terminals(engine: Any, name: str, places: dict[str, int], closed: bool) -> 
     ends = tuple(places[bus.partition(".")[0].lower()] for bus in element.BusNames())
     nodes = np.reshape(element.NodeOrder(), (len(ends), -1))
     admittance = np.ascontiguousarray(element.YPrim()).view(np.complex128).reshape(nodes.size, nodes.size)
-    return _Terminals(ends, nodes.tolist(), admittance.T, closed)
+    return _Terminals(name, ends, nodes.tolist(), admittance.T, closed)
 
 
 def _is_switch(engine: Any, name: str) -> bool:
@@ -170,7 +174,13 @@ def _impedance(terminals: _Terminals, is_switch: bool) -> Iterator[Element]:
     series = -terminals.block(0, 1)
     modes = as_modes(np.linalg.inv(series))
     kind = Switch if is_switch or abs(modes[0]) < _SWITCH_OHMS else Line
-    yield kind(ends=terminals.ends, phases=terminals.phases(0), values=modes, closed=terminals.closed)
+    yield kind(
+        ends=terminals.ends,
+        phases=terminals.phases(0),
+        values=modes,
+        closed=terminals.closed,
+        name=terminals.name,
+    )
     yield from (terminals.shunt(end, terminals.block(end, end) - series) for end in range(2))
 
 
@@ -195,6 +205,7 @@ def _transformer(engine: Any, name: str, terminals: _Terminals, kind: type[Trans
         phases=phases,
         values=np.r_[transposed(ohms, ohms, len(phases)), 1],
         closed=terminals.closed,
+        name=terminals.name,
         winding=Winding(grounded=(first, second)),
     ).turned(complex(-y11 / y12))
 
@@ -214,7 +225,8 @@ def _in_banks(elements: list[Element]) -> Iterator[Element]:
             yield from bank
             continue
         modes = as_modes(np.diag([unit.ohms for unit in bank]))
-        yield replace(bank[0], phases=phases, values=np.r_[modes, [unit.turns[0] for unit in bank]])
+        values, name = np.r_[modes, [unit.turns[0] for unit in bank]], " ".join(unit.name for unit in bank)
+        yield replace(bank[0], phases=phases, values=values, name=name)
 
 
 def _with_buses(names: list[str], elements: tuple[Element, ...], sources: dict[int, float]) -> Circuit:

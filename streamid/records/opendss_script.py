@@ -6,6 +6,7 @@ library. So redirects are followed here, and only the definitions of lines, tran
 
 import re
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ _NAMED_BY_OTHERS = {"loadshape", "spectrum"}
 """A source may name one, so it has to exist, and may be empty."""
 _NOT_MODELLED = {"autotrans", "upfc", "gicline", "gictransformer", "vsconverter"}
 _ON_AN_OBJECT = {"new", "edit", "batchedit", "select", "open", "close", "enable", "disable"}
+_PLACING = {"buscoords", "latlongcoords"}
 _OPTIONS = re.compile(r"\b(?:defaultb\w*|basef\w*|earth\w*)\s*=\s*[\"']?[\w.]+[\"']?", re.I)
 _VALUE = r"""(?:"([^"]*)"|'([^']*)'|\(([^)]*)\)|\[([^]]*)]|\{([^}]*)}|([^\s,=]+))"""
 _FIRST = re.compile(rf"[\s,]*(?:(?:object|file|element)\s*=\s*)?{_VALUE}", re.I)
@@ -53,12 +55,19 @@ class Script:
         """The transformers that a control acts on."""
         self.not_modelled: dict[str, str] = {}
         """Elements in series that a circuit cannot hold, each with its origin."""
+        self.loads: list[Command] = []
+        """Unless they go on with the rest. They are only a guide, so one that fails need stop nothing."""
+        self.coordinates: list[Path] = []
+        """The files that place the buses."""
 
     def commands(self, path: Path, within: tuple[Path, ...] = ()) -> Iterator[Command]:
         folder = path.parent
         for row, text in _statements(read_text(path, "!", self._names)):
             origin = f"{path}: row {row}"
             verb, rest = self._split(text, origin)
+            if verb in _PLACING:
+                with suppress(InputError):
+                    self.coordinates.append(_located(folder, _first(rest)[0], origin))
             if verb not in ("redirect", "compile", "cd"):
                 yield from (Command(safe, origin) for safe in self._safe(verb, rest, origin))
                 continue
@@ -87,6 +96,7 @@ class Script:
         if verb == "set":
             yield from (f"set {option}" for option in _OPTIONS.findall(rest))
         elif verb in ("var", "clear"):
+            self.loads *= verb != "clear"
             yield f"{verb} {rest}"
         elif verb == "more":
             yield from self._on_object("edit", rest, origin)
@@ -106,6 +116,8 @@ class Script:
             self.regulated |= {"".join(value).lower() for value in _REGULATED.findall(rest)}
         if kind in self._kept:
             yield f'{verb} "{kind}.{name}" {rest}'
+        elif kind == "load":
+            self.loads.append(Command(f'{verb} "{kind}.{name}" {rest}', origin))
         elif kind in _NAMED_BY_OTHERS and verb == "new":
             yield f'new "{kind}.{name}"'
         elif kind in _NOT_MODELLED and verb == "new":

@@ -1,8 +1,11 @@
 """A pandapower network, saved by `pandapower.to_json`."""
 
+import json
+import math
 import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +36,18 @@ def read_case(path: Path, names: Collection[str], nominal_kv: float | None) -> C
     for index, name, missing in zip(net.bus.index, net.bus["name"], net.bus["name"].isna(), strict=True):
         row = net._pd2ppc_lookups["bus"][index]
         titles[row], numbers[row] = "" if missing else str(name).strip(), str(index)
-    return Case(tables.circuit(titles, path, nominal_kv, kinds), numbers)
+    return Case(
+        tables.circuit(titles, path, nominal_kv, kinds), numbers, tables.loads(), dict(_positions(net))
+    )
+
+
+def _positions(net: Any) -> Iterator[tuple[int, tuple[float, float]]]:
+    """Each is a point in GeoJSON."""
+    for index, text in zip(net.bus.index, net.bus.get("geo", ()), strict=False):
+        with suppress(TypeError, KeyError, ValueError):
+            east, north = map(float, json.loads(text)["coordinates"][:2])
+            if math.isfinite(east + north):
+                yield int(net._pd2ppc_lookups["bus"][index]), (east, north)
 
 
 def _tables(net: Any) -> tuple[Tables, dict[int, Kind]]:

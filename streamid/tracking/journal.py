@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Iterable
 from datetime import UTC, datetime
 
-from streamid.estimate import Event, EventKind
+from streamid.estimate import Ends, Event, EventKind
 
 MOST_EVENTS = 1000
 
@@ -27,6 +27,7 @@ class Journal:
         line: tuple[str, str] | None = None,
         bus: str | None = None,
         cause: str | None = None,
+        candidates: tuple[Ends, ...] = (),
     ) -> None:
         ends = line or (None, None)
         event = Event(
@@ -38,6 +39,7 @@ class Journal:
             to_bus=ends[1],
             bus=bus,
             cause=cause,
+            candidates=candidates,
             message=message,
         )
         if all(event.id != other.id for other in self._events):

@@ -9,20 +9,23 @@ from collections import deque
 from collections.abc import Iterable
 from dataclasses import replace
 from datetime import UTC, datetime
+from typing import Any
 
 import numpy as np
 
-from streamid.arrays import Integers
+from streamid.arrays import Flags, Integers
 from streamid.averaging.samples import VOLTAGE, Samples
 from streamid.backend import Backend
 from streamid.config.schema import Config
 from streamid.errors import InputError, listing
 from streamid.estimate import Estimate, Event, Reason, Span
 from streamid.estimation.diagnosis.reasons import Code
+from streamid.estimation.few_meters.siting import has_few_meters
 from streamid.estimation.report.document import Outcome
 from streamid.tracking.by_phase.lookout import Lookout
 from streamid.tracking.by_phase.tracker import WholeTracker
 from streamid.tracking.checks.founding import SPARE_SAMPLES
+from streamid.tracking.few_meters.tracker import MeterTracker
 from streamid.tracking.journal import Journal
 from streamid.tracking.sensors.health import Attendance, fault_reason, report_fault
 from streamid.tracking.sensors.labels import DEAD_VOLTS
@@ -42,7 +45,7 @@ class Watch:
         self._attendance = Attendance(config.bus_names, self._journal)
         self._bad_clocks: set[str] = set()
         self._by_phase = config.has_laterals
-        self._lookout = Lookout(config)
+        self._has_few_meters, self._lookout = has_few_meters(config), Lookout(config)
         self._tracker = self._new_tracker(config)
         self._kept: Integers = np.arange(len(config.buses))
         self._excluded: dict[int, str | None] = {}
@@ -67,14 +70,18 @@ class Watch:
                 self._attendance.note(samples[:1])
                 self._readmit(samples[:1])
             silent = self._attendance.silent[self._kept]
-            taken = self._tracker.add(
-                samples[: min(usual or 1, self._lookout.wait)].among(self._kept), silent
-            )
-            self._lookout.add(samples[:taken])
-            samples = samples[taken:]
-            self._exclude(self._tracker.unusable)
-            self._look_for_devices()
+            samples = samples[self._take(samples[: usual or 1], silent) :]
         return self._journal.take()
+
+    def _take(self, samples: Samples, silent: Flags) -> int:
+        """Returns how many of them the tracker has taken."""
+        if isinstance(self._tracker, MeterTracker):
+            return self._tracker.add(samples, silent)
+        taken = self._tracker.add(samples[: self._lookout.wait].among(self._kept), silent)
+        self._lookout.add(samples[:taken])
+        self._exclude(self._tracker.unusable)
+        self._look_for_devices()
+        return taken
 
     def recall(self, samples: Samples, events: Iterable[Event], last: Estimate | None) -> None:
         """Go through samples that have been checked before. What was reported of them then stands."""
@@ -91,6 +98,7 @@ class Watch:
 
     def estimate(self) -> Outcome:
         """Raises InputError if no sample is usable, or the configured method cannot use them."""
+        history: Any  # of the kind that this tracker takes back
         if not (self.has_evidence() and (history := self._tracker.history()) and (span := self.window.span)):
             raise InputError("no sample has usable values for most buses")
         start, end = (datetime.fromtimestamp(time, UTC) for time in span)
@@ -123,11 +131,11 @@ class Watch:
 
     def _exclude(self, unusable: dict[int, str | None]) -> None:
         """By the tracker's own numbers of the buses."""
+        old, names = self._tracker, self.config.bus_names
         kept = np.delete(np.arange(len(self._kept)), list(unusable))
-        if not unusable or len(kept) < max(len(self.config.buses) / 2, 2):
+        if not unusable or len(kept) < max(len(names) / 2, 2) or isinstance(old, MeterTracker):
             unusable.clear()
             return
-        old, names = self._tracker, self.config.bus_names
         recent = old.unfounded_samples()
         for bus, cause in unusable.items():
             self._excluded[int(self._kept[bus])] = cause
@@ -165,6 +173,7 @@ class Watch:
         self._recent.append(sample[np.arange(1)])
 
     def _rejoin(self, buses: list[int], recent: list[Samples]) -> None:
+        assert not isinstance(self._tracker, MeterTracker)
         earlier, kept = self._tracker.settled_samples(but_last=len(recent)), self._kept
         self._restart(np.union1d(kept, buses))
         if len(earlier):
@@ -175,7 +184,9 @@ class Watch:
         self._kept, names = kept, self.config.bus_names
         self._tracker = self._new_tracker(self.config.without(set(names) - {names[bus] for bus in kept}))
 
-    def _new_tracker(self, config: Config) -> Tracker | WholeTracker:
+    def _new_tracker(self, config: Config) -> Tracker | WholeTracker | MeterTracker:
+        if self._has_few_meters:
+            return MeterTracker(config, self._journal)
         if self._by_phase:
             return WholeTracker(config, self._journal)
         return Tracker(config, self._backend, self._journal, self._bad_clocks)

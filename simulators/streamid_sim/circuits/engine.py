@@ -1,10 +1,13 @@
 """An OpenDSS circuit, solved one instant after another with its controls at work."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import breadth_first_order
 
 from streamid.arrays import Complexes, Integers
 from streamid.errors import InputError, line_name, suggestion
@@ -94,6 +97,27 @@ class Engine:
     def flow(self, branch: Branch) -> Complexes:
         """[phases] Into its first end."""
         return self._currents(branch.name)[self._order(branch.name)]
+
+    def way(self, bus: str, toward: str) -> list[Branch]:
+        """From the first bus to the second, by the fewest closed branches, with all that are in parallel."""
+        branches, goal = [own for own in self.branches() if own.closed], self.bus(toward)
+        pairs = np.array([[self._place[end] for end in own.ends] for own in branches])
+        graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), (len(self.buses),) * 2).tocsr()
+        after = breadth_first_order(graph, self._place[goal], directed=False)[1]
+        path = [self._place[self.bus(bus)]]
+        while after[path[-1]] >= 0:
+            path.append(after[path[-1]])
+        if len(path) < 2:
+            raise InputError(f"{self._path}: no way leads from bus {bus!r} to {toward!r}")
+        steps = [{self.buses[a], self.buses[b]} for a, b in pairwise(path)]
+        return [own for step in steps for own in branches if {*own.ends} == step]
+
+    def clamp(self, bus: str, toward: str) -> Callable[[], Complexes]:
+        """It gives the current [3] that leaves the first bus for the second, after each solve."""
+        way, first = self.way(bus, toward), 3 * self._place[self.bus(bus)]
+        beside = [(own.name, self._terminals(own.name)) for own in way if {*own.ends} == {*way[0].ends}]
+        phases = [(name, nodes == first + np.arange(3)[:, None]) for name, nodes in beside]
+        return lambda: np.sum([chosen @ self._currents(name) for name, chosen in phases], axis=0)
 
     def branches(self) -> Iterator[Branch]:
         dss = self._dss

@@ -1,6 +1,6 @@
 """An OpenDSS circuit through time, as its PMUs report it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
@@ -30,9 +30,25 @@ _FLOWS_EVERY = 7
 _OFFSET_HZ = 0.02
 
 
+class Place(NamedTuple):
+    """Of a PMU."""
+
+    name: str
+    bus: str
+    toward: str | None = None
+    """Without it, it reads its bus's injection."""
+    phases: str = "abc"
+    """It reads those of them that its bus has."""
+    has_current: bool = True
+
+
+def at_both_ends(*sections: tuple[str, str]) -> tuple[Place, ...]:
+    return tuple(Place(f"{a} to {b}", a, b) for ends in sections for a, b in (ends, ends[::-1]))
+
+
 class Solved(NamedTuple):
     voltage: Complexes
-    """[solves, metered buses, 3]"""
+    """[solves, PMUs, 3]"""
     current: Complexes
     branches: list[Branch]
     """As they are at the end."""
@@ -58,6 +74,10 @@ class CircuitSimulation:
     """Whether the capacitors are behind the PMUs, as the loads are."""
     held_from: float = np.inf
     """The minute from which the controls rest."""
+    meters: tuple[Place, ...] = ()
+    """In place of a PMU at each bus that is not hidden."""
+    profiles: Complexes | None = field(default=None, compare=False)
+    """[minutes, loads] In place of the households: each load's share of its nominal demand."""
 
     def __post_init__(self) -> None:
         if len(self.buses) < 2:
@@ -70,24 +90,38 @@ class CircuitSimulation:
         return engine, *engine.solve(engine.demand, 1.0)
 
     @cached_property
-    def _is_metered(self) -> Flags:
+    def _places(self) -> tuple[Place, ...]:
         engine, voltage, _ = self._nominal
-        return np.asarray(~np.isin(engine.buses, list(engine.hidden)) & np.any(np.abs(voltage) > 1, axis=1))
+        live = compress(engine.buses, np.any(np.abs(voltage) > 1, axis=1))
+        return self.meters or tuple(Place(bus, bus) for bus in live if bus not in engine.hidden)
+
+    @cached_property
+    def _sites(self) -> list[int]:
+        """The engine's bus of each PMU."""
+        engine = self._nominal[0]
+        return [engine.buses.index(engine.bus(place.bus)) for place in self._places]
+
+    @cached_property
+    def _has_phase(self) -> Flags:
+        """[PMUs, 3]"""
+        read = [[phase in place.phases for phase in "abc"] for place in self._places]
+        return np.asarray(self._nominal[0].has_phase[self._sites] & read)
 
     @cached_property
     def buses(self) -> tuple[str, ...]:
-        """Those with a PMU."""
-        return tuple(compress(self._nominal[0].buses, self._is_metered))
+        """The names of the PMUs."""
+        return tuple(place.name for place in self._places)
 
     @cached_property
     def phases(self) -> tuple[str, ...]:
         """Of each of them."""
-        return tuple("".join(compress("abc", own)) for own in self._nominal[0].has_phase[self._is_metered])
+        return tuple("".join(compress("abc", own)) for own in self._has_phase)
 
     @cached_property
     def pmus(self) -> Pmus:
         """Rated at four times nominal current, as in the paper. An unloaded bus gets the smallest sensor."""
-        volts, amperes = (np.abs(own[self._is_metered]).max(axis=1) for own in self._nominal[1:])
+        engine, *phasors = self._nominal
+        volts, amperes = (np.abs(own).max(axis=1) for own in self._reader(engine)(*phasors))
         power = np.maximum(volts * amperes, (volts * amperes)[amperes > 1e-6 * amperes.max()].min())
         return Pmus(self.instruments, self.seed, self.noise, 3, volts, 4 * power / volts)
 
@@ -96,20 +130,53 @@ class CircuitSimulation:
         tables = self.pmus.tables(self.buses)
         for table, phases in zip(tables["bus"], self.phases, strict=True):
             table |= {"phases": phases} if len(phases) < 3 else {}
+        by_name = {table["name"]: table for table in tables["bus"]}
+        meters = [by_name.pop(table["name"]) | table for table in self.meter_tables()]
         feeder = {"name": self.path.stem, "frames_per_second": self.frames_per_second, "phases": 3}
-        return {"feeder": feeder, **tables}
+        return {"feeder": feeder, **tables, "bus": [*by_name.values()]} | (
+            {"meter": meters} if meters else {}
+        )
+
+    def meter_tables(self) -> list[dict[str, str]]:
+        """The least that has to be said of the PMUs that read no injection."""
+        return [
+            {"name": own.name, "bus": own.bus} | ({"toward": own.toward} if own.toward else {})
+            for own in self.meters
+            if own.toward or not own.has_current
+        ]
+
+    def ohms_between(self, first: str, second: str) -> Complexes:
+        """[3, 3] The sum of the lines on the way from one bus to another, as they are at the start."""
+        total = np.zeros((3, 3), dtype=np.complex128)
+        for branch in (own for own in self._nominal[0].way(first, second) if own.ohms is not None):
+            places = ["abc".index(phase) for phase in branch.phases]
+            total[np.ix_(places, places)] += branch.ohms
+        return total
+
+    def _reader(self, engine: Engine) -> Callable[[Complexes, Complexes], tuple[Complexes, Complexes]]:
+        """It turns the engine's latest voltages and injections into the PMUs' phasors."""
+        clamps = {k: engine.clamp(own.bus, own.toward) for k, own in enumerate(self._places) if own.toward}
+        has_current = np.array([[own.has_current] for own in self._places])
+
+        def read(voltage: Complexes, injected: Complexes) -> tuple[Complexes, Complexes]:
+            current = injected[self._sites] * has_current
+            for k, clamp in clamps.items():
+                current[k] = clamp()
+            return voltage[self._sites], current
+
+        return read
 
     @cached_property
     def solved(self) -> Solved:
         engine, pending = self._engine(), sorted(self.switchings, key=lambda own: own.minute)
         lines = [own for own in engine.branches() if own.kind == "line"]
-        phasors, flows = [], list[list[Complexes]]()
+        read, phasors, flows = self._reader(engine), [], list[list[Complexes]]()
         for k, (demand, level) in zip(range(_SOLVES * self.minutes), self._loads(engine), strict=False):
             while pending and pending[0].minute * _SOLVES <= k:
                 engine.switch(pending.pop(0))
             if k == self.held_from * _SOLVES:
                 engine.hold_taps()
-            phasors.append([own[self._is_metered] for own in engine.solve(demand, level)])
+            phasors.append(read(*engine.solve(demand, level)))
             if k % _FLOWS_EVERY == 0:
                 flows.append([engine.flow(line) for line in lines])
         by_line = {line.name: np.array([own[k] for own in flows]) for k, line in enumerate(lines)}
@@ -150,7 +217,7 @@ class CircuitSimulation:
     ) -> Rows:
         truth = Phasors(self.start + seconds, voltage, current, 2 * np.pi * _OFFSET_HZ * seconds)
         rows = self.pmus.read(truth, frames, rng)
-        rows.polar[:, ~np.repeat(self._nominal[0].has_phase[self._is_metered], 4, axis=1)] = 0
+        rows.polar[:, ~np.repeat(self._has_phase, 4, axis=1)] = 0
         return rows
 
     def _engine(self) -> Engine:
@@ -160,6 +227,10 @@ class CircuitSimulation:
         """The demand and the source's level, for one solve after another."""
         rng, steps = np.random.default_rng([self.seed, 0]), 60 // _SOLVES // STEP_SECONDS
         households, source = Households(engine.demand / 3, rng), Wander(rng, SOURCE_MEMORY)
+        if self.profiles is not None:
+            levels = np.concatenate([source.next_day()[::steps, 0] for _ in range(self.minutes // 1440 + 1)])
+            demands = np.repeat(self.profiles, _SOLVES, axis=0) * engine.demand
+            yield from zip(demands, (1 + SOURCE_SIGMA * levels).tolist(), strict=False)
         first = self.start // STEP_SECONDS % STEPS_PER_DAY
         while True:
             demand = 3 * households.next_day()[first:].reshape(-1, steps, len(engine.demand)).mean(axis=1)

@@ -19,13 +19,14 @@ def identified(
     labels: Mapping[str, str] | None = None,
     **tables: Any,
 ) -> Estimate:
-    """With no configuration but these tables. `labels` are what a bus's phases a, b and c are called."""
+    """With no configuration but these tables and its meters. `labels` are what a bus's phases a, b and c are called."""
     rows = next(simulation.means())[minutes]
     phasors = rows.polar[..., 0::2] * np.exp(1j * rows.polar[..., 1::2])
     voltage, current = phasors[..., 0::2], phasors[..., 1::2]
     for bus, called in (labels or {}).items():
         for values in (own[:, simulation.buses.index(bus)] for own in (voltage, current)):
             values[:, ["abc".index(label) for label in called]] = values.copy()
+    tables = ({"meter": meters} if (meters := simulation.meter_tables()) else {}) | tables
     return streamid.identify(
         rows.time, voltage, current, frames=rows.weight, buses=simulation.buses, config=tables
     )

@@ -43,6 +43,12 @@ class Draft:
 @dataclass(frozen=True)
 class Outcome:
     estimate: Estimate
+
+
+@dataclass(frozen=True)
+class ModelOutcome(Outcome):
+    """Of a feeder with a PMU at about every bus."""
+
     model: Model
     positive: Informed
     """The positive sequence among the estimate's buses."""

@@ -46,7 +46,7 @@ def elements(
     listed, accounted = [], set()
 
     def add(element: Line, sigma: Floats, standing: Standing, swing: float = swing) -> None:
-        listed.append(_element(element, sigma, standing, buses, labels, swing))
+        listed.append(as_listed(element, sigma, standing, buses, labels, swing))
 
     source = int(fitted.metering.sources[0])
     order = [step.element for step in model.circuit.walk([source])]
@@ -126,7 +126,7 @@ def _standing_of_member(of_section: Standing, share: float) -> Standing:
     return of_section if share > MAIN_SHARE else "partly_measured"
 
 
-def _element(
+def as_listed(
     element: Line,
     sigma: Floats,
     standing: Standing,
@@ -134,6 +134,7 @@ def _element(
     labels: Sequence[int],
     swing: float,
 ) -> Element:
+    """`sigma` [1 + phases², 2] is of its positive sequence, and then of each entry of its matrix."""
     count = len(element.phases)
     order = label_order(labels, count)
     ohms, sigmas = element.matrix[order][:, order], sigma[1:].reshape(count, count, 2)[order][:, order]

@@ -39,7 +39,7 @@ def native_wiring(
     sheets: Sequence[Sheet], config: Config, options: Input, source: Source
 ) -> tuple[Wiring, int]:
     """With the number of phases. Files have the same buses, as of days, or none in common, as of devices."""
-    names, idle = list(config.bus_names), {bus.name for bus in config.buses if bus.no_load}
+    names, idle = list(config.bus_names), {bus.name for bus in config.buses if not bus.has_current}
     phases, groups = _phases(sheets[0]), dict[frozenset[str], Sheet]()
     stated = {bus.name: bus.phases for bus in config.buses if bus.stated_phases}
     wiring: Wiring = {}
@@ -51,6 +51,9 @@ def native_wiring(
         present = {(buses[bus], channel) for bus, channel in _columns(sheet)}
         lettered = {bus: stated.get(bus) or _letters(bus, present) for bus in buses.values()}
         channels = {bus: channels_of(phases, letters) for bus, letters in lettered.items()}
+        if config.meters:  # beside them, a bus may have a voltage alone
+            pointing = {meter.name for meter in config.meters}
+            idle |= {*buses.values()} - {bus for bus, channel in present if channel[0] == "i"} - pointing
         _check(sheet, channels, set(buses), present, idle)
         own = frozenset(buses.values())
         for other, first in groups.items():

@@ -1,0 +1,84 @@
+"""The samples of one state of the feeder, from the meters that were heard in it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamid.arrays import Complexes, Flags, Floats, Integers
+from streamid.averaging.samples import CURRENT, VOLTAGE, Samples
+from streamid.circuit.elements import THREE_PHASES
+from streamid.estimation.few_meters.response import Channel
+
+Number = TypeVar("Number", np.float64, np.complex128)
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    phasor: Complexes
+    """[samples, 2 phases, meters] As in `Samples`, with zeros in the phases that a meter lacks."""
+    span: Floats
+    frames: float
+    """In a usual sample."""
+    heard: Flags
+    """[meters]"""
+    switched: frozenset[int] = frozenset()
+    """The elements that were not as on record."""
+
+    @classmethod
+    def of(cls, samples: Samples, heard: Flags, switched: frozenset[int] = frozenset()) -> "Readings":
+        return cls(samples.phasor * heard, samples.span, float(np.median(samples.frames)), heard, switched)
+
+    def __len__(self) -> int:
+        return len(self.span)
+
+    def __getitem__(self, rows: slice | Flags) -> "Readings":
+        return replace(self, phasor=self.phasor[rows], span=self.span[rows])
+
+    @property
+    def voltage(self) -> Complexes:
+        """[samples, meters, phases]"""
+        return self.phasor[:, VOLTAGE::2].mT
+
+    @property
+    def current(self) -> Complexes:
+        return self.phasor[:, CURRENT::2].mT
+
+    @cached_property
+    def volts(self) -> Floats:
+        """[meters, phases]"""
+        return np.asarray(np.median(np.abs(self.voltage), axis=0))
+
+    @cached_property
+    def local_current(self) -> Complexes:
+        """[samples, meters, phases] At its angle to its own voltage, which no clock can spoil."""
+        return np.asarray(self.current * np.exp(-1j * np.angle(self.voltage)))
+
+    @cached_property
+    def followed(self) -> Integers:
+        """The samples that have another right after them."""
+        return np.flatnonzero(np.abs(self.span[1:, 0] - self.span[:-1, 1]) < 1e-3)
+
+    def steps(self, values: NDArray[Number]) -> NDArray[Number]:
+        """The changes in these values [samples, ...] from one sample to the next."""
+        return np.asarray(values[self.followed + 1] - values[self.followed])
+
+    def table(self, channels: Sequence[Channel]) -> Complexes:
+        """[samples, channels]"""
+        rows = [2 * THREE_PHASES.index(own.phase) + own.kind for own in channels]
+        return self.phasor[:, rows, [own.site.meter for own in channels]]
+
+    def signed(self, signs: Floats) -> "Readings":
+        """With the currents multiplied by these [meters, phases]."""
+        phasor = self.phasor.copy()
+        phasor[:, CURRENT::2] *= signs.T
+        return replace(self, phasor=phasor)
+
+
+def spread(values: NDArray[np.inexact], kept: float = 0.9) -> Floats:
+    """Their root mean square along the first axis, with the largest cut down, so that a few count for little."""
+    squares = np.abs(values) ** 2
+    return np.asarray(np.sqrt(np.mean(np.minimum(squares, np.quantile(squares, kept, axis=0)), axis=0)))

@@ -1,0 +1,207 @@
+"""Which switches on record have moved, from a lasting step in the metered currents.
+
+A switch moves load from one meter to another, or round a loop. The levels before a step say roughly how large
+the loads are, so each move predicts a step, with a covariance. Its rivals are the usual changes of load,
+and the largest load of any one group going on or off. All have Student's tails, since loads are sometimes
+restless together.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain, islice
+from typing import NamedTuple
+
+import numpy as np
+
+from streamid.arrays import Complexes, Floats
+from streamid.circuit.circuit import Circuit
+from streamid.circuit.elements import Transformer
+from streamid.estimation.few_meters.drops import principal
+from streamid.estimation.few_meters.loads import sizes
+from streamid.estimation.few_meters.response import Response
+from streamid.estimation.few_meters.siting import Site, Siting
+from streamid.estimation.solver.algebra import as_real, real_form
+
+Move = frozenset[int]
+"""The elements that open or close together."""
+
+MOST_MOVES = 300
+_OFF_RECORD = 0.5
+"""The sigma of a lump's current, over the one on record."""
+_USUAL_LOADING = 0.5
+_ROUND_A_LOOP = 0.02
+"""Per unit: the sigma of the voltage that drives a current round a loop, from taps and unequal drops."""
+_INEXACT = 0.007
+"""Of a current: what gains and angles add to the error of a predicted step."""
+_TAILS = 8
+
+
+class Rival(NamedTuple):
+    """A cause of a step. It is normal, with a mean that is linear in the currents before the step."""
+
+    move: Move
+    constant: Floats
+    """[2 currents]"""
+    slopes: Floats
+    """[2 currents, 2 currents]"""
+    root: Floats
+    """[some, 2 currents]"""
+
+
+def moves(circuit: Circuit, metered: Sequence[int], switched: frozenset[int]) -> list[Move]:
+    """Each switch that the meters can feel, and each open one with each closed one in the loop that it would make."""
+    closed = {k for k, line in circuit.branches.items() if line.closed != (k in switched)}
+    now = circuit.with_elements(
+        replace(e, closed=k in closed) if k in switched else e for k, e in enumerate(circuit.elements)
+    )
+    way_in = {step.far: step for step in now.walk(now.sources)}
+    movable = {k for k, line in circuit.branches.items() if line.kind == "switch" or not line.closed}
+
+    def way(bus: int) -> set[int]:
+        found = set()
+        while bus in way_in:
+            found.add(way_in[bus].element)
+            bus = way_in[bus].near
+        return found
+
+    in_tree = {step.element for step in way_in.values()}
+    loops = {
+        k: way(line.ends[0]) ^ way(line.ends[1])
+        for k, line in circuit.branches.items()
+        if k in movable - closed or k in closed - in_tree
+    }
+    felt = set(loops).union(*loops.values(), *map(way, metered)) & movable
+    pairs = (
+        {tie, other} for tie, loop in loops.items() if tie not in closed for other in sorted(loop & movable)
+    )
+    return [*map(frozenset, islice(chain(({k} for k in sorted(felt)), pairs), MOST_MOVES))]
+
+
+@dataclass(frozen=True, eq=False)
+class Signatures:
+    """Currents are in amperes, each at its angle to its own voltage."""
+
+    siting: Siting
+    sites: Sequence[Site]
+    switched: frozenset[int]
+
+    @cached_property
+    def moves(self) -> list[Move]:
+        return moves(self.siting.circuit, [site.bus for site in self.sites], self.switched)
+
+    @cached_property
+    def response(self) -> Response:
+        return Response(
+            self.siting.skeleton(self.switched.union(*self.moves)).switched(self.switched), self.sites
+        )
+
+    @cached_property
+    def rivals(self) -> list[Rival]:
+        """The moves, and then the causes that are none."""
+        now, lumps = self.response, self.response.skeleton.lumps
+        states = [Response(now.skeleton.switched(move), self.sites) for move in self.moves]
+        # A lump that is dead now draws its current once it is fed.
+        volts = np.array([now.lump_volts, *(own.lump_volts for own in states)])
+        volts = volts[np.argmax(volts != 0, axis=0), np.arange(len(lumps))]
+        per_power = np.divide(1, volts.conj(), out=np.zeros_like(volts), where=volts != 0)
+        mean = _USUAL_LOADING * np.conj([lump.power for lump in lumps]) * per_power
+        sigma = _OFF_RECORD * sizes(now) * np.abs(per_power)
+        circuit = now.skeleton.circuit
+        driven = [
+            k
+            for k, line in circuit.branches.items()
+            if isinstance(line, Transformer)
+            or any(now.skeleton.chains[k].members[0] in move for move in self.moves)
+        ]
+        conductors = [
+            (c, circuit.buses[circuit.elements[k].ends[1]].volts) for k in driven for c in now.conductors[k]
+        ]
+        mean, sigma = (
+            np.r_[mean, np.zeros(len(conductors))],
+            np.r_[sigma, [_ROUND_A_LOOP * own for _, own in conductors]],
+        )
+        nominal = [now.no_load, *(own.no_load for own in states)]
+        nominal = np.array(nominal)[:, now.node_of_channel[now.is_current]]
+        back = np.exp(-1j * np.angle(nominal[np.argmax(nominal != 0, axis=0), np.arange(nominal.shape[1])]))
+
+        def of_causes(state: Response) -> Complexes:
+            both = np.hstack(
+                [state.of_channels[:, : len(lumps)], state.to_series_volts[:, [c for c, _ in conductors]]]
+            )
+            return np.asarray(back[:, None] * both[state.is_current])
+
+        before = of_causes(now)
+        root = before * sigma
+        floor = np.diag(
+            (_INEXACT * np.abs(before @ mean)) ** 2 + 1e-6 * np.sum(np.abs(root) ** 2, axis=1) + 1e-12
+        )
+        gain = np.linalg.solve(root @ root.conj().T + floor, root).conj().T
+        rivals = []
+        for move, state in zip(self.moves, states, strict=True):
+            step = of_causes(state) - before
+            slopes = step * sigma @ gain
+            left = principal((step * sigma - slopes @ root).T, 1e-2)
+            rivals.append(
+                Rival(
+                    move,
+                    as_real((step @ mean - slopes @ before @ mean)[None])[0],
+                    real_form(slopes.T),
+                    real_form(left) / 2**0.5,
+                )
+            )
+        return [*rivals, *self._one_load(before[:, : len(lumps)] * np.abs(per_power))]
+
+    def _one_load(self, of_power: Complexes) -> Iterator[Rival]:
+        """No cause, and the largest load at each place. `of_power` is [currents, lumps]."""
+        size, places = 2 * len(of_power), dict[tuple[int, int | None], list[int]]()
+        lumps, nothing = self.response.skeleton.lumps, (np.zeros(size), np.zeros((0, size)))
+        yield Rival(frozenset(), nothing[0], np.zeros((size, size)), nothing[1])
+        for k, lump in ((k, lump) for k, lump in enumerate(lumps) if lump.largest):
+            places.setdefault((lump.bus, lump.chain), []).append(k)
+        for own in places.values():
+            root = principal((of_power[:, own] * [lumps[k].largest for k in own]).T, 1e-2)
+            yield Rival(frozenset(), nothing[0], np.zeros((size, size)), real_form(root) / 2**0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class Judge:
+    """Weighs the causes of steps against the steps that are usual."""
+
+    signatures: Signatures
+    usual: Complexes
+    """[steps, currents]"""
+    level: Floats
+    """[currents] Amperes."""
+
+    @cached_property
+    def _whitening(self) -> tuple[Floats, float]:
+        """And the mean square of a usual step, whitened."""
+        steps = as_real(self.usual)
+        covariance = steps.T @ steps / len(steps)
+        doubt = (
+            len(covariance) / len(steps) * np.diag(covariance) / 4
+            + np.tile((_INEXACT * self.level) ** 2, 2)
+            + 1e-12
+        )
+        whitening = np.linalg.inv(np.linalg.cholesky(covariance + np.diag(doubt))).T
+        return whitening, float(np.mean(np.sum((steps @ whitening) ** 2, axis=1)))
+
+    @cached_property
+    def _axes(self) -> list[tuple[Floats, Floats]]:
+        found = (
+            np.linalg.svd(own.root @ self._whitening[0], full_matrices=False)
+            for own in self.signatures.rivals
+        )
+        return [(axes.T, sizes**2) for _, sizes, axes in found]
+
+    def scores(self, before: Complexes, after: Complexes) -> Floats:
+        """[steps, moves] The logarithm of each move's likelihood over that of the likeliest other cause."""
+        (whitening, usual), levels, steps = self._whitening, as_real(before), as_real(after - before)
+        scores = np.empty((len(steps), len(self._axes)))
+        for k, (rival, (axes, variances)) in enumerate(zip(self.signatures.rivals, self._axes, strict=True)):
+            white = (steps - (rival.constant + levels @ rival.slopes if rival.move else 0)) @ whitening
+            squares = np.sum(white**2, axis=1) - (white @ axes) ** 2 @ (variances / (1 + variances))
+            scores[:, k] = -(np.sum(np.log1p(variances)) + (_TAILS + usual) * np.log1p(squares / _TAILS)) / 2
+        count = len(self.signatures.moves)
+        return np.asarray(scores[:, :count] - scores[:, count:].max(axis=1, keepdims=True))

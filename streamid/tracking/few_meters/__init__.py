@@ -1,0 +1,1 @@
+"""Follows a feeder that has few meters."""

@@ -1,0 +1,204 @@
+"""Sorts the samples of few meters by the state of the switches and by the meters that were heard."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+from msgspec import structs
+
+from streamid.arrays import Flags, Integers
+from streamid.averaging.samples import VOLTAGE, Samples
+from streamid.config.schema import Config
+from streamid.estimate import LEFT_OUT, Estimate, Note
+from streamid.estimation.few_meters.checks import last_change
+from streamid.estimation.few_meters.estimator import LEAST_STEPS, MeterHistory, document, drafted
+from streamid.estimation.few_meters.readings import Readings
+from streamid.estimation.few_meters.siting import on_record
+from streamid.estimation.report.document import Outcome
+from streamid.tracking.few_meters.switches import LOOK_AHEAD, MIXED, SPAN, SwitchWatch, announce
+from streamid.tracking.journal import Journal
+from streamid.tracking.sensors.health import SensorFaults
+from streamid.tracking.sensors.labels import DEAD_VOLTS, PhaseLabels
+from streamid.tracking.states import SUPERSEDED, UNSETTLED
+from streamid.window.rolling import Window
+
+_MOST_EPOCHS, _LEAST_EPOCH = 6, 60
+_MOST_CHANGES = 3
+"""That one estimate looks for."""
+_FIRST_LOOK, _LOOK_AGAIN, _USUAL = 45, 120, 1440
+"""Samples: before the usual steps are first learned, between two times, and that they are learned from."""
+
+
+class _Switching(NamedTuple):
+    number: int
+    """Of the first sample after it."""
+    moved: frozenset[int]
+    sure: frozenset[int]
+
+
+class MeterTracker:
+    """It stands where a `Tracker` does. A silent meter holds up no other, so none is ever left out for good."""
+
+    is_founded = True
+
+    def __init__(self, config: Config, journal: Journal) -> None:
+        self.window, self.buses, self._journal = Window.of(config), config.bus_names, journal
+        self.faults, self.unusable = SensorFaults(self.buses, journal), dict[int, str | None]()
+        self._stated, self._labels = config, PhaseLabels(config) if config.feeder.phases == 3 else None
+        self._at_first, self._switchings = _Switching(0, frozenset(), frozenset()), list[_Switching]()
+        self._watch: SwitchWatch | None = None
+        self._next_look, self._undecided = _FIRST_LOOK, 0
+
+    @property
+    def _config(self) -> Config:
+        """With each meter's true phases."""
+        return self._labels.config if self._labels else self._stated
+
+    def add(self, samples: Samples, silent: Flags) -> int:
+        samples = samples[: min(self._next_look - self.window.total, max(self.window.capacity // 2, 1))]
+        if self._labels:
+            samples = self._labels.corrected(samples)
+            self._labels.remember(len(samples))
+        self.window.append(samples)
+        self._look_for_switching()
+        self._journal.now = float(samples.span[-1, 1])
+        if self.window.total == self._next_look:
+            self._next_look += min(self._next_look, _LOOK_AGAIN)
+            self._learn_usual_steps()
+        while self._switchings and self._switchings[0].number <= self.window.oldest:
+            self._at_first = _joined(self._at_first, self._switchings.pop(0))
+        return len(samples)
+
+    def history(self) -> MeterHistory | None:
+        numbers, labels = np.arange(self.window.oldest, self.window.total), self.window.labels
+        samples, is_usable = self.window[numbers], labels == 0
+        states, heard = (
+            [self._state(own.number).moved for own in (self._at_first, *self._switchings)],
+            _heard(samples),
+        )
+        state = np.array([states.index(own) for own in states])[
+            np.searchsorted([own.number for own in self._switchings], numbers, "right")
+        ]
+        kinds, kind = np.unique(np.column_stack([state, heard]), axis=0, return_inverse=True)
+        counts = np.bincount(kind[is_usable], minlength=len(kinds)) * (kinds[:, 1:].sum(axis=1) > 1)
+        epochs = []
+        for k in np.argsort(-counts, kind="stable")[:_MOST_EPOCHS].tolist():
+            if counts[k] >= min(_LEAST_EPOCH, max(counts.max(), 1)):
+                own = Readings.of(
+                    samples[np.flatnonzero(is_usable & (kind == k))], kinds[k, 1:] > 0, states[kinds[k, 0]]
+                )
+                sites = {self._stated.buses[meter].site for meter in np.flatnonzero(own.heard)}
+                epochs += [own] * (len(own.followed) >= LEAST_STEPS and len(sites) > 1)
+        if not epochs:
+            return None
+        left_out = dict.fromkeys(LEFT_OUT, 0) | {"superseded": int(np.sum(labels == SUPERSEDED))}
+        spare = is_usable & ~np.isin(samples.span[:, 0], np.concatenate([own.span[:, 0] for own in epochs]))
+        left_out["incomplete"] = int(np.sum(spare & ~heard.all(axis=1)))
+        left_out["unsettled"] = int(np.sum(spare & heard.all(axis=1)) + np.sum(labels == UNSETTLED))
+        now = self._state(self.window.total)
+        return MeterHistory(
+            tuple(sorted(epochs, key=lambda own: own.span[-1, 0])), now.moved, now.sure, left_out=left_out
+        )
+
+    def estimate(self, history: MeterHistory) -> Outcome:
+        """If a drop has changed, that is an event, and the samples before it are set aside."""
+        draft = drafted(history, self._config)
+        for _ in range(_MOST_CHANGES):
+            if (time := last_change(draft.fitted)) is None:
+                break
+            numbers = self.window.numbers(0)
+            self.window.relabel(earlier := numbers[self.window[numbers].span[:, 0] <= time], SUPERSEDED)
+            self._journal.report_change(time)
+            if not (later := self.history()):
+                self.window.relabel(earlier, 0)
+                break
+            assert history.span
+            span = structs.replace(history.span, samples=len(self.window) - sum(later.left_out.values()))
+            events = self._journal.since(span.start)
+            history = replace(history, epochs=later.epochs, left_out=later.left_out, span=span, events=events)
+            draft = drafted(history, self._config)
+        return Outcome(document(draft, self._config))
+
+    def notes(self) -> Iterator[Note]:
+        return self._labels.notes() if self._labels else iter(())
+
+    def warm_start_from(self, last: Estimate) -> None:
+        """Switches that moved before the window began are known from the last estimate alone."""
+        if not (self._stated.records.baseline and last.meters):
+            return
+        circuit = on_record(self._config).circuit
+        found = {
+            frozenset((own.from_bus, own.to_bus)): own
+            for own in last.differences or ()
+            if own.kind.startswith("line_")
+        }
+        kinds = {
+            k: found.get(frozenset(circuit.buses[bus].name for bus in line.ends))
+            for k, line in circuit.branches.items()
+        }
+        then = {
+            k: own
+            for k, own in kinds.items()
+            if own and circuit.branches[k].closed != (own.kind == "line_missing")
+        }
+        unseen = frozenset(then).difference(*(own.moved for own in self._switchings))
+        self._at_first = _joined(
+            self._at_first, _Switching(0, unseen, frozenset(k for k in unseen if then[k].confirmed))
+        )
+        if unseen:
+            self._learn_usual_steps()
+
+    def _state(self, number: int) -> _Switching:
+        """All that have moved up to that sample."""
+        return reduce(_joined, (own for own in self._switchings if own.number <= number), self._at_first)
+
+    def _recent(self, numbers: Integers, heard: Flags) -> Readings:
+        return Readings.of(self.window[numbers], heard, self._state(self.window.total).moved)
+
+    def _learn_usual_steps(self) -> None:
+        if not self._stated.records.baseline:
+            return
+        numbers = self.window.numbers(0)[-_USUAL:]
+        reported = self.window[numbers].count > 0
+        heard = reported[-_FIRST_LOOK:].mean(axis=0) > 0.5
+        numbers = numbers[reported[:, heard].all(axis=1)]
+        is_enough = len(numbers) > 3 * SPAN and heard.sum() > 1
+        self._watch = (
+            SwitchWatch(self._recent(numbers, heard), self._config, self._watch) if is_enough else None
+        )
+
+    def _look_for_switching(self) -> None:
+        while self._watch:
+            numbers = np.arange(max(self._undecided, self.window.oldest), self.window.total)
+            numbers = numbers[np.all(self.window[numbers].count[:, self._watch.heard] > 0, axis=1)]
+            if (starts := len(numbers) - SPAN - LOOK_AHEAD + 1) < 1:
+                return
+            readings = self._recent(numbers, self._watch.heard)
+            if not (step := self._watch.first_step(readings, starts)):
+                self._undecided = int(numbers[starts])
+                return
+            self._journal.now = float(readings.span[step.decided, 1])
+            announce(
+                step,
+                readings.span[step.offset, 0],
+                on_record(self._config).circuit,
+                readings.switched,
+                self._journal,
+            )
+            self.window.relabel(numbers[step.offset - 1 : step.offset + MIXED], UNSETTLED)
+            self._switchings.append(_Switching(int(numbers[step.offset]), step.moves[0], step.sure))
+            self._undecided = int(numbers[step.offset + 1])
+            self._watch = self._watch.after(step.moves[0])
+        self._undecided = max(self.window.total - SPAN, 0)
+
+
+def _heard(samples: Samples) -> Flags:
+    """[samples, meters] A dead bus says nothing either."""
+    return np.asarray((samples.count > 0) & (np.abs(samples.phasor[:, VOLTAGE::2]).max(axis=1) > DEAD_VOLTS))
+
+
+def _joined(first: _Switching, second: _Switching) -> _Switching:
+    moved = first.moved ^ second.moved
+    return _Switching(0, moved, moved & ((first.sure - second.moved) | second.sure))
