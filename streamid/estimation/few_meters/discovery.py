@@ -24,6 +24,7 @@ from streamid.estimation.few_meters import directions
 from streamid.estimation.few_meters.directions import LINE_ANGLE
 from streamid.estimation.few_meters.readings import Readings, spread
 from streamid.estimation.few_meters.siting import Site, Siting
+from streamid.estimation.solver.algebra import as_real
 
 _CLEAR = 5
 """Sigmas."""
@@ -102,7 +103,7 @@ class _Survey:
         self._sign = np.where(found := directions.of_meters(self._evidence), found, np.where(drawn, drawn, 1))
         signs = directions.signs(self._evidence, self._sign) * self._sign[:, None]
         self._power = (readings.local_current * signs * readings.volts * LINE_ANGLE).real
-        self._load = readings.steps(self._power)
+        self._load, self._current = readings.steps(self._power), readings.steps(readings.local_current)
         self._size = np.linalg.norm(spread(self._load), axis=1) / np.sqrt(
             np.maximum(self._is_live.sum(axis=1), 1)
         )
@@ -115,7 +116,8 @@ class _Survey:
         while nearest:
             node = min(nearest, key=lambda own: nearest[own][0])
             node = self._first_of(node, nearest[node][0], [*nearest])
-            self._attach(node, self._neighbour(node, *nearest.pop(node)))
+            self._attach(node, nearest.pop(node)[1])
+            self._nodes.append(node)
             for other, (distance, _) in nearest.items():
                 if (own := self._distance(node, other)) < distance:
                     nearest[other] = own, node
@@ -161,12 +163,13 @@ class _Survey:
         pmu = self._config.buses[meter]
         return pmu.toward if isinstance(pmu, Meter) else None
 
-    def _neighbour(self, node: _Node, distance: float, nearest: _Node) -> _Node:
+    def _neighbour(self, node: _Node, nearest: _Node) -> _Node:
         """Of the buses that are tied with the nearest, the one that a meter says it is fed from."""
+        least = _TIED * self._distance(node, nearest)
         tied = [
             own
             for own in self._nodes
-            if own.name and (own is nearest or self._distance(own, nearest) < _TIED * distance)
+            if own.name and (own is nearest or self._distance(own, nearest) < least)
         ]
 
         def rank(own: _Node) -> tuple[bool, float]:
@@ -179,76 +182,104 @@ class _Survey:
 
         return min(tied, key=rank) if len(tied) > 1 else nearest
 
-    def _regress(self, values: Floats, meters: Sequence[int], phases: Flags) -> _Slopes:
-        """On these meters' loads, with one slope for all phases. Tap steps are left out."""
-        y, x = (
-            values[:, phases].ravel(),
-            self._load[:, meters][..., phases].transpose(0, 2, 1).reshape(-1, len(meters)),
-        )
+    def _regress(
+        self, values: Floats, meters: Sequence[int], phases: Flags, given: int | None = None
+    ) -> _Slopes:
+        """On these meters' loads, with one slope for all phases. Tap steps are left out.
+
+        The currents of the meter `given` may act in any way, so that their coupling is not put on the others.
+        """
+        y, x = values[:, phases].T.ravel(), self._load[:, meters][..., phases].transpose(2, 0, 1)
+        free = as_real(self._current[:, given]) if given is not None else np.zeros((len(values), 0))
+        x = np.hstack([x.reshape(-1, len(meters)), np.kron(np.eye(len(x)), free)])
         residual, scale = y, np.linalg.norm(x, axis=0) + 1e-300
         for _ in range(3):
             is_kept = np.abs(residual) <= 6 * spread(residual)
-            inverse = np.linalg.inv(
-                (x[is_kept] / scale).T @ (x[is_kept] / scale) + 1e-6 * np.eye(len(meters))
-            )
-            slope = inverse @ (y[is_kept] @ x[is_kept] / scale) / scale
+            kept = x[is_kept] / scale
+            inverse = np.linalg.inv(kept.T @ kept + 1e-6 * np.eye(len(scale)))
+            slope = inverse @ (y[is_kept] @ kept) / scale
             residual = y - x @ slope
-        noise = np.sqrt(2 * np.mean(residual[is_kept] ** 2)) if len(y) else np.inf
-        return _Slopes(slope, noise * np.sqrt(np.diag(inverse)) / scale, residual)
+        sigma = np.sqrt(2 * np.mean(residual[is_kept] ** 2) * np.diag(inverse)) / scale
+        return _Slopes(slope[: len(meters)], sigma[: len(meters)], residual)
 
-    def _drop(self, upper: _Node, lower: _Node, meters: Sequence[int]) -> _Slopes:
+    def _drop(self, upper: _Node, lower: _Node, meters: Sequence[int], given: int | None = None) -> _Slopes:
         apart = self._swings[:, upper.meters[0]] - self._swings[:, lower.meters[0]]
-        return self._regress(apart, meters, self._shared(upper, lower))
+        return self._regress(apart, meters, self._shared(upper, lower), given)
 
-    def _attach(self, node: _Node, neighbour: _Node) -> None:
-        own, other, shared = self._largest(node), self._largest(neighbour), self._shared(node, neighbour)
-        if not shared.any():
+    def _attach(self, node: _Node, upper: _Node) -> None:
+        """Below that bus, or wherever the drops lead from there."""
+        if not self._shared(node, upper).any():
             node.parent, node.length = self._root, -1
-            self._nodes.append(node)
             return
-        drop = self._drop(neighbour, node, [own, other])
-        volts = self._readings.volts[[neighbour.meters[0], node.meters[0]]][:, shared]
-        usual = self._power[:, [own, other]][..., shared].mean(axis=(0, 2))
-        apart, expected = float(np.log(volts[0] / volts[1]).mean()), float(drop.slope @ usual)
-        taps = np.count_nonzero(np.abs(drop.residual) > max(_TAP, 15 * spread(drop.residual)))
-        node.is_regulated = taps > 2 or abs(apart - expected) > _OFF_LEVEL + abs(expected)
+        upper = self._neighbour(node, upper)
+        nearest = upper
+        while not self._is_below(node, upper) and (higher := self._upper(upper)):
+            upper = higher
+        upper = self._neighbour(node, upper) if upper is not nearest else upper
+        other, shared = self._most_shared(upper, node)
+        while other and self._is_below(node, other):
+            upper = other if self._neighbour(node, other) in upper.above() else self._neighbour(node, other)
+            other, shared = self._most_shared(upper, node)
 
-        # Loads follow their voltage, so load above a section changes its drop a little too.
-        stiffness = -self._regress(self._swings[:, neighbour.meters[0]], [other], shared).slope[0]
-        least = 2 * (min(abs(expected), 0.05) + 0.005) * abs(stiffness)
-        node.length = max(drop.slope.clip(0).sum(), 0) + 2 * drop.sigma[0] if self._size[own] else -1
-        if neighbour.parent and drop._replace(slope=-drop.slope).exceeds(least)[1]:
-            node.parent = self._fork(neighbour, -drop.slope[1], node)
-        else:
-            node.parent = self._shared_with_others(neighbour, node, least)
-        self._nodes.append(node)
+        own, phases = self._largest(node), self._shared(node, upper)
+        drop, expected = self._rough_drop(upper, node)
+        left = self._drop(upper, node, [self._largest(upper)], given=own).residual
+        taps = np.count_nonzero(np.abs(left) > max(_TAP, 15 * spread(left)))
+        volts = self._readings.volts[[upper.meters[0], node.meters[0]]][:, phases]
+        node.is_regulated = taps > 2 or abs(np.log(volts[0] / volts[1]).mean() - expected) > _OFF_LEVEL + abs(
+            expected
+        )
+        node.length = max(drop.slope.clip(0).sum() - shared, 0) + 2 * drop.sigma[0] if self._size[own] else -1
+        node.parent = self._fork(upper, other, shared, node) if other else upper
 
-    def _shared_with_others(self, upper: _Node, node: _Node, least: float) -> _Node:
-        """Where its way parts from those to the other buses that are next below that one."""
+    def _rough_drop(self, upper: _Node, node: _Node) -> tuple[_Slopes, float]:
+        """On the load at each of the two, and its usual size per unit."""
+        meters = [self._largest(node), self._largest(upper)]
+        drop = self._drop(upper, node, meters)
+        return drop, float(
+            drop.slope @ self._power[:, meters][..., self._shared(node, upper)].mean(axis=(0, 2))
+        )
+
+    def _least(self, upper: _Node, node: _Node) -> float:
+        """The shortest shared line that can be told. Loads follow their voltage, which mimics one."""
+        drop, usual = self._rough_drop(upper, node)
+        by_own_load = self._regress(
+            self._swings[:, upper.meters[0]], [self._largest(upper)], self._shared(node, upper)
+        )
+        return float(
+            2 * (min(abs(usual), 0.05) + 0.005) * abs(by_own_load.slope[0])
+            + _SHORT * drop.slope.clip(0).sum()
+        )
+
+    def _is_below(self, node: _Node, other: _Node) -> bool:
+        """It is not, if load at the other bus lowers that one's voltage against its own."""
+        if not self._shared(node, other).any():
+            return False
+        drop = self._drop(node, other, [self._largest(other)], given=self._largest(node))
+        return not drop.exceeds(self._least(other, node))[0]
+
+    def _most_shared(self, upper: _Node, node: _Node) -> tuple[_Node | None, float]:
+        """Of the buses next below that one, the one whose way runs furthest with this one's, and how far."""
         others = [own for own in self._nodes if own.name and self._upper(own) is upper]
         if not others:
-            return upper
-        drop = self._drop(upper, node, [*map(self._largest, others), self._largest(node)])
-        shared = (drop.slope * drop.exceeds(max(least, 0.02 * drop.slope[-1])))[:-1]
-        if not shared.any():
-            return upper
-        other = others[shared.argmax()]
-        way = sum(max(own.length, 0) for own in takewhile(lambda own: own is not upper, other.above()))
-        node.length = max(node.length - shared.max(), 0) if node.length >= 0 else -1
-        return self._fork(other, max(way - shared.max(), _SHORT * way), node)
+            return None, 0
+        drop = self._drop(upper, node, [*map(self._largest, others)], given=self._largest(node))
+        shared = drop.slope * drop.exceeds(self._least(upper, node))
+        return (others[shared.argmax()], shared.max()) if shared.any() else (None, 0)
 
-    def _fork(self, below: _Node, distance: float, node: _Node) -> _Node:
-        """A new junction, that far above a bus."""
-        while below.parent and below.parent.parent and distance > 1.2 * below.length >= 0:
-            below, distance = below.parent, distance - below.length
+    def _fork(self, upper: _Node, lower: _Node, distance: float, node: _Node) -> _Node:
+        """A new junction for this node, that far from one bus toward another."""
+        way = [*takewhile(lambda own: own is not upper, lower.above())]
+        while len(way) > 1 and distance > way[-1].length:
+            distance -= way.pop().length
+        below = way[-1]
         assert below.parent
+        length = min(distance, (1 - _SHORT) * below.length) if below.length >= 0 else distance
         is_alike = abs(np.log(node.level / below.level)) < SAME_LEVEL
-        length = max(below.length, 0)
-        distance = min(distance, (1 - _SHORT) * length)
-        fork = _Node("", (below if is_alike else below.parent).level, [], below.parent, length - distance)
-        if not node.is_regulated:
-            fork.is_regulated, below.is_regulated = below.is_regulated, False
-        below.parent, below.length = fork, distance if below.length >= 0 else -1
+        fork = _Node("", (below if is_alike else below.parent).level, [], below.parent, length)
+        if node.is_regulated and below.is_regulated:
+            fork.is_regulated, node.is_regulated, below.is_regulated = True, False, False
+        below.parent, below.length = fork, below.length - length if below.length >= 0 else -1
         self._nodes.append(fork)
         return fork
 

@@ -21,12 +21,9 @@ from streamid.config.sensors import Channels
 from streamid.estimation.few_meters.response import Channel
 from streamid.estimation.metering.gains import SIGMA_OF_CLASS, USUAL_CLASS
 
-_LENGTH = 0.22
-"""The sigma of an element's length, as a share, where `records.tolerance` is less."""
-_CONDUCTOR, _SHAPE = 0.4, 0.2
-"""Of that: the sigmas of its resistance or its reactance alone, and of each part of each mode."""
-_UNKNOWN = 1.0, 0.5, 0.4
-"""The same three, as shares, of a section that is on no record."""
+_ON_RECORD, _UNKNOWN = (0.22, 0.09, 0.12, 0.06), (1.0, 0.5, 0.4, 0.1)
+"""Sigmas, as shares: of an element's length, of its resistance or reactance alone, of its zero sequence, and
+of each way in which its conductors may differ."""
 _ALIKE = 0.6
 """Of an element's own error: that which it shares with its chain."""
 _RATIO = np.array([0.02, 0.003])
@@ -98,9 +95,11 @@ def covariances(alike: Sequence[Line], tolerance: float | None) -> Floats:
 
 def _errors(alike: Sequence[Line], tolerance: float | None) -> Floats:
     """[elements, parts, causes] What one sigma of each cause does to each element."""
-    on_record = max(_LENGTH, tolerance or 0) * np.array([1, _CONDUCTOR, _SHAPE])
-    length, conductor, shape = _UNKNOWN if tolerance is None else on_record
+    length, conductor, zero, asymmetry = _UNKNOWN if tolerance is None else _ON_RECORD
+    length = max(length, tolerance or 0)
     modes = np.array([element.modes for element in alike], dtype=np.complex128)
     scaled = np.stack([length * modes, conductor * modes.real, 1j * conductor * modes.imag], axis=1)
-    size = np.repeat(np.maximum(np.abs(modes), np.abs(modes[:, :1]) + 1e-9), 2, axis=1)
-    return np.concatenate([scaled.view(np.float64).mT, shape * size[:, None] * np.eye(size.shape[1])], axis=2)
+    size = (np.abs(modes[:, :1]) + 1e-9) * np.full(modes.shape, asymmetry)
+    size[:, 1:2] += zero * np.abs(modes[:, 1:2])
+    each = np.repeat(size, 2, axis=1)[:, None] * np.eye(2 * modes.shape[1])
+    return np.concatenate([scaled.view(np.float64).mT, each], axis=2)
