@@ -11,7 +11,7 @@ from streamid.estimate import Reason
 from streamid.estimation.diagnosis.reasons import Code
 from streamid.estimation.diagnosis.verdict import UNSETTLED, of_level
 from streamid.estimation.few_meters.fit import Fitted
-from streamid.estimation.few_meters.regression import Weighed
+from streamid.estimation.few_meters.regression import EXCITED, Weighed
 from streamid.estimation.few_meters.sections import Section
 from streamid.estimation.solver.algebra import as_real, real_form
 
@@ -26,6 +26,8 @@ _MOST_EXPLAINED = 0.5
 _MOST_IN_STEP = 0.8
 _LEAST_CHANGE, _CHANGE_SIGMAS, _LEAST_STEPS = 0.08, 8, 8
 """Of a drop, for a change to be one of the grid; and how sure, and for how long, it has to show."""
+_DRIFT = 0.005, 0.1
+"""Of the voltage's changes: what a drifting gain may add to a drop, and what taps may."""
 
 
 def findings(fitted: Fitted, sections: Sequence[Section], config: Config) -> Iterator[Reason]:
@@ -77,7 +79,10 @@ def misfit(weighed: Weighed) -> float:
 def _follows_other_currents(weighed: Weighed) -> bool:
     """Whether a free regression on all currents explains much of the residual."""
     regression = weighed.regression
-    basis = weighed.basis(as_real(regression.currents))
+    currents = as_real(regression.currents) * np.sqrt(weighed.weights / weighed.weights.sum())[:, None]
+    basis, sizes, _ = np.linalg.svd(currents, full_matrices=False)
+    # What merely follows the voltage would explain any residual.
+    basis = basis[:, sizes**2 > EXCITED * weighed.size**2]
     evident = (
         weighed.residual @ regression.evident * np.sqrt(weighed.weights / weighed.weights.sum())[:, None]
     )
@@ -141,13 +146,17 @@ def _change(weighed: Weighed) -> float | None:
     both = np.vstack([regression.through, regression.tapped])
     by_currents = (drop.prediction * drop.response.is_current)[:, drop.used]
     slopes = np.linalg.lstsq(both.T, by_currents.T, rcond=1e-9)[0][: len(regression.through)]
-    signal = regression.real @ real_form(regression.through.T @ slopes) @ weighed.whitening
+    volts = regression.real @ real_form(regression.through.T @ slopes)
+    swing = _size(weighed, as_real(regression.steps[:, ~regression.is_given])) / (
+        _size(weighed, volts) + 1e-300
+    )
+    signal, least = volts @ weighed.whitening, max(_LEAST_CHANGE, _DRIFT[bool(drop.taps)] * swing**0.5)
     score, information = (weighed.weights * np.sum(signal * own, axis=1) for own in (weighed.white, signal))
     sums = np.cumsum([score, information + 1e-9], axis=1)
     early, late = (own[:, _LEAST_STEPS - 1 : -_LEAST_STEPS] for own in (sums, sums[:, -1:] - sums))
     apart = late[0] / late[1] - early[0] / early[1]
     sigmas = np.abs(apart) / np.sqrt(weighed.inflation * (1 / late[1] + 1 / early[1]))
-    sigmas *= np.abs(apart) > _LEAST_CHANGE
+    sigmas *= np.abs(apart) > least
     return float(regression.times[sigmas.argmax() + _LEAST_STEPS]) if sigmas.max() > _CHANGE_SIGMAS else None
 
 

@@ -32,7 +32,7 @@ _TIED = 0.01
 """Of the distance to a third: two buses nearer to each other than this cannot be ordered by voltage."""
 _SHORT = 0.02
 """Of a usual section. It is the start for one in which no drop shows."""
-_TAP, _OFF_LEVEL = 0.004, 0.02
+_TAP, _OFF_LEVEL = 0.002, 0.02
 """Per unit: a step, and a lasting difference, that no current explains and so a regulator must."""
 _ZERO_OVER_POSITIVE = 2.5
 
@@ -76,6 +76,11 @@ class Discovered(NamedTuple):
 
 def discover(readings: Readings, config: Config) -> Discovered:
     return _Survey(readings, config).run()
+
+
+def _is_no_tap(apart: Floats) -> Flags:
+    """Among these changes of a difference of voltages, per unit. A regulator may step in every third."""
+    return np.asarray(np.abs(apart) <= max(_TAP, 6 * np.quantile(np.abs(apart), 0.6)))
 
 
 class _Survey:
@@ -139,7 +144,7 @@ class _Survey:
     def _distance(self, first: _Node, second: _Node) -> float:
         shared = self._shared(first, second)
         apart = self._swings[:, first.meters[0], shared] - self._swings[:, second.meters[0], shared]
-        return float(np.mean(spread(apart) ** 2)) if shared.any() else np.inf
+        return float(spread(apart[_is_no_tap(apart)]) ** 2) if shared.any() else np.inf
 
     def _shared(self, *nodes: _Node) -> Flags:
         return np.asarray(self._is_live[[node.meters[0] for node in nodes]].all(axis=0))
@@ -194,7 +199,7 @@ class _Survey:
         x = np.hstack([x.reshape(-1, len(meters)), np.kron(np.eye(len(x)), free)])
         residual, scale = y, np.linalg.norm(x, axis=0) + 1e-300
         for _ in range(3):
-            is_kept = np.abs(residual) <= 6 * spread(residual)
+            is_kept = _is_no_tap(residual)
             kept = x[is_kept] / scale
             inverse = np.linalg.inv(kept.T @ kept + 1e-6 * np.eye(len(scale)))
             slope = inverse @ (y[is_kept] @ kept) / scale
@@ -224,7 +229,7 @@ class _Survey:
         own, phases = self._largest(node), self._shared(node, upper)
         drop, expected = self._rough_drop(upper, node)
         left = self._drop(upper, node, [self._largest(upper)], given=own).residual
-        taps = np.count_nonzero(np.abs(left) > max(_TAP, 15 * spread(left)))
+        taps = np.count_nonzero(np.abs(left) > max(2 * _TAP, 15 * spread(left[_is_no_tap(left)])))
         volts = self._readings.volts[[upper.meters[0], node.meters[0]]][:, phases]
         node.is_regulated = taps > 2 or abs(np.log(volts[0] / volts[1]).mean() - expected) > _OFF_LEVEL + abs(
             expected

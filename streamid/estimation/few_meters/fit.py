@@ -168,7 +168,7 @@ def _state(
     table = clocks.table / gains
     steps, level, times = readings.steps(table), table.mean(axis=0), readings.span[readings.followed + 1, 0]
     noise = _noise(response, readings, steps, config)
-    currents = steps[:, response.is_current]
+    currents = (steps / (np.abs(table).mean(axis=0) + 1e-9))[:, response.is_current]
     regressions = [
         Regression(
             drop, steps[:, drop.used], currents, times, level[drop.used], noise[drop.used], clocks.is_own

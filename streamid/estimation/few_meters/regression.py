@@ -17,7 +17,7 @@ from streamid.estimation.solver.algebra import as_complex, as_real, real_form
 
 _TAILS = 4.0
 """Student's degrees of freedom."""
-_EXCITED = 100
+EXCITED = 100
 """The least variance of a regressor, over that of its noise. Less would draw its coefficient toward zero."""
 _IN_STEP = 0.3, 3.0
 """The sigma of A for load that moves in step with the through current, as MISPLACED: where little of it does,
@@ -34,7 +34,7 @@ class Regression:
     steps: Complexes
     """[steps, used channels]"""
     currents: Complexes
-    """[steps, currents] Those of all meters."""
+    """[steps, currents] Those of all meters, each over its mean."""
     times: Floats
     """[steps] When the later sample of each begins."""
     level: Complexes
@@ -119,6 +119,11 @@ class Weighed:
         )
 
     @cached_property
+    def size(self) -> float:
+        """Of a usual row's residual, per unit."""
+        return float(np.sqrt(np.trace(self.covariance) / len(self.regression.drop.rows)))
+
+    @cached_property
     def whitening(self) -> Floats:
         return np.asarray(self.regression.evident @ np.linalg.inv(np.linalg.cholesky(self.covariance)).T)
 
@@ -183,9 +188,12 @@ class Weighed:
     def _excited(self) -> Floats:
         """The root, without what goes with the regressors that are mostly their sensors' noise."""
         regression, root = self.regression, self._root
-        given = (root / np.tile(regression.noise, 2))[:, np.tile(regression.is_given, 2)]
+        # A current follows its voltage, and so the residual: that much of it is no cause of the drop.
+        is_current = regression.drop.response.is_current[regression.drop.used]
+        noise = np.hypot(regression.noise, np.abs(regression.level) * is_current * self.size)
+        given = (root / np.tile(noise, 2))[:, np.tile(regression.is_given, 2)]
         directions, sizes, _ = np.linalg.svd(given, full_matrices=False)
-        idle = directions[:, sizes**2 < _EXCITED * self.weights.sum() / 2]
+        idle = directions[:, sizes**2 < EXCITED * self.weights.sum() / 2]
         return np.asarray(root - idle @ (idle.T @ root))
 
     @cached_property

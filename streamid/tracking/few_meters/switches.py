@@ -17,12 +17,12 @@ from streamid.estimation.few_meters.siting import on_record
 from streamid.estimation.few_meters.switching import Judge, Move, Signatures
 from streamid.tracking.journal import Journal
 
-BEFORE, MIXED, AFTER = 3, 2, 3
+BEFORE, MIXED, AFTER = 2, 2, 2
 """Samples: that give the level before a step, that it may take, and that give the level after it."""
 SPAN = BEFORE + MIXED + AFTER
 LOOK_AHEAD = 3
 """Later starts that a step is tried at, once one has been found."""
-_CLEAR, _AS_LIKELY = 14.0, 5.0
+_CLEAR, _AS_LIKELY = 25.0, 6.0
 """Logarithms of a ratio of likelihoods: for a move against no move, and between two moves."""
 _MOST_CANDIDATES = 20
 
@@ -106,13 +106,9 @@ class SwitchWatch:
 
 
 def _levels(currents: Complexes) -> tuple[Complexes, Complexes]:
-    """[starts, currents] Before and after each possible step. A median passes over a spike."""
+    """[starts, currents] Before and after each possible step. A median would spoil Kirchhoff's law."""
     runs = np.lib.stride_tricks.sliding_window_view(currents, SPAN, axis=0)
-    before, after = (
-        np.median(own.real, axis=2) + 1j * np.median(own.imag, axis=2)
-        for own in (runs[..., :BEFORE], runs[..., -AFTER:])
-    )
-    return before, after
+    return runs[..., :BEFORE].mean(axis=2), runs[..., -AFTER:].mean(axis=2)
 
 
 def _is_unbroken(readings: Readings) -> Flags:
