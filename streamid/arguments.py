@@ -85,4 +85,4 @@ def laterals(volts: Complexes, names: Sequence[str]) -> dict[str, str]:
 
 def without_current(amperes: Complexes, names: Sequence[str]) -> list[str]:
     """The buses whose currents are all missing."""
-    return list(compress(names, np.isnan(amperes).reshape(len(amperes), len(names), -1).all(axis=(0, 2))))
+    return [name for name, own in zip(names, np.isnan(amperes).swapaxes(0, 1), strict=True) if own.all()]

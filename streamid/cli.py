@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 import typer
 
 from streamid import __version__
-from streamid.config.loading import for_recording, load_config, with_method
+from streamid.config.loading import for_recording, load_config, with_method, with_phases
 from streamid.config.schema import Config, Method, Solver
 from streamid.errors import InputError
 from streamid.estimate import Estimate
@@ -21,7 +21,8 @@ app = application("Finds a feeder's lines and their impedances from µPMU phasor
 Recordings = Annotated[list[Path], typer.Argument(metavar="RECORDING...", help="CSV files, or gzipped.")]
 ConfigOption = Annotated[Path, typer.Option("--config", "-c", help="The configuration.")]
 RecordsOption = Annotated[
-    Path | None, typer.Option(help="The utility's model, of pandapower or MATPOWER, to compare with.")
+    Path | None,
+    typer.Option(help="The utility's model, of OpenDSS, pandapower or MATPOWER, to compare with."),
 ]
 MethodOption = Annotated[Method | None, typer.Option(help="'map' by default; the others are the paper's.")]
 SolverOption = Annotated[
@@ -76,6 +77,37 @@ def identify(
         sys.stdout.buffer.write(estimate.to_json().encode() + b"\n")
     else:
         print_estimate(estimate, output())
+
+
+@app.command()
+def plan(
+    records: Annotated[Path, typer.Argument(help="The utility's model, of OpenDSS, pandapower or MATPOWER.")],
+    config: Annotated[
+        Path | None,
+        typer.Option("--config", "-c", help="The meters. By default config.toml, if there is one."),
+    ] = None,
+    add: Annotated[int, typer.Option(min=0, max=100, help="How many more meters to propose.")] = 0,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the plan as JSON.")] = False,
+) -> None:
+    """Say which sections the meters will measure, and how well. It needs no data."""
+    import msgspec
+    from threadpoolctl import threadpool_limits
+
+    from streamid.outputs.plan_table import print_plan
+    from streamid.planning.plan import plan
+    from streamid.records.loading import with_records
+
+    path = config or Path("config.toml")
+    settings = with_phases(
+        load_config(path) if config or path.exists() else Config(),
+        3 if records.suffix.lower() == ".dss" else 1,
+    )
+    with threadpool_limits(settings.estimator.threads):
+        found = plan(with_records(settings, records, as_few=True), add)
+    if as_json:
+        sys.stdout.buffer.write(msgspec.json.encode(found) + b"\n")
+    else:
+        print_plan(found, add, output())
 
 
 @app.command("import")
@@ -154,20 +186,24 @@ def export(
     out: Annotated[Path, typer.Option("--output", "-o", help="The file to write.")],
 ) -> None:
     """Write an estimate's model for another tool."""
-    from streamid.outputs.exports import matpower, opendss, pandapower_net, spreadsheet
+    from streamid.outputs.exports.formats import exported
     from streamid.outputs.exports.model import Model
     from streamid.outputs.files import read_estimate, write_result
     from streamid.text import printable
 
     model = read_estimate(estimate, Model)
-    if to != "csv" and not model.circuit and any(element.changes_level for element in model.elements):
+    if (
+        to != "csv"
+        and not (model.circuit or model.records)
+        and any(own.changes_level for own in model.elements)
+    ):
         raise InputError(
             f"{estimate}: its buses are at several voltage levels, with junctions between them that have "
             "no PMU. Its `elements` have them, and --to csv lists the lines"
         )
-    writer = {"pandapower": pandapower_net, "matpower": matpower, "opendss": opendss, "csv": spreadsheet}[to]
-    write_result(out, writer.encode(model, out), [estimate])
-    for sentence in model.left_out if to != "opendss" else ():
+    content, left_out = exported(model, to, out)
+    write_result(out, content, [estimate, *map(Path, filter(None, [model.records]))])
+    for sentence in left_out:
         print(printable(sentence), file=sys.stderr)
     if model.verdict != "good":
         print("Warning: this model is not known to be good.", *model.preamble[1:], sep="\n", file=sys.stderr)

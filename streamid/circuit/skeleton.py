@@ -73,7 +73,7 @@ def skeleton(
     reached: Collection[int],
     switches: Collection[int],
 ) -> Skeleton:
-    """Buses in `reached` are in it or on a chain. Each of the elements in `switches` is a chain of its own."""
+    """Buses in `reached` are in it or on a chain. Each element in `switches` is a chain of its own."""
     kept = {*kept, *whole.sources, *(bus for k in switches for bus in whole.branches[k].ends)}
     steps: dict[int, list[Step]] = defaultdict(list, {bus: [] for bus in kept})
     for k, branch in whole.branches.items():
@@ -129,7 +129,9 @@ def _chains(whole: Circuit, steps: dict[int, list[Step]], ends: Collection[int])
 def _summed(whole: Circuit, chain: Chain, numbers: dict[int, int]) -> Line:
     members, ends = [whole.branches[k] for k in chain.members], (chain.buses[0], chain.buses[-1])
     like = next((member for member in members if not isinstance(member, Switch)), members[0])
-    return replace(like, ends=tuple(numbers[bus] for bus in ends), values=sum(m.values for m in members))
+    return replace(
+        like, ends=tuple(numbers[bus] for bus in ends), values=np.sum([m.values for m in members], axis=0)
+    )
 
 
 def _lumps(bare: Skeleton, loads: Iterable[Load], hung_from: dict[int, int]) -> Iterator[Lump]:
@@ -162,8 +164,8 @@ def _lumps(bare: Skeleton, loads: Iterable[Load], hung_from: dict[int, int]) -> 
     for k, line in circuit.branches.items():
         for phase, part in ((phase, part) for phase in line.phases for part in range(_PARTS)):
             if not isinstance(line, Transformer) and len(bare.chains[k].members) > (line.kind == "switch"):
-                along, *sizes = merged(in_part[k, phase, part], (part + 0.5) / _PARTS)
-                yield Lump(line.ends[0], k, along, phase, False, *sizes)
+                along, power, largest = merged(in_part[k, phase, part], (part + 0.5) / _PARTS)
+                yield Lump(line.ends[0], k, along, phase, False, power, largest)
 
 
 def _by_phase(load: Load, present: str) -> list[tuple[str, complex]]:

@@ -17,7 +17,7 @@ from streamid.config.rules import (
     too_many_buses,
     unknown_buses,
 )
-from streamid.config.schema import Bus, Config, Estimator, Meter
+from streamid.config.schema import Bus, Config, Estimator, Meter, Phases
 from streamid.config.toml import read_toml
 from streamid.config.values import Table
 from streamid.errors import Fault, InputError, listing, suggestion
@@ -94,6 +94,11 @@ def for_recording(config: Config, names: Sequence[str], phases: int, origin: str
     return config
 
 
+def with_phases(config: Config, phases: Phases) -> Config:
+    """With that many, unless it states its own."""
+    return replace(config, feeder=replace(config.feeder, stated_phases=config.feeder.stated_phases or phases))
+
+
 def with_laterals(config: Config, found: Mapping[str, str]) -> Config:
     """Each bus that states no phases gets those that its data have been found to have."""
     buses = (
@@ -109,7 +114,7 @@ def with_voltages_alone(config: Config, names: Collection[str]) -> Config:
     """These buses' data have no current, so each is a meter of its voltage."""
 
     def alone(bus: Bus) -> Meter:
-        return Meter(**asdict(bus) | {"bus": bus.site, "toward": None})
+        return Meter(**asdict(bus), bus=bus.name)
 
     return replace(config, buses=tuple(alone(bus) if bus.name in names else bus for bus in config.buses))
 

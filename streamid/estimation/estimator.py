@@ -124,7 +124,7 @@ def _judged(
             *history.findings,
             *of_sensors,
             *(of_data if model is unaided else verdict.findings(model, misfits, spurs, topology, config)),
-            *verdict.of_unmetered_load(unmetered),
+            *verdict.of_unmetered_load(unmetered if of_data or measurements.has_poor_instruments else ()),
             *verdict.of_states(topology, topology.present == history.present),
         ],
         notes=[

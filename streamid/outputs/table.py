@@ -12,6 +12,7 @@ from rich.text import Text
 from streamid.circuit.elements import TAP_STEP
 from streamid.errors import line_name, listing
 from streamid.estimate import Element, Estimate, Event, Impedance, Line
+from streamid.outputs.marks import Mark, mark, tally
 from streamid.text import printable
 
 ELEMENT_HEADINGS = "From", "To", "Element", "Phases", "Standing", "R (Ω)", "X (Ω)", "Ratio", "Taps"
@@ -34,8 +35,10 @@ def print_estimate(estimate: Estimate, console: Console) -> None:
     )
     zero = ("R0 (Ω)", "X0 (Ω)") if has_zero else ()
     console.print(table(("From", "To", "R (Ω)", "X (Ω)", *zero, "Certainty", ""), lines, names=2))
-    if not estimate.is_plain:
-        console.print(table(ELEMENT_HEADINGS, map(element_cells, estimate.elements), names=5))
+    if estimate.records or not estimate.is_plain:
+        console.print(table(ELEMENT_HEADINGS, element_rows(estimate), names=5))
+    if estimate.records:
+        console.print(f"{tally(estimate)} --json lists the unseen ones too.")
     shunts = [
         (s.bus, measured(s.g_siemens * 1e6, s.g_sigma * 1e6), measured(s.b_siemens * 1e6, s.b_sigma * 1e6))
         for s in estimate.shunts
@@ -43,10 +46,11 @@ def print_estimate(estimate: Estimate, console: Console) -> None:
     if shunts:
         console.print(table(("Shunt at", "G (µS)", "B (µS)"), shunts, names=1))
     window, solve = estimate.window, estimate.solve
+    alone = "the most that unmetered load and noise explain" if estimate.meters else "noise alone"
     console.print(
         f"{printable(estimate.feeder)}: {len(estimate.buses)} buses at {estimate.nominal_kv:g} kV, "
         f"{window.samples} samples from {window.start:%Y-%m-%d %H:%M} to {window.end:%Y-%m-%d %H:%M} UTC.\n"
-        f"± is one standard deviation. The misfit is {estimate.misfit:.3g}, where 1 is noise alone.\n"
+        f"± is one standard deviation. The misfit is {estimate.misfit:.3g}, where 1 is {alone}.\n"
         f"Method {solve.method}, solver {solve.solver}, on the {solve.backend.upper()}: "
         f"stopped after step {solve.steps}, as {solve.message}."
     )
@@ -72,11 +76,19 @@ def print_differences(estimate: Estimate, console: Console) -> None:
         console.print(f"  {printable(difference.message)}{'' if difference.confirmed else ' Unconfirmed.'}")
 
 
-def element_cells(element: Element) -> tuple[str, ...]:
-    """Under ELEMENT_HEADINGS."""
+def element_rows(estimate: Estimate) -> Iterator[tuple[str, ...]]:
+    """Under ELEMENT_HEADINGS. Of a whole circuit on record, only what the meters have seen."""
+    for element in estimate.elements:
+        if not estimate.records:
+            yield _element_cells(element, element.standing.replace("_", " "))
+        elif (own := mark(element, estimate)) != Mark.UNSEEN:
+            yield _element_cells(element, own)
+
+
+def _element_cells(element: Element, standing: str) -> tuple[str, ...]:
     ratio = f"{fmean(element.ratio):.4g} ∠ {math.degrees(element.shift or 0):.0f}°" if element.ratio else ""
     kind = element.kind if element.in_service else f"open {element.kind}"
-    names = element.from_bus, element.to_bus, kind, element.phases, element.standing.replace("_", " ")
+    names = element.from_bus, element.to_bus, kind, element.phases, standing
     return *names, *_ohms(element), ratio, taps_text(element)
 
 

@@ -2,6 +2,7 @@
 
 import cmath
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from types import MappingProxyType
 from typing import Literal, NamedTuple
@@ -42,6 +43,7 @@ class Tables(NamedTuple):
     base_mva: float
     bus: Floats
     branch: Floats
+    branch_names: Mapping[int, str] = MappingProxyType({})
 
     def circuit(
         self, names: Sequence[str], path: Path, nominal_kv: float | None, kinds: Mapping[int, Kind]
@@ -53,7 +55,11 @@ class Tables(NamedTuple):
         if not (usual := np.median(kv[kv > 0]) if (kv > 0).any() else nominal_kv):
             raise InputError(f"{path}: its buses have no base voltage; set feeder.nominal_kv")
         kv = np.where(kv > 0, kv, usual)
-        branches = (self._branch(row, kv, kinds.get(k)) for k, row in enumerate(self.branch))
+        named = (
+            (self._branch(row, kv, kinds.get(k)), self.branch_names.get(k))
+            for k, row in enumerate(self.branch)
+        )
+        branches = (replace(branch, name=name) if name else branch for branch, name in named)
         return Circuit(
             tuple(Bus(name, THREE_PHASES, 1000 * own / 3**0.5) for name, own in zip(names, kv, strict=True)),
             (*(branch for branch in branches if len(set(branch.ends)) == 2), *self._shunts(kv)),

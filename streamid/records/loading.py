@@ -28,8 +28,11 @@ _READERS = {
 }
 
 
-def with_records(config: Config, path: Path | None = None) -> Config:
-    """With the baseline from this file, or else from the configured one, if there is one."""
+def with_records(config: Config, path: Path | None = None, *, as_few: bool = False) -> Config:
+    """With the baseline from this file, or else from the configured one, if there is one.
+
+    `as_few` takes the PMUs for few meters, however many they are.
+    """
     if not (path := path or (Path(config.records.file) if config.records.file else None)):
         return config
     if path.suffix.lower() not in _READERS:
@@ -41,10 +44,10 @@ def with_records(config: Config, path: Path | None = None) -> Config:
     wanted |= {bus.site: bus.site for bus in config.buses}
     wanted |= {bus.site: str(bus.on_record) for bus in config.buses if bus.on_record is not None}
     case = _READERS[path.suffix.lower()](path, wanted.values(), config.feeder.nominal_kv)
-    baseline = _matched(case, wanted, path, all_needed=bool(config.meters))
+    baseline = _matched(case, wanted, path, all_needed=as_few or bool(config.meters))
     config = replace(config, records=replace(config.records, file=str(path), baseline=baseline))
     try:
-        if has_few_meters(config):
+        if as_few or has_few_meters(config):
             on_record(config)
         else:
             placed(baseline, config.bus_names).lines()

@@ -36,6 +36,7 @@ log = logging.getLogger(__name__)
 
 _SWITCH_OHMS = 2 * JUMPER_OHMS
 """Below this a line stands for a switch, whether or not it is marked as one."""
+_OTHER_WINDING = "a transformer that is neither on three phases nor from one phase to earth"
 _BALANCED = np.exp(-2j * np.pi / 3 * np.arange(3))
 
 
@@ -57,6 +58,11 @@ class _Terminals:
     def phases(self, terminal: int) -> str:
         return "".join(phase for node, phase in enumerate(THREE_PHASES, 1) if node in self.nodes[terminal])
 
+    @property
+    def is_centre_tapped(self) -> bool:
+        """Whether it is one unit, with its last two windings at one bus."""
+        return len(self.nodes[0]) == 2 and self.ends[-1] == self.ends[-2] != self.ends[0]
+
     def block(self, row: int, column: int) -> Complexes:
         """Between the phases of two terminals."""
         rows, columns = (
@@ -74,12 +80,13 @@ def read_case(path: Path, names: Collection[str], nominal_kv: float | None) -> C
     """`names` are those that may show the file's code page."""
     engine, script = loaded(path, names)
     try:
-        circuit = _circuit(engine, script.regulated, path)
+        circuit, services = _circuit(engine, script.regulated, path)
     except load_opendss(str(path)).DSSException as error:
         raise InputError(f"{path}: not a circuit that OpenDSS can build: {_said(error)}") from None
     places = {bus.name: k for k, bus in enumerate(circuit.buses)}
     drawn = dict(positions(script.coordinates, path, places))
-    return Case(circuit, list(places), tuple(loads(engine, script.loads, places)), drawn)
+    found = Case(circuit, list(places), tuple(loads(engine, script.loads, places)), drawn)
+    return _without_services(found, services, path)
 
 
 def loaded(path: Path, names: Collection[str], also: Collection[str] = ()) -> tuple[Any, Script]:
@@ -104,11 +111,12 @@ def _said(error: Exception) -> str:
     return " ".join(str(error).split())[:300]
 
 
-def _circuit(engine: Any, regulated: Collection[str], path: Path) -> Circuit:
+def _circuit(engine: Any, regulated: Collection[str], path: Path) -> tuple[Circuit, list[_Terminals]]:
+    """And the centre-tapped transformers, which it cannot hold."""
     states = {name: _closed_for_reading(engine, name) for name in engine.Circuit.AllElementNames()}
     engine.Solution.BuildYMatrix(2, True)
     names = engine.Circuit.AllBusNames()
-    elements: list[Element] = []
+    elements, services = list[Element](), list[_Terminals]()
     places, faults, sources = {name: k for k, name in enumerate(names)}, [], {}
     for name, closed in states.items():
         kind, _, own = name.lower().partition(".")
@@ -116,7 +124,9 @@ def _circuit(engine: Any, regulated: Collection[str], path: Path) -> Circuit:
             continue
         terminals = _terminals(engine, name, places, closed)
         try:
-            if kind == "transformer":
+            if kind == "transformer" and len(terminals.ends) == 3 and terminals.is_centre_tapped:
+                services.append(terminals)
+            elif kind == "transformer":
                 elements += _transformer(
                     engine, own, terminals, Regulator if own in regulated else Transformer
                 )
@@ -130,9 +140,28 @@ def _circuit(engine: Any, regulated: Collection[str], path: Path) -> Circuit:
                 faults.append(f"{name} ({error})")
             else:
                 log.warning("%s: %s is open and is left out: it is %s", path, name, error)
+    elements = list(_in_banks(list(_in_open_deltas(elements, faults))))
     if faults:
         raise InputError(f"{path}: cannot model {listing(faults)}; disable or replace that")
-    return _with_buses(names, tuple(_in_banks(elements)), sources)
+    return _with_buses(names, tuple(elements), sources), services
+
+
+def _without_services(case: Case, services: list[_Terminals], path: Path) -> Case:
+    """What lies behind each of these transformers becomes load at its first bus."""
+    circuit, moved = case.circuit, dict[int, _Terminals]()
+    for own in services:
+        moved |= dict.fromkeys([own.ends[1], *(step.far for step in circuit.walk([own.ends[1]]))], own)
+    if not moved:
+        return case
+    log.warning(
+        "%s: %d centre-tapped transformers, and what is behind them, count as load", path, len(services)
+    )
+    drawn = (
+        load._replace(bus=own.ends[0], phases=own.phases(0)) if (own := moved.get(load.bus)) else load
+        for load in case.loads
+    )
+    kept = circuit.with_elements(own for own in circuit.elements if own.ends[0] not in moved)
+    return case._replace(circuit=kept, loads=tuple(drawn))
 
 
 def _closed_for_reading(engine: Any, name: str) -> bool:
@@ -188,8 +217,18 @@ def _transformer(engine: Any, name: str, terminals: _Terminals, kind: type[Trans
     phases = terminals.phases(0)
     if len(terminals.ends) != 2:
         raise _NotModelledError(f"a transformer with {len(terminals.ends)} windings")
+    if len(phases) == len(terminals.nodes[0]) == 2 and terminals.nodes[0] == terminals.nodes[1]:
+        across = np.array([1, -1])
+        (y11, y12), (y21, _) = (
+            [across @ terminals.block(j, k) @ across / 4 for k in range(2)] for j in range(2)
+        )
+        values = np.array([y11 / (y12 * y21), 0, 0, -y11 / y12])
+        yield kind(
+            ends=terminals.ends, phases=phases, values=values, closed=terminals.closed, name=terminals.name
+        )
+        return
     if len(phases) != len(terminals.nodes[0]) - 1 or phases != terminals.phases(1) or len(phases) == 2:
-        raise _NotModelledError("a transformer that is neither on three phases nor from one phase to earth")
+        raise _NotModelledError(_OTHER_WINDING)
     wave = _BALANCED[: len(phases)]
     (y11, y12), (y21, _) = ([wave.conj() @ terminals.block(j, k) @ wave for k in range(2)] for j in range(2))
     ohms = len(phases) * y11 / (y12 * y21)
@@ -208,6 +247,40 @@ def _transformer(engine: Any, name: str, terminals: _Terminals, kind: type[Trans
         name=terminals.name,
         winding=Winding(grounded=(first, second)),
     ).turned(complex(-y11 / y12))
+
+
+def _in_open_deltas(elements: list[Element], faults: list[str]) -> Iterator[Element]:
+    """Two units between phases, with the jumper on the phase that they share, are one element.
+
+    Any other unit between phases is added to the faults.
+    """
+    banks = defaultdict(list)
+    for unit in (own for own in elements if isinstance(own, Transformer) and len(own.phases) == 2):
+        banks[unit.ends].append(unit)
+    for ends, units in banks.items():
+        shared = {*units[0].phases} & {*units[-1].phases}
+        jumpers = [own for own in elements if {*own.ends} == {*ends} and {*own.phases} == shared]
+        elements = [own for own in elements if own not in units and own not in jumpers]
+        if len(units) != 2 or len(shared) != 1:
+            faults += [f"{unit.name} ({_OTHER_WINDING})" for unit in units if unit.closed]
+            continue
+        by_phase = {phase: unit for unit in units for phase in {*unit.phases} - shared}
+        ohms, turns = zip(
+            *(
+                (own.ohms, own.turns[0]) if (own := by_phase.get(p)) else (JUMPER_OHMS, 1)
+                for p in THREE_PHASES
+            ),
+            strict=True,
+        )
+        values, winding = np.r_[as_modes(np.diag(ohms)), turns], Winding(common=THREE_PHASES.index(*shared))
+        yield replace(
+            units[0],
+            phases=THREE_PHASES,
+            values=values,
+            winding=winding,
+            name=" ".join(own.name for own in units),
+        )
+    yield from elements
 
 
 def _in_banks(elements: list[Element]) -> Iterator[Element]:

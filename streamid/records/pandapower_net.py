@@ -83,7 +83,13 @@ def _tables(net: Any) -> tuple[Tables, dict[int, Kind]]:
     bus, row_of = net._ppc["bus"].real, net._pd2ppc_lookups["bus"]
     bus = np.pad(bus, ((0, max(row_of[net.bus.index].max() + 1 - len(bus), 0)), (0, 0)))
     bus[row_of[net.bus.index], BASE_KV], bus[row_of[dead], BUS_TYPE] = net.bus["vn_kv"], ISOLATED
-    return Tables(float(net._ppc["baseMVA"]), bus, branch), kinds
+    indices = {"line": net.line.index, "trafo": net.trafo.index, "switch": switch.index[joins]}
+    names = {
+        row: f"{key}.{index}"
+        for key, own in indices.items()
+        for row, index in zip(rows.get(key, ()), own, strict=True)
+    }
+    return Tables(float(net._ppc["baseMVA"]), bus, branch, names), kinds
 
 
 def _winding(vector_group: object) -> Winding:

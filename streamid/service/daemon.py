@@ -69,7 +69,7 @@ class Daemon:
         self._broker = Broker(config.mqtt, topics, memory, self._intake.receive)
         self._keeper = Keeper(config, memory)
         self._keeper.restore()
-        if memory.estimate and not set(memory.estimate.buses) <= set(config.bus_names):
+        if memory.estimate and not set(memory.estimate.buses) <= set(config.sites):
             memory.estimate = None
         self._activity = Activity()
         self._history = self._stored_history()

@@ -98,8 +98,8 @@ class Watch:
 
     def estimate(self) -> Outcome:
         """Raises InputError if no sample is usable, or the configured method cannot use them."""
-        history: Any  # of the kind that this tracker takes back
-        if not (self.has_evidence() and (history := self._tracker.history()) and (span := self.window.span)):
+        history: Any = self.has_evidence() and self._tracker.history()  # of the kind that it takes back
+        if not (history and (span := self.window.span)):
             raise InputError("no sample has usable values for most buses")
         start, end = (datetime.fromtimestamp(time, UTC) for time in span)
         return self._tracker.estimate(

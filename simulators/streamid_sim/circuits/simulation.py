@@ -150,7 +150,7 @@ class CircuitSimulation:
         total = np.zeros((3, 3), dtype=np.complex128)
         for branch in (own for own in self._nominal[0].way(first, second) if own.ohms is not None):
             places = ["abc".index(phase) for phase in branch.phases]
-            total[np.ix_(places, places)] += branch.ohms
+            total[np.ix_(places, places)] += np.asarray(branch.ohms)
         return total
 
     def _reader(self, engine: Engine) -> Callable[[Complexes, Complexes], tuple[Complexes, Complexes]]:

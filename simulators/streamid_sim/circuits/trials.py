@@ -19,7 +19,7 @@ def identified(
     labels: Mapping[str, str] | None = None,
     **tables: Any,
 ) -> Estimate:
-    """With no configuration but these tables and its meters. `labels` are what a bus's phases a, b and c are called."""
+    """Configured by its meters and these tables alone. `labels` are what a bus's phases are called."""
     rows = next(simulation.means())[minutes]
     phasors = rows.polar[..., 0::2] * np.exp(1j * rows.polar[..., 1::2])
     voltage, current = phasors[..., 0::2], phasors[..., 1::2]

@@ -23,7 +23,7 @@ _SLACK = 0.03, 0.003
 _MOST_MISFIT = 4
 _MOST_EXPLAINED = 0.5
 """Of the residual's variance, that currents which it should not depend on may explain."""
-_MOST_IN_STEP = 0.8
+_MOST_IN_STEP = 0.95
 _LEAST_CHANGE, _CHANGE_SIGMAS, _LEAST_STEPS = 0.08, 8, 8
 """Of a drop, for a change to be one of the grid; and how sure, and for how long, it has to show."""
 _DRIFT = 0.005, 0.1
@@ -41,8 +41,9 @@ def findings(fitted: Fitted, sections: Sequence[Section], config: Config) -> Ite
         )
     if in_step := [own for own in everywhere if _is_in_step(own)]:
         yield Code.SENSOR_FAULT.because(
-            f"The current that is lost between meters {_named(in_step, config)} follows the current that passes. "
-            "Check the ratios of their current transformers. If those are right, the loads move too much alike."
+            f"The current that is lost between meters {_named(in_step, config)} follows the current that "
+            "passes. Check the ratios of their current transformers. If those are right, the loads move too "
+            "much alike."
         )
     yield from _of_gains(fitted, config)
     yield from _of_sections(sections, config)
@@ -69,11 +70,15 @@ def _tolerated(weighed: Weighed) -> float:
     return float(noise + len(drop.rows) * _FIELD_NOISE**2 + slack)
 
 
+def _by_loads(weighed: Weighed) -> float:
+    """The mean square, per unit, that the unmetered loads would give the residual, if they sat as on record."""
+    drop = weighed.regression.drop
+    return float(np.sum(np.abs(drop.unmetered_noise / drop.volts[:, None]) ** 2))
+
+
 def misfit(weighed: Weighed) -> float:
     """The residual's variance, over the most that the unmetered load and the sensors should give it."""
-    drop = weighed.regression.drop
-    by_loads = np.sum(np.abs(drop.unmetered_noise / drop.volts[:, None]) ** 2)
-    return float(_size(weighed, weighed.residual) / (3 * by_loads + _tolerated(weighed)))
+    return float(_size(weighed, weighed.residual) / (3 * _by_loads(weighed) + _tolerated(weighed)))
 
 
 def _follows_other_currents(weighed: Weighed) -> bool:
@@ -88,7 +93,10 @@ def _follows_other_currents(weighed: Weighed) -> bool:
     )
     whole, explained = np.sum(evident**2), np.sum((basis.T @ evident) ** 2)
     chance = min(2 * basis.shape[1] / len(basis), 1)
-    return bool(explained - chance * whole > max(_MOST_EXPLAINED * (1 - chance) * whole, _tolerated(weighed)))
+    return bool(
+        explained - chance * whole
+        > max(_MOST_EXPLAINED * (1 - chance) * whole, _tolerated(weighed) + _by_loads(weighed))
+    )
 
 
 def _is_in_step(weighed: Weighed) -> bool:
@@ -105,8 +113,8 @@ def _of_gains(fitted: Fitted, config: Config) -> Iterator[Reason]:
         config.bus_names[k] for k in np.flatnonzero(np.any(np.abs(found.real) > 4 * limit, axis=(1, 2)))
     ]:
         yield Code.CLASS_EXCEEDED.because(
-            f"Meter {listing(names)} reads further from the others than its transformers' class allows. Check "
-            "its ratios."
+            f"Meter {listing(names)} reads further from the others than its transformers' class allows. "
+            "Check its ratios."
         )
 
 

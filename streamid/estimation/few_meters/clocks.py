@@ -1,8 +1,8 @@
 """Puts all meters on one clock.
 
 Each meter is turned until its voltage has the angle that the model predicts from the meter above it. The turn
-is then its clock's error. Where that is steady, the measured angle is kept, and the rest is a parameter. Where
-it is not, the prediction stands in, and that meter's angle is no evidence.
+is then its clock's error. Where that is steady, the measured angle is kept, and the rest is a parameter.
+Where it is not, the prediction stands in, and that meter's angle is no evidence.
 """
 
 from collections.abc import Sequence

@@ -45,8 +45,9 @@ def _of_impedance(section: Section, confirmed: bool) -> Difference:
     members = [skeleton.whole.branches[m] for k in section.chains for m in skeleton.chains[k].members]
     off_by, is_sum = abs(recorded / section.ohms - 1), len(members) > 1
     message = (
-        f"{'Section' if is_sum else members[0].kind.capitalize()} {line_name(ends)} has {ohms_text(recorded)} on "
-        f"record, but the data give {ohms_text(section.ohms)}: the record is off by {100 * off_by:.3g} %."
+        f"{'Section' if is_sum else members[0].kind.capitalize()} {line_name(ends)} has "
+        f"{ohms_text(recorded)} on record, but the data give {ohms_text(section.ohms)}: the record is off by "
+        f"{100 * off_by:.3g} %."
     )
     return Difference(
         kind="impedance_differs",
@@ -74,6 +75,7 @@ def of_switches(posterior: Posterior, switched: frozenset[int], sure: frozenset[
             to_bus=second,
             confirmed=k in sure,
             recorded=Ohms(r_ohm=line.ohms.real, x_ohm=line.ohms.imag),
-            message=f"{line.kind.capitalize()} {line_name((first, second))} is {was} on record, but the data show it {now}.",
+            message=f"{line.kind.capitalize()} {line_name((first, second))} is {was} on record, but "
+            f"the data show it {now}.",
         )
         yield Finding(difference, [skeleton.chain_of[k]])

@@ -25,7 +25,9 @@ _FEEDS = 0.7
 
 def swings(readings: Readings) -> Floats:
     """[steps, meters, phases] The changes in the voltages' magnitudes, per unit."""
-    return readings.steps(np.abs(readings.voltage)) / np.where(readings.volts > 0, readings.volts, 1)
+    return np.asarray(
+        readings.steps(np.abs(readings.voltage)) / np.where(readings.volts > 0, readings.volts, 1)
+    )
 
 
 def steadiest(readings: Readings) -> int:
@@ -73,9 +75,14 @@ def pointed(siting: Siting, readings: Readings) -> tuple[Siting, Floats]:
     at_head = [site.meter for site in heard if (site.bus, site.reads) == (siting.head, "injection")]
     if at_head and feeds(readings, at_head[0], evidence):
         siting = siting.with_feed()
+    return siting, signs_for(siting, evidence)
+
+
+def signs_for(siting: Siting, evidence: Floats) -> Floats:
+    """[meters, phases] Those that make each meter read as its site says."""
     expected = np.zeros(len(evidence))
     expected[[site.meter for site in siting.sites]] = [siting.downstream_sign(site) for site in siting.sites]
-    return siting, signs(evidence, expected)
+    return signs(evidence, expected)
 
 
 def signs(evidence: Floats, expected: Floats) -> Floats:

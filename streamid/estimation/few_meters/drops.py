@@ -104,7 +104,7 @@ class Drop:
         totals = self.loads.gain[: len(shares)] * (self.loads.sigma[: len(shares)] / shares)[:, None]
         tapped = np.zeros((len(shares), len(self.response.channels)), dtype=np.complex128)
         tapped[:, self.response.is_current] = np.linalg.norm(effects, axis=0)[:, None] * totals
-        return principal(effects.T).T / (np.linalg.norm(effects) or 1), principal(tapped, 1e-2)
+        return principal(effects.T).T / (np.linalg.norm(effects) or 1), principal(tapped, 1e-4)
 
     @cached_property
     def _of_series_volts(self) -> Complexes:
@@ -149,9 +149,7 @@ class Drop:
             spread[self.response.is_current], 1e-3 * spread[self.response.is_current].max(initial=0)
         )
         matters = np.any(weights > 1e-4 * weights.max(axis=1, keepdims=True, initial=0), axis=0)
-        return np.r_[self.given, self.rows, np.flatnonzero(self.response.is_current)[matters]].astype(
-            np.int64
-        )
+        return np.array([*self.given, *self.rows, *np.flatnonzero(self.response.is_current)[matters]])
 
     @cached_property
     def terms(self) -> Terms:

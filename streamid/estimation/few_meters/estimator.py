@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from streamid.arrays import Floats
+from streamid.circuit.modes import NEGATIVE, POSITIVE, ZERO
 from streamid.config.schema import Config
 from streamid.errors import InputError, listing
 from streamid.estimate import Estimate, Event, Note, Reason, Solve, Span
@@ -14,7 +16,7 @@ from streamid.estimation.diagnosis.reasons import Code, Judgement
 from streamid.estimation.diagnosis.verdict import too_few
 from streamid.estimation.few_meters import checks, differences, elements, report
 from streamid.estimation.few_meters.directions import pointed, reversals
-from streamid.estimation.few_meters.discovery import discover
+from streamid.estimation.few_meters.discovery.surrogate import discover
 from streamid.estimation.few_meters.fit import Fitted, fit
 from streamid.estimation.few_meters.prior import Prior, classes_of
 from streamid.estimation.few_meters.readings import Readings
@@ -80,10 +82,20 @@ def placed(readings: Readings, config: Config) -> Placement:
         return Placement(siting, signs, [*_phases_not_on_record(siting, config)])
     found, half = discover(readings, config), len(readings) // 2
     halves = [own for own in (readings[:half], readings[half:]) if len(own.followed) >= LEAST_STEPS]
-    others = [discover(own, config).uppers for own in halves] or [{}]
-    doubts = []
-    if unsure := [bus for bus, upper in found.uppers.items() if any(own.get(bus) != upper for own in others)]:
-        message = f"The window's halves do not agree on which meter is above bus {listing(unsure)}. Wait for more data, or give records."
+    others, doubts = [discover(own, config).above for own in halves] or [{}], []
+
+    def is_doubted(bus: str, upper: str) -> bool:
+        """A half may lack the evidence for that upper bus, but may not name another in its place."""
+        return any(
+            upper not in own.get(bus, ()) and not {*own.get(bus, [""])} <= {*found.above[bus]}
+            for own in others
+        )
+
+    if unsure := [bus for bus, above in found.above.items() if above and is_doubted(bus, above[0])]:
+        message = (
+            f"The window's halves do not agree on which meter is above bus {listing(unsure)}. Wait for more "
+            "data, or give records."
+        )
         doubts.append(Code.TOPOLOGY_UNCERTAIN.because(message))
     return Placement(found.siting, found.signs, doubts)
 
@@ -92,8 +104,8 @@ def _phases_not_on_record(siting: Siting, config: Config) -> Iterator[Reason]:
     pairs = zip(siting.sites, config.buses, strict=True)
     if names := [pmu.name for site, pmu in pairs if config.feeder.phases == 3 and site.phases != pmu.phases]:
         yield Code.MODEL_MISMATCH.because(
-            f"Meter {listing(names)} reads a phase that the records do not have at its bus. That phase is left "
-            "out. Correct the records, or the meter's `phases`."
+            f"Meter {listing(names)} reads a phase that the records do not have at its bus. That phase is "
+            "left out. Correct the records, or the meter's `phases`."
         )
 
 
@@ -105,7 +117,7 @@ def document(draft: Draft, config: Config) -> Estimate:
     sites = [site for site in siting.sites if heard[site.meter]]
     sections = list(between_meters(posterior, circuit, sites))
     buses = list(dict.fromkeys(site.bus for site in sites))
-    names = {bus: siting.circuit.buses[bus].name for bus in buses}
+    names = {site.bus: config.buses[site.meter].site for site in sites}
     head = min(buses, key=lambda bus: len(siting.above(bus)))
 
     needed = (
@@ -136,6 +148,9 @@ def document(draft: Draft, config: Config) -> Estimate:
         Stop.CONVERGED if fitted.is_settled else Stop.STEP_LIMIT,
         report.near_unmetered_load(fitted),
     )
+    matrices = report.admittances(
+        fitted, circuit, [skeleton.numbers[bus] for bus in buses], config.feeder.phases
+    )
     volts = siting.circuit.buses[head].volts
     return Estimate(
         format=1,
@@ -147,8 +162,11 @@ def document(draft: Draft, config: Config) -> Estimate:
         window=history.span or span_of(anchor.span[0, 0], anchor.span[-1, 1], len(anchor)),
         buses=tuple(names.values()),
         sources=(names[head],),
-        **report.admittances(fitted, circuit, [skeleton.numbers[bus] for bus in buses], config.feeder.phases),
-        lines=tuple(report.lines(sections, circuit)),
+        admittance=matrices[POSITIVE],
+        admittance_zero=matrices.get(ZERO),
+        admittance_negative=matrices.get(NEGATIVE),
+        admittance_phase=matrices.get(None),
+        lines=tuple(report.lines(sections, {skeleton.numbers[bus]: names[bus] for bus in buses})),
         elements=elements.on_record(fitted, circuit, sections, chains)
         if baseline
         else tuple(elements.discovered(circuit, sections)),
@@ -158,7 +176,7 @@ def document(draft: Draft, config: Config) -> Estimate:
         positions={baseline.circuit.buses[bus].name: own for bus, own in baseline.positions.items()}
         if baseline
         else {},
-        records=config.records.file if baseline else None,
+        records=str(Path(config.records.file).absolute()) if baseline and config.records.file else None,
         left_out=history.left_out,
         reasons=reasons,
         notes=(*history.notes, *reversals(signs, [phases.get(k, "") for k in range(len(signs))], config)),

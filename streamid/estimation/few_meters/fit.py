@@ -1,7 +1,7 @@
 """The likeliest impedances and gains, given the drops of every state of the feeder.
 
-In a tree the drops are linear in the impedances. Loops, gains, taps and clocks make them a little less so, and
-a few rounds of Gauss-Newton settle it. Within each round, the weights and the values are found in turn.
+In a tree the drops are linear in the impedances. Loops, gains, taps and clocks make them a little less so,
+and a few rounds of Gauss-Newton settle it. Within each round, the weights and the values are found in turn.
 """
 
 from collections.abc import Iterator, Sequence
@@ -119,7 +119,7 @@ def fit(prior: Prior, sites: Sequence[Site], epochs: Sequence[Readings], config:
         # A ratio's value stays a term, since the levels set the circuit's.
         before, linear = values, np.where(_is_ratio(prior), prior.mean, values)
         weighed = [
-            [_resumed(own, values - linear, weighed and weighed[k]) for own in state.regressions]
+            [_resumed(own, values - linear, weighed[k] if weighed else ()) for own in state.regressions]
             for k, state in enumerate(states)
         ]
         for _ in range(_WEIGHINGS):
@@ -151,7 +151,7 @@ def _is_ratio(prior: Prior) -> Flags:
 
 
 def _with_values(prior: Prior, values: Complexes, taps: Floats, switched: frozenset[int]) -> Skeleton:
-    own = np.where(_is_ratio(prior), prior.mean, values)[: prior.first_gain] * taps
+    own = np.asarray(np.where(_is_ratio(prior), prior.mean, values)[: prior.first_gain] * taps, np.complex128)
     return replace(prior.skeleton, circuit=prior.skeleton.circuit.with_values(own)).switched(switched)
 
 

@@ -15,8 +15,6 @@ from streamid.arrays import Complexes, Floats, Integers
 from streamid.estimation.few_meters.drops import Drop
 from streamid.estimation.solver.algebra import as_real, pairs, real_form
 
-MISPLACED = 2.0
-"""The sigma of A, over the spread of the loads along their section."""
 _IN_ANY_PHASE = 0.3
 _NEGLIGIBLE = 1e-6
 

@@ -1,9 +1,9 @@
 """The unmetered loads as random currents, and what the metered currents then say of everything else.
 
-Each lump changes from one sample to the next independently of the others, with a variance in proportion to its
-size on record, as a sum of many small customers does. The meters show how much their groups really change,
-and the records only share that out. Given the metered currents, any other quantity has the usual Gaussian
-mean, which is linear in them.
+Each lump changes from one sample to the next independently of the others, with a variance in proportion to
+its size on record, as a sum of many small customers does. The meters show how much their groups really
+change, and the records only share that out. Given the metered currents, any other quantity has the usual
+Gaussian mean, which is linear in them.
 """
 
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ _ROUNDS = 4
 
 
 def sizes(response: Response) -> Floats:
-    """[lumps] Volt-amperes on record, with a little everywhere, since records miss loads and misplace them."""
+    """[lumps] Volt-amperes on record, with a little everywhere, since records miss and misplace loads."""
     lumps, circuit = response.skeleton.lumps, response.skeleton.circuit
     own = np.abs([lump.power for lump in lumps])
     at_bus, on_chain = np.zeros(len(circuit.buses)), np.zeros(len(circuit.elements))
@@ -45,6 +45,12 @@ def sizes(response: Response) -> Floats:
     return np.asarray(own + _ELSEWHERE / 3 * np.array(spread) + anywhere / len(lumps))
 
 
+def restlessness(response: Response, power: Floats) -> Floats:
+    """[lumps] The amperes by which lumps of so many volt-amperes change in a minute."""
+    volts = np.abs(response.lump_volts)
+    return np.asarray(np.sqrt(_CUSTOMER * power) / np.where(volts > 0, volts, np.inf))
+
+
 @dataclass(frozen=True, eq=False)
 class Loads:
     response: Response
@@ -53,8 +59,7 @@ class Loads:
 
     @classmethod
     def on_record(cls, response: Response) -> "Loads":
-        volts = np.abs(response.lump_volts)
-        amperes = np.sqrt(_CUSTOMER * sizes(response)) / np.where(volts > 0, volts, np.inf)
+        amperes = restlessness(response, sizes(response))
         return cls(response, np.r_[amperes, _BROAD * np.abs(response.source_volts)])
 
     def scaled_to(self, moments: Complexes) -> "Loads":

@@ -26,6 +26,8 @@ _ON_RECORD, _UNKNOWN = (0.22, 0.09, 0.12, 0.06), (1.0, 0.5, 0.4, 0.1)
 of each way in which its conductors may differ."""
 _ALIKE = 0.6
 """Of an element's own error: that which it shares with its chain."""
+_MISPLACED = 5.0, 100.0
+"""With records, and without. One error shows in every phase and part, and each of them is given this much."""
 _RATIO = np.array([0.02, 0.003])
 """Of a ratio's size and angle, around those that the voltages' levels show."""
 _BEST_CLASS = 0.002
@@ -48,9 +50,14 @@ class Prior:
     def first_gain(self) -> int:
         return int(self.skeleton.circuit.offsets[-1])
 
+    @property
+    def misplaced(self) -> float:
+        """The sigma of where the load sits in a section, over its spread along it."""
+        return _MISPLACED[self.tolerance is None]
+
     @cached_property
     def mean(self) -> Complexes:
-        return np.r_[self.skeleton.circuit.values, np.zeros(3 * self.classes.size)]
+        return np.pad(self.skeleton.circuit.values, (0, 3 * self.classes.size))
 
     def gain_of(self, channel: Channel) -> int:
         return self.first_gain + 6 * channel.site.meter + 3 * channel.kind + THREE_PHASES.index(channel.phase)
@@ -61,7 +68,7 @@ class Prior:
         return slice(first, first + 2 * len(self.skeleton.circuit.elements[chain].modes))
 
     def root(self, widening: Floats, clocks: Floats) -> csr_array:
-        """Of the covariance, with each chain's sigmas widened by its factor, and these sigmas of the clocks."""
+        """Of the covariance, with each chain widened by its factor, and with these sigmas of the clocks."""
         blocks = []
         for line, root, factor in zip(self.skeleton.circuit.elements, self.roots, widening, strict=True):
             blocks.append(factor * root)

@@ -79,6 +79,6 @@ class Readings:
 
 
 def spread(values: NDArray[np.inexact], kept: float = 0.9) -> Floats:
-    """Their root mean square along the first axis, with the largest cut down, so that a few count for little."""
+    """Their root mean square along the first axis, with the largest cut down to count for little."""
     squares = np.abs(values) ** 2
     return np.asarray(np.sqrt(np.mean(np.minimum(squares, np.quantile(squares, kept, axis=0)), axis=0)))

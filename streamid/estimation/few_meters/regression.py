@@ -12,7 +12,7 @@ from scipy.linalg import null_space
 
 from streamid.arrays import Complexes, Flags, Floats
 from streamid.estimation.few_meters.drops import Drop, principal
-from streamid.estimation.few_meters.information import MISPLACED, Normal, normal
+from streamid.estimation.few_meters.information import Normal, normal
 from streamid.estimation.solver.algebra import as_complex, as_real, real_form
 
 _TAILS = 4.0
@@ -20,8 +20,8 @@ _TAILS = 4.0
 EXCITED = 100
 """The least variance of a regressor, over that of its noise. Less would draw its coefficient toward zero."""
 _IN_STEP = 0.3, 3.0
-"""The sigma of A for load that moves in step with the through current, as MISPLACED: where little of it does,
-and where all does. That may as well be an error of ratio."""
+"""The sigma of A for load that moves in step with the through current, over the loads' spread: where little
+of it does, and where all does. That may as well be an error of ratio."""
 _FINEST = 1e-8
 """Per unit. No residual is taken to be smaller."""
 _BATCHES = 16
@@ -79,6 +79,17 @@ class Regression:
         return np.asarray(rest[np.linalg.norm(rest, axis=1) > 0.03])
 
     @cached_property
+    def nuisances(self) -> Floats:
+        """[2 used channels, some] t, and the voltages above, which the loads follow wherever they sit."""
+        above = np.flatnonzero(np.isin(self.drop.used, self.drop.given))
+        admittance = np.linalg.norm(self.tapped @ self.level) / np.linalg.norm(self.level[above])
+        return real_form(
+            np.vstack(
+                [self.drop.prior.misplaced * self.tapped, admittance * np.eye(len(self.level))[above]]
+            ).T
+        )
+
+    @cached_property
     def needed(self) -> int:
         """The fewest steps from which its noise can be told."""
         return 2 * (len(self.through) + len(self.tapped) + len(self.drop.given)) + _SPARE_SAMPLES
@@ -90,7 +101,7 @@ class Regression:
             np.sum((residual @ self.evident) ** 2, axis=1),
             np.sum(np.abs(self.steps @ self.through.T) ** 2, axis=1),
         ]
-        excess = sum(size / (np.quantile(size, 0.75) + 1e-300) for size in sizes)
+        excess = np.sum([size / (np.quantile(size, 0.75) + 1e-300) for size in sizes], axis=0)
         return Weighed(self, residual, 1 / (1 + excess / 10) ** 2)
 
     def with_change(self, change: Complexes) -> Complexes:
@@ -153,12 +164,12 @@ class Weighed:
 
     @cached_property
     def inflation(self) -> float:
-        """Of the variances, since residuals are neither independent nor equally large: the sandwich's ratio."""
+        """The sandwich variance over the plain one: residuals are neither independent nor equally large."""
         regression, weights, size = self.regression, self.weights, self.white.shape[1]
         regressors = (
             regression.through
             if len(regression.through)
-            else np.eye(len(regression.level))[regression.is_given]
+            else np.eye(len(regression.level), dtype=np.complex128)[regression.is_given]
         )
         basis = self.basis(regression.real @ real_form(regressors.T))
         batches = np.array_split(np.arange(len(weights)), _BATCHES)
@@ -198,7 +209,7 @@ class Weighed:
 
     @cached_property
     def in_step(self) -> tuple[Floats, float]:
-        """The part of t that f predicts beyond chance, as [2 used channels, some], and its share of t's variance."""
+        """The part [2 used channels, some] of t that f predicts beyond chance, and its share of t."""
         tapped, through = (real_form(own.T) for own in (self.regression.tapped, self.regression.through))
         slopes = np.linalg.lstsq(self._excited @ through, self._excited @ tapped, rcond=1e-6)[0]
         whole, part = (np.sum((self._excited @ own) ** 2) + 1e-300 for own in (tapped, through @ slopes))
@@ -208,13 +219,5 @@ class Weighed:
     @cached_property
     def _nuisances(self) -> Floats:
         """[2 used channels, some] The regressors whose coefficients say where the load sits."""
-        regression, (in_step, share) = self.regression, self.in_step
-        # The loads follow their voltage, and those that do so most may sit anywhere too.
-        above = np.flatnonzero(np.isin(regression.drop.used, regression.drop.given))
-        admittance = np.linalg.norm(regression.tapped @ regression.level) / np.linalg.norm(
-            regression.level[above]
-        )
-        measured = np.vstack(
-            [MISPLACED * regression.tapped, admittance * np.eye(len(regression.level))[above]]
-        )
-        return np.hstack([real_form(measured.T), np.interp(share**2, [0, 1], _IN_STEP) * in_step])
+        in_step, share = self.in_step
+        return np.hstack([self.regression.nuisances, np.interp(share**2, [0, 1], _IN_STEP) * in_step])

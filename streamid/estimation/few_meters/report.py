@@ -1,7 +1,7 @@
 """The estimate of a feeder with few meters."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -25,13 +25,14 @@ _LOADED = 0.02
 """Of the current through a section: less than this is lost in it to charging and to the sensors' errors."""
 
 
-def lines(sections: Sequence[Section], circuit: Circuit) -> Iterator[Line]:
+def lines(sections: Sequence[Section], names: Mapping[int, str]) -> Iterator[Line]:
+    """`names` are those of the skeleton's metered buses."""
     uses = Counter(k for section in sections for k in section.chains)
     for section in sections:
         own, has_zero = section.impedance(), len(section.phases) == 3 and section.is_determined(ZERO_MODE)
         yield Line(
-            from_bus=circuit.buses[section.ends[0]].name,
-            to_bus=circuit.buses[section.ends[1]].name,
+            from_bus=names[section.ends[0]],
+            to_bus=names[section.ends[1]],
             r_ohm=own.r_ohm,
             x_ohm=own.x_ohm,
             r_sigma=own.r_sigma,
@@ -42,24 +43,26 @@ def lines(sections: Sequence[Section], circuit: Circuit) -> Iterator[Line]:
         )
 
 
-def admittances(fitted: Fitted, circuit: Circuit, buses: Sequence[int], phases: int) -> dict[str, Admittance]:
-    """Of the skeleton, reduced to these buses, by the estimate's keys. No chain is shorter than its sigma."""
+def admittances(
+    fitted: Fitted, circuit: Circuit, buses: Sequence[int], phases: int
+) -> dict[int | None, Admittance]:
+    """Between these buses: by sequence, and under None by phase. No chain is shorter than its sigma."""
 
     def shown(k: int) -> Complexes:
         line, sigma = circuit.branches[k], max(of_chain(fitted.posterior, k).sigma(), 1e-9)
         least = transposed(sigma, sigma, len(line.phases))
-        return np.r_[line.modes if abs(line.ohms) > sigma else least, line.values[len(least) :]]
+        return np.concatenate([line.modes if abs(line.ohms) > sigma else least, line.values[len(least) :]])
 
     circuit = circuit.with_elements(replace(line, values=shown(k)) for k, line in circuit.branches.items())
-    keys = {"admittance": POSITIVE} | (
-        {"admittance_zero": ZERO, "admittance_negative": NEGATIVE} if phases == 3 else {}
-    )
-    matrices = {key: reduced(circuit.as_one_conductor(own), buses).admittance for key, own in keys.items()}
+    matrices: dict[int | None, Complexes] = {
+        sequence: reduced(circuit.as_one_conductor(sequence), buses).admittance
+        for sequence in (POSITIVE, ZERO, NEGATIVE)[:phases]
+    }
     if phases == 3:
         nodes = [
             3 * k + THREE_PHASES.index(p) for k, bus in enumerate(buses) for p in circuit.buses[bus].phases
         ]
-        matrices["admittance_phase"] = by_phase = np.zeros((3 * len(buses),) * 2, dtype=np.complex128)
+        matrices[None] = by_phase = np.zeros((3 * len(buses),) * 2, dtype=np.complex128)
         by_phase[np.ix_(nodes, nodes)] = reduced(circuit, buses).admittance
     diagonals = {key: np.sqrt(np.abs(np.diag(own))) for key, own in matrices.items()}
     return {
@@ -88,7 +91,7 @@ def sensors(fitted: Fitted, sites: Sequence[Site], readings: Readings, config: C
             angle_noise=float(stated.angle_sigma[own]),
         )
 
-    for site, phase in ((site, phase) for site in sites for phase in site.phases):
+    for site, phase in ((own, phase) for own in sites for phase in own.phases):
         yield Sensor(
             bus=config.bus_names[site.meter],
             phase=phase if config.feeder.phases == 3 else None,

@@ -9,6 +9,7 @@ so much unmetered load. A lump that is a share a of the way along a chain acts o
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -76,7 +77,7 @@ class Response:
     def conductors(self) -> list[range]:
         """Of each chain."""
         first = np.cumsum([0, *(len(line.phases) for line in self.skeleton.circuit.elements)]).tolist()
-        return [range(start, stop) for start, stop in zip(first, first[1:], strict=False)]
+        return [range(start, stop) for start, stop in pairwise(first)]
 
     @cached_property
     def size(self) -> int:
@@ -86,7 +87,7 @@ class Response:
     def no_load(self) -> Complexes:
         """[nodes] The voltages from balanced sources at their nominal voltage."""
         forcing = np.zeros(self.size, dtype=np.complex128)
-        forcing[self._source_nodes] = self.source_volts[: len(self._source_nodes)]
+        forcing[self.source_nodes] = self.source_volts[: len(self.source_nodes)]
         return np.asarray(self._factors.solve(forcing)[: len(self.nodes)])
 
     @cached_property
@@ -117,7 +118,7 @@ class Response:
         return floating(self.skeleton.circuit)
 
     @cached_property
-    def _source_nodes(self) -> list[int]:
+    def source_nodes(self) -> list[int]:
         circuit = self.skeleton.circuit
         return [node for bus in circuit.sources for node in self.nodes.of(bus, circuit.buses[bus].phases)]
 
@@ -138,8 +139,8 @@ class Response:
         ends = np.hstack([np.zeros((2, 0), np.int64), *pairs])
         graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), (len(self.nodes),) * 2)
         parts = connected_components(graph, directed=False)[1]
-        is_fed = np.isin(parts, parts[self._source_nodes])
-        is_fed[self._source_nodes] = False
+        is_fed = np.isin(parts, parts[self.source_nodes])
+        is_fed[self.source_nodes] = False
         return np.asarray(is_fed)
 
     @cached_property
@@ -195,8 +196,8 @@ class Response:
             for bus, share in zip(ends, (1 - lump.along, lump.along), strict=False):
                 (node,) = self.nodes.of(bus, THREE_PHASES[place])
                 entries.append((node, k, -share * self._drawn[k, place] * self._is_fed[node]))
-        entries += [(node, k, 1.0) for k, node in enumerate(self._source_nodes, len(lumps))]
-        for k, buses in enumerate(self._floating, len(lumps) + len(self._source_nodes)):
+        entries += [(node, k, 1.0) for k, node in enumerate(self.source_nodes, len(lumps))]
+        for k, buses in enumerate(self._floating, len(lumps) + len(self.source_nodes)):
             entries += [(node, k, _TO_EARTH) for node in self.nodes.of(buses[0], THREE_PHASES)]
         rows, columns, values = zip(*entries, strict=True)
         return csc_array((values, (rows, columns)), (self.size, len(lumps) + len(self.source_volts)))

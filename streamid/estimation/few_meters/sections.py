@@ -38,7 +38,7 @@ class Section:
             factor = level**2 if abs(np.log(level)) > SAME_LEVEL else 1
             weights += [factor * as_modes(shape[np.ix_(own, own)]).real for shape in shapes(len(line.phases))]
             places += range(circuit.offsets[k], circuit.offsets[k] + len(line.modes))
-        return np.array(places), np.array(weights).T
+        return np.array(places, np.int64), np.array(weights, np.float64).T
 
     @cached_property
     def _real(self) -> tuple[Integers, Floats]:

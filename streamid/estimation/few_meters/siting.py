@@ -13,7 +13,7 @@ from streamid.config.schema import Config, Meter
 from streamid.errors import InputError
 
 _MOST_UNMETERED = 0.5, 0.02
-"""Of the load on record, for the searches that want a PMU at every bus: that by sequence, and that by phase."""
+"""Of the load on record, for the searches that want a PMU at every bus: by sequence, and by phase."""
 
 Reads = Literal["line", "injection", "feed", "nothing"]
 """A feed is an injection that includes the current from above."""
@@ -106,7 +106,7 @@ def on_record(config: Config) -> Siting:
     baseline = config.records.baseline
     assert baseline
     sources = [baseline.places[name] for name in config.feeder.sources if name in baseline.places]
-    first = baseline.places[config.sites[0]]
+    first = baseline.places[config.sites[0]] if config.buses else 0
     circuit = _prepared(baseline, config.feeder.phases, baseline.circuit.sources or tuple(sources or [first]))
     sites = []
     for k, pmu in enumerate(config.buses):

@@ -6,7 +6,7 @@ and the largest load of any one group going on or off. All have Student's tails,
 restless together.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, islice
@@ -50,7 +50,7 @@ class Rival(NamedTuple):
 
 
 def moves(circuit: Circuit, metered: Sequence[int], switched: frozenset[int]) -> list[Move]:
-    """Each switch that the meters can feel, and each open one with each closed one in the loop that it would make."""
+    """Each switch that the meters can feel, and each open one with each closed one in its loop."""
     closed = {k for k, line in circuit.branches.items() if line.closed != (k in switched)}
     now = circuit.with_elements(
         replace(e, closed=k in closed) if k in switched else e for k, e in enumerate(circuit.elements)
@@ -99,58 +99,72 @@ class Signatures:
     @cached_property
     def rivals(self) -> list[Rival]:
         """The moves, and then the causes that are none."""
-        now, lumps = self.response, self.response.skeleton.lumps
-        states = [Response(now.skeleton.switched(move), self.sites) for move in self.moves]
-        # A lump that is dead now draws its current once it is fed.
-        volts = np.array([now.lump_volts, *(own.lump_volts for own in states)])
-        volts = volts[np.argmax(volts != 0, axis=0), np.arange(len(lumps))]
-        per_power = np.divide(1, volts.conj(), out=np.zeros_like(volts), where=volts != 0)
-        mean = _USUAL_LOADING * np.conj([lump.power for lump in lumps]) * per_power
-        sigma = _OFF_RECORD * sizes(now) * np.abs(per_power)
-        circuit = now.skeleton.circuit
-        driven = [
-            k
-            for k, line in circuit.branches.items()
-            if isinstance(line, Transformer)
-            or any(now.skeleton.chains[k].members[0] in move for move in self.moves)
-        ]
-        conductors = [
-            (c, circuit.buses[circuit.elements[k].ends[1]].volts) for k in driven for c in now.conductors[k]
-        ]
-        mean, sigma = (
-            np.r_[mean, np.zeros(len(conductors))],
-            np.r_[sigma, [_ROUND_A_LOOP * own for _, own in conductors]],
-        )
-        nominal = [now.no_load, *(own.no_load for own in states)]
-        nominal = np.array(nominal)[:, now.node_of_channel[now.is_current]]
-        back = np.exp(-1j * np.angle(nominal[np.argmax(nominal != 0, axis=0), np.arange(nominal.shape[1])]))
-
-        def of_causes(state: Response) -> Complexes:
-            both = np.hstack(
-                [state.of_channels[:, : len(lumps)], state.to_series_volts[:, [c for c, _ in conductors]]]
-            )
-            return np.asarray(back[:, None] * both[state.is_current])
-
-        before = of_causes(now)
+        (mean, sigma), before = self._causes, self._of_causes(self.response)
         root = before * sigma
-        floor = np.diag(
-            (_INEXACT * np.abs(before @ mean)) ** 2 + 1e-6 * np.sum(np.abs(root) ** 2, axis=1) + 1e-12
-        )
-        gain = np.linalg.solve(root @ root.conj().T + floor, root).conj().T
-        rivals = []
-        for move, state in zip(self.moves, states, strict=True):
-            step = of_causes(state) - before
+        floor = (_INEXACT * np.abs(before @ mean)) ** 2 + 1e-6 * np.sum(np.abs(root) ** 2, axis=1) + 1e-12
+        gain = np.linalg.solve(root @ root.conj().T + np.diag(floor), root).conj().T
+
+        def of_move(move: Move, state: Response) -> Rival:
+            step = self._of_causes(state) - before
             slopes = step * sigma @ gain
-            left = principal((step * sigma - slopes @ root).T, 1e-2)
-            rivals.append(
-                Rival(
-                    move,
-                    as_real((step @ mean - slopes @ before @ mean)[None])[0],
-                    real_form(slopes.T),
-                    real_form(left) / 2**0.5,
-                )
+            constant, left = (
+                (step - slopes @ before) @ mean,
+                principal((step * sigma - slopes @ root).T, 1e-2),
             )
-        return [*rivals, *self._one_load(before[:, : len(lumps)] * np.abs(per_power))]
+            return Rival(move, as_real(constant[None])[0], real_form(slopes.T), real_form(left) / 2**0.5)
+
+        of_power = before[:, : len(self._per_power)] * np.abs(self._per_power)
+        return [*map(of_move, self.moves, self._after), *self._one_load(of_power)]
+
+    @cached_property
+    def _after(self) -> list[Response]:
+        return [Response(self.response.skeleton.switched(move), self.sites) for move in self.moves]
+
+    def _when_fed(self, volts: Callable[[Response], Complexes]) -> Complexes:
+        """These voltages as they are now, or for those that are dead, as the first move that feeds them."""
+        table = np.array([volts(state) for state in (self.response, *self._after)])
+        return np.asarray(table[np.argmax(table != 0, axis=0), np.arange(table.shape[1])])
+
+    @cached_property
+    def _per_power(self) -> Complexes:
+        """[lumps] Amperes, for a watt."""
+        volts = self._when_fed(lambda state: state.lump_volts)
+        return np.asarray(np.divide(1, volts.conj(), out=np.zeros_like(volts), where=volts != 0))
+
+    @cached_property
+    def _driving(self) -> dict[int, float]:
+        """The conductors in which a voltage may drive a current round a loop, with their nominal volts."""
+        skeleton, movable = self.response.skeleton, frozenset().union(*self.moves)
+        return {
+            conductor: skeleton.circuit.buses[line.ends[1]].volts
+            for k, line in skeleton.circuit.branches.items()
+            if isinstance(line, Transformer) or skeleton.chains[k].members[0] in movable
+            for conductor in self.response.conductors[k]
+        }
+
+    @cached_property
+    def _causes(self) -> tuple[Complexes, Floats]:
+        """The mean and the sigma of each lump's current, and then of each driving voltage."""
+        power, volts = (
+            np.array([lump.power for lump in self.response.skeleton.lumps]),
+            [*self._driving.values()],
+        )
+        mean = np.pad(_USUAL_LOADING * power.conj() * self._per_power, (0, len(volts)))
+        return mean, np.r_[
+            _OFF_RECORD * sizes(self.response) * np.abs(self._per_power), _ROUND_A_LOOP * np.array(volts)
+        ]
+
+    @cached_property
+    def _turns(self) -> Complexes:
+        """[currents] To their own voltages' angles."""
+        return np.exp(
+            -1j * np.angle(self._when_fed(lambda own: own.no_load[own.node_of_channel[own.is_current]]))
+        )
+
+    def _of_causes(self, state: Response) -> Complexes:
+        """[currents, causes]"""
+        both = state.of_channels[:, : len(self._per_power)], state.to_series_volts[:, [*self._driving]]
+        return np.asarray(self._turns[:, None] * np.hstack(both)[state.is_current])
 
     def _one_load(self, of_power: Complexes) -> Iterator[Rival]:
         """No cause, and the largest load at each place. `of_power` is [currents, lumps]."""

@@ -23,7 +23,12 @@ from streamid.estimation.metering.phase_gains import PhaseGains
 from streamid.estimation.metering.regulators import has_taps
 from streamid.estimation.metering.response import LEAST_FREEDOM, Gains, Response
 from streamid.estimation.metering.rounding import rounded_parts
-from streamid.estimation.metering.unmetered import buses_near_unmetered_load, has_unmetered_load, instrumented
+from streamid.estimation.metering.unmetered import (
+    buses_near_unmetered_load,
+    has_unmetered_load,
+    instrumented,
+    moves_with_metered_load,
+)
 from streamid.estimation.nodal.posterior import Point
 from streamid.estimation.nodal.prior import Prior
 from streamid.window.summary import Summary, tabulate
@@ -151,6 +156,12 @@ class Measurements:
         samples = self.phase_gains.of_samples(samples) if self.phase_gains else samples
         samples = sequences.component_of_samples(samples, self._wired[POSITIVE]) if self._wired else samples
         return like.with_table(tabulate(samples, self.device), len(samples))
+
+    @property
+    def has_poor_instruments(self) -> bool:
+        """Whether there is unmetered load, and it moves with the metered load."""
+        steps = self._steps() if self.unmetered else None
+        return steps is not None and moves_with_metered_load(steps, self.sources)
 
     def near_unmetered_load(self, fitted: Point) -> Integers:
         if not (self.unmetered and (steps := self._steps())):

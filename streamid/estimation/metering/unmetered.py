@@ -36,6 +36,7 @@ _SLOW = 2
 _LOST = 0.02
 """A share of the active current that neither cables nor instrument transformers could account for."""
 _COMMON_PATTERNS = 2
+_MOST_PREDICTED = 0.2
 _DRIFT_TO_NAME = 0.2
 _SIGMAS_TO_NAME = 4.5
 
@@ -96,6 +97,20 @@ def instrumented(steps: Observations, sources: Integers) -> Observations:
     observations = steps.with_table(table, kept.shape[0])
     noise = Noise(left[:, :size], _response_to_voltage(observations), coupled=left[:, size:])
     return replace(observations, noise=noise)
+
+
+def moves_with_metered_load(steps: Observations, sources: Integers) -> bool:
+    """Whether the metered loads predict much of the hidden ones' total, beyond their commonest patterns.
+
+    They are then no instruments, and the lines are biased.
+    """
+    xp, instruments = steps.device.xp, steps.currents_of(steps.levels.loaded_buses(sources))
+    count, total = instruments.shape[1], as_real(xp.sum(steps.current, axis=1, keepdims=True))
+    factor = triangular_factor(xp.concat([instruments, total], axis=1))
+    patterns = xp.linalg.svd(factor[:count, :count] / xp.linalg.vector_norm(instruments, axis=0))[0]
+    predicted = float(xp.sum((patterns[:, _COMMON_PATTERNS:].T @ factor[:count, count:]) ** 2))
+    left, freedom = float(xp.sum(factor[count:, count:] ** 2)), steps.independent_rows - count
+    return bool(predicted - 2 * count / freedom * left > _MOST_PREDICTED * (predicted + left))
 
 
 def _response_to_voltage(observations: Observations) -> Array:

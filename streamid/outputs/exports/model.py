@@ -11,7 +11,17 @@ from msgspec import Struct, field
 
 from streamid.arrays import Complexes
 from streamid.errors import line_name, listing
-from streamid.estimate import OPEN_DELTAS, SAME_LEVEL, Admittance, Element, Impedance, Matrix, Reason, Span
+from streamid.estimate import (
+    OPEN_DELTAS,
+    SAME_LEVEL,
+    Admittance,
+    Element,
+    Impedance,
+    Matrix,
+    Meter,
+    Reason,
+    Span,
+)
 from streamid.text import printable
 
 _SAME_TAP = 3e-3
@@ -76,6 +86,8 @@ class Model(Struct, frozen=True, kw_only=True, dict=True):
     lines: tuple[ListedLine, ...] = ()
     elements: tuple[Element, ...] = ()
     shunts: tuple[ListedShunt, ...] = ()
+    meters: tuple[Meter, ...] = ()
+    records: str | None = None
 
     @property
     def source_buses(self) -> list[int]:
@@ -147,23 +159,19 @@ class Model(Struct, frozen=True, kw_only=True, dict=True):
 
     @cached_property
     def branches_of_circuit(self) -> list[Branch]:
+        elements = (self.circuit[frozenset((line.from_bus, line.to_bus))] for line in self.lines)
+        return [
+            self.branch_of(own, self.buses.index(own.from_bus), self.buses.index(own.to_bus), line)
+            for own, line in zip(elements, self.lines, strict=True)
+        ]
+
+    def branch_of(self, own: Element, a: int, b: int, line: ListedLine) -> Branch:
         """A switch stands as the smallest impedance that the data could have shown."""
-        branches = []
-        for line in self.lines:
-            own = self.circuit[frozenset((line.from_bus, line.to_bus))]
-            is_faint = own.kind != "line" and math.hypot(own.r_ohm, own.x_ohm) < math.hypot(
-                own.r_sigma, own.x_sigma
-            )
-            ohms = (
-                complex(own.r_sigma, own.x_sigma)
-                if is_faint or own.kind == "switch"
-                else complex(own.r_ohm, own.x_ohm)
-            )
-            matrix = np.array(own.r_matrix_ohm) + 1j * np.array(own.x_matrix_ohm)
-            zero = complex(matrix.sum() / len(matrix)) if own.kind == "line" else ohms
-            a, b = map(self.buses.index, (own.from_bus, own.to_bus))
-            branches.append(Branch(a, b, ohms, zero if self.has_matrices else None, line, own))
-        return branches
+        ohms, sigma = complex(own.r_ohm, own.x_ohm), complex(own.r_sigma, own.x_sigma)
+        ohms = sigma if own.kind == "switch" or (own.kind != "line" and abs(ohms) < abs(sigma)) else ohms
+        matrix = np.array(own.r_matrix_ohm) + 1j * np.array(own.x_matrix_ohm)
+        zero = complex(matrix.sum() / len(matrix)) if own.kind == "line" else ohms
+        return Branch(a, b, ohms, zero if self.has_matrices else None, line, own)
 
     @cached_property
     def shunt_siemens(self) -> dict[int, complex]:

@@ -43,7 +43,7 @@ def branch_lines(
             element.x_matrix_ohm,
             np.zeros((len(phases), len(phases))),
         )
-        values = " ".join(f"{name}matrix={_triangle(own)}" for name, own in zip("rxc", matrices, strict=True))
+        values = " ".join(f"{name}matrix={triangle(own)}" for name, own in zip("rxc", matrices, strict=True))
         yield f"New Line.line{k} {_joining(ends, phases)} length=1 units=none {values}"
     else:
         ohms, zero = branch.ohms, branch.zero_ohms or branch.ohms
@@ -61,7 +61,7 @@ def shunt_lines(model: Model, names: Sequence[str]) -> Iterator[str]:
         place = f"shunt{k} bus1={_nodes(names[bus], phases)} phases={len(phases)}"
         if own and own.b_matrix_siemens:
             microfarads = 1e6 * np.array(own.b_matrix_siemens) / (2 * math.pi * model.frequency_hz)
-            yield f"New Capacitor.{place} cmatrix={_triangle(microfarads)}"
+            yield f"New Capacitor.{place} cmatrix={triangle(microfarads)}"
             siemens = complex(siemens.real * (abs(siemens.real) > _CLEAR * (own.g_sigma or 0)))
         elif listed and not own and any(shunt.phases for shunt in model.shunts):
             continue  # too faint to be listed, and the bus's phases are not known
@@ -139,6 +139,6 @@ def _nodes(bus: str, phases: str) -> str:
     return f'"{bus}{nodes}"'
 
 
-def _triangle(matrix: ArrayLike) -> str:
+def triangle(matrix: ArrayLike) -> str:
     rows = (" ".join(map(repr, row[: k + 1])) for k, row in enumerate(np.asarray(matrix).tolist()))
     return f"[{' | '.join(rows)}]"

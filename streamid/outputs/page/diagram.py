@@ -18,10 +18,13 @@ from streamid.outputs.page.plotting import (
     PURPLE,
     RED,
     SKY,
+    SYMBOLS,
     Figure,
     Trace,
     figure,
+    in_legend,
     label,
+    markers,
 )
 from streamid.outputs.page.status import Ends, Status, ends_of
 from streamid.outputs.table import measured, taps_text
@@ -35,7 +38,6 @@ _LATERALS: dict[str, dict[str, Any]] = {
     for own, colour in ((("a", "ab"), RED), (("b", "bc"), GREEN), (("c", "ac"), BLUE))
     for phases in own
 }
-_SYMBOLS = {"switch": "square", "regulator": "triangle-up", "transformer": "circle-dot"}
 _Path = list[tuple[float, float]]
 
 
@@ -77,7 +79,7 @@ def _lines(status: Status, estimate: Estimate, places: dict[str, Place]) -> Iter
     def drawn(name: str, chosen: Iterable[Ends], **style: Any) -> Iterator[Trace]:
         if points := [point for ends in chosen if ends in paths for point in (*paths[ends], (None, None))]:
             x, y = zip(*points, strict=True)
-            yield {"x": x, "y": y, "mode": "lines", "line": style, "hoverinfo": "skip", **_in_legend(name)}
+            yield {"x": x, "y": y, "mode": "lines", "line": style, "hoverinfo": "skip", **in_legend(name)}
 
     elements = {ends_of(own): own for own in estimate.elements if ends_of(own) in lines and own.in_service}
     doubtful, idle = {ends for ends, line in lines.items() if status.is_doubtful(line)}, status.idle
@@ -108,10 +110,10 @@ def _lines(status: Status, estimate: Estimate, places: dict[str, Place]) -> Iter
             said.insert(1, f"{own.kind.capitalize()} on {own.phases}{taps}")
         return "<br>".join(map(label, said))
 
-    for kind, symbol in _SYMBOLS.items():
+    for kind, symbol in SYMBOLS.items():
         if chosen := [ends for ends, own in elements.items() if own.kind == kind]:
             marker = {"symbol": symbol, "size": 11, "color": "#fff", "line": {"color": INK, "width": 2}}
-            yield _markers(
+            yield markers(
                 kind.capitalize(), [_middle(paths[ends]) for ends in chosen], list(map(text, chosen)), marker
             )
 
@@ -120,7 +122,7 @@ def _lines(status: Status, estimate: Estimate, places: dict[str, Place]) -> Iter
         ("Differs from the records", True, {"color": PURPLE, "symbol": "diamond", "size": 11}),
     ):
         if chosen := [ends for ends in paths if (ends in status.differences) == differs]:
-            yield _markers(name, [_middle(paths[ends]) for ends in chosen], list(map(text, chosen)), marker)
+            yield markers(name, [_middle(paths[ends]) for ends in chosen], list(map(text, chosen)), marker)
 
 
 def _buses(status: Status, estimate: Estimate, places: dict[str, Place]) -> Iterator[Trace]:
@@ -137,19 +139,9 @@ def _buses(status: Status, estimate: Estimate, places: dict[str, Place]) -> Iter
     ):
         if buses := [bus for bus in chosen if bus in places]:
             texts = ["<br>".join(map(label, filter(None, (bus, troubles.get(bus))))) for bus in buses]
-            trace = _markers(name, [places[bus][:2] for bus in buses], texts, marker)
+            trace = markers(name, [places[bus][:2] for bus in buses], texts, marker)
             names = {"text": [label(bus, _LONGEST_NAME) for bus in buses], "textposition": "top center"}
             yield trace if name else trace | names | {"mode": "markers+text", "textfont": {"size": 11}}
-
-
-def _markers(name: str, points: _Path, texts: list[str], marker: dict[str, Any]) -> Trace:
-    x, y = zip(*points, strict=True)
-    shown = {"mode": "markers", "marker": marker, "cliponaxis": False, **_in_legend(name)}
-    return {"x": x, "y": y, "hovertext": texts, "hoverinfo": "text", **shown}
-
-
-def _in_legend(name: str) -> Trace:
-    return {"name": name, "showlegend": bool(name)}
 
 
 def _path(ends: list[Place], places: dict[str, Place], buses: tuple[str, ...], is_closed: bool) -> _Path:

@@ -8,6 +8,7 @@ import numpy as np
 from streamid.arrays import Floats
 from streamid.errors import line_name
 from streamid.estimate import Estimate
+from streamid.outputs.page.circuit_map import circuit_map
 from streamid.outputs.page.diagram import diagram, places_of
 from streamid.outputs.page.plotting import BLUE, PURPLE, RED, Figure, Trace, figure, label, named_axis
 from streamid.outputs.page.status import Status, ends_of
@@ -24,7 +25,10 @@ def figures(status: Status) -> dict[str, Any]:
     """By the ids of their places on the page. The history is drawn for one line at a time."""
     if not (estimate := status.estimate):
         return {"figures": {}}
-    drawn = {"diagram": diagram(status, estimate), "heat-map": _heat_map(estimate)}
+    drawn = {
+        "diagram": (circuit_map if estimate.records else diagram)(status, estimate),
+        "heat-map": _heat_map(estimate),
+    }
     drawn["error-bars"] = _error_bars(status, estimate)
     if is_calibrated(estimate):
         drawn["calibration"] = _calibration(estimate)

@@ -12,6 +12,8 @@ INK, GREY = "#27313b", "#8a939c"
 # After Okabe and Ito, whose colours stay apart for the colour-blind.
 BLUE, SKY, ORANGE, PALE, RED, PURPLE = "#0072b2", "#8fd0f5", "#d98a00", "#ffe2a6", "#d55e00", "#b0478a"
 GREEN = "#009e73"
+SYMBOLS = {"switch": "square", "regulator": "triangle-up", "transformer": "circle-dot"}
+Point = tuple[float, float]
 
 
 def label(text: str, most: int | None = None) -> str:
@@ -46,3 +48,13 @@ def named_axis(names: list[str], most: int = 60, **more: Any) -> dict[str, Any]:
         "showgrid": False,
         **more,
     }
+
+
+def markers(name: str, points: list[Point], texts: list[str], marker: dict[str, Any]) -> Trace:
+    x, y = zip(*points, strict=True)
+    shown = {"mode": "markers", "marker": marker, "cliponaxis": False, **in_legend(name)}
+    return {"x": x, "y": y, "hovertext": texts, "hoverinfo": "text", **shown}
+
+
+def in_legend(name: str) -> Trace:
+    return {"name": name, "showlegend": bool(name)}

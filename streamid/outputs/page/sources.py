@@ -8,6 +8,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from streamid.config.schema import Config
+from streamid.errors import InputError
 from streamid.estimate import Estimate, Impedance
 from streamid.estimation.diagnosis.differences import Found, differences, doubts_of_the_file
 from streamid.estimation.priors.recorded import placed
@@ -40,6 +41,12 @@ def with_differences(status: Status, path: Path | None) -> Status:
     """From this file of records; or from the configured one, if the estimate was made without."""
     estimate = status.estimate
     if estimate is None or not (path or (status.config.records.file and estimate.differences is None)):
+        return status
+    if estimate.meters:
+        if path:
+            raise InputError(
+                f"{path}: with few meters the records are part of the fit, so give the recordings"
+            )
         return status
     config, found = with_records(status.config.among(estimate.buses), path), {}
     # With laterals, the records are held against it phase by phase.

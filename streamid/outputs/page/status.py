@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _QUIET_SECONDS = 30
 _LATE_ESTIMATES = 3
-_NOTED = {"bus_silent": "Silent", "own_clock": "Keeps its own time"}
+_NOTED = {"bus_silent": "Silent", "own_clock": "Keeps its own time", "meter_reversed": "Points the wrong way"}
 Ends = frozenset[str | None]
 
 
@@ -103,7 +103,8 @@ class Status:
     def idle(self) -> set[Ends]:
         """The lines of a good model in which nothing flows."""
         elements = self.estimate.elements if self.estimate and self.estimate.verdict == "good" else ()
-        return {ends_of(own) for own in elements if own.standing == "unmeasured"}
+        is_few = bool(self.estimate and self.estimate.meters)
+        return {ends_of(own) for own in elements if own.standing == "unmeasured" and not is_few}
 
     def is_doubtful(self, line: Line) -> bool:
         """A switch or a regulator may have no impedance to know."""
@@ -154,7 +155,8 @@ class Status:
     def _troubles_of_the_estimate(self) -> dict[str, str]:
         if not (estimate := self.estimate):
             return {}
-        troubles = dict.fromkeys(set(self.config.bus_names) - set(estimate.buses), "Not in the model")
+        used = {meter.name for meter in estimate.meters} or set(estimate.buses)
+        troubles = dict.fromkeys(set(self.config.bus_names) - used, "Not in the model")
         if "sensor_fault" in self._codes:
             latest = {event.bus: event for event in self.events if event.kind.startswith("sensor_")}
             troubles |= {bus: event.message for bus, event in latest.items() if bus and event.cause}

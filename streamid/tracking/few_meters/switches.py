@@ -10,7 +10,7 @@ from streamid.circuit.circuit import Circuit
 from streamid.circuit.elements import THREE_PHASES
 from streamid.config.schema import Config
 from streamid.errors import line_name, listing
-from streamid.estimate import Ends
+from streamid.estimate import Ends, EventKind
 from streamid.estimation.few_meters.directions import pointed
 from streamid.estimation.few_meters.readings import Readings
 from streamid.estimation.few_meters.siting import on_record
@@ -129,7 +129,8 @@ def announce(step: Step, time: float, circuit: Circuit, switched: frozenset[int]
 
     journal.report_change(time)
     for k in sorted(step.moves[0], key=opens):
-        kind, what = ("line_opened", "opened") if opens(k) else ("line_closed", "closed")
+        kind: EventKind = "line_opened" if opens(k) else "line_closed"
+        what = kind.removeprefix("line_")
         if k in step.sure:
             journal.add(
                 kind,

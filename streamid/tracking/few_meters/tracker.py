@@ -39,7 +39,7 @@ class _Switching(NamedTuple):
 
 
 class MeterTracker:
-    """It stands where a `Tracker` does. A silent meter holds up no other, so none is ever left out for good."""
+    """It stands where a `Tracker` does. A silent meter holds up no other."""
 
     is_founded = True
 

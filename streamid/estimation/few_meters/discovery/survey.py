@@ -1,0 +1,160 @@
+"""What the changes in two meters' readings say of where they stand to each other.
+
+Only magnitudes and powers are used, so clocks do not matter. A length is the drop per unit for a volt-ampere,
+and is rough. Clouds and habits move all loads together, which would make any two meters seem related. They
+move all phases too, and most loads are on one, so the feeder's other phases are held fixed.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from streamid.arrays import Flags, Floats
+from streamid.estimation.few_meters import directions
+from streamid.estimation.few_meters.readings import Readings, spread
+from streamid.estimation.solver.algebra import as_real
+
+SHORT = 0.02
+"""Of a section: a length that cannot be told from none."""
+_CLEAR = 5
+"""Sigmas."""
+_TAP, _OFF_LEVEL = 0.002, 0.02
+"""Per unit: a step, and a lasting difference, that no current explains and so a regulator must."""
+_SWITCH = 0.003
+"""Of the way from the grid: less than this is no line."""
+_MOST_LOST = 5
+"""The factor by which holding the other phases may raise a variance. Beyond it, the loads are balanced."""
+
+
+class Slopes(NamedTuple):
+    slope: Floats
+    sigma: Floats
+    residual: Floats
+
+    def exceeds(self, least: float) -> Flags:
+        return np.asarray(self.slope > np.maximum(_CLEAR * self.sigma, least))
+
+
+class Place(NamedTuple):
+    """The meters of one bus."""
+
+    voltage: int
+    current: int
+    """That which reads the most of the current into it."""
+
+
+class Survey:
+    def __init__(self, readings: Readings, head: int) -> None:
+        """`head` is a meter at or near the source."""
+        self._readings, self._swings = readings, directions.swings(readings)
+        self.is_live, self.evidence = readings.volts > 0, directions.loadlike(readings, head)
+        drawn, found = (
+            readings.local_current.real.mean(axis=0).sum(axis=1),
+            directions.of_meters(self.evidence),
+        )
+        self.sign = np.where(found, found, np.where(drawn < 0, -1, 1))
+        """[meters] 1 where more load beyond raises the reading. If the voltages do not show, the power does."""
+        signs = directions.signs(self.evidence, self.sign) * self.sign[:, None]
+        power = readings.local_current * signs * readings.volts
+        self._change, self._usual = readings.steps(power), (power.mean(axis=0) * directions.LINE_ANGLE).real
+        self._load = (self._change * directions.LINE_ANGLE).real
+        size = np.linalg.norm(spread(self._load, 0.99), axis=1) / np.sqrt(
+            np.maximum(self.is_live.sum(axis=1), 1)
+        )
+        self.size = size * (size > 1e-3 * size.max())
+        """[meters] Of the changes in each one's load. 0 for one that is idle."""
+        self.distance, self.length = cache(self._distance), cache(self._length)
+
+    def shared(self, first: Place, second: Place) -> Flags:
+        """[phases]"""
+        return np.asarray(self.is_live[first.voltage] & self.is_live[second.voltage])
+
+    def _distance(self, first: Place, second: Place) -> float:
+        """The variance of the changes between two voltages. It grows along a line."""
+        apart = self._apart(first, second)[:, self.shared(first, second)]
+        return float(spread(apart[_is_no_tap(apart)]) ** 2) if apart.size else np.inf
+
+    def _length(self, upper: Place, lower: Place) -> tuple[float, float]:
+        """Of the line from one to the other, with a margin; and its usual drop per unit."""
+        meters = [lower.current, upper.current]
+        drop, phases = self.drop(upper, lower, meters), self.shared(upper, lower)
+        length = drop.slope.clip(0).sum() + 2 * drop.sigma[0] * bool(self.size[lower.current])
+        return float(length), float(drop.slope @ self._usual[meters][:, phases].mean(axis=1))
+
+    def least_shared(self, upper: Place, lower: Place) -> float:
+        """The shortest line that can be told from none. Loads follow their voltage, which mimics one."""
+        length, usual = self.length(upper, lower)
+        return 2 * (min(abs(usual), 0.05) + 0.005) * self.stiffness(upper) + SHORT * length
+
+    def is_on_the_way(self, upper: Place, lower: Place) -> bool:
+        """Whether load at the first is known to lower the other's voltage as much as its own."""
+        if not self.size[upper.current] or np.any(self.is_live[lower.voltage] > self.is_live[upper.voltage]):
+            return False
+        spur = self.drop(lower, upper, [upper.current], lower.current)
+        tolerated = SHORT * self.length(upper, lower)[0] + _SWITCH * self.stiffness(upper)
+        return bool(spur.slope[0] + 3 * spur.sigma[0] < tolerated)
+
+    def stiffness(self, place: Place) -> float:
+        """The length of the way from the grid to a bus, if a current there shows it."""
+        return float(
+            abs(
+                self._regress(
+                    self._swings[:, place.voltage], [place.current], self.is_live[place.voltage]
+                ).slope[0]
+            )
+        )
+
+    def passes(self, meter: int, others: Sequence[int]) -> Flags:
+        """[others] Whether their currents are part of this meter's."""
+        shares = self._regress(self._load[:, meter], others, self.is_live[meter])
+        return np.asarray(shares.exceeds(0.4) & (self.size[others] < 1.1 * self.size[meter]))
+
+    def is_regulated(self, upper: Place, lower: Place) -> bool:
+        left = self.drop(upper, lower, [upper.current], lower.current).residual
+        taps = np.count_nonzero(np.abs(left) > max(2 * _TAP, 15 * spread(left[_is_no_tap(left)])))
+        volts = self._readings.volts[[upper.voltage, lower.voltage]][:, self.shared(upper, lower)]
+        usual = self.length(upper, lower)[1]
+        return bool(taps > 2 or abs(np.log(volts[0] / volts[1]).mean() - usual) > _OFF_LEVEL + abs(usual))
+
+    def drop(self, upper: Place, lower: Place, meters: Sequence[int], given: int | None = None) -> Slopes:
+        """On these meters' loads. That of `given` may act in any way, so its coupling is not put on them."""
+        return self._regress(self._apart(upper, lower), meters, self.shared(upper, lower), given)
+
+    def _apart(self, first: Place, second: Place) -> Floats:
+        return np.asarray(self._swings[:, first.voltage] - self._swings[:, second.voltage])
+
+    def _regress(
+        self, values: Floats, meters: Sequence[int], phases: Flags, given: int | None = None
+    ) -> Slopes:
+        """With one slope for all phases."""
+        loads = self._load[:, meters] * (self.size[meters] > 0)[:, None]
+        y, x = values[:, phases].T.ravel(), loads[..., phases].transpose(2, 0, 1).reshape(-1, len(meters))
+        free = as_real(self._change[:, given]) if given is not None and self.size[given] else values[:, :0]
+        whole = self._change[:, self.size.argmax()]
+        others = [as_real(whole.sum(axis=1, keepdims=True) - whole[:, [p]]) for p in np.flatnonzero(phases)]
+        plain = np.hstack([x, np.kron(np.eye(len(others)), free)])
+        held = np.hstack([plain, block_diag(*others)])
+        lost = np.diag(_inverse(held))[: len(meters)] / np.diag(_inverse(plain))[: len(meters)]
+        design, residual = held if lost.max() < _MOST_LOST else plain, y
+        for _ in range(3):
+            is_kept = _is_no_tap(residual)
+            inverse = _inverse(design[is_kept])
+            slope = inverse @ (y[is_kept] @ design[is_kept])
+            residual = y - design @ slope
+        sigma = np.sqrt(2 * np.mean(residual[is_kept] ** 2) * np.diag(inverse))
+        return Slopes(slope[: len(meters)], sigma[: len(meters)], residual)
+
+
+def _inverse(design: Floats) -> Floats:
+    """Of its columns' products. One that is empty, or repeats another, gets a large variance."""
+    scale = np.linalg.norm(design, axis=0) + 1e-30
+    products = design.T @ design / np.outer(scale, scale) + 1e-6 * np.eye(len(scale))
+    return np.asarray(np.linalg.inv(products) / np.outer(scale, scale))
+
+
+def _is_no_tap(changes: Floats) -> Flags:
+    """Whether each is of a usual size, or too small for a tap. A regulator may step in every third."""
+    return np.asarray(np.abs(changes) <= max(_TAP, 6 * np.quantile(np.abs(changes), 0.6)))

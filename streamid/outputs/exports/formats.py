@@ -1,0 +1,30 @@
+"""Chooses what to export: the utility's own file with corrections where it can, or else a new one."""
+
+from pathlib import Path
+
+from streamid.outputs.exports import (
+    corrected_opendss,
+    corrected_pandapower,
+    matpower,
+    opendss,
+    pandapower_net,
+    spreadsheet,
+)
+from streamid.outputs.exports.model import Model
+from streamid.outputs.exports.whole_circuit import WholeCircuit
+
+_WRITERS = {"pandapower": pandapower_net, "matpower": matpower, "opendss": opendss, "csv": spreadsheet}
+_CORRECTORS = {("opendss", ".dss"): corrected_opendss, ("pandapower", ".json"): corrected_pandapower}
+
+
+def exported(model: Model, to: str, path: Path) -> tuple[bytes, list[str]]:
+    """The file's content, and sentences that say what it lacks."""
+    lacking = []
+    if model.records:
+        records = Path(model.records)
+        if (corrector := _CORRECTORS.get((to, records.suffix.lower()))) and records.is_file():
+            return corrector.encode(model, records), []
+        reason = f"{records} is not there" if corrector else "the records are of another format"
+        lacking.append(f"Left out: the loads, shunts and controls on record, since {reason}.")
+        model = WholeCircuit.of(model)
+    return _WRITERS[to].encode(model, path), lacking + model.left_out * (to != "opendss")

@@ -1,0 +1,32 @@
+"""What few meters say of each element on record, in one word for people."""
+
+from collections import Counter
+from enum import StrEnum
+
+from streamid.estimate import Element, Estimate
+
+
+class Mark(StrEnum):
+    CONFIRMED = "confirmed"
+    IN_SUM = "confirmed in sum"
+    WRONG = "wrong"
+    SUSPECT = "in a wrong sum"
+    IN_DOUBT = "in doubt"
+    UNSEEN = "unseen"
+
+
+def mark(element: Element, estimate: Estimate) -> Mark:
+    """Only a good estimate confirms anything, or finds it wrong."""
+    if element.standing == "unmeasured" and not element.differs:
+        return Mark.UNSEEN
+    if estimate.verdict != "good":
+        return Mark.IN_DOUBT
+    if element.standing == "partly_measured":
+        return Mark.SUSPECT if element.differs else Mark.IN_SUM
+    return Mark.WRONG if element.differs else Mark.CONFIRMED
+
+
+def tally(estimate: Estimate) -> str:
+    counts = Counter(mark(element, estimate) for element in estimate.elements)
+    parts = ", ".join(f"{counts[own]} {own}" for own in Mark if counts[own])
+    return f"Of the {len(estimate.elements)} elements on record: {parts}."

@@ -1,0 +1,104 @@
+"""Proposes meters one at a time: of a short list of likely places, the one whose forecast gains most."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from msgspec import structs
+
+from streamid.arrays import Floats
+from streamid.circuit.circuit import Circuit
+from streamid.config.schema import Config, Meter
+from streamid.estimation.few_meters.siting import Siting, on_record
+from streamid.planning.forecast import Forecast, per_unit
+
+_TRIED = 4
+"""Places of each kind."""
+_FOR_LOAD = 0.05, 0.4
+"""Powers of the load beyond a place, by which its unseen line is weighed: for far ends, and for trunks."""
+_WORTH_IT = 1e-3
+"""Of what is known already."""
+
+
+def proposals(config: Config, hours: float) -> Iterator[Config]:
+    """The configuration with one meter more each time, for as long as one helps."""
+    if not config.buses:
+        yield (config := _with_meter(config, *_first_line(on_record(config).circuit)))
+    now = Forecast(config, hours)
+    while True:
+        tried = (Forecast(_with_meter(now.config, *own), hours) for own in dict.fromkeys(_likely(now)))
+        best = max(tried, key=lambda own: own.knowledge, default=now)
+        if best.knowledge <= (1 + _WORTH_IT) * now.knowledge:
+            return
+        yield (now := best).config
+
+
+def _first_line(circuit: Circuit) -> tuple[int, int]:
+    """Its two buses. The substation's own equipment is passed over."""
+    steps = list(circuit.walk(circuit.sources[:1]))
+    first = next((step for step in steps if circuit.branches[step.element].kind == "line"), steps[0])
+    return first.near, first.far
+
+
+def _with_meter(config: Config, bus: int, toward: int) -> Config:
+    baseline = config.records.baseline
+    assert baseline
+    first, second = (baseline.circuit.buses[own] for own in (bus, toward))
+    name, phases = (
+        f"{first.name} toward {second.name}",
+        first.phases if len(first.phases) < config.feeder.phases else None,
+    )
+    meter = Meter(name=name, bus=first.name, toward=second.name, stated_phases=phases)
+    baseline = replace(baseline, places={**baseline.places, first.name: bus, second.name: toward})
+    return structs.replace(
+        config, buses=(*config.buses, meter), records=structs.replace(config.records, baseline=baseline)
+    )
+
+
+def _likely(now: Forecast) -> Iterator[tuple[int, int]]:
+    """Each is a bus and the one that the meter points toward."""
+    siting, skeleton = now.siting, now.response.skeleton
+    taken, load = {(site.bus, site.beside) for site in siting.sites}, _load_beyond(siting)
+    on_the_way = [skeleton.chains[k] for k in dict.fromkeys(k for own in now.sections for k in own.chains)]
+    seen = {member for chain in on_the_way for member in chain.members}
+    # The grid above the first meter is not the feeder.
+    seen |= {
+        siting.way_in[bus].element
+        for bus in siting.above(siting.sites[0].bus)[:-1]
+        if siting.circuit.branches[siting.way_in[bus].element].kind != "line"
+    }
+    ends = (bus for power in _FOR_LOAD for bus in _far_ends(siting, seen, load**power * (load > 0)))
+    longest = sorted(
+        on_the_way, key=lambda own: -sum(abs(siting.circuit.branches[k].ohms) for k in own.members)
+    )
+    middles = [own.buses[len(own.buses) // 2] for own in longest if len(own.buses) > 2][:_TRIED]
+    places = [(bus, siting.way_in[bus].near) for bus in (*ends, *middles) if bus in siting.way_in]
+    # A meter where a section begins shows how much of its load is tapped off.
+    starts = [own.buses[:2] for own in longest if own.buses[:2] not in taken][: _TRIED // 2]
+    every = [*places, *((near, far) for near, far in starts), _first_line(siting.circuit)]
+    return (own for own in every if own not in taken)
+
+
+def _load_beyond(siting: Siting) -> Floats:
+    """[buses] Volt-amperes on record, at each and below it. Without any, each bus counts alike."""
+    load = np.zeros(len(siting.circuit.buses)) + (not siting.loads)
+    np.add.at(load, [own.bus for own in siting.loads], np.abs([own.power for own in siting.loads]))
+    for step in reversed(siting.way_in.values()):
+        load[step.near] += load[step.far]
+    return load
+
+
+def _far_ends(siting: Siting, seen: set[int], weights: Floats) -> Iterator[int]:
+    """The buses with the most unseen line on their way, each on other lines than the one before."""
+    seen = set(seen)
+    for _ in range(_TRIED):
+        unseen = np.zeros(len(weights))
+        for k, near, far in siting.way_in.values():
+            line = siting.circuit.branches[k]
+            unseen[far] = unseen[near] + abs(line.ohms) * len(line.phases) * per_unit(siting, far) * (
+                k not in seen
+            )
+        if not (scores := unseen * weights).any():
+            return
+        yield (bus := int(scores.argmax()))
+        seen |= {siting.way_in[own].element for own in siting.above(bus)[:-1]}

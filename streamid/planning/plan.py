@@ -1,0 +1,92 @@
+"""The plan: what `streamid plan` prints."""
+
+from itertools import islice
+
+from msgspec import Struct, field
+
+from streamid import estimate
+from streamid.config.schema import Config, Meter
+from streamid.errors import InputError
+from streamid.estimation.few_meters.sections import Section
+from streamid.planning.forecast import Forecast
+from streamid.planning.placing import proposals
+
+_DAY, _WEEK = 24, 168
+
+
+class Planned(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """A section between two meters."""
+
+    from_bus: str = field(name="from")
+    to_bus: str = field(name="to")
+    phases: str
+    elements: int
+    r_ohm: float
+    x_ohm: float
+    """On record."""
+    error_after_a_day: float | None = None
+    error_after_a_week: float | None = None
+    """The expected root mean square, over its impedance. None where it will not be measured."""
+
+
+class Layout(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """What some meters will measure."""
+
+    sections: tuple[Planned, ...]
+    covered: float
+    """The share of the lines' impedance that lies in the sections which they measure."""
+    added: estimate.Meter | None = None
+    """To those of the layout before."""
+    phases: str | None = None
+    """Of that meter, where they are not all three."""
+
+
+class Plan(Struct, frozen=True, kw_only=True):
+    now: Layout
+    proposed: tuple[Layout, ...]
+
+
+def plan(config: Config, more: int) -> Plan:
+    """The configuration has its records. Raises InputError if there is nothing to plan."""
+    assert config.records.baseline
+    if not config.records.baseline.circuit.branches:
+        raise InputError(f"{config.records.file}: it has no lines")
+    if not (config.buses or more):
+        raise InputError("give the meters in a configuration, with --config, or ask for some with --add")
+    proposed = (_layout(own, own.meters[-1]) for own in islice(proposals(config, _DAY), more))
+    return Plan(
+        now=_layout(config) if config.buses else Layout(sections=(), covered=0), proposed=tuple(proposed)
+    )
+
+
+def _layout(config: Config, added: Meter | None = None) -> Layout:
+    day, week = Forecast(config, _DAY), Forecast(config, _WEEK)
+    skeleton = day.response.skeleton
+    measured = {k for own in week.sections if own.is_determined() for k in own.chains}
+    members = {member for k in measured for member in skeleton.chains[k].members}
+    ohms = {
+        k: abs(line.ohms)
+        for k, line in skeleton.whole.branches.items()
+        if line.kind == "line" and line.closed
+    }
+    return Layout(
+        sections=tuple(map(_planned, day.sections, week.sections)),
+        covered=sum(own for k, own in ohms.items() if k in members) / (sum(ohms.values()) or 1),
+        added=estimate.Meter(name=added.name, bus=added.bus, toward=added.toward) if added else None,
+        phases=added.stated_phases if added else None,
+    )
+
+
+def _planned(day: Section, week: Section) -> Planned:
+    skeleton, ohms = day.posterior.prior.skeleton, day.on_record
+    errors = [own.sigma() / abs(ohms) if own.is_determined() and ohms else None for own in (day, week)]
+    return Planned(
+        from_bus=skeleton.circuit.buses[day.ends[0]].name,
+        to_bus=skeleton.circuit.buses[day.ends[1]].name,
+        phases=day.phases,
+        elements=sum(len(skeleton.chains[k].members) for k in day.chains),
+        r_ohm=ohms.real,
+        x_ohm=ohms.imag,
+        error_after_a_day=errors[0],
+        error_after_a_week=errors[1],
+    )
