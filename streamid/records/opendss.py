@@ -157,7 +157,7 @@ def _without_services(case: Case, services: list[_Terminals], path: Path) -> Cas
         "%s: %d centre-tapped transformers, and what is behind them, count as load", path, len(services)
     )
     drawn = (
-        load._replace(bus=own.ends[0], phases=own.phases(0)) if (own := moved.get(load.bus)) else load
+        load._replace(bus=unit.ends[0], phases=unit.phases(0)) if (unit := moved.get(load.bus)) else load
         for load in case.loads
     )
     kept = circuit.with_elements(own for own in circuit.elements if own.ends[0] not in moved)

@@ -1,6 +1,6 @@
 """An OpenDSS circuit, solved one instant after another with its controls at work."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -98,9 +98,9 @@ class Engine:
         """[phases] Into its first end."""
         return self._currents(branch.name)[self._order(branch.name)]
 
-    def way(self, bus: str, toward: str) -> list[Branch]:
+    def way(self, bus: str, toward: str, among: Iterable[Branch] = ()) -> list[Branch]:
         """From the first bus to the second, by the fewest closed branches, with all that are in parallel."""
-        branches, goal = [own for own in self.branches() if own.closed], self.bus(toward)
+        branches, goal = [own for own in among or self.branches() if own.closed], self.bus(toward)
         pairs = np.array([[self._place[end] for end in own.ends] for own in branches])
         graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), (len(self.buses),) * 2).tocsr()
         after = breadth_first_order(graph, self._place[goal], directed=False)[1]

@@ -122,7 +122,7 @@ class CircuitSimulation:
         """Rated at four times nominal current, as in the paper. An unloaded bus gets the smallest sensor."""
         engine, *phasors = self._nominal
         volts, amperes = (np.abs(own).max(axis=1) for own in self._reader(engine)(*phasors))
-        power = np.maximum(volts * amperes, (volts * amperes)[amperes > 1e-6 * amperes.max()].min())
+        power = np.maximum(volts * amperes, min((volts * amperes)[amperes > 1e-6 * amperes.max()], default=1))
         return Pmus(self.instruments, self.seed, self.noise, 3, volts, 4 * power / volts)
 
     def settings(self) -> dict[str, Any]:
@@ -148,10 +148,16 @@ class CircuitSimulation:
     def ohms_between(self, first: str, second: str) -> Complexes:
         """[3, 3] The sum of the lines on the way from one bus to another, as they are at the start."""
         total = np.zeros((3, 3), dtype=np.complex128)
-        for branch in (own for own in self._nominal[0].way(first, second) if own.ohms is not None):
+        for branch in (
+            own for own in self._nominal[0].way(first, second, self._branches) if own.ohms is not None
+        ):
             places = ["abc".index(phase) for phase in branch.phases]
             total[np.ix_(places, places)] += np.asarray(branch.ohms)
         return total
+
+    @cached_property
+    def _branches(self) -> list[Branch]:
+        return list(self._nominal[0].branches())
 
     def _reader(self, engine: Engine) -> Callable[[Complexes, Complexes], tuple[Complexes, Complexes]]:
         """It turns the engine's latest voltages and injections into the PMUs' phasors."""

@@ -63,22 +63,22 @@ def _size(weighed: Weighed, values: Floats) -> float:
 def _tolerated(weighed: Weighed) -> float:
     """The mean square, per unit, that sensors and a linear model may leave in the residual."""
     regression, drop = weighed.regression, weighed.regression.drop
-    by_currents = (drop.prediction * drop.response.is_current)[:, drop.used]
+    by_currents = drop.by_currents[:, drop.used]
     changes = regression.steps @ by_currents.T, regression.steps[:, ~regression.is_given]
     noise = np.sum(np.abs(drop.residual[:, drop.used] * regression.noise / drop.volts[:, None]) ** 2)
     slack = sum(share**2 * _size(weighed, as_real(own)) for share, own in zip(_SLACK, changes, strict=True))
     return float(noise + len(drop.rows) * _FIELD_NOISE**2 + slack)
 
 
-def _by_loads(weighed: Weighed) -> float:
-    """The mean square, per unit, that the unmetered loads would give the residual, if they sat as on record."""
+def _most_expected(weighed: Weighed) -> float:
+    """Likewise, with what the unmetered loads would add if they were spread more widely than on record."""
     drop = weighed.regression.drop
-    return float(np.sum(np.abs(drop.unmetered_noise / drop.volts[:, None]) ** 2))
+    return float(3 * np.sum(np.abs(drop.unmetered_noise / drop.volts[:, None]) ** 2) + _tolerated(weighed))
 
 
 def misfit(weighed: Weighed) -> float:
     """The residual's variance, over the most that the unmetered load and the sensors should give it."""
-    return float(_size(weighed, weighed.residual) / (3 * _by_loads(weighed) + _tolerated(weighed)))
+    return float(_size(weighed, weighed.residual) / _most_expected(weighed))
 
 
 def _follows_other_currents(weighed: Weighed) -> bool:
@@ -94,15 +94,16 @@ def _follows_other_currents(weighed: Weighed) -> bool:
     whole, explained = np.sum(evident**2), np.sum((basis.T @ evident) ** 2)
     chance = min(2 * basis.shape[1] / len(basis), 1)
     return bool(
-        explained - chance * whole
-        > max(_MOST_EXPLAINED * (1 - chance) * whole, _tolerated(weighed) + _by_loads(weighed))
+        explained - chance * whole > max(_MOST_EXPLAINED * (1 - chance) * whole, _most_expected(weighed))
     )
 
 
 def _is_in_step(weighed: Weighed) -> bool:
     regression, (part, share) = weighed.regression, weighed.in_step
     volts = np.average(np.sum((regression.real @ part) ** 2, axis=1), weights=weighed.weights)
-    return share > _MOST_IN_STEP and volts / np.mean(regression.drop.volts) ** 2 > _tolerated(weighed) / 4
+    return share > _MOST_IN_STEP and volts / np.mean(
+        regression.drop.volts
+    ) ** 2 / regression.drop.shrinkage**2 > _tolerated(weighed)
 
 
 def _of_gains(fitted: Fitted, config: Config) -> Iterator[Reason]:
@@ -152,7 +153,7 @@ def _change(weighed: Weighed) -> float | None:
         return None
     # The drop that the through current makes, where no more is tapped off.
     both = np.vstack([regression.through, regression.tapped])
-    by_currents = (drop.prediction * drop.response.is_current)[:, drop.used]
+    by_currents = drop.by_currents[:, drop.used]
     slopes = np.linalg.lstsq(both.T, by_currents.T, rcond=1e-9)[0][: len(regression.through)]
     volts = regression.real @ real_form(regression.through.T @ slopes)
     swing = _size(weighed, as_real(regression.steps[:, ~regression.is_given])) / (

@@ -19,6 +19,8 @@ LINE_ANGLE = np.exp(1j * np.radians(50))
 """Of a usual line's impedance. No line is far enough from it to turn a sign."""
 _CLEAR = 5
 """Sigmas."""
+_IDLE = 1e-3
+"""Of the largest meter's changes."""
 _FEEDS = 0.7
 """Of the largest power at any other meter. An injection that large at the head is no load there."""
 
@@ -45,6 +47,8 @@ def loadlike(readings: Readings, head: int) -> Floats:
     # As an admittance, since a steady load's current follows its voltage.
     admittance = readings.current / np.where(readings.voltage == 0, 1, readings.voltage)
     load = (readings.steps(admittance) * LINE_ANGLE).real
+    size = spread(load) * readings.volts**2
+    load *= size > _IDLE * size.max()
     products = np.prod([np.clip(own, -3 * spread(own), 3 * spread(own)) for own in (sag, load)], axis=0)
     return np.asarray(products.sum(axis=0) / (np.linalg.norm(products, axis=0) + 1e-300))
 

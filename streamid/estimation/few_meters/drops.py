@@ -32,7 +32,10 @@ from streamid.estimation.few_meters.siting import Site
 
 _FAINT = 1e-3
 """Per unit, for a drop of one per unit: a chain with less effect is not in a drop's terms."""
-_NOTHING = 1e-7
+_IN_ANY_PHASE = 0.3
+"""Of an error in A: the part that may be in other phases than the loads on record would show it in."""
+_NOTHING, _UNCOUNTED = 1e-7, 1e-5
+"""Shares of a group's variance."""
 
 
 class Terms(NamedTuple):
@@ -79,6 +82,11 @@ class Drop:
         return self.loads.given(self.response.of_channels[self.rows], self.given)
 
     @cached_property
+    def by_currents(self) -> Complexes:
+        """[rows, channels] The part of the prediction that the currents make."""
+        return np.asarray(self.prediction * self.response.is_current)
+
+    @cached_property
     def residual(self) -> Complexes:
         """[rows, channels]"""
         return np.asarray(np.eye(len(self.response.channels))[self.rows] - self.prediction)
@@ -94,17 +102,47 @@ class Drop:
         return np.asarray(self.of_lumps * self.loads.sigma[: self.of_lumps.shape[1]])
 
     @cached_property
-    def misplacement(self) -> tuple[Complexes, Complexes]:
-        """What loads that sit elsewhere would do: roots of the covariance of the error in A.
-
-        The first is over the rows, and has a norm of 1. The second [some, channels] gives volts from t.
-        """
-        shares = np.where(self.loads.shares > _NOTHING, self.loads.shares, np.inf)
+    def misplaced_rows(self) -> Complexes:
+        """[rows, some] A root of the covariance over the rows of an error in A, with a norm of about 1."""
         effects = self.of_lumps * np.sqrt(self.loads.shares.clip(0))
-        totals = self.loads.gain[: len(shares)] * (self.loads.sigma[: len(shares)] / shares)[:, None]
+        anyhow = _IN_ANY_PHASE * np.diag(self.volts) / np.linalg.norm(self.volts)
+        return np.hstack([principal(effects.T).T / (np.linalg.norm(effects) or 1), anyhow])
+
+    @cached_property
+    def tapped(self) -> Complexes:
+        """[some, channels] t, times the spread in ohms of the loads that draw it."""
+        shares = np.where(self.loads.shares > _NOTHING, self.loads.shares, np.inf)
+        sizes = np.linalg.norm(self.of_lumps, axis=0) * self.loads.sigma[: len(shares)] / np.sqrt(shares)
         tapped = np.zeros((len(shares), len(self.response.channels)), dtype=np.complex128)
-        tapped[:, self.response.is_current] = np.linalg.norm(effects, axis=0)[:, None] * totals
-        return principal(effects.T).T / (np.linalg.norm(effects) or 1), principal(tapped, 1e-4)
+        tapped[:, self.response.is_current] = sizes[:, None] * self.loads.gain[: len(shares)]
+        tapped = principal(tapped, 1e-4)
+        least = _FAINT * np.linalg.norm(self.by_currents, 2) if self.chains else np.inf
+        return np.asarray(tapped[np.linalg.norm(tapped, axis=1) > least] * self.shrinkage)
+
+    @cached_property
+    def shrinkage(self) -> float:
+        """How much shorter its lines are than on record. If A's sigma shrank too, they could collapse."""
+        now, before = (
+            sum(abs(own.circuit.branches[k].ohms) for k in self.chains)
+            for own in (self.response.skeleton, self.prior.skeleton)
+        )
+        return float(np.clip(before / (now + 1e-30), 1, 1e3))
+
+    @cached_property
+    def common(self) -> list[int]:
+        """The largest meter's currents, if much of the residual is from load that no meter counts.
+
+        They stand for what moves all loads together, which would otherwise be put on the through current.
+        """
+        variances, response = np.sum(np.abs(self.unmetered_noise) ** 2, axis=0), self.response
+        if (
+            not response.is_current.any()
+            or variances[self.loads.shares < _UNCOUNTED].sum() <= 0.3 * variances.sum()
+        ):
+            return []
+        power = np.linalg.norm(self.loads.of_currents, axis=1) * response.channel_volts[response.is_current]
+        largest = response.channels[np.flatnonzero(response.is_current)[power.argmax()]].site
+        return [k for k, own in enumerate(response.channels) if own.kind and own.site == largest]
 
     @cached_property
     def _of_series_volts(self) -> Complexes:
@@ -124,7 +162,12 @@ class Drop:
     def flows(self) -> Complexes:
         """[conductors of its chains, channels] The currents in them."""
         own = [len(self.response.nodes) + k for chain in self.chains for k in self.response.conductors[chain]]
-        return self._mean_of(own)
+        flows, first = self._mean_of(own), 0
+        for line in (self.response.skeleton.circuit.elements[chain] for chain in self.chains):
+            own_flows, first = flows[first : first + len(line.phases)], first + len(line.phases)
+            if isinstance(line, Transformer) and not line.winding.grounded[1]:
+                own_flows -= own_flows.mean(axis=0)  # the zero sequence does not pass
+        return flows
 
     @cached_property
     def taps(self) -> list[tuple[int, Complexes, Complexes]]:
@@ -144,12 +187,18 @@ class Drop:
     def used(self) -> Integers:
         """The channels that it depends on."""
         spread = np.linalg.norm(self.response.of_channels * self.loads.sigma, axis=1)
-        weights = np.abs(np.vstack([self.flows, self.misplacement[1]]))[:, self.response.is_current]
+        weights = np.abs(np.vstack([self.flows, self.tapped]))[:, self.response.is_current]
         weights = weights * np.maximum(
             spread[self.response.is_current], 1e-3 * spread[self.response.is_current].max(initial=0)
         )
         matters = np.any(weights > 1e-4 * weights.max(axis=1, keepdims=True, initial=0), axis=0)
-        return np.array([*self.given, *self.rows, *np.flatnonzero(self.response.is_current)[matters]])
+        return np.array(
+            [
+                *self.given,
+                *self.rows,
+                *sorted({*np.flatnonzero(self.response.is_current)[matters].tolist(), *self.common}),
+            ]
+        )
 
     @cached_property
     def terms(self) -> Terms:
@@ -202,7 +251,10 @@ def drops(loads: Loads, prior: Prior) -> list[Drop]:
         above += [(own, -1) for own in order[:rank]]
         nearest = {phase: own for own, _ in reversed(above) for phase in own.phases}
         upper, exit_ = next((own for own in above if {*own[0].phases} & {*site.phases}), above[0])
-        rows, given = groups.setdefault((upper, site if exit_ is None else exit_), ([], {}))
+        # Without records, too little is known of the line that voltages share to weigh them together.
+        rows, given = groups.setdefault(
+            (upper, site if exit_ is None or prior.tolerance is None else exit_), ([], {})
+        )
         rows += [number[site, phase] for phase in site.phases if phase in nearest]
         given |= dict.fromkeys(number[own, phase] for phase, own in nearest.items())
     return [

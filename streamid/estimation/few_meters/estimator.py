@@ -14,7 +14,7 @@ from streamid.errors import InputError, listing
 from streamid.estimate import Estimate, Event, Note, Reason, Solve, Span
 from streamid.estimation.diagnosis.reasons import Code, Judgement
 from streamid.estimation.diagnosis.verdict import too_few
-from streamid.estimation.few_meters import checks, differences, elements, report
+from streamid.estimation.few_meters import checks, differences, elements, kirchhoff, report
 from streamid.estimation.few_meters.directions import pointed, reversals
 from streamid.estimation.few_meters.discovery.surrogate import discover
 from streamid.estimation.few_meters.fit import Fitted, fit
@@ -124,6 +124,9 @@ def document(draft: Draft, config: Config) -> Estimate:
         max((own.needed for state in fitted.states for own in state.regressions), default=LEAST_STEPS) + 1
     )
     findings = [*history.findings, *doubts, *checks.findings(fitted, sections, config)]
+    for state, epoch in zip(fitted.states, history.epochs, strict=True):
+        if state.regressions and len(epoch) >= needed:
+            findings += kirchhoff.findings(state.regressions[0].drop.response, epoch, config)
     if len(anchor) < needed:
         findings.append(too_few(len(anchor), needed, len(buses)))
     if absent := [name for k, name in enumerate(config.bus_names) if k not in {site.meter for site in sites}]:

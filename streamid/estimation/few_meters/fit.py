@@ -31,8 +31,8 @@ from streamid.estimation.few_meters.siting import Site
 from streamid.estimation.solver.algebra import as_real, complexes, pairs
 
 _MOST_ROUNDS, _WEIGHINGS = 8, 2
-_SETTLED = 0.5
-"""Sigmas, by which an impedance may still move in the last round."""
+_SETTLED = 0.25
+"""Sigmas for each round so far, by which an impedance may still move. Weights can keep it swaying."""
 _FURTHEST = 4
 """Sigmas. A chain that is further from its record has a blunder in it, and its prior widens to suit."""
 _TAP_SIGMA, _LEVEL_SIGMA = 0.05, 0.004
@@ -64,7 +64,14 @@ class Posterior:
 
     @cached_property
     def _factor(self) -> tuple[Floats, bool]:
-        return cho_factor(self.precision, check_finite=False)  # type: ignore[no-any-return]
+        try:
+            upper = cho_factor(self.precision, check_finite=False)[0]
+        except np.linalg.LinAlgError:  # rounding, where a drop is almost free of noise
+            values, vectors = np.linalg.eigh(self.precision)
+            upper = np.linalg.qr(
+                np.sqrt(np.maximum(values, max(-10 * values[0], 1)))[:, None] * vectors.T, mode="r"
+            )
+        return upper, False
 
     @cached_property
     def deviation(self) -> Floats:
@@ -129,9 +136,8 @@ def fit(prior: Prior, sites: Sequence[Site], epochs: Sequence[Readings], config:
             distance = [np.linalg.norm(posterior.deviation[prior.parts_of(k)]) for k in range(len(widening))]
             values, widening = posterior.values, np.maximum(widening * distance / _FURTHEST, 1)
         moved = np.abs(pairs(values - before).ravel())[: 2 * prior.first_gain]
-        if is_settled := rounds > 1 and bool(
-            np.all(moved <= _SETTLED * np.sqrt(np.diag(posterior.covariance))[: len(moved)])
-        ):
+        sigmas = np.sqrt(np.diag(posterior.covariance))[: len(moved)]
+        if is_settled := bool(np.all(moved <= _SETTLED * (rounds - 1) * sigmas)) and rounds > 1:
             break
     return Fitted(posterior, states, weighed, rounds, is_settled)
 
@@ -185,7 +191,7 @@ def scaled_loads(response: Response, readings: Readings) -> Loads:
     turn = np.angle(response.no_load[response.node_of_channel[response.is_current]]) - np.angle(voltages)
     steps = readings.steps(readings.table(currents) * np.exp(1j * turn))
     excess = np.mean(np.abs(steps / (spread(steps) + 1e-12)) ** 2, axis=1, keepdims=True) if currents else 1
-    steps = steps * np.sqrt(np.minimum(np.quantile(excess, 0.98) / (excess + 1e-12), 1))
+    steps = steps * np.sqrt(np.minimum(10 * np.quantile(excess, 0.9) / (excess + 1e-12), 1))
     return Loads.on_record(response).scaled_to(steps.T @ steps.conj() / len(steps))
 
 

@@ -15,7 +15,6 @@ from streamid.arrays import Complexes, Floats, Integers
 from streamid.estimation.few_meters.drops import Drop
 from streamid.estimation.solver.algebra import as_real, pairs, real_form
 
-_IN_ANY_PHASE = 0.3
 _NEGLIGIBLE = 1e-6
 
 
@@ -34,8 +33,7 @@ def normal(drop: Drop, root: Complexes, residual: Complexes, whitening: Floats, 
     `whitening` is [2 rows, directions], on the real and then the imaginary parts.
     """
     terms, rows = drop.terms, len(drop.rows)
-    isotropic = _IN_ANY_PHASE * np.diag(drop.volts) / np.linalg.norm(drop.volts)
-    pattern = real_form(np.hstack([drop.misplacement[0], isotropic]).T) / 2**0.5
+    pattern = real_form(drop.misplaced_rows.T) / 2**0.5
     axes, by_row, _ = np.linalg.svd(whitening.T @ pattern.T, full_matrices=False)
     whitening = whitening @ axes
     directions, by_column, back = np.linalg.svd(nuisances, full_matrices=False)

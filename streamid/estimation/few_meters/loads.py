@@ -22,7 +22,7 @@ _USUAL_LOAD = 1e5
 """Volt-amperes of a feeder that has no loads on record."""
 _BROAD = 0.1
 """Of nominal: a source's voltage is left so free that no voltage says anything of the loads."""
-_EXACT = 1e-6
+_EXACT = 1e-3
 """Of a current's spread: the noise that keeps meters which read the same from contradicting each other."""
 _ROUNDS = 4
 
@@ -68,7 +68,7 @@ class Loads:
         for _ in range(_ROUNDS):
             gain, share = loads.gain[:count], loads.shares
             found = np.sum((gain @ moments * gain.conj()).real, axis=1)
-            if not (is_seen := share > _EXACT).any():
+            if not (is_seen := share > _EXACT**2).any():
                 break
             factor = np.clip(found / np.where(is_seen, share, 1), 1e-4, 1e4)
             factor[~is_seen] = np.average(factor[is_seen], weights=loads.sigma[:count][is_seen] ** 2)
@@ -84,7 +84,7 @@ class Loads:
     def gain(self) -> Complexes:
         """[causes, currents] The mean of each cause, in its sigmas, for an ampere at each channel."""
         spread = np.linalg.norm(self.of_currents, axis=1)
-        spread = np.maximum(spread, _EXACT * spread.max(initial=0)) + 1e-300
+        spread = np.maximum(spread, _EXACT**2 * spread.max(initial=0)) + 1e-300
         left, values, right = np.linalg.svd(self.of_currents / spread[:, None], full_matrices=False)
         return np.asarray(right.conj().T * (values / (values**2 + _EXACT**2)) @ left.conj().T / spread)
 

@@ -26,8 +26,6 @@ _ON_RECORD, _UNKNOWN = (0.22, 0.09, 0.12, 0.06), (1.0, 0.5, 0.4, 0.1)
 of each way in which its conductors may differ."""
 _ALIKE = 0.6
 """Of an element's own error: that which it shares with its chain."""
-_MISPLACED = 5.0, 100.0
-"""With records, and without. One error shows in every phase and part, and each of them is given this much."""
 _RATIO = np.array([0.02, 0.003])
 """Of a ratio's size and angle, around those that the voltages' levels show."""
 _BEST_CLASS = 0.002
@@ -49,11 +47,6 @@ class Prior:
     @cached_property
     def first_gain(self) -> int:
         return int(self.skeleton.circuit.offsets[-1])
-
-    @property
-    def misplaced(self) -> float:
-        """The sigma of where the load sits in a section, over its spread along it."""
-        return _MISPLACED[self.tolerance is None]
 
     @cached_property
     def mean(self) -> Complexes:

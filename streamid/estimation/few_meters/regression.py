@@ -17,8 +17,13 @@ from streamid.estimation.solver.algebra import as_complex, as_real, real_form
 
 _TAILS = 4.0
 """Student's degrees of freedom."""
+_WILD = 10
+"""Times the usual square. Beyond it a residual is a bad sample, whose pull must fade, not level off."""
 EXCITED = 100
 """The least variance of a regressor, over that of its noise. Less would draw its coefficient toward zero."""
+_MISPLACED = 4.0
+"""The sigma of A, over the spread of the loads along their section. It is large since each entry of A is
+given it apart, where one misplaced load would show in all."""
 _IN_STEP = 0.3, 3.0
 """The sigma of A for load that moves in step with the through current, over the loads' spread: where little
 of it does, and where all does. That may as well be an error of ratio."""
@@ -66,7 +71,7 @@ class Regression:
     @cached_property
     def tapped(self) -> Complexes:
         """[some, used channels] t, as the volts that its misplacement would make."""
-        return self.drop.misplacement[1][:, self.drop.used]
+        return self.drop.tapped[:, self.drop.used]
 
     @cached_property
     def through(self) -> Complexes:
@@ -83,11 +88,7 @@ class Regression:
         """[2 used channels, some] t, and the voltages above, which the loads follow wherever they sit."""
         above = np.flatnonzero(np.isin(self.drop.used, self.drop.given))
         admittance = np.linalg.norm(self.tapped @ self.level) / np.linalg.norm(self.level[above])
-        return real_form(
-            np.vstack(
-                [self.drop.prior.misplaced * self.tapped, admittance * np.eye(len(self.level))[above]]
-            ).T
-        )
+        return real_form(np.vstack([_MISPLACED * self.tapped, admittance * np.eye(len(self.level))[above]]).T)
 
     @cached_property
     def needed(self) -> int:
@@ -150,10 +151,9 @@ class Weighed:
         )
         weighed = Weighed(regression, residual, self.weights)
         for _ in range(2):
-            size = weighed.white.shape[1]
-            weighed = Weighed(
-                regression, residual, (_TAILS + size) / (_TAILS + np.sum(weighed.white**2, axis=1))
-            )
+            size, squares = weighed.white.shape[1], np.sum(weighed.white**2, axis=1)
+            weights = (_TAILS + size) / (_TAILS + squares) / (1 + (squares / (_WILD * (_TAILS + size))) ** 2)
+            weighed = Weighed(regression, residual, weights)
         return weighed
 
     def normal(self, change: Complexes, inflation: float | None = None) -> Normal:
@@ -219,5 +219,9 @@ class Weighed:
     @cached_property
     def _nuisances(self) -> Floats:
         """[2 used channels, some] The regressors whose coefficients say where the load sits."""
-        in_step, share = self.in_step
-        return np.hstack([self.regression.nuisances, np.interp(share**2, [0, 1], _IN_STEP) * in_step])
+        regression, (in_step, share) = self.regression, self.in_step
+        common = np.isin(regression.drop.used, regression.drop.common)
+        volts = self.size * np.linalg.norm(regression.drop.volts)
+        scale = volts * np.sqrt(len(self.weights)) / (np.linalg.norm(regression.steps[:, common]) + 1e-30)
+        by_common = real_form(scale * np.eye(len(common), dtype=np.complex128)[:, common])
+        return np.hstack([regression.nuisances, np.interp(share**2, [0, 1], _IN_STEP) * in_step, by_common])

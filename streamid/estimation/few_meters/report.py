@@ -111,7 +111,7 @@ def near_unmetered_load(fitted: Fitted) -> set[int]:
     found = set[int]()
     for regression in (own.regression for own in fitted.weighed[-1]):
         drop = regression.drop
-        by_currents = (drop.prediction * drop.response.is_current)[:, drop.used]
+        by_currents = drop.by_currents[:, drop.used]
         tapped, all_of_it = (
             np.linalg.norm(regression.steps @ own.T) for own in (regression.tapped, by_currents)
         )

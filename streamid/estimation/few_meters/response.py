@@ -20,7 +20,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from streamid.arrays import Complexes, Flags, Floats, Integers
 from streamid.averaging.samples import CURRENT, VOLTAGE
 from streamid.circuit.circuit import floating
-from streamid.circuit.elements import DELIVERED, DRAWN, FAR, NEAR, SERIES, THREE_PHASES
+from streamid.circuit.elements import DELIVERED, DRAWN, FAR, NEAR, SERIES, THREE_PHASES, Transformer
 from streamid.circuit.reduction import Nodes
 from streamid.circuit.skeleton import Skeleton
 from streamid.estimation.few_meters.siting import Site
@@ -58,12 +58,19 @@ class Response:
     @cached_property
     def of_channels(self) -> Complexes:
         """[channels, causes]"""
-        return np.asarray(self.of_unknowns(self._reading[0]) + self._reading[1])
+        found = self.of_unknowns(self._reading[0]) + self._reading[1]
+        of_sources = found[:, len(self.skeleton.lumps) :]
+        of_sources[self.is_current[:, None] & (np.abs(of_sources) < _TO_EARTH / 100)] = 0  # a stray coupling
+        return np.asarray(found)
 
     @cached_property
     def to_series_volts(self) -> Complexes:
         """[channels, conductors] For a drop of one volt in each conductor."""
-        return self._solved(self._reading[0])[:, len(self.nodes) :]
+        found = self._solved(self._reading[0])[:, len(self.nodes) :]
+        for line, own in zip(self.skeleton.circuit.elements, self.conductors, strict=True):
+            if isinstance(line, Transformer) and not line.winding.grounded[1]:
+                found[:, own] -= found[:, own].mean(axis=1, keepdims=True)  # its zero sequence is no drop
+        return found
 
     def of_unknowns(self, weights: Complexes) -> Complexes:
         """[sums, causes] For these sums [sums, nodes + conductors] of voltages and currents."""
@@ -92,11 +99,25 @@ class Response:
 
     @cached_property
     def source_volts(self) -> Complexes:
-        """[sources' nodes] Nominal. The zero sequence of each part without an earth is one more source."""
+        """[sources' nodes] Nominal. A zero sequence that a winding sets apart is one more source."""
         circuit = self.skeleton.circuit
         fed = [(circuit.buses[bus].volts, p) for bus in circuit.sources for p in circuit.buses[bus].phases]
         turned = [volts * np.exp(-2j * np.pi / 3 * THREE_PHASES.index(phase)) for volts, phase in fed]
-        return np.array([*turned, *(circuit.buses[buses[0]].volts for buses in self._floating)])
+        apart = [
+            *(buses[0] for buses in self._floating),
+            *(circuit.elements[k].ends[1] for k in self._earthing),
+        ]
+        return np.array([*turned, *(circuit.buses[bus].volts for bus in apart)])
+
+    @cached_property
+    def _earthing(self) -> list[int]:
+        """The transformers that have an earth on their second side alone."""
+        lines = self.skeleton.circuit.branches.items()
+        return [
+            k
+            for k, own in lines
+            if isinstance(own, Transformer) and own.winding.grounded == (False, True) and len(own.phases) == 3
+        ]
 
     @cached_property
     def lump_volts(self) -> Complexes:
@@ -199,6 +220,8 @@ class Response:
         entries += [(node, k, 1.0) for k, node in enumerate(self.source_nodes, len(lumps))]
         for k, buses in enumerate(self._floating, len(lumps) + len(self.source_nodes)):
             entries += [(node, k, _TO_EARTH) for node in self.nodes.of(buses[0], THREE_PHASES)]
+        for k, chain in enumerate(self._earthing, len(lumps) + len(self.source_nodes) + len(self._floating)):
+            entries += [(len(self.nodes) + conductor, k, 1.0) for conductor in self.conductors[chain]]
         rows, columns, values = zip(*entries, strict=True)
         return csc_array((values, (rows, columns)), (self.size, len(lumps) + len(self.source_volts)))
 

@@ -43,7 +43,7 @@ class Section:
     @cached_property
     def _real(self) -> tuple[Integers, Floats]:
         places, weights = self._sum
-        return (2 * places[:, None] + np.arange(2)).ravel(), np.kron(weights, np.eye(2))
+        return (2 * places[:, None] + np.arange(2)).ravel(), np.kron(weights, np.eye(2)).astype(np.float64)
 
     @cached_property
     def modes(self) -> Complexes:

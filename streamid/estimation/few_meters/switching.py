@@ -2,8 +2,8 @@
 
 A switch moves load from one meter to another, or round a loop. The levels before a step say roughly how large
 the loads are, so each move predicts a step, with a covariance. Its rivals are the usual changes of load,
-and the largest load of any one group going on or off. All have Student's tails, since loads are sometimes
-restless together.
+the largest load of any one group going on or off, and a tap that steps in a loop. All have Student's tails,
+since loads are sometimes restless together.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -27,9 +27,10 @@ Move = frozenset[int]
 """The elements that open or close together."""
 
 MOST_MOVES = 300
-_OFF_RECORD = 0.5
+_OFF_RECORD = 0.3
 """The sigma of a lump's current, over the one on record."""
 _USUAL_LOADING = 0.5
+"""The mean and the sigma of the share of their load on record that all lumps draw."""
 _ROUND_A_LOOP = 0.02
 """Per unit: the sigma of the voltage that drives a current round a loop, from taps and unequal drops."""
 _INEXACT = 0.007
@@ -113,8 +114,12 @@ class Signatures:
             )
             return Rival(move, as_real(constant[None])[0], real_form(slopes.T), real_form(left) / 2**0.5)
 
-        of_power = before[:, : len(self._per_power)] * np.abs(self._per_power)
-        return [*map(of_move, self.moves, self._after), *self._one_load(of_power)]
+        size = 2 * len(before)
+        others = (real_form(principal(own.T, 1e-2)) / 2**0.5 for own in self._other_causes(before))
+        return [
+            *map(of_move, self.moves, self._after),
+            *(Rival(frozenset(), np.zeros(size), np.zeros((size, size)), root) for root in others),
+        ]
 
     @cached_property
     def _after(self) -> list[Response]:
@@ -143,39 +148,45 @@ class Signatures:
         }
 
     @cached_property
-    def _causes(self) -> tuple[Complexes, Floats]:
-        """The mean and the sigma of each lump's current, and then of each driving voltage."""
-        power, volts = (
-            np.array([lump.power for lump in self.response.skeleton.lumps]),
-            [*self._driving.values()],
-        )
-        mean = np.pad(_USUAL_LOADING * power.conj() * self._per_power, (0, len(volts)))
-        return mean, np.r_[
-            _OFF_RECORD * sizes(self.response) * np.abs(self._per_power), _ROUND_A_LOOP * np.array(volts)
-        ]
+    def _causes(self) -> tuple[Floats, Floats]:
+        """The mean and the sigma of each lump's own current, of each driving voltage, and of the loading."""
+        own = _OFF_RECORD * sizes(self.response) * np.abs(self._per_power)
+        sigma = np.r_[own, _ROUND_A_LOOP * np.array([*self._driving.values()]), _USUAL_LOADING]
+        return np.pad([_USUAL_LOADING], (len(sigma) - 1, 0)), sigma
 
     @cached_property
     def _turns(self) -> Complexes:
         """[currents] To their own voltages' angles."""
-        return np.exp(
-            -1j * np.angle(self._when_fed(lambda own: own.no_load[own.node_of_channel[own.is_current]]))
-        )
+        volts = self._when_fed(lambda own: own.no_load[own.node_of_channel[own.is_current]])
+        return np.asarray(np.exp(-1j * np.angle(volts)))
 
     def _of_causes(self, state: Response) -> Complexes:
         """[currents, causes]"""
-        both = state.of_channels[:, : len(self._per_power)], state.to_series_volts[:, [*self._driving]]
-        return np.asarray(self._turns[:, None] * np.hstack(both)[state.is_current])
+        of_lumps, power = (
+            state.of_channels[:, : len(self._per_power)],
+            [own.power for own in state.skeleton.lumps],
+        )
+        columns = (
+            of_lumps,
+            state.to_series_volts[:, [*self._driving]],
+            of_lumps @ (np.conj(power) * self._per_power),
+        )
+        return np.asarray(self._turns[:, None] * np.column_stack(columns)[state.is_current])
 
-    def _one_load(self, of_power: Complexes) -> Iterator[Rival]:
-        """No cause, and the largest load at each place. `of_power` is [currents, lumps]."""
-        size, places = 2 * len(of_power), dict[tuple[int, int | None], list[int]]()
-        lumps, nothing = self.response.skeleton.lumps, (np.zeros(size), np.zeros((0, size)))
-        yield Rival(frozenset(), nothing[0], np.zeros((size, size)), nothing[1])
-        for k, lump in ((k, lump) for k, lump in enumerate(lumps) if lump.largest):
+    def _other_causes(self, of_causes: Complexes) -> Iterator[Complexes]:
+        """Roots [currents, some] of the steps from nothing, from each place's largest load, and from each tap."""
+        skeleton, places = self.response.skeleton, dict[tuple[int, int | None], list[int]]()
+        yield of_causes[:, :0]
+        for k, lump in ((k, own) for k, own in enumerate(skeleton.lumps) if own.largest):
             places.setdefault((lump.bus, lump.chain), []).append(k)
         for own in places.values():
-            root = principal((of_power[:, own] * [lumps[k].largest for k in own]).T, 1e-2)
-            yield Rival(frozenset(), nothing[0], np.zeros((size, size)), real_form(root) / 2**0.5)
+            yield of_causes[:, own] * np.abs(self._per_power[own]) * [skeleton.lumps[k].largest for k in own]
+        for k in (k for k, line in skeleton.circuit.branches.items() if isinstance(line, Transformer)):
+            own = [
+                len(skeleton.lumps) + [*self._driving].index(conductor)
+                for conductor in self.response.conductors[k]
+            ]
+            yield of_causes[:, own] * self._causes[1][own]
 
 
 @dataclass(frozen=True, eq=False)

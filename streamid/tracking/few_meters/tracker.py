@@ -189,7 +189,7 @@ class MeterTracker:
             )
             self.window.relabel(numbers[step.offset - 1 : step.offset + MIXED], UNSETTLED)
             self._switchings.append(_Switching(int(numbers[step.offset]), step.moves[0], step.sure))
-            self._undecided = int(numbers[step.offset + 1])
+            self._undecided = int(numbers[step.offset + MIXED])
             self._watch = self._watch.after(step.moves[0])
         self._undecided = max(self.window.total - SPAN, 0)
 

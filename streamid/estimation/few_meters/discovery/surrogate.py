@@ -87,9 +87,8 @@ def _ways(
     named, lower = {own.name: own for own in tree.nodes if own.name}, tree.below(node)
     largest, goals = survey.size[node.meters].max(), dict[int, list[Node]]()
     for k in (k for k in node.meters if k in toward):
-        if ((goal := named.get(toward[k])) and node not in goal.way_up()) or (
-            not goal and survey.sign[k] < 0 and survey.size[k] > _SAME_CURRENT * largest
-        ):
+        goal, arrives = named.get(toward[k]), survey.sign[k] < 0 and survey.size[k] > _SAME_CURRENT * largest
+        if node not in goal.way_up() if goal else arrives:
             yield k, node
         else:
             goals[k] = [*filter(None, [goal]), *_led_to(tree, survey, node, k, lower)]
@@ -108,18 +107,20 @@ def _ways(
 
 
 def _led_to(tree: Tree, survey: Survey, node: Node, meter: int, lower: list[Node]) -> list[Node]:
-    """Those of these buses that a meter's current flows toward. One without a current shows it by its drop."""
-    loaded = [own for own in lower if survey.size[tree.place(own).current]]
-    found = (
-        list(compress(loaded, survey.passes(meter, [tree.place(own).current for own in loaded])))
-        if loaded
-        else []
-    )
-    for own in (
-        own for own in lower if own not in loaded and survey.shared(tree.place(node), tree.place(own)).any()
-    ):
-        drop = survey.drop(tree.place(node), tree.place(own), node.meters)
-        found += [own] * bool(drop.exceeds(SHORT * drop.slope.max())[node.meters.index(meter)])
+    """Those of these buses that a meter's current flows toward.
+
+    The largest meter also takes those that are too small to show: if that is wrong, the fit finds that no
+    load of its own sits on their way. A bus without a current shows its way by its drop.
+    """
+    found, loaded = list[Node](), [own for own in lower if survey.size[tree.place(own).current]]
+    is_largest = all(survey.size[k] <= survey.size[meter] for k in node.meters if survey.sign[k] > 0)
+    if loaded:
+        currents = [tree.place(own).current for own in loaded]
+        found += compress(loaded, survey.passes(meter, currents, unless_ruled_out=is_largest))
+    for own in lower:
+        if own not in loaded and survey.shared(tree.place(node), tree.place(own)).any():
+            drop = survey.drop(tree.place(node), tree.place(own), node.meters)
+            found += [own] * bool(drop.exceeds(SHORT * drop.slope.max())[node.meters.index(meter)])
     return found
 
 

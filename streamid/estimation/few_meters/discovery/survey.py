@@ -25,6 +25,10 @@ _TAP, _OFF_LEVEL = 0.002, 0.02
 """Per unit: a step, and a lasting difference, that no current explains and so a regulator must."""
 _SWITCH = 0.003
 """Of the way from the grid: less than this is no line."""
+_MUCH = 0.7
+"""Of the largest meter's changes: a meter with more has nearly all the load beyond it."""
+_SPIKE = 10
+"""Times a channel's usual change."""
 _MOST_LOST = 5
 """The factor by which holding the other phases may raise a variance. Beyond it, the loads are balanced."""
 
@@ -33,6 +37,8 @@ class Slopes(NamedTuple):
     slope: Floats
     sigma: Floats
     residual: Floats
+    is_held: bool
+    """Whether the other phases could be held."""
 
     def exceeds(self, least: float) -> Flags:
         return np.asarray(self.slope > np.maximum(_CLEAR * self.sigma, least))
@@ -49,6 +55,7 @@ class Place(NamedTuple):
 class Survey:
     def __init__(self, readings: Readings, head: int) -> None:
         """`head` is a meter at or near the source."""
+        readings = _without_spikes(readings)
         self._readings, self._swings = readings, directions.swings(readings)
         self.is_live, self.evidence = readings.volts > 0, directions.loadlike(readings, head)
         drawn, found = (
@@ -56,7 +63,7 @@ class Survey:
             directions.of_meters(self.evidence),
         )
         self.sign = np.where(found, found, np.where(drawn < 0, -1, 1))
-        """[meters] 1 where more load beyond raises the reading. If the voltages do not show, the power does."""
+        """[meters] 1 where more load beyond raises the reading. Where no voltage shows, the power does."""
         signs = directions.signs(self.evidence, self.sign) * self.sign[:, None]
         power = readings.local_current * signs * readings.volts
         self._change, self._usual = readings.steps(power), (power.mean(axis=0) * directions.LINE_ANGLE).real
@@ -66,6 +73,7 @@ class Survey:
         )
         self.size = size * (size > 1e-3 * size.max())
         """[meters] Of the changes in each one's load. 0 for one that is idle."""
+        self._largest = int(size.argmax())
         self.distance, self.length = cache(self._distance), cache(self._length)
 
     def shared(self, first: Place, second: Place) -> Flags:
@@ -93,7 +101,7 @@ class Survey:
         """Whether load at the first is known to lower the other's voltage as much as its own."""
         if not self.size[upper.current] or np.any(self.is_live[lower.voltage] > self.is_live[upper.voltage]):
             return False
-        spur = self.drop(lower, upper, [upper.current], lower.current)
+        spur = self.by_own_load(lower, upper, [upper.current], lower.current)
         tolerated = SHORT * self.length(upper, lower)[0] + _SWITCH * self.stiffness(upper)
         return bool(spur.slope[0] + 3 * spur.sigma[0] < tolerated)
 
@@ -107,10 +115,26 @@ class Survey:
             )
         )
 
-    def passes(self, meter: int, others: Sequence[int]) -> Flags:
+    def passes(self, meter: int, others: Sequence[int], *, unless_ruled_out: bool = False) -> Flags:
         """[others] Whether their currents are part of this meter's."""
         shares = self._regress(self._load[:, meter], others, self.is_live[meter])
-        return np.asarray(shares.exceeds(0.4) & (self.size[others] < 1.1 * self.size[meter]))
+        may = unless_ruled_out & (shares.slope + _CLEAR * shares.sigma > 1)
+        is_part = shares.exceeds(0.4 if shares.is_held else 0.8)
+        if not shares.is_held and self.size[meter] < _MUCH * self.size.max():
+            is_part &= self._regress(
+                self._load[:, meter], [*others, self._largest], self.is_live[meter]
+            ).exceeds(0)[:-1]
+        return np.asarray((is_part | may) & (self.size[others] < 1.1 * self.size[meter]))
+
+    def shares(self, meter: int, others: Sequence[int]) -> tuple[Slopes, Floats]:
+        """The slopes of this meter's load on theirs, which are 1 if it contains them.
+
+        And how much of each may still be due to what moves all loads together.
+        """
+        found = self._regress(self._load[:, meter], others, self.is_live[meter])
+        loads = self._load[:, others][..., self.is_live[meter]].transpose(2, 0, 1).reshape(-1, len(others))
+        plain = _inverse(loads) @ (self._load[:, meter, self.is_live[meter]].T.ravel() @ loads)
+        return found, np.abs(plain - found.slope) if found.is_held else np.full(len(others), np.inf)
 
     def is_regulated(self, upper: Place, lower: Place) -> bool:
         left = self.drop(upper, lower, [upper.current], lower.current).residual
@@ -123,6 +147,13 @@ class Survey:
         """On these meters' loads. That of `given` may act in any way, so its coupling is not put on them."""
         return self._regress(self._apart(upper, lower), meters, self.shared(upper, lower), given)
 
+    def by_own_load(self, upper: Place, lower: Place, meters: Sequence[int], given: int) -> Slopes:
+        """Likewise. Where the other phases cannot be held, the feeder's whole load is."""
+        if (found := self.drop(upper, lower, meters, given)).is_held or self._largest in (*meters, given):
+            return found
+        found = self.drop(upper, lower, [*meters, self._largest], given)
+        return found._replace(slope=found.slope[:-1], sigma=found.sigma[:-1])
+
     def _apart(self, first: Place, second: Place) -> Floats:
         return np.asarray(self._swings[:, first.voltage] - self._swings[:, second.voltage])
 
@@ -133,19 +164,28 @@ class Survey:
         loads = self._load[:, meters] * (self.size[meters] > 0)[:, None]
         y, x = values[:, phases].T.ravel(), loads[..., phases].transpose(2, 0, 1).reshape(-1, len(meters))
         free = as_real(self._change[:, given]) if given is not None and self.size[given] else values[:, :0]
-        whole = self._change[:, self.size.argmax()]
+        whole = self._change[:, self._largest]
         others = [as_real(whole.sum(axis=1, keepdims=True) - whole[:, [p]]) for p in np.flatnonzero(phases)]
         plain = np.hstack([x, np.kron(np.eye(len(others)), free)])
         held = np.hstack([plain, block_diag(*others)])
         lost = np.diag(_inverse(held))[: len(meters)] / np.diag(_inverse(plain))[: len(meters)]
-        design, residual = held if lost.max() < _MOST_LOST else plain, y
+        is_held = whole.shape[1] > 1 and bool(lost.max() < _MOST_LOST)
+        design, residual = held if is_held else plain, y
         for _ in range(3):
             is_kept = _is_no_tap(residual)
             inverse = _inverse(design[is_kept])
             slope = inverse @ (y[is_kept] @ design[is_kept])
             residual = y - design @ slope
         sigma = np.sqrt(2 * np.mean(residual[is_kept] ** 2) * np.diag(inverse))
-        return Slopes(slope[: len(meters)], sigma[: len(meters)], residual)
+        return Slopes(slope[: len(meters)], sigma[: len(meters)], residual, is_held)
+
+
+def _without_spikes(readings: Readings) -> Readings:
+    """Without the samples in which some channel leaps away and comes straight back."""
+    steps = np.diff(np.abs(readings.phasor), axis=0)
+    leaps = np.minimum(np.abs(steps[1:]), np.abs(steps[:-1])) * (steps[1:] * steps[:-1] < 0)
+    is_spike = np.pad(np.any(leaps > _SPIKE * spread(steps), axis=(1, 2)), 1)
+    return readings[~is_spike] if is_spike.mean() < 0.2 else readings
 
 
 def _inverse(design: Floats) -> Floats:

@@ -1,8 +1,8 @@
 """Joins the metered buses into a tree, nearest first, from the steadiest outward.
 
-A bus goes below another only on evidence: a meter points at it, its current is part of the other's, or load at
-the other moves both voltages alike. Without any it hangs higher up, which makes a longer section but no wrong
-one. Where its way shares line with another's, they part at a junction without a meter.
+A bus goes below another only on evidence: a meter points at it, its current is part of the other's, or load
+at the other moves both voltages alike. Without any it hangs higher up, which makes a longer section but no
+wrong one. Where its way shares line with another's, they part at a junction without a meter.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -57,7 +57,7 @@ class Tree:
         *,
         is_stated: bool,
     ) -> None:
-        """`toward` is what each line meter points at. Unless the root is stated, one beside it may replace it."""
+        """`toward` is what each line meter points at. A root that is not stated may give way."""
         self._survey, self._toward = survey, toward
         usual = np.median([self._distance(root, own) for own in metered if own is not root])
         self.root = root if is_stated else self._first(root, metered, min(usual, 1))
@@ -176,7 +176,9 @@ class Tree:
         places = self.place(upper), self.place(node)
         if not ((others := self.below(upper)) and self._survey.shared(*places).any()):
             return None, 0
-        drop = self._survey.drop(*places, [self.place(own).current for own in others], places[1].current)
+        drop = self._survey.by_own_load(
+            *places, [self.place(own).current for own in others], places[1].current
+        )
         shared = drop.slope * drop.exceeds(self._survey.least_shared(*places))
         return (others[shared.argmax()], shared.max()) if shared.any() else (None, 0)
 

@@ -1,0 +1,76 @@
+"""Town: a made-up 11 kV feeder for few meters, with a regulator, laterals, switches and an open tie.
+
+sub ─ t1 … t4 ─ t5 ─ t6 ─reg─ t6r ─ t7 ─ t8 ─ t9 … t12
+            │                             │
+            a1 … a4 ─ a5 … a8 ─ tie ─ b6 … b3 ─ b2s ─sw─ gap ─sw─ b2 ─ b1
+"""
+
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from streamid_sim.circuits.simulation import at_both_ends
+
+SECTIONS = ("sub", "t4"), ("t4", "t6"), ("t4", "a4"), ("t8", "t12"), ("t8", "b2")
+METERS = at_both_ends(*SECTIONS)
+
+_HEAD = """\
+Clear
+Set DefaultBaseFrequency=50
+New Circuit.town bus1=sub basekv=11 pu=1.02 mvasc3=180 mvasc1=190
+New Linecode.trunk nphases=3 units=km rmatrix=[0.29 | 0.098 0.296 | 0.095 0.098 0.29]
+~ xmatrix=[0.56 | 0.26 0.55 | 0.21 0.26 0.56] cmatrix=[9.4 | -3 10.1 | -1.3 -3 9.4]
+New Linecode.single nphases=1 units=km rmatrix=[0.83] xmatrix=[0.7] cmatrix=[7.4]
+"""
+_SWITCH = "switch=yes r1=1e-3 r0=1e-3 x1=0 x0=0 c1=0 c0=0 length=0.001"
+_DEVICES = f"""\
+New Transformer.reg buses=[t6 t6r] kvs=[11 11] kvas=[9000 9000] xhl=0.01 %loadloss=0.001
+New Regcontrol.reg transformer=reg winding=2 vreg=122 band=1.5 ptratio=52.9
+New Line.near bus1=b2 bus2=gap {_SWITCH}
+New Line.far bus1=gap bus2=b2s {_SWITCH}
+New Line.tie bus1=a8 bus2=b6 {_SWITCH}
+Open Line.tie 1
+New Capacitor.t10 bus1=t10 kv=11 kvar=300
+"""
+_ROWS = (
+    (["sub", *(f"t{k}" for k in range(1, 7))], 0, 1),
+    (["t6r", *(f"t{k}" for k in range(7, 13))], 6, 1),
+    (["t4", *(f"a{k}" for k in range(1, 9))], 4, 0.4 - 0.7j),
+    (["t8", "b1", "b2"], 8, -1j),
+    (["b2s", *(f"b{k}" for k in range(3, 7))], 8 - 2j, -0.1 - 0.8j),
+)
+"""The buses of each, where it begins on the map, and its step from one to the next."""
+
+
+def write_town(path: Path, longer: Mapping[str, float] | None = None, spans: int = 1) -> Path:
+    """A line is named by its far bus, and `longer` gives factors on some. Each is made of so many spans."""
+    rng, commands, places = np.random.default_rng(0), [_HEAD], list[str]()
+    for buses, start, step in _ROWS:
+        places += [
+            f"{bus}, {(at := complex(start + k * step)).real:g}, {at.imag:g}" for k, bus in enumerate(buses)
+        ]
+        for near, far in pairwise(buses):
+            length = rng.uniform(0.3, 0.7) * (longer or {}).get(far, 1)
+            commands += [*_line(near, far, length, spans), *_loads(far, rng)]
+    coordinates = path.with_suffix(".xy")
+    coordinates.write_text("\n".join(places))
+    path.write_text("\n".join([*commands, _DEVICES, f"Buscoords {coordinates.name}", ""]))
+    return path
+
+
+def _line(near: str, far: str, length: float, spans: int) -> Iterator[str]:
+    buses = [near, *(f"{far}_{k}" for k in range(1, spans)), far]
+    for first, end in pairwise(buses):
+        yield f"New Line.{end} bus1={first} bus2={end} linecode=trunk length={length / spans:g} units=km"
+
+
+def _loads(bus: str, rng: np.random.Generator) -> Iterator[str]:
+    """One on each phase. That of one phase is at the end of a lateral."""
+    lateral = int(rng.integers(1, 4))
+    ends = f"bus1={bus}.{lateral} bus2={bus}x.{lateral}"
+    yield f"New Line.{bus}x phases=1 {ends} linecode=single length=0.4 units=km"
+    for node, kw in enumerate(rng.uniform(20, 80, 3).round(), 1):
+        place = f"{bus}{'x' * (node == lateral)}.{node}"
+        yield f"New Load.{bus}_{node} bus1={place} phases=1 kv=6.35 kw={kw:g} pf={rng.uniform(0.9, 0.97):.2f}"
