@@ -1,12 +1,11 @@
 """The Fisher information that meters will gain, if the loads are as on record and change as households do."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
 from streamid.arrays import Complexes, Floats
-from streamid.circuit.circuit import Circuit
 from streamid.config.schema import Config
 from streamid.estimation.few_meters.drops import Drop, drops, principal
 from streamid.estimation.few_meters.fit import Posterior, stated_noise
@@ -15,7 +14,7 @@ from streamid.estimation.few_meters.loads import Loads, restlessness, sizes
 from streamid.estimation.few_meters.prior import Prior, classes_of
 from streamid.estimation.few_meters.regression import Regression
 from streamid.estimation.few_meters.response import Response
-from streamid.estimation.few_meters.sections import Section, between_meters, of_chain
+from streamid.estimation.few_meters.sections import Section, between_meters
 from streamid.estimation.few_meters.siting import Siting, on_record
 from streamid.estimation.solver.algebra import as_real, real_form
 
@@ -52,28 +51,6 @@ class Forecast:
         return list(between_meters(self.posterior, self.response.skeleton.circuit, self.response.sites))
 
     @cached_property
-    def knowledge(self) -> float:
-        """Ohms of conductor, each times the logarithm of the factor by which its sigma has fallen.
-
-        Half is for the sums of the chains, and half for each element alone.
-        """
-        prior, total = self.posterior.prior, 0.0
-        for k in {k for section in self.sections for k in section.chains}:
-            chain, lines = (
-                of_chain(self.posterior, k),
-                [prior.skeleton.whole.branches[m] for m in prior.skeleton.chains[k].members],
-            )
-            left = chain.sigma() ** 2 / np.trace(chain.prior_covariance[:2, :2])
-            ohms = (
-                np.abs([line.ohms for line in lines])
-                * len(chain.phases)
-                * per_unit(self.siting, lines[0].ends[1])
-            )
-            each = 1 - (1 - left) * ohms**2 / (np.sum(ohms**2) + 1e-300)
-            total -= float(ohms @ np.log(np.maximum(left * each, 1e-12))) / 4
-        return total
-
-    @cached_property
     def _changes(self) -> tuple[Complexes, Complexes, Floats]:
         """The channels' levels, a root [causes, channels] of their changes, and their noise."""
         response, power = self.response, np.array([lump.power for lump in self.response.skeleton.lumps])
@@ -107,13 +84,3 @@ class Forecast:
         root = np.vstack([root, 1j * root])
         nothing = np.zeros((len(root), len(drop.rows)), dtype=np.complex128)
         return normal(drop, root, nothing, whitening, as_real(root) @ regression.nuisances)
-
-
-def per_unit(siting: Siting, bus: int) -> float:
-    """From ohms at that bus to ohms at the voltage that most buses have."""
-    return (_usual_volts(siting.circuit) / siting.circuit.buses[bus].volts) ** 2
-
-
-@lru_cache(maxsize=2)
-def _usual_volts(circuit: Circuit) -> float:
-    return float(np.median([bus.volts for bus in circuit.buses]))

@@ -10,27 +10,52 @@ from streamid.arrays import Floats
 from streamid.circuit.circuit import Circuit
 from streamid.config.schema import Config, Meter
 from streamid.estimation.few_meters.siting import Siting, on_record
-from streamid.planning.forecast import Forecast, per_unit
+from streamid.planning.forecast import Forecast
+from streamid.planning.ignorance import Ignorance, per_unit
 
-_TRIED = 4
+_TRIED = 3
 """Places of each kind."""
 _FOR_LOAD = 0.05, 0.4
 """Powers of the load beyond a place, by which its unseen line is weighed: for far ends, and for trunks."""
 _WORTH_IT = 1e-3
-"""Of what is known already."""
+"""Of what is unknown."""
+_NEAR = 0.95
+"""Of the way to a bus."""
 
 
 def proposals(config: Config, hours: float) -> Iterator[Config]:
     """The configuration with one meter more each time, for as long as one helps."""
     if not config.buses:
         yield (config := _with_meter(config, *_first_line(on_record(config).circuit)))
-    now = Forecast(config, hours)
+    now = Ignorance(Forecast(config, hours))
     while True:
-        tried = (Forecast(_with_meter(now.config, *own), hours) for own in dict.fromkeys(_likely(now)))
-        best = max(tried, key=lambda own: own.knowledge, default=now)
-        if best.knowledge <= (1 + _WORTH_IT) * now.knowledge:
+        places = dict.fromkeys([*_likely(now.forecast), *_ways_to_many(now)])
+        tried = (Ignorance(Forecast(_with_meter(now.forecast.config, *own), hours)) for own in places)
+        best = min(tried, key=lambda own: own.total, default=now)
+        if best.total > now.total - _WORTH_IT:
             return
-        yield (now := best).config
+        yield (now := best).forecast.config
+
+
+def _ways_to_many(now: Ignorance) -> Iterator[tuple[int, int]]:
+    """The buses whose own way is the most of what is unknown of the ways to those beyond them."""
+    (variance, size), way_in = now.ways, now.siting.way_in
+    weights = 1 / np.where(size * variance > 0, size * np.sqrt(variance), np.inf)
+    for step in reversed(way_in.values()):
+        weights[step.near] += weights[step.far]
+    scores = variance * weights * (_load_beyond(now.siting) > 0)
+    for _ in range(2 * _TRIED):
+        if scores[bus := int(scores.argmax())] > 0:
+            yield bus, way_in[bus].near
+            # Its neighbours would do much the same.
+            scores[[own for own in now.siting.above(bus) if size[own] > _NEAR * size[bus]]] = 0
+            scores[
+                [
+                    step.far
+                    for step in way_in.values()
+                    if step.near == bus and size[step.far] * _NEAR < size[bus]
+                ]
+            ] = 0
 
 
 def _first_line(circuit: Circuit) -> tuple[int, int]:

@@ -98,3 +98,44 @@ def test_more_buses_than_the_limit_are_refused(phases, limit):
         config_for(limit + 1, feeder={"phases": phases})
     with pytest.raises(InputError, match=f"week.csv: bus: {message}"):
         for_recording(config_for(0), [str(k) for k in range(limit + 1)], phases, "week.csv")
+
+
+METER = {"name": "recloser 7", "bus": "13", "toward": "18"}
+
+
+def test_meters_are_a_whole_configuration_and_follow_the_buses():
+    tables = {"feeder": {"name": "north", "phases": 3}, "meter": [METER, {"name": "pole", "bus": "13"}]}
+    config = parse_config(tables | {"bus": [{"name": "9"}]}, "site", daemon=True)
+    assert (config.bus_names, config.sites) == (("9", "recloser 7", "pole"), ("9", "13"))
+    assert [own.has_current for own in config.buses] == [True, True, False]
+
+
+@pytest.mark.parametrize(
+    ("tables", "said"),
+    [
+        ({"meter": [METER | {"toward": "13"}]}, "meter.toward: 'recloser 7' points at its own bus"),
+        ({"meter": [{"name": "r"}]}, r"meter\[1\].bus: is required"),
+        ({"meter": [METER | {"towards": "8"}]}, "did you mean 'toward'"),
+        ({"meter": [METER | {"no_load": True}]}, "no_load: unknown key"),
+        ({"meter": [METER | {"phases": "ad"}]}, "meter.phases: 'ad'"),
+        ({"meter": [METER, METER]}, "meter.name: 'recloser 7' is the name of 2"),
+        ({"meter": [METER], "prior": {"absent": [{"from": "13", "to": "18"}]}}, "put them in the records"),
+    ],
+)
+def test_a_fault_in_a_meter_is_named(tables, said):
+    with pytest.raises(InputError, match=said):
+        parse_config(tables, "site")
+
+
+def test_only_meters_at_one_bus_may_share_their_voltage_channels():
+    def tables(second):
+        meters = [METER, {"name": "other", "bus": second, "toward": "8"}]
+        channels = {"voltage": {"phasor": "V"}, "current": {"phasor": "{bus} I"}}
+        return {
+            "meter": meters,
+            "input": [{"format": "c37.118", "address": "tcp://127.0.0.1:4712", **channels}],
+        }
+
+    assert parse_config(tables("13"), "site").sites == ("13",)
+    with pytest.raises(InputError, match="has the voltage of another bus"):
+        parse_config(tables("14"), "site")

@@ -102,7 +102,7 @@ def test_three_phases_with_a_loop_and_a_hidden_bus_through_files(tmp_path):
     assert command("streamid-sim", "simulate", 10, "-o", "day.csv", *options, cwd=tmp_path).returncode == 0
     found = json.loads(command("streamid", "identify", "day.csv", "--json", cwd=tmp_path).stdout)
     truth = json.loads((tmp_path / "day.truth.json").read_text())
-    assert (found["buses"], found["verdict"]) == (truth["buses"], "provisional")
+    assert (found["buses"], found["verdict"]) == (truth["buses"], "good")
     assert found["unmetered_load"]
     for key in ("admittance", "admittance_zero", "admittance_phase"):
         assert (found[key]["row"], found[key]["col"]) == (truth[key]["row"], truth[key]["col"])

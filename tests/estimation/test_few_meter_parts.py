@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from few_meters import TRUE, town
 from streamid.config.loading import parse_config
 from streamid.estimation.few_meters.drops import drops
 from streamid.estimation.few_meters.information import normal
@@ -15,7 +16,6 @@ from streamid.records.loading import with_records
 from streamid_sim.circuits.engine import Engine
 from streamid_sim.circuits.town import write_town
 from streamid_sim.switching import Switching
-from tests.few_meters import TRUE, town
 
 
 def sited(path=TRUE):

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 import streamid
+from few_meters import TRUE, WRONG, assert_sections, estimate, phasors, town
 from streamid_sim.circuits.simulation import Place
 from streamid_sim.circuits.town import METERS, SECTIONS, write_town
 from streamid_sim.circuits.trials import identified
 from streamid_sim.instruments import Instruments
 from streamid_sim.switching import Switching
-from tests.few_meters import TRUE, WRONG, assert_sections, estimate, phasors, town
-from tests.support import codes
+from support import codes
 
 either = pytest.mark.parametrize("records", [None, TRUE], ids=["no records", "records"])
 RECLOSERS = tuple(

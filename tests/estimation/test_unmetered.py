@@ -15,14 +15,23 @@ from support import assert_right, changed_case33, codes
 def test_hidden_load_is_found_and_its_neighbours_are_named(case33, steady):
     trial = Trial.of(Simulation(case33, 2880, hidden=("8", "13", "29"), steady=steady))
     found = trial.outcome.estimate
-    assert (found.verdict, codes(found)) == ("provisional", {"unmetered_load"})
+    assert (found.verdict, codes(found)) == ("good", set())
     assert set(found.unmetered_load) == {"7", "9", "12", "14", "28", "30"}
-    assert "7, 9, 12, 14, 28, 30" in found.reasons[0].message
     assert trial.score.exact
     assert trial.score.error < 3 * found.outlook.expected_error
     assert found.shunts == ()
     equivalents = {(line.from_bus, line.to_bus) for line in found.lines if line.may_be_equivalent}
     assert equivalents == {("7", "9"), ("12", "14"), ("28", "30")}
+
+
+def test_hidden_load_that_moves_with_metered_load_is_not_called_good(case33):
+    simulation = Simulation(case33, 2880, hidden=("8", "13", "29"))
+    rows = next(simulation.means())
+    # A third of what three meters read goes round them.
+    rows.polar[:, [3, 17, 22], 2] *= 2 / 3
+    found = Trial.of(simulation, [rows]).outcome.estimate
+    assert found.verdict != "good"
+    assert "unmetered_load" in codes(found)
 
 
 def test_the_charging_of_cables_is_not_named_as_load():
@@ -52,7 +61,7 @@ def test_with_three_phases():
     feeder = with_three_phases(generate_feeder(10, 1), 0)
     trial = Trial.of(Simulation(feeder, 2880, noise=1e-5, hidden=("n3",), steady=0.84))
     found = trial.outcome.estimate
-    assert codes(found) == {"unmetered_load"}
+    assert (found.verdict, bool(found.unmetered_load)) == ("good", True)
     assert (
         relative_error(found.admittance_phase.to_array(), trial.feeder.phase_admittance)
         < 3 * found.outlook.expected_error

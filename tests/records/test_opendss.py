@@ -3,10 +3,12 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from streamid.circuit.reduction import primitive_admittances
 from streamid.errors import InputError
-from streamid.records.opendss import read_case
+from streamid.records.opendss import loaded, read_case
 
 HEAD = "New Circuit.north bus1=a basekv=11\n"
 LINE = "New Line.one bus1=a bus2=b r1=0.1 x1=0.2 c1=0 c0=0 length=1\n"
@@ -91,3 +93,40 @@ def test_ieee_13_has_all_its_kinds_of_element():
         ("line", "ac"),
         ("line", "c"),
     ]
+
+
+def test_loads_and_coordinates_are_read_and_a_bad_load_stops_nothing(tmp_path, caplog):
+    (tmp_path / "where.csv").write_text("! east, north\nA, 1.5, 2\nb 3 4\nnobody, 0, 0\nb, x, y")
+    loads = ["New Load.good bus1=b.2 phases=1 kw=30", "~ kvar=10", "New Load.bad bus1=b kw=much"]
+    (tmp_path / "master.dss").write_text("\n".join([HEAD + LINE, *loads, "Buscoords where.csv"]))
+    case = read_case(tmp_path / "master.dss", [], None)
+    assert (case.loads[0], case.positions) == ((1, "b", 30e3 + 10e3j), {0: (1.5, 2), 1: (3, 4)})
+    assert "master.dss: row 6" in caplog.text
+
+
+def test_a_centre_tapped_transformer_and_its_service_count_as_load(tmp_path, caplog):
+    service = [
+        "New Transformer.pole phases=1 windings=3 buses=[b.3 x.1.0 x.0.2] kvs=[6.35 .12 .12] kvas=[25 25 25]",
+        "New Line.drop phases=2 bus1=x.1.2 bus2=house.1.2 length=0.01",
+        "New Load.house phases=2 bus1=house.1.2 kv=0.208 kw=5 kvar=1",
+    ]
+    (tmp_path / "master.dss").write_text("\n".join([HEAD + LINE, *service]))
+    case = read_case(tmp_path / "master.dss", [], None)
+    assert [own.name for own in case.circuit.branches.values()] == ["Line.one"]
+    assert case.loads == ((1, "c", 5e3 + 1e3j),)
+    assert "1 centre-tapped" in caplog.text
+
+
+def test_an_open_delta_has_the_admittance_that_opendss_gives_it(tmp_path):
+    units = [
+        f"New Transformer.{name} phases=1 buses=[a.{nodes} r.{nodes}] kvs=[11 11] xhl=2 taps=[1 {tap}] ppm=0"
+        for name, nodes, tap in (("ab", "1.2", 1.05), ("cb", "3.2", 0.975))
+    ]
+    jumper = "New Line.jumper phases=1 bus1=a.2 bus2=r.2 r1=1e-6 r0=1e-6 x1=0 x0=0 c1=0 c0=0"
+    (bank,) = branches(tmp_path, "\n".join([HEAD, *units, jumper]))
+    engine = loaded(tmp_path / "master.dss", [])[0]
+    engine.Commands(["New Load.one bus1=r.1.3 phases=1 conn=delta kv=11 kw=400 model=2", "solve"])
+    volts = np.array(engine.Circuit.AllBusVolts()).view(complex)[np.argsort(engine.Circuit.AllNodeNames())]
+    engine.Circuit.SetActiveElement("load.one")
+    drawn = np.array(engine.CktElement.Currents()).view(complex)
+    assert (primitive_admittances([bank])[0] @ volts)[[3, 5]] == pytest.approx(-drawn, rel=1e-3)

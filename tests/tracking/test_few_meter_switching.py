@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
+from few_meters import TRUE, assert_sections, estimate, town
 from streamid.averaging.averager import Averager
 from streamid.config.loading import parse_config
 from streamid.records.loading import with_records
 from streamid.tracking.watch import Watch
 from streamid_sim.circuits.town import SECTIONS
 from streamid_sim.switching import Switching
-from tests.few_meters import TRUE, assert_sections, estimate, town
 
 CLOSE, OPEN = Switching(300.2, "close", ("a8", "b6")), Switching(300.6, "open", ("gap", "b2s"))
 SERIES = {("b2", "gap"), ("gap", "b2s")}

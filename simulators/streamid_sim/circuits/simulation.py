@@ -91,9 +91,11 @@ class CircuitSimulation:
 
     @cached_property
     def _places(self) -> tuple[Place, ...]:
+        """Those of injections come first, as in a configuration."""
         engine, voltage, _ = self._nominal
         live = compress(engine.buses, np.any(np.abs(voltage) > 1, axis=1))
-        return self.meters or tuple(Place(bus, bus) for bus in live if bus not in engine.hidden)
+        meters = sorted(self.meters, key=lambda own: bool(own.toward) or not own.has_current)
+        return tuple(meters) or tuple(Place(bus, bus) for bus in live if bus not in engine.hidden)
 
     @cached_property
     def _sites(self) -> list[int]:

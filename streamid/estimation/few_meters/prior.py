@@ -21,7 +21,8 @@ from streamid.config.sensors import Channels
 from streamid.estimation.few_meters.response import Channel
 from streamid.estimation.metering.gains import SIGMA_OF_CLASS, USUAL_CLASS
 
-_ON_RECORD, _UNKNOWN = (0.22, 0.09, 0.12, 0.06), (1.0, 0.5, 0.4, 0.1)
+LENGTH_SIGMA = 0.22
+_ON_RECORD, _UNKNOWN = (LENGTH_SIGMA, 0.09, 0.12, 0.06), (1.0, 0.5, 0.4, 0.1)
 """Sigmas, as shares: of an element's length, of its resistance or reactance alone, of its zero sequence, and
 of each way in which its conductors may differ."""
 _ALIKE = 0.6

@@ -2,8 +2,8 @@
 
 A switch moves load from one meter to another, or round a loop. The levels before a step say roughly how large
 the loads are, so each move predicts a step, with a covariance. Its rivals are the usual changes of load,
-the largest load of any one group going on or off, and a tap that steps in a loop. All have Student's tails,
-since loads are sometimes restless together.
+and the largest load of any one group going on or off. All have Student's tails, since loads are sometimes
+restless together.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamid.arrays import Complexes, Floats
-from streamid.circuit.circuit import Circuit
-from streamid.circuit.elements import Transformer
+from streamid.circuit.circuit import Circuit, Load
+from streamid.circuit.elements import THREE_PHASES, Shunt, Transformer
 from streamid.estimation.few_meters.drops import principal
 from streamid.estimation.few_meters.loads import sizes
 from streamid.estimation.few_meters.response import Response
@@ -27,7 +27,7 @@ Move = frozenset[int]
 """The elements that open or close together."""
 
 MOST_MOVES = 300
-_OFF_RECORD = 0.3
+_OFF_RECORD = 0.4
 """The sigma of a lump's current, over the one on record."""
 _USUAL_LOADING = 0.5
 """The mean and the sigma of the share of their load on record that all lumps draw."""
@@ -35,7 +35,10 @@ _ROUND_A_LOOP = 0.02
 """Per unit: the sigma of the voltage that drives a current round a loop, from taps and unequal drops."""
 _INEXACT = 0.007
 """Of a current: what gains and angles add to the error of a predicted step."""
-_TAILS = 8
+_TAILS = 20
+_AGAINST = {1: 22.0, 2: 14.0}
+"""The logarithm of the odds against a move of so many switches. Load is sooner lost than seen to move."""
+_MOST_TAP = 0.1
 
 
 class Rival(NamedTuple):
@@ -92,10 +95,12 @@ class Signatures:
         return moves(self.siting.circuit, [site.bus for site in self.sites], self.switched)
 
     @cached_property
+    def _movable(self) -> frozenset[int]:
+        return self.switched.union(*self.moves)
+
+    @cached_property
     def response(self) -> Response:
-        return Response(
-            self.siting.skeleton(self.switched.union(*self.moves)).switched(self.switched), self.sites
-        )
+        return Response(self.siting.skeleton(self._movable).switched(self.switched), self.sites)
 
     @cached_property
     def rivals(self) -> list[Rival]:
@@ -114,12 +119,11 @@ class Signatures:
             )
             return Rival(move, as_real(constant[None])[0], real_form(slopes.T), real_form(left) / 2**0.5)
 
-        size = 2 * len(before)
-        others = (real_form(principal(own.T, 1e-2)) / 2**0.5 for own in self._other_causes(before))
-        return [
-            *map(of_move, self.moves, self._after),
-            *(Rival(frozenset(), np.zeros(size), np.zeros((size, size)), root) for root in others),
-        ]
+        def of_other(root: Complexes) -> Rival:
+            size, real = 2 * len(before), real_form(principal(root.T, 1e-2)) / 2**0.5
+            return Rival(frozenset(), np.zeros(size), np.zeros((size, size)), real)
+
+        return [*map(of_move, self.moves, self._after), *map(of_other, self._other_causes(before))]
 
     @cached_property
     def _after(self) -> list[Response]:
@@ -149,10 +153,26 @@ class Signatures:
 
     @cached_property
     def _causes(self) -> tuple[Floats, Floats]:
-        """The mean and the sigma of each lump's own current, of each driving voltage, and of the loading."""
+        """The mean and the sigma of each lump's own current, each driving voltage, and each pattern."""
         own = _OFF_RECORD * sizes(self.response) * np.abs(self._per_power)
-        sigma = np.r_[own, _ROUND_A_LOOP * np.array([*self._driving.values()]), _USUAL_LOADING]
-        return np.pad([_USUAL_LOADING], (len(sigma) - 1, 0)), sigma
+        sigma = np.r_[
+            own, _ROUND_A_LOOP * np.array([*self._driving.values()]), _USUAL_LOADING, _USUAL_LOADING
+        ]
+        return np.pad([_USUAL_LOADING, 1], (len(sigma) - 2, 0)), sigma
+
+    @cached_property
+    def _patterns(self) -> Complexes:
+        """[lumps, 2] The currents of all the loads on record, and of all the shunts."""
+        circuit = self.siting.circuit
+        shunts = (own for own in circuit.elements if isinstance(own, Shunt) and own.closed)
+        drawn = (
+            Load(own.ends[0], own.phases, np.trace(own.matrix).conj() * circuit.buses[own.ends[0]].volts ** 2)
+            for own in shunts
+        )
+        both = self.response.skeleton, replace(self.siting, loads=tuple(drawn)).skeleton(self._movable)
+        return np.asarray(
+            np.conj([[lump.power for lump in own.lumps] for own in both]).T * self._per_power[:, None]
+        )
 
     @cached_property
     def _turns(self) -> Complexes:
@@ -162,31 +182,50 @@ class Signatures:
 
     def _of_causes(self, state: Response) -> Complexes:
         """[currents, causes]"""
-        of_lumps, power = (
-            state.of_channels[:, : len(self._per_power)],
-            [own.power for own in state.skeleton.lumps],
-        )
-        columns = (
-            of_lumps,
-            state.to_series_volts[:, [*self._driving]],
-            of_lumps @ (np.conj(power) * self._per_power),
-        )
+        of_lumps = state.of_channels[:, : len(self._per_power)]
+        columns = of_lumps, state.to_series_volts[:, [*self._driving]], of_lumps @ self._patterns
         return np.asarray(self._turns[:, None] * np.column_stack(columns)[state.is_current])
 
     def _other_causes(self, of_causes: Complexes) -> Iterator[Complexes]:
-        """Roots [currents, some] of the steps from nothing, from each place's largest load, and from each tap."""
+        """Roots [currents, some] of the steps from nothing, and from each place's largest load."""
         skeleton, places = self.response.skeleton, dict[tuple[int, int | None], list[int]]()
         yield of_causes[:, :0]
         for k, lump in ((k, own) for k, own in enumerate(skeleton.lumps) if own.largest):
             places.setdefault((lump.bus, lump.chain), []).append(k)
         for own in places.values():
             yield of_causes[:, own] * np.abs(self._per_power[own]) * [skeleton.lumps[k].largest for k in own]
-        for k in (k for k, line in skeleton.circuit.branches.items() if isinstance(line, Transformer)):
-            own = [
-                len(skeleton.lumps) + [*self._driving].index(conductor)
-                for conductor in self.response.conductors[k]
-            ]
-            yield of_causes[:, own] * self._causes[1][own]
+
+    def is_a_tap(self, currents: Complexes, rises: Floats) -> bool:
+        """Whether this step, with these rises [meters, phases] per unit, is that of a tap in a loop.
+
+        A switch can change the current round the loop just as a tap does, but not the voltages too.
+        """
+        response, circuit = self.response, self.response.skeleton.circuit
+        for k, line in ((k, own) for k, own in circuit.branches.items() if own.kind == "regulator"):
+            volts = response.no_load[response.nodes.of(line.ends[1], line.phases)]
+            effects = (
+                -self._turns[:, None]
+                * (response.to_series_volts[:, response.conductors[k]] * volts)[response.is_current]
+            )
+            taps = np.linalg.lstsq(as_real(effects.T).T, as_real(currents[None])[0], rcond=1e-6)[0]
+            if (
+                np.abs(taps).max() > _MOST_TAP
+                or np.linalg.norm(currents - effects @ taps) > np.linalg.norm(currents) / 2
+            ):
+                continue
+            expected = -response.to_series_volts[:, response.conductors[k]] @ (volts * taps)
+            expected = (expected / response.no_load[response.node_of_channel]).real[~response.is_current]
+            found = np.array(
+                [
+                    rises[own.site.meter, THREE_PHASES.index(own.phase)]
+                    for own in response.channels
+                    if not own.kind
+                ]
+            )
+            expected, found = expected - expected.mean(), found - found.mean()
+            if np.linalg.norm(found - expected) < np.linalg.norm(expected) / 2:
+                return True
+        return False
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,8 +259,22 @@ class Judge:
         )
         return [(axes.T, sizes**2) for _, sizes, axes in found]
 
+    def without_outliers(self) -> "Judge":
+        """Earlier switching, and taps in a loop, would otherwise hide the next of their kind."""
+        judge = self
+        for _ in range(3):
+            sizes = judge.sizes(self.usual)
+            judge = replace(
+                self, usual=self.usual[sizes <= max(np.quantile(sizes, 0.85), 2 * np.median(sizes))]
+            )
+        return judge
+
+    def sizes(self, steps: Complexes) -> Floats:
+        """[steps] In sigmas of the usual ones."""
+        return np.asarray(np.linalg.norm(as_real(steps) @ self._whitening[0], axis=1))
+
     def scores(self, before: Complexes, after: Complexes) -> Floats:
-        """[steps, moves] The logarithm of each move's likelihood over that of the likeliest other cause."""
+        """[steps, moves] The logarithm of each move's odds against the likeliest other cause."""
         (whitening, usual), levels, steps = self._whitening, as_real(before), as_real(after - before)
         scores = np.empty((len(steps), len(self._axes)))
         for k, (rival, (axes, variances)) in enumerate(zip(self.signatures.rivals, self._axes, strict=True)):
@@ -229,4 +282,5 @@ class Judge:
             squares = np.sum(white**2, axis=1) - (white @ axes) ** 2 @ (variances / (1 + variances))
             scores[:, k] = -(np.sum(np.log1p(variances)) + (_TAILS + usual) * np.log1p(squares / _TAILS)) / 2
         count = len(self.signatures.moves)
+        scores[:, :count] -= [_AGAINST[len(move)] for move in self.signatures.moves]
         return np.asarray(scores[:, :count] - scores[:, count:].max(axis=1, keepdims=True))

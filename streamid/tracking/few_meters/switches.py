@@ -20,19 +20,26 @@ from streamid.tracking.journal import Journal
 BEFORE, MIXED, AFTER = 2, 2, 2
 """Samples: that give the level before a step, that it may take, and that give the level after it."""
 SPAN = BEFORE + MIXED + AFTER
-LOOK_AHEAD = 3
-"""Later starts that a step is tried at, once one has been found."""
-_CLEAR, _AS_LIKELY = 25.0, 6.0
-"""Logarithms of a ratio of likelihoods: for a move against no move, and between two moves."""
+LOOK_AHEAD = 5
+"""Further samples, in which the currents may settle."""
+_SUDDEN = 2
+"""Times the changes around it."""
+_LEAP = 0.25
+"""Of the largest change nearby."""
+_AS_LIKELY = 6.0
+"""The logarithm of the odds up to which two moves cannot be told apart."""
 _MOST_CANDIDATES = 20
 
 
 @dataclass(frozen=True)
 class Step:
-    offset: int
-    """Of its first sample, among those that were given."""
+    """Its samples are counted among those that were given."""
+
+    first: int
+    settled: int
+    """The first that is wholly of the new state."""
     decided: int
-    """Of the sample with which it was found."""
+    """The one with which it was found."""
     moves: list[Move]
     """Those that explain it, the likeliest first."""
 
@@ -48,23 +55,20 @@ class SwitchWatch:
         siting, self._signs = pointed(on_record(config), recent)
         sites = tuple(site for site in siting.sites if recent.heard[site.meter] and site.phases)
         self.heard = recent.heard
-        is_same = earlier and (earlier._signatures.sites, earlier._signatures.switched) == (
-            sites,
-            recent.switched,
-        )
-        self._signatures: Signatures = (
-            earlier._signatures if earlier and is_same else Signatures(siting, sites, recent.switched)
-        )
+        self._signatures: Signatures = Signatures(siting, sites, recent.switched)
+        if (old := earlier and earlier._signatures) and (old.sites, old.switched) == (sites, recent.switched):
+            self._signatures = old
         self._judge: Judge | None = None
-        if self._signatures.moves and self._signatures.response.is_current.any():
+        if (
+            self._signatures.moves
+            and self._signatures.response.is_current.any()
+            and _is_unbroken(recent).any()
+        ):
             currents = self._currents(recent)
-            before, after = _levels(currents)
-            is_whole = _is_unbroken(recent)
-            self._judge = (
-                Judge(self._signatures, (after - before)[is_whole], np.abs(currents).mean(axis=0))
-                if is_whole.any()
-                else None
-            )
+            before, after = (own[_is_unbroken(recent)] for own in _levels(currents))
+            self._judge = Judge(
+                self._signatures, after - before, np.abs(currents).mean(axis=0)
+            ).without_outliers()
 
     def after(self, move: Move) -> "SwitchWatch":
         """For the state that this move leads to. Until more is known, the usual steps stay as they were."""
@@ -74,27 +78,46 @@ class SwitchWatch:
         return watch
 
     def first_step(self, readings: Readings, starts: int) -> Step | None:
-        """Among those that begin after the first BEFORE samples, and at most `starts` later."""
+        """Among those whose first samples before them are the first `starts` of these."""
         if not self._judge:
             return None
         currents = self._currents(readings)
-        scores = self._judge.scores(*_levels(currents)) * _is_unbroken(readings)[:, None]
-        if not (found := np.flatnonzero(scores[:starts].max(axis=1) > _CLEAR)).size:
+        scores = self._judge.scores(*_levels(currents))[:starts] * _is_unbroken(readings)[:starts, None]
+        for start in np.flatnonzero(scores.max(axis=1) > 0).tolist():
+            if step := self._settled(self._judge, readings[start : start + SPAN + LOOK_AHEAD]):
+                return Step(
+                    start + step.first, start + step.settled, start + SPAN + LOOK_AHEAD - 1, step.moves
+                )
+        return None
+
+    def _settled(self, judge: Judge, readings: Readings) -> Step | None:
+        """From before the first leap to when they are steady again. Two switches seldom move at once."""
+        currents = self._currents(readings)
+        leaps = judge.sizes(np.diff(currents, axis=0))
+        is_leap = leaps > np.median(leaps) + _LEAP * (leaps.max() - np.median(leaps))
+        first = int(is_leap.argmax()) + 1
+        steady = (
+            k for k in range(first + 1, len(currents) - AFTER + 1) if not is_leap[k : k + AFTER - 1].any()
+        )
+        if (
+            first < BEFORE
+            or leaps.max() < _SUDDEN * np.median(leaps)
+            or (settled := next(steady, None)) is None
+        ):
             return None
-        near = scores[found[0] : found[0] + LOOK_AHEAD + 1]
-        start = found[0] + int(near.max(axis=1).argmax())
-        order = np.argsort(-scores[start], kind="stable")
+        before, after = (
+            currents[k : k + count].mean(axis=0)[None]
+            for k, count in ((first - BEFORE, BEFORE), (settled, AFTER))
+        )
+        (scores,), volts = judge.scores(before, after), np.abs(readings.voltage) + 1e-9
+        if self._signatures.is_a_tap((after - before)[0], np.log(volts[settled] / volts[first - 1])):
+            return None
         moves = [
-            self._signatures.moves[k] for k in order if scores[start, k] > scores[start].max() - _AS_LIKELY
+            self._signatures.moves[k]
+            for k in np.argsort(-scores, kind="stable")
+            if scores[k] > scores.max() - _AS_LIKELY
         ]
-        # The step is where the currents first come a good part of the way.
-        before, after = (own[start] for own in _levels(currents))
-        way = ((currents[start : start + SPAN] - before) @ (after - before).conj()).real / np.sum(
-            np.abs(after - before) ** 2
-        )
-        return Step(
-            start + 1 + int(np.argmax(np.abs(way[1:]) > 0.3)), found[0] + SPAN + LOOK_AHEAD - 1, moves
-        )
+        return Step(first, settled, len(currents) - 1, moves) if scores.max() > 0 else None
 
     def _currents(self, readings: Readings) -> Complexes:
         channels = [own for own in self._signatures.response.channels if own.kind]

@@ -17,7 +17,7 @@ from streamid.estimation.few_meters.estimator import LEAST_STEPS, MeterHistory, 
 from streamid.estimation.few_meters.readings import Readings
 from streamid.estimation.few_meters.siting import on_record
 from streamid.estimation.report.document import Outcome
-from streamid.tracking.few_meters.switches import LOOK_AHEAD, MIXED, SPAN, SwitchWatch, announce
+from streamid.tracking.few_meters.switches import LOOK_AHEAD, SPAN, SwitchWatch, announce
 from streamid.tracking.journal import Journal
 from streamid.tracking.sensors.health import SensorFaults
 from streamid.tracking.sensors.labels import DEAD_VOLTS, PhaseLabels
@@ -182,14 +182,14 @@ class MeterTracker:
             self._journal.now = float(readings.span[step.decided, 1])
             announce(
                 step,
-                readings.span[step.offset, 0],
+                readings.span[step.first, 0],
                 on_record(self._config).circuit,
                 readings.switched,
                 self._journal,
             )
-            self.window.relabel(numbers[step.offset - 1 : step.offset + MIXED], UNSETTLED)
-            self._switchings.append(_Switching(int(numbers[step.offset]), step.moves[0], step.sure))
-            self._undecided = int(numbers[step.offset + MIXED])
+            self.window.relabel(numbers[step.first - 1 : step.settled], UNSETTLED)
+            self._switchings.append(_Switching(int(numbers[step.first]), step.moves[0], step.sure))
+            self._undecided = int(numbers[step.settled])
             self._watch = self._watch.after(step.moves[0])
         self._undecided = max(self.window.total - SPAN, 0)
 

@@ -172,7 +172,7 @@ class Survey:
         is_held = whole.shape[1] > 1 and bool(lost.max() < _MOST_LOST)
         design, residual = held if is_held else plain, y
         for _ in range(3):
-            is_kept = _is_no_tap(residual)
+            is_kept = _is_no_tap(residual) & np.all(np.abs(x) <= _SPIKE * spread(x, 0.99), axis=1)
             inverse = _inverse(design[is_kept])
             slope = inverse @ (y[is_kept] @ design[is_kept])
             residual = y - design @ slope
