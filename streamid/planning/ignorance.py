@@ -33,13 +33,13 @@ class Ignorance:
 
     @cached_property
     def total(self) -> float:
-        """The logarithm of the product of three errors: of the ways to the buses, of lines, and of sums."""
+        """The logarithm of a product of errors: of the ways to the buses above all, of lines, and of sums."""
         ways, sizes = self.ways
         left, known, lines = self._left, self._known, self._lines
         weights = lines.ohms * lines.is_line / np.sum(lines.ohms * lines.is_line + 1e-300)
         each = np.mean(np.sqrt(1 - (1 - left) * known)[lines.is_line]) if lines.is_line.any() else 1
         way_errors = np.mean(np.sqrt(ways[sizes > 0]) / sizes[sizes > 0]) if sizes.any() else 1
-        return float(np.log(way_errors * each * (weights @ np.sqrt(left) + _NEVER) + 1e-300))
+        return float(np.log(way_errors**3 * each**2 * (weights @ np.sqrt(left) + _NEVER) + 1e-300))
 
     @cached_property
     def ways(self) -> tuple[Floats, Floats]:

@@ -45,7 +45,7 @@ def aligned(readings: Readings, drops: Sequence[Drop], stated_own: Flags) -> Ali
         turn = np.angle(ratio)
         error[:, own] += turn
         table[:, meter == own] *= np.exp(-1j * turn)[:, None]
-        magnitude[own] = spread(readings.steps(np.abs(ratio) / np.sum(np.abs(predicted) ** 2, axis=1)))
+        magnitude[own] = spread(readings.steps(np.abs(ratio) / np.sum(np.abs(predicted) ** 2 + 1e-9, axis=1)))
 
     taken = np.repeat(error[:, [drops[0].upper.meter]], meters, axis=1)
     is_own, sigma = np.zeros(meters, dtype=np.bool_), np.zeros(meters)

@@ -37,6 +37,7 @@ _FURTHEST = 4
 """Sigmas. A chain that is further from its record has a blunder in it, and its prior widens to suit."""
 _TAP_SIGMA, _LEVEL_SIGMA = 0.05, 0.004
 """Of a ratio on record, and of a voltage's level as the model predicts it, per unit."""
+_MOST_TAP = 0.25
 _RATED_OVER_USUAL = 4
 
 
@@ -232,6 +233,5 @@ def _taps(found: Sequence[Drop], level: Complexes, taps: Floats) -> Floats:
 
     rows = np.vstack([np.zeros((0, len(taps) + 1)), *equations()])
     slopes, misses = rows[:, :-1], rows[:, -1]
-    return np.asarray(
-        1 + slopes.T @ np.linalg.solve(slopes @ slopes.T + np.eye(len(rows)) / _TAP_SIGMA**2, misses)
-    )
+    change = slopes.T @ np.linalg.lstsq(slopes @ slopes.T + np.eye(len(rows)) / _TAP_SIGMA**2, misses)[0]
+    return np.asarray(1 + np.clip(change, -_MOST_TAP, _MOST_TAP))

@@ -78,7 +78,7 @@ class Readings:
         return replace(self, phasor=phasor)
 
 
-def spread(values: NDArray[np.inexact], kept: float = 0.9) -> Floats:
+def spread(values: NDArray[np.inexact], kept: float = 0.97) -> Floats:
     """Their root mean square along the first axis, with the largest cut down to count for little."""
     squares = np.abs(values) ** 2
     return np.asarray(np.sqrt(np.mean(np.minimum(squares, np.quantile(squares, kept, axis=0)), axis=0)))

@@ -91,7 +91,11 @@ def _ways(
         if node not in goal.way_up() if goal else arrives:
             yield k, node
         else:
-            goals[k] = [*filter(None, [goal]), *_led_to(tree, survey, node, k, lower)]
+            spoken_for = {named.get(toward.get(other, "")) for other in node.meters if other != k}
+            goals[k] = [
+                *filter(None, [goal]),
+                *(own for own in _led_to(tree, survey, node, k, lower) if not (goal and own in spoken_for)),
+            ]
     for k in sorted(goals, key=lambda own: -survey.size[own]):
         smaller = (own for j, own in goals.items() if survey.size[j] < _SAME_CURRENT * survey.size[k])
         lines = [*dict.fromkeys(_next_toward(node, goal) for goal in goals[k])]

@@ -5,7 +5,7 @@ and is rough. Clouds and habits move all loads together, which would make any tw
 move all phases too, and most loads are on one, so the feeder's other phases are held fixed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ _CLEAR = 5
 """Sigmas."""
 _TAP, _OFF_LEVEL = 0.002, 0.02
 """Per unit: a step, and a lasting difference, that no current explains and so a regulator must."""
-_SWITCH = 0.003
+SWITCH = 0.003
 """Of the way from the grid: less than this is no line."""
 _MUCH = 0.7
 """Of the largest meter's changes: a meter with more has nearly all the load beyond it."""
@@ -50,6 +50,15 @@ class Place(NamedTuple):
     voltage: int
     current: int
     """That which reads the most of the current into it."""
+
+
+def _is_no_tap(changes: Floats) -> Flags:
+    """Whether each is of a usual size, or too small for a tap. A regulator may step in every third."""
+    return np.asarray(np.abs(changes) <= max(_TAP, 6 * np.quantile(np.abs(changes), 0.6)))
+
+
+def _is_no_spike(changes: Floats) -> Flags:
+    return np.asarray(np.abs(changes) <= _SPIKE * spread(changes, 0.99))
 
 
 class Survey:
@@ -90,7 +99,7 @@ class Survey:
         meters = [lower.current, upper.current]
         drop, phases = self.drop(upper, lower, meters), self.shared(upper, lower)
         length = drop.slope.clip(0).sum() + 2 * drop.sigma[0] * bool(self.size[lower.current])
-        return float(length), float(drop.slope @ self._usual[meters][:, phases].mean(axis=1))
+        return float(length), float(drop.slope @ self._usual[meters] @ phases / max(phases.sum(), 1))
 
     def least_shared(self, upper: Place, lower: Place) -> float:
         """The shortest line that can be told from none. Loads follow their voltage, which mimics one."""
@@ -102,7 +111,7 @@ class Survey:
         if not self.size[upper.current] or np.any(self.is_live[lower.voltage] > self.is_live[upper.voltage]):
             return False
         spur = self.by_own_load(lower, upper, [upper.current], lower.current)
-        tolerated = SHORT * self.length(upper, lower)[0] + _SWITCH * self.stiffness(upper)
+        tolerated = SHORT * self.length(upper, lower)[0] + SWITCH * self.stiffness(upper)
         return bool(spur.slope[0] + 3 * spur.sigma[0] < tolerated)
 
     def stiffness(self, place: Place) -> float:
@@ -117,13 +126,11 @@ class Survey:
 
     def passes(self, meter: int, others: Sequence[int], *, unless_ruled_out: bool = False) -> Flags:
         """[others] Whether their currents are part of this meter's."""
-        shares = self._regress(self._load[:, meter], others, self.is_live[meter])
+        shares = self._on_loads(meter, others)
         may = unless_ruled_out & (shares.slope + _CLEAR * shares.sigma > 1)
         is_part = shares.exceeds(0.4 if shares.is_held else 0.8)
         if not shares.is_held and self.size[meter] < _MUCH * self.size.max():
-            is_part &= self._regress(
-                self._load[:, meter], [*others, self._largest], self.is_live[meter]
-            ).exceeds(0)[:-1]
+            is_part &= self._on_loads(meter, [*others, self._largest]).exceeds(0)[:-1]
         return np.asarray((is_part | may) & (self.size[others] < 1.1 * self.size[meter]))
 
     def shares(self, meter: int, others: Sequence[int]) -> tuple[Slopes, Floats]:
@@ -131,7 +138,7 @@ class Survey:
 
         And how much of each may still be due to what moves all loads together.
         """
-        found = self._regress(self._load[:, meter], others, self.is_live[meter])
+        found = self._on_loads(meter, others)
         loads = self._load[:, others][..., self.is_live[meter]].transpose(2, 0, 1).reshape(-1, len(others))
         plain = _inverse(loads) @ (self._load[:, meter, self.is_live[meter]].T.ravel() @ loads)
         return found, np.abs(plain - found.slope) if found.is_held else np.full(len(others), np.inf)
@@ -154,13 +161,24 @@ class Survey:
         found = self.drop(upper, lower, [*meters, self._largest], given)
         return found._replace(slope=found.slope[:-1], sigma=found.sigma[:-1])
 
+    def _on_loads(self, meter: int, others: Sequence[int]) -> Slopes:
+        return self._regress(self._load[:, meter], others, self.is_live[meter], is_usual=_is_no_spike)
+
     def _apart(self, first: Place, second: Place) -> Floats:
         return np.asarray(self._swings[:, first.voltage] - self._swings[:, second.voltage])
 
     def _regress(
-        self, values: Floats, meters: Sequence[int], phases: Flags, given: int | None = None
+        self,
+        values: Floats,
+        meters: Sequence[int],
+        phases: Flags,
+        given: int | None = None,
+        *,
+        is_usual: Callable[[Floats], Flags] = _is_no_tap,
     ) -> Slopes:
         """With one slope for all phases."""
+        if not phases.any():
+            return Slopes(np.zeros(len(meters)), np.full(len(meters), 1e30), np.zeros(1), False)
         loads = self._load[:, meters] * (self.size[meters] > 0)[:, None]
         y, x = values[:, phases].T.ravel(), loads[..., phases].transpose(2, 0, 1).reshape(-1, len(meters))
         free = as_real(self._change[:, given]) if given is not None and self.size[given] else values[:, :0]
@@ -172,12 +190,14 @@ class Survey:
         is_held = whole.shape[1] > 1 and bool(lost.max() < _MOST_LOST)
         design, residual = held if is_held else plain, y
         for _ in range(3):
-            is_kept = _is_no_tap(residual) & np.all(np.abs(x) <= _SPIKE * spread(x, 0.99), axis=1)
+            is_kept = is_usual(residual) & _is_no_spike(x).all(axis=1)
             inverse = _inverse(design[is_kept])
             slope = inverse @ (y[is_kept] @ design[is_kept])
             residual = y - design @ slope
-        sigma = np.sqrt(2 * np.mean(residual[is_kept] ** 2) * np.diag(inverse))
-        return Slopes(slope[: len(meters)], sigma[: len(meters)], residual, is_held)
+        memory = np.clip(_memory(residual[is_kept, None]) * _memory(x[is_kept]), 0, 0.99)
+        variance = 2 * np.mean(residual[is_kept] ** 2) * (1 + memory) / (1 - memory)
+        sigma = np.sqrt(variance * np.diag(inverse)[: len(meters)])
+        return Slopes(slope[: len(meters)], sigma, residual, is_held)
 
 
 def _without_spikes(readings: Readings) -> Readings:
@@ -188,13 +208,13 @@ def _without_spikes(readings: Readings) -> Readings:
     return readings[~is_spike] if is_spike.mean() < 0.2 else readings
 
 
+def _memory(columns: Floats) -> Floats:
+    """The correlation of each with itself a step later. Smooth loads give fewer independent steps."""
+    return np.asarray(np.sum(columns[1:] * columns[:-1], axis=0) / (np.sum(columns**2, axis=0) + 1e-300))
+
+
 def _inverse(design: Floats) -> Floats:
     """Of its columns' products. One that is empty, or repeats another, gets a large variance."""
     scale = np.linalg.norm(design, axis=0) + 1e-30
     products = design.T @ design / np.outer(scale, scale) + 1e-6 * np.eye(len(scale))
     return np.asarray(np.linalg.inv(products) / np.outer(scale, scale))
-
-
-def _is_no_tap(changes: Floats) -> Flags:
-    """Whether each is of a usual size, or too small for a tap. A regulator may step in every third."""
-    return np.asarray(np.abs(changes) <= max(_TAP, 6 * np.quantile(np.abs(changes), 0.6)))

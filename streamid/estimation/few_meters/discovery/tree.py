@@ -8,15 +8,17 @@ wrong one. Where its way shares line with another's, they part at a junction wit
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import takewhile
+from itertools import combinations, starmap, takewhile
 
 import numpy as np
 
 from streamid.estimate import SAME_LEVEL
-from streamid.estimation.few_meters.discovery.survey import SHORT, Place, Survey
+from streamid.estimation.few_meters.discovery.survey import SHORT, SWITCH, Place, Survey
 
 _TIED = 0.01
 """Of the distance to a third: two buses that are nearer than this are as one to it."""
+_NOISE = 5e-6
+"""Per unit: two voltages whose changes differ by less are the same but for their noise."""
 _SHOWS = 0.1
 """Of a meter's load: a part of it that is smaller may not show."""
 
@@ -58,10 +60,11 @@ class Tree:
         is_stated: bool,
     ) -> None:
         """`toward` is what each line meter points at. A root that is not stated may give way."""
-        self._survey, self._toward = survey, toward
+        self._survey, self._toward, self.nodes = survey, toward, list[Node]()
+        self._noise = min(2 * min(starmap(self._distance, combinations(metered, 2))), _NOISE**2)
         usual = np.median([self._distance(root, own) for own in metered if own is not root])
         self.root = root if is_stated else self._first(root, metered, min(usual, 1))
-        self.nodes = [self.root]
+        self.nodes.append(self.root)
         nearest = {node: self.root for node in metered if node is not self.root}
         while nearest:
             # A bus without a current can only be placed by those of the others.
@@ -105,29 +108,24 @@ class Tree:
         return [
             own
             for own in others
-            if own.name and (own is node or self._distance(node, own) < _TIED * distance < np.inf)
+            if own.name
+            and (own is node or self._distance(node, own) < max(_TIED * distance, self._noise) < np.inf)
         ]
 
     def _first(self, node: Node, others: Sequence[Node], distance: float) -> Node:
         """Of the buses that are tied with this one, that which the power reaches first."""
         tied = self._tied(node, others, distance)
 
-        def falls(upper: Node, lower: Node) -> bool:
-            meter = min(
-                self.place(upper).current,
-                self.place(lower).current,
-                key=lambda k: self._survey.size[k] or np.inf,
-            )
-            return bool(self._survey.drop(self.place(upper), self.place(lower), [meter]).exceeds(0)[0])
+        def lead(upper: Node, lower: Node) -> int:
+            places = self.place(upper), self.place(lower)
+            meter = min((own.current for own in places), key=lambda k: self._survey.size[k] or np.inf)
+            falls = self._survey.drop(*places, [meter]).exceeds(SWITCH * self._survey.stiffness(places[0]))
+            return self._points(upper, lower) + int(falls[0])
 
-        def rank(own: Node) -> tuple[int, float]:
-            lead = sum(
-                self._points(a, b) * way + falls(a, b) * way
-                for other in tied
-                if other is not own
-                for a, b, way in ((own, other, 1), (other, own, -1))
-            )
-            return lead, self._size(own) * (1 + 0.05 * self._arrives(own))
+        def rank(own: Node) -> tuple[int, bool, float]:
+            ahead = sum(lead(own, other) - lead(other, own) for other in tied if other is not own)
+            is_fed = any(self._points(other, own) for other in self.nodes if other.name)
+            return ahead, is_fed, self._size(own) * (1 + 0.05 * self._arrives(own))
 
         return max(tied, key=rank)
 
@@ -148,33 +146,50 @@ class Tree:
             tied, key=lambda own: (not self._points(own, node), self._carrier(own, node), own is not upper)
         )
 
-    def _attach(self, node: Node, upper: Node) -> None:
-        """Below that bus, or wherever the evidence leads from there."""
-        survey, place = self._survey, self.place(node)
-        if not survey.shared(place, self.place(upper)).any():
-            node.parent, node.length = self.root, None
-            return
-        upper = self._feeding(node, upper)
-        while not self._is_below(node, upper) and upper.upper:
+    def _turns_off(self, upper: Node, node: Node, other: Node) -> bool:
+        """Whether a meter at the first points at the second, and the third's current does not pass it."""
+        pointing = (k for k in upper.meters if self._toward.get(k) == node.name)
+        is_loaded, current = self._size(other) > 0, [self.place(other).current]
+        return is_loaded and any(
+            not self._survey.passes(k, current, unless_ruled_out=True)[0] for k in pointing
+        )
+
+    def _upper_of(self, node: Node, nearest: Node) -> Node:
+        """Climbs from the nearest bus until it is above this one, and then descends while it stays so."""
+
+        def is_above(own: Node) -> bool:
+            return self._is_below(node, own) and not any(
+                self._turns_off(higher, node, own) for higher in [*own.way_up()][1:]
+            )
+
+        upper = self._feeding(node, nearest)
+        while not is_above(upper) and upper.upper:
             upper = upper.upper
         upper = self._feeding(node, upper)
         while lower := [
             own
             for own in self.below(upper)
-            if self._distance(own, upper) > _TIED * self._distance(node, upper) and self._is_below(node, own)
+            if self._distance(own, upper) > _TIED * self._distance(node, upper) and is_above(own)
         ]:
             nearest = min(lower, key=partial(self._distance, node))
             upper = nearest if (tied := self._feeding(node, nearest)) in upper.way_up() else tied
+        return upper
+
+    def _attach(self, node: Node, nearest: Node) -> None:
+        upper = self._upper_of(node, nearest)
+        survey, places = self._survey, (self.place(upper), self.place(node))
+        if not survey.shared(*places).any():
+            node.parent, node.length = upper, None
+            return
         other, shared = self._most_shared(upper, node)
-        node.is_regulated = survey.is_regulated(self.place(upper), place)
-        length = survey.length(self.place(upper), place)[0]
+        node.is_regulated, length = survey.is_regulated(*places), survey.length(*places)[0]
         node.length = max(length - shared, SHORT * length) if self._size(node) else None
         node.parent = self._fork(upper, other, shared, node) if other else upper
 
     def _most_shared(self, upper: Node, node: Node) -> tuple[Node | None, float]:
         """Of the buses next below that one, the one whose way runs furthest with this one's, and how far."""
         places = self.place(upper), self.place(node)
-        if not ((others := self.below(upper)) and self._survey.shared(*places).any()):
+        if not (others := [own for own in self.below(upper) if not self._turns_off(upper, node, own)]):
             return None, 0
         drop = self._survey.by_own_load(
             *places, [self.place(own).current for own in others], places[1].current
