@@ -143,6 +143,13 @@ class Survey:
         plain = _inverse(loads) @ (self._load[:, meter, self.is_live[meter]].T.ravel() @ loads)
         return found, np.abs(plain - found.slope) if found.is_held else np.full(len(others), np.inf)
 
+    def steps_alone(self, place: Place, other: Place) -> bool:
+        """Whether the first's voltage often leaps while the other's stays, as behind a regulator."""
+        own, others = (
+            np.abs(self._swings[:, one.voltage, self.shared(place, other)]) for one in (place, other)
+        )
+        return bool(np.sum(own > others + 2 * _TAP) > 2 * np.sum(others > own + 2 * _TAP) + 1)
+
     def is_regulated(self, upper: Place, lower: Place) -> bool:
         left = self.drop(upper, lower, [upper.current], lower.current).residual
         taps = np.count_nonzero(np.abs(left) > max(2 * _TAP, 15 * spread(left[_is_no_tap(left)])))

@@ -120,7 +120,7 @@ class Tree:
             places = self.place(upper), self.place(lower)
             meter = min((own.current for own in places), key=lambda k: self._survey.size[k] or np.inf)
             falls = self._survey.drop(*places, [meter]).exceeds(SWITCH * self._survey.stiffness(places[0]))
-            return self._points(upper, lower) + int(falls[0])
+            return self._points(upper, lower) + int(falls[0]) + 2 * self._survey.steps_alone(*places[::-1])
 
         def rank(own: Node) -> tuple[int, bool, float]:
             ahead = sum(lead(own, other) - lead(other, own) for other in tied if other is not own)
