@@ -1,6 +1,6 @@
 """Damped Gauss-Newton descent, for any cost that can predict what a step would gain."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Generic, Protocol, TypeVar
@@ -11,8 +11,11 @@ MOST_STEPS = 40
 _ROUNDING = 0.1
 """A gain that the rounding of the cost can hide."""
 _TRACE = 1e-8
-_RETREATS = ((0.0, 1.0), (0.0, 0.5), (0.0, 0.2), (1e-4, 0.2), (1e-2, 0.05), (1.0, 0.01))
+Retreats = Sequence[tuple[float, float]]
 """The damping and the length of each try at a step."""
+SHORTER = ((0.0, 1.0), (0.0, 0.5), (0.0, 0.2), (1e-4, 0.2), (1e-2, 0.05), (1.0, 0.01))
+DAMPED = ((0.0, 1.0), (0.0, 0.5), (1e-7, 1.0), (1e-5, 1.0), (1e-4, 0.5), (1e-2, 0.2), (1.0, 0.01))
+"""For where some directions are barely determined. A step that overshoots along those fails at any length."""
 
 
 class Iterate(Protocol):
@@ -52,6 +55,7 @@ def descend(
     most_steps: int = MOST_STEPS,
     is_hopeless: Callable[[P], bool] = lambda point: False,
     curved: bool = False,
+    retreats: Retreats = SHORTER,
 ) -> Fit[P]:
     """Never raises the cost. `advance` takes a point, a damping and a length, and tries that step.
 
@@ -66,7 +70,7 @@ def descend(
             return Fit(point, Stop.HOPELESS, steps, gain)
         if steps == most_steps:
             return Fit(point, Stop.STEP_LIMIT, steps, gain)
-        for retreat, (damping, length) in enumerate(_RETREATS[first:], first):
+        for retreat, (damping, length) in enumerate(retreats[first:], first):
             trial = advance(point, damping, length)
             if trial.cost < point.cost:
                 first = max(retreat - 1, 0) * curved

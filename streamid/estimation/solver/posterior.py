@@ -17,7 +17,7 @@ from scipy.linalg import cho_solve
 
 from streamid.arrays import Floats
 from streamid.estimation.solver.algebra import factorised, solve
-from streamid.estimation.solver.gauss_newton import MOST_STEPS, TOLERANCE, Fit, descend, polished
+from streamid.estimation.solver.gauss_newton import DAMPED, MOST_STEPS, TOLERANCE, Fit, descend, polished
 from streamid.estimation.solver.likelihood import Likelihood, Readings, scaled_cost
 from streamid.estimation.solver.tableau import Tableau
 from streamid.estimation.solver.terms import Terms
@@ -123,7 +123,7 @@ class Point:
 
 
 def fit(point: Point, *, tolerance: float = TOLERANCE, most_steps: int = MOST_STEPS) -> Fit[Point]:
-    return descend(point, _advanced, tolerance=tolerance, most_steps=most_steps)
+    return descend(point, _advanced, tolerance=tolerance, most_steps=most_steps, curved=True, retreats=DAMPED)
 
 
 def polish(result: Fit[Point]) -> Fit[Point]:
@@ -136,6 +136,7 @@ def _advanced(point: Point, damping: float, length: float) -> Point:
     # The last condition spares a point that is nearly best the rounding of the cost.
     if (
         length < 1
+        or damping
         or not np.isfinite(trial.cost)
         or point.cost - trial.cost > point.gain / 2
         or point.gain < _SMALL
