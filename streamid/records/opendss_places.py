@@ -46,12 +46,19 @@ def positions(
     usual = (path for path in sorted(master.parent.iterdir()) if "buscoord" in path.name.lower())
     for path in files or [*usual][:1]:
         try:
-            rows = read_text(path, "!", places).splitlines()
+            found = dict(_placed(read_text(path, "!", places), places))
         except InputError as error:
             log.warning("%s", error)
             continue
-        for name, *cells in (_BETWEEN_CELLS.split(row.strip()) for row in rows):
-            with suppress(KeyError, ValueError):  # as OpenDSS, which passes over comments and other buses
-                east, north = map(float, cells[:2])
-                if math.isfinite(east + north):
-                    yield places[name.strip("\"'").lower()], (east, north)
+        if not found:
+            log.warning("%s: it places no bus; each row needs a bus's name, then east and north", path)
+        yield from found.items()
+
+
+def _placed(text: str, places: Mapping[str, int]) -> Iterator[tuple[int, tuple[float, float]]]:
+    for row in text.splitlines():
+        name, *cells = (cell.strip("\"'") for cell in _BETWEEN_CELLS.split(row.strip()))
+        with suppress(KeyError, ValueError):  # as OpenDSS, which passes over comments and other buses
+            east, north = map(float, cells[:2])
+            if math.isfinite(east + north):
+                yield places[name.lower()], (east, north)

@@ -96,7 +96,7 @@ def test_ieee_13_has_all_its_kinds_of_element():
 
 
 def test_loads_and_coordinates_are_read_and_a_bad_load_stops_nothing(tmp_path, caplog):
-    (tmp_path / "where.csv").write_text("! east, north\nA, 1.5, 2\nb 3 4\nnobody, 0, 0\nb, x, y")
+    (tmp_path / "where.csv").write_text('! east, north\n"A","1.5",2\nb 3 4\nnobody, 0, 0\nb, x, y')
     loads = ["New Load.good bus1=b.2 phases=1 kw=30", "~ kvar=10", "New Load.bad bus1=b kw=much"]
     (tmp_path / "master.dss").write_text("\n".join([HEAD + LINE, *loads, "Buscoords where.csv"]))
     case = read_case(tmp_path / "master.dss", [], None)

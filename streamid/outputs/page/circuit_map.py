@@ -36,6 +36,8 @@ _STYLES: dict[Mark, dict[str, Any]] = {
     Mark.WRONG: {"color": RED, "width": 7},
 }
 _HEIGHT, _MOST_NAMED = 680, 60
+_TOUCHING = 0.06
+"""Of the map's size."""
 _EARTH = 180, 90
 """Positions within these, and less than a degree across, are longitudes and latitudes."""
 
@@ -155,6 +157,14 @@ def _meters(status: Status, estimate: Estimate, places: dict[str, Point]) -> Ite
             names = {
                 "mode": "markers+text",
                 "text": [label(bus, 16) for bus in chosen],
-                "textposition": "top center",
+                "textposition": _sides([places[bus] for bus in chosen], places),
             }
             yield trace | names if name == "Meter" and len(chosen) <= _MOST_NAMED else trace
+
+
+def _sides(points: list[Point], places: dict[str, Point]) -> list[str]:
+    """Each name goes on the side away from the nearest other, if that is near enough to touch it."""
+    here, near = np.array(points) @ [1, 1j], _TOUCHING * np.ptp([*places.values()], axis=0).max()
+    apart = here[:, None] - here + np.diag([np.inf] * len(here))
+    nearest = apart[np.arange(len(here)), np.abs(apart).argmin(axis=1)]
+    return ["top left" if abs(own) < near and own.real < 0 else "top right" for own in nearest]
