@@ -168,6 +168,15 @@ def test_spikes_and_a_meter_that_falls_silent_do_no_harm(records):
     assert_sections(found, town(), SECTIONS, 0.02)
 
 
+def test_meters_that_are_far_noisier_than_a_pmu_only_widen_the_sigmas():
+    def spoil(voltage, current):
+        voltage["t4 to a4"] *= 1 + np.random.default_rng(0).normal(0, 1e-4, (600, 3))
+
+    found = estimate(town(), TRUE, spoil)
+    assert (found.verdict, found.differences) == ("good", ())
+    assert_sections(found, town(), SECTIONS, 0.15)
+
+
 def scaled(name, kind, factor):
     def spoil(*both):
         both[kind][name] *= factor

@@ -20,7 +20,7 @@ _FIELD_NOISE = 3e-5
 """Per unit, in a step: what real sensors add, whatever their data sheets say."""
 _SLACK = 0.03, 0.003
 """Of the drop's changes and of the voltage's: what a linear model with constant gains may leave over."""
-_MOST_MISFIT = 4
+_MOST_MISFIT, _LEAST_LASTING = 4, 0.1
 _MOST_EXPLAINED = 0.5
 """Of the residual's variance, that currents which it should not depend on may explain."""
 _MOST_IN_STEP = 0.95
@@ -77,8 +77,14 @@ def _most_expected(weighed: Weighed) -> float:
 
 
 def misfit(weighed: Weighed) -> float:
-    """The residual's variance, over the most that the unmetered load and the sensors should give it."""
-    return float(_size(weighed, weighed.residual) / _most_expected(weighed))
+    """The residual's variance, over the most that the unmetered load and the sensors should give it.
+
+    What the next step takes back counts for little. It is the noise of single samples, as from meters that
+    do not sample at the same instants, and only widens the error bars.
+    """
+    steps = weighed.residual @ weighed.regression.evident * np.sqrt(weighed.weights)[:, None]
+    lasting = np.clip(1 + 2 * np.sum(steps[1:] * steps[:-1]) / (np.sum(steps**2) + 1e-300), _LEAST_LASTING, 1)
+    return float(lasting * _size(weighed, weighed.residual) / _most_expected(weighed))
 
 
 def _follows_other_currents(weighed: Weighed) -> bool:
@@ -101,9 +107,8 @@ def _follows_other_currents(weighed: Weighed) -> bool:
 def _is_in_step(weighed: Weighed) -> bool:
     regression, (part, share) = weighed.regression, weighed.in_step
     volts = np.average(np.sum((regression.real @ part) ** 2, axis=1), weights=weighed.weights)
-    return share > _MOST_IN_STEP and volts / np.mean(
-        regression.drop.volts
-    ) ** 2 / regression.drop.shrinkage**2 > _tolerated(weighed)
+    per_unit = volts / (np.mean(regression.drop.volts) * regression.drop.shrinkage) ** 2
+    return bool(share > _MOST_IN_STEP and per_unit > _tolerated(weighed))
 
 
 def _of_gains(fitted: Fitted, config: Config) -> Iterator[Reason]:

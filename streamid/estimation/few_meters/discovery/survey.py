@@ -211,7 +211,7 @@ def _without_spikes(readings: Readings) -> Readings:
     """Without the samples in which some channel leaps away and comes straight back."""
     steps = np.diff(np.abs(readings.phasor), axis=0)
     leaps = np.minimum(np.abs(steps[1:]), np.abs(steps[:-1])) * (steps[1:] * steps[:-1] < 0)
-    is_spike = np.pad(np.any(leaps > _SPIKE * spread(steps), axis=(1, 2)), 1)
+    is_spike = np.pad(np.any(leaps > _SPIKE * spread(steps, 0.9), axis=(1, 2)), 1)
     return readings[~is_spike] if is_spike.mean() < 0.2 else readings
 
 
