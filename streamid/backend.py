@@ -7,19 +7,20 @@ from importlib import import_module
 from typing import TypeVar
 
 import array_api_compat
-import numpy as np
+from threadpoolctl import threadpool_limits
 
-from streamid.arrays import CPU, Device, to_host
+from streamid.arrays import CPU, Device
 from streamid.config.schema import Config
+from streamid.device_trial import Trial, tried
 from streamid.errors import InputError
-from streamid.linalg import cholesky, invert_triangular, triangular_factor
+from streamid.linalg import raising
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
 _LEAST_UNKNOWNS = 600
-"""Real ones. In smaller matrices, launching a kernel takes longer than the CPU's whole product."""
+"""Real ones. With fewer, a solve takes less than CUDA does to load, so `auto` does not try."""
 _FIRST_REST, _LONGEST_REST = 8, 2048
 """Jobs on the CPU after a failure, before the GPU is tried again. The rest doubles while it keeps failing."""
 
@@ -39,15 +40,18 @@ class Backend:
     def of(cls, config: Config) -> "Backend":
         """Raises InputError if the GPU is asked for and cannot be used."""
         choice = config.estimator.backend
-        if choice == "cpu" or (choice == "auto" and _unknowns(config) < _LEAST_UNKNOWNS):
+        if not may_use_gpu(config):
             return cls()
         try:
-            return cls(open_gpu())
+            with threadpool_limits(config.estimator.threads):
+                gpu, trial = open_gpu(unknowns_of(config))
         except NoGpuError as cause:
             if choice == "gpu":
                 raise refusal(str(cause)) from None
             log.info("No GPU is used: %s", cause)
             return cls()
+        log.info("%s", outcome(trial, choice))
+        return cls(gpu if choice == "gpu" or trial.is_faster else None)
 
     @property
     def device(self) -> Device:
@@ -60,7 +64,8 @@ class Backend:
             self._resting = max(self._resting - 1, 0)
             return job(CPU)
         try:
-            result = job(device)
+            with raising(device):
+                result = job(device)
         except InputError:
             raise
         except Exception as error:  # each of CUDA's libraries has a class of its own
@@ -81,8 +86,18 @@ def refusal(cause: str) -> InputError:
     return InputError(f'estimator.backend: "gpu" cannot be used: {cause}')
 
 
-def open_gpu() -> Device:
-    """CuPy's current device, once it has solved a small problem. Raises NoGpuError, with the cause."""
+def may_use_gpu(config: Config) -> bool:
+    choice = config.estimator.backend
+    return choice == "gpu" or (choice == "auto" and unknowns_of(config) >= _LEAST_UNKNOWNS)
+
+
+def outcome(trial: Trial, choice: str) -> str:
+    """In a sentence, for that `estimator.backend`."""
+    return f"The GPU is {'used' if choice == 'gpu' or trial.is_faster else 'not used'}: {trial}."
+
+
+def open_gpu(unknowns: int = 0) -> tuple[Device, Trial]:
+    """CuPy's current device, once it has solved a problem of that size. Raises NoGpuError, with the cause."""
     try:
         cupy = import_module("cupy")
     except Exception as error:
@@ -90,23 +105,12 @@ def open_gpu() -> Device:
             raise NoGpuError("CuPy is not installed; install streamid with the extra 'gpu'") from None
         raise NoGpuError(f"CuPy cannot be loaded: {_described(error)}") from None
     try:
-        device = Device.of(cupy.zeros(1))
-        _check_device(device)
+        return (device := Device.of(cupy.zeros(1))), tried(device, unknowns)
     except Exception as error:
         raise NoGpuError(f"CuPy has no working device: {_described(error)}") from None
-    return device
 
 
-def _check_device(device: Device) -> None:
-    """CuPy loads the compiler, cuBLAS and cuSOLVER only when each is first used, so this uses them all."""
-    matrix = device.put(np.array([[2.0, 1.0], [1.0, 3.0], [0.1, 1.0]]))
-    root = cholesky(matrix.T @ matrix)
-    ratio = to_host(device.xp.abs(root @ invert_triangular(triangular_factor(matrix))))
-    if not np.allclose(ratio, np.eye(2), rtol=0, atol=1e-12):
-        raise FloatingPointError("its results are not those of float64")
-
-
-def _unknowns(config: Config) -> int:
+def unknowns_of(config: Config) -> int:
     """In the largest system that is solved on the device."""
     buses, estimator = len(config.buses), config.estimator
     return buses * (buses + 1) if estimator.is_dense and not estimator.is_least_squares else 4 * buses

@@ -1,16 +1,22 @@
 """The factorisations that the array API standard lacks, or that LAPACK does several times as fast."""
 
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 
 import array_api_compat
 import numpy as np
 from scipy.linalg import lapack, qr
 
-from streamid.arrays import Array, namespace
+from streamid.arrays import Array, Device, namespace
 
 _NARROW_PANEL, _PANEL, _WIDE_PANEL = 16, 32, 128
 """Columns that LAPACK reduces at a time. These were the fastest."""
+
+
+def raising(device: Device) -> AbstractContextManager[object]:
+    """Within it, a factorisation that fails raises, as NumPy's do. CuPy's would return invalid numbers."""
+    is_cupy = array_api_compat.is_cupy_namespace(device.xp)
+    return import_module("cupyx").errstate(linalg="raise") if is_cupy else nullcontext()
 
 
 def triangular_factor(matrix: Array) -> Array:
@@ -65,10 +71,8 @@ def cholesky(matrix: Array) -> Array | None:
     if isinstance(matrix, np.ndarray):
         root, failed = lapack.dpotrf(matrix)
         return None if failed else root
-    # Unless it is told to raise, CuPy returns the part that it had factorised when it failed.
-    cupy = array_api_compat.is_cupy_array(matrix)
     try:
-        with import_module("cupyx").errstate(linalg="raise") if cupy else nullcontext():
+        with raising(Device.of(matrix)):
             return namespace(matrix).linalg.cholesky(matrix, upper=True)
     except np.linalg.LinAlgError:
         return None

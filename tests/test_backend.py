@@ -3,20 +3,22 @@
 array-api-strict's second device refuses NumPy calls and host arrays, as a GPU does.
 """
 
+import os
 import sys
 from dataclasses import replace
-from itertools import count
+from itertools import count, cycle
 
 import array_api_strict
 import numpy as np
 import pytest
 
-from streamid import InputError
+from streamid import InputError, device_trial
 from streamid.arrays import CPU, Device, to_host
 from streamid.backend import Backend, NoGpuError, open_gpu
 from streamid.config.loading import parse_config
 from streamid.estimation.search import screening
 from streamid.offline import watch_rows
+from streamid.service.gpu_check import gpu_finding
 from streamid_sim.changes import with_three_phases, with_ties
 from streamid_sim.faults import BadData, SensorFault
 from streamid_sim.generated import generate_feeder
@@ -50,7 +52,7 @@ PATHS = {
 @pytest.fixture(params=["strict", pytest.param("gpu", marks=pytest.mark.gpu)])
 def device(request):
     try:
-        return STRICT if request.param == "strict" else open_gpu()
+        return STRICT if request.param == "strict" else open_gpu()[0]
     except NoGpuError as cause:
         pytest.skip(str(cause))
 
@@ -139,9 +141,45 @@ def installed_cupy(tmp_path, monkeypatch):
         (3, {"backend": "gpu"}, "gpu"),
     ],
 )
-def test_auto_takes_the_gpu_for_large_problems(installed_cupy, buses, estimator, expected):
+def test_auto_takes_a_faster_gpu_for_large_problems(installed_cupy, monkeypatch, buses, estimator, expected):
     installed_cupy(STAND_IN_FOR_CUPY)
+    timed_as(monkeypatch, cpu=1, device=0.1)
     assert Backend.of(config_for(buses, estimator=estimator)).device.name == expected
+
+
+def timed_as(monkeypatch, cpu, device):
+    """The trial is made, and its clock says that."""
+    readings = cycle([0, cpu, 0, device])
+    monkeypatch.setattr(device_trial, "perf_counter", lambda: next(readings))
+
+
+@pytest.mark.parametrize(("backend", "expected"), [("auto", "cpu"), ("gpu", "gpu")])
+def test_a_gpu_that_is_no_faster_is_used_only_if_asked_for(
+    installed_cupy, monkeypatch, caplog, backend, expected
+):
+    installed_cupy(STAND_IN_FOR_CUPY)
+    timed_as(monkeypatch, cpu=0.02, device=0.03)
+    with caplog.at_level("INFO"):
+        assert Backend.of(config_for(150, estimator={"backend": backend})).device.name == expected
+    assert "600 unknowns, and takes 30 ms, and the CPU 20 ms" in caplog.text
+
+
+def test_a_device_that_rounds_to_single_precision_is_refused():
+    class Rough(type(STRICT)):
+        def put(self, host):
+            return super().put(host.astype(np.float32).astype(np.float64))
+
+    with pytest.raises(FloatingPointError, match="off the CPU's"):
+        device_trial.tried(Rough(STRICT.xp, STRICT.place), 50)
+
+
+def test_check_tries_the_gpu_in_a_process_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    (tmp_path / "cupy.py").write_text(STAND_IN_FOR_CUPY)
+    assert "gives the CPU's solution for 600 unknowns" in gpu_finding(config_for(150))
+    (tmp_path / "cupy.py").write_text("import os; os._exit(9)")
+    assert gpu_finding(config_for(150)) == "No GPU is used: CuPy ended with status 9."
+    assert gpu_finding(config_for(5)) is None
 
 
 @pytest.mark.parametrize(

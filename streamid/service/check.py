@@ -17,7 +17,7 @@ from streamid.ingest.survey import Device, survey
 from streamid.ingest.topics import Topics
 from streamid.outputs.table import table
 from streamid.service.client import CONNECT_SECONDS, MqttClient
-from streamid.service.gpu_check import check_gpu
+from streamid.service.gpu_check import gpu_finding
 from streamid.service.link import Link
 from streamid.storage.database import DamagedError, scalar, transaction
 from streamid.storage.directory import StateDirectory
@@ -35,9 +35,14 @@ class _Finding(NamedTuple):
 
 def check(config: Config, origin: str, seconds: float, console: Console) -> bool:
     """Whether all is well. Raises InputError for what would keep the daemon from starting."""
-    check_gpu(config)
-    listener = _Listener(config)
-    findings = [_Finding(True, f"{origin}: valid, with {len(config.buses)} buses."), _state(config)]
+    gpu, listener = gpu_finding(config), _Listener(config)
+    findings = [
+        _Finding(
+            True, f"{origin}: valid, with {len(config.buses)} {'meters' if config.meters else 'buses'}."
+        ),
+        _state(config),
+    ]
+    findings += [_Finding(True, gpu)] if gpu else []
     findings += listener.listen(seconds)
     for finding in findings:
         console.print(printable(finding.text), style=None if finding.passed else "bold red")

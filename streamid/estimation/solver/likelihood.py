@@ -87,19 +87,21 @@ class Likelihood:
     def information(self) -> Floats:
         """[parameters, parameters]"""
         weighting, slopes, states = self.weighting, self.solved.tableau.slopes[2], self._states
-        sums = _products(states)
-        sides = slopes.conj().T.tocsr(), slopes.T.tocsr()
-        information = np.zeros((slopes.shape[1], slopes.shape[1]))
+        sums, rows, columns = _products(states), weighting.row_of, weighting.column_of
+        half = np.zeros((slopes.shape[1], slopes.shape[1]))
+        # It is symmetric, so each entry meets only the later ones, and those of its own part by half.
         for first in range(0, slopes.shape[0], _ENTRIES_AT_ONCE):
-            part = slice(first, first + _ENTRIES_AT_ONCE)
-            rows, columns, own = weighting.row_of, weighting.column_of, slopes[part]
-            by_entry = sum(
-                side @ (weight[rows[part]].T[rows] * products[columns[part]].T[columns])
-                for side, weight, products in zip(sides, weighting.weights, sums, strict=True)
-            )
+            part, later = slice(first, first + _ENTRIES_AT_ONCE), slopes[first:]
+            own, reached = slopes[part], np.unique(later.indices)
+            side, by_entry = later[:, reached].T.tocsr(), 0
+            for weight, products, signed in zip(weighting.weights, sums, (side.conj(), side), strict=True):
+                pairs = weight[rows[part]].T[rows[first:]]
+                pairs *= products[columns[part]].T[columns[first:]]
+                pairs[: own.shape[0]] /= 2
+                by_entry += signed @ pairs
             touched = np.unique(own.indices)
-            information[touched] += (own[:, touched].T @ np.transpose(by_entry)).real / 2
-        return information
+            half[np.ix_(touched, reached)] += (own[:, touched].T @ np.transpose(by_entry)).real / 2
+        return half + half.T
 
     def pull_by_channel(self) -> Floats:
         """[channels] About 1 where the model fits, and large where the data pull against it."""
