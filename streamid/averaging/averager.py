@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from streamid.arrays import Flags, Floats, Integers
-from streamid.averaging.alignment import NEVER, Drop, Ring, Rules, find_slots, line_up
-from streamid.averaging.means import Coverage, average, bridge_gaps, drop_frozen, steady_clocks
+from streamid.averaging.alignment import NEVER, Drop, Ring, Rules, find_slots
+from streamid.averaging.closing import Closed, Closer, advance
 from streamid.averaging.polar import polar_noise
 from streamid.averaging.samples import Samples
 from streamid.config.schema import Bus, Config
@@ -17,10 +17,7 @@ from streamid.ingest.frames import Frames, Rows, columns_of
 
 LONGEST_GAP_SECONDS = 0.25
 """Loads change little over a gap this short, so it is bridged."""
-_LEAST_ATTENDANCE = 0.25
-"""Of the frames that most buses have in a sample."""
-_LEAST_INSTANTS = 0.2
-"""Of the most frames that any bus has in it."""
+_SAMPLES_AT_ONCE = 256
 LEAD_SECONDS = 300
 """How far, beyond the wait, a bus may run ahead of most others."""
 _STEPPED_SECONDS = 120
@@ -33,7 +30,7 @@ class Averager:
     At all times, `received` + `restored` = `used` + `pending` + the sum of `dropped`.
     """
 
-    def __init__(self, config: Config, is_repeat: Callable[[Samples], bool] = lambda sample: False) -> None:
+    def __init__(self, config: Config, is_repeat: Callable[[Samples], bool] | None = None) -> None:
         """`is_repeat` knows a sample that has been made before, from frames that were then sent again."""
         self._is_repeat = is_repeat
         channels = Channels.of(config)
@@ -42,33 +39,41 @@ class Averager:
         self._rate = float(config.frame_rate)
         self._seconds = window.average_seconds
         self._slots = round(window.average_seconds * self._rate)
-        self._longest_gap = int(LONGEST_GAP_SECONDS * self._rate)
         self._quorum = self._buses // 2 + 1
         wait = math.ceil(window.wait_seconds * self._rate)
         self._rules = Rules(wait, wait + math.ceil(_STEPPED_SECONDS * self._rate), self._quorum)
         self._sign = np.tile(channels.sign, (self._phases, 1))
         self._unused, self._has_laterals = unused_values(config), config.has_laterals
-        self._own_clocks = np.array([bus.angles == "own" for bus in config.buses])
-        self._noise = polar_noise(channels.angle_sigma)
+        self._closer = Closer(
+            quorum=self._quorum,
+            longest_gap=int(LONGEST_GAP_SECONDS * self._rate),
+            own_clocks=np.array([bus.angles == "own" for bus in config.buses]),
+            noise=polar_noise(channels.angle_sigma),
+            last_values=np.zeros((self._buses, 4 * self._phases)),
+            absences=np.zeros(self._buses, dtype=np.int64),
+            missing=np.zeros(1, dtype=np.int64),
+        )
         cells = math.ceil((2 * window.wait_seconds + LEAD_SECONDS) / window.average_seconds) + 1
         self._ring = Ring.empty(cells, self._slots, self._buses, self._phases)
         self._first_open = NEVER
-        self._last_values = np.zeros((self._buses, 4 * self._phases))
 
         self.received = 0
         self.restored = 0
         self.used = 0
-        self.missing = 0
-        """Frames that the closed samples should have had, and that did not come whole and in time."""
         self.last_frame = np.full(self._buses, np.nan)
         """[buses] The time on the last valid frame to arrive from each bus."""
-        self.absences = np.zeros(self._buses, dtype=np.int64)
+        self.absences = self._closer.absences
         """[buses] Samples in which the bus has no part, for want of frames."""
 
     @property
     def dropped(self) -> Integers:
         """[len(Drop), buses]"""
         return self._ring.dropped
+
+    @property
+    def missing(self) -> int:
+        """Frames that the closed samples should have had, and that did not come whole and in time."""
+        return int(self._closer.missing[0])
 
     @property
     def pending(self) -> int:
@@ -108,31 +113,41 @@ class Averager:
         valid = slot != NEVER
         self.last_frame[frames.bus[valid]] = frames.time[valid]
 
-        closed = [Samples.zeros(0, self._buses, self._phases)]
-        position = 0
+        # In one layout and of one type, or the loop would be compiled again for each.
+        bus, polar, weight = (
+            np.require(own, kind, ["C", "W"])
+            for own, kind in ((frames.bus, np.int64), (frames.polar, np.float64), (frames.weight, np.float64))
+        )
+        columns, closed, position = (slot, bus, polar, weight), [], 0
+        room = Closed.empty(
+            len(self._ring.sample) + min(len(frames) // self._quorum + 1, _SAMPLES_AT_ONCE),
+            self._buses,
+            self._phases,
+        )
         while True:
-            position = line_up(
-                self._ring,
-                slot,
-                frames.bus,
-                frames.polar,
-                frames.weight,
-                position,
-                self._first_open,
-                self._rules,
-            )
+            samples, position = self._advance(columns, position, room)
+            closed.append(samples)
             if np.count_nonzero(self._ring.lagging) >= self._quorum:
                 closed.append(self._start_again())
             elif position == len(frames):
                 return Samples.concatenate(closed)
-            else:
-                reached = (self._agreed_slot() - self._rules.wait) // self._slots
-                closed += self._close_before(max(reached, self._rules.earliest))
 
     def finish(self) -> Samples:
         """Close every open sample, at the end of a recording."""
-        closed = self._close_before(int(self._ring.sample.max()) + 1) if self._open_cells() else []
-        return Samples.concatenate([Samples.zeros(0, self._buses, self._phases), *closed])
+        if self._open_cells():
+            self._first_open = int(self._ring.sample.max()) + 1
+        none = np.zeros(0, dtype=np.int64)
+        room = Closed.empty(len(self._ring.sample), self._buses, self._phases)
+        return self._advance((none, none, np.zeros((0, 4 * self._phases)), np.zeros(0)), 0, room)[0]
+
+    def _advance(
+        self, frames: tuple[Integers, Integers, Floats, Floats], position: int, room: Closed
+    ) -> tuple[Samples, int]:
+        """The samples that have closed, and the position of the first frame that is not yet placed."""
+        position, self._first_open, count = advance(
+            self._ring, frames, position, self._first_open, self._rules, self._closer, room
+        )
+        return self._samples(room, count), position
 
     def _start_again(self) -> Samples:
         """At whatever time the buses next agree on."""
@@ -148,58 +163,22 @@ class Averager:
         """Oldest first."""
         return [cell for cell in np.argsort(self._ring.sample).tolist() if self._ring.sample[cell] != NEVER]
 
-    def _close_before(self, first_open: int) -> list[Samples]:
-        self._first_open = first_open
-        samples = [self._close(cell) for cell in self._open_cells() if self._ring.sample[cell] < first_open]
-        # Until most buses had reported, there was no telling that a frame was far ahead.
-        ring = self._ring
-        for cell in np.flatnonzero(ring.sample >= first_open + len(ring.sample)):
-            ring.dropped[Drop.AHEAD] += ring.present[cell].sum(axis=0)
-            ring.sample[cell] = NEVER
-        return [sample for sample in samples if sample is not None]
-
-    def _close(self, cell: int) -> Samples | None:
-        ring = self._ring
-        start = float(ring.sample[cell] * self._seconds)
-        ring.sample[cell] = NEVER
-        # A recording of means fills one slot of thousands.
-        filled = np.flatnonzero(ring.weight[cell])
-        part = cell, slice(filled[0], filled[-1] + 1)
-        polar, present, weight = ring.polar[part], ring.present[part], ring.weight[part]
-        self.missing += max(self._slots * self._buses - round(weight @ np.count_nonzero(present, axis=1)), 0)
-        ring.dropped[Drop.FROZEN] += drop_frozen(polar, present, self._last_values)
-        coverage = self._cover(polar, present, weight)
-        ring.dropped[Drop.INCOMPLETE] += coverage.unused
-        self.absences += coverage.used == 0
-        if not len(coverage.instants):
-            return None
-        if self._own_clocks.any():
-            steady_clocks(polar, coverage, self._own_clocks)
-        phasor, covariance = average(polar, weight, coverage, self._noise)
-        sample = Samples(
-            span=np.array([[start, start + self._seconds]]),
-            frames=weight[coverage.instants].sum(keepdims=True),
-            count=coverage.measured[None].astype(np.int32),
-            phasor=(self._sign * phasor)[None],
-            covariance=covariance[None].astype(np.float32),
+    def _samples(self, closed: Closed, count: int) -> Samples:
+        """Copies of the first so many, but for those that have been made before."""
+        start = closed.number[:count] * float(self._seconds)
+        samples = Samples(
+            span=np.column_stack([start, start + self._seconds]),
+            frames=closed.frames[:count].copy(),
+            count=closed.measured[:count].astype(np.int32),
+            phasor=self._sign * closed.phasor[:count],
+            covariance=closed.covariance[:count].astype(np.float32),
         )
-        if self._is_repeat(sample):
-            ring.dropped[Drop.DUPLICATE] += coverage.used
-            return None
-        self.used += int(coverage.used.sum())
-        return sample
-
-    def _cover(self, polar: Floats, present: Flags, weight: Floats) -> Coverage:
-        """Longer gaps are bridged only where short ones leave too few instants, as at low frame rates."""
-        frames = np.count_nonzero(present, axis=0)
-        attending = frames > _LEAST_ATTENDANCE * np.sort(frames)[-self._quorum]
-        attending &= np.count_nonzero(attending) >= self._quorum
-        longest = self._longest_gap if attending.any() else self._slots
-        while True:
-            coverage = bridge_gaps(polar, present, weight * attending.any(), attending, longest)
-            if len(coverage.instants) >= _LEAST_INSTANTS * frames.max() or longest >= self._slots:
-                return coverage if attending.any() else coverage._replace(unused=frames)
-            longest = 2 * longest + 1
+        is_new, used = np.ones(count, dtype=np.bool_), closed.used[:count]
+        if self._is_repeat:
+            is_new[:] = [not self._is_repeat(samples[k : k + 1]) for k in range(count)]
+        self.dropped[Drop.DUPLICATE] += used[~is_new].sum(axis=0)
+        self.used += int(used[is_new].sum())
+        return samples if is_new.all() else samples[np.flatnonzero(is_new)]
 
 
 def unused_values(config: Config) -> Flags:

@@ -124,13 +124,21 @@ def _interpolate(first: Floats, last: Floats, part: float, out: Floats) -> None:
         out[phase + 3] = angle + math.atan2(current.imag, current.real)
 
 
+@kernel
 def steady_clocks(polar: Floats, coverage: Coverage, own: Flags) -> None:
     """Hold these meters at their first angle against the others, or their clocks would shrink their means."""
-    attending = coverage.used > 0
-    leader = np.where(attending, own, 2).argmin()
-    for bus in np.flatnonzero(own & attending):
-        lead = polar[coverage.instants, bus, 1] - polar[coverage.instants, leader, 1]
-        polar[coverage.instants, bus, 1::2] -= (lead - lead[0])[:, None]
+    leader, first = -1, coverage.instants[0]
+    for bus in range(len(own)):
+        if coverage.used[bus] and (leader < 0 or own[leader] > own[bus]):
+            leader = bus
+    for bus in range(len(own)):
+        if not (own[bus] and coverage.used[bus]):
+            continue
+        usual = polar[first, bus, 1] - polar[first, leader, 1]
+        for slot in coverage.instants:
+            lead = polar[slot, bus, 1] - polar[slot, leader, 1] - usual
+            for angle in range(1, polar.shape[2], 2):
+                polar[slot, bus, angle] -= lead
 
 
 @inlined
