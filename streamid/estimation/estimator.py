@@ -110,6 +110,8 @@ def _judged(
     )
     of_sensors, sensor_notes = sensor_findings.report(topology, model.fitted, config.bus_names)
     of_data = verdict.findings(unaided, misfits, spurs, topology, config)
+    is_denied = any(bus.no_load and bus.name in unmetered for bus in config.buses)
+    is_in_doubt = bool(of_data) or is_denied or measurements.has_poor_instruments
     lacks_zero = config.feeder.phases == 3 and ZERO not in measurements.other_sequences
     certainty = certainty_of_lines(model, positive.equivalent, topology)
     samples = sum(epoch.levels.samples for epoch in topology.point.posterior.epochs)
@@ -124,7 +126,7 @@ def _judged(
             *history.findings,
             *of_sensors,
             *(of_data if model is unaided else verdict.findings(model, misfits, spurs, topology, config)),
-            *verdict.of_unmetered_load(unmetered if of_data or measurements.has_poor_instruments else ()),
+            *verdict.of_unmetered_load(unmetered if is_in_doubt else ()),
             *verdict.of_states(topology, topology.present == history.present),
         ],
         notes=[

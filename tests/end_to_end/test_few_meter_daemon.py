@@ -29,7 +29,8 @@ def test_meters_frames_become_a_model_that_outlasts_the_daemon(start_broker, for
             [("t4", "a4")],
         )
         assert_sections(found, simulation, SECTIONS, 0.05)
-        assert testbed.monitor.metrics()['regulator_ratio{from="t6",phase="a",to="t6r"}'] > 1
+        (ratio, *_) = next(own.ratio for own in found.elements if own.kind == "regulator")
+        assert testbed.monitor.metrics()['regulator_ratio{from="t6",phase="a",to="t6r"}'] == ratio
         page = testbed.monitor.get("/")[1].decode()
         assert ("in a wrong sum" in page, "Not in the model" in page) == (True, False)
         checked = command("streamid", "check", "-c", testbed.config_path, "--seconds", 0.2).stdout

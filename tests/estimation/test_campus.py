@@ -60,11 +60,11 @@ def test_the_phase_matrix_has_the_ratios_inside_it(records):
 
 
 @pytest.mark.parametrize("absent", ["store", "gym"])
-def test_a_meter_taken_away_leaves_the_rest_right_and_is_not_called_good(records, absent):
+def test_a_meter_taken_away_leaves_the_rest_right_and_its_load_is_noticed(records, absent):
     found = identify(*recording(), buses=tuple(bus for bus in BUSES if bus != absent), records=records)
     assert_transformers_are_right(found)
     assert next(own.standing for own in found.elements if own.to_bus == absent) == "unmeasured"
-    assert found.verdict == "provisional" or absent == "store"
+    assert found.unmetered_load or absent == "store"
 
 
 def test_clocks_that_are_stated_to_be_own_may_have_any_angle(records):

@@ -166,7 +166,7 @@ def of_level(volts: float, kv: float | None) -> Iterator[Reason]:
 
 
 def of_unmetered_load(near: Sequence[str]) -> Iterator[Reason]:
-    """For where it moves with the metered load, or may be the cause of another doubt."""
+    """For where it moves with the metered load, is at a bus said to have none, or may cause another doubt."""
     if near:
         yield Code.UNMETERED_LOAD.because(
             f"Load has no PMU near bus {listing(near, most=len(near))}. The lines are the equivalent "

@@ -95,7 +95,8 @@ def has_few_meters(config: Config) -> bool:
     sizes = [(abs(load.power), load.bus in metered) for load in baseline.loads if load.bus not in above]
     hidden = sum(size for size, is_metered in sizes if not is_metered)
     if hidden > _MOST_UNMETERED[config.has_laterals] * sum(size for size, _ in sizes):
-        return True
+        # With meters at most buses, it may be the records that are wrong, and the search needs none.
+        return config.has_laterals or 2 * len(metered) < len(circuit.buses)
     bones = skeleton(circuit, (), metered, (), ())
     junctions = (bus for bus, k in bones.numbers.items() if len(bones.circuit.neighbours[k]) > 2)
     return config.has_laterals and not {*junctions} <= metered | above
