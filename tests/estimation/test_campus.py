@@ -8,6 +8,7 @@ import pytest
 import campus
 import streamid
 from campus import BUSES, assert_transformers_are_right, identify, recording, wrong_records
+from streamid.tracking.by_phase.lookout import Lookout
 from support import codes, command
 
 
@@ -84,6 +85,13 @@ def test_without_records_a_star_around_the_idle_meter_is_not_called_good(minutes
     assert [own.kind for own in found.elements if own.from_bus == "grid"][:1] == ["transformer"]
     assert not any(event.from_bus for event in found.events)
     assert "sensor_fault" not in codes(found)
+
+
+def test_clocks_that_jitter_keep_a_feeder_from_the_search_by_phase(monkeypatch):
+    """That search has no model of clocks, and on a real recording their jitter passed for its noise."""
+    monkeypatch.setattr(Lookout, "_is_needed", lambda self, samples: len(samples) >= 90 or None)
+    found = identify(*(values[:180] for values in recording()))
+    assert {note.subject for note in found.notes if note.code == "own_clock"} == set(BUSES)
 
 
 def test_one_transformer_between_two_meters_needs_no_records():

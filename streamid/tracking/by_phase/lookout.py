@@ -53,6 +53,9 @@ class Lookout:
         if self.wait > 0:
             return None
         self.wait, context = _LEAST_WAIT, tracker.context
+        if context.clocks.own.all():  # their jitter would pass for noise, down to which any wiring fits
+            self._first, self.wait = None, sys.maxsize
+            return None
         if self._first is not None:
             samples = Samples.concatenate(self._first)
         elif (
