@@ -14,7 +14,7 @@ _TRACE = 1e-8
 Retreats = Sequence[tuple[float, float]]
 """The damping and the length of each try at a step."""
 SHORTER = ((0.0, 1.0), (0.0, 0.5), (0.0, 0.2), (1e-4, 0.2), (1e-2, 0.05), (1.0, 0.01))
-DAMPED = ((0.0, 1.0), (0.0, 0.5), (1e-7, 1.0), (1e-5, 1.0), (1e-4, 0.5), (1e-2, 0.2), (1.0, 0.01))
+DAMPED = (*SHORTER[:3], (1e-5, 1.0), (1e-4, 1.0), *SHORTER[3:])
 """For where some directions are barely determined. A step that overshoots along those fails at any length."""
 
 

@@ -123,7 +123,7 @@ class Point:
 
 
 def fit(point: Point, *, tolerance: float = TOLERANCE, most_steps: int = MOST_STEPS) -> Fit[Point]:
-    return descend(point, _advanced, tolerance=tolerance, most_steps=most_steps, curved=True, retreats=DAMPED)
+    return descend(point, _advanced, tolerance=tolerance, most_steps=most_steps, retreats=DAMPED)
 
 
 def polish(result: Fit[Point]) -> Fit[Point]:
