@@ -80,6 +80,11 @@ class Circuit:
                 steps[b].append(Step(k, b, a))
         return steps
 
+    @cached_property
+    def way_in(self) -> dict[int, Step]:
+        """The last step from a source to each bus that one reaches, nearer buses before those beyond them."""
+        return {step.far: step for step in self.walk(self.sources)}
+
     def walk(self, starts: Iterable[int], stops: Collection[int] = ()) -> Iterator[Step]:
         """The step by which each bus is first reached, breadth first. It goes no further than `stops`."""
         queue = list(starts)

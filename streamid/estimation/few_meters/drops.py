@@ -236,7 +236,7 @@ class Drop:
 def drops(loads: Loads, prior: Prior) -> list[Drop]:
     """From the source outward."""
     response, circuit = loads.response, loads.response.skeleton.circuit
-    way_in = {step.far: step for step in circuit.walk(circuit.sources)}
+    way_in = circuit.way_in
     at_bus: dict[int, list[Site]] = {bus: [] for bus in (*circuit.sources, *way_in)}
     for site in sorted(response.sites, key=lambda own: -len(own.phases)):
         at_bus.get(response.skeleton.numbers[site.bus], []).append(site)

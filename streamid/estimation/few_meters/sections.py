@@ -98,10 +98,7 @@ def of_chain(posterior: Posterior, chain: int) -> Section:
 
 def between_meters(posterior: Posterior, circuit: Circuit, sites: Sequence[Site]) -> Iterator[Section]:
     """To each metered bus from the next one above it, in this state of the skeleton."""
-    numbers, way_in = (
-        posterior.prior.skeleton.numbers,
-        {step.far: step for step in circuit.walk(circuit.sources)},
-    )
+    numbers, way_in = posterior.prior.skeleton.numbers, circuit.way_in
     read: dict[int, set[str]] = {}
     for site in sites:
         read.setdefault(numbers[site.bus], set()).update(site.phases)

@@ -36,10 +36,9 @@ class Siting:
     loads: tuple[Load, ...]
     sites: tuple[Site, ...]
 
-    @cached_property
+    @property
     def way_in(self) -> dict[int, Step]:
-        """The last step from the source to each bus."""
-        return {step.far: step for step in self.circuit.walk(self.circuit.sources)}
+        return self.circuit.way_in
 
     def above(self, bus: int) -> list[int]:
         """That bus, and those on its way to the source."""
@@ -97,9 +96,11 @@ def has_few_meters(config: Config) -> bool:
     if hidden > _MOST_UNMETERED[config.has_laterals] * sum(size for size, _ in sizes):
         # With meters at most buses, it may be the records that are wrong, and the search needs none.
         return config.has_laterals or 2 * len(metered) < len(circuit.buses)
+    if not config.has_laterals:
+        return False
     bones = skeleton(circuit, (), metered, (), ())
     junctions = (bus for bus, k in bones.numbers.items() if len(bones.circuit.neighbours[k]) > 2)
-    return config.has_laterals and not {*junctions} <= metered | above
+    return not {*junctions} <= metered | above
 
 
 def on_record(config: Config) -> Siting:

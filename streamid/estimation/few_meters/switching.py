@@ -59,7 +59,7 @@ def moves(circuit: Circuit, metered: Sequence[int], switched: frozenset[int]) ->
     now = circuit.with_elements(
         replace(e, closed=k in closed) if k in switched else e for k, e in enumerate(circuit.elements)
     )
-    way_in = {step.far: step for step in now.walk(now.sources)}
+    way_in = now.way_in
     movable = {k for k, line in circuit.branches.items() if line.kind == "switch" or not line.closed}
 
     def way(bus: int) -> set[int]:
