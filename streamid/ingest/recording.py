@@ -14,7 +14,7 @@ from streamid.errors import InputError, listing, suggestion
 from streamid.estimate import Note
 from streamid.ingest.frame_rate import with_frame_rate
 from streamid.ingest.frames import Rows
-from streamid.ingest.mapping import Recipe, Step, to_polar
+from streamid.ingest.mapping import Recipe, to_polar
 from streamid.ingest.tables.clock import Clock
 from streamid.ingest.tables.long import LongTable
 from streamid.ingest.tables.opening import open_tables
@@ -116,23 +116,13 @@ class Recording:
                         raise table.sheet.bad_cell(row, column, expected)
 
     def _rows(self, spool: Spool, config: Config, on_progress: OnProgress) -> Iterator[Rows]:
-        scrutiny, last = (
-            Scrutiny([self._wiring[bus] for bus in config.bus_names], config, self.origin),
-            np.zeros(0),
-        )
-        self.notes = scrutiny.notes
-        places = [[self._places[channel] for channel in recipe.channels] for recipe in scrutiny.recipes]
+        scrutiny = Scrutiny([self._wiring[bus] for bus in config.bus_names], self._places, config, self.origin)
+        self.notes, last = scrutiny.notes, np.zeros(0)
         for instants in spool.instants(config.frame_rate):
-            values = [instants.values[:, own] for own in places]
-            scrutiny.examine(values, instants)
-            alike: dict[tuple[Step, ...], list[int]] = {}
-            for bus, recipe in enumerate(scrutiny.recipes):
-                alike.setdefault(recipe.steps, []).append(bus)
-            polar = np.empty((len(instants.time), len(places), 4 * self.phases))
-            for steps, buses in alike.items():
-                polar[:, buses] = to_polar(
-                    steps, np.stack([values[bus] for bus in buses], axis=1), self.phases
-                )
+            scrutiny.examine(instants)
+            polar = np.empty((len(instants.time), len(config.buses), 4 * self.phases))
+            for steps, buses, places in scrutiny.alike:
+                polar[:, buses] = to_polar(steps, instants.values[:, places], self.phases)
             time = np.r_[last, instants.time]
             for k in np.flatnonzero(np.diff(time) > _LONGEST_GAP)[:1]:
                 log.warning("%s: the times leap from %s to %s", self.origin, *map(iso_8601, time[k : k + 2]))

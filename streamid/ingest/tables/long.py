@@ -7,7 +7,7 @@ import numpy as np
 
 from streamid.arrays import Floats
 from streamid.config.inputs import Input
-from streamid.ingest.tables.sheet import Row, Sheet
+from streamid.ingest.tables.sheet import Piece, Sheet
 from streamid.ingest.tables.table import Table
 
 _MOST_OTHERS = 1000
@@ -37,9 +37,9 @@ class LongTable(Table):
             self.others[cell.strip()[:200]] = None
         return None
 
-    def _mapped(self, piece: list[Row]) -> list[Row]:
-        return [row for row in piece if self._place(row.cells[self._name]) is not None]
+    def _mapped(self, piece: Piece) -> Piece:
+        return Piece([row for row in piece.rows if self._place(row.cells[self._name]) is not None])
 
-    def _values(self, piece: list[Row]) -> tuple[Floats, Floats]:
-        places = [self._place(row.cells[self._name]) for row in piece]
+    def _values(self, piece: Piece) -> tuple[Floats, Floats]:
+        places = [self._place(row.cells[self._name]) for row in piece.rows]
         return np.array(places, dtype=np.float64), self._numbers.read(piece, [self._value])

@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from streamid.arrays import Floats
-from streamid.ingest.tables.sheet import Row, Sheet
+from streamid.ingest.tables.sheet import Piece, Row, Sheet
 
 _MISSING = {"", "nan", "n/a", "na", "#n/a", "null", "none", "-"}
 _PLAIN = str.maketrans({"−": "-", "\xa0": None, "\u202f": None, "\u2009": None, "'": None, "’": None})
@@ -23,35 +23,37 @@ class Numbers:
     """The first rows show the decimal mark. After that the other one can only set thousands apart."""
 
     def __init__(self, sheet: Sheet, columns: Sequence[int]) -> None:
-        self._sheet, self._mark = sheet, "."
+        self._sheet, self.mark = sheet, "."
         cells = [(row, k) for row in sheet.head for k in columns]
         if not (with_commas := [(row, k) for row, k in cells if "," in row.cells[k]]):
             return
         shown = [sum(_shows(mark, row.cells[k]) for row, k in cells) for mark in ".,"]
         if not any(shown):
             raise sheet.bad_cell(*with_commas[0], "a number that shows whether its comma is a decimal mark")
-        self._mark = "." if shown[0] >= shown[1] else ","
+        self.mark = "." if shown[0] >= shown[1] else ","
 
-    def read(self, piece: list[Row], columns: Sequence[int]) -> Floats:
+    def read(self, piece: Piece, columns: Sequence[int]) -> Floats:
         """[rows, columns] NaN where a value is missing."""
-        texts = [cells[k] or "nan" for _, cells in piece for k in columns]
-        if self._mark == ",":
+        if piece.numbers is not None:
+            return piece.numbers[:, np.array(columns) - len(self._sheet.names)]
+        texts = [cells[k] or "nan" for _, cells in piece.rows for k in columns]
+        if self.mark == ",":
             # Swapped, so that a point fails here and is looked at.
             texts = "\0".join(texts).translate({ord(","): ".", ord("."): ","}).split("\0")
         with suppress(ValueError):
-            return np.array(texts, dtype=np.float64).reshape(len(piece), len(columns))
-        return np.array([[self._cell(row, k) for k in columns] for row in piece])
+            return np.array(texts, dtype=np.float64).reshape(len(piece.rows), len(columns))
+        return np.array([[self._cell(row, k) for k in columns] for row in piece.rows])
 
     def _cell(self, row: Row, column: int) -> float:
-        text, other = row.cells[column].strip().translate(_PLAIN), "," if self._mark == "." else "."
+        text, other = row.cells[column].strip().translate(_PLAIN), "," if self.mark == "." else "."
         if text.lower() in _MISSING:
             return np.nan
-        if _GROUPED[self._mark].fullmatch(text):
+        if _GROUPED[self.mark].fullmatch(text):
             text = text.replace(other, "").replace(" ", "")
         if other not in text:
             with suppress(ValueError):
                 return float(text.replace(",", "."))
-        style = f" with a decimal {'point' if self._mark == '.' else 'comma'}, as in the first rows"
+        style = f" with a decimal {'point' if self.mark == '.' else 'comma'}, as in the first rows"
         raise self._sheet.bad_cell(row, column, "a number" + style * (other in text))
 
 

@@ -7,19 +7,23 @@ import re
 import zlib
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
-from itertools import islice
+from itertools import chain, count, islice
 from pathlib import Path
 from typing import IO, NamedTuple
 
+from streamid.arrays import Floats
 from streamid.errors import InputError
+from streamid.ingest.tables import plain
 from streamid.text import guess_encoding, unreadable
 
 _DELIMITERS = ",;\t|"
-_PADDING = " \ufeff"
+_PADDING, _ENDS = " \ufeff", "\r\n"
 _HEAD_BYTES = 2**18
 _MOST_TITLE_ROWS = 100
 _HEAD_ROWS = 200
-_CELLS_AT_ONCE = 250_000
+_CELLS_AT_ONCE = 100_000
+_LONGEST_ROW = 4_000_000
+"""Characters. The largest feeder has a tenth of that."""
 _GZIP_MAGIC, _WORKBOOK_MAGIC = b"\x1f\x8b", (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _NUMBER = re.compile(r"\s*[-+−]?[\d.,]*\d([eE][-+]?\d+)?\s*")
 _TIME = re.compile(r"\s*\d+[-./]\w+[-./]\d+")
@@ -28,6 +32,12 @@ _TIME = re.compile(r"\s*\d+[-./]\w+[-./]\d+")
 class Row(NamedTuple):
     number: int
     cells: list[str]
+
+
+class Piece(NamedTuple):
+    rows: list[Row]
+    numbers: Floats | None = None
+    """[rows, the last columns] Where those are all plain. The rows then have them as one cell."""
 
 
 class Sheet:
@@ -42,7 +52,8 @@ class Sheet:
         self.captions: list[Row] = []
         """The rows of units or descriptions under the header."""
         with self._open() as (_, text):
-            self.head = list(islice(self._rows(text), _HEAD_ROWS))
+            pieces = self._pieces(text, _HEAD_ROWS, None)
+            self.head = list(islice((row for piece in pieces for row in piece.rows), _HEAD_ROWS))
         while self.head and len(self.captions) < 3 and _is_caption(self.head[0]):
             self.captions.append(self.head.pop(0))
         if not self.head:
@@ -52,12 +63,15 @@ class Sheet:
     def names(self) -> list[str]:
         return self.header.cells
 
-    def pieces(self, on_read: Callable[[int], None] = lambda size: None) -> Iterator[list[Row]]:
-        """`on_read` gets the bytes on disk that each has taken."""
+    def pieces(
+        self, on_read: Callable[[int], None] = lambda size: None, layout: plain.Layout | None = None
+    ) -> Iterator[Piece]:
+        """`on_read` gets the bytes on disk that each has taken. Those that have that layout are parsed."""
         with self._open() as (raw, text):
-            rows, position = self._rows(text), 0
-            while piece := list(islice(rows, _CELLS_AT_ONCE // len(self.names) + 1)):
-                self.require_whole(piece)
+            position = 0
+            for piece in self._pieces(text, _CELLS_AT_ONCE // len(self.names) + 1, layout):
+                if piece.numbers is None:
+                    self.require_whole(piece.rows)
                 yield piece
                 on_read(raw.tell() - position)
                 position = raw.tell()
@@ -67,7 +81,8 @@ class Sheet:
 
     def bad_cell(self, row: Row, column: int, expected: str) -> InputError:
         place = f"{self.path}: row {row.number}, column {self.names[column]!r}"
-        return InputError(f"{place}: expected {expected}, but found {row.cells[column][:60]!r}")
+        cells = row.cells[:-1] + row.cells[-1].split(self.delimiter, len(self.names) - len(row.cells))
+        return InputError(f"{place}: expected {expected}, but found {cells[column].rstrip(_ENDS)[:60]!r}")
 
     def require_whole(self, rows: list[Row]) -> None:
         width = len(self.names)
@@ -99,7 +114,7 @@ class Sheet:
             raise unreadable(self.path, error) from None
 
     def _find_header(self, text: IO[str], is_heading: Callable[[str], bool]) -> tuple[Row, str]:
-        lines = ((k, line) for k, line in enumerate(text, 1) if line.strip(f"{_DELIMITERS}\r\n \ufeff"))
+        lines = ((k, line) for k, line in enumerate(self._lines(text), 1) if line.strip(f"{_DELIMITERS}\r\n \ufeff"))
         best, most = None, -1
         for number, line in islice(lines, _MOST_TITLE_ROWS):
             for delimiter in (delimiter for delimiter in _DELIMITERS if delimiter in line or best is None):
@@ -115,9 +130,30 @@ class Sheet:
             best[0].cells.pop()
         return best
 
-    def _rows(self, text: IO[str]) -> Iterator[Row]:
-        above, width = self.header.number, len(self.names)
-        reader = csv.reader(islice(text, above, None), delimiter=self.delimiter, skipinitialspace=True)
+    def _lines(self, text: IO[str]) -> Iterator[str]:
+        for number in count(1):
+            if not (line := text.readline(_LONGEST_ROW + 1)):
+                return
+            if len(line) > _LONGEST_ROW:
+                raise self.fault(Row(number, []), f"it is longer than the {_LONGEST_ROW:,} characters allowed")
+            yield line
+
+    def _pieces(self, text: IO[str], size: int, layout: plain.Layout | None) -> Iterator[Piece]:
+        above = self.header.number
+        lines = islice(self._lines(text), above, None)
+        while batch := _batch(lines, size):
+            if layout and (found := plain.parsed(batch, layout)):
+                yield Piece(list(map(Row, count(above + 1), found[0])), found[1])
+                above += len(batch)
+            else:
+                rows, above = self._rows(chain(batch, lines), above, len(batch))
+                if rows:
+                    yield Piece(rows)
+
+    def _rows(self, lines: Iterator[str], above: int, size: int) -> tuple[list[Row], int]:
+        """Of that many lines, or of more if a quoted cell goes on; and the number of the last."""
+        rows, width = [], len(self.names)
+        reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
         # Files that have been joined end to end repeat these.
         headings = {_trimmed(row.cells[:width]) for row in (self.header, *self.captions)}
         starts = {cells[0] for cells in headings}
@@ -125,7 +161,20 @@ class Sheet:
             if any(map(str.strip, cells)) and not (
                 cells[0].strip(_PADDING) in starts and _trimmed(cells[:width]) in headings
             ):
-                yield Row(above + reader.line_num, cells)
+                rows.append(Row(above + reader.line_num, cells))
+            if reader.line_num >= size:
+                break
+        return rows, above + reader.line_num
+
+
+def _batch(lines: Iterator[str], size: int) -> list[str]:
+    """The next so many, or fewer if they are long."""
+    batch, characters = [], 0
+    for line in islice(lines, size):
+        batch.append(line)
+        if (characters := characters + len(line)) > _LONGEST_ROW:
+            break
+    return batch
 
 
 def _trimmed(cells: list[str]) -> tuple[str, ...]:

@@ -118,6 +118,9 @@ class Spool:
             )
             np.minimum.at(time, rows, block.time)
             np.minimum.at(weight, rows, block.weight)
+            if len(run.places) == self._channels and np.diff(rows).all() and np.isnan(values[rows]).all():
+                values[rows] = block.values[:, np.argsort(run.places)]  # as is usual, with no repeat
+                continue
             starts = rows * self._channels + block.first.astype(np.int64)
             cells, flat = starts[:, None] + run.places, values.reshape(-1)
             is_first = np.zeros(len(rows), dtype=np.bool_)

@@ -13,7 +13,8 @@ from streamid.errors import suggestion
 from streamid.ingest.frames import is_count
 from streamid.ingest.tables.clock import Clock
 from streamid.ingest.tables.numbers import Numbers
-from streamid.ingest.tables.sheet import Row, Sheet
+from streamid.ingest.tables.plain import Layout
+from streamid.ingest.tables.sheet import Piece, Sheet
 from streamid.text import Lookup, folded
 
 log = logging.getLogger(__name__)
@@ -48,27 +49,31 @@ class Table(ABC):
 
     def blocks(self, on_read: Callable[[int], None]) -> Iterator[Block]:
         refused: dict[int, list[int]] = {}
-        for piece in self.sheet.pieces(on_read):
-            if not (piece := self._mapped(piece)):
+        for piece in map(self._mapped, self.sheet.pieces(on_read, self._layout())):
+            if not (rows := piece.rows):
                 continue
             first, values = self._values(piece)
             for column, wanted in self._required.items():
-                if len(bad := np.flatnonzero([not _equals(row.cells[column], wanted) for row in piece])):
-                    refused.setdefault(column, [piece[bad[0]].number, 0])[1] += len(bad)
+                if len(bad := np.flatnonzero([not _equals(row.cells[column], wanted) for row in rows])):
+                    refused.setdefault(column, [rows[bad[0]].number, 0])[1] += len(bad)
                     values[bad] = np.nan
-            numbers = np.array([row.number for row in piece], dtype=np.float64)
-            yield Block(self.clock.read(piece), self._weights(piece), numbers, first, values)
+            numbers = np.array([row.number for row in rows], dtype=np.float64)
+            yield Block(self.clock.read(rows), self._weights(piece), numbers, first, values)
         for column, (first_row, count) in refused.items():
             log.warning(
                 "%s: %d rows, from row %d on, count as missing, since %r is not %r",
                 *(self.sheet.path, count, first_row, self.sheet.names[column], self._required[column]),
             )
 
-    def _mapped(self, piece: list[Row]) -> list[Row]:
+    def _layout(self) -> Layout | None:
+        """That of its lines, if they may be plain."""
+        return None
+
+    def _mapped(self, piece: Piece) -> Piece:
         return piece
 
     @abstractmethod
-    def _values(self, piece: list[Row]) -> tuple[Floats, Floats]:
+    def _values(self, piece: Piece) -> tuple[Floats, Floats]:
         """As `first` and `values` of a block."""
 
     def _numbers_in(self, columns: list[int]) -> None:
@@ -80,12 +85,12 @@ class Table(ABC):
             raise self.sheet.fault(self.sheet.header, f"missing column {name!r}{hint}")
         return self._names.index(folded(name))
 
-    def _weights(self, piece: list[Row]) -> Floats:
+    def _weights(self, piece: Piece) -> Floats:
         if self._frames is None:
-            return np.ones(len(piece))
+            return np.ones(len(piece.rows))
         weight = self._numbers.read(piece, [self._frames])[:, 0]
         if not (good := is_count(weight)).all():
-            raise self.sheet.bad_cell(piece[int(good.argmin())], self._frames, "a count")
+            raise self.sheet.bad_cell(piece.rows[int(good.argmin())], self._frames, "a count")
         return weight
 
 

@@ -9,7 +9,8 @@ from streamid.arrays import Floats
 from streamid.config.inputs import Input
 from streamid.errors import listing, suggestion
 from streamid.ingest.tables.numbers import complex_numbers
-from streamid.ingest.tables.sheet import Row, Sheet
+from streamid.ingest.tables.plain import Layout
+from streamid.ingest.tables.sheet import Piece, Sheet
 from streamid.ingest.tables.table import Table
 from streamid.text import Lookup
 
@@ -50,10 +51,15 @@ class WideTable(Table):
         self.places, self.found = np.array(places, dtype=np.int64), set(places)
         self._numbers_in(list(self._real.values()))
 
-    def _values(self, piece: list[Row]) -> tuple[Floats, Floats]:
-        values = (
-            self._numbers.read(piece, list(self._real.values())) if self._real else np.zeros((len(piece), 0))
-        )
+    def _layout(self) -> Layout | None:
+        numbers = [*self._real.values(), *([] if self._frames is None else [self._frames])]
+        if not numbers or max([*self.clock.columns, *self._required, *self._complex.values()]) >= min(numbers):
+            return None
+        return Layout(self.sheet.delimiter, self._numbers.mark, min(numbers), len(self.sheet.names))
+
+    def _values(self, piece: Piece) -> tuple[Floats, Floats]:
+        none = np.zeros((len(piece.rows), 0))
+        values = self._numbers.read(piece, list(self._real.values())) if self._real else none
         if self._complex:
-            values = np.hstack([values, complex_numbers(self.sheet, piece, list(self._complex.values()))])
-        return np.zeros(len(piece)), values
+            values = np.hstack([values, complex_numbers(self.sheet, piece.rows, list(self._complex.values()))])
+        return np.zeros(len(values)), values
