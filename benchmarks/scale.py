@@ -3,9 +3,10 @@
 Each row is measured in a new process, which reads the simulated minutes day by day.
 """
 
-import cProfile
+import os
 import pickle
-import pstats
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -19,85 +20,92 @@ from threadpoolctl import threadpool_limits
 
 from live import fill, finish, peak_megabytes, thin_settings
 from report import WEEK, arguments, print_table
+from streamid import Estimate
 from streamid.averaging.averager import Averager, compile_kernels
 from streamid.config.loading import parse_config
 from streamid.tracking.watch import Watch
 from streamid_sim.changes import with_three_phases
+from streamid_sim.circuits import scoring
+from streamid_sim.circuits.simulation import CircuitSimulation
 from streamid_sim.generated import generate_feeder
 from streamid_sim.instruments import Instruments
 from streamid_sim.messages import Format
 from streamid_sim.replay import replay
+from streamid_sim.scoring import score
 from streamid_sim.simulation import START, Simulation
 from streamid_sim.testbed import mosquitto, running_testbed
-from streamid_sim.trials import Trial
 
-ROLLS = 5
-HEADINGS = ["checks, s", "cold, s", "warm, s", "slowest warm", "peak, MB", "exact", "verdict", "error, %"]
-STAGES = {
-    "summary": "blocks.py:summary",
-    "noise": "measurements.py:_learn",
-    "circuit": "choice.py:best_circuit",
-    "shunts": "shunts.py:choose_shunts",
-    "rewirings": "rewiring.py:rewirings",
-    "new loops": "loops.py:closings",
-    "verdict": "estimator.py:_judged",
-}
+ROLLS = 3
+HEADINGS = ["checks, s", "cold, s", "warm, s", "slowest warm", "peak, MB", "wrong", "verdict"]
+RELEASE = "8e4d395"
 
 
-def measure(simulation: Simulation, days: list[Path], shares: bool) -> list[object]:
-    hours = (simulation.minutes - 5 * (ROLLS + 1)) / 60
-    config = parse_config(simulation.settings() | {"window": {"length_hours": hours}}, "benchmark")
+def measure(settings: dict, minutes: int, days: list[Path]) -> tuple[list[str], Estimate]:
+    hours = (minutes - 5 * ROLLS - 5) / 60
+    config = parse_config(settings | {"window": {"length_hours": hours}}, "benchmark")
     compile_kernels()
     threadpool_limits(1)
     averager, watch = Averager(config), Watch(config)
 
-    began, last = time.perf_counter(), START + 3600 * hours
+    began, last = time.process_time(), START + 3600 * hours
     for day in days:
         rows = pickle.loads(day.read_bytes())
         watch.add(averager.add(rows[rows.time <= last].frames()))
-    seconds, profile = [time.perf_counter() - began], cProfile.Profile()
+    seconds = [time.process_time() - began]
     for roll in range(ROLLS + 1):
-        began = time.perf_counter()
-        watch.estimate()
-        seconds.append(time.perf_counter() - began)
+        began = time.process_time()
+        estimate = watch.estimate().estimate
+        seconds.append(time.process_time() - began)
         watch.add(averager.add(rows[rows.time > last][5 * roll : 5 * roll + 5].frames()))
-    peak, trial = peak_megabytes(psutil.Process()), Trial(simulation.truth, config, watch)
-    score = profile.runcall(lambda: trial.score)
     times = *seconds[:2], np.median(seconds[2:]), max(seconds[2:])
-    return [
-        *(f"{figure:.3g}" for figure in times),
-        f"{peak:.0f}",
-        "yes" if score.exact else "no",
-        f"`{trial.estimate.verdict}`",
-        f"{100 * score.error:.2f}",
-        where_time_goes(profile) if shares else f"{score.error / trial.informed_error:.2f}",
-    ]
+    return [*(f"{figure:.3g}" for figure in times), f"{peak_megabytes(psutil.Process()):.0f}"], estimate
 
 
-def where_time_goes(profile: cProfile.Profile) -> str:
-    stats = pstats.Stats(profile).stats
-    spent = {f"{Path(file).name}:{name}": entry[3] for (file, _, name), entry in stats.items()}
-    return ", ".join(f"{100 * spent.get(key, 0) / spent['watch.py:estimate']:.0f}" for key in STAGES.values())
-
-
-def row(
-    buses: int,
-    minutes: int = WEEK,
-    seed: int = 0,
-    *,
-    field: bool = False,
-    phases: int = 1,
-    shares: bool = False,
-) -> list[object]:
-    feeder = generate_feeder(buses, seed, cables=0.2 * field, unloaded=0.2 * field)
-    feeder = with_three_phases(feeder, seed) if phases == 3 else feeder
-    simulation = Simulation(feeder, minutes + 5 * (ROLLS + 1), seed, instruments=Instruments(0.5 * field))
+def measured(simulation: Simulation | CircuitSimulation, settings: dict) -> tuple[list[str], Estimate]:
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, get_context("spawn")) as process:
         days = []
         for number, rows in enumerate(simulation.means()):
             days.append(Path(folder, str(number)))
             days[-1].write_bytes(pickle.dumps(rows))
-        return process.submit(measure, simulation, days, shares).result()
+        return process.submit(measure, settings, simulation.minutes, days).result()
+
+
+def row(buses: int, minutes: int = WEEK, *, phases: int = 1) -> list[object]:
+    feeder = generate_feeder(buses, 0)
+    simulation = Simulation(with_three_phases(feeder, 0) if phases == 3 else feeder, minutes + 5 * ROLLS + 5)
+    figures, estimate = measured(simulation, simulation.settings())
+    return [*figures, score(estimate, simulation.feeder).missed, f"`{estimate.verdict}`"]
+
+
+def whole(data: Path) -> list[object]:
+    path, hidden = data / "feeders/123Bus/IEEE123Master.dss", ("300_open", "94_open")
+    simulation = CircuitSimulation(
+        path, 2880 + 5 * ROLLS + 5, 100, hidden=hidden, instruments=Instruments(0.5)
+    )
+    figures, estimate = measured(simulation, simulation.settings())
+    return [
+        "IEEE 123 whole",
+        *figures,
+        len(scoring.score(estimate, simulation).wrong),
+        f"`{estimate.verdict}`",
+    ]
+
+
+def time_the_release(data: Path) -> None:
+    """With its own benchmark, from this repository's history."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", RELEASE], capture_output=True, check=True).stdout
+        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+        command = [
+            sys.executable,
+            "benchmarks/solve_time.py",
+            (data / "case_ieee123.m").resolve(),
+            "--seeds=3",
+        ]
+        print(f"\nRelease {RELEASE}, on the paper's feeder:", flush=True)
+        subprocess.run(
+            command, cwd=folder, env=os.environ | {"PYTHONPATH": f"{folder}:{folder}/simulators"}, check=True
+        )
 
 
 def while_ingesting(buses: int, minutes: int = 60) -> Iterator[list[object]]:
@@ -125,20 +133,18 @@ def while_ingesting(buses: int, minutes: int = 60) -> Iterator[list[object]]:
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, parts=["seeds", "buses", "window", "field", "phases", "live"], case=None)
-    informed = [*HEADINGS, "over the informed fit's"]
-    if "seeds" in given.only:
-        print_table(["300 buses, seed", *informed], ([s, *row(300, seed=s)] for s in range(given.seeds)))
-    if "buses" in given.only:
-        headings = ["buses", *HEADINGS, f"% of a warm estimate: {', '.join(STAGES)}"]
-        print_table(headings, ([n, *row(n, shares=True)] for n in (30, 60, 120, 200, 300, 400, 500, 600)))
+    parts = "release", "whole", "window", "buses", "phases", "live"
+    given = arguments(__doc__, parts=parts, case="the folder with case_ieee123.m and feeders/123Bus")
+    if "release" in given.only:
+        time_the_release(Path(given.case))
+    if "whole" in given.only:
+        print_table(["class 0.5, two days", *HEADINGS], [whole(Path(given.case))])
     if "window" in given.only:
-        print_table(["120 buses, days", *informed], ([d, *row(120, 1440 * d)] for d in (1, 7, 28)))
-    if "field" in given.only:
-        headings = ["class 0.5, cables, unloaded buses", *informed]
-        print_table(headings, ([n, *row(n, field=True)] for n in (120, 300)))
+        print_table(["120 buses, days", *HEADINGS], ([d, *row(120, 1440 * d)] for d in (1, 3, 10)))
+    if "buses" in given.only:
+        print_table(["buses, a week", *HEADINGS], ([n, *row(n)] for n in (100, 200, 500, 1000)))
     if "phases" in given.only:
-        print_table(["three phases", *informed], ([n, *row(n, phases=3)] for n in (120, 300)))
+        print_table(["three phases, a week", *HEADINGS], ([n, *row(n, phases=3)] for n in (100, 300)))
     if "live" in given.only:
         headings = [
             "buses",

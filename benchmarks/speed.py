@@ -1,17 +1,14 @@
-"""`identify` against reading its file, a cold estimate against the paper's TLS, and memory on long runs."""
+"""A cold estimate against the paper's TLS, and memory on long runs."""
 
-import os
-import subprocess
-import sys
 import tempfile
 import time
-import timeit
 from pathlib import Path
 
 import numpy as np
 import psutil
 from threadpoolctl import threadpool_limits
 
+from cost import identify
 from live import fill, finish, thin_settings
 from report import WEEK, arguments, print_table
 from streamid.arrays import Complexes
@@ -25,30 +22,6 @@ from streamid_sim.scoring import relative_error
 from streamid_sim.simulation import Simulation
 from streamid_sim.testbed import mosquitto, running_testbed
 from streamid_sim.trials import Trial
-
-# The peak is read from within: that of `wait4` would include what the child had before its `exec`.
-IDENTIFY = """
-import atexit, pathlib, sys
-from streamid.cli import main
-atexit.register(lambda: print(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]))
-main()
-"""
-
-
-def identify(path: Path) -> tuple[float, float]:
-    """The seconds and the peak megabytes of the whole process, with no configuration."""
-    began = time.perf_counter()
-    command = [sys.executable, "-c", IDENTIFY, "identify", "--json", os.fspath(path)]
-    printed = subprocess.run(command, capture_output=True, check=True).stdout
-    return time.perf_counter() - began, int(printed.split()[-1]) * 1024 / 1e6
-
-
-def against_loadtxt(feeder: Feeder, seed: int, path: Path) -> list[object]:
-    write_recording(path, feeder.buses, Simulation(feeder, WEEK, seed).means(), averaged=True)
-    numbers = range(1, 2 + 4 * len(feeder.buses))
-    runs = timeit.repeat(lambda: np.loadtxt(path, delimiter=",", skiprows=1, usecols=numbers), number=1)
-    ours, theirs = np.median([identify(path)[0] for _ in range(3)]), np.median(runs)
-    return [seed, f"{path.stat().st_size / 1e6:.0f}", f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.1f}"]
 
 
 def papers_tls(voltage: Complexes, current: Complexes) -> Complexes:
@@ -86,7 +59,7 @@ def against_tls(feeder: Feeder, seed: int) -> list[object]:
 
 def raw_frames(feeder: Feeder, minutes: int, path: Path) -> list[object]:
     write_recording(path, feeder.buses, Simulation(feeder, minutes).frames(), averaged=False)
-    seconds, megabytes = identify(path)
+    _, seconds, megabytes = identify(path)
     return [minutes, f"{path.stat().st_size / 1e6:.0f}", f"{seconds:.1f}", f"{megabytes:.0f}"]
 
 
@@ -108,14 +81,11 @@ def ten_weeks(feeder: Feeder) -> None:
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, parts=["loadtxt", "tls", "frames", "weeks"])
+    given = arguments(__doc__, parts=["tls", "frames", "weeks"])
     compile_kernels()
     case, seeds = load_feeder(given.case), range(given.seeds)
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         file = Path(folder, "recording.csv")
-        if "loadtxt" in given.only:
-            headings = ["seed", "file, MB", "identify, s", "loadtxt, s", "ratio"]
-            print_table(headings, (against_loadtxt(case, seed, file) for seed in seeds))
         if "tls" in given.only:
             headings = ["seed", "MAP, s", "TLS, s", "MAP error, %", "TLS error, %", "TLS over MAP"]
             print_table(headings, (against_tls(case, seed) for seed in seeds))

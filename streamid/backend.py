@@ -58,7 +58,7 @@ class Backend:
         """For the next job."""
         return CPU if self._gpu is None or self._resting else self._gpu
 
-    def run(self, job: Callable[[Device], T], release: Callable[[Device], None]) -> T:
+    def run(self, job: Callable[[Device], T], release: Callable[[Device], None] = lambda device: None) -> T:
         """`job` must be safe to repeat. `release` drops all that the caller keeps on a device that failed."""
         if (device := self.device) is CPU:
             self._resting = max(self._resting - 1, 0)
@@ -113,7 +113,11 @@ def open_gpu(unknowns: int = 0) -> tuple[Device, Trial]:
 def unknowns_of(config: Config) -> int:
     """In the largest system that is solved on the device."""
     buses, estimator = len(config.buses), config.estimator
-    return buses * (buses + 1) if estimator.is_dense and not estimator.is_least_squares else 4 * buses
+    return (
+        buses * (buses + 1)
+        if estimator.is_dense and not estimator.is_least_squares
+        else 4 * buses * config.feeder.phases
+    )
 
 
 def _free_memory(device: Device) -> None:

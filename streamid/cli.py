@@ -1,5 +1,7 @@
 """The command `streamid`. Each command imports its own stages, so that help and errors come at once."""
 
+import atexit
+import gc
 import sys
 from pathlib import Path
 from typing import Annotated, Literal
@@ -251,4 +253,7 @@ def _identified(paths: list[Path], settings: Config, records: Path | None) -> Es
 
 
 def main() -> None:
+    # Loading Numba and SciPy makes many objects that last, and looking through those for garbage is slow.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     launch(app)

@@ -5,7 +5,7 @@ from importlib import import_module
 
 import array_api_compat
 import numpy as np
-from scipy.linalg import lapack, qr
+from scipy.linalg import blas, lapack, qr
 
 from streamid.arrays import Array, Device, namespace
 
@@ -24,7 +24,7 @@ def triangular_factor(matrix: Array) -> Array:
     if isinstance(matrix, np.ndarray):
         panel = _WIDE_PANEL if matrix.shape[1] > 4 * _WIDE_PANEL else _PANEL
         factored = lapack.dgeqrt(min(panel, *matrix.shape), matrix)[0]
-        return np.triu(factored[: min(matrix.shape)])
+        return np.tril(factored[: min(matrix.shape)].T).T  # still in LAPACK's order
     if array_api_compat.is_cupy_array(matrix):
         return import_module("cupy").linalg.qr(matrix, mode="r")
     return namespace(matrix).linalg.qr(matrix)[1]
@@ -41,7 +41,8 @@ def updated_factor(upper: Array, rows: Array, *, triangular: bool = False) -> Ar
     """R of the two stacked. The work goes with the new rows, and is a third of that if `triangular`."""
     # With many new rows, the general routine's greater speed outweighs its wasted work.
     if isinstance(upper, np.ndarray) and len(upper) == upper.shape[1] >= len(rows):
-        return lapack.dtpqrt(len(rows) * triangular, min(_NARROW_PANEL, len(upper)), upper, rows)[0]
+        panel = _NARROW_PANEL if min(len(rows), len(upper) // 4) < _WIDE_PANEL else 2 * _PANEL
+        return lapack.dtpqrt(len(rows) * triangular, min(panel, len(upper)), upper, rows)[0]
     return triangular_factor(namespace(upper).concat([upper, rows], axis=0))
 
 
@@ -57,6 +58,16 @@ def invert_triangular(upper: Array) -> Array:
     return namespace(upper).linalg.inv(upper)
 
 
+def divided(rows: Array, upper: Array, *, transposed: bool = False) -> Array:
+    """[k, n] Real rows times the inverse of that triangle, or of its transpose. It may overwrite `rows`."""
+    if isinstance(upper, np.ndarray):
+        return blas.dtrsm(1.0, upper, rows.T, trans_a=not transposed, overwrite_b=True).T
+    if array_api_compat.is_cupy_array(upper):
+        solve = import_module("cupyx.scipy.linalg").solve_triangular
+        return solve(upper, rows.T, trans="N" if transposed else "T").T
+    return namespace(upper).linalg.solve(upper if transposed else upper.T, rows.T).T
+
+
 def solve_symmetric(matrix: Array, vector: Array) -> Array:
     """By Cholesky where it is at hand and rounding has left the matrix positive definite."""
     if isinstance(matrix, np.ndarray):
@@ -67,9 +78,9 @@ def solve_symmetric(matrix: Array, vector: Array) -> Array:
 
 
 def cholesky(matrix: Array) -> Array | None:
-    """The upper factor, or None if the matrix is not positive definite."""
+    """The upper factor, or None if the matrix is not positive definite. It may overwrite `matrix`."""
     if isinstance(matrix, np.ndarray):
-        root, failed = lapack.dpotrf(matrix)
+        root, failed = lapack.dpotrf(matrix.T if matrix.flags.c_contiguous else matrix, overwrite_a=True)
         return None if failed else root
     try:
         with raising(Device.of(matrix)):
@@ -79,7 +90,7 @@ def cholesky(matrix: Array) -> Array | None:
 
 
 def invert_symmetric(matrix: Array) -> Array:
-    if isinstance(matrix, np.ndarray) and (root := cholesky(matrix)) is not None:
+    if isinstance(matrix, np.ndarray) and (root := cholesky(matrix.copy())) is not None:
         inverse_root = invert_triangular(root)
         return inverse_root @ inverse_root.T
     inverse = namespace(matrix).linalg.inv(matrix)

@@ -20,6 +20,7 @@ from streamid.estimation.search import screening
 from streamid.offline import watch_rows
 from streamid.service.gpu_check import gpu_finding
 from streamid_sim.changes import with_three_phases, with_ties
+from streamid_sim.circuits.simulation import RIDGEWAY, CircuitSimulation
 from streamid_sim.faults import BadData, SensorFault
 from streamid_sim.generated import generate_feeder
 from streamid_sim.instruments import Instruments
@@ -42,6 +43,7 @@ PATHS = {
     "temperature": (Simulation(FEEDER, 600, noise=1e-5, temperature=10), {}),
     "switching": (SWITCHED, {}),
     "long silence": (Simulation(FEEDER, 300, bad_data=SILENT), {"window": {"length_hours": 2}}),
+    "whole": (CircuitSimulation(RIDGEWAY, 200), {}),
     "rolling": (Simulation(FEEDER, 400), {"window": {"length_hours": 3}}),
     "exact": (Simulation(FEEDER, 100), {"estimator": {"covariance": "exact"}}),
     **{m: (Simulation(FEEDER, 400), {"estimator": {"method": m}}) for m in ("ols", "tls", "lasso", "mle")},

@@ -12,7 +12,7 @@ from streamid.errors import Fault, suggestion
 from streamid.text import has_controls
 
 MOST_SAMPLES = 1_000_000
-MOST_BUSES = {1: 600, 3: 300}
+MOST_BUSES = {1: 2000, 3: 1000}
 """By phases. Time grows with the cube of the number, and memory with its square."""
 
 

@@ -121,6 +121,7 @@ class Estimator(Table, frozen=True):
     centring: bool | None = None
     covariance: Literal["pooled", "exact"] = "pooled"
     target_error: Annotated[float, Meta(ge=1e-9, le=1)] = 1e-3
+    budget: Annotated[float, Meta(gt=0, le=1e6)] = 1.0
 
     @property
     def is_dense(self) -> bool:

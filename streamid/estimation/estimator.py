@@ -34,6 +34,7 @@ from streamid.estimation.report.setting import Setting
 from streamid.estimation.search.anchoring import Topology, search
 from streamid.estimation.search.choice import best_circuit
 from streamid.estimation.search.proposals import proposals
+from streamid.estimation.solver.budget import limited
 from streamid.window.rolling import Window
 
 _NO_ZERO_SEQUENCE = Note(
@@ -59,24 +60,27 @@ def estimate(
     warm_start: Network | None = None,
     device: Device = CPU,
     last_fit: Start | None = None,
+    *,
+    resumes: bool = False,
 ) -> NodalOutcome:
-    """A window is taken as one clean epoch. Raises InputError if the method cannot use the data."""
+    """A window is taken as one clean epoch. It `resumes` where the starts are from a solve that ran out.
+
+    Raises InputError if the method cannot use the data.
+    """
     history = History(Epoch(samples.part())) if isinstance(samples, Window) else samples
     measurements = Measurements(history.anchor.source, config, device, history.adjustments)
     check_support(measurements, config)
-    topology = search(measurements, history, config, warm_start)
-
-    records = _records(topology.measurements, config)
-    data = Dataset(
-        topology.measurements,
-        topology.point.posterior.doubt_of_means,
-        centred=bool(config.estimator.centring),
-    )
-    fitted, misfits = best_circuit(proposals(topology, records, config), topology, data, last_fit)
+    with limited(config, resumes=resumes) as budget:
+        topology = search(measurements, history, config, warm_start)
+        records = _records(topology.measurements, config)
+        doubt, centred = topology.point.posterior.doubt_of_means, bool(config.estimator.centring)
+        data = Dataset(topology.measurements, doubt, centred=centred)
+        fitted, misfits = best_circuit(proposals(topology, records, config), topology, data, last_fit)
     service = fitted.proposal.service(topology.union.service(topology.present))
     unaided = Model(fitted, service, max(misfits.widening, disagreement(fitted, data)))
 
-    vetted = vet(Facts(config), unaided)
+    vetted = Vetted([], [], fitted) if budget.has_run_out else vet(Facts(config), unaided)
+    history = replace(history, findings=(*history.findings, *[verdict.CUT_SHORT] * budget.has_run_out))
     draft = _judged(unaided, misfits, vetted, records, topology, history, config)
     draft = as_configured(draft, vetted.trusted, topology, config)
     written = document(draft, Setting.of(topology), history, config)

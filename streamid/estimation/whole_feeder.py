@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamid.arrays import CPU
+from streamid.arrays import CPU, Device
 from streamid.averaging.samples import CURRENT
 from streamid.circuit.modes import NEGATIVE, POSITIVE, ZERO
 from streamid.config.schema import Config
@@ -19,9 +19,11 @@ from streamid.estimation.diagnosis import whole_verdict
 from streamid.estimation.diagnosis.halves import disagreement
 from streamid.estimation.diagnosis.misfits import Misfits
 from streamid.estimation.diagnosis.spikes import spikes
+from streamid.estimation.diagnosis.verdict import CUT_SHORT
 from streamid.estimation.diagnosis.vetting import Vetted, notes_on_topology, vet
 from streamid.estimation.fitting.drift import allowing_for_drift
 from streamid.estimation.fitting.equivalent import Model
+from streamid.estimation.fitting.whole import Effort
 from streamid.estimation.history import History
 from streamid.estimation.metering.nodes import Nodes
 from streamid.estimation.priors.facts import Facts
@@ -37,6 +39,7 @@ from streamid.estimation.search.by_phase.feeder import (
     records_of,
 )
 from streamid.estimation.search.moves import CERTAIN
+from streamid.estimation.solver.budget import is_spent, limited
 
 _LABELS = 0, 1, 2
 _FAINT_SHUNT = 5e-4
@@ -50,30 +53,38 @@ class WholeOutcome(ModelOutcome):
     warm_start: WarmStart | None
 
 
-def estimate_whole(history: History, config: Config, last: WarmStart | None = None) -> WholeOutcome:
+def estimate_whole(
+    history: History, config: Config, last: WarmStart | None = None, device: Device = CPU
+) -> WholeOutcome:
     """Raises InputError if another method than the default is asked for."""
     if config.estimator.is_dense:
         raise InputError("estimator.method: the paper's methods need all three phases at every bus")
-    feeder = _fitted(history, nodes_of(history.anchor, config), config, last)
-    if not feeder.is_sketch and (bad := spikes(feeder)).any():
-        nodes = replace(feeder.nodes, samples=feeder.nodes.samples[np.flatnonzero(~bad)])
-        feeder, history = (
-            _fitted(history, nodes, config, feeder.warm_start),
-            history.with_bad_data(int(bad.sum())),
-        )
-    unaided, misfits = _unaided(feeder, history)
-    facts = Facts(config)
-    vetted = Vetted([], [], unaided.fitted) if feeder.is_sketch else vet(facts, unaided)
+    with limited(config) as budget:
+        feeder = _fitted(history, nodes_of(history.anchor, config), config, last, device)
+        if not (feeder.is_sketch or budget.has_run_out) and (bad := spikes(feeder)).any():
+            nodes = replace(feeder.nodes, samples=feeder.nodes.samples[np.flatnonzero(~bad)])
+            feeder = _fitted(history, nodes, config, feeder.warm_start, device)
+            history = history.with_bad_data(int(bad.sum()))
+        unaided, misfits = _unaided(feeder, history)
+    facts, is_unripe = Facts(config), feeder.is_sketch or budget.has_run_out
+    vetted = Vetted([], [], unaided.fitted) if is_unripe else vet(facts, unaided)
+    history = replace(history, findings=(*history.findings, *[CUT_SHORT] * budget.has_run_out))
     draft = _judged(unaided, misfits, vetted, feeder, facts, history, config)
-    written = document(draft, _setting(feeder), history, config)
-    return WholeOutcome(written, draft.model, draft.seen.positive, feeder.warm_start)
+    written = document(draft, _setting(feeder, device), history, config)
+    start = feeder.start if budget.has_run_out else feeder.warm_start
+    return WholeOutcome(written, draft.model, draft.seen.positive, start)
 
 
-def _fitted(history: History, nodes: Nodes, config: Config, last: WarmStart | None) -> FittedFeeder:
+def _fitted(
+    history: History, nodes: Nodes, config: Config, last: WarmStart | None, device: Device
+) -> FittedFeeder:
     """A warm start that leads astray is dropped."""
-    feeder = fit_feeder(history, nodes, layout := layout_of(history, nodes, config), config, last)
+    layout, effort = layout_of(history, nodes, config), Effort(device=device)
+    feeder = fit_feeder(history, nodes, layout, config, last, effort)
     is_astray = last and layout.wiring.is_exact and not (feeder.is_sound or feeder.is_sketch)
-    return fit_feeder(history, nodes, layout, config, None) if is_astray else feeder
+    return (
+        fit_feeder(history, nodes, layout, config, None, effort) if is_astray and not is_spent() else feeder
+    )
 
 
 def _unaided(feeder: FittedFeeder, history: History) -> tuple[Model, Misfits]:
@@ -96,10 +107,8 @@ def _judged(
     config: Config,
 ) -> Draft:
     model, records = replace(unaided, fitted=vetted.fitted) if vetted.trusted else unaided, records_of(config)
-    positive, of_data = (
-        model.reduced(POSITIVE),
-        list(whole_verdict.findings(unaided, misfits, feeder, config)),
-    )
+    positive = model.reduced(POSITIVE)
+    of_data = list(whole_verdict.findings(unaided, misfits, feeder, positive.network, config))
     network, doubtful = positive.network, feeder.layout.wiring.doubtful
     certainty = {
         line: _DOUBTFUL if (a, b) in doubtful else 1.0
@@ -124,7 +133,7 @@ def _judged(
     )
 
 
-def _setting(feeder: FittedFeeder) -> Setting:
+def _setting(feeder: FittedFeeder, device: Device) -> Setting:
     nodes, metering, source = feeder.nodes, feeder.fit.belief.metering, feeder.layout.wiring.source
     noise = np.zeros((*metering.scale.shape, 2))
     noise[:, metering.present] = feeder.fit.belief.noise.sigma
@@ -132,4 +141,4 @@ def _setting(feeder: FittedFeeder) -> Setting:
     noise[..., 1] /= np.maximum(sizes, noise[..., 1] + 1e-100)
     noise[CURRENT] *= metering.carrying[..., None]
     span = span_of(nodes.samples.span[0, 0], nodes.samples.span[-1, 1], len(nodes))
-    return Setting(span, metering.sources, float(nodes.volts[source]), CPU.name, noise, _LABELS)
+    return Setting(span, metering.sources, float(nodes.volts[source]), device.name, noise, _LABELS)

@@ -116,7 +116,9 @@ class Recording:
                         raise table.sheet.bad_cell(row, column, expected)
 
     def _rows(self, spool: Spool, config: Config, on_progress: OnProgress) -> Iterator[Rows]:
-        scrutiny = Scrutiny([self._wiring[bus] for bus in config.bus_names], self._places, config, self.origin)
+        scrutiny = Scrutiny(
+            [self._wiring[bus] for bus in config.bus_names], self._places, config, self.origin
+        )
         self.notes, last = scrutiny.notes, np.zeros(0)
         for instants in spool.instants(config.frame_rate):
             scrutiny.examine(instants)

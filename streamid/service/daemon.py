@@ -25,6 +25,7 @@ from streamid.service.broker import Broker
 from streamid.service.gpu_check import check_gpu
 from streamid.service.intake import Intake
 from streamid.service.requests import Answer
+from streamid.service.sentry import Sentry
 from streamid.service.solver import Solver
 from streamid.service.systemd import notify
 from streamid.storage.history import LineHistory
@@ -95,12 +96,17 @@ class Daemon:
 
     def run(self) -> None:
         intake, fed = self._intake, 0.0
-        with closing(Solver(self._config)) as solver, closing(self._broker):
+        with (
+            closing(Solver(self._config)) as solver,
+            closing(Sentry(self._config)) as sentry,
+            closing(self._broker),
+        ):
             notify("READY=1")
             while not self._stopping:
                 with self._counting:
                     intake.average()
                     self._tend(solver)
+                    self._announce(sentry.tend(solver, self._memory))
                     self._keeper.save()
                     self._observe(solver)
                 self._last_tick = now = time.monotonic()

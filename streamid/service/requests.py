@@ -18,6 +18,8 @@ class Done(NamedTuple):
     """Ends a request: `Past`s and then `Samples`, each small, so that the solver never has a window twice."""
 
     estimate: bool
+    on_events: bool
+    """Whether events call for an estimate too."""
 
 
 class Answer(NamedTuple):

@@ -21,6 +21,7 @@ from streamid.storage.memory import Memory
 log = logging.getLogger(__name__)
 
 _LONGEST_LIMIT = 4 * 3600
+_USUAL_NODES = 600
 _BETWEEN_STARTS = 5
 """Seconds, so that a process that cannot start does not take a core."""
 
@@ -28,12 +29,13 @@ _BETWEEN_STARTS = 5
 class Solver:
     """One solve at a time. A process that dies, hangs or overruns is replaced.
 
-    It hangs if it uses no CPU for `idle_seconds`. `limit_seconds` doubles with each overrun, in case the
-    machine is just slow.
+    It hangs if it uses no CPU for `idle_seconds`. `limit_seconds` is more for a large feeder, and doubles
+    with each overrun, in case the machine is just slow.
     """
 
     def __init__(self, config: Config, limit_seconds: float = 900, idle_seconds: float = 20) -> None:
-        self._config, self._limit, self._idle = config, limit_seconds, idle_seconds
+        slowness = max(len(config.buses) * config.feeder.phases / _USUAL_NODES, 1) ** 2
+        self._config, self._limit, self._idle = config, limit_seconds * slowness, idle_seconds
         self._thread = ThreadPoolExecutor(1, "solver")
         self._throttle = Throttle(log)
         self._answer: Future[Answer] | None = None
@@ -56,6 +58,10 @@ class Solver:
         return self._answer is not None
 
     @property
+    def busy_seconds(self) -> float:
+        return time.monotonic() - self._began if self.busy else 0.0
+
+    @property
     def pid(self) -> int:
         return self._process.pid
 
@@ -63,18 +69,21 @@ class Solver:
     def gpu_failures(self) -> int:
         return self._earlier_gpu_failures + (latest.gpu_failures if (latest := self._latest) else 0)
 
-    def begin(self, memory: Memory, *, estimate: bool = True) -> None:
-        """Have the new samples checked, and an estimate made if that is asked for or they bring events."""
+    def lacks_samples(self, memory: Memory) -> bool:
+        return (self._sent or 0) < memory.window.total
+
+    def begin(self, memory: Memory, *, estimate: bool = True, on_events: bool = True) -> None:
+        """Have the new samples checked, and an estimate made: in any case, or if they bring events."""
         if self._process.poll() is not None:
             self._replace_process()
         window, events = memory.window, tuple(memory.events.values())
-        first = max(memory.checked, window.oldest)
+        first = max(memory.checked if self._sent is None else self._sent, window.oldest)
         self.skipped_samples += max(first - max(memory.checked, self._sent or 0), 0)
         known = window.pieces(window.oldest, first) if self._sent is None else ()
         request = [
             *(Past(samples, events, memory.estimate) for samples in known),
             *window.pieces(first, window.total),
-            Done(estimate),
+            Done(estimate, on_events),
         ]
         requests = deque([*([] if self._latest else [self._config]), *request])
         self._sent, self._cpu_ticks = window.total, None
@@ -106,7 +115,7 @@ class Solver:
     def _overdue(self) -> str | None:
         now, limit = time.monotonic(), self._limit
         if now > self._began + limit:
-            self._limit = min(2 * limit, _LONGEST_LIMIT)
+            self._limit = max(min(2 * limit, _LONGEST_LIMIT), limit)
             return f"it took more than {limit:g} s"
         if now > self._looked + self._idle / 4:
             before, self._cpu_ticks, self._looked = self._cpu_ticks, _cpu_ticks(self.pid), now

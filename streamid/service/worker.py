@@ -53,7 +53,8 @@ def _serve(requests: IO[bytes], answers: IO[bytes]) -> None:
             except Exception:  # the same samples would only fail again
                 watch = Watch(config, backend)
                 failure = f"the model starts afresh\n{traceback.format_exc().strip()}"
-        answer = _estimate(watch) if (part.estimate or events) and not failure else Answer(failure=failure)
+        is_due = part.estimate or (part.on_events and events)
+        answer = _estimate(watch) if is_due and not failure else Answer(failure=failure)
         answer = answer._replace(events=tuple(events))
 
 

@@ -30,6 +30,8 @@ from streamid.window.rolling import Window
 STRONG = 10.0
 """A misfit this many times the limit is no drift."""
 _ALIKE = 0.5
+_MOST_SURVEYED = 100
+_CACHED_PAIRS = 2_000_000
 _AFTER_TAP = 10
 """Samples until the reference is made again, with more of the new tap in it."""
 
@@ -47,7 +49,7 @@ class Context:
         self.silent = np.zeros(len(self.buses), dtype=np.bool_)
         self.unusable: dict[int, str | None] = {}
         """Buses that keep a first reference from being made, each with its fault if it is not just silent."""
-        self._without = lru_cache(maxsize=32)(_without)
+        self._without = lru_cache(maxsize=min(_CACHED_PAIRS // len(self.buses) ** 2 + 2, 32))(_without)
 
     @property
     def enough(self) -> int:
@@ -66,7 +68,9 @@ class Context:
     def survey_levels(self, latest: Samples | None = None) -> None:
         """From these samples as they were sent, or from the window's last. The window is referred anew."""
         levels, window = self.levels, self.window
-        referral = levels.surveyed(latest or self.as_sent(window.since(window.total - self.enough)))
+        referral = levels.surveyed(
+            latest or self.as_sent(window.since(window.total - min(self.enough, _MOST_SURVEYED)))
+        )
         if referral is not levels.referral and not np.array_equal(referral, levels.referral):
             held = np.arange(window.oldest, window.total)
             as_sent, levels.referral = self.as_sent(window[held]), referral
@@ -111,9 +115,9 @@ class Context:
 
     def sight(self, state: State | None = None, blind: Flags | None = None) -> Reference:
         """A state's reference without some channels: by default the present one's, and those that are out."""
-        return self._without(
-            (state or self.state).reference, (self.blind if blind is None else blind).tobytes()
-        )
+        reference, blind = (state or self.state).reference, self.blind if blind is None else blind
+        assert reference
+        return self._without(reference, blind.tobytes()) if blind.any() else reference
 
     def excess(self, rows: Complexes, state: State | None = None, blind: Flags | None = None) -> Floats:
         """[rows] Under 1 for those that fit."""
@@ -171,6 +175,5 @@ class Context:
             announce(self.journal, changes, time, self.buses, levels.nominal_volts)
 
 
-def _without(reference: Reference | None, blind: bytes) -> Reference:
-    assert reference
+def _without(reference: Reference, blind: bytes) -> Reference:
     return reference.without(np.frombuffer(blind, dtype=np.bool_).reshape(2, -1))

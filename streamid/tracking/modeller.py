@@ -11,6 +11,7 @@ from streamid.averaging.samples import Samples
 from streamid.backend import Backend
 from streamid.config.schema import Config, Estimator
 from streamid.estimation.diagnosis.reasons import Code
+from streamid.estimation.diagnosis.verdict import CUT_SHORT
 from streamid.estimation.estimator import NodalOutcome, estimate
 from streamid.estimation.fitting.fit import Start
 from streamid.estimation.history import Adjustments, Epoch, History
@@ -40,6 +41,7 @@ class Modeller:
         """A start for the first estimate."""
         self._starts: dict[State, Network] = {}
         self._last_fit: Start | None = None
+        self._was_cut_short = False
         self._basis: tuple[object, Topology] | None = None
 
     def history(self, state: State) -> History | None:
@@ -58,7 +60,8 @@ class Modeller:
         # A failure leaves no start behind.
         start, self.suggested = self._starts.pop(anchor, None) or anchor.network or self.suggested, None
         last_fit, self._last_fit = self._last_fit, None
-        outcome = estimate(history, config, start, device, last_fit)
+        outcome = estimate(history, config, start, device, last_fit, resumes=self._was_cut_short)
+        self._was_cut_short = CUT_SHORT in outcome.estimate.reasons
         self._starts, self._last_fit = {anchor: outcome.network}, outcome.model.fitted.start
         certain = all(reason.code in _NOT_OF_TOPOLOGY for reason in outcome.estimate.reasons)
         if certain and len(outcome.estimate.buses) == outcome.network.buses:
@@ -75,7 +78,10 @@ class Modeller:
     def _new_basis(self, state: State, device: Device) -> Topology | None:
         if (history := self.history(state)) is None:
             return None
-        plain, self._basis = structs.replace(self._config, estimator=Estimator()), None
+        plain, self._basis = (
+            structs.replace(self._config, estimator=Estimator(budget=self._config.estimator.budget)),
+            None,
+        )
         self._basis = _progress(state), self._estimate(state, history, plain, device).topology
         return self._basis[1]
 

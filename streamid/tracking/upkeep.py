@@ -9,7 +9,6 @@ from streamid.estimation.metering.response import Response
 from streamid.estimation.metering.rounding import rounded_parts
 from streamid.tracking.checks.channels import View
 from streamid.tracking.checks.founding import Founded, fitting_rows
-from streamid.tracking.checks.reference import Reference
 from streamid.tracking.context import STRONG, Context
 from streamid.tracking.sensors.causes import current_ratios, standing_faults
 from streamid.tracking.sensors.clocks import far_off, unsteady
@@ -19,6 +18,8 @@ from streamid.tracking.states import BAD, SUPERSEDED
 SECOND_LOOKS = 3
 """A state's first samples are checked again until it has this many times those that founded it."""
 _GROWTH, _INTERVALS = 0.25, (10, 720)
+_PAIRS_A_SAMPLE = 400
+"""A large feeder's reference is dear, so it lasts a sample for so many pairs of buses."""
 _LOOK_BACK = 10
 
 
@@ -26,7 +27,8 @@ def keep_up(context: Context) -> None:
     state = context.state
     if state.accepted < max(state.next_refresh, context.enough):
         return
-    state.next_refresh = state.accepted + int(np.clip(_GROWTH * state.accepted, *_INTERVALS))
+    least = min(len(context.buses) ** 2 // _PAIRS_A_SAMPLE, state.accepted)
+    state.next_refresh = state.accepted + max(int(np.clip(_GROWTH * state.accepted, *_INTERVALS)), least)
     if len(numbers := context.states.complete(state)) < context.enough:
         return
     context.levels.is_settled = True
@@ -35,7 +37,7 @@ def keep_up(context: Context) -> None:
     if _finds_clocks(context):
         start_again(context)
         return
-    state.response, state.reference = founded
+    state.response, state.reference = founded.response, founded.reference
     state.regulated = has_taps(state.response)
     if state.reference.timing:
         numbers = context.states.complete(state)
@@ -76,7 +78,7 @@ def _of_all(context: Context, numbers: Integers) -> Founded:
             response = Response.of(
                 context.view.summary_rows(summary), summary.samples, _source(context, numbers)
             )
-            founded = Founded(response, Reference.of(response))
+            founded = Founded(response)
         if not (any(current_ratios(founded.response)) and _repair(context, numbers)):
             return founded
 
@@ -90,8 +92,7 @@ def _look_again(context: Context, numbers: Integers) -> Founded:
     """From the latest samples alone, since the first were never checked, and the grid may have changed."""
     context.view, own_clocks = View.of(context.window[numbers]), context.clocks.own
     rows, latest, source = context.rows(numbers), slice(-context.enough, None), _source(context, numbers)
-    fitting = fitting_rows(rows[latest], source, own_clocks)
-    founded = Founded.of(rows[latest][fitting], source, own_clocks)
+    fitting, founded = fitting_rows(rows[latest], source, own_clocks)
     if np.any(far_off(context.window[numbers[latest][fitting]]) & context.clocks.may_be_off):
         return founded  # what it would relabel or repair is the doing of a clock
     context.state.reference = founded.reference
@@ -101,7 +102,7 @@ def _look_again(context: Context, numbers: Integers) -> Founded:
     context.window.relabel(numbers[~fitting], BAD)
     if (first := int(np.convolve(fitting, np.ones(PERSISTENT), "valid").argmax())) >= PERSISTENT:
         _look_back(context, numbers[:first], rows[:first])
-    return Founded.of(rows[fitting], source, own_clocks)
+    return Founded.of(rows[fitting], source, own_clocks) if len(rows) > context.enough else founded
 
 
 def _look_back(context: Context, numbers: Integers, rows: Complexes) -> None:

@@ -188,7 +188,7 @@ class Watch:
         if self._has_few_meters:
             return MeterTracker(config, self._journal)
         if self._by_phase:
-            return WholeTracker(config, self._journal)
+            return WholeTracker(config, self._backend, self._journal)
         return Tracker(config, self._backend, self._journal, self._bad_clocks)
 
     def _look_for_devices(self) -> None:

@@ -19,6 +19,9 @@ Read = Callable[[int, int], Samples]
 
 _STRIDES = 8
 """Of the core, through one block."""
+_FEWEST_BLOCKS = 3
+_AT_ONCE = 1024
+"""Samples, which are copied several times on their way."""
 
 
 class _Stretch(NamedTuple):
@@ -52,19 +55,26 @@ class Blocks:
             ahead = _rounded_up(start - self._offset, self._stride) + self._offset
             self._core = self._merged(read, min(ahead, stop), stop)
         self._core = core = self._grown(read, self._core, stop)
-        return extend(core.summary, read(start, core.start), self._device)
+        return self._extended(core.summary, read, start, core.start)
 
     def _merged(self, read: Read, start: int, stop: int) -> _Stretch:
         size, first = self._size, _rounded_up(start, self._size)
+        if stop - start < _FEWEST_BLOCKS * size:  # their summaries would take much room, and save little
+            return _Stretch(start, stop, self._extended(None, read, start, stop))
         self._blocks = {
             at: self._grown(read, self._blocks.get(at, _Stretch(at, at)), min(at + size, stop))
             for at in range(first, stop, size)
         }
         blocks = merge(block.summary for block in self._blocks.values())
-        return _Stretch(start, stop, extend(blocks, read(start, min(first, stop)), self._device))
+        return _Stretch(start, stop, self._extended(blocks, read, start, min(first, stop)))
 
     def _grown(self, read: Read, stretch: _Stretch, stop: int) -> _Stretch:
-        return _Stretch(stretch.start, stop, extend(stretch.summary, read(stretch.stop, stop), self._device))
+        return _Stretch(stretch.start, stop, self._extended(stretch.summary, read, stretch.stop, stop))
+
+    def _extended(self, summary: Summary | None, read: Read, start: int, stop: int) -> Summary | None:
+        for first in range(start, stop, _AT_ONCE):
+            summary = extend(summary, read(first, min(first + _AT_ONCE, stop)), self._device)
+        return summary
 
 
 def _rounded_up(number: int, step: int) -> int:

@@ -90,7 +90,7 @@ def test_a_recording_adds_its_buses_and_must_have_the_configured_ones():
         for_recording(config, ["a", "c"], 1, "week.csv")
 
 
-@pytest.mark.parametrize(("phases", "limit"), [(1, 600), (3, 300)])
+@pytest.mark.parametrize(("phases", "limit"), [(1, 2000), (3, 1000)])
 def test_more_buses_than_the_limit_are_refused(phases, limit):
     assert len(config_for(limit, feeder={"phases": phases}).buses) == limit
     message = f"there are {limit + 1} buses, and the limit is {limit}"

@@ -1,17 +1,24 @@
 """The cost against its definition, and its derivatives against finite differences."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
 
+from streamid.arrays import CPU
+from streamid.estimation.nodal.directions import Branches
 from streamid.estimation.nodal.fit import fit
+from streamid.estimation.nodal.likelihood import Likelihood
+from streamid.estimation.nodal.sparse import SparseLikelihood
 from streamid.estimation.search.loops import closings
 from streamid.estimation.search.moves import after
 from streamid.estimation.search.rewiring import rewirings
 from streamid.estimation.solver.algebra import complexes, pairs
 from streamid.estimation.solver.gauss_newton import Stop
+from streamid_sim.changes import with_ties
 from streamid_sim.generated import generate_feeder
+from streamid_sim.instruments import Instruments
 from streamid_sim.simulation import Simulation
 from streamid_sim.trials import Trial, true_network
 from support import changed_case33
@@ -106,3 +113,23 @@ def test_a_closings_predicted_cost_is_that_of_a_refit():
     refit = fit(point.posterior.at(after(point.network, [move]))).point
     assert move.added[0][0] == (7, 20)
     assert move.change == pytest.approx(refit.cost - point.cost, rel=0.1)
+
+
+@pytest.mark.parametrize("loops", [0, 3])
+def test_the_sparse_likelihood_is_the_dense_one(loops):
+    feeder = with_ties(generate_feeder(70, 0, cables=0.3), loops, 0)
+    point = Trial.of(Simulation(feeder, 300, instruments=Instruments(0.5))).informed_fit()
+    sparse, network = point.likelihood, point.network
+    dense = Likelihood(sparse.observations, network)
+    assert type(sparse) is SparseLikelihood
+    assert sparse.value == pytest.approx(dense.value, rel=1e-9)
+    np.testing.assert_allclose(sparse.denoised, dense.denoised, rtol=1e-9, atol=1e-7)
+    branches, gains = Branches(network.ends, CPU), point.posterior.prior.gains.directions(network, CPU)
+    scales = {own: dense.information(own, own).diagonal() ** -0.5 for own in (branches, gains)}
+    for left, right in product(scales, repeat=2):
+        error = sparse.information(left, right) - dense.information(left, right)
+        assert np.abs(scales[left][:, None] * error * scales[right]).max() < 1e-7
+    for own, scale in scales.items():
+        assert np.abs(scale * (sparse.slope(own) - dense.slope(own))).max() < 1e-6
+        blocks = dense.own_information(own)
+        assert np.abs((sparse.own_information(own) - blocks) / blocks[:, :1, :1]).max() < 1e-7

@@ -2,11 +2,15 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import nnls
 
 from streamid.estimation.estimator import estimate
 from streamid.estimation.nodal.fit import fit
+from streamid.estimation.search.cold_start import starting_trees
+from streamid.estimation.search.core import Core
 from streamid.estimation.search.descent import search_from
-from streamid.estimation.search.meshed_start import _non_negative, untangled
+from streamid.estimation.search.meshed_start import untangled
+from streamid.estimation.solver.non_negative import non_negative
 from streamid_sim.changes import with_sources, with_ties
 from streamid_sim.generated import generate_feeder
 from streamid_sim.networks import load_feeder
@@ -54,7 +58,7 @@ def test_the_search_swaps_a_line_that_ends_at_the_wrong_bus(case33):
     a, b = truth.ends[tie]
     beside = next(bus for bus in np.flatnonzero(truth.joined[b]) if bus != a)
     wrong = truth.without(np.array([tie])).plus(np.array([[a, beside]]), truth.admittance[[tie]])
-    solution = search_from(trial.posterior.with_free_shunts(wrong))
+    solution = search_from(trial.posterior, wrong)
     np.testing.assert_array_equal(solution.point.network.joined, truth.joined)
     assert solution.point.cost < fit(trial.posterior.at(wrong)).point.cost
 
@@ -79,7 +83,15 @@ def test_unloaded_buses_on_loops(seed):
 
 
 def test_a_meshed_start_that_loses_all_its_lines():
-    assert len(_non_negative(np.zeros((0, 0)), np.zeros(0))) == 0
+    assert len(non_negative(np.zeros((0, 0)), np.zeros(0), 0)) == 0
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_pivoting_in_blocks_finds_what_scipy_does_one_at_a_time(seed):
+    rng = np.random.default_rng(seed)
+    design, target = rng.normal(size=(80, 40)), rng.normal(size=80)
+    found = non_negative(design.T @ design, design.T @ target, 8 * seed)
+    np.testing.assert_allclose(found, nnls(design, target)[0], atol=1e-4)
 
 
 def test_with_little_signal_no_wrong_mesh_is_called_good():
@@ -91,3 +103,13 @@ def test_with_little_signal_no_wrong_mesh_is_called_good():
     seen = {(trial.score.exact, trial.outcome.estimate.verdict == "good") for trial in trials}
     assert {(True, True), (False, False)} <= seen
     assert (False, True) not in seen
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_core_holds_the_loops_and_little_else(seed):
+    trial = Trial.of(Simulation(with_ties(generate_feeder(80, seed), 2, seed), 2000, seed))
+    posterior, network, sources = trial.posterior, true_network(trial.feeder), np.array(trial.feeder.sources)
+    core = Core.of(posterior.observations, starting_trees(posterior, sources), sources)
+    assert len(set(network.ends[network.on_loop].ravel()) - set(core.buses)) <= 1
+    assert len(core.buses) < 40
+    assert trial.score.exact

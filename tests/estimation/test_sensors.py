@@ -127,10 +127,10 @@ def test_slope_and_information_of_the_factors_against_finite_differences():
             for epoch in posterior.at(posterior.prior.gains.moved(branches, step[:20])).likelihoods
         )
 
-    slope, information, cross = (point.dispersion * term for term in point.factor_terms)
+    slope, information, cross = (point.dispersion * term for term in point.factor_terms())
     held = point.held[0] - point.own_prior[0].ravel(), point.held[1] - point.prior_information
     slope = np.r_[slope, point.dispersion * held[0]]
-    information = np.block([[information, cross], [cross.T, point.dispersion * held[1]]])
+    information = np.block([[information, cross.T], [cross, point.dispersion * held[1]]])
     for seed in range(3):
         step = np.random.default_rng(seed).standard_normal(len(slope)) / np.sqrt(information.diagonal())
         up, down = value(step), value(-step)

@@ -4,11 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.sparse import csr_array
 
 import campus
 from streamid.api import _outcome
 from streamid.estimation.diagnosis.halves import disagreement
 from streamid.estimation.metering.readings import Dataset
+from streamid.estimation.solver.algebra import products
+from streamid.estimation.solver.information import Sums, dense_information, information
 from streamid.estimation.solver.likelihood import Likelihood
 from streamid_sim.generated import generate_feeder
 from streamid_sim.instruments import Instruments
@@ -74,3 +77,13 @@ def test_halves_that_differ_widen_the_sigmas_whatever_the_noise_is_taken_to_be()
     assert outcome.estimate.verdict != "good"
     data = Dataset(outcome.topology.measurements, 0, centred=False)
     assert outcome.model.widening >= disagreement(outcome.model.fitted, data) > 1.5
+
+
+def test_the_compiled_information_is_the_dense_one():
+    rng = np.random.default_rng(0)
+    weights, states = (
+        Sums(*products(rng.normal(size=(9, 2 * n))), rng.integers(n, size=170)) for n in (20, 30)
+    )
+    slopes = csr_array(rng.normal(size=(170, 50, 2)) @ [1, 1j] * (rng.random((170, 50)) < 0.1))
+    expected = dense_information(weights, states, slopes)
+    np.testing.assert_allclose(information(weights, states, slopes), expected, atol=1e-12 * expected.max())

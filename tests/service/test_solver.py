@@ -7,12 +7,14 @@ from contextlib import closing
 import numpy as np
 import pytest
 
+from streamid.service.sentry import Sentry
 from streamid.service.solver import Solver
 from streamid.storage.memory import Memory
 from streamid.window.rolling import Window
 from streamid_sim.generated import generate_feeder
 from streamid_sim.monitor import wait_until
 from streamid_sim.simulation import Simulation
+from streamid_sim.switching import transfer
 from streamid_sim.trials import Trial
 
 
@@ -86,3 +88,21 @@ def test_an_error_in_a_solve_is_an_answer(trial):
         failed = solve(solver, Memory(window))
     assert failed.estimate is None
     assert "Traceback" in failed.failure
+
+
+def test_samples_are_checked_while_a_solve_is_held_up():
+    feeder = generate_feeder(14, 2)
+    trial = Trial.of(Simulation(feeder, 310, switchings=transfer(feeder, 300, 0)))
+    memory, samples, events = Memory(Window(400, 14)), trial.window.since(0), []
+    with closing(Solver(trial.config)) as solver, closing(Sentry(trial.config, 0.1)) as sentry:
+        memory.window.append(samples[:290])
+        solve(solver, memory)
+        os.kill(solver.pid, signal.SIGSTOP)
+        solver.begin(memory)
+        memory.window.append(samples[290:])
+        wait_until(lambda: events.extend(sentry.tend(solver, memory)) or events, "the sentry's events")
+        assert solver.busy
+        os.kill(solver.pid, signal.SIGCONT)
+        answer(solver)
+        assert [own.id for own in solve(solver, memory).events] == [own.id for own in events]
+    assert sorted(own.kind for own in events) == ["change_detected", "line_closed", "line_opened"]

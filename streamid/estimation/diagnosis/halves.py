@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtri
 
+from streamid.arrays import to_host
 from streamid.estimation.fitting.fit import CircuitFit
 from streamid.estimation.metering.readings import Anchor
 from streamid.estimation.solver.likelihood import Likelihood
@@ -31,7 +32,7 @@ def disagreement(fitted: CircuitFit, data: Anchor) -> float:
     first = 2 * fitted.circuit.offsets[list(fitted.circuit.branches)]
     modes = point.root @ np.linalg.qr(point.root[np.r_[first, first + 1]].T)[0]
     slope = sum(half.slope for half in halves) @ modes / point.dispersion
-    pull = sum(half.information @ modes for half in halves) / point.dispersion
+    pull = sum(to_host(half.information) @ modes for half in halves) / point.dispersion
     whitened = point.root.T @ pull
     variance, turn = np.linalg.eigh(modes.T @ pull - whitened.T @ whitened)
     seen = variance > _SEEN_BY_BOTH

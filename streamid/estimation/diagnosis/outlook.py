@@ -5,10 +5,10 @@ is tr(M Σ), where Σ = (F + P)⁻¹, F is the data's information and P the prio
 tr(M (s F + P)⁻¹). In a basis that makes F + P the identity and P diagonal, that is Σ m / (s (1 − p) + p).
 """
 
+from bisect import bisect
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.optimize import brentq
 
 from streamid.arrays import Floats
 from streamid.config.schema import Config
@@ -19,6 +19,8 @@ from streamid.estimation.solver.algebra import diagonal_blocks, invert_blocks
 
 _MEASUREMENTS = 5
 _MOST_GROWTH = 1e9
+_RESOLUTION = 1e-8
+"""Of its logarithm."""
 
 
 def expected_error(network: Network, covariance: Floats) -> float:
@@ -63,7 +65,13 @@ def _growth(model: Model, root: Floats, metric: Floats, target: float) -> float 
     limit = np.log(_MOST_GROWTH)
     if excess(limit) > 0:
         return None
-    return 0.0 if excess(-limit) < 0 else float(np.exp(brentq(excess, -limit, limit)))
+    if excess(-limit) < 0:
+        return 0.0
+    # Not by SciPy, whose optimisers take a tenth of a second to import.
+    places = range(int(2 * limit / _RESOLUTION))
+    return float(
+        np.exp(bisect(places, False, key=lambda k: excess(k * _RESOLUTION - limit) < 0) * _RESOLUTION - limit)
+    )
 
 
 def _worth_measuring(
@@ -73,7 +81,8 @@ def _worth_measuring(
     left, weighted = network.lines.tolist(), metric @ covariance
     for _ in range(min(_MEASUREMENTS, len(left))):
         precision = invert_blocks(diagonal_blocks(covariance))
-        removed = diagonal_blocks(covariance.T @ weighted)
+        shape = len(covariance), -1, 2
+        removed = np.einsum("rka,rkb->kab", covariance.reshape(shape), weighted.reshape(shape), optimize=True)
         line = left.pop(int(np.sum(precision * removed, axis=(1, 2))[left].argmax()))
         own = slice(2 * line, 2 * line + 2)
         given = precision[line] @ covariance[own]

@@ -21,6 +21,7 @@ class Code(StrEnum):
     DRIFT_UNSURE = auto()
     TOPOLOGY_UNTESTED = auto()
     NOT_CONVERGED = auto()
+    BUDGET_SPENT = auto()
     MODEL_MISMATCH = auto()
     NOISE_EXCEEDED = auto()
     CLASS_EXCEEDED = auto()
@@ -46,7 +47,7 @@ CONTRADICTIONS = {
 }
 """These make it `poor_fit`, and any other `provisional`."""
 _LIKELY_CAUSES = {Code.UNMETERED_LOAD, Code.SENSOR_FAULT, Code.REGULATOR}
-_SEEN_AT_ONCE = Code.TOO_FEW_SAMPLES, Code.SENSOR_FAULT, Code.VOLTAGE_LEVEL, Code.VOLTAGES_ROUNDED
+_SEEN_AT_ONCE = Code.SENSOR_FAULT, Code.VOLTAGE_LEVEL, Code.VOLTAGES_ROUNDED
 
 
 class Judgement(NamedTuple):
@@ -59,8 +60,11 @@ class Judgement(NamedTuple):
         first: dict[str, Reason] = {}
         for reason in findings:
             first.setdefault(reason.code, reason)
-        if Code.TOO_FEW_SAMPLES in first:
-            return cls("provisional", tuple(first[code] for code in _SEEN_AT_ONCE if code in first))
+        for unripe in (Code.TOO_FEW_SAMPLES, Code.BUDGET_SPENT):
+            if unripe in first:
+                return cls(
+                    "provisional", tuple(first[code] for code in (unripe, *_SEEN_AT_ONCE) if code in first)
+                )
         if CONTRADICTIONS.isdisjoint(first):
             return cls("provisional" if first else "good", tuple(first.values()))
         return cls(

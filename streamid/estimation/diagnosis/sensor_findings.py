@@ -80,16 +80,20 @@ def _of_noise(measurements: Measurements, buses: Sequence[str]) -> Iterator[Reas
             yield Note(code="noise_contradicted", subject=key, message=message + hint)
 
 
+def of_regulator(line: tuple[int, int], buses: Sequence[str]) -> Reason:
+    return Code.REGULATOR.because(
+        f"The voltage steps across {line_name((buses[line[0]], buses[line[1]]))}, as at a "
+        "regulator, which the model lacks. Do not trust that line, or watch each side as a feeder.",
+    )
+
+
 def _of_drift(
     measurements: Measurements, network: Network, fitted: CircuitFit, buses: Sequence[str]
 ) -> Iterator[Reason | Note]:
     levels = measurements.levels
     drift = measurements.drift[:, : len(buses)] / levels.mean[VOLTAGE]
     if line := regulated_line(network, measurements.tap_patterns, only_moving=fitted.circuit.has_ratios):
-        yield Code.REGULATOR.because(
-            f"The voltage steps across {line_name((buses[line[0]], buses[line[1]]))}, as at a "
-            "regulator, which the model lacks. Do not trust that line, or watch each side as a feeder.",
-        )
+        yield of_regulator(line, buses)
     elif len(drift):
         size = np.linalg.norm(drift - drift.mean(axis=1, keepdims=True), axis=0)
         observations = measurements.plain(POSITIVE).calibrated(network.calibration)

@@ -26,6 +26,10 @@ _LEVELS = 0.75, 1.3
 LEAST_VOLTS = 40
 _MOST_WIDENING = 3.0
 UNSETTLED = Code.NOT_CONVERGED.because("The search had not settled. The next estimate resumes it.")
+CUT_SHORT = Code.BUDGET_SPENT.because(
+    "The solve has used up its budget, and this is its best model so far. The daemon goes on from it with "
+    "the next estimate. For a recording, raise estimator.budget."
+)
 STATES_DIFFER = Code.GRID_CHANGED.because(
     "The latest samples do not fit the lines of the earlier ones, even with the changes that have "
     "been named. Do not use the lines. Look for switching or a sensor that has changed."

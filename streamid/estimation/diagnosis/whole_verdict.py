@@ -15,6 +15,8 @@ from streamid.estimation.diagnosis.misfits import Misfits
 from streamid.estimation.diagnosis.reasons import Code
 from streamid.estimation.diagnosis.residuals import exceeds
 from streamid.estimation.fitting.equivalent import Model
+from streamid.estimation.metering.regulators import in_opposite_shunts
+from streamid.estimation.nodal.network import Network
 from streamid.estimation.search.by_phase.feeder import WORST_CLASS, FittedFeeder
 from streamid.estimation.search.by_phase.links import Link, beyond, groups
 from streamid.estimation.search.by_phase.search import samples_needed
@@ -25,7 +27,9 @@ _OTHER_EPOCH = 1.5
 """On the variance. The noise is learned on the anchor, and an angle's grows with the current."""
 
 
-def findings(model: Model, misfits: Misfits, feeder: FittedFeeder, config: Config) -> Iterator[Reason]:
+def findings(
+    model: Model, misfits: Misfits, feeder: FittedFeeder, positive: Network, config: Config
+) -> Iterator[Reason]:
     nodes, wiring, fitted, names = feeder.nodes, feeder.layout.wiring, model.fitted, config.bus_names
     kv = config.feeder.nominal_kv
     yield from verdict.of_level(
@@ -42,6 +46,8 @@ def findings(model: Model, misfits: Misfits, feeder: FittedFeeder, config: Confi
             f"The voltages differ as if their transformers were of class {found:.2g}. A regulator "
             "that has not moved may be hidden in that. If they are so poor, state transformer_class."
         )
+    if line := in_opposite_shunts(positive):
+        yield sensor_findings.of_regulator(line, names)
     noise = feeder.fit.belief.noise
     by_node = np.r_[noise.sigma[VOLTAGE].max(axis=1) / noise.sizes[VOLTAGE], 0]
     yield from sensor_findings.beyond_any_sensor(by_node[fitted.metering.places[VOLTAGE]].max(axis=0), names)

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamid.arrays import Complexes, Flags, Floats, Integers
+from streamid.arrays import CPU, Complexes, Device, Flags, Floats, Integers
 from streamid.averaging.samples import CURRENT, VOLTAGE, Samples
-from streamid.circuit.elements import Transformer
+from streamid.circuit.elements import Element, Transformer
 from streamid.estimation.fitting.excitation import seen_parts
 from streamid.estimation.fitting.fit import CircuitFit, are_alike, start_of, starting_point, tableau
 from streamid.estimation.fitting.proposal import Part, Proposal
@@ -23,6 +23,7 @@ from streamid.estimation.metering.meters import Metering, Tap
 from streamid.estimation.metering.node_noise import NodeNoise
 from streamid.estimation.metering.node_readings import NodeReadings, channels_of
 from streamid.estimation.solver.algebra import as_real, complexes
+from streamid.estimation.solver.budget import is_spent
 from streamid.estimation.solver.likelihood import Likelihood, Weighting
 from streamid.estimation.solver.posterior import Stretch, fit
 from streamid.estimation.solver.scales import relevant_scales
@@ -34,6 +35,8 @@ _TAP_DOUBT = 0.03, 0.01
 gains, and would else hold the next round to them."""
 _NEAR_BEST, _OF_EACH = 100.0, 0.03
 """A round ends when one more step would gain less than this: in all, and for each parameter."""
+_ROUGHLY = 1.0
+"""For each parameter: as much as noise alone offers."""
 _FREER = 30
 _FIRST_STEPS, _LATER_STEPS = 4, 25
 _SAME_NOISE, _SAME_SCALE = 0.2, np.log(3)
@@ -129,15 +132,25 @@ class WholeFit:
     """As that fit has left it."""
 
 
-def fit_whole(belief: Belief, spells: Sequence[Spell], rounds: int = MOST_ROUNDS) -> WholeFit:
-    """The first of the spells is the anchor. With no rounds, the values stay as they are."""
-    for left in reversed(range(rounds + 1)):
-        belief, stretches, anchor = _with_taps(belief, spells)
+class Effort(NamedTuple):
+    """How far a fit goes, and where its dense work is done."""
+
+    rounds: int = MOST_ROUNDS
+    """With none, the values stay as they are."""
+    is_rough: bool = False
+    """Whether it is enough that the residuals are at the noise."""
+    device: Device = CPU
+
+
+def fit_whole(belief: Belief, spells: Sequence[Spell], effort: Effort) -> WholeFit:
+    """The first of the spells is the anchor."""
+    for left in reversed(range(effort.rounds + 1)):
+        belief, stretches, anchor = _with_taps(belief, spells, effort.device)
         spreads, point = starting_point(belief.proposal, belief.metering, stretches, belief.spreads)
-        most_steps = (_LATER_STEPS if belief.stage else _FIRST_STEPS) * bool(rounds)
-        result = fit(
-            point, tolerance=min(_NEAR_BEST, len(point.parameters) * _OF_EACH), most_steps=most_steps
-        )
+        most_steps = (_LATER_STEPS if belief.stage else _FIRST_STEPS) * bool(effort.rounds)
+        count = len(point.parameters)
+        tolerance = count * _ROUGHLY if effort.is_rough else min(_NEAR_BEST, count * _OF_EACH)
+        result = fit(point, tolerance=tolerance, most_steps=most_steps)
         fitted = CircuitFit(belief.proposal, belief.metering, spreads, result)
         before, belief = belief, _at_fitted_values(belief, fitted)
         if not left:
@@ -146,10 +159,14 @@ def fit_whole(belief: Belief, spells: Sequence[Spell], rounds: int = MOST_ROUNDS
         if _is_settled(before, learned, point.misfit / fitted.point.misfit):
             break
         belief = learned
+        if is_spent():
+            break
     return WholeFit(fitted, anchor, belief)
 
 
-def _with_taps(belief: Belief, spells: Sequence[Spell]) -> tuple[Belief, list[Stretch], NodeReadings]:
+def _with_taps(
+    belief: Belief, spells: Sequence[Spell], device: Device
+) -> tuple[Belief, list[Stretch], NodeReadings]:
     """Each regulator gets the ratio that it has ended at, and its taps count from there."""
     metering, parts = belief.metering, list(belief.proposal.parts)
     sights = [Sight(belief, own.service, own.blind) for own in spells]
@@ -169,18 +186,9 @@ def _with_taps(belief: Belief, spells: Sequence[Spell]) -> tuple[Belief, list[St
         own._replace(moved=own.moved - last).put_in(rows, metering)
         solved = sight.tableau.at(start_of(belief.proposal, metering))
         whole = with_shunts_in_taps(circuit, metering, solved, rows, spell.service)
+        noise, longest = belief.patterns(spell.blind), len(spells[0].samples)
         stretches.append(
-            (
-                whole,
-                NodeReadings(
-                    spell.samples,
-                    rows,
-                    belief.patterns(spell.blind),
-                    len(last),
-                    loaded,
-                    len(spells[0].samples),
-                ),
-            )
+            (whole, NodeReadings(spell.samples, rows, noise, len(last), loaded, longest, device))
         )
     return belief, [Stretch(whole, own.whole) for whole, own in stretches], stretches[0][1]
 
@@ -201,7 +209,11 @@ def _at_fitted_values(belief: Belief, fitted: CircuitFit) -> Belief:
     values, count = complexes(fitted.point.parameters), len(belief.metering.taps)
     of_taps = values[len(values) - 3 * count :].reshape(3, count).T.tolist()
     taps = tuple(
-        tap._replace(ohms=ohms, turn=error.imag * _is_open_delta(fitted, tap))
+        tap._replace(
+            sigma=slope_sigma(fitted.circuit.elements[tap.element]),
+            ohms=ohms,
+            turn=error.imag * _is_open_delta(fitted, tap),
+        )
         for tap, (error, _, ohms) in zip(belief.metering.taps, of_taps, strict=True)
     )
     gains = 1 + complexes(fitted.by_channel(fitted.point.parameters)).reshape(belief.metering.scale.shape)
@@ -210,6 +222,14 @@ def _at_fitted_values(belief: Belief, fitted: CircuitFit) -> Belief:
         replace(belief.metering, guess=gains, taps=taps),
     )
     return replace(belief, proposal=proposal, metering=metering, spreads=fitted.spreads)
+
+
+def slope_sigma(element: Element) -> float:
+    """Of the slope of its impedance in its ratio, with whose square or so that goes.
+
+    A wider one would let the slope make up for taps that are misread, and hold the next round to them.
+    """
+    return 2 * float(np.abs(element.modes).max())
 
 
 def _is_open_delta(fitted: CircuitFit, tap: Tap) -> bool:

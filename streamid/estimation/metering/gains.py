@@ -12,12 +12,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import vstack
 
 from streamid.arrays import Complexes, Device, Floats, Integers
 from streamid.averaging.samples import CURRENT
 from streamid.estimation.metering.response import Gains
-from streamid.estimation.nodal.directions import Dyads, Vectors
-from streamid.estimation.nodal.network import Network
+from streamid.estimation.nodal.directions import Dyads, Vectors, incidence_rows
+from streamid.estimation.nodal.network import Network, shunt_ends
 from streamid.estimation.solver.algebra import complexes, pairs
 from streamid.estimation.solver.scales import Spreads
 
@@ -99,7 +100,7 @@ class SensorGains:
         return replace(network, calibration=factors)
 
     def directions(self, network: Network, device: Device) -> Dyads:
-        rows, n = network.grounded_matrix()[:-1], network.buses
-        to_ground = np.column_stack([np.eye(n), -np.ones(n)]).astype(np.complex128)
-        outputs, inputs = np.vstack([rows, -to_ground]), np.vstack([to_ground, rows])
-        return Dyads(*(Vectors(device.put(side[self.channels])) for side in (outputs, inputs)))
+        rows, n = network.sparse_matrix()[:-1], network.buses
+        to_ground = incidence_rows(shunt_ends(np.arange(n), n), n + 1)
+        sides = vstack([rows, -to_ground], "csr"), vstack([to_ground, rows], "csr")
+        return Dyads(*(Vectors(side[self.channels], device) for side in sides))

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from streamid.arrays import Complexes, Floats, Integers
+from streamid.arrays import CPU, Complexes, Device, Floats, Integers, to_host
 from streamid.averaging.samples import CURRENT, Samples
 from streamid.estimation.metering.causes import excited_causes
 from streamid.estimation.metering.meters import Metering
@@ -39,6 +39,7 @@ class NodeReadings:
     loaded: Integers
     longest: int
     """Samples in the longest epoch. The means of a short one count as much as the means of that."""
+    device: Device = CPU
     drifts = is_instrumented = False
 
     def __post_init__(self) -> None:
@@ -80,5 +81,5 @@ class NodeReadings:
         )
 
     def _readings(self, table: Floats, samples: int | None = None) -> Readings:
-        rows = triangular_factor(table)
-        return Readings(as_complex(rows[:, 1:]), rows[:, 0], self.noise, samples or len(table), self.taps)
+        rows, count = to_host(triangular_factor(self.device.put(table))), samples or len(table)
+        return Readings(as_complex(rows[:, 1:]), rows[:, 0], self.noise, count, self.taps, self.device)

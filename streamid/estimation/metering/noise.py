@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigvalsh
 
 from streamid.arrays import Array, Complexes, Device, Flags, Floats, namespace, to_host
 from streamid.averaging.samples import ANGLE, CURRENT, MAGNITUDE, VOLTAGE
@@ -21,12 +20,14 @@ from streamid.estimation.diagnosis.residuals import NOISE_ALLOWANCE
 from streamid.estimation.metering.allowances import ANY_ANGLE
 from streamid.estimation.metering.response import LEAST_FREEDOM, Response
 from streamid.estimation.solver.algebra import (
+    Factorised,
     as_complex,
     as_real,
     inverse_root,
     real_form,
     with_diagonal_raised,
 )
+from streamid.linalg import cholesky
 
 _SPREAD = 1.2
 """Of the logarithm of a variance, among channels of one kind."""
@@ -35,6 +36,8 @@ _MOST_STEPS = 25
 _SIGMAS = 5.5
 _LEAST_SHARE = 0.03
 """Of the noise, that the steps are taken to have in any direction."""
+_PAIRS_AT_ONCE, _LEAST_AT_ONCE = 30_000, 200
+"""Of channels: few enough to stay in the cache."""
 _LEAST_FACTOR = 1e-4
 """Below a hundredth of the sigma that was expected, what is left is rounding."""
 
@@ -120,12 +123,10 @@ def learn_noise(
 def _has_slow_part(levels: Floats, steps: Floats, freedom: int) -> bool:
     """From the whitened covariances of what the relations leave."""
     edge = NOISE_ALLOWANCE * (1 + np.sqrt(len(levels) / freedom) + _SIGMAS / np.sqrt(2 * freedom)) ** 2
-    return bool(
-        eigvalsh(levels)[-1] > edge
-        or eigvalsh(2 * levels - steps)[-1] > 1.2 * edge
-        # A channel's own drift passes for its noise, but is missing from the steps.
-        or eigvalsh(levels, steps + _LEAST_SHARE * np.eye(len(steps)))[-1] > edge**2
-    )
+    unit = np.eye(len(levels))
+    # A channel's own drift passes for its noise, but is missing from the steps.
+    margins = edge * unit, (1.2 * edge * unit + steps) / 2, edge**2 * (steps + _LEAST_SHARE * unit)
+    return any(cholesky(margin - levels) is None for margin in margins)
 
 
 def _level_is_off(log_factor: Floats, sigma: Floats, stated: Flags) -> Flags:
@@ -173,16 +174,17 @@ class _Model:
         log_factor, put = self._start(measured), self._device.put
         for _ in range(_MOST_STEPS):
             score, information = self._scoring(log_factor, self.whitener(log_factor), measured + self._fixed)
-            information = freedom / 2 * information + self._prior
+            information *= freedom / 2
+            information += self._prior
             slope = freedom / 2 * score - self._prior @ put(log_factor)
-            root = inverse_root(information)
+            factorised = Factorised(information)
             # The cost is more nearly quadratic in a variance than in its logarithm.
-            step = np.log1p(np.clip(to_host(root @ (slope @ root)), -0.8, 10))
+            step = np.log1p(np.clip(to_host(factorised.solve(slope)), -0.8, 10))
             step = np.maximum(log_factor + step, np.log(_LEAST_FACTOR)) - log_factor
             log_factor = log_factor + step
             if step @ to_host(information @ put(step)) < len(step) / 2:
                 break
-        sigma = to_host(self._xp.linalg.vector_norm(root, axis=1))
+        sigma = to_host(self._xp.vecdot(factorised.root, factorised.root) ** 0.5)
         return _Components(log_factor, sigma)
 
     def _start(self, measured: Array) -> Floats:
@@ -214,16 +216,26 @@ class _Model:
         """tr(Σ_c M C⁻¹ (S − C) C⁻¹ Mᵀ) and tr(Σ_c G Σ_d G), with G = M C⁻¹ Mᵀ."""
         xp, parts, channels = self._xp, self._scaled(log_factor), 2 * self._buses
         way = xp.reshape(self._relations, (2 * channels, -1)) @ whitener
-        excess, by_channel = (
-            xp.reshape(rows, (channels, 2, -1))
-            for rows in (way @ (whitener.T @ measured @ whitener) - way, way)
-        )
-        score = xp.sum(parts * (excess @ xp.matrix_transpose(by_channel))[:, None, ...], axis=(2, 3))
-        spread = parts @ xp.reshape(way @ way.T, (channels, 1, 2, -1))
-        spread = xp.reshape(spread, (channels, 2, 2, channels, 2))
-        information = sum(
-            spread[:, :, a, :, b][..., None] * xp.permute_dims(spread[:, :, b, :, a], (2, 0, 1))[:, None, ...]
-            for a in range(2)
-            for b in range(2)
-        )
-        return xp.reshape(score, (-1,)), xp.reshape(information, (2 * channels, 2 * channels))
+        excess, size = whitener.T @ measured @ whitener, max(_PAIRS_AT_ONCE // channels, _LEAST_AT_ONCE)
+        score, information = [], []
+        for first in range(0, channels, size):
+            count = min(size, channels - first)
+            own, some = way[2 * first : 2 * (first + count), :], parts[first : first + count, ...]
+            beyond, by_channel = (xp.reshape(rows, (count, 2, -1)) for rows in (own @ excess - own, own))
+            score.append(xp.sum(some * (beyond @ xp.matrix_transpose(by_channel))[:, None, ...], axis=(2, 3)))
+            information.append(_traces(some, xp.reshape(own @ way.T, (count, 2, channels, 2)), parts))
+        return xp.reshape(xp.concat(score), (-1,)), xp.concat(information)
+
+
+def _traces(left: Array, between: Array, right: Array) -> Array:
+    """[2 k, 2 channels] tr(Gᵀ Σ_c G Σ_d), for Σ_c of [k, causes, 2, 2] and G of [k, 2, channels, 2]."""
+    xp, count = namespace(left), left.shape[0]
+    columns = [between[..., column] for column in range(2)]
+    first, second = (left @ own[:, None, ...] for own in columns)
+
+    def entry(weighed: Array, column: Array) -> Array:
+        return weighed[:, :, 0, :] * column[:, None, 0, :] + weighed[:, :, 1, :] * column[:, None, 1, :]
+
+    a, b, d = entry(first, columns[0]), entry(first, columns[1]), entry(second, columns[1])
+    by_cause = [a * right[:, k, 0, 0] + b * (2 * right[:, k, 0, 1]) + d * right[:, k, 1, 1] for k in range(2)]
+    return xp.reshape(xp.stack(by_cause, axis=-1), (2 * count, -1))

@@ -22,33 +22,66 @@ _LOADED = 25
 
 @dataclass(frozen=True)
 class Noise:
-    """Of one frame, as roots U with UᵀU = Σ. On the device, and on vectors laid out as [re; im]."""
+    """Of one frame, as independent patterns of which it is the sum."""
 
-    voltage: Array
-    current: Array
-    """The part that is independent of the voltages' noise."""
-    coupled: Array | None = None
-    """The part of the currents' noise that goes with each row of `voltage`."""
+    own: Complexes
+    """[2, 2, buses] On the host: the two patterns that each voltage, and each current, has to itself."""
+    device: Device
+    shared: Array | None = None
+    """[k, 2 buses] Complex, on the device: patterns that span several voltages and currents."""
     by_row: Array | None = None
     """[rows, 2, 3, buses] Each row's own noise, as `channel_roots` gives it. The rest is then their mean."""
 
     @classmethod
     def independent(cls, covariance: Floats, device: Device) -> "Noise":
         """From [2, buses, 3]: var(re), cov(re, im) and var(im), of voltages and of currents."""
-        roots = (
-            np.block([[np.diag(a), np.diag(b)], [np.diag(0 * a), np.diag(c)]])
-            for a, b, c in channel_roots(covariance)
-        )
-        return cls(*map(device.put, roots))
+        a, b, c = channel_roots(covariance).swapaxes(0, 1)
+        return cls(np.stack([a + 1j * b, 1j * c], axis=1), device)
 
     def plus(self, channels: Complexes) -> "Noise":
         """With more noise, in each of these patterns [k, 2 buses] of voltages and currents."""
         if not len(channels):
             return self
-        device = Device.of(self.voltage)
-        xp, (voltage, current) = device.xp, (device.put(as_real(half)) for half in np.hsplit(channels, 2))
-        coupled = xp.zeros_like(self.voltage) if self.coupled is None else self.coupled
-        return Noise(xp.concat([self.voltage, voltage]), self.current, xp.concat([coupled, current]))
+        more = self.device.put(channels.astype(np.complex128))
+        return Noise(
+            self.own, self.device, more if self.shared is None else self.device.xp.concat([self.shared, more])
+        )
+
+    def times(self, factors: Complexes) -> "Noise":
+        """Of the channels multiplied by these [2, buses]."""
+        shared = None if self.shared is None else self.shared * self.device.put(factors.ravel())
+        return Noise(self.own * factors[:, None], self.device, shared)
+
+    def among(self, buses: Integers) -> "Noise":
+        xp, put, both = self.device.xp, self.device.put, np.r_[buses, self.own.shape[2] + buses]
+        shared = None if self.shared is None else xp.take(self.shared, put(both), axis=1)
+        by_row = None if self.by_row is None else xp.take(self.by_row, put(buses), axis=3)
+        return Noise(self.own[..., buses], self.device, shared, by_row)
+
+    @property
+    def voltage(self) -> Array:
+        """[any, 2 buses] On the device: a root U of their covariance UᵀU, laid out as [re, im]."""
+        own, n = self._own_root(VOLTAGE), self.own.shape[2]
+        return own if self.shared is None else self.device.xp.concat([own, as_real(self.shared[:, :n])])
+
+    @property
+    def current(self) -> Array:
+        """Likewise, of the part that is independent of the voltages' noise."""
+        return self._own_root(CURRENT)
+
+    @property
+    def coupled(self) -> Array | None:
+        """The part of the currents' noise that goes with each row of `voltage`."""
+        if self.shared is None:
+            return None
+        xp, n = self.device.xp, self.own.shape[2]
+        return xp.concat([xp.zeros_like(self._own_root(VOLTAGE)), as_real(self.shared[:, n:])])
+
+    def _own_root(self, kind: int) -> Array:
+        n = self.own.shape[2]
+        root, buses = np.zeros((2, n, 2, n)), np.arange(n)
+        root[:, buses, 0, buses], root[:, buses, 1, buses] = self.own[kind].real, self.own[kind].imag
+        return self.device.put(root.reshape(2 * n, 2 * n)[: 2 * n * self.own[kind].any()])
 
 
 def channel_roots(covariance: Floats) -> Floats:
@@ -191,13 +224,12 @@ class Observations:
         """With each channel, and its noise, multiplied by its factor [2, buses]."""
         if factors is None:
             return self
-        volts, amperes, noise = *map(self.device.put, factors), self.noise
-        coupled = None if noise.coupled is None else _scaled(noise.coupled, amperes)
+        volts, amperes = map(self.device.put, factors)
         return replace(
             self,
             potential=as_potential(self.voltage * volts),
             current=self.current * amperes,
-            noise=Noise(_scaled(noise.voltage, volts), _scaled(noise.current, amperes), coupled),
+            noise=self.noise.times(factors),
         )
 
     def with_noise(self, patterns: Complexes) -> "Observations":
@@ -243,16 +275,12 @@ class Observations:
 
     def among(self, buses: Integers) -> "Observations":
         """Of these buses alone. They obey the Kron-reduced Y if the others take no current."""
-        xp, levels, noise = self.device.xp, self.levels, self.noise
-        chosen, both = self.device.put(buses), self.device.put(np.concatenate([buses, self.buses + buses]))
-        voltage_root, current_root = (xp.take(root, both, axis=1) for root in (noise.voltage, noise.current))
-        coupled = None if noise.coupled is None else xp.take(noise.coupled, both, axis=1)
-        by_row = None if noise.by_row is None else xp.take(noise.by_row, chosen, axis=3)
+        xp, levels, chosen = self.device.xp, self.levels, self.device.put(buses)
         return replace(
             self,
             potential=as_potential(xp.take(self.voltage, chosen, axis=1)),
             current=xp.take(self.current, chosen, axis=1),
-            noise=Noise(voltage_root, current_root, coupled, by_row),
+            noise=self.noise.among(buses),
             levels=replace(
                 levels,
                 rating=levels.rating[:, buses],
@@ -263,6 +291,32 @@ class Observations:
                 varies=levels.varies[buses],
             ),
         )
+
+    def gathered(self, owner: Integers) -> "Observations":
+        """Of the buses that are their own `owner` [buses], each with the currents of all that it owns."""
+        kept = np.unique(owner)
+        some, summing = self.among(kept), (owner[:, None] == kept).astype(np.complex128)
+        current, levels = self.current @ self.device.put(summing), some.levels
+        covariance = np.stack([levels.covariance[VOLTAGE], summing.real.T @ self.levels.covariance[CURRENT]])
+        noise = Noise.independent(covariance, self.device)
+        if self.noise.shared is not None:
+            volts, amperes = np.hsplit(to_host(self.noise.shared), 2)
+            noise = noise.plus(np.hstack([volts[:, kept], amperes @ summing]))
+        levels = replace(
+            levels,
+            covariance=covariance,
+            mean=np.stack([levels.mean[VOLTAGE], self.levels.mean[CURRENT] @ summing]),
+            rms_current=self.levels.rms_current @ summing.real,
+            varies=self.levels.varies @ summing.real > 0,
+        )
+        return replace(some, current=current, noise=noise, levels=levels).compressed()
+
+    def without_common_voltage(self) -> "Observations":
+        """Without the means and all that follows the common voltage, as shunts and gains mostly do."""
+        xp, table = self.device.xp, (centred := self.centred()).table
+        common = xp.real(centred.potential[:, -1:])
+        table -= common @ (common.T @ table) / (xp.sum(common**2) + 1e-300)
+        return centred.with_table(table, max(centred.independent_rows - 1, 1))
 
     def compressed(self) -> "Observations":
         """In no more rows than there are columns."""
@@ -292,10 +346,6 @@ class Observations:
 def _phasors(columns: Array) -> tuple[Array, Array]:
     half = columns.shape[1] // 2
     return as_complex(columns[:, :half]), as_complex(columns[:, half:])
-
-
-def _scaled(root: Array, factors: Array) -> Array:
-    return as_real(as_complex(root) * factors)
 
 
 def as_potential(voltage: Array) -> Array:

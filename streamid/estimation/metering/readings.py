@@ -15,7 +15,7 @@ from streamid.estimation.metering.causes import causes
 from streamid.estimation.metering.measurements import Measurements
 from streamid.estimation.metering.observations import Observations
 from streamid.estimation.metering.unmetered import can_instrument, instrumented
-from streamid.estimation.solver.algebra import as_complex, as_real
+from streamid.estimation.solver.algebra import as_real
 from streamid.estimation.solver.likelihood import Likelihood, Readings
 from streamid.window.summary import Summary
 
@@ -99,8 +99,9 @@ class Dataset:
 
     def _readings(self, rows: Observations) -> Readings:
         rows = timeless(rows, self._measurements.adjustments.own_clocks, self._plain.levels.mean)
+        constant, device = rows.constant[:, 0].real, self._measurements.device
         return Readings(
-            rows.channels, rows.constant[:, 0].real, _noise(rows), rows.independent_rows, rows.unknown_angles
+            rows.channels, constant, _noise(rows), rows.independent_rows, rows.unknown_angles, device
         )
 
 
@@ -113,9 +114,9 @@ def _in_each_phase(measurements: Measurements, phases: int) -> Channels:
 
 
 def _noise(rows: Observations) -> Floats:
-    noise = rows.noise
-    coupled = np.zeros_like(noise.voltage) if noise.coupled is None else noise.coupled
-    voltage = np.vstack([noise.voltage, np.zeros_like(noise.current)])
-    return np.asarray(
-        as_real(np.hstack([as_complex(voltage), as_complex(np.vstack([coupled, noise.current]))]))
-    )
+    own, shared, n = rows.noise.own, rows.noise.shared, rows.buses
+    kind, pattern, bus = np.nonzero(own)
+    patterns, row = np.zeros((len(bus), 4 * n)), np.arange(len(bus))
+    patterns[row, kind * n + bus] = own[kind, pattern, bus].real
+    patterns[row, (2 + kind) * n + bus] = own[kind, pattern, bus].imag
+    return patterns if shared is None else np.vstack([patterns, as_real(shared)])

@@ -45,6 +45,10 @@ def has_taps(response: Response) -> bool:
     n, left = response.buses, response.left
     if n < 4 or not response.sizes.all():
         return False
+    if (
+        np.linalg.norm(left[:, :-1], axis=0).max() < LEAST_TAP / 4 * response.sizes[0]
+    ):  # no step is that large
+        return False
     pattern = np.linalg.eigh(left[:, :-1].conj().T @ left[:, :-1])[1][:, -1]
     amplitude = left[:, :-1] @ pattern
     errors = response.as_channels((amplitude.conj() @ left)[None] / (np.linalg.norm(amplitude) + 1e-300))[0]
@@ -74,7 +78,9 @@ def _step(errors: Complexes, source: int) -> float:
 
 def regulated_line(network: Network, drift: Complexes, *, only_moving: bool = False) -> Pair | None:
     """`drift` [patterns, buses] is of the voltages, per unit, each at the size that it has in one sample."""
-    return _moving(network, drift) or (None if only_moving else _in_shunts(network) or _in_factors(network))
+    return _moving(network, drift) or (
+        None if only_moving else in_opposite_shunts(network) or _in_factors(network)
+    )
 
 
 def _moving(network: Network, drift: Complexes) -> Pair | None:
@@ -88,7 +94,8 @@ def _moving(network: Network, drift: Complexes) -> Pair | None:
     return None
 
 
-def _in_shunts(network: Network) -> Pair | None:
+def in_opposite_shunts(network: Network) -> Pair | None:
+    """A line with a ratio in it fits just as well with a shunt at one end, and its negative at the other."""
     shunts = network.matrix().sum(axis=1)
     for line in network.lines:
         first, second = shunts[network.ends[line]] / network.admittance[line]

@@ -33,6 +33,8 @@ class Gains(NamedTuple):
 
     by_shunts: float
     """How far the feeder's shunts could have moved each."""
+    scatter: float
+    """The currents' usual distance from 1, over what chance gives."""
 
     def trusted(self) -> Complexes:
         """[2, buses] With 1 for those that are too doubtful to be of use."""
@@ -123,15 +125,16 @@ class Response:
         n, source = self.buses, self.source
         variance = np.sum(np.abs(self.left) ** 2, axis=0) / max(self.freedom, 1)
         reach = np.sum(np.abs(self.influence) ** 2, axis=1)
-        current_doubt = np.sqrt(variance[-1] * reach[n:])
+        chance = np.sqrt(variance[-1] * reach[n:])
         # A current that is mostly noise gets a coefficient too near zero, by this much at most.
-        current_doubt += self.samples * current_doubt**2
+        current_doubt = chance + self.samples * chance**2
         summing = self.relations[n:, -1]
         value = np.stack([1 + self.coefficients[source], 1 / np.where(summing == 0, 1, summing)])
         voltage_doubt = np.sqrt(np.median(variance[:-1]) * reach[:n].sum() * np.count_nonzero(reach[:n]))
         ohms = np.abs(self.coefficients[(current_doubt < _USEFUL) & (np.arange(n) != source)]).max(initial=0)
         by_shunts = 3 * ohms * abs(self.relations[:n, -1].sum())
-        return Gains(value, np.stack([np.full(n, voltage_doubt), current_doubt]), float(by_shunts))
+        scatter = float(np.median(np.abs(summing - 1) / (chance + 1e-100)))
+        return Gains(value, np.stack([np.full(n, voltage_doubt), current_doubt]), float(by_shunts), scatter)
 
 
 def _steady_mean(voltage: Complexes) -> Floats:

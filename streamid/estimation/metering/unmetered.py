@@ -95,7 +95,11 @@ def instrumented(steps: Observations, sources: Integers) -> Observations:
     table = xp.concat([xp.zeros_like(kept[:1, :]), kept], axis=0)
     table[:, 0] = 0
     observations = steps.with_table(table, kept.shape[0])
-    noise = Noise(left[:, :size], _response_to_voltage(observations), coupled=left[:, size:])
+    own = np.zeros((2, 2, steps.buses), dtype=np.complex128)
+    own[CURRENT] = np.outer([1, 1j], _response_to_voltage(observations))
+    noise = Noise(
+        own, steps.device, xp.concat([as_complex(left[:, :size]), as_complex(left[:, size:])], axis=1)
+    )
     return replace(observations, noise=noise)
 
 
@@ -113,15 +117,15 @@ def moves_with_metered_load(steps: Observations, sources: Integers) -> bool:
     return bool(predicted - 2 * count / freedom * left > _MOST_PREDICTED * (predicted + left))
 
 
-def _response_to_voltage(observations: Observations) -> Array:
-    """A root of the currents' noise, with room for the hidden loads to follow their voltage.
+def _response_to_voltage(observations: Observations) -> Floats:
+    """[buses] The sigma of each current's noise, with room for the hidden loads to follow their voltage.
 
     Their admittance is about the one that the mean currents' sum shows, and its place is not known.
     """
-    xp, levels, size = observations.device.xp, observations.levels, 2 * observations.buses
+    xp, levels = observations.device.xp, observations.levels
     volts = float(xp.linalg.vector_norm(observations.voltage)) / np.sqrt(observations.equations)
     variance = (levels.total_shunt * volts) ** 2 / observations.buses + levels.noise_variance[CURRENT] / 2
-    return observations.device.put(np.diag(np.sqrt(np.resize(variance, size))))
+    return np.asarray(np.sqrt(variance))
 
 
 def _orthogonal_part(rows: Array, patterns: Array) -> Array:

@@ -7,12 +7,12 @@ With the lines and the other kind's factors integrated out, the cost is quadrati
 import numpy as np
 
 from streamid.arrays import Array, Device, Flags, Floats, namespace, to_host
-from streamid.averaging.samples import CURRENT
+from streamid.averaging.samples import CURRENT, VOLTAGE
 from streamid.estimation.metering.gains import CLASSES, IDEAL_CLASS, SIGMA_OF_CLASS, USUAL_CLASS, are_real
 from streamid.estimation.metering.response import Gains
 from streamid.estimation.nodal.network import Network
 from streamid.estimation.nodal.posterior import Point
-from streamid.estimation.solver.algebra import inverse_root, pairs, with_diagonal_raised
+from streamid.estimation.solver.algebra import Factorised, inverse_root, pairs, with_diagonal_raised
 
 
 def first_classes(stated: Floats, guess: Gains | None, last: Network | None = None) -> Floats:
@@ -21,11 +21,15 @@ def first_classes(stated: Floats, guess: Gains | None, last: Network | None = No
         squares = np.mean((pairs(np.log(last.calibration)) / SIGMA_OF_CLASS[:, None]) ** 2, axis=(1, 2))
         if squares.min() > IDEAL_CLASS**2:
             return np.where(np.isnan(stated), np.sqrt(squares)[:, None], stated)
-    sure = (
-        guess is not None
-        and np.count_nonzero(guess.doubt[CURRENT] < 10 * IDEAL_CLASS * SIGMA_OF_CLASS[1, 0]) > 1
-    )
-    return np.nan_to_num(stated, nan=0.0 if sure and not are_real(guess) else USUAL_CLASS)
+    return np.nan_to_num(stated, nan=0.0 if guess and _look_ideal(guess) else USUAL_CLASS)
+
+
+def _look_ideal(guess: Gains) -> bool:
+    """In a large feeder no one current is sure enough to say, but the voltages are."""
+    volts, amperes = IDEAL_CLASS * SIGMA_OF_CLASS[:, 0]
+    are_level = np.all(np.abs(guess.value[VOLTAGE] - 1) + guess.doubt[VOLTAGE] < volts)
+    is_sure = np.count_nonzero(guess.doubt[CURRENT] < 10 * amperes) > 1 or (are_level and guess.scatter < 1)
+    return bool(is_sure and not are_real(guess))
 
 
 def learned_classes(point: Point, stated: Floats) -> Floats:
@@ -42,11 +46,11 @@ def learned_classes(point: Point, stated: Floats) -> Floats:
         free = point.posterior.with_classes(np.where(unknown & (classes == 0), IDEAL_CLASS, classes))
         point = free.at(point.network.calibrated_by(ones))
     gains, put = point.posterior.prior.gains, point.device.put
-    slope, information, cross = point.factor_terms
-    root = inverse_root(point.held[1])
-    coupling = cross @ root
+    slope, information, cross = point.factor_terms()
+    branches = Factorised(point.held[1])
+    coupling = branches.whitened(cross.T)
     slope, information = (
-        to_host(slope - coupling @ (point.held[0] @ root)),
+        to_host(slope - coupling @ branches.whitened(point.held[0])),
         information - coupling @ coupling.T,
     )
     present, sigma = gains.logarithms(point.network).ravel(), gains.sigma.ravel()

@@ -1,16 +1,23 @@
 """Sets of k changes of Y, each b cᵀ for two vectors over the buses and ground. For a branch, b is c.
 
-A branch's vector has two entries, so its products are differences of rows, and cost n times less than
-those of a vector in general.
+A branch's vector has two entries, so its products are differences of rows. The others have a few more.
 """
 
+from functools import cached_property
 from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.sparse import csr_array
 
 from streamid.arrays import Array, Device, Integers, namespace
 
 
 class Side(Protocol):
     """k vectors."""
+
+    @property
+    def rows(self) -> csr_array:
+        """[k, any] On the host."""
 
     def conjugate(self) -> "Side": ...
 
@@ -52,7 +59,11 @@ class Branches(_Symmetric):
 
     def __init__(self, ends: Integers, device: Device) -> None:
         self._first, self._second = device.put(ends[:, 0].copy()), device.put(ends[:, 1].copy())
-        self._xp = device.xp
+        self._ends, self._xp = ends, device.xp
+
+    @cached_property
+    def rows(self) -> csr_array:
+        return incidence_rows(self._ends, self._ends.max(initial=0) + 1)
 
     def conjugate(self) -> "Branches":
         return self
@@ -68,19 +79,27 @@ class Branches(_Symmetric):
 
 
 class Vectors(_Symmetric):
-    def __init__(self, rows: Array) -> None:
-        """[k, buses + 1] Complex, on the device."""
-        self.rows, self._xp = rows, namespace(rows)
+    def __init__(self, rows: csr_array, device: Device) -> None:
+        """[k, buses + 1] Complex."""
+        self._rows, self._device = rows, device
+
+    @property
+    def rows(self) -> csr_array:
+        return self._rows
+
+    @cached_property
+    def dense(self) -> Array:
+        """On the device."""
+        return self._device.put(self._rows.toarray().astype(np.complex128))
 
     def conjugate(self) -> "Vectors":
-        return Vectors(self._xp.conj(self.rows))
+        return Vectors(self._rows.conj(), self._device)
 
     def dot(self, matrix: Array) -> Array:
-        return self.rows @ matrix
+        return (self._rows if isinstance(matrix, np.ndarray) else self.dense) @ matrix
 
     def form(self, matrix: Array, *, hermitian: bool) -> Array:
-        left = self._xp.conj(self.rows) if hermitian else self.rows
-        return self._xp.sum((left @ matrix) * self.rows, axis=1)
+        return self._device.xp.sum((self.conjugate() if hermitian else self).dot(matrix) * self.dense, axis=1)
 
 
 class Dyads(NamedTuple):
@@ -88,5 +107,11 @@ class Dyads(NamedTuple):
     inputs: Vectors
 
     def slopes(self, pull: Array) -> Array:
-        products = self.inputs.conjugate().dot(pull) * self.outputs.conjugate().rows
-        return namespace(pull).sum(products, axis=1)
+        xp = namespace(pull)
+        return xp.sum(self.inputs.conjugate().dot(pull) * xp.conj(self.outputs.dense), axis=1)
+
+
+def incidence_rows(ends: Integers, nodes: int) -> csr_array:
+    """[k, nodes] 1 at each first end, and −1 at each second."""
+    values, starts = np.tile([1.0, -1.0], len(ends)), np.arange(0, ends.size + 1, 2)
+    return csr_array((values, ends.ravel(), starts), (len(ends), nodes))

@@ -6,7 +6,8 @@ in its admittance is taken as y ← y² / (y − δ), the same step made in 1/y.
 line that closes a loop and carries little, the cost is quadratic in y itself.
 
 The mean voltages pin the transformers' factors to a valley that is thousands of times narrower than it is
-long, and curved. A good step along it ends on its wall, so it is judged only after a second step.
+long, and curved. So are the lines of a triangle, of which the data may show little but their sum. A good step
+along such a valley ends on its wall, so it is judged only after a second step.
 """
 
 from dataclasses import replace
@@ -33,7 +34,7 @@ def fit(
     def is_hopeless(point: Point) -> bool:
         return point.cost - 10 * point.gain > bar and point.misfit < 2 * _misfit_after(point, point.gain)
 
-    curved = bool(point.calibrating)
+    curved = point.has_gains
     return descend(
         point, _advanced, tolerance=tolerance, most_steps=most_steps, is_hopeless=is_hopeless, curved=curved
     )
@@ -47,9 +48,11 @@ def _advanced(point: Point, damping: float, length: float) -> Point:
     trial = _after(
         point, length * (solve(point.information, point.slope, damping) if damping else point.step)
     )
-    if point.calibrating and trial.cost >= point.cost:
-        return _after(trial, trial.step) if length == 1 else _recalibrated(trial)
-    return trial
+    if trial.cost < point.cost:
+        return trial
+    if length == 1 and (point.has_gains or point.network.in_triangle.any()):
+        return _after(trial, trial.step)
+    return _recalibrated(trial) if point.has_gains else trial
 
 
 def _after(point: Point, step: Array) -> Point:

@@ -26,7 +26,8 @@ from streamid.arrays import Array, Complexes, Device, namespace, to_host
 from streamid.estimation.metering.observations import Observations, as_potential
 from streamid.estimation.nodal.directions import Directions
 from streamid.estimation.nodal.network import Network
-from streamid.estimation.solver.algebra import as_complex, as_real, real_form
+from streamid.estimation.solver.algebra import as_complex, as_real, products, real_form
+from streamid.estimation.solver.budget import spend
 from streamid.linalg import invert_triangular, triangular_factor
 
 
@@ -35,17 +36,30 @@ class Likelihood:
 
     def __init__(self, observations: Observations, network: Network) -> None:
         self.observations, self.network = observations, network
-        noise, device = observations.noise, observations.device
-        self._spread = noise.voltage @ device.put(real_form(network.matrix()))
-        if noise.coupled is not None:
-            self._spread = self._spread - noise.coupled
-        # C is factorised from its own roots: forming it would lose Σi beside a very short line.
-        roots = device.xp.concat([noise.current, self._spread], axis=0)
-        self._whitener = invert_triangular(triangular_factor(roots))
-        self.whitened: Array = residual(observations, network) @ self._whitener
-        """[rows, 2 buses] The residuals, scaled so that noise alone gives unit variance."""
-        self.value = float(device.xp.sum(self.whitened**2))
+
+    @cached_property
+    def value(self) -> float:
         """J."""
+        return float(self.observations.device.xp.sum(self.whitened**2))
+
+    @cached_property
+    def whitened(self) -> Array:
+        """[rows, 2 buses] The residuals, scaled so that noise alone gives unit variance."""
+        return residual(self.observations, self.network) @ self._whitener
+
+    @cached_property
+    def _spread(self) -> Array:
+        """A root of what the voltages' noise adds to C."""
+        noise, device = self.observations.noise, self.observations.device
+        spread = noise.voltage @ device.put(real_form(self.network.matrix()))
+        return spread if (coupled := noise.coupled) is None else spread - coupled
+
+    @cached_property
+    def _whitener(self) -> Array:
+        # C is factorised from its own roots: forming it would lose Σi beside a very short line.
+        roots = self.observations.device.xp.concat([self.observations.noise.current, self._spread], axis=0)
+        spend(6 * (roots.shape[0] + self.observations.current.shape[0]) * roots.shape[1] ** 2)
+        return invert_triangular(triangular_factor(roots))
 
     @cached_property
     def weighted(self) -> Array:
@@ -63,6 +77,12 @@ class Likelihood:
         # In this order, since a clock's noise would otherwise be squared and swamp the rest.
         correction = self.whitened @ ((self._spread @ self._whitener).T @ self.observations.noise.voltage)
         return self.observations.potential + with_ground(as_complex(correction))
+
+    def lighten(self) -> None:
+        """Forget all but J."""
+        for name in list(vars(self)):
+            if name != "value" and isinstance(getattr(type(self), name, None), cached_property):
+                delattr(self, name)
 
     def whiten(self, current: Array) -> Array:
         """[rows, 2 buses] Residual currents [rows, buses], scaled as `whitened` is."""
@@ -89,15 +109,17 @@ class Likelihood:
         xp, n = self.observations.device.xp, self.observations.buses + 1
         halves = self._weight_root[: n - 1, :], self._weight_root[n - 1 :, :]
         root = xp.concat([as_potential(half.T).T for half in halves])
-        w = xp.astype(root @ root.T / 2, xp.complex128)
-        p, q, r, s = w[:n, :n], w[:n, n:], w[n:, :n], w[n:, n:]
-        return p + s + 1j * (r - q), p - s - 1j * (r + q)
+        return complex_weights(root @ root.T)
+
+    @property
+    def _real_denoised(self) -> Array:
+        return as_real(self.denoised)
 
     @cached_property
     def _forms(self) -> tuple[Array, Array, Array, Array]:
         """W₁ and Σ conj(v̂) v̂ᵀ, which make h₁; W₂ and Σ v̂ v̂ᵀ, which make h₂."""
-        (w1, w2), xp = self.weights, self.observations.device.xp
-        return w1, xp.conj(self.denoised).T @ self.denoised, w2, self.denoised.T @ self.denoised
+        (w1, w2), (g1, g2) = self.weights, products(self._real_denoised)
+        return w1, g1, w2, g2
 
     def slope(self, directions: Directions) -> Array:
         """[2k]"""
@@ -139,6 +161,14 @@ class LeastSquares(Likelihood):
         """[2k]"""
         weighted = residual(self.observations, network) @ self._precision
         return _slope(pull(self.denoised, weighted) + self._noise_pull, directions)
+
+
+def complex_weights(weight: Array) -> tuple[Array, Array]:
+    """W₁ and W₂ of a real quadratic form."""
+    xp, n = namespace(weight), weight.shape[0] // 2
+    p, q, r, s = weight[:n, :n], weight[:n, n:], weight[n:, :n], weight[n:, n:]
+    w1, w2 = (as_complex(xp.concat(parts, axis=1) / 2) for parts in ([p + s, r - q], [p - s, -r - q]))
+    return w1, w2
 
 
 def residual(observations: Observations, network: Network) -> Array:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order
 
 from streamid.arrays import Complexes, Flags, Floats, Integers
@@ -83,6 +83,12 @@ class Network:
         np.fill_diagonal(matrix, -matrix.sum(axis=1))
         return matrix
 
+    def sparse_matrix(self) -> csr_array:
+        """As `grounded_matrix`, with an entry on the diagonal even for a bus that has no branch."""
+        (a, b), y, nodes = self.ends.T, self.admittance, np.arange(self.buses + 1)
+        places = np.r_[a, b, a, b, nodes], np.r_[a, b, b, a, nodes]
+        return csr_array((np.r_[y, y, -y, -y, 0 * nodes], places))
+
     def matrix(self) -> Complexes:
         """[buses, buses] Y."""
         return self.grounded_matrix()[:-1, :-1]
@@ -94,7 +100,9 @@ class Network:
 
     def tree(self, root: int = 0) -> tuple[Integers, Integers]:
         """The buses in breadth-first order from the root, and the parent of each bus."""
-        order, parent = breadth_first_order(coo_array(self.joined), root)
+        ends = self.ends[self.lines]
+        graph = csr_array((np.ones(2 * len(ends)), (ends.ravel(), ends[:, ::-1].ravel())), (self.buses,) * 2)
+        order, parent = breadth_first_order(graph, root)
         return order, parent
 
     @property

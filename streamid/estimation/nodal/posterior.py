@@ -10,7 +10,7 @@ the misfit, and leaves one function by which any two networks can be compared.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from operator import add
+from operator import add, iadd
 from typing import NamedTuple
 
 import numpy as np
@@ -20,21 +20,22 @@ from streamid.averaging.samples import VOLTAGE
 from streamid.estimation.metering.allowances import DRIFT_DISCOUNT
 from streamid.estimation.metering.gains import SensorGains
 from streamid.estimation.metering.observations import Observations
-from streamid.estimation.nodal.directions import Branches, Directions, Dyads, Vectors
+from streamid.estimation.nodal.directions import Branches, Directions, Dyads, Vectors, incidence_rows
 from streamid.estimation.nodal.exact import ExactLikelihood
 from streamid.estimation.nodal.likelihood import Likelihood
 from streamid.estimation.nodal.network import Network
 from streamid.estimation.nodal.prior import Prior
+from streamid.estimation.nodal.sparse import SparseLikelihood, is_sparse
 from streamid.estimation.solver.algebra import (
+    RIDGE,
+    Factorised,
     apply,
     block_diagonal,
-    diagonal_blocks,
     form,
-    inverse_root,
-    invert,
     invert_blocks,
     pairs,
-    solve,
+    with_blocks_added,
+    with_diagonal_raised,
 )
 from streamid.estimation.solver.likelihood import scaled_cost
 from streamid.estimation.solver.terms import Terms
@@ -45,6 +46,9 @@ _TURNED_MEAN = 2e-5
 """Per unit. A clock's angle is fitted along a straight line, which errs by its square."""
 _DRIFT_OF_MEAN = 3e-3
 """Of the spread of the voltages. No one epoch shows by how much a drift has moved its means."""
+_ENTRIES_AT_ONCE = 25_000
+"""Directions × branches: few enough to stay in the cache."""
+_LEAST_AT_ONCE = 500
 
 
 @dataclass(frozen=True)
@@ -114,18 +118,18 @@ class Extension:
     information: Floats
     """[k, 2, 2]"""
     response: Array
-    """[k, 2, branches, 2] On the device: how far each present branch gives way, for each unit of η."""
+    """[k, 2, 2 branches] On the device: how far the branches give way to η, in units of `Point.root`."""
 
 
 class Calibrating(NamedTuple):
     """The quadratic model in the transformers' factors, with the branches held. On the device."""
 
-    root: Array
-    """[2 channels, 2 channels] R, where R Rᵀ is their covariance. The rest are in units of R."""
+    factorised: Factorised
+    """Their information. The rest are in units of its root."""
     slope: Array
     """[2 channels]"""
     coupling: Array
-    """[2 channels, 2 branches]"""
+    """[2 branches, 2 channels]"""
 
 
 class Point:
@@ -139,7 +143,6 @@ class Point:
         self.network = network = posterior.prior.gains.fitted_to(network)
         self.device = posterior.observations.device
         self.likelihoods = [_likelihood(epoch, network) for epoch in posterior.epochs]
-        self.likelihood = self.likelihoods[0]
         value, equations = sum(likelihood.value for likelihood in self.likelihoods), posterior.equations
         self.misfit = value / equations
         discount = DRIFT_DISCOUNT if posterior.observations.drifts else 1.0
@@ -149,9 +152,10 @@ class Point:
     @cached_property
     def _branches(self) -> list[Directions]:
         """As each epoch had them."""
-        ends, rows = self.network.ends, self.network.incidence.T
         return [
-            Branches(ends, self.device) if epoch.service is None else _in_service(rows, epoch)
+            Branches(self.network.ends, self.device)
+            if epoch.service is None
+            else _in_service(self.network, epoch)
             for epoch in self.posterior.epochs
         ]
 
@@ -166,7 +170,9 @@ class Point:
 
     def _information(self, left: Sequence[Directions | None], right: Sequence[Directions]) -> Array:
         terms = zip(self.likelihoods, left, right, strict=True)
-        return reduce(add, (epoch.information(a, b) for epoch, a, b in terms if a)) / self.dispersion
+        information = reduce(iadd, (epoch.information(a, b) for epoch, a, b in terms if a))
+        information /= self.dispersion
+        return information
 
     @cached_property
     def own_prior(self) -> tuple[Floats, Floats]:
@@ -180,72 +186,84 @@ class Point:
     @cached_property
     def held(self) -> tuple[Array, Array]:
         """`slope` and `information`, with the transformers' factors held."""
-        prior, terms = self.own_prior[0].ravel(), self.posterior.prior.terms
-        slope = self._slope(self._branches) + self.device.put(
-            prior + terms.slope(self.network.parameters) if terms else prior
-        )
-        return slope, self._information(self._branches, self._branches) + self.device.put(
-            self.prior_information
-        )
+        (slope, blocks), terms, put = self.own_prior, self.posterior.prior.terms, self.device.put
+        slope = self._slope(self._branches) + put(slope.ravel())
+        information = with_blocks_added(self._information(self._branches, self._branches), put(blocks))
+        if not terms:
+            return slope, information
+        parameters = self.network.parameters
+        return slope + put(terms.slope(parameters)), information + put(terms.information(parameters))
 
-    @cached_property
     def factor_terms(self) -> tuple[Array, Array, Array]:
-        """Of the data alone: the factors' slope and information, and that between them and the branches."""
+        """Of the data alone: the factors' slope and information, and that between the branches and them."""
         factors = self._factors
         return (
             self._slope(factors),
             self._information(factors, factors),
-            self._information(factors, self._branches),
+            self._information(self._branches, factors),
         )
+
+    @property
+    def has_gains(self) -> bool:
+        return bool(len(self.posterior.prior.gains.channels))
 
     @cached_property
     def calibrating(self) -> Calibrating | None:
-        gains, put = self.posterior.prior.gains, self.device.put
-        if not len(gains.channels):
+        if not self.has_gains:
             return None
-        (slope, information, cross), precision = self.factor_terms, gains.sigma.ravel() ** -2
-        root = inverse_root(information + put(np.diag(precision)))
+        gains, put = self.posterior.prior.gains, self.device.put
+        (slope, information, cross), precision = self.factor_terms(), gains.sigma.ravel() ** -2
+        factorised = Factorised(with_diagonal_raised(information, put(precision)))
         slope = slope - put(precision * gains.logarithms(self.network).ravel())
-        return Calibrating(root, slope @ root, root.T @ cross)
+        return Calibrating(factorised, factorised.whitened(slope), factorised.whitened(cross))
 
     @cached_property
     def slope(self) -> Array:
         """[2 branches] Half the negative gradient of the cost."""
         factors = self.calibrating
-        return self.held[0] - factors.slope @ factors.coupling if factors else self.held[0]
+        return self.held[0] - factors.coupling @ factors.slope if factors else self.held[0]
 
     @cached_property
     def information(self) -> Array:
         """[2 branches, 2 branches] Half the Gauss-Newton Hessian of the cost."""
         factors = self.calibrating
-        return self.held[1] - factors.coupling.T @ factors.coupling if factors else self.held[1]
+        return self.held[1] - factors.coupling @ factors.coupling.T if factors else self.held[1]
 
     def recalibrated(self, network: Network, step: Array) -> Network:
         """With the factors that are best after this step of the branches."""
         if not (factors := self.calibrating):
             return network
-        change = factors.root @ (factors.slope - factors.coupling @ step)
+        change = factors.factorised.coloured(factors.slope - step @ factors.coupling)
         return self.posterior.prior.gains.moved(network, to_host(change))
 
     @cached_property
+    def _factorised(self) -> Factorised:
+        return Factorised(self.information, RIDGE)
+
+    @property
+    def root(self) -> Array:
+        """R, where R Rᵀ is the covariance of the branches."""
+        return self._factorised.root
+
+    @cached_property
     def covariance(self) -> Array:
-        return invert(self.information)
+        return self.root @ self.root.T
 
     @cached_property
     def step(self) -> Array:
         """[2 branches] To the minimum of the quadratic model."""
-        return solve(self.information, self.slope)
+        return self._factorised.solve(self.slope)
 
     @cached_property
     def gain(self) -> float:
-        """What that step promises. Rounding can make the information of a wild network indefinite."""
+        """What that step promises."""
         factors = self.calibrating
-        return abs(float(self.slope @ self.step)) + (float(factors.slope @ factors.slope) if factors else 0.0)
+        return float(self.slope @ self.step) + (float(factors.slope @ factors.slope) if factors else 0.0)
 
     @cached_property
     def branch_covariance(self) -> Floats:
         """[branches, 2, 2] Of each admittance."""
-        return diagonal_blocks(to_host(self.covariance))
+        return to_host(_block_products(self.root))
 
     @cached_property
     def wald(self) -> Floats:
@@ -255,6 +273,18 @@ class Point:
         """
         admittance = pairs(self.network.admittance)
         return form(admittance, invert_blocks(self.branch_covariance), admittance)
+
+    def lighten(self) -> None:
+        """Give up the room of what can be worked out again, which is most of a gigabyte for 1,000 buses."""
+        for name in ("held", "calibrating", "information", "_factorised", "covariance"):
+            vars(self).pop(name, None)
+        for likelihood in self.likelihoods:
+            likelihood.lighten()
+
+    @property
+    def likelihood(self) -> Likelihood:
+        """The anchor's."""
+        return self.likelihoods[0]
 
     def extend(self, new: Directions, epochs: Sequence[int] | None = None) -> Extension:
         """For directions that the network lacks, in all epochs or in these."""
@@ -266,24 +296,29 @@ class Point:
         )
         information, count = reduce(add, owns) / self.dispersion, cross.shape[0] // 2
         if factors := self.calibrating:
-            shared = self._information(along, self._factors) @ factors.root
-            slope, cross = slope - shared @ factors.slope, cross - shared @ factors.coupling
-            information = information - _block_products(shared, shared)
-        response = cross @ self.covariance
+            shared = factors.factorised.whitened(self._information(along, self._factors))
+            slope, cross = slope - shared @ factors.slope, cross - shared @ factors.coupling.T
+            information = information - _block_products(shared)
+        response = self._factorised.whitened(cross)
         return Extension(
-            slope=to_host(slope - response @ self.slope).reshape(count, 2),
-            information=to_host(information - _block_products(response, cross)),
-            response=xp.reshape(response, (count, 2, -1, 2)),
+            slope=to_host(slope - cross @ self.step).reshape(count, 2),
+            information=to_host(information - _block_products(response)),
+            response=xp.reshape(response, (count, 2, -1)),
         )
+
+    @property
+    def directions_at_once(self) -> int:
+        """How many it is best to extend it by."""
+        return max(_ENTRIES_AT_ONCE // len(self.network), _LEAST_AT_ONCE)
 
     def in_place_of(self, extension: Extension, new: Integers, old: Integers) -> tuple[Floats, Floats]:
         """For directions `new`, each with its branch `old` held at zero: the slope [k, 2] that this adds, and
         the information [k, 2, 2].
         """
-        xp = self.device.xp
-        chosen = (2 * new[:, None] + np.arange(2)) * len(self.network) + old[:, None]
-        rows = xp.take(xp.reshape(extension.response, (-1, 2)), self.device.put(chosen.ravel()), axis=0)
-        response = to_host(rows).reshape(-1, 2, 2)
+        xp, put = self.device.xp, self.device.put
+        root = xp.take(self.root, put((2 * old[:, None] + np.arange(2)).ravel()), axis=0)
+        ways = xp.matrix_transpose(xp.reshape(root, (len(old), 2, -1)))
+        response = to_host(xp.take(extension.response, put(new), axis=0) @ ways)
         held = response @ invert_blocks(self.branch_covariance)[old]
         return apply(held, pairs(self.network.admittance[old])), extension.information[
             new
@@ -293,17 +328,21 @@ class Point:
 def _likelihood(epoch: Observations, network: Network) -> Likelihood:
     if epoch.service is not None:
         network = replace(network, admittance=epoch.service * network.admittance)
-    kind = Likelihood if epoch.noise.by_row is None else ExactLikelihood
+    dense = Likelihood if epoch.noise.by_row is None else ExactLikelihood
+    kind = SparseLikelihood if is_sparse(epoch, network) else dense
     return kind(epoch.calibrated(network.calibration), network)
 
 
-def _in_service(incidence: Floats, epoch: Observations) -> Directions:
+def _in_service(network: Network, epoch: Observations) -> Directions:
     assert epoch.service is not None
-    sides = epoch.service[:, None] * incidence, incidence
-    return Dyads(*(Vectors(epoch.device.put(side.astype(np.complex128))) for side in sides))
+    rows = incidence_rows(network.ends, network.buses + 1)
+    return Dyads(
+        *(Vectors(side, epoch.device) for side in (rows.multiply(epoch.service[:, None]).tocsr(), rows))
+    )
 
 
-def _block_products(left: Array, right: Array) -> Array:
-    """[k, 2, 2] The diagonal blocks of left rightᵀ."""
-    xp, shape = namespace(left), (left.shape[0] // 2, 2, -1)
-    return xp.reshape(left, shape) @ xp.matrix_transpose(xp.reshape(right, shape))
+def _block_products(rows: Array) -> Array:
+    """[k, 2, 2] The diagonal blocks of rows rowsᵀ."""
+    xp, first, second = namespace(rows), rows[::2, :], rows[1::2, :]
+    a, b, d = (xp.vecdot(*pair) for pair in ((first, first), (first, second), (second, second)))
+    return xp.reshape(xp.stack([a, b, b, d], axis=1), (-1, 2, 2))

@@ -10,6 +10,7 @@ from streamid.circuit.modes import ZERO_MODE, transposed
 from streamid.estimation.diagnosis.residuals import exceeds
 from streamid.estimation.fitting.fit import CircuitFit
 from streamid.estimation.fitting.proposal import Part, Proposal
+from streamid.estimation.solver.budget import is_spent
 
 _MOST_AMENDMENTS = 8
 _WINDINGS = (True, True), (False, True), (False, False)
@@ -22,7 +23,7 @@ def amended(proposal: Proposal, fit: Callable[[Proposal], CircuitFit]) -> Circui
     fitted = fit(proposal)
     for _ in range(_MOST_AMENDMENTS * (fitted.metering.scale.shape[1] == 3)):
         anchor = fitted.point.likelihoods[0]
-        if not exceeds(anchor.value, anchor.equations):
+        if not exceeds(anchor.value, anchor.equations) or is_spent():
             break
         going_on = replace(proposal, parts=tuple(_at_fitted_values(proposal, fitted)))
         trials = ((other, fit(other)) for other in (*_rewound(going_on), *_earthed(going_on, fitted)))

@@ -63,6 +63,8 @@ def search(measurements: Measurements, history: History, config: Config, start: 
     measurements, found, swing = _anchored(measurements, config, start)
     epochs, union, point = _joined(measurements, found.solution.point, swing, history)
     present = history.present if any(e.switches == history.present for e in epochs) else union.switches
+    for own in (point, found.solution.point):
+        own.lighten()
     return Topology(measurements, found, swing, epochs, union, point, present)
 
 

@@ -17,6 +17,7 @@ from streamid.estimation.metering.sequences import alignment
 from streamid.estimation.search.amendments import amended
 from streamid.estimation.search.anchoring import Topology
 from streamid.estimation.search.topology import samples_needed
+from streamid.estimation.solver.budget import is_spent
 
 _SKETCHING_STEPS = 2
 _MUCH_BETTER = 0.7
@@ -44,6 +45,8 @@ def best_circuit(
 
     best = None
     for proposal in proposals:
+        if best and is_spent():
+            break
         fitted = allowing_for_drift(amended(proposal, fit), data).with_spreads_learned()
         tried = Choice(fitted, Misfits.of(fitted, data, topology.point.posterior.prior.penalty))
         best = tried if best is None or _beats(tried, best) else best

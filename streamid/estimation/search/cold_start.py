@@ -15,7 +15,8 @@ from streamid.arrays import Floats, Integers, to_host
 from streamid.averaging.samples import VOLTAGE
 from streamid.estimation.nodal.network import Network
 from streamid.estimation.nodal.posterior import Posterior
-from streamid.estimation.solver.algebra import pairs
+from streamid.estimation.search.core import flows
+from streamid.estimation.solver.algebra import as_real, pairs, products
 
 
 def starting_trees(posterior: Posterior, sources: Integers) -> list[Network]:
@@ -24,13 +25,12 @@ def starting_trees(posterior: Posterior, sources: Integers) -> list[Network]:
     voltage = to_host(observations.potential[:, :-1])
     rows = _impedance_rows(posterior, sources)
     raw = pairs(voltage.T).reshape(observations.buses, -1)
-    distances = [pdist(rows, "cityblock"), pdist(rows), pdist(raw)]
+    distances = [pdist(rows, "cityblock"), _distances(rows), _distances(raw)]
     # The records' own tree, completed from the data.
     penalties = squareform(posterior.prior.line_penalty, checks=False)
-    trees = [
-        spanning_tree(d)
-        for d in (*distances, distances[0] + distances[0].max() * (penalties - penalties.min()))
-    ]
+    if np.ptp(penalties):
+        distances.append(distances[0] + distances[0].max() * (penalties - penalties.min()))
+    trees = list(map(spanning_tree, distances))
     distinct = {tree.tobytes(): tree for tree in trees}
     return [_with_admittances(posterior, tree, sources) for tree in distinct.values()]
 
@@ -46,9 +46,17 @@ def _impedance_rows(posterior: Posterior, sources: Integers) -> Floats:
     current = xp.take(observations.current[1:, :], device.put(loaded), axis=1)
     ridge = observations.levels.noise_variance[VOLTAGE].mean() * abs(posterior.prior.typical_line) ** 2
     adjoint = xp.conj(current).T
-    normal = adjoint @ current + device.put(ridge * np.eye(len(loaded), dtype=np.complex128))
+    normal = products(as_real(current))[0] + device.put(ridge * np.eye(len(loaded), dtype=np.complex128))
     rows = to_host(xp.linalg.solve(normal, adjoint @ observations.potential[1:, :-1])).T
     return pairs(rows).reshape(observations.buses, -1)
+
+
+def _distances(points: Floats) -> Floats:
+    """As `pdist` gives them, from one product."""
+    centred = points - points.mean(axis=0)
+    sums = centred @ centred.T
+    squares = sums.diagonal()[:, None] + sums.diagonal() - 2 * sums
+    return np.asarray(np.sqrt(np.abs(squareform(squares, checks=False))))
 
 
 def spanning_tree(distance: Floats) -> Integers:
@@ -60,18 +68,14 @@ def spanning_tree(distance: Floats) -> Integers:
 def _with_admittances(posterior: Posterior, ends: Integers, sources: Integers) -> Network:
     """Start each line at its drop over the current that the tree sends through it."""
     observations, typical = posterior.observations, posterior.prior.typical_line
-    device, xp = observations.device, observations.device.xp
-    tree = Network(observations.buses, ends, np.full(len(ends), typical))
-    # Kirchhoff's current law, at every bus but the source, gives the flows.
-    others = np.delete(np.arange(tree.buses), sources[0])
-    to_flows = np.zeros((tree.buses, len(ends)), dtype=np.complex128)
-    to_flows[others] = np.linalg.inv(tree.incidence[others]).T
-    flow = observations.current @ device.put(to_flows)
-    drop = observations.potential @ device.put(tree.incidence.astype(np.complex128))
-
+    tree, potential = (
+        Network(observations.buses, ends, np.full(len(ends), typical)),
+        to_host(observations.potential),
+    )
+    is_child = tree.tree(int(sources[0]))[1][ends] == ends[:, ::-1]
+    child, parent = ends[is_child], ends[~is_child]
+    flow = flows(tree, int(sources[0]), to_host(observations.current))[child]
     # Shrunk towards the typical line, which decides where the flow is too small to.
     doubt = observations.levels.noise_variance[VOLTAGE].mean() * abs(typical) ** 2
-    energy = to_host(xp.sum(xp.abs(flow) ** 2, axis=0)) + doubt
-    return Network(
-        tree.buses, ends, energy / (to_host(xp.sum(xp.conj(flow) * drop, axis=0)) + doubt / typical)
-    )
+    energy, drawn = np.vecdot(flow, flow).real, np.vecdot(flow, potential.T[child] - potential.T[parent])
+    return Network(tree.buses, ends, (energy + doubt) / (drawn + doubt / typical))

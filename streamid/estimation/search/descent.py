@@ -4,7 +4,7 @@ Moves are proposed by the quadratic model and accepted only if a real refit lowe
 search cannot cycle.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,16 +15,19 @@ from streamid.estimation.nodal.network import Network
 from streamid.estimation.nodal.posterior import Point, Posterior
 from streamid.estimation.search.adequacy import exceeds_noise
 from streamid.estimation.search.cold_start import starting_trees
+from streamid.estimation.search.core import Core
 from streamid.estimation.search.loops import closings, openings
 from streamid.estimation.search.meshed_start import starting_mesh, untangled
 from streamid.estimation.search.moves import CERTAIN, OUT_OF_REACH, Move, Standing, after, standing
 from streamid.estimation.search.rewiring import rewirings
 from streamid.estimation.search.shunts import choose_shunts
+from streamid.estimation.solver.budget import is_spent
 from streamid.estimation.solver.gauss_newton import Fit, Stop
 
 _LEAST_GAIN = 0.1
 _TRIAL_TOLERANCE = 0.02
-_TRIAL_STEPS = 8
+_TRIAL_STEPS, _DRAFT_STEPS = 8, 2
+_FAR_WORSE = 10
 _TRIES = 6
 """How many of the most promising moves of a kind are refitted before that kind is given up."""
 _MOST_ROUNDS = 60
@@ -55,26 +58,44 @@ class Solution:
 
 
 def search_cold(posterior: Posterior, sources: Integers) -> Solution:
-    """From the data alone. Trees are judged with a shunt at every bus, or cables would look like loops."""
+    """From the data alone."""
     # Shunts seldom cancel, so none is expected to exceed their total. `search_from` expects nothing.
     modest = posterior.with_shunt_prior(0.0, posterior.observations.levels.total_shunt)
-    guessing = posterior.for_guessing()
-    trees = [modest.with_free_shunts(tree) for tree in starting_trees(guessing, sources)]
-    point = min(
-        (fit(tree, tolerance=1.0, most_steps=2 * _TRIAL_STEPS).point for tree in trees),
-        key=lambda point: point.cost,
-    )
-    point = _rewired(point)
-    if point.misfit > _MESHED_MISFIT and _has_enough_for_loops(posterior):
-        mesh = starting_mesh(guessing, sources)
-        if len(mesh.lines) < 2 * _most_lines(mesh):
-            point = min(point, _settled(modest, mesh), key=lambda point: point.cost)
-    solution = search_from(posterior.with_free_shunts(point.network))
-    hopeless = solution.point.misfit > _HOPELESS_MISFIT
-    if hopeless or (stars := untangled(guessing.observations, solution.point.network, sources)) is None:
+    solution = search_from(posterior, _first_guess(modest, sources))
+    network = solution.point.network
+    is_final = solution.point.misfit > _HOPELESS_MISFIT or (not solution.settled and is_spent())
+    if is_final or (stars := untangled(posterior.for_guessing().observations, network, sources)) is None:
         return solution
-    other = search_from(posterior.with_free_shunts(_settled(modest, stars).network))
-    return better_of(posterior, solution, other)
+    return better_of(posterior, solution, search_from(posterior, _settled(modest, stars).network))
+
+
+def _first_guess(posterior: Posterior, sources: Integers) -> Network:
+    """A tree is judged with a shunt at every bus, or cables would look like loops."""
+    guessing = posterior.for_guessing()
+    trees = starting_trees(guessing, sources)
+    tree = _best_tree(Posterior(guessing.observations.without_common_voltage(), guessing.prior), trees)
+    point = posterior.with_free_shunts(tree)
+    if point.misfit > _MESHED_MISFIT:
+        point = fit(point, tolerance=_near(tree), most_steps=2 * _TRIAL_STEPS).point
+    if point.misfit > _MESHED_MISFIT and _has_enough_for_loops(posterior):
+        core = Core.of(guessing.observations, [tree, *trees], sources)
+        mesh = starting_mesh(core.observations, np.searchsorted(core.buses, sources))
+        if len(mesh.lines) < 2 * _most_lines(mesh):
+            point = min(point, _settled(posterior, core.with_laterals(mesh)), key=lambda point: point.cost)
+    return point.network
+
+
+def _best_tree(draft: Posterior, trees: Sequence[Network]) -> Network:
+    """From rows in which neither shunts nor gains show much, so that it has few unknowns."""
+    least = min(misfits := [draft.at(tree).misfit for tree in trees])
+    starts = (tree for tree, misfit in zip(trees, misfits, strict=True) if not misfit > _FAR_WORSE * least)
+    fitted = (fit(draft.at(tree), tolerance=1.0, most_steps=_DRAFT_STEPS).point for tree in starts)
+    return _rewired(min(fitted, key=lambda point: point.cost), _DRAFT_STEPS).network
+
+
+def _near(network: Network) -> float:
+    """A gain within which the quadratic model holds. Noise alone offers 1 for each parameter."""
+    return 4.0 * len(network)
 
 
 def is_premature(posterior: Posterior) -> bool:
@@ -87,13 +108,12 @@ def sketch(posterior: Posterior, sources: Integers) -> Solution:
     """The best first guess, with no line tested."""
     trees = (posterior.at(tree) for tree in starting_trees(posterior.for_guessing(), sources))
     result = fit(min(trees, key=lambda point: point.cost), tolerance=1.0, most_steps=2)
-    untested = np.zeros(len(result.point.network.lines))
-    return Solution(result, Standing(lead=untested, certainty=untested), settled=False)
+    return Solution(result, Standing.untested(result.point.network), settled=False)
 
 
 def better_of(posterior: Posterior, *solutions: Solution) -> Solution:
     """By the cost of their lines whatever the shunts, since each search learns its own prior on those."""
-    if len(solutions) == 1:
+    if len({own.point.network.joined.tobytes() for own in solutions}) == 1:
         return solutions[0]
     return min(solutions, key=lambda s: fit(posterior.with_free_shunts(s.point.network)).point.cost)
 
@@ -107,16 +127,21 @@ def _settled(posterior: Posterior, start: Network) -> Point:
         if closed is None or closed.misfit > (1 + point.misfit) / 2:
             break
         point = closed
+        if is_spent():
+            break
     return _rewired(point)
 
 
-def _rewired(point: Point) -> Point:
+def _rewired(point: Point, most_steps: int = _TRIAL_STEPS) -> Point:
     rounds = _rounds(point.posterior)
     while rounds > 0:
-        better = _first_better(point, _trials(point.network, [*openings(point), *rewirings(point)]))
+        better = _first_better(
+            point, _trials(point.network, [*openings(point), *rewirings(point)]), most_steps
+        )
         if better is None:
             break
-        point, rounds = better, rounds - _rounds_spent(point, better)
+        point.lighten()  # the caller may still hold it
+        point, rounds = better, (rounds - _rounds_spent(point, better)) * (not is_spent())
     return point
 
 
@@ -124,26 +149,25 @@ def _has_enough_for_loops(posterior: Posterior) -> bool:
     return posterior.observations.levels.samples > posterior.observations.buses
 
 
-def search_from(point: Point) -> Solution:
-    """From a point with free shunts. Their model is chosen again whenever the lines have settled anew."""
-    posterior = point.posterior
+def search_from(posterior: Posterior, network: Network) -> Solution:
+    """The model of the shunts is chosen again whenever the lines have settled anew."""
     rounds = _rounds(posterior)
     for passes_left in reversed(range(_MOST_PASSES)):
-        shunts = choose_shunts(_near_best(point))
-        start = best = fit(shunts.to_compare)
+        to_compare, to_publish = choose_shunts(_near_best(posterior.with_free_shunts(network)))
+        best, has_moved = fit(to_compare.point()), False
         while True:
             rivals: list[Move] = []
             better = _first_better(best.point, _proposals(best.point, rivals.extend))
             if better is None or not (rounds > 0 and passes_left):
                 break
-            best, rounds = fit(better), rounds - _rounds_spent(best.point, better)
-        if best is start:
+            best, rounds, has_moved = fit(better), rounds - _rounds_spent(best.point, better), True
+            if is_spent():
+                return Solution(best, Standing.untested(best.point.network), settled=False)
+        if not has_moved:
             break
-        point = posterior.with_free_shunts(best.point.network)
-    published = best if shunts.to_publish is None else fit(shunts.to_publish)
-    return Solution(
-        polish(published), standing(best.point.network, _verified(best.point, rivals)), settled=better is None
-    )
+        network = best.point.network
+    lines = standing(best.point.network, _verified(best.point, rivals))
+    return Solution(polish(fit(to_publish.point()) if to_publish else best), lines, settled=better is None)
 
 
 def _rounds(posterior: Posterior) -> int:
@@ -158,8 +182,7 @@ def _rounds_spent(before: Point, now: Point) -> int:
 
 
 def _near_best(point: Point) -> Point:
-    """Near enough for the quadratic model to hold. Noise alone offers a gain of 1 for each parameter."""
-    return fit(point, tolerance=4.0 * len(point.network), most_steps=_TRIAL_STEPS).point
+    return fit(point, tolerance=_near(point.network), most_steps=_TRIAL_STEPS).point
 
 
 def _proposals(point: Point, note: Callable[[list[Move]], None]) -> Iterator[Network]:
@@ -168,6 +191,10 @@ def _proposals(point: Point, note: Callable[[list[Move]], None]) -> Iterator[Net
     for kind in (openings, rewirings):
         note(moves := kind(point))
         yield from _trials(network, moves)
+    if point.gain > 1:  # the fit has not settled, and may be on its way to losing a line
+        yield from (
+            after(network, [move]) for move in sorted(openings(point), key=lambda own: own.change)[:2]
+        )
     note(moves := closings(point))
     # Data that fit no network would otherwise be given lines without end.
     room = len(network.lines) < _most_lines(network)
@@ -199,9 +226,16 @@ def _trials(network: Network, moves: list[Move]) -> Iterator[Network]:
     yield from (after(network, [move]) for move in promising[:_TRIES])
 
 
-def _first_better(point: Point, trials: Iterable[Network]) -> Point | None:
+def _first_better(point: Point, trials: Iterable[Network], most_steps: int = _TRIAL_STEPS) -> Point | None:
     bar = point.cost - _LEAST_GAIN
-    return next((trial for network in trials if (trial := _tried(point, network, bar)).cost < bar), None)
+    for network in trials:
+        trial = fit(
+            point.posterior.at(network), bar=bar, tolerance=_TRIAL_TOLERANCE, most_steps=most_steps
+        ).point
+        if trial.cost < bar:
+            return trial
+        del trial  # before the next is made, since each is large
+    return None
 
 
 def _verified(point: Point, rivals: list[Move]) -> Iterator[Move]:
@@ -214,17 +248,18 @@ def _verified(point: Point, rivals: list[Move]) -> Iterator[Move]:
     by_data = (replace(move, change=move.change - _by_records(point, move)) for move in rivals)
     for move in sorted(by_data, key=lambda move: move.change):
         if move.removed and move.change < 2 * CERTAIN and refits < _MOST_REFITS:
-            trial = fit(
-                point.posterior.at(after(point.network, [move])),
-                bar=point.cost + 2 * OUT_OF_REACH,
-                tolerance=_TRIAL_TOLERANCE,
-            )
-            change = trial.point.cost - point.cost - _by_records(point, move)
-            final = trial.stop is Stop.CONVERGED or change - 10 * trial.gain_left > OUT_OF_REACH
-            move = replace(move, change=change if final else min(move.change, change))
+            move = _refitted(point, move)
             # One true rival settles the verdict, and the rest would only refine the certainties.
             refits += 1 if move.change >= CERTAIN else _MOST_REFITS // 3
         yield move
+
+
+def _refitted(point: Point, move: Move) -> Move:
+    start = point.posterior.at(after(point.network, [move]))
+    trial = fit(start, bar=point.cost + 2 * OUT_OF_REACH, tolerance=_TRIAL_TOLERANCE)
+    change = trial.point.cost - point.cost - _by_records(point, move)
+    final = trial.stop is Stop.CONVERGED or change - 10 * trial.gain_left > OUT_OF_REACH
+    return replace(move, change=change if final else min(move.change, change))
 
 
 def _by_records(point: Point, move: Move) -> float:
@@ -232,9 +267,3 @@ def _by_records(point: Point, move: Move) -> float:
     line_penalty, penalty = point.posterior.prior.line_penalty, point.posterior.prior.penalty
     gained = sum(line_penalty[ends] - penalty for ends, _ in move.added)
     return float(gained - sum(line_penalty[*point.network.ends[line]] - penalty for line in move.removed))
-
-
-def _tried(point: Point, network: Network, bar: float) -> Point:
-    return fit(
-        point.posterior.at(network), bar=bar, tolerance=_TRIAL_TOLERANCE, most_steps=_TRIAL_STEPS
-    ).point

@@ -11,7 +11,6 @@ from streamid.estimation.search.moves import OUT_OF_REACH, Move
 from streamid.estimation.search.screening import promising
 from streamid.estimation.solver.algebra import apply, complexes, invert_blocks, pairs
 
-_ENTRIES_AT_ONCE = 25_000  # pairs × branches: few enough to stay in the cache
 _SLACK = np.radians(15)  # noise may take a weak line's angle this far beyond g ≥ 0, b ≤ 0
 
 
@@ -29,7 +28,9 @@ def openings(point: Point) -> list[Move]:
 def _giving_way(point: Point, line: int) -> Complexes:
     """How the other branches best make up for a line that is lost."""
     pulled = invert_blocks(point.branch_covariance[line]) @ pairs(point.network.admittance[line])
-    return -complexes(to_host(point.covariance[:, 2 * line : 2 * line + 2]) @ pulled)
+    return -complexes(
+        to_host(point.root @ (point.device.put(pulled) @ point.root[2 * line : 2 * line + 2, :]))
+    )
 
 
 def closings(point: Point) -> list[Move]:
@@ -39,7 +40,7 @@ def closings(point: Point) -> list[Move]:
     chosen = promising(point.likelihood, np.argwhere(untested))
     additions: list[Move] = []
     swaps: list[Move] = []
-    size = max(_ENTRIES_AT_ONCE // len(network), 3 * network.buses)
+    size = point.directions_at_once
     while len(chosen):
         for ends in np.split(chosen, range(size, len(chosen), size)):
             extension = point.extend(Branches(ends, point.device))

@@ -13,8 +13,6 @@ is done for the loaded buses alone, and `junctions` puts the others back.
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
-from scipy.optimize import nnls
 
 from streamid.arrays import Floats, Integers, to_host
 from streamid.estimation.metering.observations import Observations
@@ -26,18 +24,19 @@ from streamid.estimation.nodal.prior import Prior
 from streamid.estimation.search.cold_start import starting_trees
 from streamid.estimation.search.junctions import with_junctions
 from streamid.estimation.solver.algebra import complexes, diagonal_blocks, form, invert, invert_blocks, solve
+from streamid.estimation.solver.budget import is_overdrawn
+from streamid.estimation.solver.non_negative import non_negative
 
 _REWEIGHTINGS = 4
 _MOST_GROWTHS = 12
 _SIGNS = np.array([1.0, -1.0])
-_RIDGE = 1e-12
 
 
-def starting_mesh(posterior: Posterior, sources: Integers) -> Network:
+def starting_mesh(observations: Observations, sources: Integers) -> Network:
     """With a shunt at every bus."""
-    loaded = _loaded(posterior.observations, sources)
-    reduced = _convex_fit(posterior.observations.among(loaded), np.searchsorted(loaded, sources))
-    return _expanded(posterior.observations, loaded, reduced)
+    loaded = _loaded(observations, sources)
+    reduced = _convex_fit(observations.among(loaded), np.searchsorted(loaded, sources))
+    return _expanded(observations, loaded, reduced)
 
 
 def untangled(observations: Observations, network: Network, sources: Integers) -> Network | None:
@@ -77,6 +76,8 @@ def _convex_fit(observations: Observations, sources: Integers) -> Network:
     for _ in range(_REWEIGHTINGS):
         model = _Quadratic(projected, network)
         network = _reconnected(_grown(model), network)
+        if is_overdrawn():
+            break
     return model.pruned(network)
 
 
@@ -125,12 +126,12 @@ class _Quadratic:
         curvature = to_host(self._likelihood.own_information(Branches(lines, self._device)))[:, 0, 0]
         return np.asarray(np.sum(pull**2, axis=1) / np.maximum(curvature, 1e-300))
 
-    def best(self, lines: Integers) -> Network:
-        """Of those lines that g ≥ 0 and b ≤ 0 leave."""
+    def best(self, lines: Integers, likely: int) -> Network:
+        """Of those lines that g ≥ 0 and b ≤ 0 leave. The first few are `likely` to stay."""
         information, slope = self._profiled(lines)
         signs = np.tile(_SIGNS, len(lines))
         network = self._network(
-            lines, signs * _non_negative(information * np.outer(signs, signs), slope * signs)
+            lines, signs * non_negative(information * np.outer(signs, signs), slope * signs, 2 * likely)
         )
         return network.without(np.flatnonzero(network.is_line & (network.admittance == 0)))
 
@@ -158,30 +159,15 @@ class _Quadratic:
             network = network.without(np.array([weakest]))
 
 
-def _non_negative(information: Floats, slope: Floats) -> Floats:
-    if not len(slope):  # SciPy's nnls corrupts memory on an empty problem
-        return slope
-    scale = np.abs(information.diagonal()) ** -0.5
-    scaled = information * np.outer(scale, scale)
-    ridge = _RIDGE
-    while True:
-        try:
-            root = cholesky(scaled + ridge * np.eye(len(slope)))
-            break
-        except np.linalg.LinAlgError:
-            ridge *= 100
-    target = solve_triangular(root, scale * slope, trans="T")
-    return np.asarray(scale * nnls(root, target, maxiter=30 * len(slope))[0])
-
-
 def _grown(model: _Quadratic) -> Network:
-    network = model.best(model.start.ends[model.start.lines])
+    network = model.best(model.start.ends[model.start.lines], len(model.start.lines))
     for _ in range(_MOST_GROWTHS):
         absent = np.argwhere(np.triu(~network.joined, 1))
         promise = model.promise(absent, network)
         chosen = np.argsort(-promise)[: min(network.buses, np.count_nonzero(promise))]
-        network, before = model.best(np.concatenate([network.ends[network.lines], absent[chosen]])), network
-        if np.array_equal(network.joined, before.joined):
+        lines, before = np.concatenate([network.ends[network.lines], absent[chosen]]), network
+        network = model.best(lines, len(network.lines))
+        if np.array_equal(network.joined, before.joined) or is_overdrawn():
             break
     return network
 

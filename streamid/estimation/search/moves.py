@@ -60,6 +60,10 @@ class Standing(NamedTuple):
     certainty: Floats
     """[lines] The probability of the line, among this network and its rivals."""
 
+    @classmethod
+    def untested(cls, network: Network) -> "Standing":
+        return cls(*np.zeros((2, len(network.lines))))
+
 
 def standing(network: Network, rivals: Iterable[Move]) -> Standing:
     lead, odds = np.full(len(network), np.inf), np.zeros(len(network))

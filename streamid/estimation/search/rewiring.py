@@ -15,6 +15,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from streamid.arrays import Complexes, Floats, Integers
 from streamid.estimation.nodal.directions import Vectors
@@ -42,7 +43,10 @@ def rewirings(point: Point) -> list[Move]:
     if not options:
         return []
     pivots = np.array([pivot for pivot, _ in options])
-    change, admittance = _predict(point, pivots, _directions(network, options))
+    directions, size = _directions(network, options), point.directions_at_once
+    parts = (slice(first, first + size) for first in range(0, len(options), size))
+    predicted = (_predict(point, pivots[part], directions[part]) for part in parts)
+    change, admittance = map(np.concatenate, zip(*predicted, strict=True))
     line_penalty = point.posterior.prior.line_penalty
     change += [
         sum(line_penalty[s.far, s.new] - line_penalty[s.far, s.old] for s in shifts) for _, shifts in options
@@ -81,19 +85,18 @@ def _options(network: Network) -> Iterator[tuple[int, tuple[_Shift, ...]]]:
                 yield from ((pivot, chosen) for chosen in combinations(shifts, size))
 
 
-def _directions(network: Network, options: list[tuple[int, tuple[_Shift, ...]]]) -> Complexes:
+def _directions(network: Network, options: list[tuple[int, tuple[_Shift, ...]]]) -> csr_array:
     """[options, buses + 1] Y u, where u is 1 on the side of the pivot's first end after the move."""
-    pivots = [pivot for pivot, _ in options]
-    directions = (network.admittance * network.incidence).T[pivots]
+    pivots = np.array([pivot for pivot, _ in options])
     entries = [(k, pivot, *shift) for k, (pivot, shifts) in enumerate(options) for shift in shifts]
     option, pivot, line, far, old, new = np.array(entries).T
     current = network.admittance[line] * np.where(new == network.ends[pivot, 0], 1, -1)
-    np.add.at(directions, (option, far), current)
-    np.subtract.at(directions, (option, old), current)
-    return np.asarray(directions)
+    (first, second), own, each = network.ends[pivots].T, network.admittance[pivots], np.arange(len(pivots))
+    places = np.r_[each, each, option, option], np.r_[first, second, far, old]
+    return csr_array((np.r_[own, -own, current, -current], places), (len(pivots), network.buses + 1))
 
 
-def _predict(point: Point, pivots: Integers, directions: Complexes) -> tuple[Floats, Complexes]:
+def _predict(point: Point, pivots: Integers, directions: csr_array) -> tuple[Floats, Complexes]:
     """The change in cost, and the pivot's new admittance."""
     prior, old = point.posterior.prior, point.network.admittance[pivots]
     step = pairs(old)
@@ -102,7 +105,7 @@ def _predict(point: Point, pivots: Integers, directions: Complexes) -> tuple[Flo
     prior_slope, prior_information = (terms[pivots] for terms in point.own_prior)
     contraction = form(step, precision - prior_information, step) + 2 * np.sum(prior_slope * step, axis=1)
 
-    extension = point.extend(Vectors(point.device.put(directions)))
+    extension = point.extend(Vectors(directions, point.device))
     left, information = point.in_place_of(extension, np.arange(len(pivots)), pivots)
     slope = extension.slope - left  # the pivot's step is +y, where its removal would be −y
 

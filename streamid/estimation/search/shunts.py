@@ -19,7 +19,7 @@ from scipy.special import chdtri
 from streamid.arrays import Floats, Integers, to_host
 from streamid.estimation.nodal.fit import moved
 from streamid.estimation.nodal.network import Network
-from streamid.estimation.nodal.posterior import Point
+from streamid.estimation.nodal.posterior import Point, Posterior
 from streamid.estimation.search.spike_slab import propagate
 from streamid.estimation.solver.algebra import (
     apply,
@@ -46,21 +46,29 @@ _LEAST_PRESENCE = 0.1
 """Over that of the likeliest shunt."""
 
 
+class Start(NamedTuple):
+    posterior: Posterior
+    network: Network
+
+    def point(self) -> Point:
+        return self.posterior.at(self.network)
+
+
 class ShuntModel(NamedTuple):
     """The same lines twice, with shunts and a prior for each purpose."""
 
-    to_compare: Point
-    to_publish: Point | None
+    to_compare: Start
+    to_publish: Start | None
     """None where the first serves for both."""
 
 
 def choose_shunts(point: Point) -> ShuntModel:
     """From a point with a shunt at every bus, under the vague prior."""
     if not point.posterior.prior.has_shunts:
-        return ShuntModel(point, None)
+        return ShuntModel(Start(point.posterior, point.network), None)
     posterior, profile = point.posterior, _Profile(point)
     if (lumped := _lump(profile, posterior.prior.penalty)) is not None:
-        return ShuntModel(posterior.at(lumped), None)
+        return ShuntModel(Start(posterior, lumped), None)
 
     belief = propagate(
         profile.information,
@@ -83,8 +91,8 @@ def choose_shunts(point: Point) -> ShuntModel:
     alike = posterior.with_shunt_prior(0.0, belief.rms.max(axis=0))
     learned = posterior.with_shunt_prior(belief.site_mean, belief.site_sigma)
     return ShuntModel(
-        to_compare=alike.at(profile.network(np.arange(len(values)), values)),
-        to_publish=learned.at(profile.network(kept, values[kept])),
+        to_compare=Start(alike, profile.network(np.arange(len(values)), values)),
+        to_publish=Start(learned, profile.network(kept, values[kept])),
     )
 
 

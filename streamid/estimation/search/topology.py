@@ -29,6 +29,7 @@ from streamid.estimation.search.descent import (
     sketch,
 )
 from streamid.estimation.search.moves import CERTAIN
+from streamid.estimation.solver import budget
 
 SPARE_SAMPLES = 15
 """Beyond one for each bus, without which some patterns of load have never been seen."""
@@ -127,6 +128,7 @@ def _with_classes(measurements: Measurements, config: Config, stated: Floats, st
         if (
             np.all((classes <= _SAME_CLASS * assumed) & (assumed <= _SAME_CLASS * classes))
             or not searches_left
+            or budget.is_spent()
         ):
             refit = polish(fit(point.posterior.with_classes(classes).at(start)))
             return Found.of(replace(found.solution, fit=refit), measurements.sources)
@@ -143,14 +145,23 @@ def _search(posterior: Posterior, measurements: Measurements, start: Network | N
     searches = [partial(search_cold, posterior, sources)]
     if start is not None:
         # After a change in the grid, the way from the old topology is longer than that from none.
-        point = posterior.with_free_shunts(start)
-        if point.misfit > _STALE_MISFIT and point.calibrating:  # the least step upsets the means
-            point = fit(point, tolerance=1.0, most_steps=2).point
-        searches.insert(point.misfit > _STALE_MISFIT, partial(search_from, point))
+        start, is_stale = _caught_up(posterior, start)
+        searches.insert(is_stale and not budget.resumes(), partial(search_from, posterior, start))
     # A start from early, poor data must not hold the search in a local minimum for ever.
-    solutions = []
-    for search in searches:
-        solutions.append(search())
-        if (found := Found.of(solutions[-1], sources)).is_beyond_doubt:
-            return found
-    return Found.of(better_of(posterior, *solutions), sources)
+    first = Found.of(searches[0](), sources)
+    if first.is_beyond_doubt or len(searches) == 1 or budget.is_spent():
+        return first
+    first.solution.point.lighten()
+    second = Found.of(searches[1](), sources)
+    is_better = (
+        second.is_beyond_doubt or better_of(posterior, first.solution, second.solution) is second.solution
+    )
+    return second if is_better else first
+
+
+def _caught_up(posterior: Posterior, start: Network) -> tuple[Network, bool]:
+    """With whether it still misfits."""
+    point = posterior.with_free_shunts(start)
+    if point.misfit > _STALE_MISFIT and point.has_gains:  # the least step upsets the means
+        point = fit(point, tolerance=1.0, most_steps=2).point
+    return point.network, point.misfit > _STALE_MISFIT

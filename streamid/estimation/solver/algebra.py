@@ -3,10 +3,13 @@
 A vector over k branches is [2k], as re₀, im₀, re₁, im₁, …, and a matrix is made of 2×2 blocks.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from streamid.arrays import Array, Complexes, Floats, namespace
-from streamid.linalg import cholesky, invert_symmetric, invert_triangular, solve_symmetric
+from streamid.estimation.solver.budget import spend
+from streamid.linalg import cholesky, divided, invert_symmetric, invert_triangular, solve_symmetric
 
 RIDGE = 1e-12
 
@@ -64,6 +67,7 @@ def invert_blocks(blocks: Floats) -> Floats:
 def _equilibrate(information: Array, damping: float) -> tuple[Array, Array]:
     """Scale to a unit diagonal, since a line and a shunt differ by many orders in what is known of them."""
     xp = namespace(information)
+    spend(information.shape[0] ** 3 / 2)  # a factorisation follows
     # In a wild trial network, rounding can leave an entry at or below zero.
     scale = 1 / xp.sqrt(xp.abs(xp.linalg.diagonal(information)) + 1e-100)
     scaled = information * scale[:, None]
@@ -79,6 +83,15 @@ def with_diagonal_raised(matrix: Array, amounts: Array | float) -> Array:
     return xp.reshape(flat, matrix.shape)
 
 
+def with_blocks_added(matrix: Array, blocks: Array) -> Array:
+    """With these [k, 2, 2] on its diagonal. May change `matrix` itself."""
+    xp, size = namespace(matrix), matrix.shape[0]
+    flat = xp.reshape(matrix, (-1,))
+    for row, column in np.ndindex(2, 2):
+        flat[row * size + column :: 2 * size + 2] += blocks[:, row, column]
+    return xp.reshape(flat, matrix.shape)
+
+
 def solve(information: Array, slope: Array, damping: float = 0.0) -> Array:
     scaled, scale = _equilibrate(information, damping)
     return scale * solve_symmetric(scaled, scale * slope)
@@ -89,20 +102,53 @@ def invert(information: Array) -> Array:
     return invert_symmetric(scaled) * scale[:, None] * scale[None, :]
 
 
-def factorised(information: Array, least: float = 1e-15) -> tuple[Array, Array]:
-    """The Cholesky factor under the least ridge that rounding allows, and the scale that was taken out."""
-    for ridge in least * 100.0 ** np.arange(10):
-        scaled, scale = _equilibrate(information, float(ridge) - RIDGE)
-        if (upper := cholesky(scaled)) is not None:
-            return upper, scale
-    xp = namespace(information)  # a wild trial network, which will be refused
-    return with_diagonal_raised(xp.zeros_like(information), 1.0), xp.zeros_like(scale)
+class Factorised:
+    """An information matrix by its Cholesky factor, under the least ridge that rounding allows."""
+
+    def __init__(self, information: Array, least: float = 1e-15) -> None:
+        for ridge in least * 100.0 ** np.arange(10):
+            scaled, self._scale = _equilibrate(information, float(ridge) - RIDGE)
+            if (upper := cholesky(scaled)) is not None:
+                self._upper = upper
+                return
+        xp = namespace(information)  # a wild trial network, which will be refused
+        self._upper, self._scale = with_diagonal_raised(xp.zeros_like(information), 1.0), 0 * self._scale
+
+    @cached_property
+    def root(self) -> Array:
+        """R, with R Rᵀ the inverse."""
+        spend(self._upper.shape[0] ** 3 / 3)
+        root = invert_triangular(self._upper)
+        root *= self._scale[:, None]
+        return root
+
+    def whitened(self, rows: Array) -> Array:
+        """[k, n] or [n] These times R."""
+        if rows.ndim == 1:
+            return self.whitened(rows[None, :])[0, :]
+        spend(2 * rows.shape[0] * rows.shape[1] ** 2)  # half of it goes into making and using them
+        return divided(rows * self._scale, self._upper)
+
+    def coloured(self, vector: Array) -> Array:
+        """R times this."""
+        return divided(1.0 * vector[None, :], self._upper, transposed=True)[0, :] * self._scale
+
+    def solve(self, slope: Array) -> Array:
+        return self.coloured(self.whitened(slope))
 
 
 def inverse_root(information: Array, least: float = 1e-15) -> Array:
     """R with R Rᵀ the inverse."""
-    upper, scale = factorised(information, least)
-    return invert_triangular(upper) * scale[:, None]
+    return Factorised(information, least).root
+
+
+def products(real: Array) -> tuple[Array, Array]:
+    """Σ conj(x) x′ and Σ x x′ for each two columns, from rows [re, im]. One real product gives both."""
+    spend(real.shape[0] * real.shape[1] ** 2)
+    xp, size, sums = namespace(real), real.shape[1] // 2, real.T @ real
+    rr, ri, ii = sums[:size, :size], sums[:size, size:], sums[size:, size:]
+    halves = [rr + ii, ri - ri.T], [rr - ii, ri + ri.T]
+    return as_complex(xp.concat(halves[0], axis=1)), as_complex(xp.concat(halves[1], axis=1))
 
 
 def as_real(rows: Array) -> Array:
@@ -113,6 +159,10 @@ def as_real(rows: Array) -> Array:
 
 def as_complex(rows: Array) -> Array:
     xp, n = namespace(rows), rows.shape[1] // 2
+    if isinstance(rows, np.ndarray):  # without three temporary arrays
+        values = np.empty_like(rows[:, :n], dtype=np.complex128)
+        values.real, values.imag = rows[:, :n], rows[:, n:]
+        return values
     return xp.astype(rows[:, :n], xp.complex128) + 1j * xp.astype(rows[:, n:], xp.complex128)
 
 

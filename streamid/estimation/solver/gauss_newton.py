@@ -5,12 +5,17 @@ from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Generic, Protocol, TypeVar
 
+from streamid.arrays import Array
+from streamid.estimation.solver.budget import is_spent
+
 TOLERANCE = 1e-3
 """On the gain that the next step promises. A gain of 1 is a step of one standard deviation."""
 MOST_STEPS = 40
 _ROUNDING = 0.1
 """A gain that the rounding of the cost can hide."""
-_TRACE = 1e-8
+_TRACE = 1e-9
+_MOST_POLISHED = 1000
+"""Parameters. With more, each step is dear, and the tolerance is shared among so many that little shows."""
 Retreats = Sequence[tuple[float, float]]
 """The damping and the length of each try at a step."""
 SHORTER = ((0.0, 1.0), (0.0, 0.5), (0.0, 0.2), (1e-4, 0.2), (1e-2, 0.05), (1.0, 0.01))
@@ -25,6 +30,9 @@ class Iterate(Protocol):
     @property
     def gain(self) -> float:
         """The fall in the cost that a full step promises."""
+
+    @property
+    def slope(self) -> Array: ...
 
 
 P = TypeVar("P", bound=Iterate)
@@ -68,7 +76,7 @@ def descend(
             return Fit(point, Stop.CONVERGED, steps, gain)
         if steps >= 2 and is_hopeless(point):
             return Fit(point, Stop.HOPELESS, steps, gain)
-        if steps == most_steps:
+        if steps == most_steps or (steps and is_spent()):
             return Fit(point, Stop.STEP_LIMIT, steps, gain)
         for retreat, (damping, length) in enumerate(retreats[first:], first):
             trial = advance(point, damping, length)
@@ -83,7 +91,7 @@ def descend(
 def polished(result: Fit[P], full_step: Callable[[P], P]) -> Fit[P]:
     """After the steps that are too small to show in the cost, so that the start leaves no trace."""
     point, gain = result.point, result.gain_left
-    while result.stop is Stop.CONVERGED and gain > _TRACE:
+    while result.stop is Stop.CONVERGED and gain > _TRACE and point.slope.shape[0] <= _MOST_POLISHED:
         nearer = full_step(point)
         if not nearer.gain < gain / 2:
             break

@@ -17,13 +17,19 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from streamid.arrays import Complexes, Floats
-from streamid.estimation.solver.algebra import as_complex, as_real, real_form
+from streamid.arrays import CPU, Array, Complexes, Device, Floats
+from streamid.estimation.solver.algebra import as_complex, as_real, products, real_form
+from streamid.estimation.solver.budget import spend
+from streamid.estimation.solver.information import Sums, information
 from streamid.estimation.solver.tableau import Solved
 from streamid.linalg import invert_triangular, triangular_factor
 
-_ENTRIES_AT_ONCE = 400
+_OF_A_SLOPE = 20
+"""Operations, for each slope and each entry or parameter that it meets."""
+_SPARSE = 0.02
+_ROWS_AT_ONCE = 128
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,8 @@ class Readings:
     """How many rows of independent noise these stand for."""
     unknowns: int = 0
     """Real numbers in each sample whose noise is so large that they say nothing, such as a clock's angle."""
+    device: Device = CPU
+    """Where their information is made and factorised. They themselves are on the host."""
 
 
 class Likelihood:
@@ -47,6 +55,7 @@ class Likelihood:
         """`like` is of the same tableau and noise, and lends what depends on those alone."""
         self.solved, self.readings = solved, readings
         self.weighting: Weighting = like.weighting if like else Weighting(solved, readings.noise)
+        spend(16 * len(readings.channels) * solved.relations.size)
         self.whitened: Floats = as_real(readings.channels @ solved.relations) @ self.weighting.whitener
         """[rows, 2 outputs] The residuals, scaled so that noise alone gives unit variance."""
         self.value = float(np.sum(self.whitened**2))
@@ -59,12 +68,14 @@ class Likelihood:
     @cached_property
     def denoised(self) -> Complexes:
         """[rows, channels] The nearest values that obey the tableau."""
-        return np.asarray(self.readings.channels - as_complex(self.whitened @ self.weighting.correction))
+        noise = as_complex(self.whitened @ self.weighting.correction)
+        return np.asarray(np.subtract(self.readings.channels, noise, out=noise))
 
     @cached_property
-    def _states(self) -> Complexes:
-        """[rows, entries] ŝ, in the column of each entry that depends on parameters."""
-        return self.solved.states(self.denoised)[:, self.weighting.columns]
+    def _states(self) -> Floats:
+        """[rows, 2 columns] ŝ as [re, im], in each column of M that has parameters."""
+        parts = np.array_split(self.denoised, len(self.denoised) // _ROWS_AT_ONCE + 1)
+        return np.vstack([as_real(self.solved.states(own)[:, self.weighting.columns]) for own in parts])
 
     @cached_property
     def slope(self) -> Floats:
@@ -79,29 +90,18 @@ class Likelihood:
 
     def _slope_of(self, whitened: Floats) -> Floats:
         weighting = self.weighting
-        sums = as_complex(whitened.T @ as_real(self._states)).T
+        sums = as_complex(whitened.T @ self._states).T
         by_entry = np.einsum("eo,eo->e", weighting.root.conj()[weighting.row_of], sums[weighting.column_of])
         return np.asarray((by_entry @ self.solved.tableau.slopes[2]).real)
 
     @cached_property
-    def information(self) -> Floats:
-        """[parameters, parameters]"""
-        weighting, slopes, states = self.weighting, self.solved.tableau.slopes[2], self._states
-        sums, rows, columns = _products(states), weighting.row_of, weighting.column_of
-        half = np.zeros((slopes.shape[1], slopes.shape[1]))
-        # It is symmetric, so each entry meets only the later ones, and those of its own part by half.
-        for first in range(0, slopes.shape[0], _ENTRIES_AT_ONCE):
-            part, later = slice(first, first + _ENTRIES_AT_ONCE), slopes[first:]
-            own, reached = slopes[part], np.unique(later.indices)
-            side, by_entry = later[:, reached].T.tocsr(), 0
-            for weight, products, signed in zip(weighting.weights, sums, (side.conj(), side), strict=True):
-                pairs = weight[rows[part]].T[rows[first:]]
-                pairs *= products[columns[part]].T[columns[first:]]
-                pairs[: own.shape[0]] /= 2
-                by_entry += signed @ pairs
-            touched = np.unique(own.indices)
-            half[np.ix_(touched, reached)] += (own[:, touched].T @ np.transpose(by_entry)).real / 2
-        return half + half.T
+    def information(self) -> Array:
+        """[parameters, parameters] On the device."""
+        weighting, slopes = self.weighting, self.solved.tableau.slopes[2]
+        spend(_OF_A_SLOPE * slopes.nnz * sum(slopes.shape))
+        put = self.readings.device.put
+        weights = Sums(*products(put(as_real(weighting.root.conj().T))), weighting.row_of)
+        return information(weights, Sums(*products(put(self._states)), weighting.column_of), slopes)
 
     def pull_by_channel(self) -> Floats:
         """[channels] About 1 where the model fits, and large where the data pull against it."""
@@ -115,8 +115,13 @@ class Weighting:
     """What depends on the tableau and the noise, and not on the samples."""
 
     def __init__(self, solved: Solved, noise: Floats) -> None:
-        self._solved, self._noise = solved, noise
-        spread = noise @ real_form(solved.relations)
+        spend(16 * len(noise) * solved.relations.size)
+        # Most patterns are of one channel.
+        self._solved, self._noise = (
+            solved,
+            csr_array(noise) if np.count_nonzero(noise) < _SPARSE * noise.size else noise,
+        )
+        spread = self._noise @ real_form(solved.relations)
         # C is factorised from its roots, the largest first: forming it would lose the small beside them.
         order = np.argsort(-np.abs(spread).max(axis=1))
         self.whitener: Floats = invert_triangular(triangular_factor(spread[order]))
@@ -129,24 +134,12 @@ class Weighting:
     @cached_property
     def correction(self) -> Floats:
         """[2 outputs, 2 channels] The likeliest noise, for each whitened residual."""
-        return np.asarray((self._spread @ self.whitener).T @ self._noise)
+        return np.asarray(self._noise.T @ (self._spread @ self.whitener)).T
 
     @cached_property
     def root(self) -> Complexes:
         """[rows of M that have parameters, 2 outputs] L, with its two real rows as one complex one."""
         return np.asarray(as_complex((real_form(self._solved.null_space[self._rows]) @ self.whitener).T).T)
-
-    @cached_property
-    def weights(self) -> tuple[Complexes, Complexes]:
-        return _products(self.root.conj().T)
-
-
-def _products(rows: Complexes) -> tuple[Complexes, Complexes]:
-    """Σ x conj(x′) and Σ x x′ for each two columns. One real product gives both, for less work."""
-    real, size = as_real(rows), rows.shape[1]
-    sums = real.T @ real
-    rr, ri, ii = sums[:size, :size], sums[:size, size:], sums[size:, size:]
-    return rr + ii + 1j * (ri.T - ri), rr - ii + 1j * (ri.T + ri)
 
 
 def scaled_cost(value: float, equations: int) -> float:

@@ -9,19 +9,18 @@ curved. A good step along it ends on its wall, so it is brought back to the floo
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve
 
-from streamid.arrays import Floats
-from streamid.estimation.solver.algebra import factorised, solve
+from streamid.arrays import Array, Device, Floats, to_host
+from streamid.estimation.solver.algebra import Factorised, with_diagonal_raised
 from streamid.estimation.solver.gauss_newton import DAMPED, MOST_STEPS, TOLERANCE, Fit, descend, polished
 from streamid.estimation.solver.likelihood import Likelihood, Readings, scaled_cost
 from streamid.estimation.solver.tableau import Tableau
 from streamid.estimation.solver.terms import Terms
-from streamid.linalg import invert_triangular
 
 _MOST_CORRECTIONS, _SMALL = 6, 0.01
 
@@ -87,26 +86,29 @@ class Point:
         return np.asarray(data / self.dispersion + self.posterior.prior.slope(self.parameters))
 
     @property
-    def information(self) -> Floats:
-        """Half the Gauss-Newton Hessian of the cost."""
-        information = self.posterior.prior.information(self.parameters)
-        for own in self.likelihoods:
-            information += own.information / self.dispersion
-        return information
+    def information(self) -> Array:
+        """On the device: half the Gauss-Newton Hessian of the cost."""
+        prior, put = self.posterior.prior, self._device.put
+        information = reduce(add, (own.information for own in self.likelihoods)) / self.dispersion
+        information = with_diagonal_raised(information, put(prior.sigma**-2))
+        return information + put(prior.terms.information(self.parameters)) if prior.terms else information
 
     @cached_property
     def root(self) -> Floats:
         """R, where R Rᵀ is the covariance of the parameters."""
-        upper, scale = self._factor
-        return np.asarray(invert_triangular(upper) * scale[:, None])
+        return to_host(self._factor.root)
 
     @cached_property
-    def _factor(self) -> tuple[Floats, Floats]:
-        return factorised(self.information)
+    def _factor(self) -> Factorised:
+        return Factorised(self.information)
 
-    def step_for(self, slope: Floats) -> Floats:
-        upper, scale = self._factor
-        return np.asarray(scale * cho_solve((upper, False), scale * slope, check_finite=False))
+    @property
+    def _device(self) -> Device:
+        return self.likelihoods[0].readings.device
+
+    def step_for(self, slope: Floats, damping: float = 0.0) -> Floats:
+        factor = Factorised(self.information, damping) if damping else self._factor
+        return to_host(factor.solve(self._device.put(slope)))
 
     @cached_property
     def sigma(self) -> Floats:
@@ -131,7 +133,7 @@ def polish(result: Fit[Point]) -> Fit[Point]:
 
 
 def _advanced(point: Point, damping: float, length: float) -> Point:
-    step = solve(point.information, point.slope, damping) if damping else point.step
+    step = point.step_for(point.slope, damping) if damping else point.step
     trial = point.posterior.at(point.parameters + length * step)
     # The last condition spares a point that is nearly best the rounding of the cost.
     if (

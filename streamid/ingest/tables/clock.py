@@ -139,7 +139,11 @@ class Clock:
     def settle(clocks: Sequence["Clock"]) -> None:
         """Find the order of day and month from all the dates of all the files that need it."""
         unsure = [clock for clock in clocks if clock.is_unsure]
-        dates = {text: (c, row) for c in unsure for text, row in c._dates(own.rows for own in c._sheet.pieces()).items()}
+        dates = {
+            text: (c, row)
+            for c in unsure
+            for text, row in c._dates(own.rows for own in c._sheet.pieces()).items()
+        }
         order: DateOrder | None = date_order(dates)
         if dates and not order:
             text, (clock, row) = next(iter(dates.items()))

@@ -24,6 +24,8 @@ class Numbers:
 
     def __init__(self, sheet: Sheet, columns: Sequence[int]) -> None:
         self._sheet, self.mark = sheet, "."
+        if not any("," in "".join(row.cells) for row in sheet.head):
+            return
         cells = [(row, k) for row in sheet.head for k in columns]
         if not (with_commas := [(row, k) for row, k in cells if "," in row.cells[k]]):
             return

@@ -79,7 +79,9 @@ class Scrutiny:
         by_steps: dict[tuple[Step, ...], list[int]] = {}
         for bus in buses:
             by_steps.setdefault(self._recipes[bus].steps, []).append(bus)
-        return [Alike(steps, own, np.array([self._places[b] for b in own])) for steps, own in by_steps.items()]
+        return [
+            Alike(steps, own, np.array([self._places[b] for b in own])) for steps, own in by_steps.items()
+        ]
 
     def _hold_to(self, group: _Group, shown: str, time: float) -> None:
         stated, is_first = group[1], group not in self._units

@@ -114,7 +114,11 @@ class Sheet:
             raise unreadable(self.path, error) from None
 
     def _find_header(self, text: IO[str], is_heading: Callable[[str], bool]) -> tuple[Row, str]:
-        lines = ((k, line) for k, line in enumerate(self._lines(text), 1) if line.strip(f"{_DELIMITERS}\r\n \ufeff"))
+        lines = (
+            (k, line)
+            for k, line in enumerate(self._lines(text), 1)
+            if line.strip(f"{_DELIMITERS}\r\n \ufeff")
+        )
         best, most = None, -1
         for number, line in islice(lines, _MOST_TITLE_ROWS):
             for delimiter in (delimiter for delimiter in _DELIMITERS if delimiter in line or best is None):
@@ -135,7 +139,9 @@ class Sheet:
             if not (line := text.readline(_LONGEST_ROW + 1)):
                 return
             if len(line) > _LONGEST_ROW:
-                raise self.fault(Row(number, []), f"it is longer than the {_LONGEST_ROW:,} characters allowed")
+                raise self.fault(
+                    Row(number, []), f"it is longer than the {_LONGEST_ROW:,} characters allowed"
+                )
             yield line
 
     def _pieces(self, text: IO[str], size: int, layout: plain.Layout | None) -> Iterator[Piece]:

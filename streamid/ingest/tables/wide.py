@@ -53,7 +53,9 @@ class WideTable(Table):
 
     def _layout(self) -> Layout | None:
         numbers = [*self._real.values(), *([] if self._frames is None else [self._frames])]
-        if not numbers or max([*self.clock.columns, *self._required, *self._complex.values()]) >= min(numbers):
+        if not numbers or max([*self.clock.columns, *self._required, *self._complex.values()]) >= min(
+            numbers
+        ):
             return None
         return Layout(self.sheet.delimiter, self._numbers.mark, min(numbers), len(self.sheet.names))
 
@@ -61,5 +63,7 @@ class WideTable(Table):
         none = np.zeros((len(piece.rows), 0))
         values = self._numbers.read(piece, list(self._real.values())) if self._real else none
         if self._complex:
-            values = np.hstack([values, complex_numbers(self.sheet, piece.rows, list(self._complex.values()))])
+            values = np.hstack(
+                [values, complex_numbers(self.sheet, piece.rows, list(self._complex.values()))]
+            )
         return np.zeros(len(values)), values

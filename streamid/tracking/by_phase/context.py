@@ -5,14 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamid.arrays import Flags, Floats, Integers
+from streamid.arrays import Device, Flags, Floats, Integers
 from streamid.averaging.samples import Samples
+from streamid.backend import Backend
 from streamid.config.schema import Config
 from streamid.errors import line_name
+from streamid.estimation.fitting.whole import Effort
 from streamid.estimation.history import History, Switches
 from streamid.estimation.metering.nodes import Nodes
 from streamid.estimation.search.by_phase.feeder import fit_feeder, layout_of
 from streamid.estimation.search.by_phase.links import Link, Pair
+from streamid.estimation.solver.budget import limited
 from streamid.tracking.by_phase.reference import CircuitReference, apart
 from streamid.tracking.changes.announcements import Difference, announce
 from streamid.tracking.journal import Journal
@@ -26,7 +29,8 @@ _ROUNDS = 1
 
 
 class Context:
-    def __init__(self, config: Config, journal: Journal) -> None:
+    def __init__(self, config: Config, backend: Backend, journal: Journal) -> None:
+        self.backend = backend
         self.buses, self.journal, self.labels = config.bus_names, journal, PhaseLabels(config)
         self.window = Window.of(config)
         self.states, self.faults = States(self.window), SensorFaults(self.buses, journal)
@@ -62,7 +66,13 @@ class Context:
         if not (layout := layout_of(history, nodes, config)).wiring.is_exact:
             return None
         last = self.reference.warm_start if self.reference else None
-        return CircuitReference(fit_feeder(history, nodes, layout, config, last, rounds))
+
+        def job(device: Device) -> CircuitReference:
+            effort = Effort(rounds, is_rough=rounds == _ROUNDS and not history.others, device=device)
+            with limited(config):
+                return CircuitReference(fit_feeder(history, nodes, layout, config, last, effort))
+
+        return self.backend.run(job)
 
     def with_last(self, samples: Samples, blind: Flags | None = None) -> Floats:
         """The residuals of the last sample that fitted, and then of these."""

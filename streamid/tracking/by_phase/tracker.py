@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import accumulate
 
 import numpy as np
 
 from streamid.arrays import Flags
 from streamid.averaging.samples import VOLTAGE, Samples
+from streamid.backend import Backend
 from streamid.config.schema import Config
 from streamid.estimate import Estimate, Note
 from streamid.estimation.history import History
@@ -30,8 +32,8 @@ _MEMORY, _MOST_RISE = 0.9, 5
 class WholeTracker:
     """It has the same methods as `Tracker`."""
 
-    def __init__(self, config: Config, journal: Journal) -> None:
-        self._context = context = Context(config, journal)
+    def __init__(self, config: Config, backend: Backend, journal: Journal) -> None:
+        self._context = context = Context(config, backend, journal)
         self.window, self.buses, self.faults = context.window, context.buses, context.faults
         self.unusable: dict[int, str | None] = {}
         self._run: Run | None = None
@@ -61,7 +63,9 @@ class WholeTracker:
         (family, start), self._start, state = self._start, (-1, None), self._context.state
         reference, start = self._context.reference, start if family == state.family else None
         start = start or (reference.warm_start if reference else None)
-        outcome = estimate_whole(history, self._context.labels.config, start)
+        outcome = self._context.backend.run(
+            partial(estimate_whole, history, self._context.labels.config, start)
+        )
         self._start = state.family, outcome.warm_start
         return outcome
 

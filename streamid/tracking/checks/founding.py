@@ -1,12 +1,13 @@
 """The first reference of a state of the grid, from samples that may hold spikes."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from streamid.arrays import Complexes, Flags
 from streamid.estimation.metering.response import Response
-from streamid.tracking.checks.reference import Reference
+from streamid.tracking.checks.reference import Reference, leverage
 from streamid.tracking.checks.timing import Timing
 
 SPARE_SAMPLES = 30
@@ -17,9 +18,14 @@ _PATIENCE = 4
 """Several spikes can hide each other, so this many more are trimmed than stand out."""
 
 
-class Founded(NamedTuple):
+@dataclass(frozen=True)
+class Founded:
     response: Response
-    reference: Reference
+    timing: Timing | None = None
+
+    @cached_property
+    def reference(self) -> Reference:
+        return Reference.of(self.response, self.timing)
 
     @classmethod
     def of(cls, rows: Complexes, source: int, own_clocks: Flags) -> "Founded":
@@ -27,21 +33,39 @@ class Founded(NamedTuple):
         rows = timing.retimed(rows) if timing else rows
         # Magnitudes alone have to give both parts of each coefficient.
         response = Response.of(rows, len(rows) - len(own_clocks) * bool(timing), source)
-        return cls(response, Reference.of(response, timing))
+        return cls(response, timing)
 
 
-def fitting_rows(rows: Complexes, source: int, own_clocks: Flags) -> Flags:
-    """Trim the rows that stand out most, one by one, and then take back all that fit the rest."""
-    buses, kept, calm = rows.shape[1] // 2, np.ones(len(rows), dtype=np.bool_), 0
-    response, reference = Founded.of(rows, source, own_clocks)
-    for _ in range(int(_MOST_TRIMMED * response.freedom)):
-        squares, room = np.abs(response.left) ** 2, 1 - reference.leverage(rows[kept])
+def fitting_rows(rows: Complexes, source: int, own_clocks: Flags) -> tuple[Flags, Founded]:
+    """Trim the rows that stand out, and then take back all that fit the rest. With what those found."""
+    kept, founded = np.ones(len(rows), dtype=np.bool_), Founded.of(rows, source, own_clocks)
+    # A residual without its imaginary part has a longer tail.
+    limit = (np.log(rows.size // 2) + 3) * (1 + own_clocks.any())
+    room = int(_MOST_TRIMMED * founded.response.freedom)
+    while worst := _standing_out(rows[kept], founded, limit)[:room]:
+        kept[np.flatnonzero(kept)[worst]], room = False, room - len(worst)
+        founded = Founded.of(rows[kept], source, own_clocks)
+    if kept.all() or not (back := ~kept & (founded.reference.misfit(rows).excess < 1)).any():
+        return kept, founded
+    return kept | back, Founded.of(rows[kept | back], source, own_clocks)
+
+
+def _standing_out(rows: Complexes, founded: Founded, limit: float) -> list[int]:
+    """The worst rows up to the first that is beyond the limit, each judged without those before it."""
+    response, timing = founded.response, founded.timing
+    basis = (timing.retimed(rows, None) if timing else rows) @ response.influence
+    left, room = response.left, 1 - leverage(rows, response.influence, timing)
+    worst: list[int] = []
+    gone = np.zeros((len(rows), 0), dtype=np.complex128)
+    for _ in range(min(_PATIENCE + 1, response.freedom)):
+        squares = np.abs(left) ** 2
         share = np.max(squares / (squares.sum(axis=0) + 1e-300), axis=1) / np.maximum(room, 1e-9)
-        # A residual without its imaginary part has a longer tail.
-        limit = (np.log(buses * len(rows)) + 3) * (1 + own_clocks.any())
-        calm = 0 if share.max() * response.freedom > limit else calm + 1
-        if calm > _PATIENCE:
-            break
-        kept[np.flatnonzero(kept)[share.argmax()]] = False
-        response, reference = Founded.of(rows[kept], source, own_clocks)
-    return np.asarray(kept | (reference.misfit(rows).excess < 1))
+        share[worst] = 0
+        worst.append(row := int(share.argmax()))
+        if share[row] * (response.freedom - gone.shape[1]) > limit:
+            return worst
+        # Leaving a row out takes one direction from the space of the residuals.
+        way = (np.arange(len(rows)) == row) - basis @ basis[row].conj() - gone @ gone[row].conj()
+        way /= np.linalg.norm(way) + 1e-300
+        left, room, gone = left - np.outer(way, way.conj() @ left), room - np.abs(way) ** 2, np.c_[gone, way]
+    return []

@@ -142,10 +142,9 @@ class Reference:
 
     def leverage(self, rows: Complexes) -> Floats:
         """[rows]"""
-        leverage = np.sum(np.abs(self.retimed(rows) @ self.influence) ** 2, axis=1)
-        return np.asarray(
-            np.maximum(leverage, self.timing.leverage(rows) if self.timing and self.blind is None else 0)
-        )
+        if self.blind is None:
+            return leverage(rows, self.influence, self.timing)
+        return leverage(self.retimed(rows), self.influence, None)
 
     def misfit(self, rows: Complexes) -> Misfit:
         left = self.left(rows) / np.sqrt(1 + self.leverage(rows))[:, None]
@@ -175,3 +174,9 @@ class Reference:
     def _limit(self) -> float:
         equations = 2 * self.relations.shape[1]
         return max(_ALLOWANCE * float(chdtri(equations, _FALSE_ALARM)) / equations, _LEAST_LIMIT)
+
+
+def leverage(rows: Complexes, influence: Complexes, timing: Timing | None) -> Floats:
+    """[rows] By how much the variance of each is raised, for being unlike those that made the reference."""
+    own = np.sum(np.abs((timing.retimed(rows, None) if timing else rows) @ influence) ** 2, axis=1)
+    return np.asarray(np.maximum(own, timing.leverage(rows) if timing else 0))

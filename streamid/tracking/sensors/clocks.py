@@ -61,6 +61,9 @@ class Clocks:
 def far_off(samples: Samples) -> Flags:
     """[buses] Whose angles are often far from the others', and not as wrong leads would have them."""
     volts = samples.phasor[:, VOLTAGE]
+    against_first = volts * volts[:, :1].conj()
+    if np.all(np.abs(against_first.imag) < _GROSS / 2 * against_first.real):
+        return np.zeros(volts.shape[1], dtype=np.bool_)
     turns = np.exp(1j * np.angle(volts * volts[:, [_middle(volts)]].conj()))
     return np.asarray(
         np.quantile(np.abs(turns[..., None] - np.r_[1, _WIRING]), 0.75, axis=0).min(axis=1) > _GROSS
@@ -78,7 +81,7 @@ def unsteady(rows: Complexes, source: int, noise: Floats) -> Flags:
     `noise` [buses] is the sigma that each angle is stated to have in one row.
     """
     volts, amperes = np.hsplit(rows, 2)
-    n, middle = volts.shape[1], _middle(volts)
+    n = volts.shape[1]
     found = np.zeros(n, dtype=np.bool_)
     if len(rows) < 2 * n + 2 + _LEAST_FREEDOM:
         return found
@@ -86,7 +89,7 @@ def unsteady(rows: Complexes, source: int, noise: Floats) -> Flags:
     if np.abs(left).std(axis=0).max() < _LEAST / 4 * np.abs(volts).mean():
         return found
     # Each current against its own voltage is free of every clock.
-    size = np.abs(volts[:, [middle]])
+    size = np.abs(volts[:, [middle := _middle(volts)]])
     causes = np.column_stack([np.ones(len(rows)), size / np.abs(volts).mean(), as_real(amperes / volts)])
     logs = np.log(volts / volts[:, [middle]] / np.mean(volts / volts[:, [middle]], axis=0))
     for x, y in ((causes, logs), (np.diff(causes[:, 1:], axis=0), np.diff(logs, axis=0))):

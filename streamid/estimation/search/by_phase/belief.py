@@ -12,7 +12,7 @@ from streamid.circuit.sections import Section
 from streamid.config.schema import Config
 from streamid.config.sensors import Channels
 from streamid.estimation.fitting.proposal import Proposal
-from streamid.estimation.fitting.whole import Belief
+from streamid.estimation.fitting.whole import Belief, slope_sigma
 from streamid.estimation.history import Switches, Variant
 from streamid.estimation.metering.meters import Metering, Tap
 from streamid.estimation.metering.node_noise import NodeNoise
@@ -20,9 +20,6 @@ from streamid.estimation.metering.nodes import Nodes
 from streamid.estimation.search.by_phase.links import Link, Wiring, walk
 from streamid.estimation.search.by_phase.proposal import proposal_of
 from streamid.estimation.search.moves import Pair
-
-_STEEPEST = 2
-"""Over the sigma of the impedance, which goes with the square of the ratio or so."""
 
 
 @dataclass(frozen=True)
@@ -121,11 +118,12 @@ def carried_over(new: Belief, old: Belief) -> Belief:
     earlier, parts = dict(zip(before_keys, old.proposal.parts, strict=True)), list(new.proposal.parts)
     for k, key in enumerate(new_keys):
         if before := earlier.get(key):
-            sigma = before.sigma if before.is_scaled else parts[k].sigma
-            parts[k] = replace(parts[k], element=before.element, sigma=sigma)
+            # A switch changes which currents flow, but hardly which voltages a shunt sees.
+            learned = before if before.is_scaled else parts[k]
+            parts[k] = replace(parts[k], element=before.element, sigma=learned.sigma, seen=learned.seen)
     known = {(before_keys[tap.element], tap.conductor): tap for tap in old.metering.taps}
     taps = (
-        known.get((new_keys[tap.element], tap.conductor), tap)._replace(element=tap.element, sigma=tap.sigma)
+        known.get((new_keys[tap.element], tap.conductor), tap)._replace(element=tap.element)
         for tap in new.metering.taps
     )
     return replace(
@@ -144,7 +142,7 @@ def _taps(proposal: Proposal, links: Sequence[Link]) -> Iterator[Tap]:
     for k, (link, element) in enumerate(zip(links, proposal.circuit.elements, strict=False)):
         if isinstance(element, Transformer) and (link.has_taps or isinstance(element, Regulator)):
             yield from (
-                Tap(k, own, _STEEPEST * proposal.parts[k].sigma[0, 0])
+                Tap(k, own, slope_sigma(element))
                 for own in range(len(link.phases))
                 if own != element.winding.common
             )

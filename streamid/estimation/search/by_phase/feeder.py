@@ -8,7 +8,7 @@ import numpy as np
 from streamid.averaging.samples import Samples
 from streamid.circuit.elements import Transformer
 from streamid.config.schema import Config
-from streamid.estimation.fitting.whole import MOST_ROUNDS, Belief, Spell, WholeFit, fit_whole
+from streamid.estimation.fitting.whole import Belief, Effort, Spell, WholeFit, fit_whole
 from streamid.estimation.history import Epoch, History, Switches
 from streamid.estimation.metering.nodes import Nodes
 from streamid.estimation.priors.recorded import Placed, placed
@@ -46,11 +46,12 @@ class FittedFeeder:
 
     @property
     def warm_start(self) -> WarmStart | None:
-        return (
-            WarmStart(self.layout.anchor.intersection(self.layout.steps), self.fit.belief)
-            if self.is_sound
-            else None
-        )
+        return self.start if self.is_sound else None
+
+    @property
+    def start(self) -> WarmStart:
+        """Whether it is sound or not."""
+        return WarmStart(self.layout.anchor.intersection(self.layout.steps), self.fit.belief)
 
 
 def records_of(config: Config) -> Placed | None:
@@ -82,12 +83,12 @@ def fit_feeder(
     layout: Layout,
     config: Config,
     last: WarmStart | None,
-    rounds: int = MOST_ROUNDS,
+    effort: Effort,
 ) -> FittedFeeder:
     """The other epochs give no more samples than `nodes` has of the anchor."""
     belief = first_belief(layout, nodes, config, records.sections if (records := records_of(config)) else {})
     if len(nodes) < samples_needed(nodes):
-        rounds = 0
+        effort = effort._replace(rounds=0)
     elif (
         last
         and last.steps == layout.anchor.intersection(layout.steps)
@@ -99,7 +100,7 @@ def fit_feeder(
         blind = layout.unheard(epoch.switches, epoch.blind)
         service = layout.service(epoch.switches, to_fit=True)
         spells.append(Spell(_samples(epoch, len(nodes)), service, blind if np.any(blind) else None))
-    return FittedFeeder(nodes, layout, fit_whole(belief, spells, rounds))
+    return FittedFeeder(nodes, layout, fit_whole(belief, spells, effort))
 
 
 def _ratios(belief: Belief) -> set[object]:

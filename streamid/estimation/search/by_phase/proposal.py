@@ -27,6 +27,8 @@ _SHUNT_SHAPE = np.outer([1, 1, 0.5, 0.5, 0.5, 0.5], [0.03, 1])
 """[modes, conductance or susceptance]"""
 _DEVICE = 0.1
 """Of the feeder's power, that a shunt may draw until the data have said which buses have one."""
+_IDLE_DEVICE = 0.01
+"""Of that."""
 CHARGING = 1e-5
 """Siemens for each ohm of line, as overhead lines have it."""
 
@@ -49,6 +51,10 @@ def proposal_of(
         lengths[list(line.ends)] += abs(line.values[POSITIVE_MODE]) / 2
     buses = np.array([*range(wiring.buses), *steps])
     scales = _DEVICE * nodes.power.max() / nodes.volts**2
+    for link in (link for link in links if link.winding and changes_level(nodes, link)):
+        # Behind an idle transformer, a large shunt could be tuned to resonate with it, and so to hide noise.
+        if not nodes.loaded[behind := beyond(links, link)].any():
+            scales[behind] *= _IDLE_DEVICE
     parts = [*branches, *(_shunt(bus, nodes.phases[bus], scales[bus]) for bus in buses.tolist())]
     proposal = Proposal(
         tuple(map(Bus, names, nodes.phases, nodes.volts.tolist())),
