@@ -18,7 +18,7 @@ from streamid.tracking.states import BAD, SUPERSEDED
 SECOND_LOOKS = 3
 """A state's first samples are checked again until it has this many times those that founded it."""
 _GROWTH, _INTERVALS = 0.25, (10, 720)
-_PAIRS_A_SAMPLE = 400
+_PAIRS_A_SAMPLE = 200
 """A large feeder's reference is dear, so it lasts a sample for so many pairs of buses."""
 _LOOK_BACK = 10
 

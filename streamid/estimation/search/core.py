@@ -2,7 +2,7 @@
 
 The drop along a line of a lateral is its impedance times the currents beyond it, to within the noise. On a
 loop it is not. A lateral that fails that test by chance only makes the core larger. A loop that carries too
-little to show may lose a bus, which the search then puts back.
+little to show may lose a bus, which a second try with a wider core puts back.
 """
 
 from collections.abc import Iterable
@@ -28,13 +28,16 @@ class Core(NamedTuple):
     """Among all buses."""
 
     @classmethod
-    def of(cls, observations: Observations, trees: Iterable[Network], sources: Integers) -> "Core":
-        """The smallest that any of these leaves."""
+    def of(
+        cls, observations: Observations, trees: Iterable[Network], sources: Integers, *, wide: bool = False
+    ) -> "Core":
+        """The smallest that any of these leaves. A `wide` one keeps the first bus of each lateral too."""
         projected = observations.projected_on_currents()
         tree, is_peeled = max(
             ((own, _peeled(projected, own, sources)) for own in trees), key=lambda own: own[1].sum()
         )
         (order, parent), owner = tree.tree(int(sources[0])), np.arange(tree.buses)
+        is_peeled = is_peeled & is_peeled[np.maximum(parent, 0)] if wide else is_peeled
         for bus in order[is_peeled[order]]:
             owner[bus] = owner[parent[bus]]
         inner = np.flatnonzero(~is_peeled[tree.ends].any(axis=1))

@@ -62,11 +62,22 @@ def search_cold(posterior: Posterior, sources: Integers) -> Solution:
     # Shunts seldom cancel, so none is expected to exceed their total. `search_from` expects nothing.
     modest = posterior.with_shunt_prior(0.0, posterior.observations.levels.total_shunt)
     solution = search_from(posterior, _first_guess(modest, sources))
+    if _has_doubtful_loops(solution) and not is_spent():
+        guessing = posterior.for_guessing()
+        if mesh := _mesh(modest, guessing, starting_trees(guessing, sources), sources, wide=True):
+            solution = better_of(posterior, solution, search_from(posterior, mesh.network))
     network = solution.point.network
     is_final = solution.point.misfit > _HOPELESS_MISFIT or (not solution.settled and is_spent())
     if is_final or (stars := untangled(posterior.for_guessing().observations, network, sources)) is None:
         return solution
     return better_of(posterior, solution, search_from(posterior, _settled(modest, stars).network))
+
+
+def _has_doubtful_loops(solution: Solution) -> bool:
+    """As where a start has left lines too many, which together hold each other in place."""
+    point, network = solution.point, solution.point.network
+    is_weak = np.minimum(solution.standing.lead, point.wald[network.lines]) < CERTAIN
+    return point.misfit < _MESHED_MISFIT and bool(np.any(is_weak & network.on_loop[network.lines]))
 
 
 def _first_guess(posterior: Posterior, sources: Integers) -> Network:
@@ -77,12 +88,24 @@ def _first_guess(posterior: Posterior, sources: Integers) -> Network:
     point = posterior.with_free_shunts(tree)
     if point.misfit > _MESHED_MISFIT:
         point = fit(point, tolerance=_near(tree), most_steps=2 * _TRIAL_STEPS).point
-    if point.misfit > _MESHED_MISFIT and _has_enough_for_loops(posterior):
-        core = Core.of(guessing.observations, [tree, *trees], sources)
-        mesh = starting_mesh(core.observations, np.searchsorted(core.buses, sources))
-        if len(mesh.lines) < 2 * _most_lines(mesh):
-            point = min(point, _settled(posterior, core.with_laterals(mesh)), key=lambda point: point.cost)
+    if point.misfit > _MESHED_MISFIT and (mesh := _mesh(posterior, guessing, [tree, *trees], sources)):
+        point = min(point, mesh, key=lambda point: point.cost)
     return point.network
+
+
+def _mesh(
+    posterior: Posterior,
+    guessing: Posterior,
+    trees: Sequence[Network],
+    sources: Integers,
+    *,
+    wide: bool = False,
+) -> Point | None:
+    if posterior.observations.levels.samples <= posterior.observations.buses:
+        return None
+    core = Core.of(guessing.observations, trees, sources, wide=wide)
+    mesh = starting_mesh(core.observations, np.searchsorted(core.buses, sources))
+    return _settled(posterior, core.with_laterals(mesh)) if len(mesh.lines) < 2 * _most_lines(mesh) else None
 
 
 def _best_tree(draft: Posterior, trees: Sequence[Network]) -> Network:
@@ -143,10 +166,6 @@ def _rewired(point: Point, most_steps: int = _TRIAL_STEPS) -> Point:
         point.lighten()  # the caller may still hold it
         point, rounds = better, (rounds - _rounds_spent(point, better)) * (not is_spent())
     return point
-
-
-def _has_enough_for_loops(posterior: Posterior) -> bool:
-    return posterior.observations.levels.samples > posterior.observations.buses
 
 
 def search_from(posterior: Posterior, network: Network) -> Solution:
