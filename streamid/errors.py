@@ -12,6 +12,10 @@ class InputError(ValueError):
     """
 
 
+class BusyError(InputError):
+    """Something that the configuration names is taken or not there yet, and may be free at another try."""
+
+
 class UnreachableError(Exception):
     """A device, a broker or a daemon does not answer."""
 

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -22,30 +21,39 @@ def kernel(function: F) -> F:
 
     Numba tries NUMBA_CACHE_DIR, the package and the user's cache. A service may have none of them.
     """
-    dispatcher = numba.njit(**_OPTIONS)(function)
     try:
-        dispatcher._cache = _Cache(function)
+        dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
-        with suppress(RuntimeError, OSError):
+        try:
             numba.config.CACHE_DIR = _private_folder()
-            dispatcher._cache = _Cache(function)
+            dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
+        except (RuntimeError, OSError):
+            return cast(F, numba.njit(**_OPTIONS)(function))
+    with suppress(AttributeError):
+        _forgive(dispatcher._cache)
     return cast(F, dispatcher)
 
 
-class _Cache(FunctionCache):  # type: ignore[misc]
-    """What `cache=True` installs, but a full disk or a damaged file only costs a compilation."""
+def _forgive(cache: Any) -> None:
+    """So that a full disk or a damaged file only costs a compilation.
 
-    def load_overload(self, signature: object, context: object) -> object:
+    These are private parts of Numba. If they change, the cache still works, and is only less forgiving.
+    """
+    load, save, flush = cache.load_overload, cache.save_overload, cache.flush
+
+    def load_overload(*arguments: object, **options: object) -> object:
         try:
-            return super().load_overload(signature, context)
+            return load(*arguments, **options)
         except Exception:  # unpickling can raise anything
             with suppress(OSError):
-                self.flush()
+                flush()
             return None
 
-    def save_overload(self, signature: object, compiled: object) -> None:
+    def save_overload(*arguments: object, **options: object) -> None:
         with suppress(Exception):
-            super().save_overload(signature, compiled)
+            save(*arguments, **options)
+
+    cache.load_overload, cache.save_overload = load_overload, save_overload
 
 
 def inlined(function: F) -> F:

@@ -27,7 +27,9 @@ def watch_rows(
     averager, watch = Averager(config), Watch(config, backend)
     with threadpool_limits(config.estimator.threads):
         for rows in pieces:
-            watch.add(averager.add(rows.frames()))
+            samples = averager.add(rows.frames())
+            watch.doubt(averager.timekeeping.take())
+            watch.add(samples)
         watch.add(averager.finish())
     return watch, averager
 

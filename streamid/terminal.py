@@ -1,6 +1,7 @@
 """What the commands share: logs and progress on standard error, and the exit status."""
 
 import io
+import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,7 +10,7 @@ import typer
 from rich.console import Console
 from rich.progress import Progress
 
-from streamid.errors import InputError, UnreachableError
+from streamid.errors import BusyError, InputError, UnreachableError
 from streamid.logs import log_to_standard_error
 
 
@@ -33,7 +34,7 @@ def launch(app: typer.Typer) -> None:
         app()
     except InputError as error:
         print(error, file=sys.stderr)
-        sys.exit(2)
+        sys.exit(os.EX_TEMPFAIL if isinstance(error, BusyError) else 2)
     except UnreachableError as error:
         sys.exit(str(error))
 

@@ -19,6 +19,7 @@ _UTF_8_LETTER = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
 _WESTERN = re.compile(r"[À-ÖØ-öø-ÿŒœŠšŽžµ°±²·×§©®€£«»“”„‘’–—…\xa0]{1,2}")
 # In the double-byte code pages, no second byte is below 0x40.
 _BEFORE_COMMENT = rb"""(?m)^((?:[^"'#\r\n]|"[^"\r\n]*"|'[^'\r\n]*')*+)#[^\r\n]*"""
+_MOST_BYTES = 200_000_000
 _CONTROLS = r"\x00-\x1f\x7f-\x9f"
 
 
@@ -62,10 +63,15 @@ def guess_encoding(head: bytes, path: Path, remedy: str, names: Collection[str] 
     return "cp1252"
 
 
-def read_text(path: Path, comment: str = "", names: Collection[str] = ()) -> str:
+def read_text(
+    path: Path, comment: str = "", names: Collection[str] = (), most_bytes: int = _MOST_BYTES
+) -> str:
     """A whole file, with plain line ends. The code page of what follows a `comment` mark does not matter."""
     try:
-        content = path.read_bytes()
+        with path.open("rb") as file:
+            content = file.read(most_bytes + 1) if path.stat().st_size <= most_bytes else None
+        if content is None or len(content) > most_bytes:
+            raise InputError(f"{path}: it is larger than the {most_bytes / 1e6:g} MB allowed")
         try:
             text = content.decode(encoding_of(content))
         except UnicodeError:

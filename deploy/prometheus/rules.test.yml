@@ -22,6 +22,7 @@ tests:
       - {series: streamid_solve_failures_total, values: 0x40 1x50}
       - {series: streamid_solver_restarts_total, values: 0x40 1x50}
       - {series: streamid_gpu_failures_total, values: 0x90}
+      - {series: streamid_topics_refused, values: 0x40 1 0x50}
       - {series: streamid_state_saving, values: 1x40 0 1x50}
       - {series: streamid_state_damaged_files, values: 0x90}
       - {series: 'streamid_estimate_verdict{verdict="poor_fit"}', values: 0x40 1x3 0x50}
@@ -50,6 +51,7 @@ tests:
       - {series: 'streamid_messages_rejected_total{reason="empty"}', values: 0+1x60}
       - {series: streamid_solver_restarts_total, values: 0x20 1x20 2x20}
       - {series: streamid_gpu_failures_total, values: 0x20 1x40}
+      - {series: streamid_topics_refused, values: 1x60}
       - {series: streamid_state_saving, values: 0x60}
       - {series: streamid_state_damaged_files, values: 1x60}
       - {series: 'streamid_estimate_verdict{verdict="poor_fit"}', values: 1x60}
@@ -65,6 +67,7 @@ tests:
           - {labels: '{alertname="StreamidNoSamples", feeder="idle"}', value: 1}
           - {labels: '{alertname="StreamidBusAbsent", bus="silent"}', value: 1}
           - {labels: '{alertname="StreamidClockOff", bus="ahead"}', value: 1}
+          - {labels: '{alertname="StreamidTopicRefused"}', value: 1}
           - {labels: '{alertname="StreamidLagging"}', value: 1}
           - {labels: '{alertname="StreamidFramesLost"}', value: 1}
           - {labels: '{alertname="StreamidMessagesRejected"}', value: 1}

@@ -22,6 +22,13 @@ groups:
         annotations:
           summary: The daemon of {{ $labels.feeder }} is not subscribed at its broker.
 
+      - alert: StreamidTopicRefused
+        expr: streamid_topics_refused > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The broker refuses what the daemon of {{ $labels.feeder }} publishes.
+
       - alert: StreamidNoSamples
         expr: increase(streamid_samples_total[10m]) == 0 and streamid_subscribed == 1
         for: 5m

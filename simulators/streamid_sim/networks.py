@@ -2,19 +2,21 @@
 
 import copy
 import inspect
-import re
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandapower
 import pandapower.networks
-from pandapower.converter.matpower import from_mpc
+from pandapower.converter.pypower import from_ppc
 from pandapower.pypower.idx_bus import BASE_KV, PD, QD
 
 from streamid.errors import InputError, suggestion
 from streamid.estimation.nodal.network import kron_reduced
+from streamid.records.case import TAP
+from streamid.records.matpower import read_fields
 from streamid_sim.feeder import Feeder
 
 
@@ -47,16 +49,19 @@ def _read(path: Path) -> Any:
         raise InputError(f"{path}: no such file")
     if path.suffix not in (".json", ".m", ".mat"):
         raise InputError(f"{path}: expected a pandapower network (.json) or a MATPOWER case (.m, .mat)")
-    # Some of MATPOWER's own cases hold ohms and kilowatts, and convert them in code that is not run here.
-    if path.suffix == ".m" and re.search(rb"^\s*mpc\.(bus|branch)\(.*=", path.read_bytes(), re.MULTILINE):
-        raise InputError(f"{path}: the case changes its tables in code; write it out with savecase first")
+    fields = None if path.suffix == ".json" else read_fields(path)
     try:
-        if path.suffix == ".json":
-            return pandapower.from_json(str(path))
-        net = from_mpc(str(path))
-        net.bus["name"] = net.bus.index + 1  # the case's own numbers
-    except Exception as error:  # the readers raise whatever they happen to hit
+        return _of_case(fields) if fields else pandapower.from_json(str(path))
+    except Exception as error:  # pandapower raises whatever it happens to hit
         raise InputError(f"{path}: not a network that pandapower can read: {error!r}") from None
+
+
+def _of_case(fields: Mapping[str, Any]) -> Any:
+    """Its buses are named by the case's own numbers."""
+    tables = {key: np.array(fields[key], dtype=np.float64, ndmin=2) for key in ("bus", "branch", "gen")}
+    tables["branch"][tables["branch"][:, TAP] == 0, TAP] = 1
+    net = from_ppc({"version": "2", "baseMVA": np.asarray(fields["baseMVA"], np.float64).item(), **tables})
+    net.bus["name"] = net.bus.index
     return net
 
 

@@ -185,11 +185,12 @@ def line_up(
 @kernel
 def _take_cell(ring: Ring, cell: int, sample: int) -> None:
     """Clear a cell for a sample. Only frames from before the buses agreed on a time can be in the way."""
+    cause = Drop.AHEAD.value if ring.sample[cell] > sample else Drop.LATE.value
     for place in range(ring.weight.shape[1]):
         if ring.weight[cell, place] > 0:
             for bus in range(ring.present.shape[2]):
                 if ring.sample[cell] != NEVER and ring.present[cell, place, bus]:
-                    ring.dropped[Drop.AHEAD.value, bus] += 1
+                    ring.dropped[cause, bus] += 1
                 ring.present[cell, place, bus] = False
             ring.weight[cell, place] = 0
     ring.sample[cell] = sample

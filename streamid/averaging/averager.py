@@ -10,10 +10,11 @@ from streamid.arrays import Flags, Floats, Integers
 from streamid.averaging.alignment import NEVER, Drop, Ring, Rules, find_slots
 from streamid.averaging.closing import Closed, Closer, advance
 from streamid.averaging.polar import polar_noise
-from streamid.averaging.samples import Samples
+from streamid.averaging.samples import CURRENT, Samples
+from streamid.averaging.timekeeping import Timekeeping
 from streamid.config.schema import Bus, Config
 from streamid.config.sensors import Channels
-from streamid.ingest.frames import Frames, Rows, columns_of
+from streamid.ingest.frames import UNTRUSTED, Frames, Rows, columns_of
 
 LONGEST_GAP_SECONDS = 0.25
 """Loads change little over a gap this short, so it is bridged."""
@@ -56,6 +57,7 @@ class Averager:
         cells = math.ceil((2 * window.wait_seconds + LEAD_SECONDS) / window.average_seconds) + 1
         self._ring = Ring.empty(cells, self._slots, self._buses, self._phases)
         self._first_open = NEVER
+        self.timekeeping = Timekeeping(self._buses, self._rate, channels.sign[CURRENT])
 
         self.received = 0
         self.restored = 0
@@ -90,6 +92,10 @@ class Averager:
         self.received += len(frames)
         if self._unused.any():
             frames = replace(frames, polar=np.where(self._unused[frames.bus], 0, frames.polar))
+        self.timekeeping.note(frames)
+        self._closer.own_clocks[self.timekeeping.admits] = True
+        if self.timekeeping.is_off.any():  # they belong to other instants, and would spoil all buses' samples
+            frames = replace(frames, status=frames.status | UNTRUSTED * self.timekeeping.is_off[frames.bus])
         return self._add(frames)
 
     def resume(self, closed_until: float | None, frames: Frames) -> Samples:

@@ -81,7 +81,13 @@ def advance(
         position = line_up(ring, slot, bus, polar, weight, position, first_open, rules)
         if position == len(slot) or np.sum(ring.lagging) >= rules.quorum:
             break
+        is_first = first_open == NEVER
         first_open = max((_of_most(ring.clock, rules.quorum) - rules.wait) // slots, rules.earliest)
+        # Until most buses had reported, there was no telling that a frame was far behind.
+        for cell in range(cells * is_first):
+            if NEVER < ring.sample[cell] < first_open - cells:
+                _count(ring, Drop.LATE.value, _frames_by_bus(ring.present[cell]))
+                ring.sample[cell] = NEVER
     return position, first_open, count
 
 

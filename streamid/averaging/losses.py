@@ -10,9 +10,9 @@ from streamid.errors import listing
 
 _EXPLANATIONS = {
     Drop.INVALID: "a value or the time is missing or impossible",
-    Drop.FLAGGED: "the status word reports an error or an unlocked clock",
+    Drop.FLAGGED: "the status word reports bad data or an unlocked clock, or the clock is seconds off",
     Drop.DUPLICATE: "they repeat an instant; check feeder.frames_per_second",
-    Drop.LATE: "their sample had closed; check the clock, or raise window.wait_seconds",
+    Drop.LATE: "they are behind most buses; check the clock, or raise window.wait_seconds",
     Drop.AHEAD: "they are far ahead of most buses; check the clock",
     Drop.INCOMPLETE: "another bus has no frame at their instants",
     Drop.FROZEN: "they repeat the last value while the other buses move; check the PMU",

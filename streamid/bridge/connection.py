@@ -7,12 +7,22 @@ from collections import Counter
 from collections.abc import Collection, Generator, Iterator
 from contextlib import ExitStack, closing, suppress
 from threading import Event
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from streamid.bridge.stream import Stream
 from streamid.config.inputs import endpoint
 from streamid.config.values import host_and_port
-from streamid.ingest.c37118 import COMMAND, Command, Configuration, Data, Frame, Loss, Splitter, command
+from streamid.ingest.c37118 import (
+    ADVICE,
+    COMMAND,
+    Command,
+    Configuration,
+    Data,
+    Frame,
+    Loss,
+    Splitter,
+    command,
+)
 
 SILENCE_SECONDS = 5.0
 _ASKING_SECONDS, _RECHECK_SECONDS = 1.0, 60.0
@@ -37,6 +47,8 @@ class Connection:
         self.target, self._ids = target, ids
         self.losses: Counter[Loss] = Counter(dict.fromkeys(Loss, 0))
         self._other_stream: int | None = None
+        self._device: Any = None
+        """Its address, if commands go by UDP."""
         self._streams: dict[int | None, Stream] = {}
         self._own_id: int | None = None
         self._asked = self._started = self._heard = 0.0
@@ -61,8 +73,12 @@ class Connection:
                     ready.register(own, select.POLLIN)
                 numbers = {number for number, _ in ready.poll(100)}
                 for own in (own for own in sockets if own.fileno() in numbers):
-                    if not (received := own.recv(65_536)) and own.type == socket.SOCK_STREAM:
+                    received, sender = own.recvfrom(65_536)
+                    if not received and own.type == socket.SOCK_STREAM:
                         raise ConnectionError(f"it closed the connection{self._hint()}")
+                    if self._device and sender[0] != self._device[0]:
+                        self.losses[Loss.OTHER_STREAM] += 1
+                        continue
                     for frame in splitters[own].split(received):
                         yield from self._receive(frame)
                 if time.monotonic() > self._heard + (limit := self._silence()):
@@ -80,8 +96,9 @@ class Connection:
             if transport == "tcp":
                 sockets.append(stack.enter_context(socket.create_connection((host, port), SILENCE_SECONDS)))
             else:
+                # Not connected, since a device may send its data from another port than it is asked at.
                 sockets = sockets or [stack.enter_context(_datagrams(host, port))]
-                sockets[0].connect((host, port))
+                self._device = socket.getaddrinfo(host, port, sockets[0].family, socket.SOCK_DGRAM)[0][4]
             commands = sockets[-1]
         return commands, sockets
 
@@ -122,6 +139,8 @@ class Connection:
     def _hint(self) -> str:
         if any(stream.configuration for stream in self._streams.values()):
             return ""
+        if self.losses[Loss.EDITION_2024]:
+            return ADVICE[Loss.EDITION_2024]
         if self._other_stream is not None:
             return f"; the id of its stream is {self._other_stream}"
         if not self.target.address:
@@ -133,7 +152,11 @@ class Connection:
         return _USUAL_ID if self._own_id is None else self._own_id
 
     def _send(self, commands: socket.socket, order: Command) -> None:
-        commands.sendall(command(self._command_id, order, time.time()))
+        frame = command(self._command_id, order, time.time())
+        if self._device:
+            commands.sendto(frame, self._device)
+        else:
+            commands.sendall(frame)
 
     def _turn_off(self, commands: socket.socket) -> None:
         with suppress(OSError):

@@ -103,10 +103,12 @@ def starting_configuration(devices: Sequence[Found]) -> str:
             inputs += ["", "[[input.bus]]", f"name = {_quoted(name)}"]
             for kind, options in (("voltage", voltages), ("current", currents)):
                 inputs += [f"{'# ' * bool(k)}{kind}.phasor = {option}" for k, option in enumerate(options)]
-    feeder = ["[feeder]", 'name = "feeder"', f"frames_per_second = {first.rate:g}"]
+    feeder = ["[feeder]", 'name = "feeder"', f"frames_per_second = {first.rate:.17g}"]
     feeder += [f"frequency_hz = {station.hertz}" for station in first.stations[:1]]
     feeder.append("# nominal_kv = ?   # line to line; state it, so that a wrong ratio or unit is noticed")
     feeder.append("phases = 1   # three channels give their positive sequence; 3 keeps them apart")
+    if (period := round(1 / first.rate)) > 1 and 60 % period:  # a sample must span a whole number of frames
+        feeder += ["", "[window]", f"average_seconds = {period * math.ceil(60 / period)}"]
     return "\n".join([_PREAMBLE, *feeder, *buses, *inputs, ""])
 
 

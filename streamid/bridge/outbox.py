@@ -3,7 +3,7 @@
 import secrets
 from collections import deque
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import numpy as np
 from msgspec.structs import replace
@@ -12,10 +12,8 @@ from streamid.config.schema import Config
 from streamid.ingest import packed
 from streamid.ingest.frames import Frames
 from streamid.ingest.topics import Topics
-from streamid.service.client import MqttClient
-from streamid.service.link import Link
+from streamid.service.link import Fate, Link, Session
 
-_MOST_ON_THE_WAY = 100
 _JOINED_FRAMES = 20_000
 
 
@@ -29,16 +27,14 @@ class Outbox:
         mqtt, own = config.mqtt, config.bridge
         if own.username:
             mqtt = replace(mqtt, username=own.username, password_file=own.password_file)
-        self._client = MqttClient(mqtt, f"streamidbridge{secrets.token_hex(4)}")
-        self._client.on_publish = self._acknowledged
-        self.link = Link(self._client, [], lambda topic, payload: None, on_trouble)
+        session = Session(f"streamidbridge{secrets.token_hex(4)}")
+        self.link = Link(mqtt, session, [], lambda topic, payload: None, on_trouble)
         self._early: list[Frames] = []
         self._backlog: deque[Frames] = deque()
         self._batches: deque[Frames] = deque()
-        self._on_the_way: dict[int, int] = {}
         self.waiting = 0
         """Frames that the broker has not acknowledged."""
-        self.published = self.overflowed = 0
+        self.published = self.overflowed = self.refused = 0
 
     def put(self, frames: Frames) -> None:
         """Those that are ahead of another bus's wait one turn, so that no connection outruns the others."""
@@ -54,23 +50,21 @@ class Outbox:
             self.waiting, self.overflowed = self.waiting - lost, self.overflowed + lost
 
     def poll(self, timeout: float) -> None:
-        while (
-            self.link.subscribed
-            and len(self._on_the_way) < _MOST_ON_THE_WAY
-            and (self._batches or self._backlog)
-        ):
+        while self.link.has_room and (self._batches or self._backlog):
             if not self._batches:
                 self._cut_batches()
             batch = self._batches.popleft()
-            payload = packed.encode(batch.time, batch.polar, batch.status)
-            self._on_the_way[self._client.publish(self._topics[batch.bus[0]], payload, qos=1).mid] = len(
-                batch
-            )
+            topic, payload = self._topics[batch.bus[0]], packed.encode(batch.time, batch.polar, batch.status)
+            if self.link.fits(topic, payload):
+                self.link.publish(topic, payload, partial(self._note_fate, batch))
+            elif half := len(batch) // 2:
+                self._batches.extendleft([batch[half:], batch[:half]])
+            else:
+                self._note_fate(batch, Fate.REFUSED)
         self.link.poll(timeout)
 
     def close(self) -> None:
-        if self.link.open:
-            self._client.disconnect()
+        self.link.close()
 
     def _cut_batches(self) -> None:
         parts = [self._backlog.popleft()]
@@ -84,6 +78,10 @@ class Outbox:
         )
         self._batches.extend(frames[rows] for rows in np.split(order, ends))
 
-    def _acknowledged(self, _client: Any, _data: Any, number: int, _reason: Any, _more: Any) -> None:
-        count = self._on_the_way.pop(number, 0)
-        self.waiting, self.published = self.waiting - count, self.published + count
+    def _note_fate(self, batch: Frames, fate: Fate) -> None:
+        if fate is Fate.LOST:
+            self._batches.appendleft(batch)
+            return
+        self.waiting -= len(batch)
+        self.published += len(batch) * (fate is Fate.DELIVERED)
+        self.refused += len(batch) * (fate is Fate.REFUSED)

@@ -1,5 +1,6 @@
 """Finds the mapped channels in a device's frames."""
 
+import math
 from collections.abc import Iterator
 
 from streamid.config.wiring import Source, Wiring
@@ -32,7 +33,7 @@ class Routes:
                     self.faults.append(
                         f"bus {bus!r} takes {name!r} as a {term.kind}, and the device says otherwise"
                     )
-        if configuration.rate != rate:
+        if not math.isclose(configuration.rate, rate, rel_tol=1e-4):
             self.faults.append(
                 f"it sends {configuration.rate:g} frames a second, and feeder.frames_per_second is {rate:g}"
             )

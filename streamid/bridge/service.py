@@ -17,10 +17,10 @@ from streamid.config.schema import Config
 from streamid.config.wiring import Source, live_wiring
 from streamid.errors import InputError, listing
 from streamid.ingest.assembly import Assembler, Draft
-from streamid.ingest.c37118 import Configuration, Data, Loss
+from streamid.ingest.c37118 import ADVICE, Configuration, Data, Loss
 from streamid.ingest.mapping import Recipe
 from streamid.logs import Throttle
-from streamid.outputs.http import listening, metrics_route, probe
+from streamid.outputs.http import Response, listening, metrics_route, probe
 from streamid.outputs.metrics import labelled, metric
 from streamid.service.systemd import notify
 
@@ -55,7 +55,11 @@ def serve(config: Config, origin: str) -> None:
         signal.signal(number, lambda *_: bridge.stop.set())
     with ExitStack() as stack:
         if config.bridge.listen:
-            routes = {"/metrics": metrics_route(bridge), "/healthz": lambda: probe(True, "")}
+            routes = {
+                "/metrics": metrics_route(bridge),
+                "/healthz": lambda: probe(True, ""),
+                "/readyz": bridge.readiness,
+            }
             stack.enter_context(listening(config.bridge.listen, routes, f"{origin}: bridge.listen").running())
         bridge.run()
 
@@ -94,7 +98,12 @@ class Bridge:
             self._turn(0)
             while self._outbox.waiting and time.monotonic() < deadline:
                 self._turn(0.05)
-        counts = {"unsent": self._outbox.waiting, "overflow": self._outbox.overflowed, **self._losses()}
+        counts = {
+            "unsent": self._outbox.waiting,
+            "overflow": self._outbox.overflowed,
+            "refused": self._outbox.refused,
+            **self._losses(),
+        }
         lost = ", ".join(f"{count} {cause}" for cause, count in counts.items() if count) or "none"
         log.info("Stopped, with %d frames published. Lost: %s", self._outbox.published, lost)
 
@@ -105,9 +114,12 @@ class Bridge:
         if complaints:
             self._throttle.warn("channels", listing(complaints, 3))
         self._report("overflow", self._outbox.overflowed, "that waited beyond bridge.backlog_seconds")
+        self._report("refused", self._outbox.refused, "that the broker refused")
         for device in self._devices:
             for cause, count in device.connection.losses.items():
-                self._report(f"{device.name} {cause}", count, f"of {device.name}: {cause}")
+                self._report(
+                    f"{device.name} {cause}", count, f"of {device.name}: {cause}{ADVICE.get(cause, '')}"
+                )
         deadline = time.monotonic() + seconds
         while time.monotonic() < deadline:
             self._outbox.poll(0.02)
@@ -151,6 +163,9 @@ class Bridge:
     def _losses(self) -> dict[str, int]:
         return {cause: sum(device.connection.losses[cause] for device in self._devices) for cause in Loss}
 
+    def readiness(self) -> Response:
+        return probe(not (trouble := self._outbox.link.trouble), trouble or "")
+
     def collect(self) -> Iterator[Metric]:
         """As a Prometheus collector."""
         outbox, devices = self._outbox, self._devices
@@ -164,6 +179,7 @@ class Bridge:
         yield metric(
             "bridge_frames_published_total", "Frames, each of one bus, that the broker has.", outbox.published
         )
+        yield metric("bridge_frames_refused_total", "Frames that the broker refused.", outbox.refused)
         yield metric("bridge_frames_waiting", "Frames that it has not acknowledged.", outbox.waiting)
         yield metric(
             "bridge_frames_dropped_total", "Frames that the backlog had no room for.", outbox.overflowed

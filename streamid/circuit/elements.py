@@ -24,6 +24,8 @@ NEAR, FAR, SERIES, DRAWN, DELIVERED = range(5)
 ONE_CONDUCTOR, THREE_PHASES = "a", "abc"
 CLOCK_HOUR = np.pi / 6
 """Windings shift the phases by a whole number of these."""
+JUMPER_OHMS = 1e-6
+"""In place of zero, which some records have for a switch, and which no admittance can express."""
 TAP_STEP = 0.00625
 """Of the usual regulator, which has 16 steps to 10 % either way."""
 _STRAY = 1e-4
@@ -227,3 +229,8 @@ def _sides(winding: Winding) -> tuple[Floats, Floats]:
         )
     )
     return first, second
+
+
+def as_on_record(ohms: complex) -> complex:
+    """Zero, for what only stands in for that: a jumper, or a few in a row."""
+    return 0j if abs(ohms) < 10 * JUMPER_OHMS and abs(ohms.imag) < JUMPER_OHMS / 100 else ohms

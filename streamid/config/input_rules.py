@@ -26,7 +26,7 @@ _FORMS: dict[str, list[tuple[str, ...]]] = {
     "c37.118": [_WHOLE],
     "sogno": [_WHOLE],
     "villas": [_WHOLE, _POLAR, _RECTANGULAR],
-    "wide": [_POLAR, _RECTANGULAR],
+    "wide": [_POLAR, _RECTANGULAR, _WHOLE],
     "long": [_POLAR, _RECTANGULAR],
 }
 _READABLE: dict[str, tuple[Callable[[str], object], str]] = {

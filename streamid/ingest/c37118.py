@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum, StrEnum
 from functools import cached_property
+from itertools import accumulate
 from math import inf, nan
 from typing import NamedTuple
 
@@ -26,7 +27,11 @@ _WORSE_THAN_A_MICROSECOND, _CLOCK_FAULT = 5, 15
 _POLAR, _FLOAT_PHASORS, _FLOAT_ANALOGS, _FLOAT_FREQUENCY = 1, 2, 4, 8
 _ABSENT = -0x8000
 _HEADER = struct.Struct(">BBHHII")
-_START = re.compile(rb"\xaa[\x01\x02\x11\x12\x21\x22\x31\x32\x41\x42\x51\x52]")
+_START = re.compile(
+    rb"\xaa[\x01\x02\x11\x12\x21\x22\x31\x32\x41\x42\x51\x52]|\xaa[\x03\x13\x23\x33\x43\x53\x83\x93\xa3\xb3\xc3\xd3\xe3\xf3]"
+)
+_EDITION_2024 = 3
+"""Its frames have the same size and checksum, and other bodies."""
 _SMALLEST = _HEADER.size + 2
 
 
@@ -43,6 +48,10 @@ class Loss(StrEnum):
     MALFORMED = "malformed"
     OTHER_STREAM = "other_stream"
     NO_CONFIGURATION = "no_configuration"
+    EDITION_2024 = "edition_2024"
+
+
+ADVICE = {Loss.EDITION_2024: "; set the device to version 2 of the frames, which is that of C37.118.2-2011"}
 
 
 class Frame(NamedTuple):
@@ -79,7 +88,10 @@ class Splitter:
                 self._pass_over(at - done)
                 done, search, unfinished, self._is_astray = end, end, None, False
                 _, kind, _, *fields = _HEADER.unpack_from(data, at)
-                yield Frame._make([kind >> 4, *fields, data[at + _HEADER.size : end - 2]])
+                if kind & 0xF == _EDITION_2024:
+                    self._losses[Loss.EDITION_2024] += 1
+                else:
+                    yield Frame._make([kind >> 4, *fields, data[at + _HEADER.size : end - 2]])
         keep = max(len(data) - data.endswith(b"\xaa"), done) if unfinished is None else unfinished
         self._pass_over(keep - done)
         self._rest = data[keep:]
@@ -143,6 +155,11 @@ class Data(NamedTuple):
     time: float
     stations: list[Measurement]
 
+    @property
+    def changing(self) -> tuple[bool, ...]:
+        """That bit of each station."""
+        return tuple(bool(station.status & CHANGING) for station in self.stations)
+
 
 @dataclass(frozen=True)
 class Configuration:
@@ -172,6 +189,11 @@ class Configuration:
     def size(self) -> int:
         """Of a data frame's body."""
         return sum(station.layout.size for station in self.stations)
+
+    def changing(self, frame: Frame) -> tuple[bool, ...]:
+        """That bit of each station, in a data frame of the right size."""
+        starts = accumulate((station.layout.size for station in self.stations[:-1]), initial=0)
+        return tuple(bool(int.from_bytes(frame.body[at : at + 2]) & CHANGING) for at in starts)
 
     def data(self, frame: Frame) -> Data:
         """Raises ValueError. A time that is not to be trusted is marked in the status words, as unlocked."""

@@ -10,8 +10,10 @@ from streamid.arrays import Complexes, Flags, Floats, Integers
 
 LAST_TIME = 2.0**33
 """The year 2242. A later time is in some other unit than seconds."""
-UNTRUSTED = 0xE000
-"""In a C37.118 status word: a data error (bits 15 and 14), or the clock unlocked (bit 13)."""
+UNTRUSTED = 0xE200
+"""In a C37.118 status word: a data error (bits 15 and 14), the clock unlocked (13), or modified data (9)."""
+TIME_QUALITY, WORSE_THAN_A_MICROSECOND = 0x01C0, 0x00C0
+"""Its bits 8 to 6, and the least value of them that admits to that."""
 SLOT_ROUNDING = 0.49
 """Added to a time, in frames, before it is cut to its slot. Not 0.5, so that a device that stamps mid-slot
 always rounds the same way."""

@@ -27,6 +27,7 @@ from streamid.times import iso_8601
 log = logging.getLogger(__name__)
 
 _LONGEST_GAP = 366 * 86_400
+_STRAY = 600
 OnProgress = Callable[[float], None]
 """Gets the share of the work that is done."""
 
@@ -62,6 +63,7 @@ class Recording:
                     spool.add(table.sheet.path, table.places, block)
             if self._is_open:
                 self._found_buses()
+            _set_strays_aside(spool)
             if others := self._others():
                 log.warning("%s: passing over %s", self.origin, listing(list(map(repr, others))))
             laterals = {bus: own[0].lateral for bus, own in self._wiring.items() if own[0].lateral}
@@ -131,3 +133,20 @@ class Recording:
             last = time[-1:]
             yield Rows(instants.time, polar, instants.weight)
             on_progress((1 + spool.reached) / 2)
+
+
+def _set_strays_aside(spool: Spool) -> None:
+    """Files that lie far from the time which most files share. The other buses are not to be missed there."""
+    if not (spans := spool.spans()):
+        return
+    start, end = np.median(list(spans.values()), axis=0).tolist()
+    if 2 * sum(own[0] <= end and own[1] >= start for own in spans.values()) <= len(spans):
+        return
+    strays = [path for path, own in spans.items() if own[1] < start - _STRAY or own[0] > end + _STRAY]
+    unused = spool.discard(set(strays))
+    for path in strays:
+        log.warning(
+            "%s: it runs from %s to %s, and most files from %s to %s. Check that device's clock.%s",
+            *(path, *map(iso_8601, (*spans[path], start, end))),
+            f" Its {unused[path]} rows are not used." if unused else "",
+        )

@@ -1,5 +1,6 @@
 """A read-only HTTP server on threads of its own."""
 
+import errno
 import socket
 import threading
 from collections.abc import Callable, Iterator, Mapping
@@ -13,7 +14,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.registry import Collector
 
 from streamid.config.values import host_and_port
-from streamid.errors import InputError
+from streamid.errors import BusyError, InputError
 
 MOST_CLIENTS = 32
 
@@ -46,7 +47,9 @@ def listening(listen: str, routes: Routes, key: str) -> "Server":
     try:
         return Server(host_and_port(listen), routes)
     except OSError as error:
-        raise InputError(f"{key}: cannot listen on {listen}: {error}") from None
+        # At boot, an interface may not have its address yet, nor the resolver an answer.
+        may_pass = error.errno in (errno.EADDRINUSE, errno.EADDRNOTAVAIL, socket.EAI_AGAIN)
+        raise (BusyError if may_pass else InputError)(f"{key}: cannot listen on {listen}: {error}") from None
 
 
 class Server(ThreadingTCPServer):

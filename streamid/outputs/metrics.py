@@ -21,6 +21,8 @@ class Activity:
 
     subscribed: bool = False
     subscriptions: int = 0
+    unpublished: Mapping[str, int] = field(default_factory=lambda: {"refused": 0, "too_large": 0})
+    refused_topics: int = 0
     lag_seconds: float = 0.0
     solving: bool = False
     solves: int = 0
@@ -53,6 +55,12 @@ def _ingestion(inbox: Inbox, pipeline: Pipeline, activity: Activity) -> Iterator
     rejected = {cause.value: count for cause, count in inbox.rejected.items()}
     yield metric("subscribed", "1 while subscribed at the broker.", activity.subscribed)
     yield metric("subscriptions_total", "Times that it has subscribed.", activity.subscriptions)
+    yield metric(
+        "topics_refused", "Own topics on which the broker refused the last message.", activity.refused_topics
+    )
+    yield labelled(
+        "publish_failures_total", "Own messages that it could not take.", "reason", activity.unpublished
+    )
     yield metric("messages_total", "Messages received.", inbox.messages)
     yield labelled("messages_rejected_total", "Messages that gave no frame.", "reason", rejected)
     yield metric("frames_total", "Frames decoded, each of one bus at one instant.", averager.received)

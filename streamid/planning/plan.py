@@ -5,6 +5,7 @@ from itertools import islice
 from msgspec import Struct, field
 
 from streamid import estimate
+from streamid.circuit.elements import as_on_record
 from streamid.config.schema import Config, Meter
 from streamid.errors import InputError
 from streamid.estimation.few_meters.sections import Section
@@ -78,7 +79,7 @@ def _layout(config: Config, added: Meter | None = None) -> Layout:
 
 
 def _planned(day: Section, week: Section) -> Planned:
-    skeleton, ohms = day.posterior.prior.skeleton, day.on_record
+    skeleton, ohms = day.posterior.prior.skeleton, as_on_record(day.on_record)
     errors = [own.sigma() / abs(ohms) if own.is_determined() and ohms else None for own in (day, week)]
     return Planned(
         from_bus=skeleton.circuit.buses[day.ends[0]].name,

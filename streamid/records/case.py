@@ -11,7 +11,16 @@ import numpy as np
 
 from streamid.arrays import Floats
 from streamid.circuit.circuit import Bus, Circuit, Load
-from streamid.circuit.elements import THREE_PHASES, Element, Line, Shunt, Switch, Transformer, Winding
+from streamid.circuit.elements import (
+    JUMPER_OHMS,
+    THREE_PHASES,
+    Element,
+    Line,
+    Shunt,
+    Switch,
+    Transformer,
+    Winding,
+)
 from streamid.circuit.modes import transposed
 from streamid.errors import InputError
 
@@ -19,8 +28,6 @@ BUS_NUMBER, BUS_TYPE, BUS_P, BUS_Q, BUS_G, BUS_B, BASE_KV = 0, 1, 2, 3, 4, 5, 9
 FROM, TO, R, X, CHARGING, TAP, SHIFT, STATUS = 0, 1, 2, 3, 4, 8, 9, 10
 """Columns of the tables."""
 SLACK, ISOLATED = 3, 4
-JUMPER_OHMS = 1e-6
-"""In place of zero, which some records have for a switch."""
 _ZERO_OVER_POSITIVE = 3
 """The tables have no zero sequence. This is usual for a line, and only the start of a fit."""
 

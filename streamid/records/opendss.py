@@ -16,6 +16,7 @@ import numpy as np
 from streamid.arrays import Complexes
 from streamid.circuit.circuit import Bus, Circuit
 from streamid.circuit.elements import (
+    JUMPER_OHMS,
     THREE_PHASES,
     Element,
     Line,
@@ -28,7 +29,7 @@ from streamid.circuit.elements import (
 from streamid.circuit.modes import as_modes, transposed
 from streamid.errors import InputError, listing
 from streamid.extras import load_opendss
-from streamid.records.case import JUMPER_OHMS, Case
+from streamid.records.case import Case
 from streamid.records.opendss_places import loads, positions
 from streamid.records.opendss_script import Script
 

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from streamid.circuit.elements import Winding
+from streamid.circuit.elements import JUMPER_OHMS, Winding
 from streamid.errors import InputError
 from streamid.extras import load_pandapower
-from streamid.records.case import BASE_KV, BUS_TYPE, ISOLATED, JUMPER_OHMS, STATUS, Case, Kind, Tables
+from streamid.records.case import BASE_KV, BUS_TYPE, ISOLATED, SLACK, STATUS, Case, Kind, Tables
 from streamid.text import read_text
 
 _VECTOR_GROUP = re.compile(r"[DYZ](N?)[dyz](n?)\d*")
@@ -52,6 +52,7 @@ def _positions(net: Any) -> Iterator[tuple[int, tuple[float, float]]]:
 
 def _tables(net: Any) -> tuple[Tables, dict[int, Kind]]:
     """With a branch for every switch between buses, and for every open line or transformer."""
+    from pandapower import create_ext_grid
     from pandapower.converter.pypower import to_ppc
 
     switch = net.switch
@@ -70,6 +71,9 @@ def _tables(net: Any) -> tuple[Tables, dict[int, Kind]]:
     opened["switch"] = np.flatnonzero(~switch["closed"][joins].astype(bool))
     switch.loc[joins, "z_ohm"] = np.fmax(switch["z_ohm"][joins].astype(float), JUMPER_OHMS / 2)
     switch.loc[joins, "closed"] = True
+    has_source = bool(net.ext_grid["in_service"].any() or (net.gen["slack"] & net.gen["in_service"]).any())
+    if not has_source:  # pandapower wants one, and the meters show which it is
+        create_ext_grid(net, net.bus.index[0])
     to_ppc(net, True, "pi", init="flat", check_connectivity=False, mode="pf")
 
     rows = {name: range(*span) for name, span in net._pd2ppc_lookups["branch"].items()}
@@ -83,6 +87,8 @@ def _tables(net: Any) -> tuple[Tables, dict[int, Kind]]:
     bus, row_of = net._ppc["bus"].real, net._pd2ppc_lookups["bus"]
     bus = np.pad(bus, ((0, max(row_of[net.bus.index].max() + 1 - len(bus), 0)), (0, 0)))
     bus[row_of[net.bus.index], BASE_KV], bus[row_of[dead], BUS_TYPE] = net.bus["vn_kv"], ISOLATED
+    if not has_source:
+        bus[bus[:, BUS_TYPE] == SLACK, BUS_TYPE] = 1
     indices = {"line": net.line.index, "trafo": net.trafo.index, "switch": switch.index[joins]}
     names = {
         row: f"{key}.{index}"

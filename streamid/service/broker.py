@@ -2,53 +2,45 @@
 
 import hashlib
 import logging
+import socket
 import time
+from collections import Counter
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import msgspec
-from paho.mqtt.client import Client, MQTTMessageInfo
 
-from streamid.config.schema import Mqtt
+from streamid.config.schema import Config
 from streamid.errors import listing
-from streamid.estimate import Estimate
+from streamid.estimate import Estimate, Event
 from streamid.ingest.topics import Topics
 from streamid.logs import Throttle
-from streamid.service.client import MqttClient
-from streamid.service.link import Link
+from streamid.service.link import Fate, Link, Session
 from streamid.storage.memory import Memory
 
 log = logging.getLogger(__name__)
 
 _ONLINE, _OFFLINE = '{"state": "online"}', '{"state": "offline"}'
-_PATIENCE_SECONDS = 1.5
-_MOST_ON_THE_WAY = 20
+_PATIENCE_SECONDS, _AFTER_REFUSAL_SECONDS = 1.5, 5.0
 
 
 class Broker:
     """It publishes whatever the memory has that the broker lacks, so nothing queues while that is away."""
 
-    def __init__(
-        self, settings: Mqtt, topics: Topics, memory: Memory, on_message: Callable[[str, bytes], None]
-    ) -> None:
-        self._address, self._topics, self._memory = settings.address, topics, memory
-        self._on_message = on_message
+    def __init__(self, config: Config, memory: Memory, on_message: Callable[[str, bytes], None]) -> None:
+        self._config, self._topics, self._memory = config, Topics(config), memory
+        self._on_message, self._throttle = on_message, Throttle(log)
         # The same for each run, which finds the session again and lets no dead will follow a new "online".
-        identity = "streamid" + hashlib.sha256(topics.root.encode()).hexdigest()[:15]
-        self._client = client = MqttClient(settings, identity, lasting=True)
-        client.will_set(topics.status, _OFFLINE, qos=1, retain=True)
-        client.on_publish = self._acknowledged
-        throttle = Throttle(log)
-        self.link = Link(
-            client,
-            topics.incoming,
-            self._receive,
-            lambda kind, text: throttle.warn(kind, f"{text}; retrying"),
-        )
-        self._greeted = 0
+        identity = "streamid" + hashlib.sha256(self._topics.root.encode()).hexdigest()[:15]
+        session = Session(identity, lasting=True, will=(self._topics.status, _OFFLINE))
+        self.link = Link(config.mqtt, session, self._topics.incoming, self._receive, self._warn)
+        self._greeted, self._is_online = 0, False
         self._published: Estimate | None = None
-        self._on_the_way: dict[int, str] = {}
-        """By message number: an event's id, or the estimate's topic."""
+        self._on_the_way: set[str] = set()
+        """Events' ids, and the topics that are retained."""
+        self._resting_until: dict[str, float] = {}
+        """By topic, after a refusal."""
+        self.failures = Counter({"refused": 0, "too_large": 0})
 
     def poll(self, timeout: float) -> None:
         self.link.poll(timeout)
@@ -62,37 +54,87 @@ class Broker:
         """
         if not self.link.open:
             return
-        sent, deadline = self._publish(self._topics.status, _OFFLINE), time.monotonic() + _PATIENCE_SECONDS
-        while self.link.open and not sent.rc and time.monotonic() < deadline:
-            if sent.is_published():
-                self._client.disconnect()
-                return
+        fates, deadline = list[Fate](), time.monotonic() + _PATIENCE_SECONDS
+        self.link.publish(self._topics.status, _OFFLINE.encode(), fates.append, retain=True)
+        while not fates and time.monotonic() < deadline:
             self.link.poll(0.02)
+        if fates:
+            self.link.close()
+
+    def _warn(self, kind: str, text: str) -> None:
+        self._throttle.warn(kind, f"{text}; retrying")
 
     def _receive(self, topic: str, payload: bytes) -> None:
         self._on_message(topic, payload)
         if topic and not self._topics.is_incoming(topic):  # the session has it from an earlier configuration
-            self._client.unsubscribe(topic)
+            self.link.unsubscribe(topic)
 
     def _catch_up(self) -> None:
         memory, topics = self._memory, self._topics
         if self._greeted != self.link.subscriptions:
-            log.info("Subscribed to %s at %s", listing(topics.incoming, 3), self._address)
+            log.info("Subscribed to %s at %s", listing(topics.incoming, 3), self._config.mqtt.address)
             # A broker that has restarted may have lost what it retained.
-            self._greeted, self._published = self.link.subscriptions, None
-            self._publish(topics.status, _ONLINE)
-        if waiting := memory.undelivered.difference(self._on_the_way.values()):
-            events = [event for event in memory.events.values() if event.id in waiting]
-            for event in events[: max(_MOST_ON_THE_WAY - len(self._on_the_way), 0)]:
-                sent = self._client.publish(topics.events, msgspec.json.encode(event), qos=1)
-                self._on_the_way[sent.mid] = event.id
-        estimate = memory.estimate
-        if estimate and estimate is not self._published and topics.estimate not in self._on_the_way.values():
-            self._on_the_way[self._publish(topics.estimate, estimate.to_json()).mid] = topics.estimate
-            self._published = estimate
+            self._greeted, self._is_online, self._published = self.link.subscriptions, False, None
+        if not self._is_online and self._may_send(topics.status):
+            self._send(topics.status, _ONLINE.encode(), topics.status, self._note_online)
+        if waiting := memory.undelivered - self._on_the_way:
+            for event in (event for event in memory.events.values() if event.id in waiting):
+                if self._may_send(topics.events):
+                    delivered = partial(memory.undelivered.discard, event.id)
+                    self._send(topics.events, self._of_event(event), event.id, delivered)
+        if (
+            (estimate := memory.estimate)
+            and estimate is not self._published
+            and self._may_send(topics.estimate)
+        ):
+            published = partial(self._note_published, estimate)
+            self._send(topics.estimate, self._of_estimate(estimate), topics.estimate, published)
 
-    def _publish(self, topic: str, document: str) -> MQTTMessageInfo:
-        return self._client.publish(topic, document, qos=1, retain=True)
+    def _note_online(self) -> None:
+        self._is_online = True
 
-    def _acknowledged(self, _client: Client, _data: Any, number: int, _reason: Any, _more: Any) -> None:
-        self._memory.undelivered.discard(self._on_the_way.pop(number, ""))
+    def _note_published(self, estimate: Estimate) -> None:
+        self._published = estimate
+
+    def _may_send(self, topic: str) -> bool:
+        is_resting = time.monotonic() < self._resting_until.get(topic, 0)
+        return self.link.has_room and topic not in self._on_the_way and not is_resting
+
+    def _send(self, topic: str, payload: bytes, key: str, on_done: Callable[[], None]) -> None:
+        def on_fate(fate: Fate) -> None:
+            self._on_the_way.discard(key)
+            if fate is Fate.DELIVERED:
+                on_done()
+            elif fate is Fate.REFUSED:
+                self.failures["refused"] += 1
+                self._resting_until[topic] = time.monotonic() + _AFTER_REFUSAL_SECONDS
+
+        if self.link.fits(topic, payload):
+            self._on_the_way.add(key)
+            self.link.publish(topic, payload, on_fate, retain=key == topic)
+        else:  # not even its stand-in does
+            on_done()
+
+    def _of_estimate(self, estimate: Estimate) -> bytes:
+        kept = "format", "feeder", "verdict", "window"
+        return self._fitted("An estimate", self._topics.estimate, estimate.to_json().encode(), estimate, kept)
+
+    def _of_event(self, event: Event) -> bytes:
+        whole = msgspec.json.encode(event)
+        return self._fitted("An event", self._topics.events, whole, event, ("id", "kind", "time"))
+
+    def _fitted(self, what: str, topic: str, whole: bytes, value: object, kept: tuple[str, ...]) -> bytes:
+        """The whole, or else those of its fields with where to find it."""
+        if self.link.fits(topic, whole):
+            return whole
+        host, port = self._config.http.address
+        host = socket.gethostname() if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host
+        url, limit = f"http://{host}:{port}/estimate", self.link.limit.bytes
+        self.failures["too_large"] += 1
+        self._throttle.warn(
+            f"too large for {topic}",
+            f"{what} of {len(whole):,} bytes is too large for the MQTT broker, which gets no packet over "
+            f"{limit:,}. {topic} says that it is at {url}. Raise the broker's max_packet_size",
+        )
+        short = {key: getattr(value, key) for key in kept}
+        return msgspec.json.encode(short | {"too_large": {"bytes": len(whole), "limit": limit, "url": url}})

@@ -16,9 +16,9 @@ from streamid.ingest.inbox import Inbox
 from streamid.ingest.survey import Device, survey
 from streamid.ingest.topics import Topics
 from streamid.outputs.table import table
-from streamid.service.client import CONNECT_SECONDS, MqttClient
+from streamid.service.client import CONNECT_SECONDS
 from streamid.service.gpu_check import gpu_finding
-from streamid.service.link import Link
+from streamid.service.link import Link, Session
 from streamid.storage.database import DamagedError, scalar, transaction
 from streamid.storage.directory import StateDirectory
 from streamid.text import printable
@@ -92,14 +92,18 @@ class _Listener:
     def __init__(self, config: Config) -> None:
         self._config, self._topics = config, Topics(config)
         self._inbox = Inbox(config)
-        self._client = MqttClient(config.mqtt, f"streamidcheck{secrets.token_hex(5)}")
         self._arrivals: list[float] = []
         """Of each frame, by the wall clock."""
         self._frames = self._inbox.take()
         self._troubles: list[str] = []
         self._rejections: dict[str, str] = {}
+        session = Session(f"streamidcheck{secrets.token_hex(5)}")
         self._link = Link(
-            self._client, self._topics.incoming, self._receive, lambda _, text: self._troubles.append(text)
+            config.mqtt,
+            session,
+            self._topics.incoming,
+            self._receive,
+            lambda _, text: self._troubles.append(text),
         )
 
     @property
@@ -119,7 +123,7 @@ class _Listener:
             deadline = time.monotonic() + seconds
             while time.monotonic() < deadline and self._inbox.waiting < _MOST_FRAMES and not self._troubles:
                 self._link.poll(0.05)
-            self._client.disconnect()
+            self._link.close()
             self._frames = self._take()
         elif not self._troubles:
             self._troubles.append(f"The MQTT broker at {address} does not answer")

@@ -4,10 +4,12 @@ import os
 import ssl
 from io import BytesIO
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
-from paho.mqtt.client import Client
-from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
+from paho.mqtt.client import Client, MQTTv5, MQTTv311
+from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
 
 from streamid.config.schema import Mqtt
 from streamid.errors import InputError
@@ -15,42 +17,43 @@ from streamid.text import encoding_of, unreadable
 
 PASSWORD_VARIABLE = "STREAMID_MQTT_PASSWORD"
 CONNECT_SECONDS = 5.0
+MOST_ON_THE_WAY = 100
+_FOR_EVER = 0xFFFFFFFF
 _KEEPALIVE_SECONDS = 30
 _BUFFER_BYTES = 65_536
 
 
 class MqttClient(Client):
-    """It connects on `reconnect`. That and the constructor raise InputError for unusable credentials."""
+    """For one connection, which `reconnect` makes. Raises InputError for credentials that cannot be used."""
 
-    def __init__(self, settings: Mqtt, identity: str, *, lasting: bool = False) -> None:
+    def __init__(
+        self, settings: Mqtt, identity: str, *, lasting: bool = False, version_5: bool = False
+    ) -> None:
         """The broker keeps a `lasting` session, and its QoS 1 messages, while the client is away."""
-        super().__init__(CallbackAPIVersion.VERSION2, identity, not lasting, reconnect_on_failure=False)
-        self._settings, self._buffer, self._buffered = settings, BytesIO(), 0
-        self._context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT) if settings.tls else None
-        self._load_credentials()
-        if self._context:
-            self.tls_set_context(self._context)
-        self.connect_timeout, self.max_inflight_messages = CONNECT_SECONDS, 100
-        self.connect_async(settings.host, settings.port, _KEEPALIVE_SECONDS)
+        protocol, clean = (MQTTv5, None) if version_5 else (MQTTv311, not lasting)
+        super().__init__(
+            CallbackAPIVersion.VERSION2, identity, clean, protocol=protocol, reconnect_on_failure=False
+        )
+        self._buffer, self._buffered = BytesIO(), 0
+        self.username_pw_set(settings.username, _password(settings))
+        if settings.tls:
+            _load_certificates(context := ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), settings)
+            self.tls_set_context(context)
+        self.connect_timeout, self.max_inflight_messages = CONNECT_SECONDS, MOST_ON_THE_WAY
+        session: dict[str, Any] = {}
+        if version_5:
+            properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+            properties.SessionExpiryInterval = _FOR_EVER * lasting
+            session = {"clean_start": not lasting, "properties": properties}
+        self.connect_async(settings.host, settings.port, _KEEPALIVE_SECONDS, **session)
 
     @property
     def has_unread(self) -> bool:
         """Whether there is input that `select` cannot see. TLS keeps none, as its records are smaller."""
         return self._buffer.tell() < self._buffered
 
-    def reconnect(self) -> MQTTErrorCode:
-        self._buffer, self._buffered = BytesIO(), 0
-        self._load_credentials()  # they are renewed more often than a daemon is restarted
-        return super().reconnect()
-
-    def _load_credentials(self) -> None:
-        settings = self._settings
-        self.username_pw_set(settings.username, _password(settings))
-        if self._context:
-            _load_certificates(self._context, settings)
-
     def _sock_recv(self, bufsize: int) -> bytes:
-        """paho asks three or four times for each packet. Without this it would only be slower."""
+        """paho asks three or four times for each packet. If it ever stops calling this, it is only slower."""
         if part := self._buffer.read(bufsize):
             return part
         received = super()._sock_recv(max(bufsize, _BUFFER_BYTES))

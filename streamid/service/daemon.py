@@ -15,7 +15,6 @@ from streamid.averaging.averager import compile_kernels
 from streamid.config.schema import Config
 from streamid.errors import InputError, listing
 from streamid.estimate import Estimate, Event
-from streamid.ingest.topics import Topics
 from streamid.logs import Throttle
 from streamid.outputs.http import Response, Routes, listening, metrics_route, probe
 from streamid.outputs.metrics import Activity, families
@@ -64,10 +63,10 @@ class Daemon:
 
     def __init__(self, config: Config) -> None:
         """Raises InputError for credentials or a state that cannot be used."""
-        self._config, topics = config, Topics(config)
+        self._config = config
         self._intake = Intake(config)
         self._memory = memory = Memory(self._intake.pipeline.window)
-        self._broker = Broker(config.mqtt, topics, memory, self._intake.receive)
+        self._broker = Broker(config, memory, self._intake.receive)
         self._keeper = Keeper(config, memory)
         self._keeper.restore()
         if memory.estimate and not set(memory.estimate.buses) <= set(config.sites):
@@ -126,6 +125,7 @@ class Daemon:
 
     def _tend(self, solver: Solver) -> None:
         pipeline, memory = self._intake.pipeline, self._memory
+        memory.doubts |= {(own.bus, own.ahead is None): own for own in pipeline.averager.timekeeping.take()}
         if answer := solver.collect():
             self._announce(answer.events)
             if answer.estimate or answer.failure:
@@ -171,6 +171,7 @@ class Daemon:
             self._intake.lag_seconds,
             len(self._memory.undelivered),
         )
+        activity.unpublished, activity.refused_topics = dict(self._broker.failures), len(link.refused)
         activity.solving, activity.gpu_failures = solver.busy, solver.gpu_failures
         activity.solver_restarts, activity.skipped_samples = solver.restarts, solver.skipped_samples
         activity.saving, activity.state_failures = not keeper.failing, keeper.failures
@@ -196,7 +197,7 @@ class Daemon:
             **LivePage(self._status).routes(),
             "/metrics": metrics_route(self),
             "/healthz": lambda: probe(time.monotonic() - self._last_tick < _STALLED_SECONDS, "stalled"),
-            "/readyz": lambda: probe(self._activity.subscribed, "not subscribed at the MQTT broker"),
+            "/readyz": lambda: probe(not (trouble := self._broker.link.trouble), trouble or ""),
             "/estimate": self._estimate_response,
         }
 

@@ -15,7 +15,7 @@ class Past(NamedTuple):
 
 
 class Done(NamedTuple):
-    """Ends a request: `Past`s and then `Samples`, each small, so that the solver never has a window twice."""
+    """Ends a request: `Past`s, `Doubt`s and `Samples`. Each is small, so that no window is held twice."""
 
     estimate: bool
     on_events: bool

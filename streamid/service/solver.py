@@ -82,6 +82,7 @@ class Solver:
         known = window.pieces(window.oldest, first) if self._sent is None else ()
         request = [
             *(Past(samples, events, memory.estimate) for samples in known),
+            *memory.doubts.values(),
             *window.pieces(first, window.total),
             Done(estimate, on_events),
         ]

@@ -19,6 +19,7 @@ from typing import IO
 from threadpoolctl import threadpool_limits
 
 from streamid.arrays import CPU
+from streamid.averaging.timekeeping import Doubt
 from streamid.backend import Backend
 from streamid.config.schema import Config
 from streamid.errors import InputError
@@ -48,6 +49,8 @@ def _serve(requests: IO[bytes], answers: IO[bytes]) -> None:
             try:
                 if isinstance(part, Past):
                     watch.recall(*part)
+                elif isinstance(part, Doubt):
+                    watch.doubt([part])
                 else:
                     events += watch.add(part)
             except Exception:  # the same samples would only fail again

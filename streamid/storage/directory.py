@@ -7,7 +7,7 @@ from itertools import count
 from pathlib import Path
 
 from streamid.config.schema import Config
-from streamid.errors import InputError
+from streamid.errors import BusyError, InputError
 
 _FILE = "state.sqlite3"
 
@@ -40,7 +40,7 @@ class StateDirectory:
         except OSError as error:
             os.close(handle)
             if isinstance(error, BlockingIOError):
-                raise InputError(f"state.directory: {self.path} is in use by another streamid") from None
+                raise BusyError(f"state.directory: {self.path} is in use by another streamid") from None
             raise
         self._held = handle
 

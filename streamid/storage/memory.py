@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from streamid.averaging.timekeeping import Doubt
 from streamid.estimate import Estimate, Event
 from streamid.tracking.journal import MOST_EVENTS
 from streamid.window.rolling import Window
@@ -19,6 +20,8 @@ class Memory:
     """Those that no broker has acknowledged."""
     open_frames: dict[str, bytes] = field(default_factory=dict)
     """A packed batch for each bus, from a stop until the next start."""
+    doubts: dict[tuple[int, bool], Doubt] = field(default_factory=dict)
+    """The latest of each kind for each bus's clock. They are not stored, since the frames show them anew."""
 
     def note(self, event: Event, *, delivered: bool = False) -> None:
         self.events[event.id] = event

@@ -21,7 +21,7 @@ from streamid.tracking.runs import Run
 from streamid.tracking.sensors.health import PERSISTENT
 from streamid.tracking.sensors.labels import relabelled
 from streamid.tracking.states import INCOMPLETE, UNSETTLED
-from streamid.tracking.upkeep import keep_up
+from streamid.tracking.upkeep import keep_up, start_again
 
 _SURVEYS = 8
 """The voltage levels are looked at after each of so many samples, and then once in as many."""
@@ -64,6 +64,10 @@ class Tracker:
         for repair in (repair for repair in self.faults.repairs if repair.order):
             wrong = [(label, true) for true, label in enumerate(repair.order or ()) if label != true]
             yield relabelled(self.buses[repair.bus], sorted(wrong))
+
+    def distrust_clock(self, bus: str, time: float) -> None:
+        if self.context.clocks.distrust(np.array(self.buses) == bus, time):
+            start_again(self.context)
 
     def warm_start_from(self, last: Estimate) -> None:
         # A search's network has no ratios.

@@ -15,6 +15,7 @@ import numpy as np
 
 from streamid.arrays import Flags, Integers
 from streamid.averaging.samples import VOLTAGE, Samples
+from streamid.averaging.timekeeping import Doubt
 from streamid.backend import Backend
 from streamid.config.schema import Config
 from streamid.errors import InputError, listing
@@ -29,6 +30,7 @@ from streamid.tracking.few_meters.tracker import MeterTracker
 from streamid.tracking.journal import Journal
 from streamid.tracking.sensors.health import Attendance, fault_reason, report_fault
 from streamid.tracking.sensors.labels import DEAD_VOLTS
+from streamid.tracking.sensors.offsets import Offsets, poor_time_reason
 from streamid.tracking.tracker import Tracker
 from streamid.window.rolling import Window
 
@@ -44,6 +46,9 @@ class Watch:
         self.config, self._backend, self._journal = config, backend or Backend.of(config), Journal()
         self._attendance = Attendance(config.bus_names, self._journal)
         self._bad_clocks: set[str] = set()
+        self._admitting: set[str] = set()
+        """The buses whose status words admit to a poor time."""
+        self._offsets = Offsets(self._journal)
         self._by_phase = config.has_laterals
         self._has_few_meters, self._lookout = has_few_meters(config), Lookout(config)
         self._tracker = self._new_tracker(config)
@@ -72,6 +77,16 @@ class Watch:
             silent = self._attendance.silent[self._kept]
             samples = samples[self._take(samples[: usual or 1], silent) :]
         return self._journal.take()
+
+    def doubt(self, doubts: Iterable[Doubt]) -> None:
+        """What the frames have shown of clocks. It may be told again. `add` returns the events."""
+        for bus, time, ahead in doubts:
+            name, self._journal.now = self.config.bus_names[bus], max(self._journal.now, time)
+            if ahead is not None:
+                self._offsets.note(name, ahead, time)
+            elif name not in self._admitting:
+                self._admitting.add(name)
+                self._tracker.distrust_clock(name, time)
 
     def _take(self, samples: Samples, silent: Flags) -> int:
         """Returns how many of them the tracker has taken."""
@@ -110,6 +125,7 @@ class Watch:
                 notes=(
                     *(n for n in self._attendance.notes() if n.subject in self._tracker.buses),
                     *self._tracker.notes(),
+                    *self._offsets.notes(),
                 ),
                 events=self._journal.since(start),
             )
@@ -120,7 +136,10 @@ class Watch:
         causes = self._tracker.faults.causes() | {
             names[b]: cause for b, cause in self._excluded.items() if cause
         }
+        causes |= dict.fromkeys(self._offsets.ahead, "clock_offset")
         findings = [fault_reason(causes)] if causes else []
+        if self._by_phase and not self._has_few_meters and self._admitting:
+            findings.append(poor_time_reason(sorted(self._admitting)))
         if self._excluded:
             message = (
                 f"Bus {listing([names[bus] for bus in self._excluded])} gave no usable samples to start "
@@ -182,6 +201,7 @@ class Watch:
 
     def _restart(self, kept: Integers) -> None:
         self._kept, names = kept, self.config.bus_names
+        self._bad_clocks |= self._admitting
         self._tracker = self._new_tracker(self.config.without(set(names) - {names[bus] for bus in kept}))
 
     def _new_tracker(self, config: Config) -> Tracker | WholeTracker | MeterTracker:

@@ -197,3 +197,26 @@ def test_villas_in_kilovolts_and_degrees_gives_a_good_model(start_broker, rate):
         assert total(testbed.monitor.metrics(), "frames_dropped_total") == 0
     assert (estimate.verdict, score(estimate, FEEDER).exact) == ("good", True)
     assert score(estimate, FEEDER).error < 0.02
+
+
+def test_frames_that_the_broker_denies_are_counted_as_lost(start_mosquitto, tmp_path):
+    (port,) = free_ports(1)
+    with (
+        tempfile.NamedTemporaryFile() as acl,
+        closing(PmuServer(DEVICE, ("127.0.0.1", 0))) as server,
+    ):
+        Path(acl.name).write_bytes((ROOT / "deploy/mosquitto/acl").read_bytes())
+        Path(acl.name).chmod(0o644)
+        table = MAPPING | {"address": f"tcp://127.0.0.1:{server.port}", "id": 7}
+        with (
+            start_mosquitto(port, f"acl_file {acl.name}"),
+            bridge(SIMULATION.settings() | {"input": [table]}, port, tmp_path) as monitor,
+        ):
+            attend_until(server, lambda: server.is_on, "the bridge to ask for data")
+            for frame in DEVICE.data(ROWS.time[:20], ROWS.polar[:20]):
+                server.send(frame)
+            attend_until(server, lambda: monitor.metrics()["bridge_frames_refused_total"] == 100, "refusals")
+            assert (monitor.get("/readyz")[0], monitor.metrics()["bridge_frames_published_total"]) == (503, 0)
+    log = (tmp_path / "bridge.log").read_text()
+    assert "from a client with no username: Not authorized" in log
+    assert "Lost: 100 refused" in log

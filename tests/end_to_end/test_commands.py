@@ -78,7 +78,7 @@ def test_a_port_that_is_taken_is_named(tmp_path):
         text = (ROOT / "config.toml").read_text().replace("9464", str(taken.getsockname()[1]))
         (tmp_path / "config.toml").write_text(text)
         done = command("streamid", "run", cwd=tmp_path)
-    assert done.returncode == 2
+    assert done.returncode == 75
     assert "config.toml: http.listen: cannot listen" in done.stderr
 
 

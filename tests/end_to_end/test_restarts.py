@@ -186,5 +186,5 @@ def test_an_imported_site_has_a_model_at_once_and_its_directory_to_itself(daemon
         assert (estimate.verdict, estimate.window.samples) == ("good", 600)
         for arguments in (["run"], ["import", recording]):
             refused = command("streamid", *arguments, "-c", config)
-            assert (refused.returncode, "is in use by another streamid" in refused.stderr) == (2, True)
+            assert (refused.returncode, "is in use by another streamid" in refused.stderr) == (75, True)
         assert testbed.monitor.metrics()["subscriptions_total"] == 1

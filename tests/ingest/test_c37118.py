@@ -4,8 +4,12 @@ import cmath
 import math
 import os
 import re
+import socket
 import subprocess
+import tomllib
+from binascii import crc_hqx
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -15,10 +19,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from streamid.bridge.connection import Target
+from streamid.bridge.discovery import Found, ask, starting_configuration
 from streamid.bridge.stream import Stream
+from streamid.config.loading import parse_config
 from streamid.ingest.c37118 import CHANGING, Command, Splitter, command
 from streamid.ingest.frames import UNTRUSTED
 from streamid_sim.synchrophasor import Concentrator
+from streamid_sim.testbed import free_ports
 from support import T0
 
 DEVICE = Concentrator(("North", "Süd"), 3, 50, np.array([[3000.0, 400.0], [3000.0, 90.0]]), id=7)
@@ -135,7 +143,9 @@ def test_rubbish_before_the_stream_is_passed_over(rubbish):
     assert read([rubbish, *sent()])[0] == read(sent())[0]
 
 
-@pytest.mark.parametrize(("status", "trusted"), [(0, True), (0x0800, True), (0x8000, False), (0x1000, False)])
+@pytest.mark.parametrize(
+    ("status", "trusted"), [(0, True), (0x0800, True), (0x8000, False), (0x1000, False), (0x0200, False)]
+)
 def test_the_status_word_is_each_stations_own(status, trusted):
     data = read(sent(status=np.array([0, status])))[0][0][1]
     assert [not station.status & UNTRUSTED for station in data.stations] == [True, trusted]
@@ -150,3 +160,56 @@ def test_frames_after_a_change_of_scale_wait_for_the_new_configuration(before, a
     later = read(sent(new)[:1], stream)[0]
     assert len(later) == 20
     assert later[0][1].stations[0].phasors == pytest.approx(first[0][1].stations[0].phasors, abs=0.3)
+
+
+OLD = replace(DEVICE, integer=True)
+NEW = replace(OLD, full_scale=2 * OLD.full_scale, revision=1)
+
+
+def steady(device, status):
+    return device.data(TIME[:5], np.tile(POLAR[:1], (5, 1, 1)), status)
+
+
+@pytest.mark.parametrize(
+    "story",
+    [
+        [OLD, (OLD, 0), (OLD, CHANGING), (NEW, 0), NEW],
+        [OLD, (OLD, 0), (NEW, CHANGING), (NEW, 0), NEW],
+        [OLD, (OLD, 0), (OLD, CHANGING), OLD, (NEW, 0), NEW],
+        [OLD, (OLD, 0), (OLD, CHANGING), NEW, (OLD, CHANGING), (NEW, 0), NEW],
+        [OLD, (OLD, 0), (OLD, CHANGING), (replace(NEW, integer=False), 0), replace(NEW, integer=False)],
+    ],
+    ids=["announced", "flagged after", "right after a CFG-2", "CFG-2 ahead of time", "another size"],
+)
+def test_each_frame_is_read_by_the_configuration_that_it_was_written_by(story):
+    packets = [steady(*own) if isinstance(own, tuple) else [own.configuration(T0)] for own in story]
+    found, losses = read([packet for own in packets for packet in own])
+    assert (len(found), losses) == (5 * sum(isinstance(own, tuple) for own in story), {})
+    np.testing.assert_allclose(
+        [abs(data.stations[0].phasors[0]) for _, data in found], POLAR[0, 0, 0], atol=0.3
+    )
+
+
+@pytest.mark.parametrize("second_byte", [0x83, 0xB3, 0x03])
+def test_frames_of_2024_are_counted_as_that(second_byte):
+    frame = b"\xaa" + bytes([second_byte]) + sent()[1][2:-2]
+    assert read([frame + crc_hqx(frame, 0xFFFF).to_bytes(2)] * 3) == ([], {"edition_2024": 3})
+
+
+@pytest.mark.parametrize("rate", [-3, -7, -90, 1, 60])
+def test_the_printed_configuration_is_accepted_at_any_rate(rate):
+    ((configuration, data), *_), _ = read(sent(replace(DEVICE, rate=rate)))
+    text = starting_configuration([Found(Target("tcp://127.0.0.1:4712"), configuration, data)])
+    assert parse_config(tomllib.loads(text), "test", daemon=True).frame_rate == max(rate, -1 / rate)
+
+
+def test_data_may_come_from_another_port_than_is_asked():
+    with socket.socket(type=socket.SOCK_DGRAM) as asked, socket.socket(type=socket.SOCK_DGRAM) as other:
+        asked.bind(("127.0.0.1", 0))
+        asked.settimeout(10)
+        target = Target(f"udp://127.0.0.1:{asked.getsockname()[1]}", f"127.0.0.1:{free_ports(1)[0]}")
+        with ThreadPoolExecutor(1) as thread:
+            answer, (_, bridge) = thread.submit(ask, target, 7), asked.recvfrom(100)
+            asked.sendto(sent()[0], bridge)
+            other.sendto(sent()[1], bridge)
+            assert answer.result().data == read(sent())[0][0][1]

@@ -80,8 +80,8 @@ def test_each_way_of_saving_gives_the_same_rows(tmp_path, contents):
         (HEADER, "there is a header, but no data"),
         (f"{FIRST}\n{SECOND}", "row 1: expected a header with a column 'time'"),
         (
-            CLEAN.replace("Süd.i_ang", "Süd.i_angle"),
-            "row 1: unknown column 'Süd.i_angle'; did you mean 'i_ang'",
+            CLEAN.replace("Süd.i_ang", "Süd.i_anng"),
+            "row 1: unknown column 'Süd.i_anng'; did you mean 'i_ang'",
         ),
         (CLEAN.replace("frames", "Süd.i_mag"), "row 1: repeated column 'Süd.i_mag'"),
         (CLEAN.replace("frames", "frame"), "row 1: unknown column 'frame'; did you mean 'frames'"),

@@ -6,12 +6,15 @@ import pandapower
 import pytest
 from scipy.io import savemat
 
+import streamid
 from streamid.config.loading import load_config, parse_config
 from streamid.errors import InputError
 from streamid.estimation.priors.recorded import placed
 from streamid.records.loading import with_records
+from streamid_sim.networks import load_feeder
 from streamid_sim.scoring import true_lines
-from support import config_for
+from streamid_sim.simulation import Simulation
+from support import config_for, phasors
 
 BUS = "1 3 0 0 0 0 1 1 0 10 1 1.1 0.9;\n2 1 0 0 0 0 1 1 0 10 1 1.1 0.9;\n7 1 0 0 0 0 1 1 0 10 1 1.1 0.9;"
 BRANCH = "1 2 0.01 0.02 0 0 0 0 0 0 1;\n2 7 0.03 0.01 0 0 0 0 0 0 1;\n1 7 0.05 0.05 0 0 0 0 0 0 0;"
@@ -55,6 +58,16 @@ def saved(tmp_path, content, name="north.m"):
         CASE.replace(BRANCH, BRANCH.replace(";", "").replace(" 0 0 0 0 0 0", " ... more\n 0 0 0 0 0 0")),
         CASE + "%{\nmpc.baseMVA = 1;\n%}\n",
         CASE.replace(BRANCH, BRANCH.replace("0.0", "0.")) + FROM_OHMS,
+        CASE.replace("= 10;", "= 30/3;")
+        .replace(" 10 1 ", " 20/sqrt(4) 1 ")
+        .replace("0.03", "(1 + 2) * 1e-2"),
+        CASE.replace("0.01 0.02", "0.03 - 0.02 +0.02").replace("0.05 0.05", "-2^2/-80, 2^-1/10"),
+        CASE.replace(BRANCH, BRANCH.replace("0.0", "0.")) + "mpc.branch(:, 3:4) /= 10;",
+        CASE.replace(BRANCH, BRANCH.replace("0.0", "0."))
+        + "z = 10, b = mpc.branch; b(1:end, [3 4]) = b(:, [3 4]) ./ z;\nmpc.branch = b;\nend",
+        CASE.replace("0 0 0 0 0 0 0;", "0 0 0 0 0 0 1;")
+        + "mpc.gencost = zeros(2, 7); mpc.branch(3, BR_STATUS) = 0;",
+        CASE + "return\nmpc.baseMVA = 1;",
     ],
 )
 def test_each_way_of_writing_a_case_gives_the_same_lines(tmp_path, content):
@@ -67,10 +80,12 @@ def test_a_mat_file_does_too(tmp_path):
     assert lines(path, config_for(["1", "2", "7"])) == EXPECTED
 
 
-def test_pandapower_with_its_switches_and_parallel_lines(tmp_path):
+@pytest.mark.parametrize("has_source", [True, False])
+def test_pandapower_with_its_switches_and_parallel_lines(tmp_path, has_source):
     net = pandapower.create_empty_network(sn_mva=7)
     a, b, c, bar = pandapower.create_buses(net, 4, 10, index=[5, 3, 9, 4], name=[*NAMES, None])
-    pandapower.create_ext_grid(net, a)
+    if has_source:
+        pandapower.create_ext_grid(net, a)
     pandapower.create_switch(net, b, bar, "b")
     for ends, km, r, x, count in (
         ((a, b), 2, 0.1, 0.2, 2),
@@ -120,11 +135,24 @@ def test_the_papers_case_is_read_as_pandapower_reads_it(paper_feeder):
     [
         ("a.txt", CASE, "expected a pandapower network"),
         ("a.m", "", "it has no mpc.baseMVA"),
-        ("a.m", CASE.replace("0.03", "3/100"), "row 11: expected plain numbers"),
+        ("a.m", CASE.replace("0.03", "r23"), "row 11: expected plain numbers"),
         ("a.m", CASE.replace("0.03", "0,03"), "row 11: 12 numbers, after 11"),
         ("a.m", CASE.replace("2 7 0.03", "2 8 0.03"), "mpc.branch, row 2: there is no bus 8"),
         ("a.m", CASE.replace("0.03", "NaN"), "each R and X a finite number"),
-        ("a.m", CASE + "mpc.branch(2, 11) = 0;", "row 15: the case changes a table in code"),
+        ("a.m", CASE + "mpc.branch(2, :) = [];", "row 15: the case has code that is not understood"),
+        ("a.m", CASE + "for k = 1:3, mpc.branch(k, 3) = 1; end", "'for k = 1:3"),
+        ("a.m", CASE + "if 0\n mpc.baseMVA = 1;\nend", "row 15: the case has code that is not understood"),
+        ("a.m", CASE + "mpc = scale_load(2, mpc);", "row 15: the case has code that is not understood"),
+        ("a.m", CASE + "eval('mpc.baseMVA = 1');", "row 15: the case has code that is not understood"),
+        ("a.m", CASE + "to_per_unit", "row 15: the case has code that is not understood"),
+        ("a.m", CASE + "mpc.('baseMVA') = 1;", "row 15: the case has code that is not understood"),
+        (
+            "a.m",
+            CASE + "mpc.version = '2', mpc.branch = mpc.branch * mpc.branch;",
+            "row 15: the case has code that is not understood",
+        ),
+        ("a.m", CASE + "mpc.branch(:, 14) = 1;", "row 15: the case has code that is not understood"),
+        ("a.m", CASE + f"mpc.baseMVA = {'(' * 5000}1{')' * 5000};", "nested too deeply"),
         ("a.m", CASE.replace(" 0 10 ", " 0 0 "), "no base voltage; set feeder.nominal_kv"),
         ("a.m", CASE.replace("Süd", "x").replace('"c"', '"y"'), "it has no bus 'Süd', 'c'"),
         ("a.mat", CASE, "not a .mat file"),
@@ -137,3 +165,34 @@ def test_a_fault_names_the_file_and_the_cause(tmp_path, name, content, message):
         lines(path := saved(tmp_path, content, name), config_for(NAMES))
     assert str(caught.value).startswith(f"{path}: ")
     assert message in str(caught.value)
+
+
+def test_the_simulator_reads_a_case_in_ohms_and_kilowatts_as_the_records_do(tmp_path):
+    ohms = BRANCH.replace("0.0", "0.").replace(";", " -360 360;")
+    text = CASE.replace(BRANCH, ohms).replace("7 1 0 0", "7 1 900 300")
+    path = saved(tmp_path, text + f"mpc.gen = [1 0 0 9 -9 1 100 1 9{' 0' * 12}];\n" + FROM_OHMS)
+    feeder = load_feeder(str(path))
+    assert true_lines(feeder) == pytest.approx({frozenset("12"): 0.1 + 0.2j, frozenset("27"): 0.3 + 0.1j})
+    assert 3 * feeder.demand.sum() == pytest.approx(9e5 + 3e5j)
+    assert with_records(config_for(NAMES), path).records.baseline.loads[0].power == pytest.approx(9e5 + 3e5j)
+
+
+def test_an_impedance_of_zero_on_record_is_reported_as_zero(tmp_path):
+    gen = f"mpc.gen = [1 0 0 9 -9 1 100 1 9{' 0' * 12}];"
+    text = (
+        CASE.replace(BRANCH, BRANCH.replace(";", " -360 360;")).replace(
+            " 1 0 0 0 0 1 1 ", " 1 1 0.3 0 0 1 1 "
+        )
+        + gen
+    )
+    simulation = Simulation(load_feeder(str(saved(tmp_path, text))), 300)
+    path = saved(tmp_path, text.replace("0.03 0.01", "0 0"), "zero.m")
+    rows = next(simulation.means())
+    settings = {
+        "frames": rows.weight,
+        "buses": simulation.feeder.buses,
+        "config": {"records": {"file": str(path)}},
+    }
+    (wrong,) = streamid.identify(rows.time, *phasors(rows), **settings).differences
+    assert (wrong.recorded.r_ohm, wrong.recorded.x_ohm) == (0, 0)
+    assert "has 0 + j0 Ω on record" in wrong.message

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamid.circuit.elements import ONE_CONDUCTOR, Transformer
+from streamid.circuit.elements import ONE_CONDUCTOR, Transformer, as_on_record
 from streamid.circuit.sections import Section
 from streamid.config.schema import Config
 from streamid.errors import line_name
@@ -118,7 +118,11 @@ def _difference(
     confirmed: bool,
 ) -> Difference:
     measured = found.impedance if found else None
-    off_by, pair, ohms = None, (names[ends[0]], names[ends[1]]), record.ohms[ends[1]] if record else 0j
+    off_by, pair, ohms = (
+        None,
+        (names[ends[0]], names[ends[1]]),
+        as_on_record(record.ohms[ends[1]] if record else 0j),
+    )
     if not measured:
         what = "is in service on record, but the data show no such line"
     elif not record:

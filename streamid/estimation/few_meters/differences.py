@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from streamid.circuit.elements import as_on_record
 from streamid.errors import line_name
 from streamid.estimate import Difference, Ohms
 from streamid.estimation.few_meters.fit import Posterior
@@ -43,6 +44,7 @@ def _of_impedance(section: Section, confirmed: bool) -> Difference:
     skeleton, recorded = section.posterior.prior.skeleton, section.on_record
     ends = [skeleton.circuit.buses[bus].name for bus in section.ends]
     members = [skeleton.whole.branches[m] for k in section.chains for m in skeleton.chains[k].members]
+    recorded = as_on_record(recorded)
     off_by, is_sum = abs(recorded / section.ohms - 1), len(members) > 1
     message = (
         f"{'Section' if is_sum else members[0].kind.capitalize()} {line_name(ends)} has "
@@ -74,7 +76,7 @@ def of_switches(posterior: Posterior, switched: frozenset[int], sure: frozenset[
             from_bus=first,
             to_bus=second,
             confirmed=k in sure,
-            recorded=Ohms(r_ohm=line.ohms.real, x_ohm=line.ohms.imag),
+            recorded=Ohms(r_ohm=(ohms := as_on_record(line.ohms)).real, x_ohm=ohms.imag),
             message=f"{line.kind.capitalize()} {line_name((first, second))} is {was} on record, but "
             f"the data show it {now}.",
         )

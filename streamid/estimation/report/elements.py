@@ -8,7 +8,7 @@ import numpy as np
 
 from streamid.arrays import Floats
 from streamid.circuit.circuit import Bus
-from streamid.circuit.elements import Line, Regulator, Switch, Transformer
+from streamid.circuit.elements import Line, Regulator, Switch, Transformer, as_on_record
 from streamid.circuit.modes import POSITIVE_MODE, ZERO_MODE, shapes
 from streamid.circuit.sections import MAIN_SHARE, Section
 from streamid.config.schema import Config
@@ -135,6 +135,8 @@ def as_listed(
     swing: float,
 ) -> Element:
     """`sigma` [1 + phases², 2] is of its positive sequence, and then of each entry of its matrix."""
+    if isinstance(element, Switch) and standing != "measured" and not as_on_record(element.ohms):
+        element = replace(element, values=0 * element.values)
     count = len(element.phases)
     order = label_order(labels, count)
     ohms, sigmas = element.matrix[order][:, order], sigma[1:].reshape(count, count, 2)[order][:, order]

@@ -18,6 +18,10 @@ from streamid.text import folded
 from streamid.times import aware
 
 _HEADING = re.compile(r"(time|time[ _]?stamp|date[ _/]?time|utc)( ?[(\[].*[)\]]|[ _](utc|[mμun]?s))?")
+_NO_TIME = re.compile(r"\s*#.*|\D*|\s*[^\W\d]\D*\d{1,7}\D+")
+_UNNAMED = re.compile(r"|unnamed: 0|index|\.\.\.1")
+"""As pandas and R head a column that has no name."""
+_YEAR_1973 = 1e8
 _DAY = 86_400
 _UNITS = {
     "s": (1, 0),
@@ -32,7 +36,7 @@ _EXCEL_DAYS = 36_526, 73_051
 _TICKS = 6.3e17, 6.6e17
 """Both are about the years 2000 to 2100."""
 _COMPACT = re.compile(r"(20\d\d[01]\d[0-3]\d)[T_ ]?([012]\d)([0-5]\d)([0-5]\d(?:\.\d+)?)(\D.*)?")
-_EXPECTED = "a date and time, or Unix time, between 1970 and 2242"
+EXPECTED = "a date and time, or Unix time, between 1970 and 2242"
 _MOST_DATES = 10_000
 
 
@@ -46,8 +50,11 @@ class Clock:
         names = [folded(name) for name in sheet.names]
         self._column = time_column(sheet, options.time_column)
         self.columns = [self._column]
-        sheet.require_whole(sheet.head)
-        if "date" in names and re.match(r"\s*\d\d?:\d\d", sheet.head[0].cells[self._column]):
+        self._head = [row for row in sheet.head if self.is_dated(row)]
+        sheet.require_whole(self._head or sheet.head)
+        if not self._head:
+            raise sheet.bad_cell(sheet.head[0], self._column, EXPECTED)
+        if "date" in names and re.match(r"\s*\d\d?:\d\d", self._head[0].cells[self._column]):
             self.columns.insert(0, names.index("date"))
         # As in "Time (ms)" or "Time (UTC+1)".
         found = re.search(r"[(\[](.*)[)\]]$|[ _](\w+)$", sheet.names[self._column])
@@ -60,7 +67,14 @@ class Clock:
     @property
     def is_unsure(self) -> bool:
         """Whether the order of day, month and year is needed, and not known."""
-        return not self.date_order and not all(map(is_plain, self._dates([self._sheet.head])))
+        return not self.date_order and not all(map(is_plain, self._dates([self._head])))
+
+    def is_dated(self, row: Row) -> bool:
+        """False where its time is a word, a spreadsheet's error or nothing."""
+        if self._column >= len(row.cells):  # a row that is cut short is a fault of its own
+            return not row.cells[0][:1].isalpha()
+        cell = row.cells[self._column]
+        return cell[:1].isdigit() or not _NO_TIME.fullmatch(cell)
 
     def read(self, piece: list[Row]) -> Floats:
         """Unix seconds."""
@@ -70,11 +84,11 @@ class Clock:
                 try:
                     self._last, last = self._seconds(text), text
                 except (ValueError, KeyError, OverflowError):
-                    raise self._sheet.bad_cell(row, self.columns[0], _EXPECTED) from None
+                    raise self._sheet.bad_cell(row, self.columns[0], EXPECTED) from None
                 except LookupError as error:
                     raise self._sheet.fault(row, str(error)) from None
                 if not 0 <= self._last < LAST_TIME:
-                    raise self._sheet.bad_cell(row, self._column, _EXPECTED)
+                    raise self._sheet.bad_cell(row, self._column, EXPECTED)
             times.append(self._last)
         return np.array(times)
 
@@ -87,7 +101,7 @@ class Clock:
         )
 
     def _unit_by_size(self) -> str:
-        values = [value for row in self._sheet.head if (value := _number(self._text(row))) is not None]
+        values = [value for row in self._head if (value := _number(self._text(row))) is not None]
         size = float(np.median(values)) if values else 0
         if _EXCEL_DAYS[0] < size < _EXCEL_DAYS[1]:
             if np.diff(np.unique(values)).min(initial=1) < 1e-3:  # faster than any PMU, if they were seconds
@@ -128,7 +142,7 @@ class Clock:
         """Each that can be read, with its first row. `read` reports the others."""
         dates: dict[str, Row] = {}
         for row in (row for piece in pieces for row in piece):
-            with suppress(ValueError):
+            with suppress(ValueError, IndexError):
                 if _number(text := self._text(row)) is None and readings(date := _stamp(text).date):
                     dates.setdefault(date, row)
             if len(dates) > _MOST_DATES:
@@ -161,6 +175,8 @@ def time_column(sheet: Sheet, stated: str | None) -> int:
     if stated and folded(stated) in names:
         return names.index(folded(stated))
     found = [k for k, name in enumerate(names) if not stated and (_HEADING.fullmatch(name) or name == "date")]
+    if not (found or stated) and _UNNAMED.fullmatch(names[0]) and _looks_like_a_time(sheet.head[0].cells[0]):
+        return 0
     if not found:
         wanted, header = stated or "time", sheet.delimiter.join(sheet.names)[:60]
         hint = suggestion(wanted, sheet.names, 0.7) or "; see time_column of [[input]]"
@@ -170,6 +186,12 @@ def time_column(sheet: Sheet, stated: str | None) -> int:
     if sum(names[k] == "time" for k in found) > 1:
         raise sheet.fault(sheet.header, "repeated column 'time'")
     return min(found, key=lambda k: (names[k] != "time", names[k] == "date"))
+
+
+def _looks_like_a_time(text: str) -> bool:
+    """And not like the number of a row."""
+    number = _number(text)
+    return number is None or number > _YEAR_1973 or _EXCEL_DAYS[0] < number < _EXCEL_DAYS[1]
 
 
 def _number(text: str) -> float | None:

@@ -9,6 +9,7 @@ from typing import NamedTuple, get_args
 from zoneinfo import ZoneInfo
 
 from streamid.config.inputs import DateOrder
+from streamid.ingest.tables.months import month_of, without_accents
 
 _STAMP = re.compile(
     r"(?P<date>.*?\d)(?:(?:T|[_ ,]+(?:AT |- )?)(?P<hour>\d\d?)[:.](?P<minute>[0-5]\d)"
@@ -17,7 +18,6 @@ _STAMP = re.compile(
     re.IGNORECASE,
 )
 _OFFSET = re.compile(r"(?:UTC|GMT)?\s*([-+−])(\d\d?)(?::?([0-5]\d))?(?:\s*[\[(]?[A-Z].*)?", re.IGNORECASE)
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _HOURS_AHEAD = {
     **dict.fromkeys(("Z", "UTC", "GMT", "WET"), 0),
     **{"WEST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "KST": 9},
@@ -52,12 +52,12 @@ class Stamp(NamedTuple):
 def readings(text: str) -> dict[DateOrder, date]:
     """What a date would be, by each order that it allows. One that is plain is the same by all."""
     numbers = re.findall(r"\d+", text)
-    months = [word[:3] for word in re.findall(r"[a-z]+", text.lower()) if word[:3] in _MONTHS]
+    months = list(filter(None, map(month_of, re.findall(r"[^\W\d_]+", without_accents(text)))))
     if len(numbers) == 1 and len(digits := numbers[0]) == 8:
         numbers = [digits[:4], digits[4:6], digits[6:]]
     plain = "ymd" if numbers and len(numbers[0]) == 4 else None
     if months and len(numbers) == 2:
-        numbers.insert(1, str(_MONTHS.index(months[0]) + 1))
+        numbers.insert(1, str(months[-1]))  # a day of the week comes first, and Tuesday is "mar" in Spanish
         plain = plain or "dmy"
     found = {}
     for order in get_args(DateOrder) if len(numbers) == 3 else ():

@@ -1,5 +1,6 @@
 """Our own columns, `<bus>.v_mag` and the like, as a mapping that needs no configuration."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
 
@@ -23,11 +24,22 @@ CHANNELS = {
 _POLAR = CHANNELS[1] + CHANNELS[3]
 _COMPLEX = tuple(dict.fromkeys(channel.partition("_")[0] for channel in _POLAR))
 _ALL = _POLAR + _COMPLEX
+_SPELT_OUT = re.compile(
+    r"(.+)\. ?([vi])[ _]?([abc]??)[-. _]?"
+    r"(?:(mag(?:nitude)?)(?: ?[(\[][va][)\]])?|(ang(?:le)?)(?: ?[(\[](?:rad|deg|°)[)\]])?)",
+    re.IGNORECASE,
+)
 
 
 def channels_of(phases: int, letters: str) -> tuple[str, ...]:
     """The columns of a bus that has these letters, in a feeder of that many phases."""
     return tuple(channel for channel in CHANNELS[phases] if phases == 1 or channel[1] in letters)
+
+
+def as_native(heading: str) -> str:
+    """Such as `650.v_mag` for `650.V Mag` or `650.V_Magnitude (V)`. Any other stays as it is."""
+    found = _SPELT_OUT.fullmatch(heading.strip())
+    return f"{found[1]}.{found[2]}{found[3]}_{(found[4] or found[5])[:3]}" if found else heading
 
 
 def is_native_heading(heading: str) -> bool:
@@ -78,7 +90,7 @@ def native_wiring(
 
 def _parts(heading: str) -> tuple[str, str]:
     """The name of a bus keeps its case, and may hold dots."""
-    bus, _, channel = heading.strip().rpartition(".")
+    bus, _, channel = as_native(heading).strip().rpartition(".")
     return unicodedata.normalize("NFC", bus), channel.lower()
 
 

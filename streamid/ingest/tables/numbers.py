@@ -8,10 +8,13 @@ import numpy as np
 
 from streamid.arrays import Floats
 from streamid.ingest.tables.sheet import Piece, Row, Sheet
+from streamid.ingest.tables.unreadable import Unreadable
 
 _MISSING = {"", "nan", "n/a", "na", "#n/a", "null", "none", "-"}
 _PLAIN = str.maketrans({"−": "-", "\xa0": None, "\u202f": None, "\u2009": None, "'": None, "’": None})
 _IMAGINARY = re.compile(r"(?:(?<=[\d.])|(?<=nan)|(?<=inf))[ij](\)?)$")
+_NUMERALS = re.compile(r"[-+\d., ]*\d[-+\d., ]*([eE][-+]?\d+)?")
+"""A number in another style than the file's. It is no missing value, and others may be misread."""
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other} ]\d{{3}})+([{mark}]\d*)?")
     for mark, other in (".,", ",.")
@@ -22,8 +25,8 @@ _GROUPED = {
 class Numbers:
     """The first rows show the decimal mark. After that the other one can only set thousands apart."""
 
-    def __init__(self, sheet: Sheet, columns: Sequence[int]) -> None:
-        self._sheet, self.mark = sheet, "."
+    def __init__(self, sheet: Sheet, columns: Sequence[int], unreadable: Unreadable) -> None:
+        self._sheet, self._unreadable, self.mark = sheet, unreadable, "."
         if not any("," in "".join(row.cells) for row in sheet.head):
             return
         cells = [(row, k) for row in sheet.head for k in columns]
@@ -55,11 +58,14 @@ class Numbers:
         if other not in text:
             with suppress(ValueError):
                 return float(text.replace(",", "."))
+        if not _NUMERALS.fullmatch(text):
+            self._unreadable.note(row, column, "a number")
+            return np.nan
         style = f" with a decimal {'point' if self.mark == '.' else 'comma'}, as in the first rows"
         raise self._sheet.bad_cell(row, column, "a number" + style * (other in text))
 
 
-def complex_numbers(sheet: Sheet, piece: list[Row], columns: Sequence[int]) -> Floats:
+def complex_numbers(sheet: Sheet, piece: list[Row], columns: Sequence[int], unreadable: Unreadable) -> Floats:
     """[rows, 2 columns] The real and the imaginary part of each in turn. NaN where a value is missing."""
 
     def cell(row: Row, column: int) -> complex:
@@ -70,7 +76,11 @@ def complex_numbers(sheet: Sheet, piece: list[Row], columns: Sequence[int]) -> F
         if looks_complex(text) or text == "0":
             with suppress(ValueError):
                 return complex(_IMAGINARY.sub(r"j\1", text).replace(",", ".").replace("+-", "-"))
-        raise sheet.bad_cell(row, column, "a complex number such as (2401.7-3.2j)")
+        expected = "a complex number such as (2401.7-3.2j)"
+        if _NUMERALS.fullmatch(text):
+            raise sheet.bad_cell(row, column, expected)
+        unreadable.note(row, column, expected)
+        return complex(np.nan, np.nan)
 
     values = np.array([[cell(row, k) for k in columns] for row in piece], dtype=np.complex128)
     return values.view(np.float64)

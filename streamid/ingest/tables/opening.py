@@ -1,6 +1,6 @@
 """Opens a recording's files, and works out which of them may have which channels."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path, PurePath
 from typing import NamedTuple
@@ -47,7 +47,9 @@ def open_tables(paths: Sequence[Path], config: Config) -> Opened:
         sheets[0], sources[0], options, names
     )
     if wiring and not is_native:
-        tables = [_required(sheet, own, options, names) for sheet, own in zip(sheets, sources, strict=True)]
+        tables = [
+            _required(sheet, own, options, names, places) for sheet, own in zip(sheets, sources, strict=True)
+        ]
         return Opened([table for own in tables for table in own], wiring, config.feeder.phases, places)
     for sheet in sheets:
         time_column(
@@ -108,7 +110,9 @@ def _shown(sheet: Sheet, sources: list[Source], options: Sequence[Input], names:
     return list(filter(shows, sources))
 
 
-def _required(sheet: Sheet, sources: list[Source], options: Sequence[Input], names: _Names) -> list[Table]:
+def _required(
+    sheet: Sheet, sources: list[Source], options: Sequence[Input], names: _Names, places: Collection[Channel]
+) -> list[Table]:
     if not sources:
         patterns = listing([repr(where) for where in dict.fromkeys(source.where for source in names)])
         raise InputError(f"{sheet.path}: its name matches the `files` of no [[input]]: {patterns}")
@@ -119,8 +123,11 @@ def _required(sheet: Sheet, sources: list[Source], options: Sequence[Input], nam
             listing(list(map(repr, sheet.names))),
         )
         raise sheet.fault(sheet.header, f"expected columns such as {wanted}, but found {found[:300]}")
-    readers: dict[str, Callable[[Sheet, Input, Mapping[str, int]], Table]] = {
-        "wide": WideTable,
-        "long": LongTable,
-    }
-    return [readers[options[s.input].format](sheet, options[s.input], names[s]) for s in shown or sources]
+    return [
+        WideTable(
+            sheet, own, names[source], [one.name for one in places if one.part and one.source == source]
+        )
+        if (own := options[source.input]).format == "wide"
+        else LongTable(sheet, own, names[source])
+        for source in shown or sources
+    ]

@@ -20,7 +20,9 @@ _DELIMITERS = ",;\t|"
 _PADDING, _ENDS = " \ufeff", "\r\n"
 _HEAD_BYTES = 2**18
 _MOST_TITLE_ROWS = 100
-_HEAD_ROWS = 200
+_HEAD_ROWS, _HEAD_PIECES = 200, 5
+_MOST_CELLS, _MOST_EMPTY_ROWS = 100_000, 2_000_000
+"""Of a row, and on end. A worksheet has half as many rows."""
 _CELLS_AT_ONCE = 100_000
 _LONGEST_ROW = 4_000_000
 """Characters. The largest feeder has a tenth of that."""
@@ -52,7 +54,7 @@ class Sheet:
         self.captions: list[Row] = []
         """The rows of units or descriptions under the header."""
         with self._open() as (_, text):
-            pieces = self._pieces(text, _HEAD_ROWS, None)
+            pieces = islice(self._pieces(text, _HEAD_ROWS, None), _HEAD_PIECES)
             self.head = list(islice((row for piece in pieces for row in piece.rows), _HEAD_ROWS))
         while self.head and len(self.captions) < 3 and _is_caption(self.head[0]):
             self.captions.append(self.head.pop(0))
@@ -70,8 +72,6 @@ class Sheet:
         with self._open() as (raw, text):
             position = 0
             for piece in self._pieces(text, _CELLS_AT_ONCE // len(self.names) + 1, layout):
-                if piece.numbers is None:
-                    self.require_whole(piece.rows)
                 yield piece
                 on_read(raw.tell() - position)
                 position = raw.tell()
@@ -81,7 +81,11 @@ class Sheet:
 
     def bad_cell(self, row: Row, column: int, expected: str) -> InputError:
         place = f"{self.path}: row {row.number}, column {self.names[column]!r}"
-        cells = row.cells[:-1] + row.cells[-1].split(self.delimiter, len(self.names) - len(row.cells))
+        cells = [
+            *row.cells[:-1],
+            *row.cells[-1].split(self.delimiter, max(len(self.names) - len(row.cells), 0)),
+        ]
+        cells += [""] * len(self.names)
         return InputError(f"{place}: expected {expected}, but found {cells[column].rstrip(_ENDS)[:60]!r}")
 
     def require_whole(self, rows: list[Row]) -> None:
@@ -123,6 +127,7 @@ class Sheet:
         for number, line in islice(lines, _MOST_TITLE_ROWS):
             for delimiter in (delimiter for delimiter in _DELIMITERS if delimiter in line or best is None):
                 cells = next(csv.reader([line.lstrip("\ufeff#")], delimiter=delimiter, skipinitialspace=True))
+                self._require_few_cells(Row(number, cells))
                 numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells[:20])
                 if most > 1 and numbers > 1:  # the data have begun
                     break
@@ -135,9 +140,12 @@ class Sheet:
         return best
 
     def _lines(self, text: IO[str]) -> Iterator[str]:
+        empty = 0
         for number in count(1):
             if not (line := text.readline(_LONGEST_ROW + 1)):
                 return
+            if (empty := (empty + 1) * line.isspace()) > _MOST_EMPTY_ROWS:
+                raise self.fault(Row(number, []), f"over {_MOST_EMPTY_ROWS:,} empty rows end here")
             if len(line) > _LONGEST_ROW:
                 raise self.fault(
                     Row(number, []), f"it is longer than the {_LONGEST_ROW:,} characters allowed"
@@ -159,11 +167,12 @@ class Sheet:
     def _rows(self, lines: Iterator[str], above: int, size: int) -> tuple[list[Row], int]:
         """Of that many lines, or of more if a quoted cell goes on; and the number of the last."""
         rows, width = [], len(self.names)
-        reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
+        reader = csv.reader(self._bounded(lines, above), delimiter=self.delimiter, skipinitialspace=True)
         # Files that have been joined end to end repeat these.
         headings = {_trimmed(row.cells[:width]) for row in (self.header, *self.captions)}
         starts = {cells[0] for cells in headings}
         for cells in reader:
+            self._require_few_cells(Row(above + reader.line_num, cells))
             if any(map(str.strip, cells)) and not (
                 cells[0].strip(_PADDING) in starts and _trimmed(cells[:width]) in headings
             ):
@@ -171,6 +180,20 @@ class Sheet:
             if reader.line_num >= size:
                 break
         return rows, above + reader.line_num
+
+    def _require_few_cells(self, row: Row) -> None:
+        if len(row.cells) > _MOST_CELLS:
+            raise self.fault(row, f"it has more than the {_MOST_CELLS:,} cells allowed")
+
+    def _bounded(self, lines: Iterator[str], above: int) -> Iterator[str]:
+        """Quotes can join any number of lines into one row."""
+        characters = 0
+        for number, line in enumerate(lines, above + 1):
+            if (characters := characters + len(line)) > 3 * _LONGEST_ROW:
+                raise self.fault(
+                    Row(number, []), f"quotes make it longer than the {_LONGEST_ROW:,} characters allowed"
+                )
+            yield line
 
 
 def _batch(lines: Iterator[str], size: int) -> list[str]:

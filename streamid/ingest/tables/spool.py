@@ -6,7 +6,8 @@ Those marks cut all time into stretches of about equal size, and say which part 
 
 import logging
 import tempfile
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -76,6 +77,23 @@ class Spool:
         )
         if len(self.first_times) < 100 and len(times := np.unique(block.time)) > len(self.first_times):
             self.first_times = times[:1000]
+
+    def spans(self) -> dict[Path, tuple[float, float]]:
+        """The first and the last time of each file."""
+        spans: dict[Path, tuple[float, float]] = {}
+        for run in self._runs:
+            start, end = spans.get(run.path, (np.inf, -np.inf))
+            spans[run.path] = min(start, float(run.marks[0])), max(end, run.end)
+        return spans
+
+    def discard(self, paths: Collection[Path]) -> dict[Path, int]:
+        """Only if they hold under half of the channels, and so give no sample. Returns the rows of each."""
+        runs, rows = [run for run in self._runs if run.path in paths], Counter[Path]()
+        if 2 * len({place for run in runs for place in run.places.tolist()}) < self._channels:
+            self._runs = [run for run in self._runs if run.path not in paths]
+            for run in runs:
+                rows[run.path] += run.rows
+        return rows
 
     def instants(self, rate: float) -> Iterator[Instants]:
         """Times that share a slot are one instant. Of several values for it, the first counts."""

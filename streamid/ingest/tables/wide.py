@@ -8,6 +8,7 @@ import numpy as np
 from streamid.arrays import Floats
 from streamid.config.inputs import Input
 from streamid.errors import listing, suggestion
+from streamid.ingest.tables.native import as_native
 from streamid.ingest.tables.numbers import complex_numbers
 from streamid.ingest.tables.plain import Layout
 from streamid.ingest.tables.sheet import Piece, Sheet
@@ -20,7 +21,8 @@ _ID_AND_TAG = re.compile(r"\[(.*?)\]\s*(.+)")
 def channel_in(heading: str, names: Lookup) -> str | None:
     """openHistorian heads a column "[id] tag", and either part will do."""
     parts = _ID_AND_TAG.fullmatch(heading.strip())
-    return next(filter(None, map(names.find, [heading, *(parts.groups()[::-1] if parts else ())])), None)
+    spellings = heading, *(parts.groups()[::-1] if parts else ()), as_native(heading)
+    return next(filter(None, map(names.find, spellings)), None)
 
 
 class WideTable(Table):
@@ -62,8 +64,6 @@ class WideTable(Table):
     def _values(self, piece: Piece) -> tuple[Floats, Floats]:
         none = np.zeros((len(piece.rows), 0))
         values = self._numbers.read(piece, list(self._real.values())) if self._real else none
-        if self._complex:
-            values = np.hstack(
-                [values, complex_numbers(self.sheet, piece.rows, list(self._complex.values()))]
-            )
+        if columns := list(self._complex.values()):
+            values = np.hstack([values, complex_numbers(self.sheet, piece.rows, columns, self._unreadable)])
         return np.zeros(len(values)), values

@@ -21,7 +21,7 @@ from streamid.tracking.by_phase.founding import found
 from streamid.tracking.by_phase.reference import LIMIT, apart, variance
 from streamid.tracking.by_phase.runs import Run
 from streamid.tracking.journal import Journal
-from streamid.tracking.sensors.health import PERSISTENT
+from streamid.tracking.sensors.health import PERSISTENT, report_fault
 from streamid.tracking.sensors.labels import DEAD_VOLTS
 from streamid.tracking.states import INCOMPLETE, SUPERSEDED, UNSETTLED
 
@@ -71,6 +71,10 @@ class WholeTracker:
 
     def notes(self) -> Iterator[Note]:
         return self._context.labels.notes()
+
+    def distrust_clock(self, bus: str, time: float) -> None:
+        """It has no model of clocks, so that can only be reported."""
+        report_fault(self._context.journal, bus, "clock_drift", time)
 
     def warm_start_from(self, last: Estimate) -> None:
         """An estimate holds too little of the sensors to start from."""

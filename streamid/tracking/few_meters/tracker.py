@@ -49,12 +49,20 @@ class MeterTracker:
         self._stated, self._labels = config, PhaseLabels(config) if config.feeder.phases == 3 else None
         self._at_first, self._switchings = _Switching(0, frozenset(), frozenset()), list[_Switching]()
         self._watch: SwitchWatch | None = None
+        self._admitting: set[str] = set()
         self._next_look, self._undecided = _FIRST_LOOK, 0
 
     @property
     def _config(self) -> Config:
-        """With each meter's true phases."""
-        return self._labels.config if self._labels else self._stated
+        """With each meter's true phases, and with its own angles if it admits to a poor time."""
+        config = self._labels.config if self._labels else self._stated
+        if not self._admitting:
+            return config
+        buses = (
+            structs.replace(bus, angles=bus.angles or "own") if bus.name in self._admitting else bus
+            for bus in config.buses
+        )
+        return structs.replace(config, buses=tuple(buses))
 
     def add(self, samples: Samples, silent: Flags) -> int:
         samples = samples[: min(self._next_look - self.window.total, max(self.window.capacity // 2, 1))]
@@ -120,6 +128,9 @@ class MeterTracker:
             history = replace(history, epochs=later.epochs, left_out=later.left_out, span=span, events=events)
             draft = drafted(history, self._config)
         return Outcome(document(draft, self._config))
+
+    def distrust_clock(self, bus: str, time: float) -> None:
+        self._admitting.add(bus)
 
     def notes(self) -> Iterator[Note]:
         return self._labels.notes() if self._labels else iter(())

@@ -16,6 +16,7 @@ ADVICE = {
     "voltage_scale": "Its voltage is off by a constant factor. Check the transformer's ratio and the units.",
     "swapped_phases": "Its phases seem swapped. Check their labels.",
     "clock_drift": "Its voltage and current turn against the others'. Check its clock.",
+    "clock_offset": "Its clock is seconds off. Check that it keeps UTC.",
     "erratic": "Its values fit neither the other buses' nor any usual fault. Check the PMU and its wiring.",
 }
 
@@ -25,7 +26,7 @@ _USUAL = np.array(
 )
 _GROSS = np.array([0.25, 0.1])
 """Neither a regulator nor a transformer's class accounts for this much, in a voltage and in a current."""
-_NEAR = 0.04
+_NEAR, _STEADY = 0.04, 0.05
 _SIGMAS = 6
 _SURE = 0.02
 
@@ -51,6 +52,8 @@ def voltage_faults(samples: Samples) -> Iterator[Repair]:
     usual = _median(volts, axis=2)
     ratios = _median(volts / usual[..., None], axis=0)
     for bus in np.flatnonzero(np.any(np.abs(np.log(ratios)) > _GROSS[VOLTAGE], axis=0)).tolist():
+        if np.median(np.abs(np.angle(volts[..., bus] / usual / ratios[:, bus]))) > _STEADY:
+            continue  # wrong leads turn it by a fixed angle, and a clock by one that follows the frequency
         turns = np.angle(ratios[:, bus, None] * _median(usual, axis=0)[:, None] / _median(usual, axis=0))
         order = np.abs(turns).argmin(axis=0)
         if (
