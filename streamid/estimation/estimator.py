@@ -35,6 +35,7 @@ from streamid.estimation.search.anchoring import Topology, search
 from streamid.estimation.search.choice import best_circuit
 from streamid.estimation.search.proposals import proposals
 from streamid.estimation.solver.budget import limited
+from streamid.heap import trim
 from streamid.window.rolling import Window
 
 _NO_ZERO_SEQUENCE = Note(
@@ -71,11 +72,14 @@ def estimate(
     measurements = Measurements(history.anchor.source, config, device, history.adjustments)
     check_support(measurements, config)
     with limited(config, resumes=resumes) as budget:
+        trim(nodes := len(config.buses) * config.feeder.phases)
         topology = search(measurements, history, config, warm_start)
+        trim(nodes)
         records = _records(topology.measurements, config)
         doubt, centred = topology.point.posterior.doubt_of_means, bool(config.estimator.centring)
         data = Dataset(topology.measurements, doubt, centred=centred)
         fitted, misfits = best_circuit(proposals(topology, records, config), topology, data, last_fit)
+    trim(nodes)
     service = fitted.proposal.service(topology.union.service(topology.present))
     unaided = Model(fitted, service, max(misfits.widening, disagreement(fitted, data)))
 

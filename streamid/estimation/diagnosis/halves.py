@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtri
 
-from streamid.arrays import to_host
+from streamid.arrays import Floats, to_host
 from streamid.estimation.fitting.fit import CircuitFit
 from streamid.estimation.metering.readings import Anchor
 from streamid.estimation.solver.likelihood import Likelihood
@@ -23,18 +23,25 @@ _SEEN_BY_BOTH = 0.02
 
 def disagreement(fitted: CircuitFit, data: Anchor) -> float:
     """How many times too narrow the error bars are, or 1 if the halves agree."""
-    point, halves = fitted.point, []
-    for whole, of_steps in ((point.likelihoods[0], False), (fitted.steps, True)):
-        if whole and (half := data.first_half(of_steps=of_steps)):
-            halves.append(Likelihood(whole.solved, replace(half, noise=whole.readings.noise), like=whole))
+    point = fitted.point
+    kinds = (point.likelihoods[0], False), (fitted.steps, True)
+    halves = [own for whole, of_steps in kinds if whole and (own := _of_first_half(whole, data, of_steps))]
     if not halves:
         return 1.0
     first = 2 * fitted.circuit.offsets[list(fitted.circuit.branches)]
     modes = point.root @ np.linalg.qr(point.root[np.r_[first, first + 1]].T)[0]
-    slope = sum(half.slope for half in halves) @ modes / point.dispersion
-    pull = sum(to_host(half.information) @ modes for half in halves) / point.dispersion
+    slope = sum(slope for slope, _ in halves) @ modes / point.dispersion
+    pull = sum(information @ modes for _, information in halves) / point.dispersion
     whitened = point.root.T @ pull
     variance, turn = np.linalg.eigh(modes.T @ pull - whitened.T @ whitened)
     seen = variance > _SEEN_BY_BOTH
     squares, freedom = float(np.sum((slope @ turn[:, seen]) ** 2 / variance[seen])), np.count_nonzero(seen)
     return float(np.sqrt(squares / freedom)) if freedom and squares > chdtri(freedom, _FALSE_ALARM) else 1.0
+
+
+def _of_first_half(whole: Likelihood, data: Anchor, of_steps: bool) -> tuple[Floats, Floats] | None:
+    """Its slope and its information. The rest of its likelihood is large, and is let go."""
+    if not (rows := data.first_half(of_steps=of_steps)):
+        return None
+    half = Likelihood(whole.solved, replace(rows, noise=whole.readings.noise), like=whole)
+    return half.slope, to_host(half.information)
