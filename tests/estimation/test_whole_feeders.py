@@ -133,3 +133,8 @@ def test_an_idle_spur_holds_nothing_back_with_one_phase():
     trial = Trial.of(Simulation(replace(feeder, demand=feeder.demand * (np.arange(12) != spur)), 600))
     assert (trial.estimate.verdict, trial.score.exact) == ("good", True)
     assert [own.to_bus for own in trial.estimate.elements if own.standing == "unmeasured"] == ["n5"]
+
+
+def test_a_rural_feeder_with_real_transformers_gives_no_false_event():
+    estimate = identified(CircuitSimulation(FOLDER / "rural.dss", 2880, 100, instruments=CLASS_05))
+    assert (estimate.verdict, estimate.events) == ("good", ())

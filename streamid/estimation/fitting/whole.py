@@ -35,12 +35,11 @@ _TAP_DOUBT = 0.03, 0.01
 gains, and would else hold the next round to them."""
 _NEAR_BEST, _OF_EACH = 100.0, 0.03
 """A round ends when one more step would gain less than this: in all, and for each parameter."""
-_ROUGHLY = 1.0
-"""For each parameter: as much as noise alone offers."""
 _FREER = 30
 _FIRST_STEPS, _LATER_STEPS = 4, 25
 _SAME_NOISE, _SAME_SCALE = 0.2, np.log(3)
 """In the logarithm of a variance, and of a shunt's sigma."""
+_SAME_MISFIT = 3e-4
 _SAME_TAPS = 3
 """The misfit before a round over that after it. It is large while the taps are read otherwise each time."""
 
@@ -137,24 +136,24 @@ class Effort(NamedTuple):
 
     rounds: int = MOST_ROUNDS
     """With none, the values stay as they are."""
-    is_rough: bool = False
-    """Whether it is enough that the residuals are at the noise."""
     device: Device = CPU
 
 
 def fit_whole(belief: Belief, spells: Sequence[Spell], effort: Effort) -> WholeFit:
     """The first of the spells is the anchor."""
+    is_warm, misfit = belief.stage == Stage.SETTLING, np.inf
     for left in reversed(range(effort.rounds + 1)):
         belief, stretches, anchor = _with_taps(belief, spells, effort.device)
         spreads, point = starting_point(belief.proposal, belief.metering, stretches, belief.spreads)
         most_steps = (_LATER_STEPS if belief.stage else _FIRST_STEPS) * bool(effort.rounds)
-        count = len(point.parameters)
-        tolerance = count * _ROUGHLY if effort.is_rough else min(_NEAR_BEST, count * _OF_EACH)
+        tolerance = min(_NEAR_BEST, len(point.parameters) * _OF_EACH)
         result = fit(point, tolerance=tolerance, most_steps=most_steps)
         fitted = CircuitFit(belief.proposal, belief.metering, spreads, result)
         before, belief = belief, _at_fitted_values(belief, fitted)
-        if not left:
+        # A faint shunt can come and go for ever. What a warm fit leaves unsettled, the next one takes up.
+        if not left or (is_warm and abs(fitted.point.misfit / misfit - 1) < _SAME_MISFIT):
             break
+        misfit = fitted.point.misfit
         learned = _learned(belief, fitted, anchor)
         if _is_settled(before, learned, point.misfit / fitted.point.misfit):
             break

@@ -68,7 +68,7 @@ class Context:
         last = self.reference.warm_start if self.reference else None
 
         def job(device: Device) -> CircuitReference:
-            effort = Effort(rounds, is_rough=rounds == _ROUNDS and not history.others, device=device)
+            effort = Effort(rounds, device)
             with limited(config):
                 return CircuitReference(fit_feeder(history, nodes, layout, config, last, effort))
 
