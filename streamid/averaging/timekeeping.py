@@ -1,30 +1,15 @@
-"""What the frames say of each device's clock: what it admits to, and an offset of seconds or more.
-
-A clock that is off by seconds, as one that keeps GPS time is, turns its phasors by an arbitrary angle. Its
-magnitudes and its power do not depend on that angle, and show every change of load too early or too late. So
-the steps of each bus's voltage are held against those of most buses, at each lag. Where that is unclear, the
-steps of its power are held against what the other buses leave for it.
-"""
+"""What the frames say of each device's clock: what it admits to, and an offset of seconds or more."""
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.fft import irfft, rfft
 
 from streamid.arrays import Floats
+from streamid.averaging.lags import seconds_ahead
 from streamid.ingest.frames import LAST_TIME, TIME_QUALITY, UNTRUSTED, WORSE_THAN_A_MICROSECOND, Frames
 
 _FIRST_LOOK, _LOOK_AGAIN, _KEPT = 120, 300, 600
 """Instants, which are a second apart at least."""
-_ALIKE = 0.6
-"""A correlation that chance does not give."""
-_SAME = 0.999
-"""One that leaves no room for a lag."""
-_BETTER, _EVIDENCE = 0.6, 50
-"""The share of the misfit that may be left by a lag which is to be believed, and twice its log-likelihood."""
-_LEAST_LAG, _NEIGHBOURS = 0.15, 3
-_SMOOTH_SECONDS = 8
-"""Where loads move slowly, the steps of one second are lost in the noise."""
 
 
 class Doubt(NamedTuple):
@@ -88,74 +73,8 @@ class Timekeeping:
         table[:, place, bus.astype(np.int64)] = power, volts
         spacing = np.diff(seconds[is_shared])
         step = float(np.median(spacing))
-        steps = np.nan_to_num(np.diff(table[:, is_shared], axis=1)) * (spacing == step)[:, None]
-        lags = np.full(self._buses, np.nan)
-        for width in (1, round(_SMOOTH_SECONDS / step)) if step < _SMOOTH_SECONDS / 2 else (1,):
-            powers, voltages = _smoothed(_smoothed(steps, width), width)
-            usual = np.broadcast_to(np.median(voltages, axis=1, keepdims=True), voltages.shape)
-            lags = np.where(np.isnan(lags), _lags(voltages, usual, width)[0], lags)
-            if np.isnan(lags).any() and not np.any(np.abs(lags) > 0):
-                lags = np.where(np.isnan(lags), _lags_of_powers(powers, width), lags)
-        ahead = np.round(step * lags)
+        powers, voltages = np.nan_to_num(np.diff(table[:, is_shared], axis=1)) * (spacing == step)[:, None]
+        ahead = seconds_ahead(powers, voltages, step)
         for own in np.flatnonzero(~np.isnan(ahead) & ((ahead != 0) != self.is_off)).tolist():
             self.is_off[own] = not self.is_off[own]
             self._news.append(Doubt(own, float(seconds[is_shared][-1]), float(ahead[own])))
-
-
-def _smoothed(steps: Floats, width: int) -> Floats:
-    if width == 1:
-        return steps
-    sums = np.cumsum(steps, axis=1)
-    return sums[:, width:] - sums[:, :-width]
-
-
-def _lags_of_powers(steps: Floats, width: int) -> Floats:
-    """One wrong clock spoils the balance for all buses, so only the one that best restores it is named."""
-    lags, left = _lags(steps, steps - steps.sum(axis=1, keepdims=True), width)
-    if (is_named := np.abs(lags) > 0).any():
-        lags[is_named & (left > left[is_named].min())] = np.nan
-    return lags
-
-
-def _lags(own: Floats, expected: Floats, width: int) -> tuple[Floats, Floats]:
-    """[buses] By how many instants each column follows what is expected of it, and the misfit that remains.
-
-    Both are smoothed over `width` instants. A lag is NaN where it is unclear.
-    """
-    sizes = np.einsum("ib,ib->b", own, own) * np.einsum("ib,ib->b", expected, expected) + 1e-100
-    likeness = np.einsum("ib,ib->b", own, expected) / np.sqrt(sizes)
-    lags, left = np.where(likeness > _SAME, 0.0, np.nan), np.full(len(sizes), np.inf)
-    if not len(open_ := np.flatnonzero(np.isnan(lags))):
-        return lags, left
-    count, size = len(own), 64 * (len(own) // 48 + 1)
-    spectrum = rfft(own[:, open_], size, axis=0) * rfft(expected[:, open_], size, axis=0).conj()
-    shifts = np.arange(-(count // 3), count // 3 + 1)
-    by_lag = irfft(spectrum, size, axis=0)[shifts] / np.sqrt(sizes[open_])
-    wholes = shifts[by_lag.argmax(axis=0)]
-    for column in np.flatnonzero(by_lag.max(axis=0) > _ALIKE).tolist():
-        bus = open_[column]
-        lags[bus], left[bus] = _refined(own[:, bus], expected[:, bus], int(wholes[column]), width)
-    return lags, left
-
-
-def _refined(own: Floats, expected: Floats, whole: int, width: int) -> tuple[float, float]:
-    """The mean lag of a regression on the neighbouring ones, if that fits far better than no lag."""
-    near = np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1)
-    rows = np.arange(max(whole, 0) + _NEIGHBOURS, len(own) + min(whole, 0) - _NEIGHBOURS)
-    causes, own, at_once = expected[rows[:, None] - whole - near], own[rows], expected[rows]
-    weights = np.linalg.lstsq(causes.T @ causes, causes.T @ own)[0]
-    if not (total := weights.sum()) > 0:
-        return np.nan, np.inf
-    lag, left = whole + weights @ near / total, np.mean((own - causes @ weights) ** 2)
-    unshifted = np.mean((own - at_once * (at_once @ own) / (at_once @ at_once + 1e-100)) ** 2)
-    if abs(lag) < _LEAST_LAG * width:
-        return 0.0, left
-    # A delay has weight on its own side. A regulator's late answer, of the other sign, has not.
-    if abs(lag - whole) > 1 or weights[_NEIGHBOURS + int(np.sign(lag - whole))] < _LEAST_LAG * total:
-        if not whole:
-            return np.nan, np.inf
-        lag = whole
-    is_better = (
-        left < _BETTER * unshifted and len(own) * np.log(unshifted / (left + 1e-100)) > _EVIDENCE * width
-    )
-    return (lag, left) if is_better else (np.nan, np.inf)

@@ -20,6 +20,7 @@ from streamid.storage.layout import Layout, Row
 from streamid.storage.memory import Memory
 from streamid.storage.reading import COLUMNS
 from streamid.storage.writing import append_rows, layout_id
+from streamid.tracking.sensors.offsets import described
 from streamid.window.rolling import Window
 
 log = logging.getLogger(__name__)
@@ -78,6 +79,9 @@ def _averaged(recording: Recording, config: Config, on_progress: OnProgress) -> 
             window.append(averager.add(rows.frames()))
     window.append(averager.finish())
     report_losses(averager, config, recording.origin, any_left=bool(len(window)))
+    offsets = {config.bus_names[bus]: ahead for bus, _, ahead in averager.timekeeping.take() if ahead}
+    for bus, ahead in offsets.items():
+        log.warning("%s: %s", recording.origin, described(bus, ahead))
     for note in recording.notes:
         log.warning("%s", note.message)
     return window

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from msgspec import structs
 
 from streamid.averaging.averager import Averager
 from streamid.config.loading import for_recording, parse_config
@@ -12,6 +13,7 @@ from streamid.config.schema import Config
 from streamid.ingest.frames import Rows
 from streamid.ingest.recording import Recording
 from streamid.offline import estimate_from_recording, watch_rows
+from streamid.storage.importing import import_recording
 from streamid.tracking.watch import Watch
 from streamid_sim.files import write_recording
 from streamid_sim.generated import generate_feeder
@@ -119,3 +121,22 @@ def test_a_voltage_that_a_regulator_corrects_a_minute_later_is_no_clock():
     averager = Averager(frames(1)[1])
     averager.add(rows.frames())
     assert averager.timekeeping.take() == []
+
+
+@pytest.mark.parametrize("seconds", [20, 150])
+def test_a_change_of_taps_that_looks_like_a_later_switching_is_no_clock(seconds):
+    rows, config = frames(10)
+    volts, switching = rows.polar[..., 0], 480 * RATE
+    volts[switching - seconds * RATE : switching, 4] *= 1.02
+    volts[switching:] *= 1.02
+    averager = Averager(config)
+    averager.add(rows.frames())
+    assert averager.timekeeping.take() == []
+
+
+def test_an_import_names_the_clock_whose_frames_it_leaves_out(tmp_path, caplog):
+    rows, config = frames(20)
+    write_recording(path := tmp_path / "day.csv", FEEDER.buses, [stamped_ahead(rows, 3, 18)], averaged=False)
+    config = structs.replace(config, state=structs.replace(config.state, directory=tmp_path / "state"))
+    import_recording(Recording([path], config), config, lambda share: None)
+    assert f"The clock at bus {FEEDER.buses[3]} is about 18 s ahead" in caplog.text

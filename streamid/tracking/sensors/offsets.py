@@ -20,14 +20,14 @@ class Offsets:
     def note(self, bus: str, ahead: float, time: float) -> None:
         if ahead and bus not in self.ahead:
             self.ahead[bus] = ahead
-            self._journal.add("sensor_fault", time, _described(bus, ahead), bus=bus, cause="clock_offset")
+            self._journal.add("sensor_fault", time, described(bus, ahead), bus=bus, cause="clock_offset")
         elif not ahead and bus in self.ahead:
             del self.ahead[bus]
             self._journal.add("sensor_recovered", time, f"The clock at bus {bus} is right again.", bus=bus)
 
     def notes(self) -> Iterator[Note]:
         for bus, ahead in self.ahead.items():
-            yield Note(code="clock_offset", subject=bus, message=_described(bus, ahead), bus=bus)
+            yield Note(code="clock_offset", subject=bus, message=described(bus, ahead), bus=bus)
 
 
 def poor_time_reason(buses: Sequence[str]) -> Reason:
@@ -37,7 +37,7 @@ def poor_time_reason(buses: Sequence[str]) -> Reason:
     )
 
 
-def _described(bus: str, ahead: float) -> str:
+def described(bus: str, ahead: float) -> str:
     scale = next((name for seconds, name in _TIME_SCALES.items() if abs(abs(ahead) - seconds) <= 2), None)
     hint = f" {scale} is that far from UTC." if scale else ""
     way = "ahead of" if ahead > 0 else "behind"
