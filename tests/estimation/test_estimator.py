@@ -8,6 +8,7 @@ import pytest
 
 from streamid.estimation.estimator import estimate
 from streamid_sim.generated import generate_feeder
+from streamid_sim.instruments import Instruments
 from streamid_sim.networks import load_feeder
 from streamid_sim.scoring import score
 from streamid_sim.simulation import Simulation
@@ -51,8 +52,25 @@ def test_charging_is_not_lumped_where_the_line_would_make_up_for_it():
     assert abs(line.x_ohm - ohms.imag) < 3 * line.x_sigma
 
 
-def test_no_shunt_is_invented(case33):
-    assert Trial.of(Simulation(case33, 600)).outcome.estimate.shunts == ()
+@pytest.mark.parametrize(("transformer_class", "seed"), [(0, 0), (0.5, 0), (0.5, 1), (0.5, 5)])
+def test_no_shunt_is_invented(case33, transformer_class, seed):
+    simulation = Simulation(case33, 1440, seed, instruments=Instruments(transformer_class))
+    assert Trial.of(simulation).outcome.estimate.shunts == ()
+
+
+@pytest.mark.parametrize("times_the_load", [2.5, 5])
+def test_large_capacitors_pass_neither_for_a_misfit_nor_for_noise(times_the_load):
+    for seed in range(30):
+        feeder = generate_feeder(8, seed)
+        siemens = times_the_load * feeder.demand.imag / feeder.nominal_volts**2 * (np.arange(8) % 2)
+        feeder = replace(feeder, admittance=feeder.admittance + np.diag(1j * siemens))
+        trial = Trial.of(Simulation(feeder, 360, seed))
+        assert (seed, trial.score.exact, trial.estimate.verdict, trial.estimate.notes) == (
+            seed,
+            True,
+            "good",
+            (),
+        )
 
 
 @pytest.mark.parametrize("cables", [0, 0.5])

@@ -98,7 +98,7 @@ def learn_noise(
     """
     clocks, freedom = _Clocks.of(response, turning, device), response.freedom
     model = _Model(response, expected * ~clocks.unseen[..., None], clocks, device)
-    levels = _covariance(device.put(response.left), freedom)
+    levels = white = _covariance(device.put(response.left), freedom)
     found = model.fit(levels, freedom)
     drift = np.zeros((0, response.buses), dtype=np.complex128)
     if steps and steps[1] > response.buses + 2 * LEAST_FREEDOM:
@@ -106,16 +106,20 @@ def learn_noise(
         whitener = model.whitener(found.log_factor, clocks.of_currents)
         slow, quick = (to_host(whitener.T @ part @ whitener) for part in (levels, fast))
         if may_hide_drift or _has_slow_part(slow, quick, freedom):
-            found = model.fit(fast, freedom)
+            white, found = fast, model.fit(fast, freedom)
             drift = _drift(levels, model.whitener(found.log_factor))
 
     log_factor, sigma = (values.reshape(stated.shape) for values in found)
     log_factor[clocks.unseen] = 0
     contradicted = stated & (np.abs(log_factor) > np.log(NOISE_ALLOWANCE) + _SIGMAS * sigma)
+    contradicted |= stated & _level_is_off(log_factor, sigma, stated)[:, None, :]
+    if contradicted.any():  # one channel's share may only have been put down to another
+        before, after = (
+            model.deviance(log_factor * ~kept, white) for kept in (stated, stated & ~contradicted)
+        )
+        contradicted &= freedom * (before - after) > _SIGMAS**2
     # Weights from few samples are themselves noisy, which costs about this much.
     factor = np.exp(log_factor) * (1 + 4 / freedom)
-    level_is_off = _level_is_off(log_factor, sigma, stated)
-    contradicted |= stated & level_is_off[:, None, :]
     factor = np.where(stated & ~contradicted, 1.0, factor)
     return LearnedNoise(factor, contradicted, response.as_channels(drift))
 
@@ -186,6 +190,12 @@ class _Model:
                 break
         sigma = to_host(self._xp.vecdot(factorised.root, factorised.root) ** 0.5)
         return _Components(log_factor, sigma)
+
+    def deviance(self, log_factor: Floats, measured: Array) -> float:
+        """−2 ln(likelihood) of one sample, but for a constant."""
+        xp, whitener = self._xp, self.whitener(log_factor)
+        squares = xp.sum(whitener * ((measured + self._fixed) @ whitener))
+        return float(squares - 2 * xp.linalg.slogdet(whitener)[1])
 
     def _start(self, measured: Array) -> Floats:
         n, xp = self._buses, self._xp

@@ -6,8 +6,9 @@ in its admittance is taken as y ← y² / (y − δ), the same step made in 1/y.
 line that closes a loop and carries little, the cost is quadratic in y itself.
 
 The mean voltages pin the transformers' factors to a valley that is thousands of times narrower than it is
-long, and curved. So are the lines of a triangle, of which the data may show little but their sum. A good step
-along such a valley ends on its wall, so it is judged only after a second step.
+long, and curved. The mean currents do that to the shunts, and so lie the lines of a triangle, of which the
+data may show little but their sum. A good step along such a valley ends on its wall, so it is judged only
+after a second step.
 """
 
 from dataclasses import replace
@@ -50,7 +51,7 @@ def _advanced(point: Point, damping: float, length: float) -> Point:
     )
     if trial.cost < point.cost:
         return trial
-    if length == 1 and (point.has_gains or point.network.in_triangle.any()):
+    if length == 1 and (point.has_gains or len(point.network.shunts) > 1 or point.network.in_triangle.any()):
         return _after(trial, trial.step)
     return _recalibrated(trial) if point.has_gains else trial
 

@@ -74,7 +74,9 @@ def _anchored(
     """Temperature and lines are fitted in turn. The resistances are those at the epoch's mean temperature."""
     found = find_topology(measurements, config, start)
     point, unchanged = found.solution.point, (measurements, found, 0.0)
-    misfits = len(measurements.drift) or (found.patterned and not measurements.unmetered)
+    # A fit that stopped short leaves a pattern too, which a temperature would hide.
+    is_patterned = found.patterned and found.solution.fit.gain_left <= 1
+    misfits = len(measurements.drift) or (is_patterned and not measurements.unmetered)
     if measurements.rounded or not misfits or regulated_line(point.network, measurements.tap_patterns):
         return unchanged
     # A transformer warms with its load, and not with the lines.

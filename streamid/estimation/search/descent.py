@@ -172,7 +172,7 @@ def search_from(posterior: Posterior, network: Network) -> Solution:
     """The model of the shunts is chosen again whenever the lines have settled anew."""
     rounds = _rounds(posterior)
     for passes_left in reversed(range(_MOST_PASSES)):
-        to_compare, to_publish = choose_shunts(_near_best(posterior.with_free_shunts(network)))
+        to_compare, to_publish = choose_shunts(_near_best(posterior, network))
         best, has_moved = fit(to_compare.point()), False
         while True:
             rivals: list[Move] = []
@@ -200,8 +200,23 @@ def _rounds_spent(before: Point, now: Point) -> int:
     return _MOST_ROUNDS // 5 if creeping else 1
 
 
-def _near_best(point: Point) -> Point:
-    return fit(point, tolerance=_near(point.network), most_steps=_TRIAL_STEPS).point
+def _near_best(posterior: Posterior, network: Network) -> Point:
+    """With a shunt at every bus, and near enough to its best for the quadratic model to hold."""
+    point = posterior.with_free_shunts(network)
+    near = _near(point.network)
+    if point.has_gains and point.gain >= near:
+        point = posterior.at(fit(held(point), tolerance=near, most_steps=_TRIAL_STEPS).point.network)
+    return fit(point, tolerance=near, most_steps=_TRIAL_STEPS).point
+
+
+def held(point: Point) -> Point:
+    """With each shunt expected to be no larger than their total, or than it is.
+
+    Shunts trade against gains, and free ones would slide far along that valley in a single step.
+    """
+    network, total = point.network, point.posterior.observations.levels.total_shunt
+    sigma = np.maximum(np.abs(network.matrix().sum(axis=1)), total)[:, None]
+    return point.posterior.with_shunt_prior(0.0, sigma).at(network)
 
 
 def _proposals(point: Point, note: Callable[[list[Move]], None]) -> Iterator[Network]:

@@ -23,6 +23,7 @@ from streamid.estimation.search.adequacy import exceeds_noise, has_negative_line
 from streamid.estimation.search.descent import (
     Solution,
     better_of,
+    held,
     is_premature,
     search_cold,
     search_from,
@@ -163,5 +164,5 @@ def _caught_up(posterior: Posterior, start: Network) -> tuple[Network, bool]:
     """With whether it still misfits."""
     point = posterior.with_free_shunts(start)
     if point.misfit > _STALE_MISFIT and point.has_gains:  # the least step upsets the means
-        point = fit(point, tolerance=1.0, most_steps=2).point
+        point = fit(held(point), tolerance=1.0, most_steps=2).point
     return point.network, point.misfit > _STALE_MISFIT
