@@ -16,6 +16,7 @@ from streamid.outputs.marks import Mark, mark, tally
 from streamid.text import printable
 
 ELEMENT_HEADINGS = "From", "To", "Element", "Phases", "Standing", "R (Ω)", "X (Ω)", "Ratio", "Taps"
+_YEAR_HOURS = 8760
 _COLOURS = {"good": "bold green", "provisional": "bold yellow", "poor_fit": "bold red"}
 
 
@@ -135,7 +136,7 @@ def _ohms(impedance: Line | Element | Impedance | None) -> tuple[str, str]:
 def outlook_sentences(estimate: Estimate) -> Iterator[str]:
     if not (outlook := estimate.outlook) or estimate.verdict == "poor_fit":
         return
-    if outlook.window_hours_needed is None:
+    if outlook.window_hours_needed is None or outlook.window_hours_needed > _YEAR_HOURS:
         when = "is out of reach with such data"
     elif outlook.hours_to_target is None:
         when = f"needs a longer window: {outlook.window_hours_needed:.0f} hours"

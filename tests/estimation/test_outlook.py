@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from streamid.outputs.table import outlook_sentences
 from streamid_sim.generated import generate_feeder
 from streamid_sim.scoring import true_lines
 from streamid_sim.simulation import Simulation
@@ -33,6 +34,12 @@ def test_a_target_that_is_met_or_beyond_the_window(small):
     met, beyond = (outlook(small.configured(estimator={"target_error": target})) for target in (0.5, 1e-5))
     assert met.hours_to_target == 0
     assert (beyond.hours_to_target, beyond.window_hours_needed > 168) == (None, True)
+
+
+def test_nobody_is_told_to_wait_for_years(small):
+    distant = small.configured(estimator={"target_error": 1e-6}).estimate
+    assert distant.outlook.window_hours_needed > 10 * 8760
+    assert "is out of reach" in next(outlook_sentences(distant))
 
 
 def test_measuring_the_listed_lines_does_what_it_promises_and_no_other_line_does_more(small):

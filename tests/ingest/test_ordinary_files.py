@@ -107,13 +107,21 @@ def test_a_few_cells_that_say_nothing_are_missing_values(tmp_path, caplog, cell)
     np.testing.assert_array_equal(
         read(tmp_path, with_cell(with_cell([HEADER, *LINES], 6, 3, cell), 71, 5, cell))[1], expected
     )
-    if cell not in ("", "#N/A"):  # those are usual
+    if cell:
         assert f"row 7, column 'a.i_mag': expected a number, but found {cell!r}. 2 such cells" in caplog.text
 
 
 def test_a_row_whose_time_says_nothing_is_counted(tmp_path, caplog):
     assert len(read(tmp_path, with_cell([HEADER, *LINES], 50, 0, "#DIV/0!"))[0]) == 99
     assert "row 51, column 'time'" in caplog.text
+
+
+def test_a_spreadsheets_gaps_may_be_many(tmp_path, caplog):
+    lines = [HEADER, *LINES]
+    for row in range(10, 90):
+        lines = with_cell(lines, row, 3, "#N/A")
+    assert np.isnan(read(tmp_path, lines)[1]).sum() == 80
+    assert "80 such cells count as missing" in caplog.text
 
 
 @pytest.mark.parametrize("column", [0, 3])

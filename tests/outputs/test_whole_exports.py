@@ -79,6 +79,7 @@ def test_a_balanced_model_has_the_ratios_and_says_what_it_leaves_out(to, name, l
 def test_the_csv_has_each_elements_kind_and_phases(tmp_path):
     said = export(ridgeway_day()[0], "csv", path := tmp_path / "lines.csv")
     assert "Left out: the matrices" in said
+    assert "Left out: the phases" not in said
     rows = {row["to"]: row for row in csv.DictReader(path.read_text().splitlines())}
     assert (rows["orchard"]["phases"], rows["works"]["element"]) == ("c", "transformer")
 

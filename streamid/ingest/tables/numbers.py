@@ -10,7 +10,7 @@ from streamid.arrays import Floats
 from streamid.ingest.tables.sheet import Piece, Row, Sheet
 from streamid.ingest.tables.unreadable import Unreadable
 
-_MISSING = {"", "nan", "n/a", "na", "#n/a", "null", "none", "-"}
+_MISSING = {"", "nan", "n/a", "na", "null", "none", "-"}
 _PLAIN = str.maketrans({"−": "-", "\xa0": None, "\u202f": None, "\u2009": None, "'": None, "’": None})
 _IMAGINARY = re.compile(r"(?:(?<=[\d.])|(?<=nan)|(?<=inf))[ij](\)?)$")
 _NUMERALS = re.compile(r"[-+\d., ]*\d[-+\d., ]*([eE][-+]?\d+)?")

@@ -27,4 +27,5 @@ def exported(model: Model, to: str, path: Path) -> tuple[bytes, list[str]]:
         reason = f"{records} is not there" if corrector else "the records are of another format"
         lacking.append(f"Left out: the loads, shunts and controls on record, since {reason}.")
         model = WholeCircuit.of(model)
-    return _WRITERS[to].encode(model, path), lacking + model.left_out * (to != "opendss")
+    lacking += [] if to == "opendss" else model.lacking(has_phases=to == "csv")
+    return _WRITERS[to].encode(model, path), lacking

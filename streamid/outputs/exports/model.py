@@ -130,13 +130,17 @@ class Model(Struct, frozen=True, kw_only=True, dict=True):
     @property
     def left_out(self) -> list[str]:
         """What a balanced model has no room for."""
+        return self.lacking(has_phases=False)
+
+    def lacking(self, *, has_phases: bool) -> list[str]:
+        """Likewise, of one that may still say which phases each line has."""
         own = list(self.circuit.values()) if self.has_matrices else []
         laterals = [e for e in own if len(e.phases) < 3]
         uneven = [e for e in own if e.ratio and max(e.ratio) - min(e.ratio) > _SAME_TAP]
         return [
             f"Left out: {what}, of {listing([line_name((e.from_bus, e.to_bus)) for e in chosen])}. {instead}"
             for chosen, what, instead in (
-                (laterals, "the phases", "They stand as if they had all three."),
+                ([] if has_phases else laterals, "the phases", "They stand as if they had all three."),
                 (uneven, "the tap of each phase", "Their mean is given."),
                 (own, "the matrices", "Self less mutual impedance is given."),
             )
