@@ -142,11 +142,10 @@ def _set_strays_aside(spool: Spool) -> None:
     start, end = np.median(list(spans.values()), axis=0).tolist()
     if 2 * sum(own[0] <= end and own[1] >= start for own in spans.values()) <= len(spans):
         return
-    strays = [path for path, own in spans.items() if own[1] < start - _STRAY or own[0] > end + _STRAY]
-    unused = spool.discard(set(strays))
-    for path in strays:
+    strays = {path for path, own in spans.items() if own[1] < start - _STRAY or own[0] > end + _STRAY}
+    for path, rows in spool.discard(strays).items():
         log.warning(
-            "%s: it runs from %s to %s, and most files from %s to %s. Check that device's clock.%s",
-            *(path, *map(iso_8601, (*spans[path], start, end))),
-            f" Its {unused[path]} rows are not used." if unused else "",
+            "%s: it runs from %s to %s, and most files from %s to %s. Check that device's clock. "
+            "Its %d rows are not used.",
+            *(path, *map(iso_8601, (*spans[path], start, end)), rows),
         )

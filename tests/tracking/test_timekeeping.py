@@ -114,6 +114,19 @@ def test_a_file_of_1970_is_named_and_no_other_bus_is_blamed(tmp_path, caplog):
     assert [name for name in FEEDER.buses if repr(name) in caplog.text] == [FEEDER.buses[2]]
 
 
+def test_a_day_on_which_one_device_has_no_file_is_no_wrong_clock(tmp_path, caplog):
+    rows, paths = next(Simulation(FEEDER, 600).means()), []
+    for day, buses in ((rows[:200], range(6)), (rows[400:], range(5))):
+        for bus in buses:
+            paths.append(tmp_path / f"{len(paths)}.csv")
+            own = Rows(day.time, day.polar[:, [bus]], day.weight)
+            write_recording(paths[-1], [FEEDER.buses[bus]], [own], averaged=True)
+    recording = Recording(paths, Config())
+    with recording.read(for_recording(Config(), recording.buses, 1, "")) as (_, pieces):
+        assert sum(len(piece.time) for piece in pieces) == 400
+    assert "clock" not in caplog.text
+
+
 def test_a_voltage_that_a_regulator_corrects_a_minute_later_is_no_clock():
     rows = next(Simulation(FEEDER, 600).means())
     volts = rows.polar[:, 4, 0]
