@@ -9,6 +9,7 @@ from bisect import bisect
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy.sparse import csr_array, kron
 
 from streamid.arrays import Floats
 from streamid.config.schema import Config
@@ -33,7 +34,7 @@ def outlook(model: Model, reduced: Reduced, samples: int, config: Config) -> Out
     """Of that model's positive sequence, which rests on that many samples."""
     network, covariance = reduced.network, reduced.root @ reduced.root.T
     target, window = config.estimator.target_error, config.window
-    metric = np.kron(_metric(network), np.eye(2)).astype(np.float64)
+    metric = kron(csr_array(_metric(network)), np.eye(2), "csr")
     hours = samples * window.average_seconds / 3600
     growth = _growth(model, reduced.root, metric, target)
     needed = None if growth is None else growth * hours
@@ -51,11 +52,12 @@ def _metric(network: Network) -> Floats:
     return np.asarray((incidence.T @ incidence / np.linalg.norm(network.matrix())) ** 2)
 
 
-def _growth(model: Model, root: Floats, metric: Floats, target: float) -> float | None:
+def _growth(model: Model, root: Floats, metric: csr_array, target: float) -> float | None:
     """By what factor the data must grow. `root` is that of the branches' covariance."""
     point, (basis, upper) = model.fitted.point, np.linalg.qr(root.T)
     seen = model.root @ basis / model.widening
-    shares, turn = np.linalg.eigh(seen.T @ point.posterior.prior.information(point.parameters) @ seen)
+    of_prior = csr_array(point.posterior.prior.information(point.parameters))
+    shares, turn = np.linalg.eigh(seen.T @ (of_prior @ seen))
     modes, shares = upper.T @ turn, np.clip(shares, 0, 1)
     sizes = np.sum(modes * (metric @ modes), axis=0)
 
@@ -75,7 +77,7 @@ def _growth(model: Model, root: Floats, metric: Floats, target: float) -> float 
 
 
 def _worth_measuring(
-    network: Network, covariance: Floats, metric: Floats, buses: Sequence[str]
+    network: Network, covariance: Floats, metric: csr_array, buses: Sequence[str]
 ) -> Iterator[Measurement]:
     """Each in turn removes the most error. Knowing a line also helps those whose errors go with its own."""
     left, weighted = network.lines.tolist(), metric @ covariance
