@@ -40,7 +40,8 @@ class Timekeeping:
         if frames.status.any():
             self._note_admissions(frames[(frames.time >= 0) & (frames.time < LAST_TIME)])
         with np.errstate(invalid="ignore", over="ignore"):
-            is_first = (frames.time + 0.5 / self._rate) % 1 < 1 / self._rate if self._rate > 1 else True
+            time = frames.time + 0.5 / self._rate
+            is_first = time - np.floor(time) < 1 / self._rate
             chosen = np.flatnonzero(is_first | (frames.weight > 1))[-_KEPT * self._buses :]
             bus, polar = frames.bus[chosen], frames.polar[chosen]
             power = np.sum(polar[:, 0::4] * polar[:, 2::4] * np.cos(polar[:, 1::4] - polar[:, 3::4]), axis=1)

@@ -13,6 +13,7 @@ from paho.mqtt.properties import Properties
 
 from streamid.config.schema import Mqtt
 from streamid.errors import InputError
+from streamid.service import quick_properties
 from streamid.text import encoding_of, unreadable
 
 PASSWORD_VARIABLE = "STREAMID_MQTT_PASSWORD"
@@ -42,6 +43,7 @@ class MqttClient(Client):
         self.connect_timeout, self.max_inflight_messages = CONNECT_SECONDS, MOST_ON_THE_WAY
         session: dict[str, Any] = {}
         if version_5:
+            quick_properties.install()
             properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
             properties.SessionExpiryInterval = _FOR_EVER * lasting
             session = {"clean_start": not lasting, "properties": properties}
