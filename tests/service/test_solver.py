@@ -1,7 +1,10 @@
 """The solver's real process, and the ways in which it can fail."""
 
 import os
+import pickle
 import signal
+import subprocess
+import sys
 from contextlib import closing
 
 import numpy as np
@@ -106,3 +109,15 @@ def test_samples_are_checked_while_a_solve_is_held_up():
         answer(solver)
         assert [own.id for own in solve(solver, memory).events] == [own.id for own in events]
     assert sorted(own.kind for own in events) == ["change_detected", "line_closed", "line_opened"]
+
+
+def test_the_solver_of_a_small_feeder_does_without_the_memory_of_numba():
+    small = Trial.of(Simulation(generate_feeder(12, 0), 200))
+    script = (
+        "import pickle, sys, streamid.service.worker as worker\n"
+        "config, samples = pickle.load(sys.stdin.buffer)\n"
+        "(watch := worker.Watch(config)).add(samples)\n"
+        "print(watch.estimate().estimate.verdict, 'numba' in sys.modules)"
+    )
+    given = pickle.dumps((small.config, small.window.since(0)))
+    assert subprocess.check_output([sys.executable, "-c", script], input=given).split() == [b"good", b"False"]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamid.arrays import Array, Floats, Integers, namespace, to_host
+from streamid.arrays import CPU, Array, Floats, Integers, namespace, to_host
 from streamid.averaging.samples import VOLTAGE
 from streamid.estimation.metering.allowances import DRIFT_DISCOUNT
 from streamid.estimation.metering.gains import SensorGains
@@ -25,7 +25,6 @@ from streamid.estimation.nodal.exact import ExactLikelihood
 from streamid.estimation.nodal.likelihood import Likelihood
 from streamid.estimation.nodal.network import Network
 from streamid.estimation.nodal.prior import Prior
-from streamid.estimation.nodal.sparse import SparseLikelihood, is_sparse
 from streamid.estimation.solver.algebra import (
     RIDGE,
     Factorised,
@@ -49,6 +48,10 @@ _DRIFT_OF_MEAN = 3e-3
 _ENTRIES_AT_ONCE = 25_000
 """Directions × branches: few enough to stay in the cache."""
 _LEAST_AT_ONCE = 500
+
+_LEAST_SPARSE = 64
+"""Buses. With fewer, loading the kernels takes longer than they save."""
+_MOST_LINES_A_BUS = 2
 
 
 @dataclass(frozen=True)
@@ -328,9 +331,18 @@ class Point:
 def _likelihood(epoch: Observations, network: Network) -> Likelihood:
     if epoch.service is not None:
         network = replace(network, admittance=epoch.service * network.admittance)
-    dense = Likelihood if epoch.noise.by_row is None else ExactLikelihood
-    kind = SparseLikelihood if is_sparse(epoch, network) else dense
-    return kind(epoch.calibrated(network.calibration), network)
+    return _kind(epoch, network)(epoch.calibrated(network.calibration), network)
+
+
+def _kind(epoch: Observations, network: Network) -> type[Likelihood]:
+    if epoch.noise.by_row is not None:
+        return ExactLikelihood
+    is_thin = network.buses >= _LEAST_SPARSE and len(network.lines) <= _MOST_LINES_A_BUS * network.buses
+    if not (is_thin and epoch.noise.shared is None and epoch.device == CPU):
+        return Likelihood
+    from streamid.estimation.nodal.sparse import SparseLikelihood  # Numba alone takes 50 MB
+
+    return SparseLikelihood
 
 
 def _in_service(network: Network, epoch: Observations) -> Directions:

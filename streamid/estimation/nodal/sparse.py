@@ -9,32 +9,20 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from streamid.arrays import CPU, Array, Complexes, Floats, Integers
+from streamid.arrays import Array, Complexes, Floats, Integers
 from streamid.averaging.samples import CURRENT, VOLTAGE
-from streamid.estimation.metering.observations import Observations
 from streamid.estimation.nodal.directions import Directions
 from streamid.estimation.nodal.likelihood import Likelihood, complex_weights
-from streamid.estimation.nodal.network import Network
 from streamid.estimation.solver.algebra import as_complex, as_real
 from streamid.estimation.solver.budget import spend
 from streamid.estimation.solver.sparse_root import SparseRoot
 from streamid.jit import inlined, kernel
 
-_LEAST_BUSES = 64
-"""With fewer, loading the kernels takes longer than they save."""
-_MOST_LINES_A_BUS = 2
 _OF_A_VALUE = 1000
 """The passes through the rows take as long as this many operations for each current."""
 
 _Rows = tuple[Integers, Integers, Complexes]
 """A sparse matrix: where each row starts, the columns and the values."""
-
-
-def is_sparse(observations: Observations, network: Network) -> bool:
-    noise = observations.noise
-    is_independent = noise.shared is None and noise.by_row is None
-    is_thin = network.buses >= _LEAST_BUSES and len(network.lines) <= _MOST_LINES_A_BUS * network.buses
-    return is_independent and is_thin and observations.device == CPU
 
 
 class SparseLikelihood(Likelihood):

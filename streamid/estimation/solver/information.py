@@ -9,15 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from streamid.arrays import CPU, Array, Complexes, Device, Floats, Integers
-from streamid.jit import kernel
+from streamid.arrays import CPU, Array, Device, Integers
 
 _LEAST_ENTRIES = 150
 """With fewer, loading the kernel takes longer than it saves."""
-_BLOCK = 32
-
-_Slopes = tuple[Integers, Integers, Complexes]
-"""By compressed rows."""
 
 
 class Sums(NamedTuple):
@@ -32,8 +27,9 @@ def information(weights: Sums, states: Sums, slopes: csr_array) -> Array:
     """[parameters, parameters] On the device of the sums."""
     if Device.of(weights.hermitian) != CPU or slopes.shape[0] < _LEAST_ENTRIES:
         return dense_information(weights, states, slopes)
-    weights, states = (Sums(*map(np.ascontiguousarray, own)) for own in (weights, states))
-    return _information(weights, states, _compressed(slopes), _compressed(slopes.T.tocsr()))
+    from streamid.estimation.solver.information_kernel import compiled_information  # Numba alone takes 50 MB
+
+    return compiled_information(weights, states, slopes)
 
 
 def dense_information(weights: Sums, states: Sums, slopes: csr_array) -> Array:
@@ -46,47 +42,3 @@ def dense_information(weights: Sums, states: Sums, slopes: csr_array) -> Array:
 
     first, second = (by_entry(weights, kind) * by_entry(states, kind) for kind in range(2))
     return xp.real(dense.T @ (xp.conj(first @ dense) + second @ dense)) / 2
-
-
-def _compressed(matrix: csr_array) -> _Slopes:
-    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data.astype(np.complex128)
-
-
-@kernel
-def _information(weights: Sums, states: Sums, by_entry: _Slopes, by_parameter: _Slopes) -> Floats:
-    """A block of entries at a time, so that the innermost loops are long, real, and stay in the cache."""
-    entries, parameters = len(weights.of_entry), len(by_parameter[0]) - 1
-    result = np.zeros((parameters, parameters))
-    pairs, reduced = np.zeros((entries, 2, 2 * _BLOCK)), np.empty((2 * _BLOCK, parameters))
-    for first in range(0, entries, _BLOCK):
-        count = min(_BLOCK, entries - first)
-        for own in range(count):
-            row, column = weights.of_entry[first + own], states.of_entry[first + own]
-            for other in range(entries):
-                i, c = weights.of_entry[other], states.of_entry[other]
-                one = (weights.hermitian[row, i] * states.hermitian[column, c]).conjugate() / 2
-                two = weights.symmetric[row, i] * states.symmetric[column, c] / 2
-                # What a real and an imaginary slope of the other entry give, each as re and −im.
-                pairs[other, 0, 2 * own], pairs[other, 0, 2 * own + 1] = (one + two).real, -(one + two).imag
-                pairs[other, 1, 2 * own], pairs[other, 1, 2 * own + 1] = (one - two).imag, (one - two).real
-        total = np.empty(2 * _BLOCK)
-        for parameter in range(parameters):
-            total[:] = 0
-            _gather(by_parameter, parameter, pairs, total)
-            for k in range(2 * _BLOCK):
-                reduced[k, parameter] = total[k]
-        for own in range(count):
-            real, imaginary = reduced[2 * own], reduced[2 * own + 1]
-            for k in range(by_entry[0][first + own], by_entry[0][first + own + 1]):
-                target, slope = result[by_entry[1][k]], by_entry[2][k]
-                for other in range(parameters):
-                    target[other] += slope.real * real[other] + slope.imag * imaginary[other]
-    return result
-
-
-@kernel
-def _gather(by_parameter: _Slopes, parameter: int, pairs: Floats, total: Floats) -> None:
-    for k in range(by_parameter[0][parameter], by_parameter[0][parameter + 1]):
-        entry, slope = by_parameter[1][k], by_parameter[2][k]
-        for own in range(len(total)):
-            total[own] += slope.real * pairs[entry, 0, own] + slope.imag * pairs[entry, 1, own]

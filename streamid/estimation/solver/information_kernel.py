@@ -1,0 +1,62 @@
+"""The sums of `information` in a compiled loop, which never holds the products of all entries at once."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from streamid.arrays import Complexes, Floats, Integers
+from streamid.estimation.solver.information import Sums
+from streamid.jit import kernel
+
+_BLOCK = 32
+
+_Slopes = tuple[Integers, Integers, Complexes]
+"""By compressed rows."""
+
+
+def compiled_information(weights: Sums, states: Sums, slopes: csr_array) -> Floats:
+    weights, states = (Sums(*map(np.ascontiguousarray, own)) for own in (weights, states))
+    return _information(weights, states, _compressed(slopes), _compressed(slopes.T.tocsr()))
+
+
+def _compressed(matrix: csr_array) -> _Slopes:
+    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data.astype(np.complex128)
+
+
+@kernel
+def _information(weights: Sums, states: Sums, by_entry: _Slopes, by_parameter: _Slopes) -> Floats:
+    """A block of entries at a time, so that the innermost loops are long, real, and stay in the cache."""
+    entries, parameters = len(weights.of_entry), len(by_parameter[0]) - 1
+    result = np.zeros((parameters, parameters))
+    pairs, reduced = np.zeros((entries, 2, 2 * _BLOCK)), np.empty((2 * _BLOCK, parameters))
+    for first in range(0, entries, _BLOCK):
+        count = min(_BLOCK, entries - first)
+        for own in range(count):
+            row, column = weights.of_entry[first + own], states.of_entry[first + own]
+            for other in range(entries):
+                i, c = weights.of_entry[other], states.of_entry[other]
+                one = (weights.hermitian[row, i] * states.hermitian[column, c]).conjugate() / 2
+                two = weights.symmetric[row, i] * states.symmetric[column, c] / 2
+                # What a real and an imaginary slope of the other entry give, each as re and −im.
+                pairs[other, 0, 2 * own], pairs[other, 0, 2 * own + 1] = (one + two).real, -(one + two).imag
+                pairs[other, 1, 2 * own], pairs[other, 1, 2 * own + 1] = (one - two).imag, (one - two).real
+        total = np.empty(2 * _BLOCK)
+        for parameter in range(parameters):
+            total[:] = 0
+            _gather(by_parameter, parameter, pairs, total)
+            for k in range(2 * _BLOCK):
+                reduced[k, parameter] = total[k]
+        for own in range(count):
+            real, imaginary = reduced[2 * own], reduced[2 * own + 1]
+            for k in range(by_entry[0][first + own], by_entry[0][first + own + 1]):
+                target, slope = result[by_entry[1][k]], by_entry[2][k]
+                for other in range(parameters):
+                    target[other] += slope.real * real[other] + slope.imag * imaginary[other]
+    return result
+
+
+@kernel
+def _gather(by_parameter: _Slopes, parameter: int, pairs: Floats, total: Floats) -> None:
+    for k in range(by_parameter[0][parameter], by_parameter[0][parameter + 1]):
+        entry, slope = by_parameter[1][k], by_parameter[2][k]
+        for own in range(len(total)):
+            total[own] += slope.real * pairs[entry, 0, own] + slope.imag * pairs[entry, 1, own]
