@@ -153,6 +153,6 @@ if __name__ == "__main__":
             "× real time",
             "warm solves, s",
             "verdict",
-            "daemon, solver, MB",
+            "daemon, solver, checker, MB",
         ]
         print_table(headings, while_ingesting(500))
