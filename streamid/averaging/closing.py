@@ -86,8 +86,7 @@ def advance(
         # Until most buses had reported, there was no telling that a frame was far behind.
         for cell in range(cells * is_first):
             if NEVER < ring.sample[cell] < first_open - cells:
-                _count(ring, Drop.LATE.value, _frames_by_bus(ring.present[cell]))
-                ring.sample[cell] = NEVER
+                _discard(ring, cell, Drop.LATE.value)
     return position, first_open, count
 
 
@@ -105,9 +104,14 @@ def _close_before(ring: Ring, first_open: int, closer: Closer, out: Closed, coun
     # Until most buses had reported, there was no telling that a frame was far ahead.
     for cell in range(len(ring.sample)):
         if NEVER < first_open <= ring.sample[cell] - len(ring.sample):
-            _count(ring, Drop.AHEAD.value, _frames_by_bus(ring.present[cell]))
-            ring.sample[cell] = NEVER
+            _discard(ring, cell, Drop.AHEAD.value)
     return count
+
+
+@inlined
+def _discard(ring: Ring, cell: int, cause: int) -> None:
+    _count(ring, cause, _frames_by_bus(ring.present[cell]))
+    ring.sample[cell] = NEVER
 
 
 @inlined

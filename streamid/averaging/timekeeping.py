@@ -38,7 +38,7 @@ class Timekeeping:
 
     def note(self, frames: Frames) -> None:
         if frames.status.any():
-            self._note_admissions(frames[(frames.time >= 0) & (frames.time < LAST_TIME)])
+            self._note_admissions(frames)
         with np.errstate(invalid="ignore", over="ignore"):
             time = frames.time + 0.5 / self._rate
             is_first = time - np.floor(time) < 1 / self._rate
@@ -57,10 +57,9 @@ class Timekeeping:
 
     def _note_admissions(self, frames: Frames) -> None:
         """A frame that is dropped anyway, as while the clock is unlocked, does not count."""
-        is_poor = (frames.status & TIME_QUALITY >= WORSE_THAN_A_MICROSECOND) & (
-            frames.status & UNTRUSTED == 0
-        )
-        new = frames[is_poor & ~self.admits[frames.bus]]
+        is_poor = frames.status & TIME_QUALITY >= WORSE_THAN_A_MICROSECOND
+        is_used = (frames.status & UNTRUSTED == 0) & (frames.time >= 0) & (frames.time < LAST_TIME)
+        new = frames[is_poor & is_used & ~self.admits[frames.bus]]
         buses, first = np.unique(new.bus, return_index=True)
         self._news += map(Doubt, buses.tolist(), new.time[first].tolist())
         self.admits[buses] = True

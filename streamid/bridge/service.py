@@ -20,7 +20,7 @@ from streamid.ingest.assembly import Assembler, Draft
 from streamid.ingest.c37118 import ADVICE, Configuration, Data, Loss
 from streamid.ingest.mapping import Recipe
 from streamid.logs import Throttle
-from streamid.outputs.http import Response, listening, metrics_route, probe
+from streamid.outputs.http import Response, listening, metrics_route, probe, readiness
 from streamid.outputs.metrics import labelled, metric
 from streamid.service.systemd import notify
 
@@ -164,7 +164,7 @@ class Bridge:
         return {cause: sum(device.connection.losses[cause] for device in self._devices) for cause in Loss}
 
     def readiness(self) -> Response:
-        return probe(not (trouble := self._outbox.link.trouble), trouble or "")
+        return readiness(self._outbox.link.trouble)
 
     def collect(self) -> Iterator[Metric]:
         """As a Prometheus collector."""

@@ -28,6 +28,10 @@ class Response(NamedTuple):
 Routes = Mapping[str, Callable[[], Response]]
 
 
+def readiness(trouble: str | None) -> Response:
+    return probe(not trouble, trouble or "")
+
+
 def probe(passed: bool, otherwise: str) -> Response:
     if passed:
         return Response(HTTPStatus.OK, b"ok\n")

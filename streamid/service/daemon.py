@@ -16,7 +16,7 @@ from streamid.config.schema import Config
 from streamid.errors import InputError, listing
 from streamid.estimate import Estimate, Event
 from streamid.logs import Throttle
-from streamid.outputs.http import Response, Routes, listening, metrics_route, probe
+from streamid.outputs.http import Response, Routes, listening, metrics_route, probe, readiness
 from streamid.outputs.metrics import Activity, families
 from streamid.outputs.page.render import LivePage
 from streamid.outputs.page.status import Feed, Status
@@ -197,7 +197,7 @@ class Daemon:
             **LivePage(self._status).routes(),
             "/metrics": metrics_route(self),
             "/healthz": lambda: probe(time.monotonic() - self._last_tick < _STALLED_SECONDS, "stalled"),
-            "/readyz": lambda: probe(not (trouble := self._broker.link.trouble), trouble or ""),
+            "/readyz": lambda: readiness(self._broker.link.trouble),
             "/estimate": self._estimate_response,
         }
 
