@@ -64,6 +64,8 @@ class BadData:
     loss: float = 0.0
     """The share of its frames that each PMU loses. Rows that are means lose none."""
     faults: tuple[SensorFault, ...] = ()
+    gaps: float = 0.0
+    """The share of minutes in which each PMU sends nothing, independently of the others."""
 
     def check(self, buses: Sequence[str]) -> None:
         for fault in self.faults:
@@ -100,3 +102,5 @@ class BadData:
             during[:, 0, 2::4] *= 1 + 10 * share
         for minute in np.flatnonzero(rng.random(count) < self.missing):
             polar[minute, *rng.integers((rows, buses, width))] = np.nan
+        if self.gaps:
+            polar.swapaxes(1, 2)[rng.random((count, buses)) < self.gaps] = np.nan

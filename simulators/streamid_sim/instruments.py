@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.signal import lfilter
 
-from streamid.arrays import Complexes, Floats
+from streamid.arrays import Complexes, Flags, Floats
 
 _PHASE_LIMIT = np.array([0.012, 0.018])
 """Radians for class 1, of voltage and of current."""
@@ -30,13 +30,19 @@ class Instruments:
     clock_offset: float = 0.0
     clock_jitter: float = 0.0
     """Sigmas in radians: of each PMU's own constant error, and of a new one in each row."""
+    poor_clocks: float = 1.0
+    """The share of the PMUs whose clocks have those errors. They are chosen at random."""
+
+    def has_poor_clock(self, seed: int, buses: int) -> Flags:
+        """[buses] Whether each PMU's clock errs."""
+        count = round(self.poor_clocks * buses) * bool(self.clock_offset or self.clock_jitter)
+        return np.asarray(np.random.default_rng([seed, 13]).permutation(buses) < count)
 
     def clock_errors(self, seed: int, first_second: int, rows: int, buses: int) -> Floats:
         """[rows, buses] Radians."""
         offset = np.random.default_rng([seed, 11]).normal(0, self.clock_offset, buses)
-        return offset + np.random.default_rng([seed, 12, first_second]).normal(
-            0, self.clock_jitter, (rows, buses)
-        )
+        jitter = np.random.default_rng([seed, 12, first_second]).normal(0, self.clock_jitter, (rows, buses))
+        return (offset + jitter) * self.has_poor_clock(seed, buses)
 
     def gains(self, seed: int, buses: int, phases: int) -> Complexes:
         """[2, buses, phases] What is measured over what is true, of voltages and of currents."""

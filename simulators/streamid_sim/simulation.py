@@ -17,6 +17,7 @@ from streamid_sim.households import Households
 from streamid_sim.instruments import Instruments
 from streamid_sim.pmus import Phasors, Pmus
 from streamid_sim.switching import Switching, warmed
+from streamid_sim.temperature import EXPOSURE, daily_warmth
 from streamid_sim.wander import SOURCE_MEMORY, SOURCE_SIGMA, STEP_SECONDS, STEPS_PER_DAY, Wander
 
 START = 1_773_619_200
@@ -27,8 +28,7 @@ _SOURCES_APART = 0.1  # each source's own wander, over that which they share
 _BALANCE = 5  # the Dirichlet parameter of the phases' shares of a load: each is a third ± 0.12
 _OFFSET_HZ, _OFFSET_SIGMA_HZ, _OFFSET_MEMORY = 0.02, 0.01, 300
 _WARMING_STEPS = 5 * _STEPS_PER_MINUTE
-_WEATHER_MEMORY, _WEATHER_SHARE, _WARMEST_HOUR = 2 * 86_400, 0.3, 15
-_EXPOSURE = 0.7, 1.3  # each line's share in the day's swing
+_WEATHER_MEMORY, _WEATHER_SHARE = 2 * 86_400, 0.3
 
 
 @dataclass(frozen=True)
@@ -75,10 +75,10 @@ class Simulation:
     @property
     def gains(self) -> Complexes:
         """[2, metered buses, phases]"""
-        return self._pmus.gains
+        return self.pmus.gains
 
     @cached_property
-    def _pmus(self) -> Pmus:
+    def pmus(self) -> Pmus:
         feeder = self.feeder
         ratings = feeder.nominal_volts, feeder.rated_current[self._metered]
         return Pmus(self.instruments, self.seed, self.noise, feeder.phases, *ratings)
@@ -119,7 +119,7 @@ class Simulation:
                 voltage, current, turn = (
                     (values[at].T * (1 - part) + values[at + 1].T * part).T for values in day[1:]
                 )
-                yield self._pmus.read(Phasors(day.time[first] + seconds, voltage, current, turn), 1, rng)
+                yield self.pmus.read(Phasors(day.time[first] + seconds, voltage, current, turn), 1, rng)
 
     def _means(self) -> Iterator[Rows]:
         rng = np.random.default_rng([self.seed, 2])
@@ -132,7 +132,7 @@ class Simulation:
             )
             starts = slice(0, -1, _STEPS_PER_MINUTE)
             truth = Phasors(day.time[starts], voltage, current, day.turn[starts])
-            yield self._pmus.read(truth, 60 * self.frames_per_second, rng)
+            yield self.pmus.read(truth, 60 * self.frames_per_second, rng)
 
     def settings(self) -> dict[str, Any]:
         """What the feeder's owner would put in the configuration: the sensors, and nothing of the lines."""
@@ -143,7 +143,7 @@ class Simulation:
                 "frames_per_second": self.frames_per_second,
                 "phases": self.feeder.phases,
             },
-            **self._pmus.tables(self.truth.buses),
+            **self.pmus.tables(self.truth.buses),
         }
 
     def _days(self) -> Iterator[Phasors]:
@@ -163,7 +163,7 @@ class Simulation:
         def next_day() -> tuple[np.ndarray, ...]:
             demand = (1 - steady) * households.next_day() + steady * nodes.demand
             level = source.next_day() + _SOURCES_APART * (sources > 1) * apart.next_day()
-            sun = np.cos(2 * np.pi * (np.arange(STEPS_PER_DAY) / STEPS_PER_DAY - _WARMEST_HOUR / 24))
+            sun = daily_warmth(24 * np.arange(STEPS_PER_DAY) / STEPS_PER_DAY)
             kelvin = self.temperature * (sun + _WEATHER_SHARE * weather.next_day()[:, 0])
             return demand, np.repeat(level, phases, axis=1), frequency.next_day()[:, 0], kelvin
 
@@ -194,7 +194,7 @@ class Simulation:
         """Those of the steps over which the grid stays the same, and its nodes then."""
         state = np.searchsorted([minute for minute, _ in self._states], steps / _STEPS_PER_MINUTE) - 1
         changed = (np.diff(state) > 0) | (bool(self.temperature) & (steps[:-1] % _WARMING_STEPS == 0))
-        exposure = np.random.default_rng([self.seed, 10]).uniform(*_EXPOSURE, self.feeder.admittance.shape)
+        exposure = np.random.default_rng([self.seed, 10]).uniform(*EXPOSURE, self.feeder.admittance.shape)
         for start, stop in pairwise([0, *(np.flatnonzero(changed) + 1).tolist(), len(steps)]):
             nodes = self._states[state[start]][1].by_phase(shares)
             if self.temperature:

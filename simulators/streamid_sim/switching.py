@@ -10,11 +10,11 @@ from scipy.sparse.csgraph import shortest_path
 from streamid.arrays import Complexes, Floats
 from streamid.errors import InputError, line_name, suggestion
 from streamid_sim.feeder import Feeder
+from streamid_sim.temperature import PER_KELVIN
 
 Kind = Literal["open", "close", "impedance", "capacitor", "tap", "regulator"]
 
 _LINE = np.array([[1.0, -1.0], [-1.0, 1.0]])
-_RESISTANCE_PER_KELVIN = 0.004
 _TIE_OVER_MEDIAN, _TIE_SPAN = 2, 4
 _ZERO_OVER_POSITIVE = 3
 
@@ -108,9 +108,7 @@ def warmed(admittance: Complexes, phases: int, kelvin: Floats) -> Complexes:
     blocks = admittance.reshape(buses, phases, buses, phases).swapaxes(1, 2).copy()
     a, b = np.nonzero(np.triu(blocks[..., 0, 0], 1))
     ohms = np.linalg.inv(-blocks[a, b])
-    change = (
-        np.linalg.inv(ohms + _RESISTANCE_PER_KELVIN * kelvin[a, b, None, None] * ohms.real) + blocks[a, b]
-    )
+    change = np.linalg.inv(ohms + PER_KELVIN * kelvin[a, b, None, None] * ohms.real) + blocks[a, b]
     for rows, columns, sign in ((a, a, 1), (b, b, 1), (a, b, -1), (b, a, -1)):
         np.add.at(blocks, (rows, columns), sign * change)
     return blocks.swapaxes(1, 2).reshape(admittance.shape)

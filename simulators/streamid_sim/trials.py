@@ -1,6 +1,6 @@
 """Simulated data taken through the daemon's stages, for tests and benchmarks."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,6 @@ from streamid.config.loading import parse_config
 from streamid.config.schema import Config
 from streamid.estimate import Estimate
 from streamid.estimation.diagnosis.outlook import expected_error
-from streamid.estimation.estimator import estimate
 from streamid.estimation.metering.measurements import Measurements
 from streamid.estimation.nodal.fit import fit
 from streamid.estimation.nodal.network import Network
@@ -33,31 +32,31 @@ class Trial:
     feeder: Feeder
     config: Config
     watch: Watch
+    pieces: Sequence[Rows] = ()
+    """The data, for `configured`. They are not kept if they came as a stream, which may be very large."""
 
     @classmethod
     def of(cls, simulation: Simulation, pieces: Iterable[Rows] | None = None, **tables: Any) -> "Trial":
         """From the simulation's minutes, or from pieces made of them. `tables` add to the configuration."""
         config = parse_config(simulation.settings() | tables, simulation.feeder.name)
-        return cls(
-            simulation.truth, config, watch_rows(simulation.means() if pieces is None else pieces, config)[0]
-        )
+        pieces = list(simulation.means()) if pieces is None else pieces
+        kept = pieces if isinstance(pieces, Sequence) else ()
+        return cls(simulation.truth, config, watch_rows(pieces, config)[0], kept)
 
     @property
     def window(self) -> Window:
         return self.watch.window
 
     def configured(self, **tables: Mapping[str, Any]) -> "Trial":
-        """The same samples, as one epoch, with these tables of the configuration replaced."""
+        """Take the same data through all stages again, with these tables of the configuration replaced."""
         stated = parse_config(tables, "trial")
         config = structs.replace(self.config, **{name: getattr(stated, name) for name in tables})
-        return Trial(self.feeder, config, self.watch)
+        return Trial(self.feeder, config, watch_rows(self.pieces, config)[0], self.pieces)
 
     @cached_property
     def outcome(self) -> Outcome:
         """The estimator is given the window and the configuration, and nothing of the feeder."""
-        return (
-            self.watch.estimate() if self.config is self.watch.config else estimate(self.window, self.config)
-        )
+        return self.watch.estimate()
 
     @property
     def estimate(self) -> Estimate:

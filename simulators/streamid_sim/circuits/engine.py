@@ -1,6 +1,7 @@
 """An OpenDSS circuit, solved one instant after another with its controls at work."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order
 
-from streamid.arrays import Complexes, Integers
+from streamid.arrays import Complexes, Floats, Integers
 from streamid.errors import InputError, line_name, suggestion
 from streamid.records.opendss import loaded
 from streamid_sim.switching import Switching
@@ -56,6 +57,9 @@ class Engine:
         self._loads = [f"load.{name}" for name in dss.Loads.AllNames()]
         self.demand = np.array([1000 * complex(own.kW(), own.kvar()) for own in dss.Loads])
         """[loads] Nominal volt-amperes."""
+        dss.Vsources.First()
+        self.source: str = dss.CktElement.BusNames()[0].partition(".")[0]
+        """The bus of the first voltage source."""
         self._level = dss.Vsources.PU() if dss.Vsources.First() else 1.0
         capacitors = [f"capacitor.{name}" for name in dss.Capacitors.AllNames()] * metered_capacitors
         self._metered = [
@@ -89,6 +93,20 @@ class Engine:
         for name, nodes in self._metered:
             np.subtract.at(current, nodes, self._currents(name))
         return voltage[:-1].reshape(-1, 3), current[:-1].reshape(-1, 3)
+
+    def lengths(self) -> dict[str, float]:
+        """Return the length of each line that is not a switch, in the units of the script."""
+        names = {own.name.partition(".")[2] for own in self.branches() if own.kind == "line"}
+        return {line.Name(): line.Length() for line in self._dss.Lines if line.Name() in names}
+
+    def warm(self, factors: Floats) -> None:
+        """Multiply the resistance that each line had at first by its factor [lines]."""
+        for line, ohms, factor in zip(self._dss.Lines, self._cold_resistances, factors, strict=False):
+            line.RMatrix((factor * ohms).tolist())
+
+    @cached_property
+    def _cold_resistances(self) -> list[Floats]:
+        return [np.array(line.RMatrix()) for line in self._dss.Lines]
 
     def hold_taps(self) -> None:
         """And the capacitors that are controlled."""

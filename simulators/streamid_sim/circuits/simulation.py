@@ -1,6 +1,7 @@
 """An OpenDSS circuit through time, as its PMUs report it."""
 
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
@@ -19,6 +20,7 @@ from streamid_sim.instruments import Instruments
 from streamid_sim.pmus import Phasors, Pmus
 from streamid_sim.simulation import START
 from streamid_sim.switching import Switching
+from streamid_sim.temperature import EXPOSURE, PER_KELVIN, daily_warmth
 from streamid_sim.wander import SOURCE_MEMORY, SOURCE_SIGMA, STEP_SECONDS, STEPS_PER_DAY, Wander
 
 RIDGEWAY = Path(__file__).with_name("ridgeway.dss")
@@ -28,6 +30,9 @@ _SOLVES = 2
 _FLOWS_EVERY = 7
 """Solves, between two looks at the lines' currents."""
 _OFFSET_HZ = 0.02
+_LEAST_AMPERES = 1e-3
+_WARMING_SOLVES = 4
+"""Solves between two changes of the lines' temperature."""
 
 
 class Place(NamedTuple):
@@ -78,6 +83,8 @@ class CircuitSimulation:
     """In place of a PMU at each bus that is not hidden."""
     profiles: Complexes | None = field(default=None, compare=False)
     """[minutes, loads] In place of the households: each load's share of its nominal demand."""
+    temperature: float = 0.0
+    """Kelvin, by which the lines swing either way through the day."""
 
     def __post_init__(self) -> None:
         if len(self.buses) < 2:
@@ -157,6 +164,44 @@ class CircuitSimulation:
             total[np.ix_(places, places)] += np.asarray(branch.ohms)
         return total
 
+    def way_up(self, bus: str) -> list[str]:
+        """Return that bus and those on its way to the source, as the circuit is at the start."""
+        way = [bus.lower()]
+        while way[-1] in self._upstream:
+            way.append(self._upstream[way[-1]])
+        return way
+
+    def volts_at(self, bus: str) -> float:
+        """Return the voltage of that bus under the nominal load, line to neutral."""
+        engine, voltage, _ = self._nominal
+        return float(np.abs(voltage[engine.buses.index(bus.lower())]).max())
+
+    @cached_property
+    def loaded_lines(self) -> list[tuple[str, str]]:
+        """The upstream and the downstream bus of each line that feeds some load, nearest the source first."""
+        engine, _, injected = self._nominal
+        loaded = compress(engine.buses, np.abs(injected).max(axis=1) > _LEAST_AMPERES)
+        feeding = {bus for own in loaded for bus in self.way_up(own)}
+        lines = {frozenset(own.ends) for own in self._branches if own.kind == "line"}
+        return [
+            (near, far) for far, near in self._upstream.items() if far in feeding and {near, far} in lines
+        ]
+
+    @cached_property
+    def _upstream(self) -> dict[str, str]:
+        """The next bus toward the source, for each bus in the order of a walk from the source."""
+        neighbours, queue, upstream = defaultdict(list), [self._nominal[0].source], dict[str, str]()
+        for near, far in (
+            ends for own in self._branches if own.closed for ends in (own.ends, own.ends[::-1])
+        ):
+            neighbours[near].append(far)
+        for near in queue:
+            for far in neighbours[near]:
+                if far not in upstream and far != queue[0]:
+                    upstream[far] = near
+                    queue.append(far)
+        return upstream
+
     @cached_property
     def _branches(self) -> list[Branch]:
         return list(self._nominal[0].branches())
@@ -178,15 +223,21 @@ class CircuitSimulation:
     def solved(self) -> Solved:
         engine, pending = self._engine(), sorted(self.switchings, key=lambda own: own.minute)
         lines = [own for own in engine.branches() if own.kind == "line"]
+        exposure = np.random.default_rng([self.seed, 10]).uniform(*EXPOSURE, len(self._branches))
         read, phasors, flows = self._reader(engine), [], list[list[Complexes]]()
         for k, (demand, level) in zip(range(_SOLVES * self.minutes), self._loads(engine), strict=False):
             while pending and pending[0].minute * _SOLVES <= k:
                 engine.switch(pending.pop(0))
             if k == self.held_from * _SOLVES:
                 engine.hold_taps()
+            if self.temperature and k % _WARMING_SOLVES == 0:
+                hour = (self.start / 3600 + k / _SOLVES / 60) % 24
+                engine.warm(1 + PER_KELVIN * self.temperature * daily_warmth(hour) * exposure)
             phasors.append(read(*engine.solve(demand, level)))
             if k % _FLOWS_EVERY == 0:
                 flows.append([engine.flow(line) for line in lines])
+        if self.temperature:
+            engine.warm(np.ones(len(exposure)))
         by_line = {line.name: np.array([own[k] for own in flows]) for k, line in enumerate(lines)}
         voltage, current = np.swapaxes(phasors, 0, 1)
         return Solved(voltage, current, list(engine.branches()), by_line)
@@ -196,6 +247,20 @@ class CircuitSimulation:
         other = replace(self, **changes)
         vars(other)["solved"] = self.solved
         return other
+
+    def among(self, names: Collection[str]) -> "CircuitSimulation":
+        """With only these of its PMUs, and without solving the circuit again."""
+        kept = [k for k, name in enumerate(self.buses) if name in names]
+        other, solved = replace(self, meters=tuple(self._places[k] for k in kept)), self.solved
+        vars(other)["solved"] = solved._replace(
+            voltage=solved.voltage[:, kept], current=solved.current[:, kept]
+        )
+        return other
+
+    @property
+    def metered_buses(self) -> tuple[str, ...]:
+        """The buses that have a PMU, as OpenDSS spells them."""
+        return tuple(dict.fromkeys(place.bus.lower() for place in self._places))
 
     def until(self, minute: int) -> "CircuitSimulation":
         """The same, ending at that minute."""

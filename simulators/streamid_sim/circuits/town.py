@@ -42,6 +42,8 @@ _ROWS = (
     (["b2s", *(f"b{k}" for k in range(3, 7))], 8 - 2j, -0.1 - 0.8j),
 )
 """The buses of each, where it begins on the map, and its step from one to the next."""
+_IN_A_ROW = 0.85
+"""The share of the county's lines that go on from the line before, and do not branch off elsewhere."""
 
 
 def write_town(path: Path, longer: Mapping[str, float] | None = None, spans: int = 1) -> Path:
@@ -57,6 +59,22 @@ def write_town(path: Path, longer: Mapping[str, float] | None = None, spans: int
     coordinates = path.with_suffix(".xy")
     coordinates.write_text("\n".join(places))
     path.write_text("\n".join([*commands, _DEVICES, f"Buscoords {coordinates.name}", ""]))
+    return path
+
+
+def write_county(path: Path, buses: int = 320) -> Path:
+    """Write a larger radial feeder of the same lines and loads, with room for some hundred line meters."""
+    rng, commands = (
+        np.random.default_rng(1),
+        [_HEAD.replace("basekv=11", "basekv=33").replace("=1.02", "=1.04")],
+    )
+    for k in range(1, buses):
+        near = k - 1 if rng.random() < _IN_A_ROW else int(rng.integers(k))
+        commands += _line(f"n{near}" if near else "sub", f"n{k}", rng.uniform(0.3, 0.7), 1)
+        for node, kw in enumerate(rng.uniform(5, 20, 3).round(), 1):
+            rating = f"kv=19.05 kw={kw:g} pf={rng.uniform(0.9, 0.97):.2f}"
+            commands.append(f"New Load.n{k}_{node} bus1=n{k}.{node} phases=1 {rating}")
+    path.write_text("\n".join([*commands, ""]))
     return path
 
 

@@ -20,6 +20,17 @@ def identified(
     **tables: Any,
 ) -> Estimate:
     """Configured by its meters and these tables alone. `labels` are what a bus's phases are called."""
+    positional, named = arguments_of(simulation, minutes, labels, **tables)
+    return streamid.identify(*positional, **named)
+
+
+def arguments_of(
+    simulation: CircuitSimulation,
+    minutes: slice = slice(None),
+    labels: Mapping[str, str] | None = None,
+    **tables: Any,
+) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """Return the positional and the named arguments with which `identified` calls `streamid.identify`."""
     rows = next(simulation.means())[minutes]
     phasors = rows.polar[..., 0::2] * np.exp(1j * rows.polar[..., 1::2])
     voltage, current = phasors[..., 0::2], phasors[..., 1::2]
@@ -27,9 +38,7 @@ def identified(
         for values in (own[:, simulation.buses.index(bus)] for own in (voltage, current)):
             values[:, ["abc".index(label) for label in called]] = values.copy()
     tables = ({"meter": meters} if (meters := simulation.meter_tables()) else {}) | tables
-    return streamid.identify(
-        rows.time, voltage, current, frames=rows.weight, buses=simulation.buses, config=tables
-    )
+    return (rows.time, voltage, current), {"frames": rows.weight, "buses": simulation.buses, "config": tables}
 
 
 def voltage_error(script: Path, source: str, simulation: CircuitSimulation, instants: int = 12) -> float:

@@ -1,0 +1,37 @@
+"""Chooses where the PMUs of a simulated circuit stand."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from streamid.errors import InputError
+from streamid_sim.circuits.simulation import CircuitSimulation, Place
+
+
+def some_buses(simulation: CircuitSimulation, share: float, seed: int) -> list[str]:
+    """Return that share of its metered buses, at random. The first bus, at the feeder's head, is kept."""
+    head, *others = simulation.buses
+    count = max(round(share * len(simulation.buses)) - 1, 1)
+    chosen = set(np.random.default_rng([seed, 20]).choice(others, count, replace=False).tolist())
+    return [head, *(bus for bus in others if bus in chosen)]
+
+
+def on_some_lines(simulation: CircuitSimulation, count: int, seed: int) -> tuple[Place, ...]:
+    """Return that many line meters: one on the first line, and the others on lines that are drawn at random.
+
+    Each stands at the upstream end of a line that carries current, and looks downstream.
+    """
+    lines = simulation.loaded_lines
+    if not 2 <= count <= len(lines):
+        raise InputError(f"{simulation.path}: it has room for 2 to {len(lines)} line meters, not {count}")
+    chosen = 1 + np.random.default_rng([seed, 21]).choice(len(lines) - 1, count - 1, replace=False)
+    return tuple(line_meter(*lines[k]) for k in [0, *sorted(chosen.tolist())])
+
+
+def line_meter(bus: str, toward: str) -> Place:
+    return Place(f"{bus} to {toward}", bus, toward)
+
+
+def at_buses(buses: Collection[str]) -> tuple[Place, ...]:
+    """Return a meter of the injection at each of these buses."""
+    return tuple(Place(bus, bus) for bus in buses)
