@@ -6,7 +6,7 @@ Each estimate is made in a process of its own, so that its time and its peak mem
 import pickle
 import subprocess
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -18,6 +18,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from report import arguments, percentages, print_table, tally
+from streamid.circuit.modes import POSITIVE_MODE, as_modes
 from streamid.estimate import Estimate
 from streamid_sim.circuits import town
 from streamid_sim.circuits.layouts import on_some_lines, some_buses
@@ -120,16 +121,39 @@ def row(runs: Sequence[Run]) -> list[str]:
 
 def without_records(feeders: Path, folder: Path, layouts: int = 60) -> list[list[str]]:
     """Half of the layouts are on IEEE 123 and half on our own town, each with 4 to 12 line meters."""
-    found = []
+    found = defaultdict(list)
     for seed in range(FIRST_SEED, FIRST_SEED + layouts):
         master = feeders / "123Bus/IEEE123Master.dss" if seed % 2 else town.write_town(folder / "town.dss")
         simulation = CircuitSimulation(master, MINUTES, seed, instruments=CLASS)
         simulation = replace(simulation, meters=on_some_lines(simulation, 4 + seed % 9, seed))
         estimate = identified(simulation)
-        found.append((estimate.verdict, bool(score_sections(estimate, simulation).misplaced)))
-    counts = Counter(found)
-    verdicts = sorted({verdict for verdict, _ in found})
-    return [[f"`{own}`", str(counts[own, False]), str(counts[own, True])] for own in verdicts]
+        misplaced = score_sections(estimate, simulation).misplaced
+        found[estimate.verdict].append((seed, bool(misplaced), errors_in_sigmas(estimate, simulation)))
+    rows = []
+    for verdict, runs in sorted(found.items()):
+        sigmas = np.concatenate([own for _, _, own in runs])
+        wrong = ", ".join(str(seed) for seed, is_misplaced, _ in runs if is_misplaced) or "none"
+        rows.append(
+            [
+                f"`{verdict}`",
+                str(len(runs)),
+                wrong,
+                percentages([np.mean(sigmas < 1.96)], 0),
+                f"{sigmas.max():.1f}",
+            ]
+        )
+    return rows
+
+
+def errors_in_sigmas(estimate: Estimate, simulation: CircuitSimulation) -> list[float]:
+    """Return the size of the error in the R and the X of each section that has all three phases."""
+    sections = (own for own in estimate.lines if own.phases == "abc")
+    return [
+        abs(error) / sigma
+        for own in sections
+        for true in [as_modes(simulation.ohms_between(own.from_bus, own.to_bus))[POSITIVE_MODE]]
+        for error, sigma in ((own.r_ohm - true.real, own.r_sigma), (own.x_ohm - true.imag, own.x_sigma))
+    ]
 
 
 if __name__ == "__main__":
@@ -139,7 +163,9 @@ if __name__ == "__main__":
         for part in given.only:
             if part == "placing":
                 rows = without_records(Path(given.case), Path(scratch))
-                print_table(["no records", "every bus placed rightly", "a bus misplaced"], rows)
+                print_table(
+                    ["no records", "layouts", "seeds with a bus misplaced", "inside 95 %", "worst, σ"], rows
+                )
                 continue
             seeds = range(FIRST_SEED, FIRST_SEED + given.seeds)
             by_seed = [list(cases[part](Path(given.case), seed, Path(scratch))) for seed in seeds]

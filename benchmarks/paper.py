@@ -11,8 +11,8 @@ from threadpoolctl import threadpool_limits
 import plots
 from report import FINDINGS, WEEK, arguments, findings, percentages, print_table
 from streamid import Estimate
-from streamid.estimation.diagnosis.outlook import expected_error
-from streamid.estimation.nodal.network import Network, kron_reduced
+from streamid.estimation.propose.search.nodal.network import Network, kron_reduced
+from streamid.estimation.report.outlook import expected_error
 from streamid_sim.changes import with_three_phases
 from streamid_sim.feeder import Feeder
 from streamid_sim.generated import generate_feeder

@@ -28,7 +28,7 @@ def measure(feeder: Feeder, seed: int) -> list[object]:
     for roll in range(ROLLS):
         pipeline.add(more[5 * roll : 5 * roll + 5].frames())
         began = time.perf_counter()
-        start = estimate(pipeline.window, config, start).network
+        start = estimate(pipeline.window, config, start).warm_start
         seconds.append(time.perf_counter() - began)
     cold, warm = seconds[0], np.array(seconds[1:])
     return [

@@ -18,7 +18,7 @@ from streamid.ingest.frame_rate import with_frame_rate
 from streamid.ingest.frames import Rows
 
 if TYPE_CHECKING:
-    from streamid.estimation.report.document import Outcome
+    from streamid.estimation.estimator import Outcome
 
 _FRAMES_AT_ONCE = 250_000
 
@@ -88,15 +88,10 @@ def fisher_information(
 
     With three phases they are those of the positive sequence.
     """
-    from streamid.estimation.diagnosis.outlook import expected_error
-    from streamid.estimation.report.document import ModelOutcome
+    from streamid.estimation.report.outlook import expected_error
     from streamid.estimation.solver.algebra import invert
 
     outcome = _outcome(time, voltage, current, frames, buses, config, method, solver)
-    if not isinstance(outcome, ModelOutcome):
-        raise InputError(
-            "config: this takes an injection meter at every bus; for few meters, see `streamid plan`"
-        )
     estimate, network, matrix = outcome.estimate, outcome.positive.network, outcome.positive.information
     if matrix is None:
         raise InputError(f"method: {estimate.solve.method!r} has no Fisher information; use 'mle' or 'map'")

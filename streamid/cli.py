@@ -16,7 +16,7 @@ from streamid.estimate import Estimate
 from streamid.ingest.recording import Recording
 from streamid.outputs.table import print_estimate
 from streamid.terminal import application, launch, output, progress_of
-from streamid.text import printable
+from streamid.textual.text import printable
 
 app = application("Finds a feeder's lines and their impedances from µPMU phasors.")
 
@@ -191,7 +191,7 @@ def export(
     from streamid.outputs.exports.formats import exported
     from streamid.outputs.exports.model import Model
     from streamid.outputs.files import read_estimate, write_result
-    from streamid.text import printable
+    from streamid.textual.text import printable
 
     model = read_estimate(estimate, Model)
     if (

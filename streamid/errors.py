@@ -38,6 +38,12 @@ def line_name(pair: Sequence[str]) -> str:
     return " – ".join(pair)
 
 
+def lines_named(lines: Iterable[Sequence[int]], buses: Sequence[str]) -> str:
+    """Return "line a – b" or "lines a – b, c – d", for lines that are given by the numbers of their buses."""
+    names = [line_name((buses[a], buses[b])) for a, b in sorted(map(tuple, lines))]
+    return f"line{'s' if len(names) > 1 else ''} {listing(names)}"
+
+
 def listing(items: Sequence[str], most: int = 5) -> str:
     """The first few items, so that a message stays short however large the feeder."""
     rest = f" and {len(items) - most} more" if len(items) > most else ""

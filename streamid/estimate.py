@@ -10,7 +10,7 @@ from msgspec import Struct, field
 from msgspec.structs import force_setattr
 
 from streamid.arrays import Complexes
-from streamid.times import aware
+from streamid.textual.times import aware
 
 Verdict = Literal["good", "provisional", "poor_fit"]
 LEFT_OUT = ("bad_data", "incomplete", "unsettled", "superseded")
@@ -86,6 +86,8 @@ class Line(Struct, frozen=True, kw_only=True, omit_defaults=True):
 
     from_bus: str = field(name="from")
     to_bus: str = field(name="to")
+    phases: str | None = None
+    """In alphabetical order. An estimate that an earlier release has stored has none."""
     r_ohm: float
     x_ohm: float
     r_sigma: float
@@ -180,7 +182,7 @@ class Note(Struct, frozen=True, kw_only=True, omit_defaults=True):
     bus: str | None = None
 
 
-class Solve(Struct, frozen=True, kw_only=True):
+class Solve(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """How the values were found, and why the solver stopped."""
 
     method: str
@@ -190,6 +192,10 @@ class Solve(Struct, frozen=True, kw_only=True):
     message: str
     steps: int
     objective: float
+    proposers: tuple[str, ...] = ()
+    """Those that put a circuit forward. The last is the one whose circuit was chosen."""
+    kernel: str | None = None
+    """The linear algebra that gave the values: "tableau", or "nodal" for the paper's methods."""
 
 
 class Measurement(Struct, frozen=True, kw_only=True):

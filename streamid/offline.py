@@ -8,11 +8,11 @@ from threadpoolctl import threadpool_limits
 
 from streamid.averaging.averager import Averager
 from streamid.averaging.losses import losses
-from streamid.backend import Backend
+from streamid.compute.backend import Backend
 from streamid.config.schema import Config
 from streamid.errors import InputError
 from streamid.estimate import Estimate
-from streamid.estimation.report.document import Outcome
+from streamid.estimation.estimator import Outcome
 from streamid.ingest.frames import Rows
 from streamid.ingest.recording import OnProgress, Recording
 from streamid.tracking.watch import Watch

@@ -12,11 +12,12 @@ import array_api_strict
 import numpy as np
 import pytest
 
-from streamid import InputError, device_trial
+from streamid import InputError
 from streamid.arrays import CPU, Device, to_host
-from streamid.backend import Backend, NoGpuError, open_gpu
+from streamid.compute import device_trial
+from streamid.compute.backend import Backend, NoGpuError, open_gpu
 from streamid.config.loading import parse_config
-from streamid.estimation.search import screening
+from streamid.estimation.propose.search import screening
 from streamid.offline import watch_rows
 from streamid.service.gpu_check import gpu_finding
 from streamid_sim.changes import with_three_phases, with_ties

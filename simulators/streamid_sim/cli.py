@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -18,14 +18,15 @@ from streamid.errors import InputError
 from streamid.ingest.frames import LAST_TIME, Rows
 from streamid.ingest.recording import Recording
 from streamid.terminal import application, launch, output, progress_bar
-from streamid.times import iso_8601, unix_seconds
+from streamid.textual.times import iso_8601, unix_seconds
 from streamid_sim import demo, files, options
 from streamid_sim.changes import with_sources, with_three_phases, with_ties
+from streamid_sim.circuits.layouts import as_configured, with_meters
+from streamid_sim.circuits.misrecording import write_records
 from streamid_sim.circuits.simulation import RIDGEWAY, CircuitSimulation
 from streamid_sim.faults import BadData
 from streamid_sim.feeder import Feeder
 from streamid_sim.generated import generate_feeder
-from streamid_sim.instruments import Instruments
 from streamid_sim.messages import Format
 from streamid_sim.networks import load_feeder
 from streamid_sim.pmu_server import PmuServer
@@ -93,30 +94,61 @@ def simulate(
     missing: options.Missing = 0,
     loss: options.Loss = 0,
     metered_capacitors: options.MeteredCapacitors = False,
+    poor_clocks: options.PoorClocks = 1,
+    gaps: options.Gaps = 0,
+    meters: options.Meters = None,
+    line_meters: options.LineMeters = 0,
+    metered: options.Metered = 0,
+    layout: options.Layout = None,
+    wrong_lengths: options.WrongLengths = 0,
+    wrong_lines: options.WrongLines = None,
 ) -> None:
-    """Write a recording, and beside it the true model (.truth.json) and a configuration (.toml)."""
+    """Write a recording, and beside it the true model (.truth.json) and a configuration (.toml).
+
+    If errors are planted in the records, those are written beside it too (.records.dss).
+    """
     if not out.name.endswith((".csv", ".csv.gz")):
         raise InputError(f"{out}: the name of a recording must end in .csv or .csv.gz")
     truth, config = files.beside(out, ".truth.json"), files.beside(out, ".toml")
-    if not force and (taken := [path for path in (out, truth, config) if path.exists()]):
+    factors = dict(map(options.parse_wrong_line, wrong_lines or ()))
+    records = files.beside(out, ".records.dss") if wrong_lengths or factors else None
+    written = [path for path in (out, truth, config, records) if path]
+    if layout and layout.resolve() == config.resolve():
+        raise InputError(f"{layout}: it would be overwritten; give the recording another name")
+    if not force and (taken := [path for path in written if path.exists()]):
         raise InputError(f"{taken[0]}: it exists already; choose another name, or give --force")
     timing = frames_per_second, _minute(start)
     if loss and not frames:
         raise InputError("--loss is for single frames; give --frames")
-    if not all(0 <= sigma <= 10 for sigma in clocks):
-        raise InputError(f"--clocks: expected two sigmas from 0 to 10 radians, but found {clocks}")
     if not 0 < spread[0] <= spread[1] < 1e3:
         raise InputError(f"--spread: expected two factors above zero, the smaller first, but found {spread}")
     common = round(hours * 60), seed, noise, *timing, tuple(hidden or ())
-    instruments = Instruments(transformer_class, load_dependent, spread, correlation, field_noise, *clocks)
+    noises = {"spread": spread, "correlation": correlation, "field_noise": field_noise}
+    instruments = options.instruments(
+        transformer_class, clocks, poor_clocks, load_dependent=load_dependent, **noises
+    )
     switchings = tuple(map(options.parse_switching, switches or ()))
-    bad_data = BadData(spikes, sags, missing, loss, tuple(map(options.parse_fault, faults or ())))
+    bad_data = BadData(spikes, sags, missing, loss, tuple(map(options.parse_fault, faults or ())), gaps)
+    places = [
+        *(as_configured(load_config(layout)) if layout else ()),
+        *map(options.parse_meter, meters or ()),
+    ]
     simulation: Simulation | CircuitSimulation
-    if circuit := _circuit(network, unloaded, cables, loops, sources - 1, untransposed, steady, temperature):
+    if circuit := _circuit(network, unloaded, cables, loops, sources - 1, untransposed, steady):
         simulation = CircuitSimulation(
-            circuit, *common, instruments, switchings, bad_data, metered_capacitors
+            circuit,
+            *common,
+            instruments,
+            switchings,
+            metered_capacitors=metered_capacitors,
+            temperature=temperature,
         )
+        simulation = replace(with_meters(simulation, places, line_meters, metered), bad_data=bad_data)
         buses, letters, phases = simulation.buses, simulation.phases, 3
+    elif places or line_meters or metered or records:
+        raise InputError(
+            f"{network}: meters are placed, and records are written, only for an OpenDSS circuit"
+        )
     else:
         feeder = _changed(
             _feeder(network, seed, unloaded, cables), seed, loops, sources, phases, untransposed
@@ -125,15 +157,19 @@ def simulate(
         buses, letters = simulation.truth.buses, ()
     pieces = _with_progress(simulation.frames() if frames else simulation.means(), simulation)
     try:
+        if circuit and records:
+            write_records(circuit, records, wrong_lengths, seed, factors)
         files.write_recording(out, buses, pieces, averaged=not frames, phases=phases, letters=letters)
         if isinstance(simulation, CircuitSimulation):
             files.write_circuit(truth, simulation)
         else:
             files.write_truth(truth, simulation.truth, simulation.gains)
-        files.write_config(config, simulation.settings())
+        files.write_config(
+            config, simulation.settings() | ({"records": {"file": records.name}} if records else {})
+        )
     except OSError as error:
         raise InputError(f"{error.filename or out}: cannot be written: {error.strerror}") from None
-    print(f"Wrote {out}, {truth} and {config}", file=sys.stderr)
+    print(f"Wrote {', '.join(map(str, written[:-1]))} and {written[-1]}", file=sys.stderr)
 
 
 @app.command("replay")
@@ -157,21 +193,37 @@ def replay_command(
     steady: Steady = 0,
     start: Annotated[str | None, Option(help="Of a simulation; by default, this minute.")] = None,
     flagged: Annotated[float, Option(min=0, max=1, help="The share of frames whose status word is bad.")] = 0,
+    transformer_class: options.TransformerClass = 0,
+    clocks: options.Clocks = (0, 0),
+    poor_clocks: options.PoorClocks = 1,
+    gaps: options.Gaps = 0,
+    switches: options.Switches = None,
 ) -> None:
-    """Publish a recording, or a live simulation, over MQTT. The configuration says which buses and phases."""
+    """Publish a recording, or a live simulation, over MQTT. The configuration says where the meters are."""
     settings, multiple = load_config(config, daemon=True), _speed(speed)
+    flaws: dict[str, Any] = {
+        "instruments": options.instruments(transformer_class, clocks, poor_clocks),
+        "switchings": tuple(map(options.parse_switching, switches or ())),
+        "bad_data": BadData(gaps=gaps),
+    }
     if source.lower().endswith((".csv", ".gz")):
+        if transformer_class or any(clocks) or gaps or switches:
+            raise InputError(
+                f"{source}: a recording is sent as it is, without --class, --clocks, --gaps or --switch"
+            )
         pieces = _recorded(Path(source), settings)
     elif circuit := _circuit(source, unloaded, cables, loops, sources - 1, untransposed, steady):
         timing = _whole_rate(settings, config), _minute(start or str(time.time()))
-        pieces = _of_circuit(CircuitSimulation(circuit, round(hours * 60), seed, noise, *timing), settings)
+        pieces = _of_circuit(
+            CircuitSimulation(circuit, round(hours * 60), seed, noise, *timing, **flaws), settings
+        )
     else:
         feeder, phases = _feeder(source, seed, unloaded, cables), settings.feeder.phases
         feeder = _changed(feeder, seed, loops, sources, phases, untransposed)
         for_recording(settings, feeder.buses, phases, source)
         timing = _whole_rate(settings, config), _minute(start or str(time.time()))
         hidden = tuple(bus for bus in feeder.buses if bus not in settings.bus_names)
-        simulation = Simulation(feeder, round(hours * 60), seed, noise, *timing, hidden, steady)
+        simulation = Simulation(feeder, round(hours * 60), seed, noise, *timing, hidden, steady, **flaws)
         columns = [simulation.truth.buses.index(bus) for bus in settings.bus_names]
         pieces = (Rows(rows.time, rows.polar[:, columns], rows.weight) for rows in simulation.frames())
     with progress_bar() as progress:
@@ -226,7 +278,7 @@ def demo_command(
         "demo-report.html"
     ),
 ) -> None:
-    """Watch the daemon find a feeder with laterals and a regulator, through an embedded broker."""
+    """Watch the daemon hold wrong records against a few meters, through an embedded broker."""
     demo.demo(minutes, seed, page, output())
 
 
@@ -249,19 +301,16 @@ def _circuit(network: str, *of_networks: float) -> Path | None:
     if any(of_networks):
         raise InputError(
             f"{network}: an OpenDSS circuit is taken as it is, without --unloaded, --cables, --loops, "
-            "--sources, --untransposed, --steady or --temperature"
+            "--sources, --untransposed or --steady"
         )
     return RIDGEWAY if network == RIDGEWAY.stem else Path(network)
 
 
 def _of_circuit(simulation: CircuitSimulation, settings: Config) -> Iterator[Rows]:
-    """The frames of the configured buses. OpenDSS ignores the case of their names."""
-    spelt = {name.lower(): name for name in settings.bus_names}
-    hidden = tuple(bus for bus in simulation.buses if bus not in spelt)
+    """Return the frames of the configured meters."""
     require_phases(settings.feeder.phases, 3, str(simulation.path))
-    for_recording(settings, [spelt.get(bus, bus) for bus in simulation.buses], 3, str(simulation.path))
-    simulation = replace(simulation, hidden=hidden)
-    columns = [simulation.buses.index(name.lower()) for name in settings.bus_names]
+    simulation = replace(simulation, meters=as_configured(settings))
+    columns = [simulation.buses.index(name) for name in settings.bus_names]
     return (Rows(rows.time, rows.polar[:, columns], rows.weight) for rows in simulation.frames())
 
 

@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components
 
 from streamid.arrays import Complexes, Floats, Integers
 from streamid.errors import InputError
-from streamid.estimation.nodal.network import kron_reduced
+from streamid.estimation.propose.search.nodal.network import kron_reduced
 
 _TOLERANCE = 1e-11  # of nominal voltage
 _MOST_ITERATIONS = 200

@@ -17,7 +17,7 @@ from streamid.arrays import Complexes
 from streamid.estimate import Admittance
 from streamid.ingest.frames import Rows
 from streamid.ingest.tables.native import CHANNELS, channels_of
-from streamid.times import iso_8601
+from streamid.textual.times import iso_8601
 from streamid_sim.circuits.simulation import CircuitSimulation
 from streamid_sim.feeder import Feeder
 

@@ -14,7 +14,7 @@ from pandapower.converter.pypower import from_ppc
 from pandapower.pypower.idx_bus import BASE_KV, PD, QD
 
 from streamid.errors import InputError, suggestion
-from streamid.estimation.nodal.network import kron_reduced
+from streamid.estimation.propose.search.nodal.network import kron_reduced
 from streamid.records.case import TAP
 from streamid.records.matpower import read_fields
 from streamid_sim.feeder import Feeder

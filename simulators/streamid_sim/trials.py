@@ -11,13 +11,13 @@ from msgspec import structs
 from streamid.config.loading import parse_config
 from streamid.config.schema import Config
 from streamid.estimate import Estimate
-from streamid.estimation.diagnosis.outlook import expected_error
-from streamid.estimation.metering.measurements import Measurements
-from streamid.estimation.nodal.fit import fit
-from streamid.estimation.nodal.network import Network
-from streamid.estimation.nodal.posterior import Point, Posterior
-from streamid.estimation.report.document import Outcome
-from streamid.estimation.search.topology import posterior_of
+from streamid.estimation.estimator import Outcome
+from streamid.estimation.propose.search.cleaning.measurements import Measurements
+from streamid.estimation.propose.search.nodal.fit import fit
+from streamid.estimation.propose.search.nodal.network import Network
+from streamid.estimation.propose.search.nodal.posterior import Point, Posterior
+from streamid.estimation.propose.search.topology import posterior_of
+from streamid.estimation.report.outlook import expected_error
 from streamid.ingest.frames import Rows
 from streamid.offline import watch_rows
 from streamid.tracking.watch import Watch

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamid.arrays import Flags, Floats, Integers
+from streamid.compute.jit import kernel
 from streamid.ingest.frames import LAST_TIME, SLOT_ROUNDING, UNTRUSTED
-from streamid.jit import kernel
 
 NEVER = -(2**62)
 """Earlier than any slot or sample."""

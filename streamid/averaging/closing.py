@@ -9,7 +9,7 @@ from streamid.arrays import Complexes, Flags, Floats, Integers
 from streamid.averaging.alignment import NEVER, Drop, Ring, Rules, line_up
 from streamid.averaging.means import Coverage, average, bridge_gaps, drop_frozen, steady_clocks
 from streamid.averaging.polar import PolarNoise
-from streamid.jit import inlined, kernel
+from streamid.compute.jit import inlined, kernel
 
 _LEAST_ATTENDANCE = 0.25
 """Of the frames that most buses have in a sample."""

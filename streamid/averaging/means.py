@@ -13,7 +13,7 @@ import numpy as np
 
 from streamid.arrays import Complexes, Flags, Floats, Integers
 from streamid.averaging.polar import PolarNoise
-from streamid.jit import inlined, kernel
+from streamid.compute.jit import inlined, kernel
 
 _TURN = 6.28318530693650245667, 2.43084020260247689973e-10
 """2π in two parts. The first has 33 bits, so a million times it is exact."""

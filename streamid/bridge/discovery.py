@@ -16,7 +16,7 @@ from streamid.errors import InputError, UnreachableError
 from streamid.ingest.c37118 import Configuration, Data
 from streamid.ingest.frames import UNTRUSTED
 from streamid.outputs.table import table
-from streamid.times import iso_8601
+from streamid.textual.times import iso_8601
 
 _PHASE_LETTERS = ("abc", "123", "rst")
 _PREAMBLE = """\

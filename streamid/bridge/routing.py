@@ -7,7 +7,7 @@ from streamid.config.wiring import Source, Wiring
 from streamid.errors import suggestion
 from streamid.ingest.assembly import Instant
 from streamid.ingest.c37118 import Configuration, Data
-from streamid.text import Lookup
+from streamid.textual.text import Lookup
 
 
 class Routes:

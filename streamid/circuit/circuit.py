@@ -12,6 +12,9 @@ from streamid.arrays import Complexes, Floats, Integers
 from streamid.circuit.elements import ONE_CONDUCTOR, THREE_PHASES, Element, Line, Transformer
 from streamid.circuit.modes import POSITIVE
 
+Pair = tuple[int, int]
+"""Two buses, by their numbers."""
+
 
 class Bus(NamedTuple):
     name: str
@@ -95,6 +98,13 @@ class Circuit:
                     seen.add(step.far)
                     queue.extend([step.far] * (step.far not in stops))
                     yield step
+
+    def ohms_beside(self) -> Floats:
+        """Return [buses] half of the impedance of the lines that meet at each."""
+        ohms = np.zeros(len(self.buses))
+        for line in (line for line in self.branches.values() if line.kind == "line"):
+            ohms[list(line.ends)] += abs(line.ohms) / 2
+        return ohms
 
     def outward_from(self, starts: Collection[int]) -> "Circuit":
         """With each element's first end on the side of those buses."""

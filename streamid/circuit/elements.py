@@ -42,6 +42,10 @@ class Element:
     closed: bool = True
     name: str = ""
     """On record, where the format gives one."""
+    has_ratio: ClassVar[bool] = False
+    """Whether it is a transformer or a regulator."""
+    warms: ClassVar[bool] = False
+    """Whether its resistance follows the temperature of the air and the ground."""
 
     def law(self) -> Complexes:
         """[5, 1 + 2 values, phases, phases] The constant, and the slope in each value's two parts."""
@@ -80,6 +84,7 @@ class Line(Element):
     """A series impedance. The other elements that join two buses are kinds of it."""
 
     kind: ClassVar[Kind] = "line"
+    warms: ClassVar[bool] = True
 
     def law(self) -> Complexes:
         return _line_law(len(self.phases))
@@ -105,6 +110,7 @@ class Line(Element):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Switch(Line):
     kind: ClassVar[Kind] = "switch"
+    warms: ClassVar[bool] = False
 
 
 class Winding(NamedTuple):
@@ -137,6 +143,8 @@ class Transformer(Line):
     """An ideal ratio, and then an impedance. Its last value is the complex ratio, beyond the winding's."""
 
     kind: ClassVar[Kind] = "transformer"
+    has_ratio: ClassVar[bool] = True
+    warms: ClassVar[bool] = False
     winding: Winding = Winding()  # noqa: RUF009 (a tuple)
 
     @property

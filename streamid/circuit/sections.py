@@ -5,7 +5,7 @@ would: in proportion to the square of each element's impedance.
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -39,6 +39,16 @@ class Section:
     def of(cls, element: Line) -> "Section":
         member = Member(element, sets_ratio=isinstance(element, Transformer))
         return cls(element, (member,), abs(element.ohms) ** 2)
+
+    @classmethod
+    def in_series(cls, total: Line, lines: Sequence[Line]) -> "Section":
+        """Return a row of lines at one voltage, whose sum is `total`."""
+        squares = np.array([abs(line.ohms) ** 2 for line in lines]) + 1e-30
+        shares = (squares / squares.sum()).tolist()
+        members = (
+            Member(line, share, share, line.has_ratio) for line, share in zip(lines, shares, strict=True)
+        )
+        return cls(total, tuple(members), float(squares.sum()))
 
     @property
     def is_a_row(self) -> bool:

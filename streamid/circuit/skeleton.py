@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamid.arrays import Complexes
 from streamid.circuit.circuit import Circuit, Load, Step
-from streamid.circuit.elements import Line, Switch, Transformer
+from streamid.circuit.elements import THREE_PHASES, Line, Switch, Transformer
 
 _PARTS = 3
 """Of a chain, in each of which the loads are taken together."""
@@ -53,6 +54,37 @@ class Skeleton:
     """Its own number for each bus of the whole circuit that it has."""
     lumps: tuple[Lump, ...]
     """Each phase of each bus and of each part of a chain has one, be it empty."""
+    hung_from: dict[int, int]
+    """For each bus of a dead end, the bus of the whole circuit that the dead end hangs from."""
+
+    @cached_property
+    def on_chain(self) -> dict[int, tuple[int, float]]:
+        """For each inner bus of a chain: that chain, and the share of its impedance that lies
+        before the bus."""
+        places: dict[int, tuple[int, float]] = {}
+        for k, chain in enumerate(self.chains):
+            way = np.cumsum([abs(self.whole.branches[member].ohms) + 1e-12 for member in chain.members])
+            places |= {bus: (k, share) for bus, share in zip(chain.buses[1:-1], way / way[-1], strict=False)}
+        return places
+
+    @cached_property
+    def shunts(self) -> Complexes:
+        """[buses, 3, 3] The siemens of the whole circuit's shunts. One on a chain is shared
+        between its ends."""
+        siemens = np.zeros((len(self.circuit.buses), 3, 3), dtype=np.complex128)
+        for shunt in (
+            own for own in self.whole.elements if len(own.ends) == 1 and own.closed and own.values.any()
+        ):
+            bus = self.hung_from.get(shunt.ends[0], shunt.ends[0])
+            phases = [*map(THREE_PHASES.index, shunt.phases)]
+            shares: Iterable[tuple[int, float]] = [(self.numbers[bus], 1.0)] if bus in self.numbers else []
+            if bus in self.on_chain:
+                chain, along = self.on_chain[bus]
+                shares = zip(self.circuit.elements[chain].ends, (1 - along, along), strict=True)
+            level = (self.whole.buses[shunt.ends[0]].volts / self.whole.buses[bus].volts) ** 2
+            for end, share in shares:
+                siemens[end][np.ix_(phases, phases)] += share * level * shunt.matrix
+        return siemens
 
     @cached_property
     def chain_of(self) -> dict[int, int]:
@@ -95,8 +127,8 @@ def skeleton(
         tuple(_summed(whole, chain, numbers) for chain in chains),
         tuple(numbers[bus] for bus in whole.sources),
     )
-    bare = Skeleton(whole, circuit, chains, numbers, ())
-    return replace(bare, lumps=tuple(_lumps(bare, loads, hung_from)))
+    bare = Skeleton(whole, circuit, chains, numbers, (), hung_from)
+    return replace(bare, lumps=tuple(_lumps(bare, loads)))
 
 
 def _prune(steps: dict[int, list[Step]], spared: Collection[int]) -> dict[int, int]:
@@ -134,13 +166,8 @@ def _summed(whole: Circuit, chain: Chain, numbers: dict[int, int]) -> Line:
     )
 
 
-def _lumps(bare: Skeleton, loads: Iterable[Load], hung_from: dict[int, int]) -> Iterator[Lump]:
-    circuit, whole = bare.circuit, bare.whole
-    on_chain: dict[int, tuple[int, float]] = {}
-    for k, chain in enumerate(bare.chains):
-        way = np.cumsum([abs(whole.branches[member].ohms) + 1e-12 for member in chain.members])
-        on_chain |= {bus: (k, share) for bus, share in zip(chain.buses[1:-1], way / way[-1], strict=False)}
-
+def _lumps(bare: Skeleton, loads: Iterable[Load]) -> Iterator[Lump]:
+    circuit, whole, hung_from, on_chain = bare.circuit, bare.whole, bare.hung_from, bare.on_chain
     at_bus, in_part = defaultdict(list), defaultdict(list)
     for load in loads:
         bus = hung_from.get(load.bus, load.bus)

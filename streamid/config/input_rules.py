@@ -11,7 +11,7 @@ from streamid.config.schema import Bus, Config, Meter
 from streamid.config.values import host_and_port
 from streamid.config.wiring import Term, Wiring, file_wiring, live_wiring
 from streamid.errors import Fault, listing, suggestion
-from streamid.text import has_controls
+from streamid.textual.text import has_controls
 
 _OF_FILES = {"files", "encoding", "time_column", "time_unit", "time_zone", "date_order", "require"}
 _KEYS = {

@@ -9,7 +9,7 @@ from streamid.config.prior_rules import contradictions, cut_off, named_buses
 from streamid.config.schema import Config, Estimator, Meter
 from streamid.config.values import host_and_port
 from streamid.errors import Fault, suggestion
-from streamid.text import has_controls
+from streamid.textual.text import has_controls
 
 MOST_SAMPLES = 1_000_000
 MOST_BUSES = {1: 2000, 3: 1000}
@@ -72,8 +72,6 @@ def broken_rules(config: Config) -> Iterator[Fault]:
 def misplaced_meters(config: Config) -> Iterator[Fault]:
     for meter in (meter for meter in config.meters if meter.toward == meter.bus):
         yield Fault("meter.toward", f"{meter.name!r} points at its own bus; give the next one along its line")
-    if config.meters and any(named_buses(config.prior)):
-        yield Fault("prior", "its lines cannot go with [[meter]]; put them in the records")
 
 
 def mismatched_options(estimator: Estimator) -> Iterator[Fault]:
@@ -103,7 +101,7 @@ def unknown_buses(config: Config) -> Iterator[Fault]:
     for key, name in dict.fromkeys(named):
         if name not in config.sites and not (config.meters and config.records.file):
             yield Fault(key, f"{name!r} is not a bus{suggestion(name, config.sites)}")
-    if not (config.records.file and config.records.as_prior):
+    if not (config.meters or (config.records.file and config.records.as_prior)):
         yield from cut_off(config.prior, config.bus_names)
 
 

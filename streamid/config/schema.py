@@ -245,7 +245,7 @@ class Prior(Table, frozen=True):
 class Records(Table, frozen=True):
     file: FileName | None = None
     as_prior: bool = True
-    tolerance: Tolerance = 0.05
+    tolerance: Tolerance | None = None
     least_difference: Annotated[float, Meta(ge=0, le=10)] = 0.01
     baseline: Baseline | None = field(name="_baseline", default=None)
     """Once the file has been read."""
@@ -289,6 +289,11 @@ class Config(Table, frozen=True):
         """With a table for each of these buses, in this order, and for no other."""
         tables = dict(zip(self.bus_names, self.buses, strict=True))
         return replace(self, buses=tuple(tables.get(name) or Bus(name) for name in names))
+
+    def with_own_clocks(self, names: Set[str]) -> "Config":
+        """Return it with these PMUs keeping their own time, unless their angles are stated."""
+        buses = (replace(bus, angles=bus.angles or "own") if bus.name in names else bus for bus in self.buses)
+        return replace(self, buses=tuple(buses)) if names else self
 
     def without(self, names: Set[str]) -> "Config":
         """Without these buses, and without the records that name any of them."""

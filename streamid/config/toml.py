@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from streamid.errors import InputError
-from streamid.text import read_text
+from streamid.textual.text import read_text
 
 _MOST_BYTES, _DEEPEST = 5_000_000, 20
 _TEXT = re.compile(r"""\"{3}.*?\"{3}|'{3}.*?'{3}|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'|#[^\n]*""", re.DOTALL)

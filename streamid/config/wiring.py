@@ -8,7 +8,7 @@ from msgspec.structs import asdict
 
 from streamid.config.inputs import Input, Measurements, Phasor
 from streamid.config.schema import Config
-from streamid.text import topic_level
+from streamid.textual.text import topic_level
 
 Kind = Literal["voltage", "current"]
 _BUS = "{bus}"

@@ -17,7 +17,7 @@ from itertools import accumulate
 from math import inf, nan
 from typing import NamedTuple
 
-from streamid.text import printable
+from streamid.textual.text import printable
 
 DATA, CFG_2, COMMAND = 0, 3, 4
 CHANGING = 0x0400

@@ -9,7 +9,7 @@ import msgspec
 from streamid.ingest.frames import RejectedError, Rejection
 from streamid.ingest.json_text import require_shallow
 from streamid.ingest.packed import PACKERS
-from streamid.times import unix_seconds
+from streamid.textual.times import unix_seconds
 
 _MOST_BAD_FRAMES = 100
 """In one array. Beyond this it is not worth the time of picking out the good ones."""

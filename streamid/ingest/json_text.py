@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 
 from streamid.ingest.frames import LAST_TIME, RejectedError, Rejection
-from streamid.times import unix_seconds
+from streamid.textual.times import unix_seconds
 
 T = TypeVar("T")
 

@@ -21,8 +21,8 @@ from streamid.ingest.tables.opening import open_tables
 from streamid.ingest.tables.scrutiny import Scrutiny
 from streamid.ingest.tables.spool import IN_MEMORY_BYTES, Spool
 from streamid.ingest.tables.wide import WideTable, channel_in
-from streamid.text import Lookup, folded
-from streamid.times import iso_8601
+from streamid.textual.text import Lookup, folded
+from streamid.textual.times import iso_8601
 
 log = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ from urllib.parse import unquote
 
 from streamid.config.schema import Config
 from streamid.config.wiring import Source, live_wiring
-from streamid.text import topic_level
+from streamid.textual.text import topic_level
 
 
 class Topics:

@@ -9,7 +9,7 @@ import msgspec
 from streamid.errors import InputError, line_name, listing
 from streamid.estimate import Estimate
 from streamid.outputs.exports.model import Model
-from streamid.text import read_text
+from streamid.textual.text import read_text
 
 _PHASES = "a", "b", "c", "ab", "ac", "bc", "abc"
 T = TypeVar("T", bound=Estimate | Model)

@@ -6,7 +6,7 @@ from rich.console import Console
 
 from streamid.outputs.table import table
 from streamid.planning.plan import Layout, Plan
-from streamid.text import printable
+from streamid.textual.text import printable
 
 _HEADINGS = "From", "To", "Phases", "Elements", "R (Ω)", "X (Ω)", "Error after a day", "After a week"
 _ASSUMED = (

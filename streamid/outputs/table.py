@@ -13,7 +13,7 @@ from streamid.circuit.elements import TAP_STEP
 from streamid.errors import line_name, listing
 from streamid.estimate import Element, Estimate, Event, Impedance, Line
 from streamid.outputs.marks import Mark, mark, tally
-from streamid.text import printable
+from streamid.textual.text import printable
 
 ELEMENT_HEADINGS = "From", "To", "Element", "Phases", "Standing", "R (Ω)", "X (Ω)", "Ratio", "Taps"
 _YEAR_HOURS = 8760

@@ -1,27 +1,35 @@
-"""The Fisher information that meters will gain, if the loads are as on record and change as households do."""
+"""What the fit will know of a circuit, if the loads are as on record and change as households do."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from streamid.arrays import Complexes, Floats
+from streamid.arrays import CPU, Complexes, Floats
 from streamid.config.schema import Config
-from streamid.estimation.few_meters.drops import Drop, drops, principal
-from streamid.estimation.few_meters.fit import Posterior, stated_noise
-from streamid.estimation.few_meters.information import Normal, normal
-from streamid.estimation.few_meters.loads import Loads, restlessness, sizes
-from streamid.estimation.few_meters.prior import Prior, classes_of
-from streamid.estimation.few_meters.regression import Regression
-from streamid.estimation.few_meters.response import Response
-from streamid.estimation.few_meters.sections import Section, between_meters
-from streamid.estimation.few_meters.siting import Siting, on_record
-from streamid.estimation.solver.algebra import as_real, real_form
+from streamid.estimation.fit.fitted import FittedCircuit
+from streamid.estimation.fit.loads import ALONG_AND_ACROSS, LoadModel
+from streamid.estimation.fit.noise import LOAD_ANGLE, BandNoise, NoisePatterns, SensorNoise
+from streamid.estimation.fit.normal import Derivatives, WeightedRows
+from streamid.estimation.fit.parameters import Parameters
+from streamid.estimation.fit.posterior import DataTerms, Posterior
+from streamid.estimation.fit.predictor import Predictor
+from streamid.estimation.fit.records import Vetted
+from streamid.estimation.fit.response import Response
+from streamid.estimation.fit.sections import FittedSection
+from streamid.estimation.fit.tableau import Tableau
+from streamid.estimation.fit.widths import Widths
+from streamid.estimation.propose.skeleton_circuit import SkeletonCircuit
+from streamid.metering.siting import Siting, on_record
 
-_SOURCE_STEP = 3e-4
-"""Per unit: how much the grid's voltage changes in a minute."""
+_CUSTOMER = 200.0
+"""Volt-amperes. A load of S changes in a minute by √(S × this): a house of 1 kVA by 0.45 kVA."""
+_USUAL_POWER = 1e5
+"""Volt-amperes in one phase of a feeder that has no loads on record."""
+_SOURCE_STEP_PU = 3e-4
+"""How much the grid's voltage changes in a minute."""
 _INFLATION = 2.0
-"""Of the variances, as fits to simulated households show it: their steps are not independent."""
+"""Of the variances, as fits to simulated households show it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,51 +44,80 @@ class Forecast:
         return siting if any(load.bus == siting.head for load in siting.loads) else siting.with_feed()
 
     @cached_property
-    def response(self) -> Response:
-        return Response(self.siting.skeleton(), [site for site in self.siting.sites if site.phases])
+    def circuit(self) -> SkeletonCircuit:
+        siting = self.siting
+        power = sum(abs(load.power) for load in siting.loads) / self.config.feeder.phases or _USUAL_POWER
+        return SkeletonCircuit(siting.skeleton(), [site for site in siting.sites if site.phases], power, True)
 
     @cached_property
-    def posterior(self) -> Posterior:
-        prior = Prior(self.response.skeleton, classes_of(self.config), self.config.records.tolerance)
-        normals = [self._normal(drop) for drop in drops(Loads.on_record(self.response), prior)]
-        root = prior.root(np.ones(len(prior.skeleton.chains)), np.zeros(len(self.config.buses)))
-        return Posterior.of(prior, root, normals, prior.mean)
+    def model(self) -> FittedCircuit:
+        """The circuit on record, with the error bars that it will have."""
+        proposal = self.circuit.without_samples(
+            self.config, self.circuit.loads(anywhere=not self.circuit.sees_all_current)
+        )
+        tableau = Tableau(proposal, proposal.service, np.ones(len(proposal.metering), dtype=np.bool_))
+        parameters = Parameters(proposal)
+        response = Response(tableau, proposal.circuit.values)
+        mean, changes, variances = self._readings(response)
+
+        def predictor(response: Response) -> Predictor:
+            point = np.zeros(len(parameters))
+            return Predictor(response, parameters.gains(point), parameters.multiples(point), mean, CPU)
+
+        frames, plain = self.config.window.average_seconds * self.config.frame_rate, predictor(response)
+        noise = BandNoise(
+            SensorNoise.as_stated(proposal.metering, mean, frames), frames / 2 * variances, changes[:0]
+        )
+        weight = NoisePatterns(plain, frames).weight(noise)
+        samples = 3600 * self.hours / self.config.window.average_seconds
+        drivers = plain.calibrated(changes * np.sqrt(samples * frames / 2 / _INFLATION))
+        if proposal.loads:
+            misplacement = LoadModel(plain).misplacement(weight.root, drivers)
+            parameters = Parameters(proposal, [len(misplacement.signal)])
+            plain = predictor(Response(tableau, proposal.circuit.values, response.inputs, misplacement))
+        point, rows = np.zeros(len(parameters)), WeightedRows(drivers[:, plain.inputs], None, weight)
+        data = DataTerms(point, point, Derivatives(plain, parameters, 0).information([rows]))
+        posterior = Posterior(
+            data, Widths.usual(parameters).sigma(parameters), Vetted.untested(parameters, self.config).terms()
+        )
+        return FittedCircuit(parameters, point, posterior.root, posterior.sigma_before)
 
     @cached_property
-    def sections(self) -> list[Section]:
-        return list(between_meters(self.posterior, self.response.skeleton.circuit, self.response.sites))
+    def sections(self) -> list[FittedSection]:
+        return FittedSection.between_meters(self.model)
 
-    @cached_property
-    def _changes(self) -> tuple[Complexes, Complexes, Floats]:
-        """The channels' levels, a root [causes, channels] of their changes, and their noise."""
-        response, power = self.response, np.array([lump.power for lump in self.response.skeleton.lumps])
-        power = power if power.any() else sizes(response) + 0j
-        volts = np.where(response.lump_volts == 0, np.inf, response.lump_volts)
-        is_nominal = np.arange(len(response.source_volts)) < len(response.source_nodes)
-        level = response.of_channels @ np.r_[np.conj(power / volts), response.source_volts * is_nominal]
-        sigma = np.r_[restlessness(response, np.abs(power)), _SOURCE_STEP * np.abs(response.source_volts)]
-        amperes = np.zeros(len(self.config.buses))
-        np.maximum.at(
-            amperes, [own.site.meter for own in response.channels], np.abs(level) * response.is_current
-        )
-        frames = self.config.window.average_seconds * self.config.frame_rate
-        return level, (response.of_channels * sigma).T, stated_noise(response, amperes, frames, self.config)
+    def _readings(self, response: Response) -> tuple[Complexes, Complexes, Floats]:
+        """Return the channels' means, a root [any, channels] of their steps, and the variances
+        of the loads' steps."""
+        tableau, metering = response.tableau, response.tableau.proposal.metering
+        own = {
+            (lump.bus, "abc".index(lump.phase)): abs(lump.power)
+            for lump in self.circuit.skeleton.lumps
+            if lump.is_own
+        }
+        metered = [own.get((metering.bus[k], metering.phase[k]), 0.0) for k in tableau.injections]
+        rows = np.r_[tableau.load_rows, tableau.row_of_channel[tableau.injections], tableau.voltage_rows]
+        of_causes = np.zeros((len(rows), len(metering)), dtype=np.complex128)
+        of_causes[:, tableau.predicted] = -response.imbalance[rows, : len(tableau.predicted)]
+        of_causes[len(tableau.loads) + np.arange(len(metered)), tableau.injections] = 1
 
-    def _normal(self, drop: Drop) -> Normal:
-        (level, changes, noise), used = self._changes, drop.used
-        level, changes, noise = level[used], changes[:, used], noise[used]
-        is_own = np.array([pmu.angles == "own" for pmu in self.config.buses])
-        regression = Regression(
-            drop, changes[:0], changes[:0], np.zeros(0), level, noise, is_own | is_own[drop.upper.meter]
+        nominal, sizes = tableau.nominal_forcing(), np.r_[[load.size for load in tableau.loads], metered]
+        volts = response.power_flow(nominal)[
+            np.r_[
+                [*map(tableau.node_of_load, tableau.loads)], tableau.node_of_channel[tableau.injections]
+            ].astype(np.int64)
+        ]
+        per_va = np.r_[np.ones(len(tableau.loads)), -np.ones(len(metered))] * LOAD_ANGLE / volts.conj()
+        mean = np.r_[sizes * per_va, nominal[tableau.voltage_rows]] @ of_causes
+        steps = (
+            np.r_[np.sqrt(_CUSTOMER * sizes) * per_va, _SOURCE_STEP_PU * nominal[tableau.voltage_rows]][
+                :, None
+            ]
+            * of_causes
         )
-        residual = (
-            real_form(np.vstack([changes, np.diag(noise)]) @ drop.residual[:, drop.used].T)
-            @ regression.evident
-        )
-        covariance = _INFLATION * residual.T @ residual / 2
-        whitening = regression.evident @ np.linalg.inv(np.linalg.cholesky(covariance)).T
-        steps = 3600 * self.hours / self.config.window.average_seconds
-        root = principal(changes / noise) * noise * np.sqrt(steps / 2)
-        root = np.vstack([root, 1j * root])
-        nothing = np.zeros((len(root), len(drop.rows)), dtype=np.complex128)
-        return normal(drop, root, nothing, whitening, as_real(root) @ regression.nuisances)
+        variances = np.full((len(tableau.proposal.loads), 2), 1e-30)
+        variances[tableau.load_numbers] = np.outer(_CUSTOMER * sizes * np.abs(per_va) ** 2, ALONG_AND_ACROSS)[
+            : len(tableau.loads)
+        ]
+        along, across = np.sqrt(ALONG_AND_ACROSS)
+        return mean, np.vstack([along * steps, 1j * across * steps]), variances

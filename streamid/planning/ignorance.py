@@ -8,9 +8,9 @@ import numpy as np
 
 from streamid.arrays import Flags, Floats
 from streamid.circuit.circuit import Circuit
-from streamid.estimation.few_meters.prior import LENGTH_SIGMA
-from streamid.estimation.few_meters.sections import of_chain
-from streamid.estimation.few_meters.siting import Siting
+from streamid.estimation.fit.records import USUAL_TOLERANCE
+from streamid.estimation.fit.sections import FittedSection
+from streamid.metering.siting import Siting
 from streamid.planning.forecast import Forecast
 
 _NEVER = 0.05
@@ -44,11 +44,14 @@ class Ignorance:
     @cached_property
     def ways(self) -> tuple[Floats, Floats]:
         """[buses] The variance and the size of the lines' impedance from the source to each."""
-        skeleton, lines = self.forecast.response.skeleton, self._lines
-        count, places = len(skeleton.chains), 2 * skeleton.circuit.offsets[:-1]
-        covariance = sum(
-            self.forecast.posterior.covariance[np.ix_(places + part, places + part)] for part in (0, 1)
+        skeleton, lines, model = self.forecast.circuit.skeleton, self._lines, self.forecast.model
+        count, fitted = len(skeleton.chains), self.forecast.circuit.chains
+        # The grid above the first meter is not fitted, and stays as unknown as it was.
+        covariance = np.diag(
+            [(USUAL_TOLERANCE * abs(line.ohms)) ** 2 for line in skeleton.circuit.branches.values()]
         )
+        root = model.value_root[model.circuit.offsets[:-1]].reshape(len(fitted), 2 * len(model.point))
+        covariance[np.ix_(fitted, fitted)] = root @ root.T
         factors = np.array([per_unit(self.siting, chain.buses[-1]) for chain in skeleton.chains])
         # Of each way: its share of each chain, its own variance apart from the chains', and its size.
         table = np.zeros((len(self.siting.circuit.buses), count + 2))
@@ -56,20 +59,18 @@ class Ignorance:
             table[far], size = table[near], lines.ohms[k] * lines.is_line[k]
             if k in skeleton.chain_of:
                 table[far, skeleton.chain_of[k]] += self._known[k] * lines.is_line[k]
-            table[far, count:] += (LENGTH_SIGMA * size) ** 2, size
+            table[far, count:] += (USUAL_TOLERANCE * size) ** 2, size
         shares = table[:, :count]
         whole = np.array(
-            [np.sum((LENGTH_SIGMA * lines.ohms[[*own.members]]) ** 2) for own in skeleton.chains]
+            [np.sum((USUAL_TOLERANCE * lines.ohms[[*own.members]]) ** 2) for own in skeleton.chains]
         )
         learned = np.sum((shares * factors) @ covariance * (shares * factors), axis=1)
         return (table[:, count] - shares**2 @ whole).clip(0) + learned, table[:, count + 1]
 
     @cached_property
     def _lines(self) -> _Lines:
-        ohms, is_line = (
-            np.zeros(len(self.siting.circuit.elements)),
-            np.zeros(len(self.siting.circuit.elements), np.bool_),
-        )
+        ohms = np.zeros(len(self.siting.circuit.elements))
+        is_line = np.zeros(len(self.siting.circuit.elements), np.bool_)
         for k, line in self.siting.circuit.branches.items():
             ohms[k], is_line[k] = abs(line.ohms) * per_unit(self.siting, line.ends[1]), line.kind == "line"
         return _Lines(ohms, is_line)
@@ -78,7 +79,7 @@ class Ignorance:
     def _known(self) -> Floats:
         """[elements] Each one's share of its chain's variance."""
         shares, ohms = np.zeros(len(self._lines.ohms)), self._lines.ohms
-        for members in ([*chain.members] for chain in self.forecast.response.skeleton.chains):
+        for members in ([*chain.members] for chain in self.forecast.circuit.skeleton.chains):
             shares[members] = ohms[members] ** 2 / np.sum(ohms[members] ** 2 + 1e-300)
         return shares
 
@@ -86,9 +87,11 @@ class Ignorance:
     def _left(self) -> Floats:
         """[elements] The share of its chain's variance that will be left."""
         left = np.ones(len(self._lines.ohms))
-        for k, chain in enumerate(self.forecast.response.skeleton.chains):
-            own = of_chain(self.forecast.posterior, k)
-            left[[*chain.members]] = min(own.sigma() ** 2 / np.trace(own.prior_covariance[:2, :2]), 1)
+        for part, chain in enumerate(self.forecast.circuit.chains):
+            own = FittedSection.of_part(self.forecast.model, part)
+            left[[*self.forecast.circuit.skeleton.chains[chain].members]] = min(
+                (own.sigma() / own.sigma_before()) ** 2, 1
+            )
         return left
 
 

@@ -9,7 +9,7 @@ from msgspec import structs
 from streamid.arrays import Floats
 from streamid.circuit.circuit import Circuit
 from streamid.config.schema import Config, Meter
-from streamid.estimation.few_meters.siting import Siting, on_record
+from streamid.metering.siting import Siting, on_record
 from streamid.planning.forecast import Forecast
 from streamid.planning.ignorance import Ignorance, per_unit
 
@@ -69,10 +69,8 @@ def _with_meter(config: Config, bus: int, toward: int) -> Config:
     baseline = config.records.baseline
     assert baseline
     first, second = (baseline.circuit.buses[own] for own in (bus, toward))
-    name, phases = (
-        f"{first.name} toward {second.name}",
-        first.phases if len(first.phases) < config.feeder.phases else None,
-    )
+    name = f"{first.name} toward {second.name}"
+    phases = first.phases if len(first.phases) < config.feeder.phases else None
     meter = Meter(name=name, bus=first.name, toward=second.name, stated_phases=phases)
     baseline = replace(baseline, places={**baseline.places, first.name: bus, second.name: toward})
     return structs.replace(
@@ -82,9 +80,12 @@ def _with_meter(config: Config, bus: int, toward: int) -> Config:
 
 def _likely(now: Forecast) -> Iterator[tuple[int, int]]:
     """Each is a bus and the one that the meter points toward."""
-    siting, skeleton = now.siting, now.response.skeleton
+    siting, skeleton = now.siting, now.circuit.skeleton
     taken, load = {(site.bus, site.beside) for site in siting.sites}, _load_beyond(siting)
-    on_the_way = [skeleton.chains[k] for k in dict.fromkeys(k for own in now.sections for k in own.chains)]
+    on_the_way = [
+        skeleton.chains[now.circuit.chains[k]]
+        for k in dict.fromkeys(k for own in now.sections for k in own.way.parts)
+    ]
     seen = {member for chain in on_the_way for member in chain.members}
     # The grid above the first meter is not the feeder.
     seen |= {

@@ -8,7 +8,7 @@ from streamid import estimate
 from streamid.circuit.elements import as_on_record
 from streamid.config.schema import Config, Meter
 from streamid.errors import InputError
-from streamid.estimation.few_meters.sections import Section
+from streamid.estimation.fit.sections import FittedSection
 from streamid.planning.forecast import Forecast
 from streamid.planning.placing import proposals
 
@@ -62,8 +62,8 @@ def plan(config: Config, more: int) -> Plan:
 
 def _layout(config: Config, added: Meter | None = None) -> Layout:
     day, week = Forecast(config, _DAY), Forecast(config, _WEEK)
-    skeleton = day.response.skeleton
-    measured = {k for own in week.sections if own.is_determined() for k in own.chains}
+    skeleton = day.circuit.skeleton
+    measured = {day.circuit.chains[k] for own in week.sections if own.is_determined() for k in own.way.parts}
     members = {member for k in measured for member in skeleton.chains[k].members}
     ohms = {
         k: abs(line.ohms)
@@ -78,14 +78,14 @@ def _layout(config: Config, added: Meter | None = None) -> Layout:
     )
 
 
-def _planned(day: Section, week: Section) -> Planned:
-    skeleton, ohms = day.posterior.prior.skeleton, as_on_record(day.on_record)
+def _planned(day: FittedSection, week: FittedSection) -> Planned:
+    parts, ohms = day.fitted.proposal.parts, as_on_record(day.on_record)
     errors = [own.sigma() / abs(ohms) if own.is_determined() and ohms else None for own in (day, week)]
     return Planned(
-        from_bus=skeleton.circuit.buses[day.ends[0]].name,
-        to_bus=skeleton.circuit.buses[day.ends[1]].name,
-        phases=day.phases,
-        elements=sum(len(skeleton.chains[k].members) for k in day.chains),
+        from_bus=day.names[0],
+        to_bus=day.names[1],
+        phases=day.way.phases,
+        elements=sum(len(section.members) for k in day.way.parts if (section := parts[k].section)),
         r_ohm=ohms.real,
         x_ohm=ohms.imag,
         error_after_a_day=errors[0],

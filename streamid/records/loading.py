@@ -12,11 +12,12 @@ from numpy.linalg import LinAlgError
 from streamid.config.baseline import Baseline
 from streamid.config.schema import Config
 from streamid.errors import InputError, listing, suggestion
-from streamid.estimation.few_meters.siting import has_few_meters, on_record
-from streamid.estimation.priors.recorded import placed
+from streamid.estimation.propose.choice import has_few_meters
+from streamid.estimation.propose.recorded import placed
+from streamid.metering.siting import on_record
 from streamid.records import matpower, opendss, pandapower_net
 from streamid.records.case import Case
-from streamid.text import Lookup
+from streamid.textual.text import Lookup
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from streamid.arrays import Floats
 from streamid.errors import InputError
 from streamid.records.case import BASE_KV, BUS_NUMBER, FROM, STATUS, TO, Case, Tables
 from streamid.records.matlab import NotUnderstoodError, fields_of
-from streamid.text import read_text
+from streamid.textual.text import read_text
 
 _FIELDS = "baseMVA", "bus", "branch", "gen", "bus_name"
 

@@ -12,7 +12,7 @@ from streamid.circuit.circuit import Load
 from streamid.circuit.elements import THREE_PHASES
 from streamid.errors import InputError, listing
 from streamid.records.opendss_script import Command
-from streamid.text import read_text
+from streamid.textual.text import read_text
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from streamid.errors import InputError
-from streamid.text import read_text
+from streamid.textual.text import read_text
 
 _DESCRIBING = {
     *("circuit", "vsource", "line", "transformer", "capacitor", "reactor", "swtcontrol"),

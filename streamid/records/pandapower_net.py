@@ -15,7 +15,7 @@ from streamid.circuit.elements import JUMPER_OHMS, Winding
 from streamid.errors import InputError
 from streamid.extras import load_pandapower
 from streamid.records.case import BASE_KV, BUS_TYPE, ISOLATED, SLACK, STATUS, Case, Kind, Tables
-from streamid.text import read_text
+from streamid.textual.text import read_text
 
 _VECTOR_GROUP = re.compile(r"[DYZ](N?)[dyz](n?)\d*")
 

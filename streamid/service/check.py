@@ -21,7 +21,7 @@ from streamid.service.gpu_check import gpu_finding
 from streamid.service.link import Link, Session
 from streamid.storage.database import DamagedError, scalar, transaction
 from streamid.storage.directory import StateDirectory
-from streamid.text import printable
+from streamid.textual.text import printable
 
 _MOST_FRAMES = 5_000_000
 _MOST_REJECTIONS = 10

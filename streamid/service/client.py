@@ -14,7 +14,7 @@ from paho.mqtt.properties import Properties
 from streamid.config.schema import Mqtt
 from streamid.errors import InputError
 from streamid.service import quick_properties
-from streamid.text import encoding_of, unreadable
+from streamid.textual.text import encoding_of, unreadable
 
 PASSWORD_VARIABLE = "STREAMID_MQTT_PASSWORD"
 CONNECT_SECONDS = 5.0

@@ -31,7 +31,7 @@ from streamid.storage.history import LineHistory
 from streamid.storage.keeper import Keeper
 from streamid.storage.memory import Memory
 from streamid.storage.past import read_past
-from streamid.text import printable
+from streamid.textual.text import printable
 
 log = logging.getLogger(__name__)
 

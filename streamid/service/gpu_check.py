@@ -5,7 +5,7 @@ import sys
 
 from threadpoolctl import threadpool_limits
 
-from streamid.backend import NoGpuError, may_use_gpu, open_gpu, outcome, refusal, unknowns_of
+from streamid.compute.backend import NoGpuError, may_use_gpu, open_gpu, outcome, refusal, unknowns_of
 from streamid.config.schema import Config
 
 _PATIENCE_SECONDS = 120

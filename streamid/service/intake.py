@@ -14,7 +14,7 @@ from streamid.ingest.frames import RejectedError
 from streamid.ingest.inbox import Inbox
 from streamid.logs import Throttle
 from streamid.pipeline import Pipeline
-from streamid.times import iso_8601
+from streamid.textual.times import iso_8601
 
 log = logging.getLogger(__name__)
 

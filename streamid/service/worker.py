@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from streamid.arrays import CPU
 from streamid.averaging.timekeeping import Doubt
-from streamid.backend import Backend
+from streamid.compute.backend import Backend
 from streamid.config.schema import Config
 from streamid.errors import InputError
 from streamid.estimate import Event

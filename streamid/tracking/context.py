@@ -7,12 +7,12 @@ import numpy as np
 
 from streamid.arrays import Complexes, Flags, Floats, Integers
 from streamid.averaging.samples import CURRENT, VOLTAGE, Samples
-from streamid.backend import Backend
+from streamid.compute.backend import Backend
 from streamid.config.schema import Config
-from streamid.estimation.history import Adjustments
-from streamid.estimation.metering.observations import Levels
-from streamid.estimation.metering.regulators import is_tap
-from streamid.estimation.nodal.network import Network
+from streamid.estimation.prepare.history import Adjustments
+from streamid.estimation.propose.search.cleaning.observations import Levels
+from streamid.estimation.propose.search.cleaning.regulators import is_tap
+from streamid.estimation.propose.search.nodal.network import Network
 from streamid.tracking.changes.announcements import announce, differences
 from streamid.tracking.changes.naming import MOST_CHANGES, Naming
 from streamid.tracking.checks.channels import View, covered

@@ -3,7 +3,7 @@
 from datetime import UTC, datetime
 
 from streamid.estimate import Reason
-from streamid.estimation.diagnosis.reasons import Code
+from streamid.estimation.check.verdict import Code
 
 
 def grid_changed(start: float) -> Reason:

@@ -8,17 +8,14 @@ from msgspec import structs
 
 from streamid.arrays import Device, Flags
 from streamid.averaging.samples import Samples
-from streamid.backend import Backend
+from streamid.compute.backend import Backend
 from streamid.config.schema import Config, Estimator
-from streamid.estimation.diagnosis.reasons import Code
-from streamid.estimation.diagnosis.verdict import CUT_SHORT
-from streamid.estimation.estimator import NodalOutcome, estimate
-from streamid.estimation.fitting.fit import Start
-from streamid.estimation.history import Adjustments, Epoch, History
-from streamid.estimation.metering.observations import Observations
-from streamid.estimation.metering.temperature import Tempered
-from streamid.estimation.nodal.network import Network
-from streamid.estimation.search.anchoring import Topology, tempered
+from streamid.estimation.check.verdict import Code
+from streamid.estimation.estimator import Outcome, WarmStart, estimate
+from streamid.estimation.prepare.history import Adjustments, Epoch, HeldSamples, History
+from streamid.estimation.propose.search.anchoring import Topology, tempered
+from streamid.estimation.propose.search.cleaning.observations import Observations
+from streamid.estimation.propose.search.nodal.network import Network
 from streamid.tracking.changes.naming import MOST_CHANGES, Naming, name_changes, switched
 from streamid.tracking.checks.reference import Reference
 from streamid.tracking.states import State, States
@@ -40,8 +37,7 @@ class Modeller:
         self.suggested: Network | None = None
         """A start for the first estimate."""
         self._starts: dict[State, Network] = {}
-        self._last_fit: Start | None = None
-        self._was_cut_short = False
+        self._last = WarmStart()
         self._basis: tuple[object, Topology] | None = None
 
     def history(self, state: State) -> History | None:
@@ -52,19 +48,21 @@ class Modeller:
             epochs[0], tuple(epochs[1:]), state.switches, adjustments=self._adjustments(), left_out=left_out
         )
 
-    def estimate(self, state: State, history: History) -> NodalOutcome:
+    def estimate(self, state: State, history: History) -> Outcome:
         return self._backend.run(partial(self._estimate, state, history, self._config), self._release)
 
-    def _estimate(self, state: State, history: History, config: Config, device: Device) -> NodalOutcome:
+    def _estimate(self, state: State, history: History, config: Config, device: Device) -> Outcome:
         anchor = next(other for other in self._states.kin(state) if other.switches == history.anchor.switches)
         # A failure leaves no start behind.
         start, self.suggested = self._starts.pop(anchor, None) or anchor.network or self.suggested, None
-        last_fit, self._last_fit = self._last_fit, None
-        outcome = estimate(history, config, start, device, last_fit, resumes=self._was_cut_short)
-        self._was_cut_short = CUT_SHORT in outcome.estimate.reasons
-        self._starts, self._last_fit = {anchor: outcome.network}, outcome.model.fitted.start
+        last, self._last = self._last, self._last._replace(fit=None)
+        outcome = estimate(history, config, last._replace(network=start), device)
+        network, self._last = outcome.warm_start.network, outcome.warm_start
+        assert network is not None
+        assert outcome.topology
+        self._starts = {anchor: network}
         certain = all(reason.code in _NOT_OF_TOPOLOGY for reason in outcome.estimate.reasons)
-        if certain and len(outcome.estimate.buses) == outcome.network.buses:
+        if certain and len(outcome.estimate.buses) == network.buses:
             state.network = outcome.topology.network(state.switches)
         return outcome
 
@@ -78,11 +76,11 @@ class Modeller:
     def _new_basis(self, state: State, device: Device) -> Topology | None:
         if (history := self.history(state)) is None:
             return None
-        plain, self._basis = (
-            structs.replace(self._config, estimator=Estimator(budget=self._config.estimator.budget)),
-            None,
-        )
-        self._basis = _progress(state), self._estimate(state, history, plain, device).topology
+        plain = structs.replace(self._config, estimator=Estimator(budget=self._config.estimator.budget))
+        self._basis = None
+        topology = self._estimate(state, history, plain, device).topology
+        assert topology
+        self._basis = _progress(state), topology
         return self._basis[1]
 
     def _release(self, device: Device) -> None:
@@ -101,7 +99,7 @@ class Modeller:
         basis = self._kept_basis(state) or self._new_basis(state, device)
         if not basis or basis.measurements.unmetered or self.network(state, basis) is None:
             return None
-        epoch = Epoch(Tempered(samples), blind=blind if blind.any() else None)
+        epoch = Epoch(HeldSamples(samples), blind=blind if blind.any() else None)
         measured = basis.measurements.alike(epoch)
 
         def recent(network: Network | None) -> Observations:
@@ -120,10 +118,8 @@ class Modeller:
             other.switches |= former
         new = self._states.new(state.family, switches)
         reference = Reference.of_model(naming.after, naming.noise)
-        new.reference, new.network = (
-            replace(reference, timing=state.reference.timing if state.reference else None),
-            naming.after,
-        )
+        new.reference = replace(reference, timing=state.reference.timing if state.reference else None)
+        new.network = naming.after
         return new
 
 

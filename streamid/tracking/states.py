@@ -7,10 +7,12 @@ from itertools import count
 import numpy as np
 
 from streamid.arrays import Device, Flags, Integers
+from streamid.averaging.samples import Samples
 from streamid.estimate import LEFT_OUT
-from streamid.estimation.history import Epoch, Source, Switches
-from streamid.estimation.metering.response import Response
-from streamid.estimation.nodal.network import Network
+from streamid.estimation.prepare.history import Epoch, Source, Switches
+from streamid.estimation.prepare.tables import bridged
+from streamid.estimation.propose.search.cleaning.response import Response
+from streamid.estimation.propose.search.nodal.network import Network
 from streamid.tracking.checks.reference import Reference
 from streamid.window.rolling import Part, Window
 from streamid.window.summary import Summary
@@ -19,6 +21,8 @@ BAD, INCOMPLETE, UNSETTLED, SUPERSEDED = -1, -2, -3, -4
 """The labels of samples that belong to no state."""
 MOST_STATES = 8
 _MOST_EPOCHS = 8
+_WORTH_FILLING = 0.05
+"""The share that incomplete samples must add to an epoch. A fit with gaps has to read every sample."""
 
 
 @dataclass(eq=False)
@@ -62,6 +66,28 @@ class Archive:
 
     def summary_of_steps(self, device: Device) -> Summary | None:
         return self.steps.on(device) if self.steps else None
+
+    def first_half(self) -> None:
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class WithGaps:
+    """The samples of a window that have one label, and some incomplete ones. Its summaries
+    leave those out."""
+
+    window: Window
+    label: int
+    numbers: Integers
+
+    def samples(self, most: int | None = None) -> Samples:
+        return self.window[self.numbers[-(most or 0) :]]
+
+    def summary(self, device: Device) -> Summary:
+        return self.window.part(self.label).summary(device)
+
+    def summary_of_steps(self, device: Device) -> Summary | None:
+        return self.window.part(self.label).summary_of_steps(device)
 
     def first_half(self) -> None:
         return None
@@ -119,9 +145,11 @@ class States:
                     source, size = state.archive, state.archive.levels.samples
                 blind = np.frombuffer(key, dtype=np.bool_).reshape(2, -1) if key else None
                 if size:
-                    sized.append(
-                        (size, state, Epoch(source, state.switches, blind, label != state.inherited))
+                    with_gaps = self._with_gaps(label) if isinstance(source, Part) and not key else None
+                    epoch = Epoch(
+                        source, state.switches, blind, label != state.inherited, with_gaps=with_gaps
                     )
+                    sized.append((size, state, epoch))
                 elif key:
                     del state.labels[key]
         whole = [entry for entry in sized if entry[2].blind is None]
@@ -134,8 +162,33 @@ class States:
     def left_out(self, epochs: list[Epoch]) -> dict[str, int]:
         counts = self._counts()
         used = sum(counts[epoch.source.label] for epoch in epochs if isinstance(epoch.source, Part))
-        causes = [counts[label] for label in (BAD, INCOMPLETE, UNSETTLED)]
+        filled = sum(
+            len(e.with_gaps.numbers) - counts[e.with_gaps.label]
+            for e in epochs
+            if isinstance(e.with_gaps, WithGaps)
+        )
+        causes, used = [counts[BAD], counts[INCOMPLETE] - filled, counts[UNSETTLED]], used + filled
         return dict(zip(LEFT_OUT, [*causes, len(self.window) - used - sum(causes)], strict=True))
+
+    def _with_gaps(self, label: int) -> "WithGaps | None":
+        """Return the samples with that label, and the incomplete ones between them, if those are many."""
+        labels = self.window.labels
+        is_incomplete, is_own = labels == INCOMPLETE, labels == label
+        if is_incomplete.sum() < _WORTH_FILLING * is_own.sum() or not is_incomplete.any():
+            return None
+        places, others = np.arange(len(labels)), np.flatnonzero(labels >= 0)
+        after = np.searchsorted(others, places)
+        is_inside = (
+            is_own[others[np.maximum(after - 1, 0)]] & is_own[others[np.minimum(after, len(others) - 1)]]
+        )
+        numbers = self.window.oldest + np.flatnonzero(is_own | (is_incomplete & is_inside))
+        is_missing = self.window[numbers].count == 0
+        is_usable = ~np.any(is_missing & ~bridged(~is_missing), axis=1) & (is_missing.mean(axis=1) < 0.5)
+        return (
+            WithGaps(self.window, label, numbers[is_usable])
+            if is_usable.sum() > (1 + _WORTH_FILLING) * is_own.sum()
+            else None
+        )
 
     def _counts(self) -> Counter[int]:
         labels, counts = np.unique(self.window.labels, return_counts=True)

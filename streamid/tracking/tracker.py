@@ -8,12 +8,12 @@ import numpy as np
 
 from streamid.arrays import Complexes, Flags
 from streamid.averaging.samples import Samples
-from streamid.backend import Backend
+from streamid.compute.backend import Backend
 from streamid.config.schema import Config
 from streamid.estimate import Estimate, Note
-from streamid.estimation.estimator import NodalOutcome
-from streamid.estimation.history import History
-from streamid.estimation.nodal.network import Network
+from streamid.estimation.estimator import Outcome
+from streamid.estimation.prepare.history import History
+from streamid.estimation.propose.search.nodal.network import Network
 from streamid.tracking.checks.channels import View, covered
 from streamid.tracking.context import Context
 from streamid.tracking.journal import Journal
@@ -56,7 +56,7 @@ class Tracker:
         doubt = self._run.doubt() if self._run else None
         return replace(history, findings=(doubt,)) if history and doubt else history
 
-    def estimate(self, history: History) -> NodalOutcome:
+    def estimate(self, history: History) -> Outcome:
         return self.context.modeller.estimate(self.context.state, history)
 
     def notes(self) -> Iterator[Note]:

@@ -4,9 +4,9 @@ import numpy as np
 
 from streamid.arrays import Complexes, Integers
 from streamid.averaging.samples import ANGLE, CURRENT, VOLTAGE
-from streamid.estimation.metering.regulators import has_taps
-from streamid.estimation.metering.response import Response
-from streamid.estimation.metering.rounding import rounded_parts
+from streamid.estimation.prepare.rounding import rounded_parts
+from streamid.estimation.propose.search.cleaning.regulators import has_taps
+from streamid.estimation.propose.search.cleaning.response import Response
 from streamid.tracking.checks.channels import View
 from streamid.tracking.checks.founding import Founded, fitting_rows
 from streamid.tracking.context import STRONG, Context

@@ -9,28 +9,27 @@ from collections import deque
 from collections.abc import Iterable
 from dataclasses import replace
 from datetime import UTC, datetime
-from typing import Any
 
 import numpy as np
 
 from streamid.arrays import Flags, Integers
 from streamid.averaging.samples import VOLTAGE, Samples
 from streamid.averaging.timekeeping import Doubt
-from streamid.backend import Backend
+from streamid.compute.backend import Backend
 from streamid.config.schema import Config
 from streamid.errors import InputError, listing
 from streamid.estimate import Estimate, Event, Reason, Span
-from streamid.estimation.diagnosis.reasons import Code
-from streamid.estimation.few_meters.siting import has_few_meters
-from streamid.estimation.report.document import Outcome
+from streamid.estimation.check.verdict import Code
+from streamid.estimation.estimator import Outcome
+from streamid.estimation.prepare.tables import DEAD_VOLTS
+from streamid.estimation.propose.choice import has_few_meters
 from streamid.tracking.by_phase.lookout import Lookout
 from streamid.tracking.by_phase.tracker import WholeTracker
 from streamid.tracking.checks.founding import SPARE_SAMPLES
 from streamid.tracking.few_meters.tracker import MeterTracker
 from streamid.tracking.journal import Journal
 from streamid.tracking.sensors.health import Attendance, fault_reason, report_fault
-from streamid.tracking.sensors.labels import DEAD_VOLTS
-from streamid.tracking.sensors.offsets import Offsets, poor_time_reason
+from streamid.tracking.sensors.offsets import Offsets
 from streamid.tracking.tracker import Tracker
 from streamid.window.rolling import Window
 
@@ -113,7 +112,7 @@ class Watch:
 
     def estimate(self) -> Outcome:
         """Raises InputError if no sample is usable, or the configured method cannot use them."""
-        history: Any = self.has_evidence() and self._tracker.history()  # of the kind that it takes back
+        history = self._tracker.history() if self.has_evidence() else None
         if not (history and (span := self.window.span)):
             raise InputError("no sample has usable values for most buses")
         start, end = (datetime.fromtimestamp(time, UTC) for time in span)
@@ -138,8 +137,6 @@ class Watch:
         }
         causes |= dict.fromkeys(self._offsets.ahead, "clock_offset")
         findings = [fault_reason(causes)] if causes else []
-        if self._by_phase and not self._has_few_meters and self._admitting:
-            findings.append(poor_time_reason(sorted(self._admitting)))
         if self._excluded:
             message = (
                 f"Bus {listing([names[bus] for bus in self._excluded])} gave no usable samples to start "
@@ -206,9 +203,9 @@ class Watch:
 
     def _new_tracker(self, config: Config) -> Tracker | WholeTracker | MeterTracker:
         if self._has_few_meters:
-            return MeterTracker(config, self._journal)
+            return MeterTracker(config, self._backend, self._journal)
         if self._by_phase:
-            return WholeTracker(config, self._backend, self._journal)
+            return WholeTracker(config.with_own_clocks(self._admitting), self._backend, self._journal)
         return Tracker(config, self._backend, self._journal, self._bad_clocks)
 
     def _look_for_devices(self) -> None:

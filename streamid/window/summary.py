@@ -13,7 +13,7 @@ import numpy as np
 
 from streamid.arrays import CPU, Array, Device, Floats
 from streamid.averaging.samples import Samples
-from streamid.linalg import triangular_factor, updated_factor
+from streamid.compute.linalg import triangular_factor, updated_factor
 
 
 @dataclass(frozen=True)

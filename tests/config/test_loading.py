@@ -119,7 +119,6 @@ def test_meters_are_a_whole_configuration_and_follow_the_buses():
         ({"meter": [METER | {"no_load": True}]}, "no_load: unknown key"),
         ({"meter": [METER | {"phases": "ad"}]}, "meter.phases: 'ad'"),
         ({"meter": [METER, METER]}, "meter.name: 'recloser 7' is the name of 2"),
-        ({"meter": [METER], "prior": {"absent": [{"from": "13", "to": "18"}]}}, "put them in the records"),
     ],
 )
 def test_a_fault_in_a_meter_is_named(tables, said):

@@ -84,14 +84,14 @@ def test_a_port_that_is_taken_is_named(tmp_path):
 
 def test_the_demo_ends_with_the_true_lines_and_leaves_nothing_behind(monkeypatch, tmp_path):
     monkeypatch.setenv("DEMO_UNDER_TEST", str(tmp_path))
-    done = command("streamid-sim", "demo", "--minutes", 150, cwd=tmp_path)
+    done = command("streamid-sim", "demo", "--minutes", 200, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    assert re.search(r"150 +0 +0\.\d+ % +[+\d ]+ good", done.stdout)
-    assert re.search(r"line_closed: Line school – spare(.|\n)*line_opened: Line square – market", done.stdout)
-    assert re.search(r"ridge +farm +line b +1\.16\d+ ± [\d.]+ +1\.1620", done.stdout)
+    assert re.search(r"200 +0\.\d+ % +2 +good", done.stdout)
+    assert "line_closed: Switch a8 – b6 closed" in done.stdout
+    assert re.search(r"sub +t4 +0\.3[89]\d+ ± [\d.]+ +0\.3903", done.stdout)
     assert "and 0 were dropped" in done.stdout
     assert re.search(r"status page, while this runs: http://127.0.0.1:\d+/", done.stdout)
-    assert re.search(r"hill_r – ridge(.|\n)*off\s+by\s+2[45]", done.stdout)
+    assert re.search(r"t4 – a4(.|\n)*off\s+by\s+3[0-4]", done.stdout)
     assert "The model is good" in (tmp_path / "demo-report.html").read_text(encoding="utf-8")
     environments = (process.info["environ"] or {} for process in psutil.process_iter(["environ"]))
     assert sum(env.get("DEMO_UNDER_TEST") == str(tmp_path) for env in environments) == 0

@@ -36,7 +36,13 @@ def test_every_element_on_record_is_listed_with_its_standing(estimate):
     assert (found["spare"].standing, found["gym_hv"].standing) == ("unmeasured", "partly_measured")
     assert found["store"].standing != "measured"
     assert found["spare"].r_matrix_ohm[2] == pytest.approx((0.1, 0.12, 0.3))
-    assert found["spare"].x_sigma == pytest.approx(0.05 * found["spare"].x_ohm)
+    assert 0.15 < found["spare"].x_sigma / found["spare"].x_ohm < 0.5
+
+
+def test_a_stated_tolerance_is_that_of_an_element_that_no_meter_sees(records):
+    found = identify(*recording(), records=records | {"tolerance": 0.05})
+    spare = next(own for own in found.elements if own.to_bus == "spare")
+    assert spare.x_sigma == pytest.approx(0.05 * spare.x_ohm)
 
 
 def test_ratios_and_shifts_are_fitted(estimate):

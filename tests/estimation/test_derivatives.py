@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 from streamid.arrays import CPU
-from streamid.estimation.nodal.directions import Branches
-from streamid.estimation.nodal.fit import fit
-from streamid.estimation.nodal.likelihood import Likelihood
-from streamid.estimation.nodal.sparse import SparseLikelihood
-from streamid.estimation.search.loops import closings
-from streamid.estimation.search.moves import after
-from streamid.estimation.search.rewiring import rewirings
+from streamid.estimation.propose.search.loops import closings
+from streamid.estimation.propose.search.moves import after
+from streamid.estimation.propose.search.nodal.directions import Branches
+from streamid.estimation.propose.search.nodal.fit import fit
+from streamid.estimation.propose.search.nodal.likelihood import Likelihood
+from streamid.estimation.propose.search.nodal.sparse import SparseLikelihood
+from streamid.estimation.propose.search.rewiring import rewirings
 from streamid.estimation.solver.algebra import complexes, pairs
 from streamid.estimation.solver.gauss_newton import Stop
 from streamid_sim.changes import with_ties

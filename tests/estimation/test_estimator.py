@@ -83,7 +83,7 @@ def test_the_intervals_cover_the_truth_at_their_rate(cables):
 def test_a_warm_start_from_poor_data_leaves_no_trace(case33):
     early, later = (Trial.of(Simulation(case33, minutes)) for minutes in (2, 300))
     assert not early.score.exact
-    warm = estimate(later.window, later.config, early.outcome.network).estimate
+    warm = estimate(later.window, later.config, early.outcome.warm_start).estimate
     np.testing.assert_allclose(
         warm.admittance.to_array(), later.outcome.estimate.admittance.to_array(), rtol=1e-7
     )

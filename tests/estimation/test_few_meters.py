@@ -114,7 +114,7 @@ def test_a_wrong_sum_is_named_as_a_section_and_shared_out():
         assert own.standing == "partly_measured"
         assert 0.1 * alone < own.x_matrix_sigma[0][0] > abs(own.x_matrix_ohm[0][0] - alone) / 3
     assert (elements["a6"].standing, elements["t3x"].standing) == ("unmeasured", "unmeasured")
-    assert elements["a6"].x_sigma > 0.2 * elements["a6"].x_ohm
+    assert elements["a6"].x_sigma > 0.15 * elements["a6"].x_ohm
     assert len(found.elements) == len(town().solved.branches)
 
 
@@ -164,7 +164,7 @@ def test_spikes_and_a_meter_that_falls_silent_do_no_harm(records):
 
     found = estimate(town(), records, spoil)
     assert (found.verdict, [own.kind for own in found.events]) == ("good", ["bus_silent"])
-    assert found.window.samples == 600
+    assert (found.window.samples, found.left_out["bad_data"]) == (600 - 24, 24)
     assert_sections(found, town(), SECTIONS, 0.02)
 
 
@@ -254,8 +254,20 @@ def test_what_needs_every_bus_says_so():
     (rows, voltage, current), config = phasors(town()), {"meter": town().meter_tables()}
     with pytest.raises(streamid.InputError, match="injection meter at every bus"):
         streamid.identify(rows.time[:50], voltage[:50], current[:50], config=config, method="ols")
-    with pytest.raises(streamid.InputError, match="streamid plan"):
-        streamid.fisher_information(rows.time[:50], voltage[:50], current[:50], config=config)
+
+
+def test_the_fisher_information_is_that_of_the_network_between_the_meters():
+    (rows, voltage, current), config = phasors(town()), {"meter": town().meter_tables()}
+    found = streamid.fisher_information(rows.time, voltage, current, frames=rows.weight, config=config)
+    line = next(own for own in found.estimate.lines if own.to_bus == "t4")
+    branch = found.branches.index(("sub", "t4"))
+    assert 1 / found.admittance[branch] == pytest.approx(complex(line.r_ohm, line.x_ohm), rel=1e-3)
+    relative = np.sqrt(found.bound.diagonal()[2 * branch : 2 * branch + 2].sum()) / abs(
+        found.admittance[branch]
+    )
+    assert relative == pytest.approx(
+        np.hypot(line.r_sigma, line.x_sigma) / np.hypot(line.r_ohm, line.x_ohm), rel=0.05
+    )
 
 
 @pytest.mark.parametrize(

@@ -5,11 +5,11 @@ import pytest
 from scipy.optimize import nnls
 
 from streamid.estimation.estimator import estimate
-from streamid.estimation.nodal.fit import fit
-from streamid.estimation.search.cold_start import starting_trees
-from streamid.estimation.search.core import Core
-from streamid.estimation.search.descent import search_from
-from streamid.estimation.search.meshed_start import untangled
+from streamid.estimation.propose.search.cold_start import starting_trees
+from streamid.estimation.propose.search.core import Core
+from streamid.estimation.propose.search.descent import search_from
+from streamid.estimation.propose.search.meshed_start import untangled
+from streamid.estimation.propose.search.nodal.fit import fit
 from streamid.estimation.solver.non_negative import non_negative
 from streamid_sim.changes import with_sources, with_ties
 from streamid_sim.generated import generate_feeder
@@ -47,7 +47,7 @@ def test_a_ring_with_generators():
 
 def test_a_warm_start_finds_a_tie_that_it_lacked(case33):
     radial, meshed = (Trial.of(Simulation(feeder, 900)) for feeder in (case33, with_ties(case33, 1, 0)))
-    found = estimate(meshed.window, meshed.config, radial.outcome.network).estimate
+    found = estimate(meshed.window, meshed.config, radial.outcome.warm_start).estimate
     assert score(found, meshed.feeder).exact
 
 

@@ -9,8 +9,8 @@ from streamid import InputError
 from streamid.averaging.samples import total_covariance
 from streamid.circuit.modes import POSITIVE
 from streamid.config.sensors import Channels
-from streamid.estimation.metering.measurements import Measurements
 from streamid.estimation.paper import methods
+from streamid.estimation.propose.search.cleaning.measurements import Measurements
 from streamid.estimation.solver.algebra import complexes
 from streamid_sim.generated import generate_feeder
 from streamid_sim.scoring import true_lines
@@ -113,7 +113,7 @@ def test_values_that_a_method_cannot_use_are_not_dropped_in_silence(small):
 @pytest.fixture(scope="module")
 def exact(small):
     observations = Measurements(small.window.part(), small.config).sample_by_sample(POSITIVE)
-    return replace(small.posterior, observations=observations).at(small.outcome.network)
+    return replace(small.posterior, observations=observations).at(small.outcome.warm_start.network)
 
 
 def test_the_exact_likelihood_is_the_sum_over_samples(small, exact):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from streamid.averaging.samples import ANGLE, MAGNITUDE
-from streamid.estimation.metering.rounding import rounded_parts
+from streamid.estimation.prepare.rounding import rounded_parts
 from streamid.window.rolling import Window
 from streamid_sim.generated import generate_feeder
 from streamid_sim.simulation import Simulation

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import pytest
 
-from streamid.estimation.nodal.fit import fit
-from streamid.estimation.search import screening
-from streamid.estimation.search.loops import closings
+from streamid.estimation.propose.search import screening
+from streamid.estimation.propose.search.loops import closings
+from streamid.estimation.propose.search.nodal.fit import fit
 from streamid_sim.changes import with_ties
 from streamid_sim.generated import generate_feeder
 from streamid_sim.instruments import Instruments

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from streamid.estimation.history import Variant
-from streamid.estimation.nodal.epochs import Union
+from streamid.estimation.prepare.history import Variant
+from streamid.estimation.propose.search.nodal.epochs import Union
 from streamid_sim.changes import with_three_phases, with_ties
 from streamid_sim.generated import generate_feeder
 from streamid_sim.instruments import Instruments

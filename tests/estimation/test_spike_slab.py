@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 
-from streamid.estimation.search.spike_slab import _positive_part, propagate
+from streamid.estimation.propose.search.spike_slab import _positive_part, propagate
 
 
 @pytest.mark.parametrize("centre", [-1e5, -101, -99, -3, 0, 2, 20])

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from streamid.averaging.samples import Samples
-from streamid.estimation.metering.sequences import component, component_of_samples
+from streamid.estimation.propose.search.cleaning.sequences import component, component_of_samples
 from streamid.window.summary import summarise
 from streamid_sim.changes import with_three_phases, with_ties
 from streamid_sim.generated import generate_feeder

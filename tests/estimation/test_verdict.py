@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from streamid.estimation.diagnosis.reasons import CONTRADICTIONS, Code
+from streamid.estimation.check.verdict import CONTRADICTIONS, Code
 from streamid_sim.generated import generate_feeder
 from streamid_sim.instruments import Instruments
 from streamid_sim.simulation import Simulation

@@ -20,7 +20,7 @@ from streamid.ingest.inbox import Inbox
 from streamid.ingest.mapping import Recipe
 from streamid.ingest.recording import Recording
 from streamid.ingest.topics import Topics
-from streamid.times import iso_8601
+from streamid.textual.times import iso_8601
 from streamid_sim.files import write_recording
 from streamid_sim.messages import Format, messages
 from streamid_sim.synchrophasor import Concentrator

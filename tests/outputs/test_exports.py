@@ -15,7 +15,7 @@ from typer.testing import CliRunner
 from streamid.cli import app
 from streamid.errors import InputError
 from streamid.estimate import Estimate
-from streamid.estimation.priors.recorded import placed
+from streamid.estimation.propose.recorded import placed
 from streamid.outputs.exports.opendss import bus_names
 from streamid.records.loading import with_records
 from streamid_sim.changes import with_sources, with_three_phases

@@ -1,7 +1,7 @@
 import pytest
 
 from streamid.outputs.table import measured
-from streamid.text import printable
+from streamid.textual.text import printable
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from scipy.io import savemat
 import streamid
 from streamid.config.loading import load_config, parse_config
 from streamid.errors import InputError
-from streamid.estimation.priors.recorded import placed
+from streamid.estimation.propose.recorded import placed
 from streamid.records.loading import with_records
 from streamid_sim.networks import load_feeder
 from streamid_sim.scoring import true_lines

@@ -1,9 +1,11 @@
 """Chooses where the PMUs of a simulated circuit stand."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from streamid.config.schema import Config
 from streamid.errors import InputError
 from streamid_sim.circuits.simulation import CircuitSimulation, Place
 
@@ -26,6 +28,26 @@ def on_some_lines(simulation: CircuitSimulation, count: int, seed: int) -> tuple
         raise InputError(f"{simulation.path}: it has room for 2 to {len(lines)} line meters, not {count}")
     chosen = 1 + np.random.default_rng([seed, 21]).choice(len(lines) - 1, count - 1, replace=False)
     return tuple(line_meter(*lines[k]) for k in [0, *sorted(chosen.tolist())])
+
+
+def as_configured(config: Config) -> tuple[Place, ...]:
+    """Return the places of the PMUs that this configuration lists, in its order."""
+    return tuple(
+        Place(pmu.name, pmu.site, getattr(pmu, "toward", None), pmu.phases, pmu.has_current)
+        for pmu in config.buses
+    )
+
+
+def with_meters(
+    simulation: CircuitSimulation, named: Sequence[Place], on_lines: int, share_of_buses: float
+) -> CircuitSimulation:
+    """Return it with the `named` meters, and with others drawn at random. With none, every bus has one."""
+    at_random = [
+        *(at_buses(some_buses(simulation, share_of_buses, simulation.seed)) if share_of_buses else ()),
+        *(on_some_lines(simulation, on_lines, simulation.seed) if on_lines else ()),
+    ]
+    by_name = {place.name: place for place in (*at_random, *named)}
+    return replace(simulation, meters=tuple(by_name.values()))
 
 
 def line_meter(bus: str, toward: str) -> Place:

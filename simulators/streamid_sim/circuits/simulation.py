@@ -262,10 +262,6 @@ class CircuitSimulation:
         """The buses that have a PMU, as OpenDSS spells them."""
         return tuple(dict.fromkeys(place.bus.lower() for place in self._places))
 
-    def until(self, minute: int) -> "CircuitSimulation":
-        """The same, ending at that minute."""
-        return replace(self, minutes=minute)
-
     def frames(self) -> Iterator[Rows]:
         """Every frame, a minute at a time."""
         rng, slots = np.random.default_rng([self.seed, 1]), np.arange(60 * self.frames_per_second)

@@ -18,10 +18,10 @@ import numpy as np
 
 from streamid.arrays import Complexes, Floats, Integers, to_host
 from streamid.averaging.samples import CURRENT, VOLTAGE
-from streamid.estimation.nodal.model import Model
-from streamid.estimation.nodal.network import Network
-from streamid.estimation.nodal.posterior import Posterior
 from streamid.estimation.paper.subproblem import VANISHED, Penalty, Solver, Subproblem
+from streamid.estimation.propose.search.nodal.model import Model
+from streamid.estimation.propose.search.nodal.network import Network
+from streamid.estimation.propose.search.nodal.posterior import Posterior
 from streamid.estimation.solver.algebra import complexes, pairs, product_blocks
 from streamid.estimation.solver.gauss_newton import Stop
 

@@ -7,9 +7,9 @@ from streamid.averaging.polar import polar_noise
 from streamid.averaging.samples import CURRENT, Samples
 from streamid.config.schema import Config
 from streamid.config.sensors import Channels
-from streamid.estimation.metering.observations import Observations
-from streamid.estimation.nodal.exact import ExactLikelihood
-from streamid.estimation.nodal.network import Network
+from streamid.estimation.propose.search.cleaning.observations import Observations
+from streamid.estimation.propose.search.nodal.exact import ExactLikelihood
+from streamid.estimation.propose.search.nodal.network import Network
 from streamid.window.summary import summarise
 
 _ROWS_AT_ONCE = 20_000

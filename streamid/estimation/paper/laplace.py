@@ -10,13 +10,13 @@ import numpy as np
 
 from streamid.arrays import Array, Flags, to_host
 from streamid.config import schema
-from streamid.estimation.nodal.model import Model
-from streamid.estimation.nodal.posterior import Point
 from streamid.estimation.paper.admm import alternating_directions
 from streamid.estimation.paper.bar import reweighted_ridge, ridge_weights
 from streamid.estimation.paper.bcd import interior_point
 from streamid.estimation.paper.subproblem import TOLERANCE, VANISHED, Penalty, Solver, Subproblem
 from streamid.estimation.paper.working_set import solve_sparsely
+from streamid.estimation.propose.search.nodal.model import Model
+from streamid.estimation.propose.search.nodal.posterior import Point
 from streamid.estimation.solver.algebra import complexes, diagonal_blocks, invert, pairs
 from streamid.estimation.solver.gauss_newton import Stop
 from streamid.estimation.solver.terms import LAPLACE_WEIGHT, Terms
@@ -55,7 +55,7 @@ def penalty_of(start: Point, weight: float, stated: schema.Prior, records: Terms
     totals = sums @ values.ravel()
     strength = weight / np.maximum(np.abs(totals), np.sqrt(sums**2 @ sigma.ravel() ** 2))
     strength = np.concatenate([strength, np.full(len(records), LAPLACE_WEIGHT)])
-    general = np.vstack([np.pad(sums, ((0, 0), (0, 2 * len(network.shunts)))), records.matrix])
+    general = np.vstack([np.pad(sums, ((0, 0), (0, 2 * len(network.shunts)))), records.matrix.toarray()])
     offset = np.concatenate([np.zeros(values.size), totals, records.offset])
     parts = general, offset, np.concatenate([above, strength]), np.concatenate([below, strength])
     return Penalty(*map(start.device.put, parts))
@@ -106,8 +106,9 @@ def _pruned(point: Point, penalty: Penalty, records: Terms, stop: Stop, steps: i
     # The sums come from the same data, and a record's corner says nothing of its width.
     weights = ridge_weights(problem, problem.residual)
     weights[own:] = 0
-    information = to_host(penalty.added_to(point.information, weights)) + records.information(
-        network.parameters
+    information = (
+        to_host(penalty.added_to(point.information, weights))
+        + records.information(network.parameters).toarray()
     )
     information = information[np.ix_(kept, kept)]
     sparse = point.posterior.with_terms(None).at(network.without(vanished))

@@ -8,32 +8,33 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import expit
 
 from streamid.arrays import Complexes, Flags, Integers
+from streamid.circuit.circuit import Pair
 from streamid.circuit.modes import POSITIVE, ZERO
 from streamid.config.schema import Config
 from streamid.errors import InputError, listing
 from streamid.estimate import Note, Reason
-from streamid.estimation.diagnosis.reasons import Code
-from streamid.estimation.fitting.equivalent import Equivalent
-from streamid.estimation.metering.measurements import Measurements
-from streamid.estimation.metering.observations import Observations
-from streamid.estimation.metering.sequences import phase_matrix
-from streamid.estimation.nodal.fit import fit
-from streamid.estimation.nodal.model import Model
-from streamid.estimation.nodal.network import Network, kron_reduced
-from streamid.estimation.nodal.posterior import Point, Posterior
-from streamid.estimation.nodal.prior import Prior
+from streamid.estimation.check.verdict import Code
+from streamid.estimation.fit.equivalent import Equivalent
+from streamid.estimation.fit.facts import Claim, Side
 from streamid.estimation.paper.columnwise import lasso, least_squares
 from streamid.estimation.paper.laplace import SOLVERS, minimise, penalty_of
-from streamid.estimation.priors.facts import Facts, Parameter, Record, terms_of
-from streamid.estimation.report.document import Draft
-from streamid.estimation.report.seen import Seen
-from streamid.estimation.search.adequacy import exceeds_noise
-from streamid.estimation.search.anchoring import Topology
-from streamid.estimation.search.moves import Pair
-from streamid.estimation.solver.algebra import product_blocks
+from streamid.estimation.propose.search.adequacy import exceeds_noise
+from streamid.estimation.propose.search.anchoring import Topology
+from streamid.estimation.propose.search.cleaning.measurements import Measurements
+from streamid.estimation.propose.search.cleaning.observations import Observations
+from streamid.estimation.propose.search.cleaning.sequences import phase_matrix
+from streamid.estimation.propose.search.facts import Facts
+from streamid.estimation.propose.search.nodal.fit import fit
+from streamid.estimation.propose.search.nodal.model import Model
+from streamid.estimation.propose.search.nodal.network import Network, kron_reduced
+from streamid.estimation.propose.search.nodal.posterior import Point, Posterior
+from streamid.estimation.propose.search.nodal.prior import Prior
+from streamid.estimation.report.seen import Draft, Seen
+from streamid.estimation.solver.algebra import pairs, product_blocks
 from streamid.estimation.solver.terms import Terms
 
 MOST_PAIRS = 4000
@@ -63,35 +64,46 @@ def check_support(measurements: Measurements, config: Config) -> None:
         )
 
 
-def as_configured(default: Draft, records: Sequence[Record], topology: Topology, config: Config) -> Draft:
-    """The default estimate, unless another method or the paper's covariance of each sample is asked for."""
-    measurements, point, estimator = topology.measurements, topology.point, config.estimator
+def as_configured(
+    default: Draft, claims: Sequence[Claim], topology: Topology | None, config: Config
+) -> Draft:
+    """Return the default estimate, unless another method or the paper's covariance of each
+    sample is asked for.
+
+    `claims` are the records that the data have borne out. Without the search's `topology`,
+    only the default applies.
+    """
+    estimator, names = config.estimator, config.bus_names
     if estimator.covariance == "exact":
-        if not measurements.keeps_samples_apart or topology.epochs or point.network.calibration is not None:
-            default = replace(default, notes=[*default.notes, _POOLED])
-        elif not (estimator.is_dense or default.model.fitted.proposal.clusters):
-            return _exactly(default, records, topology)
-    return _densely(default, records, topology, config) if estimator.is_dense else default
+        is_plain = topology and topology.measurements.keeps_samples_apart and not topology.epochs
+        if not (topology and is_plain and topology.point.network.calibration is None):
+            default = default._replace(notes=[*default.notes, _POOLED])
+        elif not estimator.is_dense and _has_the_searched_lines(default.seen, topology):
+            return _exactly(default, claims, topology, names)
+    return _densely(default, claims, topology, config) if estimator.is_dense and topology else default
 
 
-def _exactly(default: Draft, records: Sequence[Record], topology: Topology) -> Draft:
+def _has_the_searched_lines(seen: Seen, topology: Topology) -> bool:
+    """It has others if the records have given it junctions."""
+    return bool(np.array_equal(seen.positive.network.joined, topology.point.network.joined))
+
+
+def _exactly(default: Draft, claims: Sequence[Claim], topology: Topology, names: Sequence[str]) -> Draft:
     """The same branches of the positive sequence, fitted again."""
     seen, posterior = default.seen, topology.point.posterior
     start = seen.equivalents[POSITIVE].network
     posterior = replace(posterior, observations=topology.measurements.sample_by_sample(POSITIVE))
-    model = Model.of(fit(posterior.with_terms(_terms(records, start) or None).at(start)))
-    return replace(default, seen=_seen(seen, {POSITIVE: model}, np.ones(start.buses, dtype=np.complex128)))
+    model = Model.of(
+        fit(posterior.with_terms(_terms(_usable(claims, names, start), names, start) or None).at(start))
+    )
+    return default._replace(seen=_seen(seen, {POSITIVE: model}, np.ones(start.buses, dtype=np.complex128)))
 
 
-def _densely(default: Draft, records: Sequence[Record], topology: Topology, config: Config) -> Draft:
+def _densely(default: Draft, claims: Sequence[Claim], topology: Topology, config: Config) -> Draft:
     measurements, facts, anchor = topology.measurements, Facts(config), topology.found.solution.point
     kept, referral = _kept(measurements), measurements.adjustments.referral
-    place = {bus: k for k, bus in enumerate(kept.tolist())}
-    usable = [
-        replace(record, lines=tuple((place[a], place[b]) for a, b in record.lines))
-        for record in records
-        if all(bus in place and referral[bus] == 1 for line in record.lines for bus in line)
-    ]
+    names = [config.bus_names[bus] if referral[bus] == 1 else "" for bus in kept]
+    usable = _usable(claims, names)
     known, among = np.zeros((len(config.buses),) * 2, dtype=np.bool_), np.ix_(kept, kept)
     for line in facts.present:
         known[line] = anchor.network.joined[line]
@@ -102,8 +114,9 @@ def _densely(default: Draft, records: Sequence[Record], topology: Topology, conf
         prior = replace(Prior.vague(observations.levels), has_shunts=anchor.posterior.prior.has_shunts)
         found = anchor.network.matrix() if sequence != ZERO else _zero_sequence(default, anchor.network)
         start, own = _start(found, kept, facts.allowed[among], prior), usable if sequence == POSITIVE else []
+        terms = _terms(_usable(own, names, start), names, start)
         models[sequence] = _solve(
-            Posterior(observations, prior.without_slab()), start, own, known[among], config
+            Posterior(observations, prior.without_slab()), start, terms, known[among], config
         )
 
     model = models[POSITIVE]
@@ -111,15 +124,14 @@ def _densely(default: Draft, records: Sequence[Record], topology: Topology, conf
     certainty = {
         line: float(expit(lead[line] / 2)) for line in model.network.lines.tolist() if lead[line] > 0
     }
-    seen = _seen(replace(default.seen, buses=kept, certainty=certainty), models, referral[kept])
-    return replace(
-        default,
+    seen = _seen(replace(default.seen, buses=kept.tolist(), certainty=certainty), models, referral[kept])
+    return Draft(
         seen=replace(
             seen,
             by_phase=phase_matrix(seen.matrices[ZERO], seen.matrices[POSITIVE]) if ZERO in models else None,
         ),
         findings=[*_carried_over(default), *_findings(model.point, _name(config))],
-        notes=[*default.notes, *_notes(kept, len(records), len(usable), config)],
+        notes=[*default.notes, *_notes(kept, len(claims), len(usable), config)],
         outlook=None,
     )
 
@@ -147,21 +159,41 @@ def _seen(default: Seen, models: Mapping[int, Model], referral: Complexes) -> Se
         stop=model.stop,
         steps=model.steps,
         objective=model.objective,
+        kernel="nodal",
     )
 
 
-def _terms(records: Sequence[Record], network: Network) -> Terms:
-    """Near an impedance z₀, z − z₀ is −z₀² (y − 1/z₀)."""
+def _usable(claims: Sequence[Claim], names: Sequence[str], network: Network | None = None) -> list[Claim]:
+    """Return the claims whose buses are all among these, and whose lines the network has."""
 
-    def parameter(line: Pair, ohms: complex) -> Parameter:
-        return Parameter(2 * network.branch_between[line], 1 / ohms, product_blocks(np.array(-(ohms**2))))
+    def is_there(side: Side) -> bool:
+        is_named = all(name and name in names for name in side.buses)
+        return is_named and (network is None or _ends(side, names) in network.branch_between)
 
-    return terms_of(records, 2 * len(network), parameter)
+    return [claim for claim in claims if all(map(is_there, claim.sides))]
 
 
-def _solve(
-    posterior: Posterior, start: Network, records: list[Record], known: Flags, config: Config
-) -> Model:
+def _ends(side: Side, names: Sequence[str]) -> Pair:
+    first, second = sorted(map(names.index, side.buses))
+    return first, second
+
+
+def _terms(claims: Sequence[Claim], names: Sequence[str], network: Network) -> Terms:
+    """Return them as terms on the admittances. Near an impedance z₀, z − z₀ is −z₀² (y − 1/z₀)."""
+
+    def of_claim(claim: Claim) -> Terms:
+        matrix, offset = np.zeros((len(claim.terms), 2 * len(network))), np.zeros(len(claim.terms))
+        for side in claim.sides:
+            first = 2 * network.branch_between[_ends(side, names)]
+            block = side.block @ product_blocks(np.array(-(side.ohms**2)))
+            matrix[:, first : first + 2] = block
+            offset += block @ pairs(np.array(1 / side.ohms))
+        return Terms(csr_array(matrix), offset, claim.terms.laplace)
+
+    return Terms.stack([*map(of_claim, claims)], 2 * len(network))
+
+
+def _solve(posterior: Posterior, start: Network, terms: Terms, known: Flags, config: Config) -> Model:
     method, solver = config.estimator.method, config.estimator.solver
     weight = config.prior.sparsity or posterior.prior.penalty
     if method in ("ols", "tls"):
@@ -172,7 +204,6 @@ def _solve(
     mle = fit(posterior.at(start))
     if method == "mle":
         return Model.of(mle)
-    terms = _terms(records, start)
     penalty = penalty_of(
         mle.point, weight, config.prior, terms[terms.laplace], known[*start.ends[start.lines].T]
     )

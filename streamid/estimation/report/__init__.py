@@ -1,1 +1,1 @@
-"""Writes a fitted model out in names and ohms."""
+"""The fifth step: writes a checked circuit out, in names and ohms."""

@@ -1,133 +1,131 @@
-"""Writes an estimate out, in names and ohms."""
+"""Puts the estimate together."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
 
 import numpy as np
 from msgspec.structs import replace
 
-from streamid.arrays import Floats
-from streamid.circuit.modes import NEGATIVE, POSITIVE, POSITIVE_MODE, ZERO
-from streamid.config.schema import Config
-from streamid.estimate import Admittance, Estimate, Line, Note, Outlook, Reason, Solve
-from streamid.estimation.diagnosis.differences import Found, differences, doubts_of_the_file
-from streamid.estimation.diagnosis.reasons import Judgement
-from streamid.estimation.fitting.equivalent import Model, with_sigmas
-from streamid.estimation.history import History
-from streamid.estimation.priors.recorded import Placed
+from streamid.circuit.modes import NEGATIVE, POSITIVE, ZERO
+from streamid.estimate import Admittance, Estimate, Line, Meter, Outlook, Solve, Span
+from streamid.estimation.check.checks import Checked
+from streamid.estimation.check.evidence import Evidence
+from streamid.estimation.check.unmetered_load import buses_near_unmetered_load
+from streamid.estimation.check.verdict import Judgement
+from streamid.estimation.paper.methods import as_configured
+from streamid.estimation.propose.search.anchoring import Topology
+from streamid.estimation.report.comparison import compared_with_records
+from streamid.estimation.report.differences import doubts_of_the_file
 from streamid.estimation.report.elements import elements
-from streamid.estimation.report.seen import Informed, Seen
+from streamid.estimation.report.lines import lines_of_equivalent, lines_of_sections
+from streamid.estimation.report.outlook import outlook
+from streamid.estimation.report.seen import Draft, Informed, Seen
 from streamid.estimation.report.sensors import sensors
-from streamid.estimation.report.setting import Setting
-from streamid.estimation.report.shunts import with_matrices
-from streamid.estimation.search.moves import Pair
+from streamid.estimation.report.shunts import shunts
 
 
-@dataclass(frozen=True)
-class Draft:
-    """All that an estimate says, by indices."""
+def report(
+    checked: Checked, proposers: tuple[str, ...], topology: Topology | None
+) -> tuple[Estimate, Informed]:
+    """Return the estimate, and the positive sequence among its buses.
 
-    seen: Seen
-    model: Model
-    unaided: Model
-    """Without any record of a value."""
-    records: Placed | None
-    spurs: Floats
-    """As `hidden_spurs` gives them."""
-    findings: Sequence[Reason]
-    notes: Sequence[Note]
-    unmetered_load: tuple[str, ...]
-    outlook: Outlook | None
-
-
-@dataclass(frozen=True)
-class Outcome:
-    estimate: Estimate
-
-
-@dataclass(frozen=True)
-class ModelOutcome(Outcome):
-    """Of a feeder with a PMU at about every bus."""
-
-    model: Model
-    positive: Informed
-    """The positive sequence among the estimate's buses."""
-
-
-def document(draft: Draft, setting: Setting, history: History, config: Config) -> Estimate:
-    """Raises FloatingPointError if a number is not finite."""
-    seen, swing = draft.seen, setting.swing
+    The paper's methods start from the search's `topology`. Raises FloatingPointError if a
+    number is not finite.
+    """
+    evidence = checked.evidence
+    config, proposal, anchor = evidence.config, evidence.proposal, evidence.fit.anchor
+    draft = Draft(Seen.of(evidence), checked.reasons, checked.notes, outlook(evidence))
+    seen, findings, notes, foreseen = as_configured(draft, evidence.fit.vetted.trusted, topology, config)
     sums = [
         own.sum() for own in (*seen.matrices.values(), *(e.covariance for e in seen.equivalents.values()))
     ]
-    if not np.isfinite([seen.objective, seen.misfit, draft.model.root.sum(), *sums]).all():
+    if not np.isfinite([seen.objective, seen.misfit, evidence.model.root.sum(), *sums]).all():
         raise FloatingPointError("the estimate is not finite")
-    names, source = tuple(config.bus_names[bus] for bus in seen.buses), int(setting.sources[0])
+
+    sites, unmetered = proposal.site_names(config), buses_near_unmetered_load(evidence)
+    names, has_sections = tuple(sites[bus] for bus in seen.buses), proposal.provenance.has_sections
     tables = {sequence: Admittance.from_array(matrix) for sequence, matrix in seen.matrices.items()}
-    verdict, reasons = Judgement.of(draft.findings)
-    lines, clusters = (
-        seen.lines(source, names, draft.unmetered_load, swing),
-        draft.model.fitted.proposal.clusters,
+    lines = lines_of_sections(evidence) if has_sections else lines_of_equivalent(seen, evidence, unmetered)
+    verdict, reasons = Judgement.of(findings)
+    compared = compared_with_records(evidence, lines, reasons)
+    history = evidence.history.with_left_out(
+        "bad_data", sum(int(np.sum(~own.is_kept)) for own in evidence.fit.epochs)
     )
-    wrong = (
-        differences(_found(draft.unaided, swing), draft.records, clusters, lines, reasons, config)
-        if draft.records
-        else None
-    )
-    return Estimate(
+    start, end = (datetime.fromtimestamp(time, UTC) for time in (anchor.start, anchor.end))
+    volts = float(anchor.rms[anchor.reference_channel])
+    baseline = config.records.baseline if has_sections else None
+    estimate = Estimate(
         format=1,
         feeder=config.feeder.name or "feeder",
-        nominal_kv=config.feeder.nominal_kv or float(f"{setting.volts * 3**0.5 / 1000:.3g}"),
+        nominal_kv=config.feeder.nominal_kv or float(f"{volts * 3**0.5 / 1000:.3g}"),
         frequency_hz=config.feeder.hertz,
         verdict=verdict,
         misfit=seen.misfit,
-        window=history.span or setting.span,
+        window=history.span or Span(start=start, end=end, samples=int(anchor.is_kept.sum())),
         buses=names,
-        sources=tuple(config.bus_names[bus] for bus in setting.sources),
+        sources=_sources(evidence),
         admittance=tables[POSITIVE],
         admittance_zero=tables.get(ZERO),
         admittance_negative=tables.get(NEGATIVE),
         admittance_phase=None if seen.by_phase is None else Admittance.from_array(seen.by_phase),
         lines=lines,
-        elements=()
-        if config.estimator.is_dense
-        else elements(draft.model, draft.unaided, draft.records, draft.spurs, setting.labels, swing, config),
-        shunts=with_matrices(seen.shunts(names), draft.model, setting.labels, config),
-        sensors=sensors(draft.model, setting, config),
+        elements=() if config.estimator.is_dense else elements(evidence, compared.parts),
+        shunts=shunts(seen, evidence),
+        sensors=sensors(evidence),
+        meters=_meters(evidence) if has_sections else (),
+        positions={baseline.circuit.buses[bus].name: own for bus, own in baseline.positions.items()}
+        if baseline
+        else {},
+        records=str(Path(config.records.file).absolute()) if baseline and config.records.file else None,
         left_out=history.left_out,
         reasons=reasons,
-        notes=(*draft.notes, *doubts_of_the_file(wrong, config)),
-        unmetered_load=draft.unmetered_load,
+        notes=(*notes, *doubts_of_the_file(compared.differences, config)),
+        unmetered_load=unmetered,
         solve=Solve(
             method=config.estimator.method,
             solver=config.estimator.solver,
-            backend=setting.backend,
+            backend=anchor.device.name,
             stop=seen.stop.name.lower(),
             message=seen.stop.value,
             steps=seen.steps,
             objective=seen.objective,
+            proposers=proposers,
+            kernel=seen.kernel,
         ),
-        outlook=draft.outlook and _as_listed(draft.outlook, lines),
-        differences=wrong,
+        outlook=foreseen and _as_listed(foreseen, lines),
+        differences=compared.differences,
         events=history.events,
     )
+    return estimate, seen.positive
 
 
-def _as_listed(outlook: Outlook, lines: Sequence[Line]) -> Outlook:
-    """Its lines run the same way as in the list of lines, whatever the order of the buses."""
+def _sources(evidence: Evidence) -> tuple[str, ...]:
+    """With few meters, the bus that is nearest to the source stands for it."""
+    proposal, sites = evidence.proposal, evidence.proposal.site_names(evidence.config)
+    if not proposal.provenance.has_sections:
+        return tuple(sites[bus] for bus in proposal.sources)
+    order = [*proposal.sources, *proposal.circuit.way_in, *sites]
+    return (next(sites[bus] for bus in order if bus in sites),)
+
+
+def _meters(evidence: Evidence) -> tuple[Meter, ...]:
+    """Each is listed under the circuit's name of its bus."""
+    pmus, buses = evidence.config.buses, evidence.proposal.buses
+    return tuple(
+        Meter(name=pmus[own.pmu].name, bus=buses[own.bus].name, toward=getattr(pmus[own.pmu], "toward", None))
+        for own in evidence.proposal.metering.meters
+    )
+
+
+def _as_listed(foreseen: Outlook, lines: Sequence[Line]) -> Outlook:
+    """Return it with its lines running the same way as in the list of lines, whatever the
+    order of the buses."""
     listed = {(line.from_bus, line.to_bus) for line in lines}
     turned = (
-        replace(m, from_bus=m.to_bus, to_bus=m.from_bus) if (m.to_bus, m.from_bus) in listed else m
-        for m in outlook.worth_measuring
+        replace(own, from_bus=own.to_bus, to_bus=own.from_bus)
+        if (own.to_bus, own.from_bus) in listed
+        else own
+        for own in foreseen.worth_measuring
     )
-    return replace(outlook, worth_measuring=tuple(turned))
-
-
-def _found(model: Model, swing: float) -> dict[Pair, Found]:
-    branches = {k: model.as_seen(k) for k in model.between.values()}
-    return {
-        (branch.ends[0], branch.ends[1]): Found(
-            with_sigmas(branch.ohms, model.sigma(k)[POSITIVE_MODE], swing), branch.kind, branch.phases
-        )
-        for k, branch in branches.items()
-    }
+    return replace(foreseen, worth_measuring=tuple(turned))

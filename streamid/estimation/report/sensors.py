@@ -1,36 +1,44 @@
 """Each sensor's errors and noise, as the estimate lists them."""
 
-from itertools import compress
-
 import numpy as np
 
-from streamid.config.schema import Config
+from streamid.averaging.samples import CURRENT, VOLTAGE
+from streamid.circuit.elements import THREE_PHASES
 from streamid.estimate import Channel, Sensor
-from streamid.estimation.fitting.equivalent import Model
-from streamid.estimation.report.setting import Setting
+from streamid.estimation.check.evidence import Evidence
+from streamid.estimation.prepare.bands import Scale
+from streamid.metering.transformers import SIGMA_OF_CLASS
 
 
-def sensors(model: Model, setting: Setting, config: Config) -> tuple[Sensor, ...]:
-    fitted, order = model.fitted, np.argsort(setting.labels or [0])
-    gain = 1 + fitted.by_channel(fitted.point.parameters)[:, order] @ np.array([1, 1j])
-    sigma = fitted.by_channel(model.sigmas)[:, order]
+def sensors(evidence: Evidence) -> tuple[Sensor, ...]:
+    """A current that is idle or absent is listed with the errors that its class allows, and with no noise."""
+    fit, model, metering, config = evidence.fit, evidence.model, evidence.proposal.metering, evidence.config
+    noise, classes = np.sqrt(fit.noise[Scale.FAST].sensors), fit.classes
     columns = {
-        "ratio_error": np.abs(gain) - 1,
-        "ratio_sigma": sigma[..., 0],
-        "phase_error": np.angle(gain),
-        "phase_sigma": sigma[..., 1],
-        "transformer_class": fitted.classes[:, None],
-        "magnitude_noise": setting.noise[..., 0],
-        "angle_noise": setting.noise[..., 1],
+        "ratio_error": np.abs(model.gains) - 1,
+        "ratio_sigma": model.gain_sigmas[:, 0],
+        "phase_error": np.angle(model.gains),
+        "phase_sigma": model.gain_sigmas[:, 1],
+        "transformer_class": classes,
+        "magnitude_noise": noise[:, 0],
+        "angle_noise": noise[:, 1] / np.maximum(fit.anchor.rms, noise[:, 1] + 1e-100),
     }
-    table = np.stack(np.broadcast_arrays(*columns.values()), axis=-1).transpose(2, 1, 0, 3).tolist()
-    phases = ("a", "b", "c") if config.feeder.phases == 3 else (None,)
-
-    def channel(values: list[float]) -> Channel:
-        return Channel(**dict(zip(columns, values, strict=True)))
-
+    places = zip(metering.kind.tolist(), metering.meter.tolist(), metering.phase.tolist(), strict=True)
+    rows = np.column_stack([*columns.values()]).tolist()
+    channels = {
+        place: Channel(**dict(zip(columns, row, strict=True)))
+        for place, row in zip(places, rows, strict=True)
+    }
+    usual = float(np.median(classes[metering.kind == metering.kind.max()]))
+    ratio_sigma, phase_sigma = (usual * SIGMA_OF_CLASS[CURRENT]).tolist()
+    idle = Channel(**dict(zip(columns, [0.0, ratio_sigma, 0.0, phase_sigma, usual, 0.0, 0.0], strict=True)))
     return tuple(
-        Sensor(bus=name, phase=phase, voltage=channel(voltage), current=channel(current))
-        for name, by_phase, present in zip(config.bus_names, table, fitted.metering.present.T, strict=True)
-        for phase, (voltage, current) in compress(zip(phases, by_phase, strict=True), present)
+        Sensor(
+            bus=config.bus_names[meter.pmu],
+            phase=THREE_PHASES[metering.labels[phase]] if config.feeder.phases == 3 else None,
+            voltage=channels[VOLTAGE, k, phase],
+            current=channels.get((CURRENT, k, phase), idle),
+        )
+        for k, meter in enumerate(metering.meters)
+        for phase in sorted(map(THREE_PHASES.index, meter.phases), key=lambda own: metering.labels[own])
     )

@@ -1,36 +1,52 @@
-"""Each shunt by phase, since a capacitor may be on one phase alone."""
-
-from collections.abc import Sequence
+"""The estimate's list of shunts, each by phase where that is known, since a capacitor may be
+on one phase alone."""
 
 import numpy as np
 from msgspec.structs import replace
 
-from streamid.circuit import elements
-from streamid.config.schema import Config
+from streamid.circuit.modes import POSITIVE
 from streamid.estimate import Shunt
-from streamid.estimation.fitting.equivalent import Model
-from streamid.estimation.report.elements import as_rows, label_order
+from streamid.estimation.check.evidence import Evidence
+from streamid.estimation.check.significance import CERTAIN
+from streamid.estimation.report.listing import as_rows, label_order
+from streamid.estimation.report.seen import Seen
+
+_FAINT, _FAINT_BY_PHASE = 0.01, 5e-4
+"""Of the largest. A smaller shunt that might be zero stands in Y and is not listed. An export by phase has
+only the shunts that are listed, and the charging of long lines adds up."""
 
 
-def with_matrices(
-    listed: Sequence[Shunt], model: Model, labels: Sequence[int], config: Config
-) -> tuple[Shunt, ...]:
-    """Not where the listed ones stand for more, as they do for junctions or for another method's fit."""
-    circuit = model.circuit
-    if config.feeder.phases == 1 or config.estimator.is_dense or len(circuit.buses) > len(config.buses):
-        return tuple(listed)
+def shunts(seen: Seen, evidence: Evidence) -> tuple[Shunt, ...]:
+    equivalent, provenance, listed = seen.equivalents[POSITIVE], evidence.proposal.provenance, []
+    network = equivalent.network
+    sizes = np.abs(equivalent.network.admittance)
+    names = evidence.proposal.site_names(evidence.config)
+    faint = _FAINT if provenance.saw_one_sequence or provenance.has_sections else _FAINT_BY_PHASE
+    is_faint = (sizes <= faint * sizes[network.shunts].max(initial=0)) & (equivalent.wald < CERTAIN)
+    shown = network.shunts[~is_faint[network.shunts]]
+    for place, branch in sorted(zip(network.ends[shown, 0], shown, strict=True)):
+        level, bus = equivalent.levels[place] ** 2, seen.buses[place]
+        siemens = complex(network.admittance[branch] / level)
+        g, b = (np.sqrt(np.abs(equivalent.covariance[branch].diagonal())) / level).tolist()
+        shunt = Shunt(bus=names[bus], g_siemens=siemens.real, b_siemens=siemens.imag, g_sigma=g, b_sigma=b)
+        listed.append(_with_matrices(shunt, bus, evidence))
+    return tuple(listed)
 
-    def by_phase(shunt: Shunt) -> Shunt:
-        bus = config.bus_names.index(shunt.bus)
-        phases = circuit.buses[bus].phases
-        own = (e for e in circuit.elements if isinstance(e, elements.Shunt) and e.closed and e.ends == (bus,))
-        order = label_order(labels, len(phases))
-        siemens = sum((e.matrix for e in own), np.zeros((len(phases), len(phases))))[order][:, order]
-        return replace(
-            shunt,
-            phases=phases,
-            g_matrix_siemens=as_rows(siemens.real),
-            b_matrix_siemens=as_rows(siemens.imag),
-        )
 
-    return tuple(map(by_phase, listed))
+def _with_matrices(shunt: Shunt, bus: int, evidence: Evidence) -> Shunt:
+    """It gets none where it stands for more than its bus, as it does for junctions or for
+    another method's fit."""
+    circuit, config = evidence.model.with_finite_admittances, evidence.config
+    if (
+        config.feeder.phases == 1
+        or config.estimator.is_dense
+        or len(circuit.buses) > len(evidence.proposal.metered_buses)
+    ):
+        return shunt
+    phases = circuit.buses[bus].phases
+    order = label_order(evidence.proposal.metering.labels, len(phases))
+    matrices = (own.matrix for own in circuit.elements if own.closed and own.ends == (bus,))
+    siemens = sum(matrices, np.zeros((len(phases),) * 2))[order][:, order]
+    return replace(
+        shunt, phases=phases, g_matrix_siemens=as_rows(siemens.real), b_matrix_siemens=as_rows(siemens.imag)
+    )

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from streamid.arrays import Array, Complexes, Floats, namespace
+from streamid.compute.linalg import cholesky, divided, invert_symmetric, invert_triangular, solve_symmetric
 from streamid.estimation.solver.budget import spend
-from streamid.linalg import cholesky, divided, invert_symmetric, invert_triangular, solve_symmetric
 
 RIDGE = 1e-12
 
@@ -64,15 +64,15 @@ def invert_blocks(blocks: Floats) -> Floats:
     return np.asarray(np.stack([d, -b, -b, a], axis=-1).reshape(blocks.shape) * scale[..., None, None])
 
 
-def _equilibrate(information: Array, damping: float) -> tuple[Array, Array]:
+def _equilibrate(information: Array, damping: float, diagonal: Array | float = 0.0) -> tuple[Array, Array]:
     """Scale to a unit diagonal, since a line and a shunt differ by many orders in what is known of them."""
     xp = namespace(information)
     spend(information.shape[0] ** 3 / 2)  # a factorisation follows
     # In a wild trial network, rounding can leave an entry at or below zero.
-    scale = 1 / xp.sqrt(xp.abs(xp.linalg.diagonal(information)) + 1e-100)
+    scale = 1 / xp.sqrt(xp.abs(xp.linalg.diagonal(information)) + diagonal + 1e-100)
     scaled = information * scale[:, None]
     scaled *= scale[None, :]
-    return with_diagonal_raised(scaled, damping + RIDGE), scale
+    return with_diagonal_raised(scaled, damping + RIDGE + diagonal * scale**2), scale
 
 
 def with_diagonal_raised(matrix: Array, amounts: Array | float) -> Array:
@@ -105,9 +105,10 @@ def invert(information: Array) -> Array:
 class Factorised:
     """An information matrix by its Cholesky factor, under the least ridge that rounding allows."""
 
-    def __init__(self, information: Array, least: float = 1e-15) -> None:
+    def __init__(self, information: Array, least: float = 1e-15, diagonal: Array | float = 0.0) -> None:
+        """`diagonal` is added to that of the matrix, which itself stays as it is."""
         for ridge in least * 100.0 ** np.arange(10):
-            scaled, self._scale = _equilibrate(information, float(ridge) - RIDGE)
+            scaled, self._scale = _equilibrate(information, float(ridge) - RIDGE, diagonal)
             if (upper := cholesky(scaled)) is not None:
                 self._upper = upper
                 return

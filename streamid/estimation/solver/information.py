@@ -23,13 +23,15 @@ class Sums(NamedTuple):
     of_entry: Integers
 
 
-def information(weights: Sums, states: Sums, slopes: csr_array) -> Array:
-    """[parameters, parameters] On the device of the sums."""
+def information(weights: Sums, states: Sums, slopes: csr_array, into: Array | None = None) -> Array:
+    """Return [parameters, parameters] on the device of the sums. It is added to `into`, which may change."""
     if Device.of(weights.hermitian) != CPU or slopes.shape[0] < _LEAST_ENTRIES:
-        return dense_information(weights, states, slopes)
+        return dense_information(weights, states, slopes) + (0.0 if into is None else into)
     from streamid.estimation.solver.information_kernel import compiled_information  # Numba alone takes 50 MB
 
-    return compiled_information(weights, states, slopes)
+    return compiled_information(
+        weights, states, slopes, np.zeros((slopes.shape[1],) * 2) if into is None else into
+    )
 
 
 def dense_information(weights: Sums, states: Sums, slopes: csr_array) -> Array:

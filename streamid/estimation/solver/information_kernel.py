@@ -4,8 +4,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from streamid.arrays import Complexes, Floats, Integers
+from streamid.compute.jit import kernel
 from streamid.estimation.solver.information import Sums
-from streamid.jit import kernel
 
 _BLOCK = 32
 
@@ -13,9 +13,9 @@ _Slopes = tuple[Integers, Integers, Complexes]
 """By compressed rows."""
 
 
-def compiled_information(weights: Sums, states: Sums, slopes: csr_array) -> Floats:
+def compiled_information(weights: Sums, states: Sums, slopes: csr_array, into: Floats) -> Floats:
     weights, states = (Sums(*map(np.ascontiguousarray, own)) for own in (weights, states))
-    return _information(weights, states, _compressed(slopes), _compressed(slopes.T.tocsr()))
+    return _information(weights, states, _compressed(slopes), _compressed(slopes.T.tocsr()), into)
 
 
 def _compressed(matrix: csr_array) -> _Slopes:
@@ -23,10 +23,11 @@ def _compressed(matrix: csr_array) -> _Slopes:
 
 
 @kernel
-def _information(weights: Sums, states: Sums, by_entry: _Slopes, by_parameter: _Slopes) -> Floats:
+def _information(
+    weights: Sums, states: Sums, by_entry: _Slopes, by_parameter: _Slopes, result: Floats
+) -> Floats:
     """A block of entries at a time, so that the innermost loops are long, real, and stay in the cache."""
     entries, parameters = len(weights.of_entry), len(by_parameter[0]) - 1
-    result = np.zeros((parameters, parameters))
     pairs, reduced = np.zeros((entries, 2, 2 * _BLOCK)), np.empty((2 * _BLOCK, parameters))
     for first in range(0, entries, _BLOCK):
         count = min(_BLOCK, entries - first)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from streamid.arrays import Complexes, Floats, Integers
-from streamid.jit import kernel
+from streamid.compute.jit import kernel
 
 
 class _Structure(NamedTuple):

@@ -14,8 +14,8 @@ from streamid.errors import suggestion
 from streamid.ingest.frames import LAST_TIME
 from streamid.ingest.tables.dates import Stamp, date_order, is_plain, readings, time_zone
 from streamid.ingest.tables.sheet import Row, Sheet
-from streamid.text import folded
-from streamid.times import aware
+from streamid.textual.text import folded
+from streamid.textual.times import aware
 
 _HEADING = re.compile(r"(time|time[ _]?stamp|date[ _/]?time|utc)( ?[(\[].*[)\]]|[ _](utc|[mμun]?s))?")
 _NO_TIME = re.compile(r"\s*#.*|\D*|\s*[^\W\d]\D*\d{1,7}\D+")

@@ -12,7 +12,7 @@ from streamid.config.wiring import Source, Wiring, terms
 from streamid.errors import InputError, listing, suggestion
 from streamid.ingest.tables.numbers import looks_complex
 from streamid.ingest.tables.sheet import Sheet
-from streamid.text import Lookup
+from streamid.textual.text import Lookup
 
 CHANNELS = {
     len(letters): tuple(

@@ -16,7 +16,7 @@ from streamid.ingest.tables.native import is_native_heading, native_wiring
 from streamid.ingest.tables.sheet import Sheet
 from streamid.ingest.tables.table import Table
 from streamid.ingest.tables.wide import WideTable, channel_in
-from streamid.text import Lookup, folded
+from streamid.textual.text import Lookup, folded
 
 _Names = Mapping[Source, Mapping[str, int]]
 

@@ -13,7 +13,7 @@ from streamid.errors import InputError
 from streamid.estimate import Note
 from streamid.ingest.mapping import Channel, Recipe, Step, by_term
 from streamid.ingest.tables.spool import Instants
-from streamid.times import iso_8601
+from streamid.textual.times import iso_8601
 
 _MOST_RADIANS = 2.1 * np.pi
 _FIELD_CURRENT_SIGMA = 2e-3

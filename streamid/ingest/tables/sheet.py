@@ -14,7 +14,7 @@ from typing import IO, NamedTuple
 from streamid.arrays import Floats
 from streamid.errors import InputError
 from streamid.ingest.tables import plain
-from streamid.text import guess_encoding, unreadable
+from streamid.textual.text import guess_encoding, unreadable
 
 _DELIMITERS = ",;\t|"
 _PADDING, _ENDS = " \ufeff", "\r\n"

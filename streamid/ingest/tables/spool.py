@@ -19,7 +19,7 @@ from streamid.arrays import Floats, Integers
 from streamid.errors import InputError
 from streamid.ingest.frames import SLOT_ROUNDING
 from streamid.ingest.tables.table import Block
-from streamid.times import iso_8601
+from streamid.textual.times import iso_8601
 
 log = logging.getLogger(__name__)
 

@@ -17,7 +17,7 @@ from streamid.ingest.tables.numbers import Numbers
 from streamid.ingest.tables.plain import Layout
 from streamid.ingest.tables.sheet import Piece, Sheet
 from streamid.ingest.tables.unreadable import Unreadable
-from streamid.text import Lookup, folded
+from streamid.textual.text import Lookup, folded
 
 log = logging.getLogger(__name__)
 

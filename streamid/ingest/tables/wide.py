@@ -13,7 +13,7 @@ from streamid.ingest.tables.numbers import complex_numbers
 from streamid.ingest.tables.plain import Layout
 from streamid.ingest.tables.sheet import Piece, Sheet
 from streamid.ingest.tables.table import Table
-from streamid.text import Lookup
+from streamid.textual.text import Lookup
 
 _ID_AND_TAG = re.compile(r"\[(.*?)\]\s*(.+)")
 

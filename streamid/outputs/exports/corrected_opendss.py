@@ -14,7 +14,7 @@ from streamid.outputs.exports.corrections import as_listed, corrections, preambl
 from streamid.outputs.exports.model import Model
 from streamid.outputs.exports.opendss_elements import triangle
 from streamid.records.opendss import loaded, read_case
-from streamid.text import has_controls
+from streamid.textual.text import has_controls
 
 _UNITS = "none", "mi", "kft", "km", "m", "ft", "in", "cm", "mm"
 """In the order of the engine's numbers."""

@@ -13,7 +13,7 @@ from streamid.extras import load_pandapower
 from streamid.outputs.exports.corrections import as_listed, corrections, preamble
 from streamid.outputs.exports.model import Model
 from streamid.records.pandapower_net import read_case
-from streamid.text import read_text
+from streamid.textual.text import read_text
 
 
 def encode(model: Model, records: Path) -> bytes:

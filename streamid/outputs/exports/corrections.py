@@ -10,7 +10,7 @@ from streamid.circuit.elements import Line
 from streamid.errors import InputError
 from streamid.estimate import Element
 from streamid.outputs.exports.model import Model
-from streamid.text import printable
+from streamid.textual.text import printable
 
 
 def corrections(model: Model, circuit: Circuit, records: Path) -> Iterator[tuple[Element, Line]]:

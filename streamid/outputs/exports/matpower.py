@@ -10,7 +10,7 @@ import numpy as np
 from scipy.io import savemat
 
 from streamid.outputs.exports.model import Model
-from streamid.text import printable
+from streamid.textual.text import printable
 
 _BASE_MVA = 1.0
 _NO_LIMIT = 9999

@@ -22,7 +22,7 @@ from streamid.estimate import (
     Reason,
     Span,
 )
-from streamid.text import printable
+from streamid.textual.text import printable
 
 _SAME_TAP = 3e-3
 _ROUNDING = 1e-11

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from streamid.outputs.exports.model import Model
 from streamid.outputs.exports.opendss_elements import branch_lines, shunt_lines
-from streamid.text import printable
+from streamid.textual.text import printable
 
 _STIFF = "r1=0 x1=1e-7 r0=0 x0=1e-7"
 """The impedance behind a source is not known."""

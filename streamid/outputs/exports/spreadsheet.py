@@ -7,7 +7,7 @@ from pathlib import Path
 import msgspec
 
 from streamid.outputs.exports.model import Model
-from streamid.text import printable
+from streamid.textual.text import printable
 
 _OF_LINES = ("from", "to", "r_ohm", "x_ohm", "r_sigma", "x_sigma", "certainty", "may_be_equivalent")
 _OF_ZERO = {"r0_ohm": "r_ohm", "x0_ohm": "x_ohm", "r0_sigma": "r_sigma", "x0_sigma": "x_sigma"}

@@ -3,7 +3,7 @@
 import html
 from typing import Any
 
-from streamid.text import printable
+from streamid.textual.text import printable
 
 Figure = dict[str, Any]
 Trace = dict[str, Any]

@@ -27,7 +27,7 @@ from streamid.outputs.table import (
     measured,
     outlook_sentences,
 )
-from streamid.text import printable
+from streamid.textual.text import printable
 
 REFRESH_SECONDS = 5
 _FRESH_SECONDS = 1.0

@@ -7,11 +7,14 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from streamid.circuit.circuit import Pair
 from streamid.config.schema import Config
 from streamid.errors import InputError
 from streamid.estimate import Estimate, Impedance
-from streamid.estimation.diagnosis.differences import Found, differences, doubts_of_the_file
-from streamid.estimation.priors.recorded import placed
+from streamid.estimation.check.verdict import Code
+from streamid.estimation.fit.records import Tolerance
+from streamid.estimation.propose.recorded import placed
+from streamid.estimation.report.differences import Comparison, Place, doubts_of_the_file
 from streamid.outputs.page.status import Status
 from streamid.records.loading import with_records
 from streamid.storage.directory import StateDirectory
@@ -48,14 +51,9 @@ def with_differences(status: Status, path: Path | None) -> Status:
                 f"{path}: with few meters the records are part of the fit, so give the recordings"
             )
         return status
-    config, found = with_records(status.config.among(estimate.buses), path), {}
+    config = with_records(status.config.among(estimate.buses), path)
     # With laterals, the records are held against it phase by phase.
     by_phase = {(own.from_bus, own.to_bus): own for own in estimate.elements if estimate.has_laterals}
-    for line in estimate.lines:
-        a, b = map(estimate.buses.index, ends := (line.from_bus, line.to_bus))
-        ohms = Impedance(r_ohm=line.r_ohm, x_ohm=line.x_ohm, r_sigma=line.r_sigma, x_sigma=line.x_sigma)
-        own = by_phase.get(ends) or by_phase.get(ends[::-1])
-        found[a, b] = Found(ohms, own.kind, own.phases) if own else Found(ohms)
     assert config.records.baseline
     one_level = not any(element.changes_level for element in estimate.elements)
     records = placed(
@@ -65,7 +63,18 @@ def with_differences(status: Status, path: Path | None) -> Status:
         one_level=one_level,
         laterals=bool(by_phase),
     )
-    listed = differences(found, records, (), estimate.lines, estimate.reasons, config)
+    recorded, places = records.lines(), dict[Pair, Place]()
+    for line in estimate.lines:
+        a, b = map(estimate.buses.index, ends := (line.from_bus, line.to_bus))
+        ohms = Impedance(r_ohm=line.r_ohm, x_ohm=line.x_ohm, r_sigma=line.r_sigma, x_sigma=line.x_sigma)
+        pair, own = (min(a, b), max(a, b)), by_phase.get(ends) or by_phase.get(ends[::-1])
+        place = Place((a, b), recorded.get(pair), ohms)
+        places[pair] = place._replace(kind=own.kind, phases=own.phases) if own else place
+    names = [*config.bus_names, *(bus.name for bus in records.circuit.buses[records.meters :])]
+    every = ({pair: Place(pair, record) for pair, record in recorded.items()} | places).values()
+    is_early = any(reason.code == Code.TOO_FEW_SAMPLES for reason in estimate.reasons)
+    comparison = Comparison(names, recorded, config, Tolerance.of(config).length)
+    listed = None if is_early else comparison.listed(every, estimate.lines, estimate.reasons)
     notes = tuple(dict.fromkeys([*estimate.notes, *doubts_of_the_file(listed, config)]))
     return dataclasses.replace(
         status,

@@ -7,14 +7,16 @@ import numpy as np
 
 from streamid.arrays import Device, Flags, Floats, Integers
 from streamid.averaging.samples import Samples
-from streamid.backend import Backend
+from streamid.circuit.circuit import Pair
+from streamid.compute.backend import Backend
 from streamid.config.schema import Config
 from streamid.errors import line_name
-from streamid.estimation.fitting.whole import Effort
-from streamid.estimation.history import History, Switches
-from streamid.estimation.metering.nodes import Nodes
-from streamid.estimation.search.by_phase.feeder import fit_feeder, layout_of
-from streamid.estimation.search.by_phase.links import Link, Pair
+from streamid.estimation.fit.fitting import Fit
+from streamid.estimation.prepare.history import HeldSamples, History, Switches
+from streamid.estimation.prepare.nodes import Nodes
+from streamid.estimation.prepare.preparing import prepare
+from streamid.estimation.propose.peeling.links import Link
+from streamid.estimation.propose.peeling.proposer import PeelingProposer
 from streamid.estimation.solver.budget import limited
 from streamid.tracking.by_phase.reference import CircuitReference, apart
 from streamid.tracking.changes.announcements import Difference, announce
@@ -24,7 +26,7 @@ from streamid.tracking.sensors.labels import PhaseLabels
 from streamid.tracking.states import States
 from streamid.window.rolling import Window
 
-_ROUNDS = 1
+ROUGH_ROUNDS = 4
 """Of the fit. A check needs the noise and the gains, and can do without the priors' widths."""
 
 
@@ -36,6 +38,8 @@ class Context:
         self.states, self.faults = States(self.window), SensorFaults(self.buses, journal)
         self.state = self.states.new()
         self.silent = np.zeros(len(self.buses), dtype=np.bool_)
+        self.own_clocks: set[str] = set()
+        """The meters that are known to keep their own time, beside those that are stated to."""
         self.reference: CircuitReference | None = None
         self.known: tuple[Pair, ...] = ()
         """As in a `History`."""
@@ -49,28 +53,49 @@ class Context:
         """[2, buses] The channels that are out."""
         return np.asarray(self.faults.blind | self.silent)
 
+    @property
+    def config(self) -> Config:
+        """With each meter's true phases, and with the clocks that have admitted to a poor time."""
+        return self.labels.config.with_own_clocks(self.own_clocks)
+
     def nodes(self, samples: Samples) -> Nodes:
-        return Nodes(samples, [bus.phases for bus in self.labels.config.buses])
+        return Nodes.of(samples, self.labels.config)
 
     def history(self) -> History | None:
         if not (epochs := self.states.epochs(self.state)):
             return None
         left_out = self.states.left_out(epochs)
-        return History(epochs[0], tuple(epochs[1:]), self.state.switches, known=self.known, left_out=left_out)
+        return History(
+            epochs[0],
+            tuple(epochs[1:]),
+            self.state.switches,
+            has_devices=True,
+            known=self.known,
+            left_out=left_out,
+        )
 
     def fitted(
-        self, history: History, anchor: Samples | None = None, rounds: int = _ROUNDS
+        self, history: History, anchor: Samples | None = None, rounds: int = ROUGH_ROUNDS
     ) -> CircuitReference | None:
         """To that history, or with these samples as its anchor's. None unless some wiring explains those."""
-        config, nodes = self.labels.config, self.nodes(anchor or _all_of(history))
-        if not (layout := layout_of(history, nodes, config)).wiring.is_exact:
+        config, first = self.config, HeldSamples(anchor or history.anchor.held_samples())
+        # The other epochs give no more samples than the anchor has.
+        others = (
+            replace(own, source=HeldSamples(own.held_samples(len(first.held))), with_gaps=None)
+            for own in history.others
+        )
+        history = replace(
+            history, anchor=replace(history.anchor, source=first, with_gaps=None), others=tuple(others)
+        )
+        proposer = PeelingProposer(prepare(history, config), config)
+        if not proposer.layout.wiring.is_exact:
             return None
-        last = self.reference.warm_start if self.reference else None
+        proposal = next(proposer.proposals()).unearthed()
+        start = self.reference.start_for(history) if self.reference else None
 
         def job(device: Device) -> CircuitReference:
-            effort = Effort(rounds, device)
             with limited(config):
-                return CircuitReference(fit_feeder(history, nodes, layout, config, last, effort))
+                return CircuitReference(proposer.layout, Fit(proposal, config, device, start).run(rounds))
 
         return self.backend.run(job)
 
@@ -114,12 +139,6 @@ class Context:
         for own in sorted((own for own in before ^ after if not own.link), key=lambda own: own.ends):
             step = Difference("shunt_changed", own.ends, 0, own.admittance * (1 if own in after else -1))
             announce(self.journal, [step], time, self.buses, self.reference.volts[own.ends[0]])
-
-
-def _all_of(history: History) -> Samples:
-    samples = history.anchor.source.samples()
-    assert samples
-    return samples
 
 
 def with_variants(history: History, former: Switches) -> History:

@@ -4,10 +4,11 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from streamid.arrays import Flags, Floats, Integers
-from streamid.estimation.metering.nodes import Nodes
-from streamid.estimation.search.by_phase.links import Link, groups
-from streamid.estimation.search.by_phase.regulators import step_distances
-from streamid.estimation.search.by_phase.search import samples_needed
+from streamid.estimation.prepare.clocks import own_clocks
+from streamid.estimation.prepare.nodes import Nodes
+from streamid.estimation.propose.peeling.links import Link, groups
+from streamid.estimation.propose.peeling.regulators import step_distances
+from streamid.estimation.propose.peeling.search import samples_needed
 from streamid.tracking.by_phase.context import Context
 from streamid.tracking.by_phase.reference import LIMIT, CircuitReference, apart, variance
 from streamid.tracking.sensors.health import PERSISTENT
@@ -23,11 +24,7 @@ _MOST_WAIT = 720
 def found(context: Context) -> None:
     """From the latest samples alone, since the grid may have changed. If no wiring fits them, it waits."""
     state, numbers = context.state, context.states.complete(context.state)
-    needed = (
-        samples_needed(context.nodes(context.window[numbers[-_MOST_WAIT:]])) + SPARE
-        if len(numbers)
-        else SPARE
-    )
+    needed = SPARE + (_samples_needed(context, numbers[-_MOST_WAIT:]) if len(numbers) else 0)
     if len(numbers) < needed:
         state.next_refresh = state.accepted + needed - len(numbers)
         return
@@ -44,10 +41,15 @@ def found(context: Context) -> None:
     context.reference = reference = _without(context, latest, spikes) or reference
     _look_back(context, reference, numbers)
     former, context.former = context.former, None
-    if former and reference.warm_start and not reference.layout.wiring.doubtful:
+    if former and reference.is_sound and not reference.layout.wiring.doubtful:
         before, time = former
         context.report_links(*_apart_from_twins(before, reference.layout.links, len(context.buses)), time)
     context.known = ()
+
+
+def _samples_needed(context: Context, numbers: Integers) -> int:
+    nodes = context.nodes(context.window[numbers])
+    return samples_needed(nodes, has_own_clocks=bool(own_clocks(nodes, context.config).any()))
 
 
 def _apart_from_twins(before: list[Link], after: list[Link], buses: int) -> tuple[list[Link], list[Link]]:
@@ -99,10 +101,8 @@ def _voltage_spikes(nodes: Nodes) -> Flags:
 
 def _look_back(context: Context, reference: CircuitReference, numbers: Integers) -> None:
     """Check the samples from the last to the first."""
-    residuals, limits = (
-        _residuals(context, reference, numbers),
-        np.r_[reference.limits(context.window[numbers]), LIMIT],
-    )
+    residuals = _residuals(context, reference, numbers)
+    limits = np.r_[reference.limits(context.window[numbers]), LIMIT]
     limit = LIMIT * max(float(np.median(variance(np.diff(residuals[-3 * SPARE :], axis=0)))) / 2, 1)
     last, run, fitting = np.median(residuals[-PERSISTENT:], axis=0), 0, np.zeros(len(numbers), dtype=np.bool_)
     for k in reversed(range(len(numbers))):

@@ -10,10 +10,10 @@ import numpy as np
 
 from streamid.averaging.samples import Samples
 from streamid.config.schema import Config
-from streamid.estimation.metering.nodes import Nodes
-from streamid.estimation.search.by_phase.feeder import records_of
-from streamid.estimation.search.by_phase.links import Link, Wiring, beyond
-from streamid.estimation.search.by_phase.search import find_wiring, samples_needed
+from streamid.estimation.prepare.nodes import Nodes
+from streamid.estimation.propose.peeling.links import Link, Wiring, beyond
+from streamid.estimation.propose.peeling.proposer import records_of
+from streamid.estimation.propose.peeling.search import find_wiring, samples_needed
 from streamid.tracking.by_phase.founding import SPARE
 from streamid.tracking.sensors.labels import PhaseLabels
 from streamid.tracking.tracker import Tracker

@@ -11,17 +11,22 @@ import numpy as np
 
 from streamid.arrays import Complexes, Flags, Floats
 from streamid.averaging.samples import VOLTAGE, Samples
-from streamid.estimation.fitting.equivalent import Model
-from streamid.estimation.fitting.whole import Sight
-from streamid.estimation.history import Switches
-from streamid.estimation.metering.nodes import Nodes
-from streamid.estimation.search.by_phase.feeder import FittedFeeder
-from streamid.estimation.search.by_phase.ratios import changes_level, turns
-from streamid.estimation.search.by_phase.regulators import LEAST_STEP
-from streamid.estimation.solver.algebra import as_complex, real_form
+from streamid.estimation.check.regulators import WORST_CLASS
+from streamid.estimation.fit.fitting import Fit
+from streamid.estimation.fit.residual_model import Calibration, ResidualModel
+from streamid.estimation.fit.start import FitStart
+from streamid.estimation.prepare.history import History, Switches
+from streamid.estimation.prepare.nodes import Nodes
+from streamid.estimation.propose.parts import Group
+from streamid.estimation.propose.peeling.layout import Layout
+from streamid.estimation.propose.peeling.ratios import changes_level, turns
+from streamid.estimation.propose.peeling.regulators import LEAST_STEP
+from streamid.estimation.solver.algebra import as_complex
+from streamid.estimation.solver.gauss_newton import Stop
 
 LIMIT, PLAIN = 50.0, 2000.0
 """On a variance, over the usual one: of a sample that fits, and of one that no rough fit can account for."""
+_MOST_MISFIT = 1.5
 _DEAD = 0.3
 """Of the usual voltage. The live phases beside a dead line induce some."""
 
@@ -39,31 +44,42 @@ class Suspect(NamedTuple):
 
 
 class CircuitReference:
-    def __init__(self, feeder: FittedFeeder) -> None:
-        self.layout, self.belief, self.warm_start = feeder.layout, feeder.fit.belief, feeder.warm_start
-        self.samples, self.volts = len(feeder.nodes), feeder.nodes.volts
-        fitted = feeder.fit.fitted
-        model = Model(fitted, self.layout.service(self.layout.anchor))
+    def __init__(self, layout: Layout, fit: Fit) -> None:
+        self.layout, self.calibration, model = layout, Calibration.of(fit), fit.circuits()[1]
+        self.circuit = fit.proposal.circuit.with_values(self.calibration.values)
+        self.samples, self.volts = len(fit.anchor.table), np.array([bus.volts for bus in self.circuit.buses])
+        self.is_rough = fit.stop is not Stop.CONVERGED
         self.doubts = [
             float(model.sigma(k)[: len(own.modes)].max()) * (model.as_seen(k).kind != "switch")
-            for k, own in fitted.circuit.branches.items()
+            for k, own in self.circuit.branches.items()
         ]
         """[links] The sigma in ohms of what is least known of each. A switch has none to know."""
-        self._sight = lru_cache(maxsize=4)(self._new_sight)
+        self.is_sound = (
+            fit.misfit < _MOST_MISFIT and fit.widths.spreads.get(Group.VOLTAGE_CLASS, 0) < WORST_CLASS
+        )
+        """Whether the fit has ended at values that a feeder and its sensors can have."""
+        self._start, self._model = fit.start, lru_cache(maxsize=4)(self._new_model)
+
+    def start_for(self, history: History) -> FitStart | None:
+        """The other shunts count from the switched ones of the anchor, so it serves no anchor
+        that differs in those."""
+        is_alike = switched_shunts(history) == self.layout.anchor.intersection(self.layout.steps)
+        return self._start if self.is_sound and is_alike else None
+
+    def model(self, state: Switches, blind: Flags) -> ResidualModel:
+        return self._model(state, blind.tobytes())
 
     def knows(self, state: Switches) -> bool:
         return state.issubset(self.layout.variants)
 
     def residuals(self, samples: Samples, state: Switches, blind: Flags) -> Floats:
         """[samples, any] Of unit variance, if the circuit is right."""
-        return self._sight(state, blind.tobytes()).residuals(samples)
+        return self.model(state, blind).residuals(samples)
 
     def limits(self, samples: Samples) -> Floats:
         """[samples − 1] On each step. A tap that moves may show what the fit has had no chance to learn."""
-        nodes, moved = (
-            Nodes(samples, [bus.phases for bus in self.belief.proposal.buses]),
-            np.zeros(len(samples) - 1),
-        )
+        nodes = Nodes(samples, [bus.phases for bus in self.circuit.buses])
+        moved = np.zeros(len(samples) - 1)
         for link in (link for link in self.layout.links if link.winding):
             steps = np.diff(np.log(np.abs(turns(nodes, link)) + 1e-9), axis=0)
             moved = np.maximum(
@@ -78,22 +94,24 @@ class CircuitReference:
 
     def suspect(self, residuals: Floats, state: Switches, blind: Flags, kinds: list[int]) -> Suspect:
         """The bus whose voltages, currents or both would explain most of these."""
-        sight, metering = self._sight(state, blind.tobytes()), self.belief.metering
-        ways, found = real_form(sight.solved.relations) @ sight.weighting.whitener, []
-        for bus in range(metering.meters):
-            places = metering.places[kinds, :, bus]
-            own = ways[np.r_[places[places >= 0], metering.channels.size + places[places >= 0]]]
-            sizes = np.linalg.lstsq(own.T, residuals.T)[0].T
+        model, found = self.model(state, blind), []
+        for bus in range(len(self.volts)):
+            kind, phase, effects = model.effects(bus, kinds)
+            sizes = np.linalg.lstsq(effects.T, residuals.T)[0].T
             errors, channels = np.zeros((len(sizes), 2, 3), np.complex128), np.zeros_like(blind)
-            channels[kinds, bus] = True
-            errors[:, channels[:, [bus]] & metering.present[:, bus]] = as_complex(sizes)
-            left = float(variance(residuals - sizes @ own).max())
-            found.append(Suspect(bus, channels, errors / metering.scale[..., bus], left))
+            channels[kinds, bus], errors[:, kind, phase] = True, as_complex(sizes)
+            found.append(Suspect(bus, channels, errors, float(variance(residuals - sizes @ effects).max())))
         return min(found, key=lambda own: own.left)
 
-    def _new_sight(self, state: Switches, blind: bytes) -> Sight:
-        out = self.layout.unheard(state, np.frombuffer(blind, dtype=np.bool_).reshape(2, -1))
-        return Sight(self.belief, self.layout.service(state, to_fit=True), out if out.any() else None)
+    def _new_model(self, state: Switches, blind: bytes) -> ResidualModel:
+        return ResidualModel(
+            self.calibration, self.layout.service(state), np.frombuffer(blind, dtype=np.bool_).reshape(2, -1)
+        )
+
+
+def switched_shunts(history: History) -> Switches:
+    """Return those that are in service in the history's anchor."""
+    return frozenset(own for own in history.anchor.switches if not own.link)
 
 
 def variance(residuals: Floats) -> Floats:

@@ -13,12 +13,13 @@ import numpy as np
 
 from streamid.arrays import Complexes, Flags, Floats
 from streamid.averaging.samples import CURRENT, VOLTAGE, Samples
+from streamid.circuit.circuit import Pair
 from streamid.circuit.elements import THREE_PHASES, Shunt
 from streamid.estimate import SAME_LEVEL
-from streamid.estimation.history import Switches
-from streamid.estimation.metering.nodes import Nodes
-from streamid.estimation.search.by_phase.links import Link, Pair, groups, shared_phases, walk
-from streamid.estimation.search.by_phase.ratios import taps
+from streamid.estimation.prepare.history import Switches
+from streamid.estimation.prepare.nodes import Nodes
+from streamid.estimation.propose.peeling.links import Link, groups, shared_phases, walk
+from streamid.estimation.propose.peeling.ratios import taps
 from streamid.tracking.by_phase.reference import CircuitReference
 
 _FLOOR, _SIGMAS, _SHARE = 15, 3, 0.03
@@ -93,17 +94,19 @@ class _Rewiring:
         blind: Flags,
         foreseen: Collection[Pair],
     ) -> None:
-        layout, belief = reference.layout, reference.belief
-        circuit, service = belief.proposal.circuit, layout.service(state, to_fit=True)
+        layout, circuit, calibration = reference.layout, reference.circuit, reference.calibration
+        service, was_dead = layout.service(state), layout.dead(state)
+        # The guess starts with the dead laterals joined.
+        service[: len(layout.wiring.links)] += [
+            was_dead[link.ends[1]] and not service[k] for k, link in enumerate(layout.wiring.links)
+        ]
+        samples = reference.model(state, blind).corrected(samples)
         self._nodes = nodes = Nodes(samples, [bus.phases for bus in circuit.buses])
         self._source, self._foreseen, self._dead = layout.wiring.source, foreseen, reference.dead(samples)[-1]
         self._twins = groups(len(circuit.buses), (link for link in layout.wiring.links if link.is_tie))
         self._volts, self._is_heard = reference.volts, ~(self._dead | blind[VOLTAGE])
-        self._noise = float(np.median(belief.noise.sigma[VOLTAGE] / belief.noise.sizes[VOLTAGE, :, None]))
-        self._voltage = nodes.voltage.mean(axis=0) / belief.metering.guess[VOLTAGE].T
-        self._drawn = (
-            -(nodes.current.mean(axis=0) / belief.metering.guess[CURRENT].T) * ~blind[CURRENT, :, None]
-        )
+        self._noise, self._voltage = calibration.voltage_noise, nodes.voltage.mean(axis=0)
+        self._drawn = -nodes.current.mean(axis=0) * ~blind[CURRENT, :, None]
         for element, weight in zip(circuit.elements, service, strict=True):
             if isinstance(element, Shunt):
                 own = element.ends[0], nodes.places(element.phases)
@@ -148,10 +151,8 @@ class _Rewiring:
 
     def _branch(self, link: Link, ohms: Complexes | float, sigma: float) -> Branch:
         nodes, count = self._nodes, len(link.phases)
-        own, (padded, back) = (
-            np.ix_(*[nodes.places(link.phases)] * 2),
-            np.zeros((2, 3, 3), dtype=np.complex128),
-        )
+        own = np.ix_(*[nodes.places(link.phases)] * 2)
+        (padded, back) = np.zeros((2, 3, 3), dtype=np.complex128)
         padded[own], back[own] = ohms, np.eye(count)
         if (winding := link.winding) and self._is_heard[list(link.ends)].all():
             back[own] = (
@@ -224,10 +225,8 @@ class _Rewiring:
         if (flows := self._flows(branches)) is None:
             return np.full(len(branches), np.inf)
         ends, doubt = np.array([own.link.ends for own in branches]), np.array([own.doubt for own in branches])
-        ohms, tells = (
-            np.array([own.ohms for own in branches]),
-            np.isfinite(doubt) & self._is_heard[ends].all(axis=1),
-        )
+        ohms = np.array([own.ohms for own in branches])
+        tells = np.isfinite(doubt) & self._is_heard[ends].all(axis=1)
         has = (
             np.array([[phase in own.link.phases for phase in THREE_PHASES] for own in branches])
             & tells[:, None]

@@ -11,14 +11,14 @@ import numpy as np
 
 from streamid.arrays import Integers
 from streamid.averaging.samples import CURRENT, VOLTAGE, Samples
+from streamid.circuit.circuit import Pair
 from streamid.estimate import Reason
-from streamid.estimation.fitting.whole import Stage
-from streamid.estimation.history import Epoch, Switches, Variant
-from streamid.estimation.metering.temperature import Tempered
-from streamid.estimation.search.by_phase.feeder import records_of
-from streamid.estimation.search.by_phase.links import Pair, groups
-from streamid.estimation.search.by_phase.regulators import regulators
-from streamid.tracking.by_phase.context import Context, with_variants
+from streamid.estimation.fit.fitting import MOST_ROUNDS
+from streamid.estimation.prepare.history import Epoch, HeldSamples, Switches, Variant
+from streamid.estimation.propose.peeling.links import groups
+from streamid.estimation.propose.peeling.proposer import records_of
+from streamid.estimation.propose.peeling.regulators import regulators
+from streamid.tracking.by_phase.context import ROUGH_ROUNDS, Context, with_variants
 from streamid.tracking.by_phase.reference import LIMIT, PLAIN, CircuitReference, Suspect, variance
 from streamid.tracking.by_phase.rewiring import rewired
 from streamid.tracking.doubts import change_suspected, grid_changed
@@ -31,7 +31,7 @@ _TRIES = PERSISTENT + 1, 8, 14, ERRATIC_RUN + 1, 40
 """The lengths of a run at which its cause is sought. Each try may cost some fits."""
 _CONFIRMED = 30.0
 """The most variance that a new fit may leave in the run, over that of the anchor."""
-_RECENT, _AROUND_A_LOOP = 60, 6
+_RECENT = 60
 _BY_TAPS, _ROUGHLY = 1e-4, 1e-3
 """Of a variance, what may be left: as a gross error upsets the reading of the taps, and by a capacitor."""
 _REACTIVE, _SAME_STEP = 0.1, 0.1
@@ -116,10 +116,8 @@ class Run:
         return self._rewire()
 
     def _draws_current(self, bus: int) -> bool:
-        nodes, before = (
-            self._context.nodes(self._latest),
-            self._reference.layout.dead(self._context.state.switches),
-        )
+        nodes = self._context.nodes(self._latest)
+        before = self._reference.layout.dead(self._context.state.switches)
         return bool(
             before[bus]
             or np.abs(nodes.current[:, bus]).max() * self._reference.volts[bus] > 1e-4 * nodes.power.max()
@@ -131,17 +129,16 @@ class Run:
         residuals = context.with_last(latest)
         steps = (residuals[1:] - residuals[0]) / np.sqrt(2)
         suspect = self._reference.suspect(steps, context.state.switches, context.blind, kinds)
-        errors = suspect.errors * np.sqrt(2 / latest.frames)[:, None, None]
+        turns = self._reference.model(context.state.switches, context.blind).turns(latest)[:, suspect.bus]
+        errors = suspect.errors * (np.sqrt(2 / latest.frames) / turns)[:, None, None]
         most = max(LIMIT * max(context.state.level, 1), roughly * variance(steps).min())
         return suspect._replace(errors=errors) if suspect.left < most else None
 
     def _resume(self, state: State, *, cut: bool = True) -> bool:
         """End the run in this state, which gets the last sample and those before it that are like that."""
         context, numbers = self._context, self.numbers
-        context.state, context.last = (
-            context.states.seen(state),
-            (context.window[numbers[-1:]], context.blind),
-        )
+        context.state = context.states.seen(state)
+        context.last = (context.window[numbers[-1:]], context.blind)
         fitting = context.excess(context.window[numbers]) < (LIMIT if cut else PLAIN)
         fitting[0] &= not cut
         self.end()
@@ -198,9 +195,9 @@ class Run:
         if history.anchor.switches != context.state.switches or context.blind.any():
             return self._confirm(context.state.switches, frozenset(), context.known)
         both = context.window[np.r_[context.states.complete(context.state), self.numbers]]
-        if not (reference := context.fitted(history, both)) or not self._fits(
-            reference, context.state.switches
-        ):
+        # A regulator's first move shows which shunts are behind it, and those take more rounds to settle.
+        reference = context.fitted(history, both, MOST_ROUNDS if self._has_new_regulator() else ROUGH_ROUNDS)
+        if not (reference and self._fits(reference, context.state.switches)):
             return False
         context.reference = reference
         return self._resume(context.state, cut=False)
@@ -228,7 +225,7 @@ class Run:
         # Around a loop, the current that a tap acts on depends on the fit, and takes more rounds to settle.
         has_loop = len(closed) + len(kept) >= len(context.buses)
         return self._confirm(
-            switches, frozenset(gone - {*variants.values()}), known, _AROUND_A_LOOP if has_loop else 1
+            switches, frozenset(gone - {*variants.values()}), known, MOST_ROUNDS if has_loop else ROUGH_ROUNDS
         )
 
     def _has_new_regulator(self) -> bool:
@@ -244,20 +241,17 @@ class Run:
     def _refine(self) -> None:
         """Currents that take new ways show where the shunts are, which a first fit leaves open."""
         context, reference = self._context, self._reference
-        is_rough = reference.belief.stage < Stage.SETTLING
-        if (is_rough or self._is_reference_stale) and (history := context.history()):
-            context.reference = (
-                context.fitted(history, rounds=max(Stage.SETTLING - reference.belief.stage, 1)) or reference
-            )
+        if (reference.is_rough or self._is_reference_stale) and (history := context.history()):
+            context.reference = context.fitted(history, rounds=MOST_ROUNDS) or reference
 
     def _confirm(
-        self, switches: Switches, former: Switches, known: tuple[Pair, ...], rounds: int = 1
+        self, switches: Switches, former: Switches, known: tuple[Pair, ...], rounds: int = ROUGH_ROUNDS
     ) -> bool:
         """If a fit bears that state out. `former` are the links that it is the first to lack."""
         context = self._context
         if not (history := context.history()):
             return False
-        trial = Epoch(Tempered(self._latest), switches, context.blind if context.blind.any() else None)
+        trial = Epoch(HeldSamples(self._latest), switches, context.blind if context.blind.any() else None)
         history = with_variants(history, former)
         history = replace(history, others=(trial, *history.others), present=switches, known=known)
         reference = context.fitted(history, rounds=rounds)

@@ -9,20 +9,18 @@ import numpy as np
 
 from streamid.arrays import Flags
 from streamid.averaging.samples import VOLTAGE, Samples
-from streamid.backend import Backend
+from streamid.compute.backend import Backend
 from streamid.config.schema import Config
 from streamid.estimate import Estimate, Note
-from streamid.estimation.history import History
-from streamid.estimation.report.document import Outcome
-from streamid.estimation.search.by_phase.feeder import WarmStart
-from streamid.estimation.whole_feeder import estimate_whole
+from streamid.estimation.estimator import Outcome, WarmStart, estimate
+from streamid.estimation.prepare.history import History
+from streamid.estimation.prepare.tables import DEAD_VOLTS
 from streamid.tracking.by_phase.context import Context
 from streamid.tracking.by_phase.founding import found
-from streamid.tracking.by_phase.reference import LIMIT, apart, variance
+from streamid.tracking.by_phase.reference import LIMIT, apart, switched_shunts, variance
 from streamid.tracking.by_phase.runs import Run
 from streamid.tracking.journal import Journal
 from streamid.tracking.sensors.health import PERSISTENT, report_fault
-from streamid.tracking.sensors.labels import DEAD_VOLTS
 from streamid.tracking.states import INCOMPLETE, SUPERSEDED, UNSETTLED
 
 _MEMORY, _MOST_RISE = 0.9, 5
@@ -37,8 +35,8 @@ class WholeTracker:
         self.window, self.buses, self.faults = context.window, context.buses, context.faults
         self.unusable: dict[int, str | None] = {}
         self._run: Run | None = None
-        self._start: tuple[int, WarmStart | None] = -1, None
-        """For the next estimate of that family of states."""
+        self._start: tuple[object, WarmStart | None] = None, None
+        """For the next estimate of that family of states, with those switched shunts in its anchor."""
 
     @property
     def is_founded(self) -> bool:
@@ -60,20 +58,19 @@ class WholeTracker:
 
     def estimate(self, history: History) -> Outcome:
         # A failure leaves no start behind.
-        (family, start), self._start, state = self._start, (-1, None), self._context.state
-        reference, start = self._context.reference, start if family == state.family else None
-        start = start or (reference.warm_start if reference else None)
-        outcome = self._context.backend.run(
-            partial(estimate_whole, history, self._context.labels.config, start)
-        )
-        self._start = state.family, outcome.warm_start
+        (kind, start), self._start, context = self._start, (None, None), self._context
+        now = context.state.family, switched_shunts(history)
+        if not (start and start.fit and kind == now):
+            start = WarmStart(fit=context.reference.start_for(history) if context.reference else None)
+        outcome = context.backend.run(partial(estimate, history, context.config, start))
+        self._start = now, outcome.warm_start
         return outcome
 
     def notes(self) -> Iterator[Note]:
         return self._context.labels.notes()
 
     def distrust_clock(self, bus: str, time: float) -> None:
-        """It has no model of clocks, so that can only be reported."""
+        self._context.own_clocks.add(bus)
         report_fault(self._context.journal, bus, "clock_drift", time)
 
     def warm_start_from(self, last: Estimate) -> None:

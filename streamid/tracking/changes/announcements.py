@@ -7,9 +7,9 @@ import numpy as np
 
 from streamid.errors import line_name
 from streamid.estimate import EventKind
-from streamid.estimation.metering.observations import Levels
-from streamid.estimation.nodal.network import Network
-from streamid.estimation.priors.facts import ohms_text
+from streamid.estimation.fit.facts import ohms_text
+from streamid.estimation.propose.search.cleaning.observations import Levels
+from streamid.estimation.propose.search.nodal.network import Network
 from streamid.tracking.journal import Journal
 
 LEAST_IMPEDANCE_STEP = 0.1

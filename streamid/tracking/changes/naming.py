@@ -11,16 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from streamid.arrays import Complexes
-from streamid.estimation.history import Switches, Variant
-from streamid.estimation.metering.observations import Observations
-from streamid.estimation.nodal.directions import Branches
-from streamid.estimation.nodal.epochs import Union, in_service
-from streamid.estimation.nodal.fit import fit
-from streamid.estimation.nodal.network import Network
-from streamid.estimation.nodal.posterior import Point
-from streamid.estimation.search.adequacy import epoch_fits
-from streamid.estimation.search.moves import CERTAIN
-from streamid.estimation.search.screening import promising
+from streamid.estimation.check.significance import CERTAIN
+from streamid.estimation.prepare.history import Switches, Variant
+from streamid.estimation.propose.search.adequacy import epoch_fits
+from streamid.estimation.propose.search.cleaning.observations import Observations
+from streamid.estimation.propose.search.nodal.directions import Branches
+from streamid.estimation.propose.search.nodal.epochs import Union, in_service
+from streamid.estimation.propose.search.nodal.fit import fit
+from streamid.estimation.propose.search.nodal.network import Network
+from streamid.estimation.propose.search.nodal.posterior import Point
+from streamid.estimation.propose.search.screening import promising
 from streamid.estimation.solver.algebra import apply, complexes, invert_blocks
 from streamid.tracking.changes.pursuit import (
     OPEN,

@@ -12,10 +12,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from streamid.arrays import Complexes, Floats, to_host
-from streamid.estimation.metering.observations import Observations
-from streamid.estimation.nodal.likelihood import Likelihood, residual
-from streamid.estimation.nodal.network import Network
-from streamid.estimation.search.moves import Pair
+from streamid.circuit.circuit import Pair
+from streamid.estimation.propose.search.cleaning.observations import Observations
+from streamid.estimation.propose.search.nodal.likelihood import Likelihood, residual
+from streamid.estimation.propose.search.nodal.network import Network
 from streamid.estimation.solver.algebra import as_complex
 
 OPEN = 0.3

@@ -7,7 +7,7 @@ import numpy as np
 from streamid.arrays import Complexes, Flags, Integers, to_host
 from streamid.averaging.samples import CURRENT, VOLTAGE, Samples
 from streamid.circuit.modes import NEGATIVE, POSITIVE
-from streamid.estimation.metering import sequences
+from streamid.estimation.propose.search.cleaning import sequences
 from streamid.estimation.solver.algebra import as_complex
 from streamid.window.summary import Summary
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from streamid.arrays import Complexes, Flags
-from streamid.estimation.metering.response import Response
+from streamid.estimation.propose.search.cleaning.response import Response
 from streamid.tracking.checks.reference import Reference, leverage
 from streamid.tracking.checks.timing import Timing
 

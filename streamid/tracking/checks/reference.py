@@ -12,9 +12,9 @@ import numpy as np
 from scipy.special import chdtri
 
 from streamid.arrays import Complexes, Flags, Floats
-from streamid.estimation.metering.response import Response
-from streamid.estimation.metering.temperature import by_warming
-from streamid.estimation.nodal.network import Network
+from streamid.estimation.propose.search.cleaning.response import Response
+from streamid.estimation.propose.search.cleaning.temperature import by_warming
+from streamid.estimation.propose.search.nodal.network import Network
 from streamid.estimation.solver.algebra import as_complex, as_real
 from streamid.tracking.checks.timing import Timing
 

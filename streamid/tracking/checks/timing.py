@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamid.arrays import Complexes, Flags, Floats
+from streamid.compute.linalg import invert_triangular, triangular_factor
 from streamid.estimation.solver.algebra import as_complex, as_real
-from streamid.linalg import invert_triangular, triangular_factor
 
 _ROUNDS = 3
 """The currents turn with the angles that they predict."""

@@ -7,14 +7,13 @@ import numpy as np
 
 from streamid.arrays import Complexes, Flags
 from streamid.circuit.circuit import Circuit
-from streamid.circuit.elements import THREE_PHASES
 from streamid.config.schema import Config
 from streamid.errors import line_name, listing
 from streamid.estimate import Ends, EventKind
-from streamid.estimation.few_meters.directions import pointed
-from streamid.estimation.few_meters.readings import Readings
-from streamid.estimation.few_meters.siting import on_record
-from streamid.estimation.few_meters.switching import Judge, Move, Signatures
+from streamid.estimation.prepare.directions import pointed
+from streamid.estimation.prepare.readings import Readings
+from streamid.metering.siting import on_record
+from streamid.tracking.few_meters.signatures import Judge, Move, Signatures
 from streamid.tracking.journal import Journal
 
 BEFORE, MIXED, AFTER = 2, 2, 2
@@ -55,15 +54,11 @@ class SwitchWatch:
         siting, self._signs = pointed(on_record(config), recent)
         sites = tuple(site for site in siting.sites if recent.heard[site.meter] and site.phases)
         self.heard = recent.heard
-        self._signatures: Signatures = Signatures(siting, sites, recent.switched)
+        self._signatures: Signatures = Signatures(siting, sites, recent.switched, config)
         if (old := earlier and earlier._signatures) and (old.sites, old.switched) == (sites, recent.switched):
             self._signatures = old
         self._judge: Judge | None = None
-        if (
-            self._signatures.moves
-            and self._signatures.response.is_current.any()
-            and _is_unbroken(recent).any()
-        ):
+        if self._signatures.moves and self._signatures.is_current.any() and _is_unbroken(recent).any():
             currents = self._currents(recent)
             before, after = (own[_is_unbroken(recent)] for own in _levels(currents))
             self._judge = Judge(
@@ -120,12 +115,9 @@ class SwitchWatch:
         return Step(first, settled, len(currents) - 1, moves) if scores.max() > 0 else None
 
     def _currents(self, readings: Readings) -> Complexes:
-        channels = [own for own in self._signatures.response.channels if own.kind]
-        meters, phases = (
-            [own.site.meter for own in channels],
-            [THREE_PHASES.index(own.phase) for own in channels],
-        )
-        return np.asarray((readings.local_current * self._signs)[:, meters, phases])
+        metering, is_current = self._signatures.metering, self._signatures.is_current
+        currents = (readings.local_current * self._signs)[:, metering.pmu, metering.phase]
+        return np.asarray((currents * metering.of_channels(metering.factors))[:, is_current])
 
 
 def _levels(currents: Complexes) -> tuple[Complexes, Complexes]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -10,17 +10,18 @@ from msgspec import structs
 
 from streamid.arrays import Flags, Integers
 from streamid.averaging.samples import VOLTAGE, Samples
+from streamid.compute.backend import Backend
 from streamid.config.schema import Config
 from streamid.estimate import LEFT_OUT, Estimate, Note
-from streamid.estimation.few_meters.checks import last_change
-from streamid.estimation.few_meters.estimator import LEAST_STEPS, MeterHistory, document, drafted
-from streamid.estimation.few_meters.readings import Readings
-from streamid.estimation.few_meters.siting import on_record
-from streamid.estimation.report.document import Outcome
+from streamid.estimation.estimator import Outcome, WarmStart, estimate
+from streamid.estimation.prepare.history import Epoch, HeldSamples, History
+from streamid.estimation.prepare.readings import MIN_DIFFERENCES, Readings
+from streamid.estimation.prepare.tables import DEAD_VOLTS, bridged
+from streamid.metering.siting import on_record
 from streamid.tracking.few_meters.switches import LOOK_AHEAD, SPAN, SwitchWatch, announce
 from streamid.tracking.journal import Journal
 from streamid.tracking.sensors.health import SensorFaults
-from streamid.tracking.sensors.labels import DEAD_VOLTS, PhaseLabels
+from streamid.tracking.sensors.labels import PhaseLabels
 from streamid.tracking.states import SUPERSEDED, UNSETTLED
 from streamid.window.rolling import Window
 
@@ -43,7 +44,8 @@ class MeterTracker:
 
     is_founded = True
 
-    def __init__(self, config: Config, journal: Journal) -> None:
+    def __init__(self, config: Config, backend: Backend, journal: Journal) -> None:
+        self._backend, self._start = backend, WarmStart()
         self.window, self.buses, self._journal = Window.of(config), config.bus_names, journal
         self.faults, self.unusable = SensorFaults(self.buses, journal), dict[int, str | None]()
         self._stated, self._labels = config, PhaseLabels(config) if config.feeder.phases == 3 else None
@@ -56,13 +58,7 @@ class MeterTracker:
     def _config(self) -> Config:
         """With each meter's true phases, and with its own angles if it admits to a poor time."""
         config = self._labels.config if self._labels else self._stated
-        if not self._admitting:
-            return config
-        buses = (
-            structs.replace(bus, angles=bus.angles or "own") if bus.name in self._admitting else bus
-            for bus in config.buses
-        )
-        return structs.replace(config, buses=tuple(buses))
+        return config.with_own_clocks(self._admitting)
 
     def add(self, samples: Samples, silent: Flags) -> int:
         samples = samples[: min(self._next_look - self.window.total, max(self.window.capacity // 2, 1))]
@@ -79,55 +75,78 @@ class MeterTracker:
             self._at_first = _joined(self._at_first, self._switchings.pop(0))
         return len(samples)
 
-    def history(self) -> MeterHistory | None:
+    def history(self) -> History | None:
         numbers, labels = np.arange(self.window.oldest, self.window.total), self.window.labels
         samples, is_usable = self.window[numbers], labels == 0
-        states, heard = (
-            [self._state(own.number).moved for own in (self._at_first, *self._switchings)],
-            _heard(samples),
-        )
+        states = [self._state(own.number).moved for own in (self._at_first, *self._switchings)]
+        heard = bridged(_heard(samples))
         state = np.array([states.index(own) for own in states])[
             np.searchsorted([own.number for own in self._switchings], numbers, "right")
         ]
         kinds, kind = np.unique(np.column_stack([state, heard]), axis=0, return_inverse=True)
         counts = np.bincount(kind[is_usable], minlength=len(kinds)) * (kinds[:, 1:].sum(axis=1) > 1)
-        epochs = []
+        epochs, is_used = list[Epoch](), np.zeros(len(numbers), dtype=np.bool_)
         for k in np.argsort(-counts, kind="stable")[:_MOST_EPOCHS].tolist():
-            if counts[k] >= min(_LEAST_EPOCH, max(counts.max(), 1)):
-                own = Readings.of(
-                    samples[np.flatnonzero(is_usable & (kind == k))], kinds[k, 1:] > 0, states[kinds[k, 0]]
+            is_own, is_heard = is_usable & (kind == k), kinds[k, 1:] > 0
+            sites = {self._stated.buses[meter].site for meter in np.flatnonzero(is_heard)}
+            is_long = counts[k] >= min(_LEAST_EPOCH, max(counts.max(), 1))
+            if is_long and len(sites) > 1 and np.sum(is_own[1:] & is_own[:-1]) >= MIN_DIFFERENCES:
+                blind = None if is_heard.all() else np.tile(~is_heard, (2, 1))
+                epochs.append(
+                    Epoch(
+                        HeldSamples(samples[np.flatnonzero(is_own)]),
+                        blind=blind,
+                        switched=states[kinds[k, 0]],
+                    )
                 )
-                sites = {self._stated.buses[meter].site for meter in np.flatnonzero(own.heard)}
-                epochs += [own] * (len(own.followed) >= LEAST_STEPS and len(sites) > 1)
+                is_used |= is_own
         if not epochs:
             return None
         left_out = dict.fromkeys(LEFT_OUT, 0) | {"superseded": int(np.sum(labels == SUPERSEDED))}
-        spare = is_usable & ~np.isin(samples.span[:, 0], np.concatenate([own.span[:, 0] for own in epochs]))
+        spare = is_usable & ~is_used
         left_out["incomplete"] = int(np.sum(spare & ~heard.all(axis=1)))
         left_out["unsettled"] = int(np.sum(spare & heard.all(axis=1)) + np.sum(labels == UNSETTLED))
-        now = self._state(self.window.total)
-        return MeterHistory(
-            tuple(sorted(epochs, key=lambda own: own.span[-1, 0])), now.moved, now.sure, left_out=left_out
+        # The anchor is the epoch with the most to say of where the meters are.
+        anchor, *others = sorted(
+            epochs,
+            key=lambda own: -len(own.held_samples()) * Readings.heard_in(own, len(self.buses)).sum() ** 2,
         )
+        now = self._state(self.window.total)
+        return History(anchor, tuple(others), switched=now.moved, surely_switched=now.sure, left_out=left_out)
 
-    def estimate(self, history: MeterHistory) -> Outcome:
+    def estimate(self, history: History) -> Outcome:
         """If a drop has changed, that is an event, and the samples before it are set aside."""
-        draft = drafted(history, self._config)
+        outcome = self._estimate(history)
         for _ in range(_MOST_CHANGES):
-            if (time := last_change(draft.fitted)) is None:
+            if (time := outcome.changed_at) is None:
                 break
             numbers = self.window.numbers(0)
-            self.window.relabel(earlier := numbers[self.window[numbers].span[:, 0] <= time], SUPERSEDED)
-            self._journal.report_change(time)
-            if not (later := self.history()):
+            earlier = numbers[(self.window[numbers].span[:, 0] <= time) & (self.window.labels == 0)]
+            self.window.relabel(earlier, SUPERSEDED)
+            later = self._estimate_after_change(history)
+            # A wrong circuit can seem to change too, but it fits the later samples no better.
+            if not later or (outcome.estimate.verdict == "poor_fit" and later.estimate.verdict != "good"):
                 self.window.relabel(earlier, 0)
                 break
-            assert history.span
-            span = structs.replace(history.span, samples=len(self.window) - sum(later.left_out.values()))
-            events = self._journal.since(span.start)
-            history = replace(history, epochs=later.epochs, left_out=later.left_out, span=span, events=events)
-            draft = drafted(history, self._config)
-        return Outcome(document(draft, self._config))
+            self._journal.report_change(time)
+            events = self._journal.since(later.estimate.window.start)
+            outcome = replace(later, estimate=structs.replace(later.estimate, events=events))
+        return outcome
+
+    def _estimate_after_change(self, before: History) -> Outcome | None:
+        if not (later := self.history()):
+            return None
+        assert before.span
+        span = structs.replace(before.span, samples=len(self.window) - sum(later.left_out.values()))
+        self._start = WarmStart()
+        return self._estimate(replace(later, span=span, findings=before.findings, notes=before.notes))
+
+    def _estimate(self, history: History) -> Outcome:
+        # A failure leaves no start behind.
+        start, self._start = self._start, WarmStart()
+        outcome = self._backend.run(partial(estimate, history, self._config, start))
+        self._start = outcome.warm_start
+        return outcome
 
     def distrust_clock(self, bus: str, time: float) -> None:
         self._admitting.add(bus)

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamid.arrays import Complexes, Flags
 from streamid.averaging.samples import CURRENT, VOLTAGE, Samples
-from streamid.estimation.metering.response import Response
+from streamid.estimation.propose.search.cleaning.response import Response
 from streamid.tracking.checks.channels import Repair
 
 ADVICE = {

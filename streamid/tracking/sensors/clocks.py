@@ -8,7 +8,8 @@ from streamid.arrays import Complexes, Flags, Floats
 from streamid.averaging.samples import VOLTAGE, Samples
 from streamid.config.schema import Config
 from streamid.estimate import Note
-from streamid.estimation.metering.response import Response
+from streamid.estimation.prepare.clocks import own_clock_note
+from streamid.estimation.propose.search.cleaning.response import Response
 from streamid.estimation.solver.algebra import as_real
 from streamid.tracking.journal import Journal
 from streamid.tracking.sensors.health import report_fault
@@ -50,12 +51,7 @@ class Clocks:
         return bool(new)
 
     def notes(self) -> Iterator[Note]:
-        for name in filter(self._found.__contains__, self._names):
-            message = (
-                f"The clock at bus {name} jitters, drifts or jumps. Its magnitudes and the angles between "
-                "its own channels are used, and not its angle against the others."
-            )
-            yield Note(code="own_clock", subject=name, message=message)
+        return map(own_clock_note, filter(self._found.__contains__, self._names))
 
 
 def far_off(samples: Samples) -> Flags:

@@ -9,7 +9,7 @@ from streamid.arrays import Flags
 from streamid.averaging.samples import Samples
 from streamid.errors import listing
 from streamid.estimate import Note, Reason
-from streamid.estimation.diagnosis.reasons import Code
+from streamid.estimation.check.verdict import Code
 from streamid.tracking.checks.channels import Repair
 from streamid.tracking.journal import Journal
 from streamid.tracking.sensors.causes import ADVICE

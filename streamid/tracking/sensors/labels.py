@@ -12,8 +12,8 @@ from streamid.averaging.samples import VOLTAGE, Samples
 from streamid.circuit.elements import THREE_PHASES
 from streamid.config.schema import Config
 from streamid.estimate import SAME_LEVEL, Note
+from streamid.estimation.prepare.tables import DEAD_VOLTS
 
-DEAD_VOLTS = 10
 _NEAR = np.radians(45)
 """A winding shifts by 30°, and a reversed transformer lies 60° from two phases."""
 _OWN = np.arange(3)
@@ -26,10 +26,8 @@ class PhaseLabels:
         self.config, self._names = config, config.bus_names
         """With the true phases of each bus."""
         self._labelled = np.array([[phase in bus.phases for phase in THREE_PHASES] for bus in config.buses])
-        self._true, self._is_seen = (
-            self._labelled.copy(),
-            np.array([bus.angles == "own" for bus in config.buses]),
-        )
+        self._true = self._labelled.copy()
+        self._is_seen = np.array([bus.angles == "own" for bus in config.buses])
         self._is_timed = ~self._is_seen
         self._last = np.tile(_OWN, (len(config.buses), 1))
         """[buses, labels] Each one's true phase."""

@@ -11,8 +11,8 @@ from streamid.averaging.samples import VOLTAGE, Samples
 from streamid.circuit.elements import CLOCK_HOUR
 from streamid.config.schema import Config
 from streamid.estimate import SAME_LEVEL
-from streamid.estimation.diagnosis.verdict import LEAST_VOLTS
-from streamid.estimation.priors.recorded import placed
+from streamid.estimation.check.levels import LEAST_VOLTS
+from streamid.estimation.propose.recorded import placed
 
 _SLACK = 0.15
 """Radians, that the drops may add to a winding's shift."""

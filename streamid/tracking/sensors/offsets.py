@@ -1,10 +1,8 @@
 """The clocks that the frames have shown to be wrong, in words."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
-from streamid.errors import listing
-from streamid.estimate import Note, Reason
-from streamid.estimation.diagnosis.reasons import Code
+from streamid.estimate import Note
 from streamid.tracking.journal import Journal
 
 _TIME_SCALES = {18: "GPS time", 37: "TAI"}
@@ -28,13 +26,6 @@ class Offsets:
     def notes(self) -> Iterator[Note]:
         for bus, ahead in self.ahead.items():
             yield Note(code="clock_offset", subject=bus, message=described(bus, ahead), bus=bus)
-
-
-def poor_time_reason(buses: Sequence[str]) -> Reason:
-    """For a feeder that is followed by phase, which needs a common clock."""
-    return Code.SENSOR_FAULT.because(
-        f"The PMU at bus {listing(buses)} says that its time may be off by more than 1 µs. Check its clock."
-    )
 
 
 def described(bus: str, ahead: float) -> str:

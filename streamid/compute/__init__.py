@@ -1,0 +1,1 @@
+"""What the numerical stages run on: array devices, factorisations, compiled kernels and memory."""

@@ -1,0 +1,2 @@
+"""The fourth step: whether a fitted circuit deserves `good`. Each check has a file, and
+`checks.py` lists them."""

@@ -1,0 +1,22 @@
+"""Checks that the fit has come to its end."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from streamid.estimate import Reason
+from streamid.estimation.check.evidence import Evidence
+from streamid.estimation.check.verdict import UNSETTLED
+from streamid.estimation.solver.gauss_newton import Stop
+
+
+def findings(evidence: Evidence) -> Iterator[Reason]:
+    """A fit that still moves only its gains, its shunts or its priors' widths has settled well enough."""
+    fit, model = evidence.fit, evidence.model
+    if fit.stop is Stop.CONVERGED:
+        return
+    steps = (fit.parameters.basis @ (fit.posterior.mean - fit.posterior.data.point)).reshape(-1, 2)
+    if any(
+        np.any(np.abs(steps[model.circuit.offsets[k]]) > model.sigma(k)[0]) for k in model.between.values()
+    ):
+        yield UNSETTLED

@@ -1,0 +1,59 @@
+"""What the checks look at."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from streamid.arrays import Floats, Integers
+from streamid.circuit.modes import POSITIVE
+from streamid.config.schema import Config
+from streamid.errors import lines_named, listing
+from streamid.estimation.fit.equivalent import Reduced, reduced_to_meters
+from streamid.estimation.fit.fitted import FittedCircuit
+from streamid.estimation.fit.fitting import Fit
+from streamid.estimation.fit.sections import FittedSection
+from streamid.estimation.prepare.history import History
+from streamid.estimation.propose.proposal import Proposal
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    fit: Fit
+    model: FittedCircuit
+    """With the records of values that the data bear out."""
+    unaided: FittedCircuit
+    """From the data alone."""
+    widening: float
+    """The factor by which the data's error bars have been widened, for what the model leaves out."""
+    history: History
+
+    @property
+    def proposal(self) -> Proposal:
+        return self.fit.proposal
+
+    @property
+    def config(self) -> Config:
+        return self.fit.config
+
+    @cached_property
+    def sections(self) -> list[FittedSection]:
+        return FittedSection.between_meters(self.model)
+
+    @cached_property
+    def positive(self) -> Reduced:
+        """The positive sequence between the metered buses."""
+        return reduced_to_meters(self.model, POSITIVE)
+
+    def named(self, parts: Iterable[int]) -> str:
+        """Return "line a – b" or "lines a – b, c – d" for these parts."""
+        ends = (sorted(self.proposal.parts[k].element.ends) for k in parts)
+        return lines_named(ends, [bus.name for bus in self.proposal.buses])
+
+
+def worst_meters(fit: Fit, channels: Integers, sizes: Floats, most: int = 5) -> str:
+    """Return the names of the meters that have these channels, with the largest of the `sizes` first."""
+    pmus = fit.proposal.metering.pmu[channels[np.argsort(-sizes, kind="stable")]]
+    names = list(dict.fromkeys(fit.config.bus_names[pmu] for pmu in pmus.tolist()))
+    return listing(names) if most == 5 else listing(names[:most])

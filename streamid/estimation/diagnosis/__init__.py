@@ -1,1 +1,0 @@
-"""What the data determine, what contradicts the model, and the verdict."""

@@ -1,1 +1,0 @@
-"""A feeder with few meters, and most of its load unmetered. See docs/meters.md."""

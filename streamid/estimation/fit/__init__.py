@@ -1,0 +1,1 @@
+"""The third step: the parameters of a proposed circuit, and how sure they are. See docs/method.md."""

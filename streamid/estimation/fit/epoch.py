@@ -1,0 +1,389 @@
+"""The samples of one epoch on their way through a round of the fit: to drivers, to bands, and
+to weighted rows."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from streamid.arrays import Array, Complexes, Device, Flags, Floats, to_host
+from streamid.averaging.samples import VOLTAGE
+from streamid.estimation.fit.excitation import Excitation
+from streamid.estimation.fit.loads import ALONG_AND_ACROSS, SIZE_SIGMA, LoadModel
+from streamid.estimation.fit.noise import BandNoise, NoisePatterns, SensorNoise, Weight
+from streamid.estimation.fit.normal import WeightedRows
+from streamid.estimation.fit.parameters import Parameters
+from streamid.estimation.fit.predictor import Predictor, Solved
+from streamid.estimation.fit.response import Misplacement, Response
+from streamid.estimation.fit.tableau import Tableau
+from streamid.estimation.fit.unknowns.clocks import aligned, nominal_voltages
+from streamid.estimation.fit.unknowns.gaps import Gaps, interpolated
+from streamid.estimation.fit.unknowns.taps import last_positions, taps_of, with_taps_moved
+from streamid.estimation.fit.unknowns.temperature import Warming, line_drops, time_in_block
+from streamid.estimation.fit.wild_samples import wild_samples
+from streamid.estimation.prepare.bands import TIME_SCALES, Scale, split
+from streamid.estimation.prepare.tables import SampleTable, SummaryTable
+from streamid.estimation.propose.proposal import Proposal
+from streamid.estimation.solver.algebra import as_complex, as_real, complexes
+
+Noise = dict[Scale, BandNoise]
+"""The noise of each time scale."""
+
+_TAILS = 4.0
+"""The degrees of freedom of Student's distribution, which the steps of unmetered loads follow."""
+_COMMON_SIGMA = 0.7
+"""Of each load's part in a change that all share, over the part that its size would give it."""
+_FAR_MOVE = 1e-3
+"""Of a ratio. If an epoch's taps are further from its circuit's on average, that circuit is solved again."""
+_SUREST_MEAN = 3e-7
+"""Per unit. Beside fitted gains, surer means add nothing but a condition number beyond float64."""
+
+
+class Band(NamedTuple):
+    drivers: Array
+    """[rows, drivers]"""
+    residuals: Array
+    """[rows, 2 outputs]"""
+    freedom: float
+    """How many rows of independent noise these stand for."""
+    place: Floats | None = None
+    """[rows] Where each lies among the samples, if they have places."""
+    row_weights: Floats | None = None
+    """[rows] The factors that have been applied to them."""
+
+    def mixed(self, mixing: Array) -> tuple[Array, Array]:
+        """Return the drivers and the residuals of these real mixtures [any, rows] of its rows."""
+        return as_complex(mixing @ as_real(self.drivers)), mixing @ self.residuals
+
+
+class EpochFit:
+    """One epoch of a fit. It keeps what one round leaves for the next."""
+
+    def __init__(self, proposal: Proposal, number: int, device: Device, *, is_summarised: bool) -> None:
+        self.proposal, self.number, self.device = proposal, number, device
+        epoch, metering = proposal.epochs[number], proposal.metering
+        samples = None if is_summarised else epoch.source.samples()
+        is_heard = (
+            np.ones(len(metering), np.bool_)
+            if epoch.blind is None
+            else ~epoch.blind[metering.kind, metering.pmu]
+        )
+        self.table: SampleTable | SummaryTable
+        if samples is None:
+            summary = epoch.source.summary(device)
+            self.table, self.covariance = SummaryTable.of(summary, metering), summary.covariance
+            self.frames = self.table.frames / len(self.table)
+            self.start = summary.start
+            self.end = summary.end
+        else:
+            self.table, some = SampleTable.of(samples, metering), samples[:: len(samples) // 200 + 1]
+            self.start, self.end = float(samples.span[0, 0]), float(samples.span[-1, 1])
+            self.covariance = np.einsum("s,s...->...", some.frames, some.covariance) / len(some)
+            self.frames = float(samples.frames.mean())
+            is_heard = is_heard & ~self.table.is_missing.all(axis=0)
+        self.tableau = Tableau(proposal, epoch.service, is_heard)
+        response = Response(self.tableau, proposal.circuit.values)
+        self._inputs, self._gaps = response.inputs, None
+        if isinstance(self.table, SummaryTable):
+            self._values = self.table.values * self.tableau.is_used
+            self.mean: Complexes = self._values[0] / np.sqrt(self.table.frames)
+            self.rms: Floats = np.linalg.norm(self._values, axis=0) / np.sqrt(self.table.frames)
+        else:
+            values = self.table.values * self.tableau.is_used
+            is_missing = self.table.is_missing & self.tableau.is_used
+            self.nominal = nominal_voltages(response, values)
+            self._values = interpolated(aligned(values, metering, self.nominal), is_missing)
+            self._gaps = Gaps(self._values, is_missing) if is_missing.any() else None
+            self.mean = self._values.mean(axis=0)
+            self.rms = np.sqrt(np.mean(np.abs(self._values) ** 2, axis=0))
+        self.misplacement: Misplacement | None = None
+        self.is_kept: Flags = np.ones(len(self.table), dtype=np.bool_)
+        """[samples] False for those that are wild."""
+        self.taps: Floats = np.zeros((len(self.table), 0))
+        """[samples, taps] How far each has moved from its regulator's ratio."""
+        self._tap_offsets: Floats = np.zeros(len(taps_of(proposal)))
+        """[taps] How far each is from its place in the first epoch, on average."""
+        self.swing = 0.0
+        """The standard deviation of the resistances over time, as a share."""
+        self.usual_squares: dict[Scale, float] = {}
+        """The median of the whitened rows' squared norms in each band of the first epoch."""
+        self._sample_covariance: Array = None
+        self.weights: dict[Scale, Weight] = {}
+        self.own_share = 1.0
+        """The share of its fast changes that a usual place's load has to itself."""
+
+    @property
+    def is_first(self) -> bool:
+        return self.number == 0
+
+    @property
+    def has_loads(self) -> bool:
+        """Whether some load is unmetered, other than that of a silent meter or a second source."""
+        return any(not load.is_free for load in self.tableau.loads)
+
+    @property
+    def has_taps(self) -> bool:
+        return any(part.has_taps for part in self.proposal.parts)
+
+    @property
+    def reference_channel(self) -> int:
+        """The first of the voltages from which the others are predicted."""
+        channels = self.predictor.input_channels
+        return int(channels[self.proposal.metering.kind[channels] == VOLTAGE][0])
+
+    @property
+    def wild_times(self) -> Floats:
+        """The start of each sample that has been left out as wild, in Unix seconds."""
+        return self.table.span[~self.is_kept, 0] if isinstance(self.table, SampleTable) else np.zeros(0)
+
+    def last_taps(self) -> Floats | None:
+        """Return [taps] how far each has moved from its regulator's ratio by the last sample."""
+        if not self.taps.size:
+            return None
+        elements = (self._circuit.branches[tap.element] for tap in taps_of(self.proposal))
+        ratios = [1.0 if own.kind == "regulator" else np.abs(own.ratios).mean() for own in elements]
+        return last_positions(self.taps[self.is_kept], np.array(ratios))
+
+    def move_to(self, parameters: Parameters, point: Floats) -> None:
+        """Solve the circuit at these parameters."""
+        amounts = complexes(point[parameters.of_misplacement(self.number)])
+        values = with_taps_moved(self.proposal, parameters.values(point), self._tap_offsets)
+        response = Response(self.tableau, values, self._inputs, self.misplacement, amounts)
+        self._circuit, self._place = self.proposal.circuit.with_values(values), (parameters, point)
+        self.predictor = Predictor(
+            response, parameters.gains(point), parameters.multiples(point), self.mean, self.device
+        )
+        self.patterns = NoisePatterns(self.predictor, self.frames)
+        self.loads = LoadModel(self.predictor) if self.has_loads else None
+        self._has_gains = len(parameters.erring) > 0
+
+    def read_plainly(self) -> None:
+        """Split the samples into bands before anything is known of the noise."""
+        self._split(self.predictor.calibrated(self._values))
+
+    def read(self, *, finds_wild: bool, swing: float | None) -> None:
+        """Take out what is unknown in each sample, and split the samples into bands, by the
+        last round's weights.
+
+        The temperature is taken out if it has that `swing`. With None, its swing is learned first.
+        """
+        if isinstance(self.table, SummaryTable):
+            return self.read_plainly()
+        root = self.weights[Scale.FAST].root
+        solved = self._solved()
+        if np.abs(moved := solved.taps.mean(axis=0)).max(initial=0) > _FAR_MOVE:
+            self._tap_offsets = self._tap_offsets + moved
+            self.move_to(*self._place)
+            solved = self._solved()
+        self.taps = solved.taps + self._tap_offsets
+        if finds_wild:
+            whitened = (
+                to_host(self.predictor.residuals(solved.drivers) @ root) * np.sqrt(self.table.frames)[:, None]
+            )
+            self.is_kept = ~wild_samples(whitened, has_unmetered_load=self.has_loads)
+        drivers = self.device.xp.take(solved.drivers, self.device.put(np.flatnonzero(self.is_kept)), axis=0)
+        self._split(drivers)
+        self.swing = 0.0
+        if swing != 0 and Scale.FAST in self.bands:
+            self._take_out_temperature(drivers, swing)
+        return None
+
+    def weigh(self, noise: Noise, counts: dict[Scale, float], *, with_mean: bool) -> None:
+        """Work out the weight of each band. `counts` are the rows of the bands that the noise
+        was learned from."""
+        fast = noise[Scale.FAST]
+        by_noise = {own: self.patterns.weight(own) for own in dict.fromkeys(noise.values())}
+        self.weights = {scale: by_noise[own] for scale, own in noise.items()}
+        if Scale.COMMON in self.bands:
+            slow = noise[Scale.SLOW]
+            loads = fast.loads + self._common_amperes[:, None] ** 2
+            drift = np.vstack([slow.drift, self._of_unread_loads(self._common_amperes)])
+            self.weights[Scale.COMMON] = self.patterns.weight(replace(slow, loads=loads, drift=drift))
+        if with_mean:
+            self.weights[Scale.MEAN] = self.patterns.weight(self._noise_of_mean(noise, counts))
+        if isinstance(self.table, SampleTable):
+            self._sample_covariance = self.patterns.of_one_sample(fast)
+
+    def weighted(self, excitation: Excitation) -> dict[Scale, WeightedRows]:
+        """Return the rows of each band that counts."""
+        return {
+            scale: WeightedRows.of(
+                self.predictor,
+                band.drivers,
+                band.residuals,
+                self.weights[scale],
+                None if scale == Scale.MEAN else excitation,
+            )
+            for scale, band in self.bands.items()
+            if scale in self.weights
+        }
+
+    def misfit(self, scale: Scale = Scale.FAST) -> float:
+        """Return the variance of a band's residuals, over that which its last weight expects."""
+        if scale not in self.bands:
+            return 0.0
+        whitened, weight = self.bands[scale].residuals @ self.weights[scale].root, self.weights[scale]
+        return float(self.device.xp.sum(whitened**2)) / max(weight.equations * self.bands[scale].freedom, 1)
+
+    def possible_misplacement(self) -> Misplacement | None:
+        """Return the ways in which its unmetered loads may sit elsewhere, as far as its
+        samples could show that."""
+        if not (self.loads and Scale.FAST in self.bands):
+            return None
+        return self.loads.misplacement(self.weights[Scale.FAST].root, self.bands[Scale.FAST].drivers)
+
+    def excitation(self, noise: BandNoise) -> Excitation:
+        centred = [band for scale, band in self.bands.items() if scale != Scale.MEAN] or [
+            self.bands[Scale.MEAN]
+        ]
+        count = sum(band.freedom for band in centred)
+        rows, is_unread = [band.drivers for band in centred], bool(self.loads and self.loads.has_unread_loads)
+        return Excitation(self.predictor, rows, count, noise.sensors.sum(axis=1), has_unread_loads=is_unread)
+
+    def sensor_noise(self) -> SensorNoise:
+        return SensorNoise.of(self.proposal.metering, self.covariance, self.mean, self.rms, self.frames)
+
+    def load_variances(self, scale: Scale) -> Floats:
+        """Return [loads of the proposal, 2] the variances in that band which the metered currents imply."""
+        band = self.bands.get(scale) or self.bands.get(Scale.FAST) or self.bands[Scale.MEAN]
+        if not self.loads:
+            return np.ones((len(self.proposal.loads), 2))
+        if scale not in self._load_variances:
+            self._load_variances[scale] = self.loads.variances(band.drivers, band.freedom, self._power)
+        return np.outer(self._load_variances[scale], ALONG_AND_ACROSS)
+
+    def bands_of_summary(self, table: SummaryTable) -> dict[Scale, Band]:
+        """Return the centred rows of a summary as one band, and its mean as another."""
+        drivers = self.predictor.calibrated(table.values * self.tableau.is_used)
+        residuals = self.predictor.residuals(drivers)
+        centred = {Scale.FAST: Band(drivers[1:, :], residuals[1:, :], len(table) - 1)}
+        return (centred if drivers.shape[0] > 1 else {}) | {
+            Scale.MEAN: Band(drivers[:1, :], residuals[:1, :], 1)
+        }
+
+    def _solved(self) -> Solved:
+        whitener = self.weights[Scale.FAST].root * float(np.sqrt(self.frames))
+        return self.predictor.solve(
+            self._values, self._gaps, self._sample_covariance, whitener, is_centred=self.is_first
+        )
+
+    def _split(self, drivers: Array) -> None:
+        if isinstance(self.table, SummaryTable):
+            self.bands = self.bands_of_summary(self.table)
+            drivers = drivers / float(np.sqrt(self.table.frames / drivers.shape[0]))
+        else:
+            parts = split(drivers, self.table.frames[self.is_kept])
+            self.bands = {
+                scale: Band(rows, self.predictor.residuals(rows), rows.shape[0], place)
+                for scale, (rows, place) in parts.items()
+            }
+        self._load_variances: dict[Scale, Floats] = {}
+        if self.loads:
+            self._power = self.loads.power_of_places(drivers)
+            every = self.device.xp.concat([band.drivers for band in self.bands.values()])
+            self._mean_amperes = self.loads.amplitudes(every, 1, self._power)
+            self._reweigh_rows()
+            self._set_common_changes_apart(self.loads)
+
+    def _reweigh_rows(self) -> None:
+        """Loads are calm by night and restless by day, so each row is weighted by its own size."""
+        xp, put = self.device.xp, self.device.put
+        for scale in (scale for scale in TIME_SCALES if scale in self.bands and scale in self.weights):
+            band, weight = self.bands[scale], self.weights[scale]
+            if band.place is None:
+                continue
+            whitened = band.residuals @ weight.root
+            squares = to_host(xp.vecdot(whitened, whitened))
+            if self.is_first:
+                self.usual_squares[scale] = float(np.median(squares)) + 1e-300
+            squares = squares * weight.equations / self.usual_squares.get(scale, weight.equations)
+            factors = np.sqrt(
+                (_TAILS + weight.equations) / (_TAILS + np.maximum(squares, weight.equations / 4))
+            )
+            drivers = band.drivers * put(factors[:, None] + 0j)
+            residuals = band.residuals * put(factors[:, None])
+            self.bands[scale] = Band(drivers, residuals, band.freedom, band.place, factors)
+
+    def _set_common_changes_apart(self, loads: LoadModel) -> None:
+        """Move them to a band of their own. Its rows share one weight, so the larger are
+        scaled down to suit it."""
+        xp, put, common, amperes = self.device.xp, self.device.put, [], []
+        for scale in (scale for scale in TIME_SCALES if scale in self.bands):
+            band = self.bands[scale]
+            changes = loads.common_changes(band.drivers, self._power)
+            self.own_share = changes.own_share if scale == Scale.FAST else self.own_share
+            if len(changes.reliability):
+                rows, residuals = band.mixed(put(changes.basis.T))
+                drivers, residuals = Band(rows, residuals, 0).mixed(put(changes.basis))
+                count = band.freedom - rows.shape[0]
+                self.bands[scale] = Band(band.drivers - drivers, band.residuals - residuals, count, *band[3:])
+                common.append(rows)
+                amperes += [
+                    _COMMON_SIGMA * share * loads.amplitudes(rows[k : k + 1, :], 1, self._power)
+                    for k, share in enumerate(changes.reliability)
+                ]
+        if common:
+            sizes = np.linalg.norm(amperes * loads.volts_of_proposal, axis=1)
+            factors = np.minimum(sizes[0] / sizes, 1)[:, None]
+            self._common_amperes: Floats = np.max(amperes * factors, axis=0)
+            rows = xp.concat(common) * put(factors + 0j)
+            self.bands[Scale.COMMON] = Band(rows, self.predictor.residuals(rows), len(factors))
+
+    def _take_out_temperature(self, drivers: Array, swing: float | None) -> None:
+        assert isinstance(self.table, SampleTable)
+        predictor, xp, put, fast = self.predictor, self.device.xp, self.device.put, self.bands[Scale.FAST]
+        to_resistive, to_reactive = (
+            put(-predictor.to_states @ (drops @ predictor.response.residuals))
+            for drops in line_drops(self.tableau, self._circuit)
+        )
+        inputs, frames = xp.take(drivers, put(predictor.inputs), axis=1), self.table.frames[self.is_kept]
+        factors = put(
+            (np.ones(fast.drivers.shape[0]) if fast.row_weights is None else fast.row_weights)[:, None] + 0j
+        )
+        level, rising = (
+            factors * split(own, frames)[Scale.FAST].rows
+            for own in (inputs, inputs * put(time_in_block(len(frames))[:, None] + 0j))
+        )
+        root = self.weights[Scale.FAST].root
+        directions = [
+            as_real(own) @ root for own in (level @ to_resistive, rising @ to_resistive, level @ to_reactive)
+        ]
+        assert fast.place is not None
+        whitened, seconds = fast.residuals @ root, self.table.span[self.is_kept, 0]
+        warming = Warming.of(whitened, directions, fast.place, seconds)
+        self.swing = warming.swing() if swing is None else swing
+        self._mean_drop = predictor.in_channels(
+            to_host(xp.mean(inputs, axis=0, keepdims=True) @ to_resistive)
+        )
+        if self.swing:
+            shares = warming.shares(self.swing)
+            shares = shares - shares.mean() * self.is_first
+            to_channels = np.pad(
+                predictor.in_channels(to_host(to_resistive)), ((0, 0), (0, predictor.tap_places.shape[0]))
+            )
+            self._split(drivers - put(shares[:, None] + 0j) * (inputs @ put(to_channels)))
+
+    def _of_unread_loads(self, amperes: Floats) -> Complexes:
+        """Return the patterns of the loads that no meter reads, all moving together by these amperes."""
+        assert self.loads
+        return self.patterns.of_all_loads(self.loads.unread(amperes))
+
+    def _noise_of_mean(self, noise: Noise, counts: dict[Scale, float]) -> BandNoise:
+        """The mean is one row, so its noise cannot be learned. Whatever is slow counts in full in it."""
+        fast, samples = noise[Scale.FAST], int(np.count_nonzero(self.is_kept))
+        sensors, drift, known = fast.sensors.copy(), [fast.drift], len(fast.drift)
+        for scale in TIME_SCALES[1:]:
+            times = counts.get(scale, 0) * samples / max(sum(counts.values()), 1)
+            sensors += times * np.maximum(noise[scale].sensors - fast.sensors, 0)
+            drift.append(np.sqrt(1 + times) * noise[scale].drift[known:])
+            known = len(noise[scale].drift)
+        frames = samples * self.frames
+        sensors += frames * (_SUREST_MEAN * self._has_gains * self.rms[:, None]) ** 2
+        if self.swing and not self.is_first:
+            drift.append(self.swing * np.sqrt(frames) * self._mean_drop)
+        drift.append(np.sqrt(frames) * self.patterns.of_rigid_shunts())
+        loads = fast.loads
+        if self.loads:
+            loads = loads + (SIZE_SIGMA * self._mean_amperes[:, None]) ** 2
+            drift.append(self._of_unread_loads(self._mean_amperes))
+        return BandNoise(sensors, loads, np.vstack(drift), samples, is_pinned=self.is_first)

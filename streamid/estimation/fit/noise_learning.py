@@ -1,0 +1,93 @@
+"""Learns the noise of each band from the first epoch, one round of the fit after another."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from streamid.arrays import Array
+from streamid.compute.linalg import triangular_factor
+from streamid.estimation.fit.epoch import EpochFit, Noise
+from streamid.estimation.fit.excitation import Excitation
+from streamid.estimation.fit.noise import BandNoise, SensorNoise
+from streamid.estimation.prepare.bands import TIME_SCALES, Scale
+from streamid.estimation.solver.budget import spend
+
+_LEAST_FREEDOM = 10
+"""Rows beyond the regressors. With fewer, what is left of a band says nothing of its noise."""
+
+
+def first_noise(epoch: EpochFit, sensors: SensorNoise) -> Noise:
+    """Return the noise as it is stated or usual, with the loads' as the metered currents imply it."""
+    fast = BandNoise(
+        sensors.start, epoch.load_variances(Scale.FAST), np.zeros((0, len(sensors.start)), np.complex128)
+    )
+    return {
+        scale: replace(fast, loads=epoch.load_variances(scale)) if epoch.has_loads else fast
+        for scale in TIME_SCALES
+    }
+
+
+def learned_noise(
+    epoch: EpochFit,
+    last: Noise,
+    sensors: SensorNoise,
+    excitation: Excitation,
+    *,
+    is_first: bool,
+    is_near: bool,
+) -> Noise:
+    """Return the noise that the epoch's bands show now.
+
+    The slower bands have too few rows to set the errors of the parameters apart. So they are learned only
+    once the fit `is_near` its end.
+    """
+    fast = last[Scale.FAST]
+    left, freedom = _unexplained(epoch, excitation)
+    if freedom >= _LEAST_FREEDOM:
+        expected = BandNoise(sensors.expected, epoch.load_variances(Scale.FAST), fast.drift[:0])
+        fast = epoch.patterns.learned(
+            fast, expected, sensors.least, sensors.is_stated, left, freedom, is_first
+        )
+    noise, faster = {Scale.FAST: fast}, replace(fast, spans_tap_moves=True) if epoch.has_taps else fast
+    for scale in TIME_SCALES[1:]:
+        expected = faster
+        if epoch.has_loads:
+            expected = replace(
+                faster, loads=epoch.load_variances(scale) * fast.loads / epoch.load_variances(Scale.FAST)
+            )
+        noise[scale] = faster = _of_slower_band(epoch, scale, expected) if is_near else expected
+    return noise
+
+
+def _of_slower_band(epoch: EpochFit, scale: Scale, expected: BandNoise) -> BandNoise:
+    if not (band := epoch.bands.get(scale)) or band.freedom < _LEAST_FREEDOM / 2:
+        return expected
+    residuals = band.residuals
+    if not (epoch.has_loads or len(epoch.patterns.excess(expected, residuals, band.freedom))):
+        return expected
+    is_kept = np.ones(expected.sensors.shape, dtype=np.bool_)
+    return epoch.patterns.learned(
+        expected, expected, expected.sensors, is_kept, residuals, band.freedom, False
+    )
+
+
+def _unexplained(epoch: EpochFit, excitation: Excitation) -> tuple[Array, float]:
+    """Return rows with the products of what the inputs do not explain of the fast residuals,
+    and their freedom.
+
+    A short window has too few fast rows for that. Then all time scales serve, or else the
+    residuals as they are.
+    """
+    xp, count = epoch.device.xp, excitation.count
+    bands = [epoch.bands[scale] for scale in TIME_SCALES if scale in epoch.bands]
+    if not bands:
+        return None, 0
+    if epoch.has_loads or bands[0].freedom > 2 * (count + _LEAST_FREEDOM):
+        bands = bands[:1]
+    drivers, rows = xp.concat([band.drivers for band in bands]), sum(band.freedom for band in bands)
+    residuals = xp.concat([band.residuals for band in bands])
+    if rows < count + _LEAST_FREEDOM * (1 + epoch.has_loads):
+        return residuals, rows * epoch.has_loads
+    regressors = excitation.regressors(xp.take(drivers, epoch.device.put(epoch.predictor.inputs), axis=1))
+    spend(2 * drivers.shape[0] * (count + residuals.shape[1]) ** 2)
+    return triangular_factor(xp.concat([regressors, residuals], axis=1))[count:, count:], rows - count

@@ -1,0 +1,154 @@
+"""The real parameters of a fit, in their order, and how the circuit and the sensors depend on them.
+
+They are those of the parts, the logarithm of each channel's gain, each clock's constant offset, the taps'
+free multiples, and the misplacement of the unmetered load in each epoch. All have a prior with mean zero.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import block_diag, coo_array, csr_array
+
+from streamid.arrays import Complexes, Floats, Integers
+from streamid.estimation.fit.unknowns.taps import IS_FOR_ONE_STEP, impedance_slopes, multiple_sigmas
+from streamid.estimation.propose.parts import Group
+from streamid.estimation.propose.proposal import Proposal
+from streamid.estimation.solver.algebra import complexes, pairs
+from streamid.metering.transformers import SIGMA_OF_CLASS
+
+_OWN_OFFSET_SIGMA = 0.1
+"""Radians. A meter that keeps its own time starts at its angle with no load."""
+
+
+class Parameters:
+    def __init__(self, proposal: Proposal, misplacements: Sequence[int] = ()) -> None:
+        """Each epoch has so many ways of misplacement."""
+        self.proposal, metering, parts = proposal, proposal.metering, proposal.parts
+        classes = metering.classes
+        self.erring: Integers = np.flatnonzero((classes != 0) | (not metering.is_calibrated))
+        """The channels that have a gain."""
+        has_gains = np.isin(np.arange(len(metering.meters)), metering.meter[self.erring])
+        has_own_clock = metering.own_clocks[[meter.pmu for meter in metering.meters]]
+        # With one phase, an offset cannot be told from the phase errors of the two transformers.
+        self._offset = np.flatnonzero(has_own_clock | (has_gains & (metering.factors.shape[1] == 3)))
+
+        by_kind = np.array([Group.VOLTAGE_CLASS, Group.CURRENT_CLASS])[metering.kind]
+        of_gains = np.where(
+            np.isnan(classes), by_kind, np.where(classes == 0, Group.STATED_IDEAL, Group.NONE)
+        )
+        gain_sigmas = np.where(classes > 0, classes, 1)[:, None] * SIGMA_OF_CLASS[metering.kind]
+        is_own = has_own_clock[self._offset]
+        sigmas = [
+            *(part.sigma for part in parts),
+            gain_sigmas[self.erring].ravel(),
+            np.where(is_own, _OWN_OFFSET_SIGMA, 1),
+            multiple_sigmas(proposal).ravel(),
+            *(np.full(2 * count, 0.5**0.5) for count in misplacements),
+        ]
+        self.sigma: Floats = np.concatenate(sigmas)
+        """[parameters] Before the factors that are learned."""
+        self._first = np.cumsum([0, *map(len, sigmas)]).tolist()
+        groups = [group for part in parts for group in part.groups] + np.repeat(
+            of_gains[self.erring], 2
+        ).tolist()
+        groups += np.where(is_own, Group.NONE, Group.CLOCK_OFFSET).tolist()
+        is_for_one_step = np.resize(IS_FOR_ONE_STEP, multiple_sigmas(proposal).size)
+        groups += np.where(is_for_one_step, Group.NONE, Group.TAP_SLOPE).tolist()
+        self.groups = np.array(groups + [Group.NONE] * (len(self.sigma) - len(groups)))
+
+    def __len__(self) -> int:
+        return len(self.sigma)
+
+    def of_part(self, part: int) -> slice:
+        return slice(*self._first[part : part + 2])
+
+    @property
+    def of_parts(self) -> slice:
+        return slice(self._first[len(self.proposal.parts)])
+
+    @property
+    def of_gains(self) -> slice:
+        return self.of_part(len(self.proposal.parts))
+
+    @property
+    def of_offsets(self) -> slice:
+        return self.of_part(len(self.proposal.parts) + 1)
+
+    @property
+    def of_taps(self) -> slice:
+        return self.of_part(len(self.proposal.parts) + 2)
+
+    def of_misplacement(self, epoch: int) -> slice:
+        place = len(self.proposal.parts) + 3 + epoch
+        return self.of_part(place) if place + 1 < len(self._first) else slice(len(self), len(self))
+
+    @cached_property
+    def for_one_step(self) -> Integers:
+        """The parameters that are free in each step, and are then set back to zero."""
+        taps = self.of_taps
+        return int(taps.start) + np.flatnonzero(np.resize(IS_FOR_ONE_STEP, taps.stop - taps.start))
+
+    @cached_property
+    def part(self) -> Integers:
+        """[parameters of parts] The part of each."""
+        return np.repeat(
+            np.arange(len(self.proposal.parts)), [len(part.sigma) for part in self.proposal.parts]
+        )
+
+    @cached_property
+    def basis(self) -> csr_array:
+        """[2 values, parameters] The slopes of the circuit's values."""
+        basis = csr_array(block_diag([part.basis for part in self.proposal.parts]))
+        basis.eliminate_zeros()
+        basis.resize(basis.shape[0], len(self))
+        return basis
+
+    @cached_property
+    def gain_basis(self) -> csr_array:
+        """[channels, parameters] The slopes of the logarithms of the gains. A clock turns a whole meter."""
+        metering = self.proposal.metering
+        turned, offset = np.nonzero(metering.meter[:, None] == self._offset)
+        rows = np.r_[np.repeat(self.erring, 2), turned]
+        columns = np.r_[self.of_gains.start + np.arange(2 * len(self.erring)), self.of_offsets.start + offset]
+        slopes = np.r_[np.tile([1, 1j], len(self.erring)), np.full(len(turned), 1j)]
+        return coo_array((slopes, (rows, columns)), (len(metering), len(self))).tocsr()
+
+    @cached_property
+    def mean_values(self) -> Complexes:
+        """The circuit's values on which the prior is centred."""
+        return np.concatenate([part.mean for part in self.proposal.parts]).astype(np.complex128)
+
+    def values(self, point: Floats) -> Complexes:
+        """Return the circuit's values at these parameters."""
+        return self.mean_values + complexes(self.basis @ point)
+
+    def gains(self, point: Floats) -> Complexes:
+        """Return [channels] what each reads over the truth, at these parameters."""
+        return np.asarray(np.exp(self.gain_basis @ point))
+
+    def multiples(self, point: Floats) -> Complexes:
+        """Return the taps' multiples [taps, place, product] at these parameters."""
+        multiples = complexes(point[self.of_taps]).reshape(-1, 2, 2).copy()
+        if len(multiples):
+            multiples[:, 0, 1] -= impedance_slopes(self.proposal, self.values(point))
+        return multiples
+
+    def point_of(self, values: Sequence[Complexes], gains: Complexes) -> Floats:
+        """Return the parameters that give the parts these values, and the channels these gains."""
+        point, metering = np.zeros(len(self)), self.proposal.metering
+        for k, (part, own) in enumerate(zip(self.proposal.parts, values, strict=True)):
+            if len(part.sigma) and (change := pairs(own - part.mean).ravel()).any():
+                is_square = part.basis.shape[0] == part.basis.shape[1]
+                solved = (
+                    np.linalg.solve(part.basis, change)
+                    if is_square
+                    else np.linalg.lstsq(part.basis, change)[0]
+                )
+                point[self.of_part(k)] = solved
+        logs = np.log(gains)
+        mean_angle = np.bincount(metering.meter, logs.imag) / np.bincount(metering.meter)
+        offsets = mean_angle[self._offset] * (self.groups[self.of_offsets] == Group.NONE)
+        point[self.of_offsets] = offsets
+        point[self.of_gains] = pairs((logs - self.gain_basis @ point)[self.erring]).ravel()
+        return point

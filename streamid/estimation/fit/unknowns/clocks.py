@@ -1,0 +1,38 @@
+"""Meters that keep their own time. If a clock errs, all phasors of its meter turn together."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from streamid.arrays import Complexes, Flags, Floats
+from streamid.averaging.samples import VOLTAGE
+from streamid.estimation.fit.response import Response
+from streamid.metering.meters import Metering
+
+
+def clock_members(metering: Metering) -> Flags:
+    """Return [clocks, channels] which channels each clock times. The synchronised meters share the first."""
+    own = np.flatnonzero(metering.own_clocks)
+    members = np.vstack([~metering.own_clocks[metering.pmu], metering.pmu == own[:, None]])
+    return np.asarray(members[members.any(axis=1)])
+
+
+def nominal_voltages(response: Response, values: Complexes) -> Complexes:
+    """Return [channels] the voltages with no load, if the input voltages are as usual in these samples."""
+    tableau = response.tableau
+    inputs = tableau.predicted[response.inputs[tableau.is_voltage[response.inputs]]]
+    own = values[:, inputs][np.all(values[:, inputs] != 0, axis=1)]
+    usual = np.sum(own * np.exp(-1j * np.angle(own[:, :1])), axis=0) / max(len(own), 1)
+    forcing = csr_array((usual, tableau.row_of_channel[inputs], [0, len(inputs)]), (1, tableau.rows))
+    return np.asarray(response.states(forcing)[0, tableau.node_of_channel] * tableau.is_used)
+
+
+def aligned(values: Complexes, metering: Metering, nominal: Complexes) -> Complexes:
+    """Turn the channels of each clock in each sample, until its voltages have their nominal angles.
+
+    `nominal` [channels] are the voltages with no load. What is left to read is then the small
+    angle of the drops.
+    """
+    members = clock_members(metering)
+    weights = np.exp(-1j * np.angle(nominal)) * (metering.kind == VOLTAGE) / np.maximum(np.abs(nominal), 1e-9)
+    angles: Floats = np.angle(values @ (members * weights * (nominal != 0)).T)
+    return np.asarray(values * np.exp(-1j * angles)[:, members.argmax(axis=0)])

@@ -1,0 +1,104 @@
+"""The temperature of the lines.
+
+Resistance moves by 0.4 % a kelvin, which in a day is hundreds of times a PMU's noise. Most of that is common
+to all lines: R(t) = (1 + θ(t)) R. The residuals then move by θ times the drop in the resistances alone.
+Within a block of half an hour θ is taken as a straight line, whose level and slope are fitted to the block's
+fast changes. The levels are then smoothed as a Gaussian process, so that a layout with few meters can pool
+several hours.
+
+The same fit to the drop in the reactances serves as a control. What moves both is no temperature.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import block_diag, csr_array
+
+from streamid.arrays import Array, Floats, namespace, to_host
+from streamid.circuit.circuit import Circuit
+from streamid.estimation.fit.tableau import Tableau
+
+BLOCK = 32
+"""Samples. It is a power of two, so that each fast difference lies inside one block."""
+_LEAST_SWING = 5e-4
+_SIGMAS = 5
+_MEMORY = 3 * 3600
+"""Seconds, over which the temperature changes by about its swing."""
+_ROUGHNESS = 0.02
+"""The share of the variance of θ that differs from one block to the next."""
+_MOST_OF_CONTROL = 0.3
+"""The most variance that the reactances may seem to have, over that of the resistances."""
+
+
+def line_drops(tableau: Tableau, circuit: Circuit) -> tuple[csr_array, csr_array]:
+    """Return the resistances and the reactances of the lines, as forcings [states, rows] for each state."""
+    blocks = [
+        element.matrix * (element.warms and bool(weight))
+        for element, weight in zip(circuit.elements, tableau.service, strict=True)
+    ]
+    ohms = block_diag([csr_array((tableau.nodes, tableau.nodes)), *blocks], "csr")
+    ohms.resize(tableau.states, tableau.rows)
+    return csr_array(ohms.real), csr_array(1j * ohms.imag)
+
+
+def time_in_block(samples: int) -> Floats:
+    """Return [samples] how far each lies from the middle of its block, in blocks."""
+    return np.asarray((np.arange(samples) % BLOCK - (BLOCK - 1) / 2) / BLOCK)
+
+
+@dataclass(frozen=True)
+class Warming:
+    """What the fast changes of each block say of θ."""
+
+    slope: Floats
+    """[blocks, 3] For the level of θ, its rise through the block, and the level of the control."""
+    information: Floats
+    """[blocks, 3, 3]"""
+    seconds: Floats
+    """[samples] The time of each."""
+
+    @classmethod
+    def of(cls, whitened: Array, directions: list[Array], place: Floats, seconds: Floats) -> "Warming":
+        """From the whitened residuals of the fast rows, and the three directions in the same rows."""
+        xp, blocks = namespace(whitened), (place // BLOCK).astype(np.int64)
+
+        def by_block(left: Array, right: Array) -> Floats:
+            return np.asarray(np.bincount(blocks, to_host(xp.vecdot(left, right)), -(-len(seconds) // BLOCK)))
+
+        slope = np.array([by_block(own, whitened) for own in directions]).T
+        information = np.array([[by_block(a, b) for a in directions] for b in directions]).T
+        return cls(slope, information, seconds)
+
+    def swing(self) -> float:
+        """Return the standard deviation of θ, or 0 if the data show no temperature."""
+        covariance: Floats = np.asarray(np.linalg.inv(self.information + np.eye(3)))
+        levels = (covariance @ self.slope[..., None])[..., 0]
+        variance, sigmas = _lasting_variance(levels[:, 0], covariance[:, 0, 0], self._kernel)
+        control = _lasting_variance(levels[:, 2], covariance[:, 2, 2], self._kernel)[0]
+        steps = np.mean(np.diff(levels[:, 0]) ** 2 - 4 * covariance[1:, 0, 0]) if len(levels) > 2 else np.inf
+        is_smooth = steps < variance and control < _MOST_OF_CONTROL * variance
+        return float(variance**0.5) if is_smooth and sigmas > _SIGMAS and variance > _LEAST_SWING**2 else 0.0
+
+    def shares(self, swing: float) -> Floats:
+        """Return [samples] the likeliest θ, if its standard deviation is that `swing`."""
+        (levels, cross), rises = self.information[:, 0, :2].T, self.information[:, 1, 1] + (swing / 4) ** -2
+        information, slope = levels - cross**2 / rises, self.slope[:, 0] - cross * self.slope[:, 1] / rises
+        prior = swing**2 * (self._kernel + _ROUGHNESS * np.eye(len(slope)) + 1)
+        level = np.linalg.solve(np.eye(len(slope)) + prior * information, prior @ slope)
+        rise, block = (self.slope[:, 1] - cross * level) / rises, np.arange(len(self.seconds)) // BLOCK
+        return np.asarray(level[block] + rise[block] * time_in_block(len(block)))
+
+    @property
+    def _kernel(self) -> Floats:
+        times = self.seconds[::BLOCK]
+        return np.asarray(np.exp(-0.5 * ((times - times[:, None]) / _MEMORY) ** 2))
+
+
+def _lasting_variance(levels: Floats, noise: Floats, kernel: Floats) -> tuple[float, float]:
+    """Return the variance that neighbouring blocks share, and its distance from zero in sigmas."""
+    weight = 1 / (noise + np.median(noise) + np.var(levels) / 100)
+    levels = levels - np.average(levels, weights=weight)
+    pairs = np.outer(weight, weight) * (kernel - np.eye(len(levels)))
+    shared = levels @ pairs @ levels
+    chance = np.sqrt(2 * noise @ pairs**2 @ noise) + 1e-300
+    return float(shared / (np.sum(pairs * kernel) + 1e-300)), float(shared / chance)

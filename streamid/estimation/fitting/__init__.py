@@ -1,1 +1,0 @@
-"""Fits a circuit to what its meters have read. Every published value comes from here."""

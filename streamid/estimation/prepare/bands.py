@@ -1,0 +1,73 @@
+"""Splits a series of samples by time scale, with Haar's wavelets.
+
+Each two neighbouring samples give their difference and their mean. The means are split again, and so on,
+until only the mean of all samples is left. The transform is orthogonal, so white noise stays white, and a fit
+to all the differences and that last mean is the fit to the samples. Drift, and the daily shape that loads
+share, fall mostly into the slow differences, which can then be given less weight.
+"""
+
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from streamid.arrays import Array, Device, Floats
+
+
+class Scale(IntEnum):
+    """The groups of rows that each get a weight of their own."""
+
+    FAST = 0
+    MEDIUM = 1
+    SLOW = 2
+    COMMON = 3
+    """The changes that all loads share, of whatever speed."""
+    MEAN = 4
+
+
+TIME_SCALES = Scale.FAST, Scale.MEDIUM, Scale.SLOW
+_LAST_LEVEL = {Scale.FAST: 2, Scale.MEDIUM: 5, Scale.SLOW: 64}
+"""The differences of level k are taken within blocks of 2^k samples."""
+
+
+class Differences(NamedTuple):
+    rows: Array
+    """[rows, columns] Each has the noise of one frame, if the samples' noise is white."""
+    place: Floats
+    """[rows] The middle of each row's block, counted in samples."""
+
+
+def split(table: Array, frames: Floats) -> dict[Scale, Differences]:
+    """Return the rows of each time scale that has any, and the mean. `table` is [samples, columns]."""
+    xp, parts = Device.of(table).xp, dict[Scale, list[Differences]]()
+    for level, differences in enumerate(_levels(table, frames), 1):
+        parts.setdefault(next(s for s in TIME_SCALES if level <= _LAST_LEVEL[s]), []).append(differences)
+    bands = {
+        scale: Differences(
+            xp.concat([own.rows for own in levels]), np.concatenate([own.place for own in levels])
+        )
+        for scale, levels in parts.items()
+    }
+    mean = _weights(frames / np.sqrt(frames.sum()), table).T @ table
+    return bands | {Scale.MEAN: Differences(mean, np.array([len(frames) / 2]))}
+
+
+def _levels(table: Array, frames: Floats) -> Iterator[Differences]:
+    """Yield the differences of one level after another. An odd row at the end waits for the next level."""
+    xp, place = Device.of(table).xp, np.arange(len(frames), dtype=np.float64)
+    while (count := len(frames)) > 1:
+        even = count - count % 2
+        first, second = frames[0:even:2], frames[1:even:2]
+        step, share = table[1:even:2, :] - table[0:even:2, :], second / (first + second)
+        middle = (place[0:even:2] + place[1:even:2]) / 2
+        yield Differences(step * _weights(np.sqrt(first * share), table), middle)
+        means = table[0:even:2, :] + step * _weights(share, table)
+        table = xp.concat([means, table[even:, :]]) if even < count else means
+        frames, place = np.r_[first + second, frames[even:]], np.r_[middle, place[even:]]
+
+
+def _weights(values: Floats, like: Array) -> Array:
+    """[rows, 1] On the device of `like`, and of its type."""
+    device = Device.of(like)
+    return device.xp.astype(device.put(values[:, None]), like.dtype)

@@ -1,0 +1,1 @@
+"""The second step: which circuits are worth fitting. Each proposer hands over a `Proposal`."""

@@ -1,0 +1,61 @@
+"""Changes to a proposal whose proposer saw the positive sequence alone, and so could not have found them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from streamid.arrays import to_host
+from streamid.circuit.elements import THREE_PHASES, Shunt, Transformer
+from streamid.circuit.modes import ZERO_MODE, transposed
+from streamid.estimation.fit.fitting import Fit
+from streamid.estimation.prepare.bands import Scale
+from streamid.estimation.propose.parts import shunt_part
+from streamid.estimation.propose.proposal import Proposal
+
+_WINDINGS = (True, True), (False, True), (False, False)
+_EXPLAINED = 0.5
+"""Of the current that the zero sequence loses, by an earthing transformer that is worth a fit."""
+
+
+def amendments(fit: Fit, *, is_contradicted: bool) -> Iterator[Proposal]:
+    """Yield the proposals that may mend this fit: another winding, an earthing transformer, or a drift."""
+    proposal = fit.proposal
+    if not proposal.provenance.saw_one_sequence:
+        return
+    if is_contradicted and proposal.metering.factors.shape[1] == 3:
+        yield from _rewound(proposal)
+        yield from _earthed(fit)
+    if fit.knows_noise and proposal.metering.factors.shape[1] == 3:
+        yield replace(proposal, is_white=False)
+
+
+def _rewound(proposal: Proposal) -> Iterator[Proposal]:
+    """Yield it with one transformer connected otherwise. The shift tells only whether its two
+    sides are alike."""
+    for k, part in enumerate(proposal.parts):
+        if isinstance(old := part.element, Transformer):
+            for grounded in _WINDINGS[old.winding.hours % 2 :]:
+                if grounded != old.winding.grounded:
+                    new = replace(old, winding=old.winding._replace(grounded=grounded))
+                    yield proposal.with_part(k, replace(part, element=new))
+
+
+def _earthed(fit: Fit) -> Iterator[Proposal]:
+    """Yield it with an earthing transformer at the bus whose voltage best explains the sum of
+    the currents."""
+    proposal, count = fit.proposal, len(fit.proposal.metering.meters)
+    if proposal.circuit.has_ratios:
+        return
+    rows = to_host(fit.anchor.bands[Scale.FAST].drivers)[:, : len(proposal.metering)]
+    voltage, current = rows.reshape(len(rows), 2, count, 3).mean(axis=3).swapaxes(0, 1)
+    earthed = [part.element.ends[0] for part in proposal.parts if part.is_earthing]
+    total = current.sum(axis=1)
+    options = [[*earthed, bus] for bus in range(count) if bus not in earthed]
+    fits = [(buses, np.linalg.lstsq(voltage[:, buses], total)[0]) for buses in options]
+    buses, siemens = min(fits, key=lambda own: np.linalg.norm(total - voltage[:, own[0]] @ own[1]))
+    if np.linalg.norm(total - voltage[:, buses] @ siemens) < _EXPLAINED * np.linalg.norm(total):
+        values, sigma = transposed(0, siemens[-1], 3), np.full((6, 2), 1e-9 * abs(siemens[-1]))
+        sigma[ZERO_MODE] = abs(siemens[-1])
+        shunt = Shunt(ends=(buses[-1],), phases=THREE_PHASES, values=values)
+        yield proposal.with_part(len(proposal.parts), shunt_part(shunt, values, sigma))

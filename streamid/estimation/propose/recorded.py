@@ -1,0 +1,154 @@
+"""The utility's circuit as the meters see it.
+
+Its buses are renumbered so that the meters' come first. Dead ends and the grid above the feeder are cut off,
+and what the meters cannot tell apart is merged. That leaves sections between two meters, and clusters of
+sections around junctions without one.
+"""
+
+from collections import Counter
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from streamid.circuit.circuit import Bus, Circuit, Pair
+from streamid.circuit.elements import ONE_CONDUCTOR, THREE_PHASES, Element, Shunt
+from streamid.circuit.reduction import at_one_level, reduced
+from streamid.circuit.sections import Section, merged
+from streamid.config.baseline import Baseline
+from streamid.estimate import SAME_LEVEL
+
+FAINT = 1e-3
+"""Of the median admittance. A reduction joins every pair around an unmetered part, however weakly."""
+
+
+@dataclass(frozen=True, eq=False)
+class Cluster:
+    sections: tuple[Section, ...]
+    meters: frozenset[int]
+    """Those at its edge."""
+    junctions: frozenset[int]
+
+
+class Recorded(NamedTuple):
+    """What the records have between two buses."""
+
+    ohms: dict[int, complex]
+    """At the voltage of each of the two."""
+    in_service: bool = True
+    section: Section | None = None
+    """None for the equivalent of a cluster."""
+
+    @property
+    def is_equivalent(self) -> bool:
+        """Whether it passes through other buses."""
+        return not self.section or self.section.is_a_row
+
+    @classmethod
+    def of(cls, section: Section) -> "Recorded":
+        ohms = {own.ends[1]: own.ohms for own in (section.element, section.element.reversed())}
+        return cls(ohms, section.element.closed, section)
+
+
+@dataclass(frozen=True, eq=False)
+class Placed:
+    circuit: Circuit
+    """All of it, with each element running away from the source."""
+    meters: int
+    sections: dict[Pair, Section]
+    """Between two meters. One is open only if no closed one joins them."""
+    clusters: tuple[Cluster, ...]
+
+    def lines(self, whole: Collection[Cluster] = ()) -> dict[Pair, Recorded]:
+        """With the sections of these clusters, and with the others reduced to lines between their meters."""
+        lines = {ends: Recorded.of(section) for ends, section in self.sections.items()}
+        for section in (section for cluster in whole for section in cluster.sections):
+            lines[pair_of(section.element)] = Recorded.of(section)
+        if rest := [s for cluster in self.clusters if cluster not in whole for s in cluster.sections]:
+            lines |= self._reduced(rest)
+        return lines
+
+    @property
+    def shunt_power(self) -> float:
+        """Volt-amperes in one phase, of all shunts at buses without a meter."""
+        shunts = (e for e in self.circuit.elements if isinstance(e, Shunt) and e.ends[0] >= self.meters)
+        return float(sum(abs(e.values[0]) * self.circuit.buses[e.ends[0]].volts ** 2 for e in shunts))
+
+    def _reduced(self, sections: list[Section]) -> Iterator[tuple[Pair, Recorded]]:
+        circuit = self.circuit.with_elements(s.element for s in [*self.sections.values(), *sections])
+        flat, levels = at_one_level(circuit.as_one_conductor(), sections[0].element.ends[0])
+        whole, through = (
+            reduced(flat.with_elements(flat.elements[first:]), range(self.meters)).admittance
+            for first in (0, len(self.sections))
+        )
+        least = FAINT * np.median([abs(1 / element.values[0]) for element in flat.elements])
+        for a, b in np.argwhere(np.triu(np.abs(through), 1) > least).tolist():
+            yield (a, b), Recorded({bus: complex(-(levels[bus] ** 2) / whole[a, b]) for bus in (a, b)})
+
+
+def pair_of(element: Element) -> Pair:
+    return min(element.ends), max(element.ends)
+
+
+@lru_cache(maxsize=8)
+def placed(
+    baseline: Baseline,
+    names: tuple[str, ...],
+    phases: int = 1,
+    *,
+    one_level: bool = True,
+    laterals: bool = False,
+) -> Placed:
+    """`one_level` says that the data are all at one voltage level. Without `laterals`, those are left out."""
+    circuit, meters = _meters_first(baseline, names), len(names)
+    circuit = circuit.as_one_conductor() if phases == 1 else circuit
+    on_record = [k for k, name in enumerate(names) if name in baseline.places]
+    circuit = _referred(circuit, on_record) if one_level else circuit
+    circuit = circuit.outward_from(circuit.sources or on_record[:1])
+
+    unmetered = [bus for bus in circuit.sources if bus >= meters]
+    above = {*unmetered, *(step.far for step in circuit.walk(unmetered, range(meters)))} - {*range(meters)}
+    conductors = ONE_CONDUCTOR if phases == 1 else THREE_PHASES
+    usable = [
+        branch
+        for branch in circuit.branches.values()
+        if (laterals or branch.phases == conductors) and above.isdisjoint(branch.ends)
+    ]
+    sections = merged((branch for branch in usable if branch.closed), range(meters))
+    direct = [Section.of(branch) for branch in usable if not branch.closed] + sections
+    between = {pair_of(s.element): s for s in direct if max(s.element.ends) < meters}
+    inner = [section for section in sections if max(section.element.ends) >= meters]
+    return Placed(circuit, meters, between, tuple(_clusters(circuit, inner, meters)))
+
+
+def _meters_first(baseline: Baseline, names: tuple[str, ...]) -> Circuit:
+    circuit = baseline.circuit
+    number = {baseline.places[name]: k for k, name in enumerate(names) if name in baseline.places}
+    others = [bus for bus in range(len(circuit.buses)) if bus not in number]
+    number |= {bus: k for k, bus in enumerate(others, len(names))}
+    buses = [Bus(name, THREE_PHASES, 0.0) for name in names] + [circuit.buses[bus] for bus in others]
+    for bus, k in number.items():
+        buses[k] = circuit.buses[bus]
+    elements = (replace(e, ends=tuple(number[bus] for bus in e.ends)) for e in circuit.elements)
+    return Circuit(tuple(buses), tuple(elements), tuple(number[bus] for bus in circuit.sources))
+
+
+def _referred(circuit: Circuit, meters: list[int]) -> Circuit:
+    """To the level of most meters, if they are at several on record. Their data have then been referred."""
+    volts = np.array([bus.volts for bus in circuit.buses])
+    usual = Counter(volts[meters].tolist()).most_common(1)[0][0]
+    ratios = usual / np.where(volts > 0, volts, usual)
+    is_other = np.abs(np.log(ratios)) > SAME_LEVEL
+    return circuit.referred(np.where(is_other, ratios, 1)) if is_other[meters].any() else circuit
+
+
+def _clusters(circuit: Circuit, sections: list[Section], meters: int) -> Iterator[Cluster]:
+    while sections:
+        inner, start = circuit.with_elements(s.element for s in sections), max(sections[0].element.ends)
+        reached = {start, *(step.far for step in inner.walk([start], range(meters)))}
+        own = tuple(section for section in sections if max(section.element.ends) in reached)
+        sections = [section for section in sections if section not in own]
+        if edge := frozenset(bus for bus in reached if bus < meters):
+            yield Cluster(own, edge, frozenset(reached - edge))

@@ -1,0 +1,106 @@
+"""Proposes the circuit that the utility has on record, with the meters placed in it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from streamid.arrays import Floats
+from streamid.config.schema import Config
+from streamid.errors import listing
+from streamid.estimate import Note, Reason
+from streamid.estimation.check.verdict import Code
+from streamid.estimation.prepare.directions import pointed, power, reversals
+from streamid.estimation.prepare.history import History
+from streamid.estimation.prepare.nodes import Nodes
+from streamid.estimation.prepare.readings import Readings
+from streamid.estimation.propose.proposal import OnRecord, Proposal, ProposedEpoch, Provenance
+from streamid.estimation.propose.skeleton_circuit import SkeletonCircuit
+from streamid.metering.siting import Siting, on_record
+
+_SPARE_SAMPLES = 30
+"""Beyond those that the currents beside one section take."""
+
+
+class RecordsProposer:
+    def __init__(self, history: History, config: Config) -> None:
+        self._history, self._config = history, config
+
+    @cached_property
+    def _readings(self) -> Readings:
+        return Readings.of_epoch(self._history.anchor)
+
+    def proposals(self) -> Iterator[Proposal]:
+        """Yield the circuit with unmetered load only where it is on record, and then with some anywhere."""
+        siting, signs = pointed(on_record(self._config), self._readings)
+        findings = tuple(_phases_not_on_record(siting, self._config))
+        return sited_proposals(
+            "records", siting, signs, findings, self._readings, self._history, self._config
+        )
+
+
+def sited_proposals(
+    proposer: str,
+    siting: Siting,
+    signs: Floats,
+    findings: tuple[Reason | Note, ...],
+    anchor: Readings,
+    history: History,
+    config: Config,
+) -> Iterator[Proposal]:
+    """Yield the proposals of a circuit in which the meters have been placed.
+
+    `signs` [PMUs, phases] put the currents right, and `findings` are the proposer's.
+    """
+    assert history.adjustments
+    is_heard = np.any([Readings.heard_in(epoch, len(config.buses)) for epoch in history.epochs], axis=0)
+    sites = [site for site in siting.sites if is_heard[site.meter] and site.phases]
+    skeleton = siting.skeleton(history.switched.union(*(epoch.switched for epoch in history.epochs)))
+    is_on_record, largest = bool(config.records.baseline), float(power(anchor).max()) or 1.0
+    circuit = SkeletonCircuit(skeleton, sites, largest, is_on_record)
+    # With no records, the unmetered loads take up whatever the lines' charging adds.
+    with_shunts = config.prior.structure == "symmetric" and is_on_record
+    parts = circuit.parts(with_shunts=with_shunts)
+    loaded = (Nodes.of(epoch.held_samples(), config).loaded for epoch in history.epochs)
+    phases = {site.meter: site.phases for site in sites}
+    notes = reversals(signs, [phases.get(k, "") for k in range(len(signs))], config)
+    unsure = (
+        circuit.part_of.get(skeleton.chain_of[k], -1) for k in history.switched - history.surely_switched
+    )
+    proposal = Proposal(
+        buses=skeleton.circuit.buses,
+        parts=parts,
+        sources=circuit.sources,
+        metering=circuit.metering(
+            config, signs, ~np.any([*loaded], axis=0), history.adjustments.own_clocks, with_shunts=with_shunts
+        ),
+        epochs=tuple(
+            ProposedEpoch(
+                epoch.with_gaps or epoch.source, circuit.service(epoch.switched, len(parts)), epoch.blind
+            )
+            for epoch in history.epochs
+        ),
+        service=circuit.service(history.switched, len(parts)),
+        provenance=Provenance(proposer, _SPARE_SAMPLES, (*findings, *notes), has_sections=True),
+        records=OnRecord(skeleton.whole, unsure=frozenset(unsure)) if is_on_record else None,
+        loads=circuit.loads(anywhere=True),
+        loads_are_placed=is_on_record,
+        junctions_are_guessed=not is_on_record,
+    )
+    if (
+        is_on_record
+        and circuit.sees_all_current
+        and (loads := circuit.loads(anywhere=False)) != proposal.loads
+    ):
+        yield replace(proposal, loads=loads)
+    yield proposal
+
+
+def _phases_not_on_record(siting: Siting, config: Config) -> Iterator[Reason]:
+    pairs = zip(siting.sites, config.buses, strict=True)
+    if names := [pmu.name for site, pmu in pairs if config.feeder.phases == 3 and site.phases != pmu.phases]:
+        yield Code.MODEL_MISMATCH.because(
+            f"Meter {listing(names)} reads a phase that the records do not have at its bus. That phase is "
+            "left out. Correct the records, or the meter's `phases`."
+        )

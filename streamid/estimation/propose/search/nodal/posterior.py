@@ -1,0 +1,373 @@
+"""The one cost that the fit and the search both lower, and its quadratic model about a network.
+
+    cost = J + the prior's cost
+
+Where the misfit J / 2nN exceeds 1, the noise is taken to be that much larger than stated. Minimising
+over that factor turns J into 2nN (1 + ln misfit), which divides every slope, information and test by
+the misfit, and leaves one function by which any two networks can be compared.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from operator import add, iadd
+from typing import NamedTuple
+
+import numpy as np
+
+from streamid.arrays import CPU, Array, Floats, Integers, namespace, to_host
+from streamid.averaging.samples import VOLTAGE
+from streamid.estimation.propose.search.cleaning.allowances import DRIFT_DISCOUNT
+from streamid.estimation.propose.search.cleaning.gains import SensorGains
+from streamid.estimation.propose.search.cleaning.observations import Observations
+from streamid.estimation.propose.search.nodal.directions import (
+    Branches,
+    Directions,
+    Dyads,
+    Vectors,
+    incidence_rows,
+)
+from streamid.estimation.propose.search.nodal.exact import ExactLikelihood
+from streamid.estimation.propose.search.nodal.likelihood import Likelihood
+from streamid.estimation.propose.search.nodal.network import Network
+from streamid.estimation.propose.search.nodal.prior import Prior
+from streamid.estimation.solver.algebra import (
+    RIDGE,
+    Factorised,
+    apply,
+    block_diagonal,
+    form,
+    invert_blocks,
+    pairs,
+    with_blocks_added,
+    with_diagonal_raised,
+)
+from streamid.estimation.solver.terms import Terms
+
+_SUREST_MEAN = 1e-7
+"""Per unit. Beside fitted gains, surer means add nothing but a condition number beyond float64."""
+_TURNED_MEAN = 2e-5
+"""Per unit. A clock's angle is fitted along a straight line, which errs by its square."""
+_DRIFT_OF_MEAN = 3e-3
+"""Of the spread of the voltages. No one epoch shows by how much a drift has moved its means."""
+_ENTRIES_AT_ONCE = 25_000
+"""Directions × branches: few enough to stay in the cache."""
+_LEAST_AT_ONCE = 500
+
+_LEAST_SPARSE = 64
+"""Buses. With fewer, loading the kernels takes longer than they save."""
+_MOST_LINES_A_BUS = 2
+
+
+@dataclass(frozen=True)
+class Posterior:
+    observations: Observations
+    prior: Prior
+    others: tuple[Observations, ...] = ()
+    """Of times when a sensor was out, or the grid was switched otherwise."""
+
+    @property
+    def doubt_of_means(self) -> float:
+        """Per unit."""
+        levels, of_clocks = self.observations.levels, _TURNED_MEAN * bool(self.observations.unknown_angles)
+        if self.others and self.observations.drifts:
+            return max(_DRIFT_OF_MEAN * float(np.std(levels.mean[VOLTAGE])) / levels.nominal_volts, of_clocks)
+        return max(_SUREST_MEAN * bool(len(self.prior.gains.channels)), of_clocks)
+
+    @cached_property
+    def epochs(self) -> tuple[Observations, ...]:
+        return tuple(
+            epoch.with_means_unsure(self.doubt_of_means) for epoch in (self.observations, *self.others)
+        )
+
+    @property
+    def equations(self) -> int:
+        return sum(epoch.equations for epoch in self.epochs)
+
+    def for_guessing(self) -> "Posterior":
+        """With the transformers' factors held at their first guess, which is too rough for the means."""
+        gains = self.prior.gains
+        if not len(gains.channels):
+            return self
+        prior = replace(self.prior, gains=SensorGains(0 * gains.classes))
+        return Posterior(self.observations.calibrated(gains.start).centred(), prior)
+
+    def with_classes(self, classes: Floats) -> "Posterior":
+        gains = replace(self.prior.gains, classes=classes)
+        return replace(self, prior=replace(self.prior, gains=gains))
+
+    def at(self, network: Network) -> "Point":
+        return Point(self, network)
+
+    def with_free_shunts(self, network: Network) -> "Point":
+        """With a shunt at every bus, if the prior allows any."""
+        admittance = np.zeros(network.buses, dtype=np.complex128)
+        admittance[network.ends[network.shunts, 0]] = network.admittance[network.shunts]
+        buses = np.arange(network.buses if self.prior.has_shunts else 0)
+        return self.at(network.with_shunts(buses, admittance[buses]))
+
+    def with_terms(self, terms: Terms | None) -> "Posterior":
+        return replace(self, prior=replace(self.prior, terms=terms))
+
+    def with_shunt_prior(self, mean: Floats | float, sigma: Floats | float) -> "Posterior":
+        mean, sigma, _ = np.broadcast_arrays(mean, sigma, self.prior.shunt_mean)
+        return replace(self, prior=replace(self.prior, shunt_mean=mean, shunt_sigma=sigma))
+
+
+@dataclass(frozen=True)
+class Extension:
+    """The cost along k new directions, each alone, with the present branches refitted.
+
+    A step η along one changes the cost by ηᵀ information η − 2 slopeᵀ η.
+    """
+
+    slope: Floats
+    """[k, 2]"""
+    information: Floats
+    """[k, 2, 2]"""
+    response: Array
+    """[k, 2, 2 branches] On the device: how far the branches give way to η, in units of `Point.root`."""
+
+
+class Calibrating(NamedTuple):
+    """The quadratic model in the transformers' factors, with the branches held. On the device."""
+
+    factorised: Factorised
+    """Their information. The rest are in units of its root."""
+    slope: Array
+    """[2 channels]"""
+    coupling: Array
+    """[2 branches, 2 channels]"""
+
+
+class Point:
+    """A network and its cost. Derivatives are computed when they are first asked for.
+
+    They are in the branches alone, with the transformers' factors refitted wherever the branches go.
+    """
+
+    def __init__(self, posterior: Posterior, network: Network) -> None:
+        self.posterior = posterior
+        self.network = network = posterior.prior.gains.fitted_to(network)
+        self.device = posterior.observations.device
+        self.likelihoods = [_likelihood(epoch, network) for epoch in posterior.epochs]
+        value, equations = sum(likelihood.value for likelihood in self.likelihoods), posterior.equations
+        self.misfit = value / equations
+        discount = DRIFT_DISCOUNT if posterior.observations.drifts else 1.0
+        self.dispersion = discount * max(self.misfit, 1.0)
+        self.cost = scaled_cost(value, equations) / discount + posterior.prior.cost(network)
+
+    @cached_property
+    def _branches(self) -> list[Directions]:
+        """As each epoch had them."""
+        return [
+            Branches(self.network.ends, self.device)
+            if epoch.service is None
+            else _in_service(self.network, epoch)
+            for epoch in self.posterior.epochs
+        ]
+
+    @cached_property
+    def _factors(self) -> list[Directions]:
+        gains = self.posterior.prior.gains
+        return [gains.directions(likelihood.network, self.device) for likelihood in self.likelihoods]
+
+    def _slope(self, directions: Sequence[Directions | None]) -> Array:
+        terms = zip(self.likelihoods, directions, strict=True)
+        return reduce(add, (epoch.slope(along) for epoch, along in terms if along)) / self.dispersion
+
+    def _information(self, left: Sequence[Directions | None], right: Sequence[Directions]) -> Array:
+        terms = zip(self.likelihoods, left, right, strict=True)
+        information = reduce(iadd, (epoch.information(a, b) for epoch, a, b in terms if a))
+        information /= self.dispersion
+        return information
+
+    @cached_property
+    def own_prior(self) -> tuple[Floats, Floats]:
+        return self.posterior.prior.quadratic(self.network)
+
+    @property
+    def prior_information(self) -> Floats:
+        own, terms = block_diagonal(self.own_prior[1]), self.posterior.prior.terms
+        return own + terms.information(self.network.parameters).toarray() if terms else own
+
+    @cached_property
+    def held(self) -> tuple[Array, Array]:
+        """`slope` and `information`, with the transformers' factors held."""
+        (slope, blocks), terms, put = self.own_prior, self.posterior.prior.terms, self.device.put
+        slope = self._slope(self._branches) + put(slope.ravel())
+        information = with_blocks_added(self._information(self._branches, self._branches), put(blocks))
+        if not terms:
+            return slope, information
+        parameters = self.network.parameters
+        return slope + put(terms.slope(parameters)), information + put(
+            terms.information(parameters).toarray()
+        )
+
+    def factor_terms(self) -> tuple[Array, Array, Array]:
+        """Of the data alone: the factors' slope and information, and that between the branches and them."""
+        factors = self._factors
+        return (
+            self._slope(factors),
+            self._information(factors, factors),
+            self._information(self._branches, factors),
+        )
+
+    @property
+    def has_gains(self) -> bool:
+        return bool(len(self.posterior.prior.gains.channels))
+
+    @cached_property
+    def calibrating(self) -> Calibrating | None:
+        if not self.has_gains:
+            return None
+        gains, put = self.posterior.prior.gains, self.device.put
+        (slope, information, cross), precision = self.factor_terms(), gains.sigma.ravel() ** -2
+        factorised = Factorised(with_diagonal_raised(information, put(precision)))
+        slope = slope - put(precision * gains.logarithms(self.network).ravel())
+        return Calibrating(factorised, factorised.whitened(slope), factorised.whitened(cross))
+
+    @cached_property
+    def slope(self) -> Array:
+        """[2 branches] Half the negative gradient of the cost."""
+        factors = self.calibrating
+        return self.held[0] - factors.coupling @ factors.slope if factors else self.held[0]
+
+    @cached_property
+    def information(self) -> Array:
+        """[2 branches, 2 branches] Half the Gauss-Newton Hessian of the cost."""
+        factors = self.calibrating
+        return self.held[1] - factors.coupling @ factors.coupling.T if factors else self.held[1]
+
+    def recalibrated(self, network: Network, step: Array) -> Network:
+        """With the factors that are best after this step of the branches."""
+        if not (factors := self.calibrating):
+            return network
+        change = factors.factorised.coloured(factors.slope - step @ factors.coupling)
+        return self.posterior.prior.gains.moved(network, to_host(change))
+
+    @cached_property
+    def _factorised(self) -> Factorised:
+        return Factorised(self.information, RIDGE)
+
+    @property
+    def root(self) -> Array:
+        """R, where R Rᵀ is the covariance of the branches."""
+        return self._factorised.root
+
+    @cached_property
+    def covariance(self) -> Array:
+        return self.root @ self.root.T
+
+    @cached_property
+    def step(self) -> Array:
+        """[2 branches] To the minimum of the quadratic model."""
+        return self._factorised.solve(self.slope)
+
+    @cached_property
+    def gain(self) -> float:
+        """What that step promises."""
+        factors = self.calibrating
+        return float(self.slope @ self.step) + (float(factors.slope @ factors.slope) if factors else 0.0)
+
+    @cached_property
+    def branch_covariance(self) -> Floats:
+        """[branches, 2, 2] Of each admittance."""
+        return to_host(_block_products(self.root))
+
+    @cached_property
+    def wald(self) -> Floats:
+        """[branches] The square of each admittance's distance from zero, in standard deviations.
+
+        It is the same number for the impedance, and for a line on no loop that is its meaning.
+        """
+        admittance = pairs(self.network.admittance)
+        return form(admittance, invert_blocks(self.branch_covariance), admittance)
+
+    def lighten(self) -> None:
+        """Give up the room of what can be worked out again, which is most of a gigabyte for 1,000 buses."""
+        for name in ("held", "calibrating", "information", "_factorised", "covariance"):
+            vars(self).pop(name, None)
+        for likelihood in self.likelihoods:
+            likelihood.lighten()
+
+    @property
+    def likelihood(self) -> Likelihood:
+        """The anchor's."""
+        return self.likelihoods[0]
+
+    def extend(self, new: Directions, epochs: Sequence[int] | None = None) -> Extension:
+        """For directions that the network lacks, in all epochs or in these."""
+        xp = self.device.xp
+        along = [new if epochs is None or k in epochs else None for k in range(len(self.likelihoods))]
+        slope, cross = self._slope(along), self._information(along, self._branches)
+        owns = (
+            epoch.own_information(new) for epoch, used in zip(self.likelihoods, along, strict=True) if used
+        )
+        information, count = reduce(add, owns) / self.dispersion, cross.shape[0] // 2
+        if factors := self.calibrating:
+            shared = factors.factorised.whitened(self._information(along, self._factors))
+            slope, cross = slope - shared @ factors.slope, cross - shared @ factors.coupling.T
+            information = information - _block_products(shared)
+        response = self._factorised.whitened(cross)
+        return Extension(
+            slope=to_host(slope - cross @ self.step).reshape(count, 2),
+            information=to_host(information - _block_products(response)),
+            response=xp.reshape(response, (count, 2, -1)),
+        )
+
+    @property
+    def directions_at_once(self) -> int:
+        """How many it is best to extend it by."""
+        return max(_ENTRIES_AT_ONCE // len(self.network), _LEAST_AT_ONCE)
+
+    def in_place_of(self, extension: Extension, new: Integers, old: Integers) -> tuple[Floats, Floats]:
+        """For directions `new`, each with its branch `old` held at zero: the slope [k, 2] that this adds, and
+        the information [k, 2, 2].
+        """
+        xp, put = self.device.xp, self.device.put
+        root = xp.take(self.root, put((2 * old[:, None] + np.arange(2)).ravel()), axis=0)
+        ways = xp.matrix_transpose(xp.reshape(root, (len(old), 2, -1)))
+        response = to_host(xp.take(extension.response, put(new), axis=0) @ ways)
+        held = response @ invert_blocks(self.branch_covariance)[old]
+        return apply(held, pairs(self.network.admittance[old])), extension.information[
+            new
+        ] + held @ response.mT
+
+
+def _likelihood(epoch: Observations, network: Network) -> Likelihood:
+    if epoch.service is not None:
+        network = replace(network, admittance=epoch.service * network.admittance)
+    return _kind(epoch, network)(epoch.calibrated(network.calibration), network)
+
+
+def _kind(epoch: Observations, network: Network) -> type[Likelihood]:
+    if epoch.noise.by_row is not None:
+        return ExactLikelihood
+    is_thin = network.buses >= _LEAST_SPARSE and len(network.lines) <= _MOST_LINES_A_BUS * network.buses
+    if not (is_thin and epoch.noise.shared is None and epoch.device == CPU):
+        return Likelihood
+    from streamid.estimation.propose.search.nodal.sparse import SparseLikelihood  # Numba alone takes 50 MB
+
+    return SparseLikelihood
+
+
+def _in_service(network: Network, epoch: Observations) -> Directions:
+    assert epoch.service is not None
+    rows = incidence_rows(network.ends, network.buses + 1)
+    return Dyads(
+        *(Vectors(side, epoch.device) for side in (rows.multiply(epoch.service[:, None]).tocsr(), rows))
+    )
+
+
+def _block_products(rows: Array) -> Array:
+    """[k, 2, 2] The diagonal blocks of rows rowsᵀ."""
+    xp, first, second = namespace(rows), rows[::2, :], rows[1::2, :]
+    a, b, d = (xp.vecdot(*pair) for pair in ((first, first), (first, second), (second, second)))
+    return xp.reshape(xp.stack([a, b, b, d], axis=1), (-1, 2, 2))
+
+
+def scaled_cost(value: float, equations: int) -> float:
+    """Return the cost J, where noise that proves larger than stated is taken to be as large as fits best."""
+    excess = max(value / equations, 1.0)
+    return value / excess + equations * float(np.log(excess))

@@ -1,0 +1,94 @@
+"""Holds a fitted circuit against the utility's model, at the finest grain that the meters allow."""
+
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from streamid.estimate import Difference, Line, Reason
+from streamid.estimation.check.evidence import Evidence
+from streamid.estimation.check.verdict import Code
+from streamid.estimation.fit.sections import FittedSection
+from streamid.estimation.propose.recorded import Recorded, pair_of
+from streamid.estimation.report.differences import SIGMAS, Comparison, Place
+
+_SHARP = 0.1
+"""A standard deviation, over its impedance, under which a part is known apart from its
+neighbours in a section."""
+
+
+class Compared(NamedTuple):
+    differences: tuple[Difference, ...] | None
+    """None if there are no records, or if it is too early to say."""
+    parts: frozenset[int] = frozenset()
+    """The parts that they speak of."""
+
+
+def compared_with_records(evidence: Evidence, lines: Sequence[Line], reasons: Collection[Reason]) -> Compared:
+    records, has_sections = evidence.proposal.records, evidence.proposal.provenance.has_sections
+    if not records or any(reason.code == Code.TOO_FEW_SAMPLES for reason in reasons):
+        return Compared(None)
+    names = [bus.name for bus in records.circuit.buses]
+    if not has_sections:
+        names[: len(evidence.config.buses)] = evidence.config.bus_names
+    # The error bars are less exact where some load has no meter.
+    sigmas, tolerance = SIGMAS + evidence.fit.anchor.has_loads, evidence.fit.vetted.tolerance.length
+    comparison = Comparison(names, records.lines, evidence.config, tolerance, sigmas, has_sections)
+    wrong = [place for place in _places(evidence) if comparison.kind(place)]
+    if has_sections:
+        wrong += _of_sums(evidence, comparison, {part for place in wrong for part in place.parts})
+    return Compared(
+        comparison.listed(wrong, lines, reasons), frozenset(k for place in wrong for k in place.parts)
+    )
+
+
+def _places(evidence: Evidence) -> Iterator[Place]:
+    """Yield each part that joins two buses, and then what is on record and is no part."""
+    unaided = evidence.unaided
+    proposal = evidence.proposal
+    has_sections = evidence.proposal.provenance.has_sections
+    assert proposal.records
+    recorded = proposal.records.lines
+    alone = {own.way.parts[0] for own in evidence.sections if len(own.way.parts) == 1}
+    for k, line in unaided.circuit.branches.items():
+        section = proposal.parts[k].section
+        # A line that has changed its impedance is two parts, of which one is in service.
+        if not line.closed and pair_of(line) in unaided.between and not has_sections:
+            continue
+        first, second = (section.element if section else line).ends
+        measured = FittedSection.of_part(unaided, k).impedance() if line.closed else None
+        is_vague = measured is not None and np.hypot(measured.r_sigma, measured.x_sigma) > _SHARP * abs(
+            measured.ohms
+        )
+        yield Place(
+            ends=(first, second),
+            record=Recorded.of(section) if section else recorded.get(pair_of(line)),
+            measured=measured,
+            kind=unaided.as_seen(k).kind,
+            phases=line.phases,
+            parts=(k,),
+            members=len(section.members) if section else 1,
+            is_known_apart=not (has_sections and is_vague) or k in alone,
+            is_sure=k not in proposal.records.unsure,
+        )
+    fitted = {pair_of(line) for line in unaided.circuit.branches.values()}
+    yield from (Place(pair, record) for pair, record in recorded.items() if pair not in fitted)
+
+
+def _of_sums(evidence: Evidence, comparison: Comparison, named: Collection[int]) -> Iterator[Place]:
+    """Yield the sections between meters that are wrong by more than their `named` parts account for."""
+    for way in (own.way for own in evidence.sections if len(own.way.parts) > 1):
+        rest = tuple(k for k in way.parts if k not in named)
+        whole, left = (FittedSection(evidence.unaided, own) for own in (way, way._replace(parts=rest)))
+        if rest and all(comparison.differs(own.on_record, own.impedance()) for own in (whole, left)):
+            first, second = map(comparison.names.index, whole.names)
+            members = sum(
+                len(section.members) for k in way.parts if (section := evidence.proposal.parts[k].section)
+            )
+            yield Place(
+                (first, second),
+                Recorded({second: whole.on_record}),
+                whole.impedance(),
+                parts=rest,
+                members=members,
+            )

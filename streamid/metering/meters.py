@@ -1,0 +1,104 @@
+"""The meters of a circuit, and the numbering of their channels."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from streamid.arrays import Complexes, Flags, Floats, Integers
+from streamid.averaging.samples import CURRENT, VOLTAGE
+from streamid.circuit.elements import THREE_PHASES
+from streamid.config.sensors import Channels
+
+Reads = Literal["injection", "supply", "flow", "nothing"]
+"""Which current a meter reads: the one that its bus's load injects, the one that a source supplies to its
+bus, the one that flows into some elements at its bus, or none."""
+
+
+class PlacedMeter(NamedTuple):
+    """A PMU at a bus of a circuit. It reads that bus's voltage, and perhaps a current."""
+
+    pmu: int
+    """Its place among the configured PMUs, which is its column in the samples."""
+    bus: int
+    phases: str
+    reads: Reads = "injection"
+    ends: tuple[tuple[int, int], ...] = ()
+    """For a flow: each element whose current it reads, with the end (0 or 1) that is at the meter."""
+    idle: str = ""
+    """The phases in which no current flows. Their current channels are not used."""
+
+
+@dataclass(frozen=True, eq=False)
+class Metering:
+    """The meters of a circuit, with what is known of their sensors before the fit.
+
+    A channel is one voltage or one current of one phase. The voltages are numbered first.
+    """
+
+    meters: tuple[PlacedMeter, ...]
+    sensors: Channels
+    """The noise, ratings and transformer classes of all PMUs. A class that is NaN is learned."""
+    factors: Complexes
+    """[2, phases, PMUs] What the samples are multiplied by to give the circuit's volts and amperes."""
+    own_clocks: Flags
+    """[PMUs] Whether the angle of each against the others is unknown in every sample."""
+    labels: tuple[int, ...] = (0, 1, 2)
+    """For each phase of the circuit, the phase of the samples that holds it."""
+    gains: Complexes | None = None
+    """[2, phases, PMUs] A first guess at what each channel reads, over the truth."""
+    is_calibrated: bool = False
+    """Whether the proposer has learned the noise and the classes already, so that the fit need not."""
+
+    @cached_property
+    def _channels(self) -> Integers:
+        voltages = [(VOLTAGE, k, phase) for k, meter in enumerate(self.meters) for phase in meter.phases]
+        currents = [
+            (CURRENT, k, phase)
+            for _, k, phase in voltages
+            if self.meters[k].reads != "nothing" and phase not in self.meters[k].idle
+        ]
+        return np.array([(kind, k, THREE_PHASES.index(phase)) for kind, k, phase in voltages + currents]).T
+
+    def __len__(self) -> int:
+        return int(self._channels.shape[1])
+
+    @property
+    def kind(self) -> Integers:
+        """[channels] VOLTAGE or CURRENT."""
+        return np.asarray(self._channels[0])
+
+    @property
+    def meter(self) -> Integers:
+        """[channels] The place of each channel's meter in `meters`."""
+        return np.asarray(self._channels[1])
+
+    @property
+    def phase(self) -> Integers:
+        """[channels] The phase of the circuit: 0, 1 or 2."""
+        return np.asarray(self._channels[2])
+
+    @cached_property
+    def pmu(self) -> Integers:
+        """[channels] The place of each channel's meter among the configured PMUs."""
+        return np.array([meter.pmu for meter in self.meters])[self.meter]
+
+    @cached_property
+    def bus(self) -> Integers:
+        """[channels]"""
+        return np.array([meter.bus for meter in self.meters])[self.meter]
+
+    @property
+    def sample_row(self) -> Integers:
+        """[channels] The row that holds each channel in `Samples.phasor`."""
+        return np.asarray(2 * np.take(self.labels, self.phase) + self.kind)
+
+    @property
+    def classes(self) -> Floats:
+        """[channels] The class of each channel's transformer, or NaN where it is not known."""
+        return np.asarray(self.sensors.transformer_class[self.kind, self.pmu])
+
+    def of_channels(self, values: Complexes) -> Complexes:
+        """Pick each channel's value from an array [2, phases, PMUs]."""
+        return np.asarray(values[self.kind, self.phase, self.pmu])

@@ -1,0 +1,119 @@
+"""Where each meter stands in a circuit, and what it reads there."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Literal, NamedTuple
+
+from streamid.circuit.circuit import Circuit, Load, Step
+from streamid.circuit.elements import ONE_CONDUCTOR
+from streamid.circuit.skeleton import Skeleton, skeleton
+from streamid.config.baseline import Baseline
+from streamid.config.schema import Config, Meter
+from streamid.errors import InputError
+
+Reads = Literal["line", "injection", "feed", "nothing"]
+"""A feed is an injection that includes the current from above."""
+
+
+class Site(NamedTuple):
+    meter: int
+    """Its place among the configured PMUs."""
+    bus: int
+    phases: str
+    reads: Reads
+    beside: int | None = None
+    """The bus at the other end of the element whose current it reads."""
+
+
+@dataclass(frozen=True, eq=False)
+class Siting:
+    circuit: Circuit
+    """All of it, with each element running away from the source."""
+    loads: tuple[Load, ...]
+    sites: tuple[Site, ...]
+
+    @property
+    def way_in(self) -> dict[int, Step]:
+        return self.circuit.way_in
+
+    def above(self, bus: int) -> list[int]:
+        """That bus, and those on its way to the source."""
+        way = [bus]
+        while way[-1] in self.way_in:
+            way.append(self.way_in[way[-1]].near)
+        return way
+
+    @cached_property
+    def head(self) -> int | None:
+        """The metered bus that all others lie below, if there is one."""
+        metered = {site.bus for site in self.sites}
+        shared = metered.intersection(*map(self.above, metered))
+        return shared.pop() if shared else None
+
+    def downstream_sign(self, site: Site) -> int:
+        """1 if more load beyond it raises its reading, and −1 if that lowers it."""
+        is_arriving = site.bus in self.way_in and self.way_in[site.bus].near == site.beside
+        return -1 if is_arriving or site.reads == "injection" else 1
+
+    def with_feed(self) -> "Siting":
+        """With the injection meter at its head reading the current from above."""
+        sites = (
+            s._replace(reads="feed") if (s.bus, s.reads) == (self.head, "injection") else s
+            for s in self.sites
+        )
+        return replace(self, sites=tuple(sites))
+
+    def skeleton(self, switches: Collection[int] = ()) -> Skeleton:
+        """With each of these elements as a chain of its own."""
+        return _skeleton(self.circuit, self.loads, self.sites, frozenset(switches))
+
+
+@lru_cache(maxsize=4)
+def _skeleton(
+    circuit: Circuit, loads: tuple[Load, ...], sites: tuple[Site, ...], switches: frozenset[int]
+) -> Skeleton:
+    reached = {site.beside for site in sites if site.beside is not None}
+    return skeleton(circuit, loads, {site.bus for site in sites}, reached, switches)
+
+
+def on_record(config: Config) -> Siting:
+    """Raises InputError for a meter that cannot stand where it says."""
+    baseline = config.records.baseline
+    assert baseline
+    sources = [baseline.places[name] for name in config.feeder.sources if name in baseline.places]
+    first = baseline.places[config.sites[0]] if config.buses else 0
+    circuit = _prepared(baseline, config.feeder.phases, baseline.circuit.sources or tuple(sources or [first]))
+    sites = []
+    for k, pmu in enumerate(config.buses):
+        bus = baseline.places[pmu.site]
+        phases = pmu.phases if config.feeder.phases == 3 else ONE_CONDUCTOR
+        site = Site(k, bus, "".join(p for p in phases if p in circuit.buses[bus].phases), "injection")
+        if isinstance(pmu, Meter):
+            beside = None if pmu.toward is None else _beside(circuit, bus, baseline.places[pmu.toward])
+            if pmu.toward is not None and beside is None:
+                way = f"no way from bus {pmu.bus!r} to {pmu.toward!r}"
+                raise InputError(f"{config.records.file}: it has {way}, as meter {pmu.name!r} needs")
+            site = site._replace(reads="nothing" if beside is None else "line", beside=beside)
+        sites.append(
+            site._replace(reads="feed") if site.reads == "injection" and bus in circuit.sources else site
+        )
+    return Siting(circuit, baseline.loads, tuple(sites))
+
+
+@lru_cache(maxsize=4)
+def _prepared(baseline: Baseline, phases: int, sources: tuple[int, ...]) -> Circuit:
+    circuit = baseline.circuit if phases == 3 else baseline.circuit.as_one_conductor()
+    return replace(circuit, sources=sources).outward_from(sources)
+
+
+@lru_cache(maxsize=1024)
+def _beside(circuit: Circuit, bus: int, toward: int) -> int | None:
+    if any(step.far == toward for step in circuit.neighbours[bus]) or {bus, toward} in _open_pairs(circuit):
+        return toward
+    return next((step.near for step in circuit.walk([toward]) if step.far == bus), None)
+
+
+@lru_cache(maxsize=4)
+def _open_pairs(circuit: Circuit) -> list[set[int]]:
+    return [{*branch.ends} for branch in circuit.branches.values() if not branch.closed]
