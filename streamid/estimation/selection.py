@@ -43,6 +43,7 @@ def best_fit(proposers: Iterable[Proposer], config: Config, device: Device, star
     """If none explains the data, return the first that no later one clearly beats."""
 
     def fitted(proposal: Proposal, start: FitStart | None) -> tuple[Fit, Misfits]:
+        trim(len(proposal.metering))
         fit = Fit(proposal.unearthed(), config, device, start)
         misfits = Misfits.of(fit.run(0 if fit.is_sketch else MOST_ROUNDS))
         has_gone_astray = misfits.contradict or not (fit.is_sketch or fit.stop is Stop.CONVERGED)

@@ -1,7 +1,9 @@
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import streamid
 from few_meters import TRUE, WRONG, assert_sections, estimate, phasors, town
@@ -26,6 +28,11 @@ MIXED = (
 )
 
 
+def other_notes(found):
+    """Few meters never confirm each other's ratios closely."""
+    return [own for own in found.notes if own.code != "ratio_unconfirmed"]
+
+
 def pairs(listed):
     return {(own.from_bus, own.to_bus) for own in listed}
 
@@ -33,7 +40,7 @@ def pairs(listed):
 @either
 def test_each_section_is_measured_though_most_load_is_unmetered(records):
     found = estimate(town(), records)
-    assert (found.verdict, found.events, found.notes) == ("good", (), ())
+    assert (found.verdict, found.events, other_notes(found)) == ("good", (), [])
     assert found.buses == ("sub", "t4", "t6", "a4", "t8", "t12", "b2")
     assert pairs(found.lines) == {*SECTIONS, ("t6", "t8")}
     assert_sections(found, town(), SECTIONS, 0.02)
@@ -59,7 +66,7 @@ def test_clocks_that_jitter_untold(records):
 def test_clocks_that_are_stated_to_be_their_own_may_be_anywhere():
     simulation = town().measured_otherwise(instruments=Instruments(0.5, clock_offset=2, clock_jitter=1))
     found = estimate(simulation, TRUE, meter=[own | {"angles": "own"} for own in simulation.meter_tables()])
-    assert (found.verdict, found.notes) == ("good", ())
+    assert (found.verdict, other_notes(found)) == ("good", [])
     assert_sections(found, simulation, SECTIONS, 0.03)
 
 
@@ -73,7 +80,7 @@ def test_reclosers_that_all_look_outward_and_name_only_their_next_bus(records):
 
 def test_injections_lines_and_voltages_mix():
     found = estimate(town(MIXED), TRUE)
-    assert (found.verdict, found.differences, found.notes) == ("good", (), ())
+    assert (found.verdict, found.differences, other_notes(found)) == ("good", (), [])
     assert pairs(found.lines) == {("sub", "t5"), ("sub", "a3"), ("a3", "a6"), ("t5", "t11")}
     assert_sections(found, town(MIXED), [("sub", "t5")], 0.03)
     assert {own.phase for own in found.sensors if own.bus == "one phase"} == {"b"}
@@ -148,7 +155,7 @@ def test_a_meter_that_points_the_wrong_way_is_named_and_corrected(records):
 
 def test_exchanged_phases_are_named_and_corrected():
     found = identified(town(), labels={"t12 to t8": "acb"}, records={"file": str(TRUE)})
-    assert (found.verdict, [(own.code, own.bus) for own in found.notes]) == (
+    assert (found.verdict, [(own.code, own.bus) for own in other_notes(found)]) == (
         "good",
         [("phases_relabelled", "t12 to t8")],
     )
@@ -204,6 +211,34 @@ def test_a_meter_that_is_not_what_it_says_is_not_called_good(spoil, tables):
     found = estimate(town(), TRUE, spoil, **tables)
     assert found.verdict != "good"
     assert not any(own.confirmed for own in found.differences)
+
+
+@either
+@pytest.mark.parametrize("factor", [0.85, 0.95, 1.05, 1.15])
+@pytest.mark.parametrize("name", ["sub to t4", "a4 to t4"])
+def test_a_ratio_that_is_a_little_off_is_named_or_is_within_what_the_note_allows(records, name, factor):
+    found = estimate(town(), records, scaled(name, 1, factor))
+    if found.verdict == "good":
+        (note,) = (own for own in found.notes if own.code == "ratio_unconfirmed")
+        limit = re.search(rf"{name} \((?:to (\d+) %|not at all)\)", note.message)[1]
+        assert int(limit or 100) > 100 * abs(factor - 1) - 3
+    assert found.verdict != "good" or (name, factor) != ("sub to t4", 0.85)
+
+
+@either
+@pytest.mark.parametrize("own", [0.0, 0.1])
+def test_loads_that_move_together_are_named(records, own):
+    rng, count = np.random.default_rng(0), len(town()._nominal[0].demand)
+    wander = lfilter([0.3], [1, -0.95], rng.standard_normal((600, 1 + 2 * count)), axis=0)
+    profiles = 0.6 + 0.12 * wander[:, :1] + 0.12 * own * (wander[:, 1::2] + 0.5j * wander[:, 2::2])
+    assert "unmetered_load" in codes(estimate(replace(town(), profiles=profiles), records))
+
+
+def test_without_records_a_bus_is_not_put_upstream_of_another_on_its_voltage_alone():
+    meters = Place("head", "sub", "t1"), Place("spur", "t6", "t6x"), Place("far", "t9", "t10")
+    found = estimate(town(meters))
+    assert (found.verdict, pairs(found.lines)) == ("good", {("sub", "t6"), ("sub", "t9")})
+    assert_sections(found, town(meters), [("sub", "t9")], 0.1)
 
 
 @either

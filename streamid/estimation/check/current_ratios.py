@@ -1,53 +1,86 @@
 """Holds each current against the one that feeds it. A wrong ratio would otherwise pass for a wrong line.
 
 Where the circuit says that one meter's current is part of another's, a change in it must arrive there whole.
-With no unmetered load between the two, the fit finds such an error as a gain, and another check names it.
+With no unmetered load between the two, the fit finds such an error as a gain, and another check names it. An
+error that is too small for either is beyond the data, and a note says how large it may be.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from streamid.arrays import Floats
 from streamid.averaging.samples import CURRENT
-from streamid.estimate import Reason
+from streamid.errors import listing
+from streamid.estimate import Note, Reason
 from streamid.estimation.check.evidence import Evidence
 from streamid.estimation.check.verdict import Code
 from streamid.estimation.fit.epoch import EpochFit
 from streamid.estimation.prepare.readings import Readings
-from streamid.estimation.propose.meter_tree.survey import Survey
+from streamid.estimation.propose.meter_tree.survey import Place, Survey
 
-_TOLERATED, _SIGMAS = 0.15, 5
-"""Of a change: what losses, and loads that follow their voltage, may add to it or take from it."""
+_TOLERATED, _SIGMAS = 0.04, 4
+"""Of a change: what it may gain or lose on its way, beside twice the voltage drop for losses and for the
+loads that follow their voltage."""
 _STILL_COMMON = 0.5
 """Of what holding the other phases has taken from a slope: that which may be left in it."""
+_CONFIRMED, _UNCONFIRMED = 0.05, 0.5
+"""The errors of a ratio under which it counts as confirmed, and over which nothing is known of it."""
+_GAIN_SIGMAS = 6
 
 
-def findings(evidence: Evidence) -> Iterator[Reason]:
+def findings(evidence: Evidence) -> Iterator[Reason | Note]:
     anchor, names, faults = evidence.fit.anchor, evidence.config.bus_names, list[str]()
     if not (evidence.proposal.provenance.has_sections and anchor.has_loads):
         return
-    survey = Survey(
-        Readings.of_epoch(evidence.history.anchor),
-        int(evidence.proposal.metering.pmu[anchor.reference_channel]),
-    )
+    head = int(evidence.proposal.metering.pmu[anchor.reference_channel])
+    survey, unseen = Survey(Readings.of_epoch(evidence.history.anchor), head), _unseen_by_the_fit(evidence)
     for upper, lower in _fed_by(anchor).items():
         if not (meters := [meter for meter in lower if survey.size[meter]]):
             continue
         found, common = survey.shares(upper, meters)
-        doubt = _TOLERATED + _SIGMAS * found.sigma
+        drops = [survey.length(Place(upper, upper), Place(meter, meter))[1] for meter in meters]
+        doubt = _TOLERATED + 2 * np.abs(drops) + _SIGMAS * found.sigma
         # What moves all loads together can only raise a slope, unless one meter takes it from another.
-        is_wrong = (found.slope > 1 + doubt + _STILL_COMMON * common) | (
-            found.slope < 1 - doubt - (len(meters) > 1) * np.minimum(common, 0.5)
-        )
+        above, below = doubt + _STILL_COMMON * common, doubt + (len(meters) > 1) * np.minimum(common, 0.5)
         faults += [
-            f"{names[meters[k]]} shows {found.slope[k]:.2g} times at {names[upper]}"
-            for k in np.flatnonzero(is_wrong)
+            f"{names[meters[k]]} shows {found.slope[k]:.2f} times at {names[upper]}"
+            for k in np.flatnonzero((found.slope > 1 + above) | (found.slope < 1 - below))
         ]
+        possible = np.maximum(above, below) + np.abs(found.slope - 1)
+        unseen[meters], unseen[upper] = (
+            np.minimum(unseen[meters], possible),
+            min(unseen[upper], possible.min()),
+        )
     if faults:
         yield Code.SENSOR_FAULT.because(
             f"A change of current at meter {'; one at '.join(faults[:3])}, where it should show once. Check "
             "their current transformers' ratios, where they stand, and the switches between them."
         )
+    elif len(doubtful := np.flatnonzero((unseen > _CONFIRMED) & (survey.size > 0))):
+        limits = [
+            f"{names[k]} ({f'to {100 * unseen[k]:.0f} %' if unseen[k] < _UNCONFIRMED else 'not at all'})"
+            for k in doubtful
+        ]
+        message = (
+            f"The data confirm the current's ratio only roughly at meter {listing(limits, most=20)}. "
+            "The sigmas take it to be within its class. A wrong ratio would pass for an error of the "
+            "sections beside that meter."
+        )
+        yield Note(code="ratio_unconfirmed", subject="meters", message=message)
+
+
+def _unseen_by_the_fit(evidence: Evidence) -> Floats:
+    """Return [PMUs] the largest error of each one's current ratio that the fitted gains would not show."""
+    fit, metering = evidence.fit, evidence.proposal.metering
+    channels, root = fit.parameters.erring, evidence.model.root[fit.parameters.of_gains][::2]
+    before, unseen = fit.posterior.sigma[fit.parameters.of_gains][::2], np.ones(len(evidence.config.buses))
+    for pmu in np.unique(metering.pmu).tolist():
+        if (is_own := (metering.pmu[channels] == pmu) & (metering.kind[channels] == CURRENT)).any():
+            # All its phases have the same wrong ratio, so it is their sum that counts.
+            information = 1 / np.sum(root[is_own].sum(axis=0) ** 2) - 1 / np.sum(before[is_own] ** 2)
+            unseen[pmu] = _GAIN_SIGMAS / is_own.sum() / np.sqrt(max(information, 1.0))
+    return unseen
 
 
 def _fed_by(epoch: EpochFit) -> dict[int, list[int]]:

@@ -30,7 +30,7 @@ from streamid.estimation.fit.excitation import Excitation
 from streamid.estimation.fit.noise import Weight
 from streamid.estimation.fit.parameters import Parameters
 from streamid.estimation.fit.predictor import Predictor
-from streamid.estimation.solver.algebra import as_complex, as_real, products, real_form
+from streamid.estimation.solver.algebra import as_complex, as_real, products
 from streamid.estimation.solver.budget import spend
 from streamid.estimation.solver.information import Sums, information
 
@@ -169,13 +169,14 @@ class Derivatives:
         inputs = as_real(xp.concat([own.inputs for own in bands]))
         inputs = triangular_factor(inputs) if inputs.shape[0] > 2 * inputs.shape[1] else inputs
         signals = products(as_real(as_complex(inputs) @ self._to_signals))
-        ways = (self._real_places @ root).T
-        weights = products(xp.concat([ways[:, : len(self._places)], -ways[:, len(self._places) :]], axis=1))
+        weights = products(root.T @ self._conjugate_places)
         return information(Sums(*weights, self._place), Sums(*signals, self._signal), self._slopes, into)
 
     @cached_property
-    def _real_places(self) -> Array:
-        return self._predictor.device.put(real_form(self._places))
+    def _conjugate_places(self) -> Array:
+        """[2 outputs, 2 places] The residuals for a unit of forcing at each place, and then for −j."""
+        ways = np.vstack([as_real(self._places), as_real(-1j * self._places)])
+        return self._predictor.device.put(ways.T)
 
 
 def _sizes_of_multiples(predictor: Predictor) -> Floats:

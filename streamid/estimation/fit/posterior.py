@@ -59,7 +59,8 @@ class Posterior:
     @cached_property
     def root(self) -> Floats:
         """R, where R Rᵀ is the covariance."""
-        return to_host(self._factor.root)
+        self.mean  # noqa: B018 (it needs the factor, which is as large as the root and is dropped here)
+        return to_host(vars(self).pop("_factor").root)
 
     @property
     def sigma_before(self) -> Floats:

@@ -11,6 +11,8 @@ from streamid.arrays import Array, Complexes, Floats, namespace
 from streamid.compute.linalg import cholesky, divided, invert_symmetric, invert_triangular, solve_symmetric
 from streamid.estimation.solver.budget import spend
 
+_LARGE, _STRIP = 300, 32
+"""Columns: of a matrix that does not fit into the cache, and of a strip of it that does."""
 RIDGE = 1e-12
 
 
@@ -146,10 +148,28 @@ def inverse_root(information: Array, least: float = 1e-15) -> Array:
 def products(real: Array) -> tuple[Array, Array]:
     """Σ conj(x) x′ and Σ x x′ for each two columns, from rows [re, im]. One real product gives both."""
     spend(real.shape[0] * real.shape[1] ** 2)
-    xp, size, sums = namespace(real), real.shape[1] // 2, real.T @ real
+    xp, size = namespace(real), real.shape[1] // 2
+    if isinstance(real, np.ndarray) and size > _LARGE:
+        return _large_products(*(np.ascontiguousarray(own) for own in (real[:, :size], real[:, size:])))
+    sums = real.T @ real
     rr, ri, ii = sums[:size, :size], sums[:size, size:], sums[size:, size:]
     halves = [rr + ii, ri - ri.T], [rr - ii, ri + ri.T]
     return as_complex(xp.concat(halves[0], axis=1)), as_complex(xp.concat(halves[1], axis=1))
+
+
+def _large_products(real: Floats, imaginary: Floats) -> tuple[Complexes, Complexes]:
+    """Return the same with few temporary arrays, since memory and not arithmetic sets the pace
+    at this size."""
+    hermitian, symmetric = (np.empty((real.shape[1],) * 2, dtype=np.complex128) for _ in range(2))
+    first, second = real.T @ real, imaginary.T @ imaginary
+    np.add(first, second, out=hermitian.real)
+    np.subtract(first, second, out=symmetric.real)
+    np.matmul(real.T, imaginary, out=first)
+    for start in range(0, len(first), _STRIP):
+        second[:, start : start + _STRIP] = first[start : start + _STRIP].T
+    np.subtract(first, second, out=hermitian.imag)
+    np.add(first, second, out=symmetric.imag)
+    return hermitian, symmetric
 
 
 def as_real(rows: Array) -> Array:

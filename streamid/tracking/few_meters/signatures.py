@@ -303,9 +303,11 @@ class Judge:
     def scores(self, before: Complexes, after: Complexes) -> Floats:
         """[steps, moves] The logarithm of each move's odds against the likeliest other cause."""
         (whitening, usual), levels, steps = self._whitening, as_real(before), as_real(after - before)
-        scores = np.empty((len(steps), len(self._axes)))
+        scores, whitened = np.empty((len(steps), len(self._axes))), steps @ whitening
         for k, (rival, (axes, variances)) in enumerate(zip(self.signatures.rivals, self._axes, strict=True)):
-            white = (steps - (rival.constant + levels @ rival.slopes if rival.move else 0)) @ whitening
+            white = (
+                whitened - (rival.constant + levels @ rival.slopes) @ whitening if rival.move else whitened
+            )
             squares = np.sum(white**2, axis=1) - (white @ axes) ** 2 @ (variances / (1 + variances))
             scores[:, k] = -(np.sum(np.log1p(variances)) + (_TAILS + usual) * np.log1p(squares / _TAILS)) / 2
         count = len(self.signatures.moves)
