@@ -201,6 +201,11 @@ def each_samples_own_covariance(layout):
     assert noted(estimate(simulated(layout), estimator={"covariance": "exact"}), "covariance_pooled")
 
 
+def a_key_that_cannot_apply(layout):
+    assert noted(estimate(simulated(layout), prior={"sparsity": 30}), "key_unused") == {"prior.sparsity"}
+    assert not noted(plain(layout), "key_unused")
+
+
 def outlook(layout):
     found = plain(layout).outlook
     assert 1e-4 < found.expected_error < 0.5
@@ -260,6 +265,7 @@ FEATURES = [
     no_shunts,
     centring,
     each_samples_own_covariance,
+    a_key_that_cannot_apply,
     outlook,
     the_solve_says_how,
     budget,

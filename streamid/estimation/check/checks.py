@@ -22,6 +22,7 @@ from streamid.estimation.check import (
     pattern,
     regulators,
     samples,
+    settings,
     signs,
     unmetered_load,
 )
@@ -32,7 +33,7 @@ from streamid.estimation.prepare.history import History
 
 Check = Callable[[Evidence], Iterable[Reason | Note]]
 
-OF_THE_DATA: tuple[Check, ...] = levels.findings, samples.findings, noise.findings
+OF_THE_DATA: tuple[Check, ...] = levels.findings, samples.findings, noise.findings, settings.findings
 """These hold however few the samples are."""
 OF_THE_SENSORS: tuple[Check, ...] = (
     regulators.findings,

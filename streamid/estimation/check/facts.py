@@ -1,4 +1,4 @@
-"""Says which keys of the configuration the data contradict, and which could not be used with these meters."""
+"""Says which of the single facts in the configuration the data contradict."""
 
 from collections.abc import Iterator
 

@@ -68,6 +68,11 @@ class Widths:
         spreads = {
             group: _spread([group], self.spreads[group], parameters, posterior) for group in self.spreads
         }
+        if parameters.proposal.loads and spreads.keys() >= {*_CLASSES}:
+            # Unmetered load hides the currents' errors, so they are taken to be no smaller
+            # than the voltages'.
+            least = min(spreads[Group.VOLTAGE_CLASS], USUAL_CLASS)
+            spreads[Group.CURRENT_CLASS] = max(spreads[Group.CURRENT_CLASS], least)
         widths = replace(
             self, spreads=spreads, scales=self._with_blunders(parameters, posterior), stage=self.stage + 1
         )

@@ -43,7 +43,8 @@ _POOLED = Note(
     code="covariance_pooled",
     subject="estimator.covariance",
     message="The covariances are pooled. Each sample's own needs ideal transformers, one clock and one "
-    "voltage level, and no unmetered load, coupled sequences, drift, switching or sensor that was out.",
+    "voltage level, and no unmetered load or junction, coupled sequences, drift, switching or sensor that "
+    "was out.",
 )
 
 
@@ -76,10 +77,16 @@ def as_configured(
     estimator, names = config.estimator, config.bus_names
     if estimator.covariance == "exact":
         is_plain = topology and topology.measurements.keeps_samples_apart and not topology.epochs
-        if not (topology and is_plain and topology.point.network.calibration is None):
-            default = default._replace(notes=[*default.notes, _POOLED])
-        elif not estimator.is_dense and _has_the_searched_lines(default.seen, topology):
+        may_be_exact = topology and is_plain and topology.point.network.calibration is None
+        if (
+            topology
+            and may_be_exact
+            and not estimator.is_dense
+            and _has_the_searched_lines(default.seen, topology)
+        ):
             return _exactly(default, claims, topology, names)
+        if not (may_be_exact and estimator.is_dense):
+            default = default._replace(notes=[*default.notes, _POOLED])
     return _densely(default, claims, topology, config) if estimator.is_dense and topology else default
 
 

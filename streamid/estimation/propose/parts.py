@@ -149,6 +149,12 @@ def recorded_part(
     return replace(part, record_sigma=float(shared))
 
 
+def with_any_length(line: Part, ohms: float) -> Part:
+    """Return that line with a prior that allows it so many ohms. Its shape stays as tight as it was."""
+    factor = max(ohms / float(np.linalg.norm(line.basis[:2, 0])), 1.0)
+    return replace(line, sigma=np.r_[factor * line.sigma[:2], line.sigma[2:]])
+
+
 def _series_part(
     element: Line,
     modes: Complexes,

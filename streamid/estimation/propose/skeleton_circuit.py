@@ -31,6 +31,7 @@ from streamid.estimation.propose.parts import (
     possible_shunt,
     recorded_part,
     series_part,
+    with_any_length,
 )
 from streamid.estimation.propose.proposal import Proposal, Provenance, UnmeteredLoad
 from streamid.metering.meters import Metering, PlacedMeter
@@ -219,8 +220,12 @@ class SkeletonCircuit:
         least = _SHORTEST * self._usual_ohms * squared
         if not self.is_on_record:
             # A guessed tree may have put most of a section's length into the wrong one of its lines.
-            size = _OF_THE_LONGEST * max(self._line_ohms) * squared if line.warms else least
-            return series_part(line, size, has_taps=has_taps, shifts=not has_taps)
+            part = series_part(line, least, has_taps=has_taps, shifts=not has_taps)
+            return (
+                with_any_length(part, _OF_THE_LONGEST * max(self._line_ohms) * squared)
+                if line.warms
+                else part
+            )
         members = [self.skeleton.whole.branches[k] for k in self.skeleton.chains[chain].members]
         buses = self.skeleton.chains[chain].buses
         section = Section.in_series(replace(line, ends=(buses[0], buses[-1])), members)
