@@ -39,7 +39,7 @@ _LAST_GAIN, _SMALL_GAIN = 0.3, 30
 """For each parameter: the gain under which a step is the last, and under which it hardly moves
 the residuals."""
 _EXACT_GAIN, _MOST_EXACT = 1e-2, 1000
-"""A small fit whose noise is known goes on to this gain in all, so that its start leaves no trace."""
+"""A small fit that starts near its end goes on to this gain in all, so that its start leaves no trace."""
 _NEAR_MISFIT, _STEPS_TO_NEAR = 1.5, 3
 """A fit is near its end once its misfit is this small, or after so many steps."""
 _TURNED_BACK = -0.5
@@ -77,10 +77,10 @@ class Fit:
         ]
         self.anchor = anchor = self.epochs[0]
         self.sensors = anchor.sensor_noise()
-        self.knows_noise = is_summarised and metering.is_calibrated
-        """Whether the noise is the proposer's, and is not learned again."""
+        self.starts_near = is_summarised and metering.is_calibrated
+        """Whether the proposer has fitted the same summary already, so that this fit starts near its end."""
         self.rounds, self.stop, self.misfit, self.gain = 0, Stop.STEP_LIMIT, np.inf, np.inf
-        self._is_near, self._learned = self.knows_noise, 0
+        self._is_near, self._learned = self.starts_near, 0
         self._begin(start if start and start.serves(proposal) else None)
 
     @property
@@ -143,7 +143,7 @@ class Fit:
 
     def run(self, most_rounds: int = MOST_ROUNDS) -> "Fit":
         """Take up to so many steps. With none, the values stay as they are, and only get their error bars."""
-        has_noise, has_widths = self.knows_noise, False
+        has_noise, has_widths = False, False
         while True:
             has_noise, has_widths = (
                 own or self._learned >= _LEARNING_ROUNDS for own in (has_noise, has_widths)
@@ -184,7 +184,7 @@ class Fit:
     @property
     def _last_gain(self) -> float:
         count = len(self.point)
-        return _EXACT_GAIN if self.knows_noise and count <= _MOST_EXACT else _LAST_GAIN * count + 1
+        return _EXACT_GAIN if self.starts_near and count <= _MOST_EXACT else _LAST_GAIN * count + 1
 
     def _begin(self, start: FitStart | None) -> None:
         proposal, metering = self.proposal, self.proposal.metering
@@ -195,7 +195,7 @@ class Fit:
             else metering.of_channels(metering.gains)
         )
         # A search that has fitted the only phase has left a better start than the last fit has.
-        if start and not (self.knows_noise and metering.factors.shape[1] == 1):
+        if start and not (self.starts_near and metering.factors.shape[1] == 1):
             values, gains = start.values_for(proposal), start.gains
         self.parameters = Parameters(proposal)
         self.point = self.parameters.point_of(values, gains)
@@ -205,10 +205,10 @@ class Fit:
         is_alike = start is not None and start.has_layout_of(proposal)
         self.noise: Noise = (
             start.noise
-            if start and is_alike and not self.knows_noise
+            if start and is_alike and not self.starts_near
             else first_noise(self.anchor, self.sensors)
         )
-        self.is_warm = start is not None and not self.knows_noise
+        self.is_warm = start is not None and not self.starts_near
         self._steps = start.steps if start and is_alike else 0
         self._is_near |= self._steps >= _STEPS_TO_NEAR
         self._weigh()

@@ -26,7 +26,7 @@ def amendments(fit: Fit, *, is_contradicted: bool) -> Iterator[Proposal]:
     if is_contradicted and proposal.metering.factors.shape[1] == 3:
         yield from _rewound(proposal)
         yield from _earthed(fit)
-    if fit.knows_noise and proposal.metering.factors.shape[1] == 3:
+    if fit.starts_near and proposal.metering.factors.shape[1] == 3:
         yield replace(proposal, is_white=False)
 
 
