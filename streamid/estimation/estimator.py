@@ -48,7 +48,7 @@ class Outcome:
     topology: Topology | None
     """What the search on Y has found, if that was the proposer."""
     changed_at: float | None
-    """The time from which some section has had another impedance, where the meters are few."""
+    """The time at which a section's impedance changed. It is sought only where the meters are few."""
 
 
 def estimate(

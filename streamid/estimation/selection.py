@@ -84,7 +84,7 @@ def _explains(chosen: Chosen) -> bool:
 
 
 def _is_an_amendment(fit: Fit, misfits: Misfits, before: Fit, its_misfits: Misfits) -> bool:
-    """A real amendment gains a multiple of the number of samples, while noise offers its root."""
+    """A real correction lowers the cost in proportion to the N samples, and chance only by about √N."""
     if fit.proposal.is_white != before.proposal.is_white:
         return len(misfits.reasons) < len(its_misfits.reasons) or its_misfits.contradict > misfits.contradict
     return fit.misfit < before.misfit - 1 / before.anchor.weights[Scale.FAST].equations

@@ -8,6 +8,8 @@ import pytest
 from streamid.averaging.samples import ANGLE, MAGNITUDE
 from streamid.estimation.prepare.rounding import rounded_parts
 from streamid.window.rolling import Window
+from streamid_sim.circuits.simulation import RIDGEWAY, CircuitSimulation, Place
+from streamid_sim.circuits.trials import identified
 from streamid_sim.generated import generate_feeder
 from streamid_sim.simulation import Simulation
 from streamid_sim.trials import Trial
@@ -55,3 +57,13 @@ def test_drops_may_stand_still_while_the_loads_do():
     samples, window = Trial.of(MEANS).window.since(0), Window(300, 8)
     window.append(samples[np.arange(300) // 10 * 10])
     assert rounded_parts(window.part(), 0) == []
+
+
+def test_meters_on_other_phases_do_not_pass_for_rounded_voltages():
+    homes = (Place(bus, bus, phases=phase) for bus in ("mill", "square", "school") for phase in "bc")
+    meters = (
+        Place("head", "station", "mill"),
+        *(own._replace(name=own.bus + own.phases, has_current=False) for own in homes),
+    )
+    found = identified(CircuitSimulation(RIDGEWAY, 100, meters=meters), records={"file": str(RIDGEWAY)})
+    assert "voltages_rounded" not in codes(found)

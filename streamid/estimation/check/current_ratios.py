@@ -23,7 +23,8 @@ _TOLERATED, _SIGMAS = 0.04, 4
 """Of a change: what it may gain or lose on its way, beside twice the voltage drop for losses and for the
 loads that follow their voltage."""
 _STILL_COMMON = 0.5
-"""Of what holding the other phases has taken from a slope: that which may be left in it."""
+"""Loads that move together bias a slope. So much of what a regression on the other phases
+removes may remain."""
 _CONFIRMED, _UNCONFIRMED = 0.05, 0.5
 """The errors of a ratio under which it counts as confirmed, and over which nothing is known of it."""
 _GAIN_SIGMAS = 6
@@ -44,7 +45,7 @@ def findings(evidence: Evidence) -> Iterator[Reason | Note]:
         # What moves all loads together can only raise a slope, unless one meter takes it from another.
         above, below = doubt + _STILL_COMMON * common, doubt + (len(meters) > 1) * np.minimum(common, 0.5)
         faults += [
-            f"{names[meters[k]]} shows {found.slope[k]:.2f} times at {names[upper]}"
+            f"{names[meters[k]]} appears at {names[upper]} with a ratio of {found.slope[k]:.2f}"
             for k in np.flatnonzero((found.slope > 1 + above) | (found.slope < 1 - below))
         ]
         possible = np.maximum(above, below) + np.abs(found.slope - 1)
@@ -54,8 +55,8 @@ def findings(evidence: Evidence) -> Iterator[Reason | Note]:
         )
     if faults:
         yield Code.SENSOR_FAULT.because(
-            f"A change of current at meter {'; one at '.join(faults[:3])}, where it should show once. Check "
-            "their current transformers' ratios, where they stand, and the switches between them."
+            f"A change of current at meter {'; one at '.join(faults[:3])}, where that ratio should be 1. "
+            "Check their current transformers' ratios, where they stand, and the switches between them."
         )
     elif len(doubtful := np.flatnonzero((unseen > _CONFIRMED) & (survey.size > 0))):
         limits = [

@@ -44,11 +44,11 @@ class ResidualPattern:
             tested, causes = tested @ _free_of_loads(fit), _far_above_noise(causes)
         self._equations = count * min(rows[Scale.FAST].weight.equations, tested.shape[1])
         pattern = Pattern.of(tested, causes, count, self._equations)
-        # The fit's last step has taken its gain out of the residuals.
+        # The fit's last step has taken so much out of the residuals.
         self._pattern = pattern._replace(
-            explained=pattern.explained - min(fit.gain, len(fit.point)) - fit.left_by_taps
+            explained=pattern.explained - min(fit.improvement, len(fit.point)) - fit.left_by_taps
         )
-        if Scale.MEAN in rows and not anchor.has_loads and fit.gain < len(fit.point):
+        if Scale.MEAN in rows and not anchor.has_loads and fit.improvement < len(fit.point):
             squares = float(xp.sum(rows[Scale.MEAN].whitened ** 2))
             equations = rows[Scale.MEAN].weight.equations
             self._pattern = pattern._replace(

@@ -1,5 +1,7 @@
-"""The samples of one epoch on their way through a round of the fit: to drivers, to bands, and
-to weighted rows."""
+"""Calibrates the samples of one epoch, splits them by time scale and weights them, in each round of the fit.
+
+The drivers of a sample are its calibrated channels, and two products for each tap (see `predictor.py`).
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -110,7 +112,7 @@ class EpochFit:
         self._sample_covariance: Array = None
         self.weights: dict[Scale, Weight] = {}
         self.own_share = 1.0
-        """The share of its fast changes that a usual place's load has to itself."""
+        """The median share of a meter's fast changes of load that the other meters do not have too."""
 
     @property
     def is_first(self) -> bool:

@@ -5,9 +5,8 @@ learns the noise, and takes one Gauss-Newton step with the weights held. The fit
 and does not descend on the weighted squares. The weights depend on the impedances, and a larger impedance
 makes more of the unmetered loads' noise, so it would seem to explain more.
 
-The mean voltages pin the sensors' gains to a valley that is thousands of times narrower than it is long, and
-curved. A good step along it ends on its wall, and the next step returns to its floor. So a step is judged
-without the means.
+The mean voltages constrain the sensors' gains very tightly, and not linearly. So even a good step leaves the
+means with a large misfit, which the next step removes. A step is therefore judged by the fast band alone.
 """
 
 from dataclasses import replace
@@ -35,11 +34,12 @@ from streamid.metering.transformers import SIGMA_OF_CLASS
 MOST_ROUNDS = 16
 _LEARNING_ROUNDS = 5
 """The most rounds near the end in which the noise and the widths are learned again."""
-_LAST_GAIN, _SMALL_GAIN = 0.3, 30
-"""For each parameter: the gain under which a step is the last, and under which it hardly moves
+_LAST_IMPROVEMENT, _SMALL_IMPROVEMENT = 0.3, 30
+"""For each parameter: the fall in the cost under which a step is the last, and under which it hardly moves
 the residuals."""
-_EXACT_GAIN, _MOST_EXACT = 1e-2, 1000
-"""A small fit that starts near its end goes on to this gain in all, so that its start leaves no trace."""
+_EXACT_IMPROVEMENT, _MOST_EXACT = 1e-2, 1000
+"""A small fit that starts near its end goes on until the cost falls by less than this, so that
+its start leaves no trace."""
 _NEAR_MISFIT, _STEPS_TO_NEAR = 1.5, 3
 """A fit is near its end once its misfit is this small, or after so many steps."""
 _TURNED_BACK = -0.5
@@ -56,10 +56,11 @@ class Fit:
     """Of the last round, with the records of values that the data bear out."""
     unaided: Posterior
     """Likewise, from the data alone."""
-    gain: float
+    improvement: float
     """The fall in the cost that the last step promised."""
     left_by_taps: float
-    """The part of the residuals' squares that the taps' passing multiples would take up. It is no misfit."""
+    """The further fall in the cost from those coefficients of the taps that are set back to
+    zero in each round."""
     _last_point: Floats
     _last_goal: Floats
     """Where the last step began, and where its whole length would have ended."""
@@ -79,7 +80,7 @@ class Fit:
         self.sensors = anchor.sensor_noise()
         self.starts_near = is_summarised and metering.is_calibrated
         """Whether the proposer has fitted the same summary already, so that this fit starts near its end."""
-        self.rounds, self.stop, self.misfit, self.gain = 0, Stop.STEP_LIMIT, np.inf, np.inf
+        self.rounds, self.stop, self.misfit, self.improvement = 0, Stop.STEP_LIMIT, np.inf, np.inf
         self._is_near, self._learned = self.starts_near, 0
         self._begin(start if start and start.serves(proposal) else None)
 
@@ -110,7 +111,9 @@ class Fit:
         """The weighted squares of all residuals and of the priors, after the last step."""
         xp, posterior = self.anchor.device.xp, self.posterior
         squares = sum(float(xp.sum(rows.whitened**2)) for bands in self.rows for rows in bands.values())
-        return max(squares + posterior.prior_cost(posterior.data.point) - self.gain * bool(self.rounds), 0.0)
+        return max(
+            squares + posterior.prior_cost(posterior.data.point) - self.improvement * bool(self.rounds), 0.0
+        )
 
     @property
     def classes(self) -> Floats:
@@ -161,8 +164,8 @@ class Fit:
             if not most_rounds:
                 return self
             self._step()
-            has_noise |= has_slow_noise and self.gain < _SMALL_GAIN * len(self.point)
-            if self.gain < self._last_gain and has_noise and has_widths:
+            has_noise |= has_slow_noise and self.improvement < _SMALL_IMPROVEMENT * len(self.point)
+            if self.improvement < self._last_improvement and has_noise and has_widths:
                 self.stop = Stop.CONVERGED
                 return self
             if self.rounds >= most_rounds or is_spent():
@@ -182,9 +185,11 @@ class Fit:
         self._is_near |= self._steps >= _STEPS_TO_NEAR
 
     @property
-    def _last_gain(self) -> float:
+    def _last_improvement(self) -> float:
         count = len(self.point)
-        return _EXACT_GAIN if self.starts_near and count <= _MOST_EXACT else _LAST_GAIN * count + 1
+        return (
+            _EXACT_IMPROVEMENT if self.starts_near and count <= _MOST_EXACT else _LAST_IMPROVEMENT * count + 1
+        )
 
     def _begin(self, start: FitStart | None) -> None:
         proposal, metering = self.proposal, self.proposal.metering
@@ -265,7 +270,7 @@ class Fit:
     def _solve(self) -> None:
         terms = self.vetted.terms()
         self.posterior = replace(self.unaided, terms=terms) if terms else self.unaided
-        self.gain, self.left_by_taps = self.posterior.gains(self.parameters.for_one_step)
+        self.improvement, self.left_by_taps = self.posterior.improvements(self.parameters.for_one_step)
 
     def _weigh(self) -> None:
         counts = {scale: band.freedom for scale, band in self.anchor.bands.items() if scale in TIME_SCALES}

@@ -33,9 +33,13 @@ _ELSEWHERE = {True: 0.15, False: 1.0}
 """The share of a zone's load that may be anywhere in it: with records of the loads, and without."""
 _UNEVEN = {True: 0.1, False: 0.2}
 """The share of a line's impedance by which the way to its loads may differ from a share of the whole."""
-_SHARED, _MUTUAL, _MOST_HOPS = 0.4, 1 / 3, 2
-"""Where the junctions are a guess: the share of the longest line by which two ways may run together for
-longer, the mutual over the self impedance, and how many lines beyond a junction that may concern."""
+_SHARED = 0.4
+"""Where the junctions are a guess, two paths may share more impedance, by about this share of
+the longest line."""
+_MUTUAL = 1 / 3
+"""A usual line's mutual impedance over its self impedance."""
+_MOST_HOPS = 2
+"""How many lines beyond a guessed junction may be shared in that way."""
 _READ = 0.1
 """The least share of a load's power that a meter must read. Less may reach it through shunts
 or around a loop."""

@@ -39,10 +39,10 @@ class Posterior:
             mean = self._solved(self._factorised(self.terms, mean), self.terms, mean)
         return mean
 
-    def gains(self, others: Integers) -> tuple[float, float]:
+    def improvements(self, others: Integers) -> tuple[float, float]:
         """Return the fall in the cost from the data's point to the mean, in two parts.
 
-        The second is what those `others` among the parameters give alone, and the first is the rest. A gain
+        The second is what those `others` among the parameters give alone, and the first is the rest. A fall
         of 1 is a step of one standard deviation.
         """
         step, device = self.mean - self.data.point, Device.of(self.data.information)

@@ -28,6 +28,9 @@ def rounded_parts(source: Source, reference: int) -> list[str]:
     if moved.sum() < _LEAST_STEPS:
         return []
     own, others = voltage[:, [reference]], np.delete(voltage, reference, axis=1)
+    # A meter that lacks this phase reads zero in it.
+    if not (own.any() and (others := others[:, others.any(axis=0)]).size):
+        return []
     drops = {
         "magnitudes": (np.abs(own) - np.abs(others)) / np.abs(voltage).max(),
         "angles": np.angle(own * others.conj()),

@@ -1,11 +1,9 @@
 """Chooses the proposers for a feeder, from its meters and its records.
 
-| meters | proposer |
-| --- | --- |
-| Some load has no meter, and there are records | The records |
-| Line meters, and no records | The tree of meters |
-| A meter at about every bus, with laterals, regulators or switches | Peeling; the records if that fails |
-| A meter at about every bus, with all phases at each | The search on Y |
+| meters | proposer | | --- | --- | | Line meters, or load without a meter, and records | The records | | Line
+meters, and no records | The tree of meters | | A meter at about every bus, with laterals, regulators or
+switches | Peeling, or first the records if it finds no wiring | | A meter at about every bus, with all phases
+at each | The search on Y |
 """
 
 from collections.abc import Iterator

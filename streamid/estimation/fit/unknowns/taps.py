@@ -6,9 +6,10 @@ current through it, at its first bus. No grid of positions is assumed, so a tap 
 sample.
 
 The two forcings are worked out from the last round of the fit. If they were held fixed, they would tie the
-next round to that round's scale of voltages and currents. So each of the two places gets a free multiple of
-both products. One of these four corrects the slope of the regulator's impedance in its ratio. The others only
-stand in for changes that the next round's products will have, so they start from zero in each round.
+next round to that round's scale of voltages and currents. So both products, δV and δI, enter both the
+regulator's law and its first bus with a fitted complex coefficient, which is called a multiple. One of these
+four corrects the slope of the regulator's impedance in its ratio. The others only stand in for changes that
+the next round's products will have, so they start from zero in each round.
 """
 
 from itertools import compress

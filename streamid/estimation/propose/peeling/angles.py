@@ -3,7 +3,7 @@
 The ratio of two neighbouring voltages is 1 − Z I / V, which is linear in the currents over the voltage. A
 real regression of its size on both parts of each current gives Re(Z I / V), and so all of Z. Then Im(Z I / V)
 is its angle. The errors of that prediction follow the loads, and would mislead the search for the wiring. So
-they are drowned in a little white noise, which is the same in each run. The fit does not use these angles.
+a little seeded white noise is added, which masks them. The fit does not use these angles.
 """
 
 from collections.abc import Iterator
