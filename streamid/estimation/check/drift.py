@@ -27,7 +27,7 @@ def findings(evidence: Evidence) -> Iterator[Reason | Note]:
     if swing := anchor.swing:
         message = (
             f"The resistances moved together by ±{100 * swing:.2g} %, as in ±{swing / _PER_KELVIN:.2g} K. "
-            "They are given at their mean, and r_sigma includes that swing."
+            "They are given at their mean, and r_sigma includes the swing that a whole day is likely to have."
         )
         yield Note(code="temperature", subject="lines", message=message)
     # Unmetered load is slow too, and the check of the drops speaks for it.

@@ -24,6 +24,7 @@ from streamid.estimation.fit.posterior import DataTerms, Posterior
 from streamid.estimation.fit.records import Vetted
 from streamid.estimation.fit.response import Misplacement
 from streamid.estimation.fit.start import FitStart
+from streamid.estimation.fit.unknowns.temperature import swing_of_a_day
 from streamid.estimation.fit.widths import Widths
 from streamid.estimation.prepare.bands import TIME_SCALES, Scale
 from streamid.estimation.propose.proposal import Proposal
@@ -134,12 +135,11 @@ class Fit:
             unaided = Posterior(data, aided.sigma)
             aided = Posterior(data, aided.sigma, aided.terms) if aided.terms else unaided
         latest = max(self.epochs, key=lambda epoch: epoch.end)
+        swing = swing_of_a_day(self.anchor.swing, self.anchor.end - self.anchor.start)
 
         def circuit(posterior: Posterior, prior: Floats) -> FittedCircuit:
             point = posterior.mean if self.rounds else self.point
-            return FittedCircuit(
-                self.parameters, point, posterior.root, prior, latest.last_taps(), self.anchor.swing
-            )
+            return FittedCircuit(self.parameters, point, posterior.root, prior, latest.last_taps(), swing)
 
         model = circuit(aided, aided.sigma_before)
         return model, model if aided is unaided else circuit(unaided, unaided.sigma)

@@ -24,6 +24,8 @@ _LEAST_SWING = 5e-4
 _SIGMAS = 5
 _MEMORY = 3 * 3600
 """Seconds, over which the temperature changes by about its swing."""
+_MOST_OF_A_DAY, _MOST_GROWTH = 19 * 3600, 3
+"""The seconds that show a day's whole swing, and the most by which that may exceed the swing of fewer."""
 _ROUGHNESS = 0.02
 """The share of the variance of θ that differs from one block to the next."""
 _MOST_OF_CONTROL = 0.3
@@ -39,6 +41,11 @@ def line_drops(tableau: Tableau, circuit: Circuit) -> tuple[csr_array, csr_array
     ohms = block_diag([csr_array((tableau.nodes, tableau.nodes)), *blocks], "csr")
     ohms.resize(tableau.states, tableau.rows)
     return csr_array(ohms.real), csr_array(1j * ohms.imag)
+
+
+def swing_of_a_day(swing: float, seconds: float) -> float:
+    """Return the swing that a whole day is likely to have, if so many seconds have shown this one."""
+    return swing * float(np.clip(_MOST_OF_A_DAY / seconds, 1, _MOST_GROWTH))
 
 
 def time_in_block(samples: int) -> Floats:
