@@ -12,6 +12,7 @@ from streamid.estimation.check import halves
 from streamid.estimation.check.checks import check
 from streamid.estimation.estimator import estimate
 from streamid.estimation.fit.normal import Derivatives, WeightedRows
+from streamid.estimation.fit.residual_model import Calibration, ResidualModel
 from streamid.estimation.prepare.bands import Scale
 from streamid.estimation.prepare.preparing import prepare
 from streamid.estimation.propose.choice import choose_proposers
@@ -21,6 +22,8 @@ from streamid.estimation.solver.information import Sums, dense_information, info
 from streamid.ingest.frames import Rows
 from streamid.offline import watch_rows
 from streamid.records.loading import with_records
+from streamid_sim.circuits.simulation import Place
+from streamid_sim.circuits.town import METERS
 from streamid_sim.generated import generate_feeder
 from streamid_sim.instruments import Instruments
 from streamid_sim.simulation import Simulation
@@ -129,3 +132,14 @@ def test_the_compiled_information_is_the_dense_one():
     slopes = csr_array(rng.normal(size=(170, 50, 2)) @ [1, 1j] * (rng.random((170, 50)) < 0.1))
     expected = dense_information(weights, states, slopes)
     np.testing.assert_allclose(information(weights, states, slopes), expected, atol=1e-12 * expected.max())
+
+
+def test_new_samples_fit_whichever_voltage_they_are_predicted_from():
+    """The fit predicts from phase b of the first meter. Without that meter, phase a comes first."""
+    simulation = town((Place("pole", "sub", phases="b", has_current=False), *METERS))
+    fit = fit_of(simulation.means(), simulation.settings() | {"records": {"file": str(WRONG)}})
+    blind = np.zeros((2, len(simulation.buses)), dtype=bool)
+    blind[:, simulation.buses.index("pole")] = True
+    model = ResidualModel(Calibration.of(fit), fit.proposal.service, blind)
+    steps = np.diff(model.residuals(fit.proposal.epochs[0].source.samples()), axis=0)
+    assert np.median(np.mean(steps**2, axis=1)) / 2 < 3

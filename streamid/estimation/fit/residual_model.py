@@ -11,7 +11,7 @@ from streamid.estimation.fit.noise import BandNoise, NoisePatterns
 from streamid.estimation.fit.predictor import Predictor
 from streamid.estimation.fit.response import Response
 from streamid.estimation.fit.tableau import Tableau
-from streamid.estimation.fit.unknowns.clocks import aligned, nominal_voltages
+from streamid.estimation.fit.unknowns.clocks import aligned
 from streamid.estimation.prepare.bands import Scale
 from streamid.estimation.prepare.tables import SampleTable
 from streamid.estimation.propose.proposal import Proposal
@@ -62,7 +62,7 @@ class ResidualModel:
         patterns = NoisePatterns(self._predictor, calibration.frames)
         self._root = patterns.weight(calibration.noise).root
         self._covariance = patterns.of_one_sample(calibration.noise)
-        self._nominal = nominal_voltages(response, calibration.mean[None] * self._tableau.is_used)
+        self._usual = calibration.mean * self._tableau.is_used
 
     def residuals(self, samples: Samples) -> Floats:
         """Return [samples, any] their residuals at their own taps and clocks, each with a
@@ -106,7 +106,7 @@ class ResidualModel:
 
     def _drivers(self, samples: Samples) -> Complexes:
         values = SampleTable.values_of(samples, self._metering) * self._tableau.is_used
-        values = aligned(values, self._metering, self._nominal)
+        values = aligned(values, self._metering, self._usual)
         return np.asarray(
             self._predictor.solve(values, None, self._covariance, self._root, is_centred=False).drivers
         )

@@ -131,9 +131,11 @@ class Response:
     def _chosen_inputs(self) -> Integers:
         tableau, volts = self.tableau, self.tableau.volts
         predicted, is_voltage = volts[tableau.states :], tableau.is_voltage
-        # Per unit, with a slight preference for the meters that come first.
+        # Per unit, with a preference for a meter at the source, and a slight one for those that come first.
         of_voltages = self.imbalance[tableau.voltage_rows] * volts[tableau.voltage_rows, None] / predicted
-        is_direct = np.abs(np.abs(of_voltages).max(axis=0) - 1) < 1e-12
+        is_direct = np.pad(
+            tableau.is_at_source[tableau.predicted], (0, len(predicted) - len(tableau.predicted))
+        )
         of_voltages *= is_voltage * (1 + is_direct - 1e-9 * np.arange(len(predicted)))
         of_loads = (
             self.imbalance[tableau.load_rows] / volts[tableau.load_rows, None] * predicted * ~is_voltage

@@ -75,8 +75,9 @@ class Tableau:
         self.is_used: Flags = is_heard & self._is_live[self.node_of_channel]
         """[channels] Whether each is heard, and is at a node that some source reaches."""
         reads = np.array([meter.reads for meter in metering.meters])[metering.meter]
-        is_at_reference = np.isin(self.node_of_channel, self._reference_nodes)
-        self._is_supply = (metering.kind == CURRENT) & (reads == "supply") & is_at_reference
+        self.is_at_source: Flags = np.isin(self.node_of_channel, self._reference_nodes)
+        """[channels] Whether each is at a node that sets the voltage."""
+        self._is_supply = (metering.kind == CURRENT) & (reads == "supply") & self.is_at_source
         is_injection = (metering.kind == CURRENT) & np.isin(reads, ["injection", "supply"]) & ~self._is_supply
         self.injections: Integers = np.flatnonzero(is_injection & self.is_used)
         """The channels that enter the power flow directly."""

@@ -193,7 +193,7 @@ class _Peeling:
             # Past a bus that draws nothing, the one before it explains as much, and leaves it unexplained.
             passed = [own.ends[0] for own in tree if loads[own.ends[1]] == loads[bus]]
             rival = excess[~np.isin(twins, twins[passed])].min(initial=np.inf)
-            if self._regressions.freedom(bus) * np.log(rival / excess[parent]) < CERTAIN:
+            if self._regressions.freedom(bus) * np.log(max(rival / excess[parent], 1e-100)) < CERTAIN:
                 yield link.pair
 
 
