@@ -1,4 +1,4 @@
-"""Changes to a proposal whose proposer saw the positive sequence alone, and so could not have found them."""
+"""Amends a proposal with what its proposer could not find, because it saw only the positive sequence."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,25 +14,27 @@ from streamid.estimation.propose.parts import shunt_part
 from streamid.estimation.propose.proposal import Proposal
 
 _WINDINGS = (True, True), (False, True), (False, False)
-_EXPLAINED = 0.5
-"""Of the current that the zero sequence loses, by an earthing transformer that is worth a fit."""
+_MAX_UNEXPLAINED_SHARE = 0.5
+"""An earthing transformer is fitted only if it leaves less than this share of the zero-sequence current."""
 
 
 def amendments(fit: Fit, *, is_contradicted: bool) -> Iterator[Proposal]:
-    """Yield the proposals that may mend this fit: another winding, an earthing transformer, or a drift."""
+    """Yield proposals that may mend this fit: with another winding, an earthing transformer, or drift."""
     proposal = fit.proposal
     if not proposal.provenance.saw_one_sequence:
         return
     if is_contradicted and proposal.metering.factors.shape[1] == 3:
-        yield from _rewound(proposal)
-        yield from _earthed(fit)
+        yield from _with_other_windings(proposal)
+        yield from _with_earthing_transformer(fit)
     if fit.starts_near and proposal.metering.factors.shape[1] == 3:
         yield replace(proposal, is_white=False)
 
 
-def _rewound(proposal: Proposal) -> Iterator[Proposal]:
-    """Yield it with one transformer connected otherwise. The shift tells only whether its two
-    sides are alike."""
+def _with_other_windings(proposal: Proposal) -> Iterator[Proposal]:
+    """Yield the proposal with each other possible connection of one transformer at a time.
+
+    The phase shift tells only whether a transformer's two sides are connected alike.
+    """
     for k, part in enumerate(proposal.parts):
         if isinstance(old := part.element, Transformer):
             for grounded in _WINDINGS[old.winding.hours % 2 :]:
@@ -41,9 +43,11 @@ def _rewound(proposal: Proposal) -> Iterator[Proposal]:
                     yield proposal.with_part(k, replace(part, element=new))
 
 
-def _earthed(fit: Fit) -> Iterator[Proposal]:
-    """Yield it with an earthing transformer at the bus whose voltage best explains the sum of
-    the currents."""
+def _with_earthing_transformer(fit: Fit) -> Iterator[Proposal]:
+    """Yield the proposal with an earthing transformer, if that explains enough zero-sequence current.
+
+    The transformer is put at the bus whose zero-sequence voltage best explains the sum of the currents.
+    """
     proposal, count = fit.proposal, len(fit.proposal.metering.meters)
     if proposal.circuit.has_ratios:
         return
@@ -53,8 +57,8 @@ def _earthed(fit: Fit) -> Iterator[Proposal]:
     total = current.sum(axis=1)
     options = [[*earthed, bus] for bus in range(count) if bus not in earthed]
     fits = [(buses, np.linalg.lstsq(voltage[:, buses], total)[0]) for buses in options]
-    buses, siemens = min(fits, key=lambda own: np.linalg.norm(total - voltage[:, own[0]] @ own[1]))
-    if np.linalg.norm(total - voltage[:, buses] @ siemens) < _EXPLAINED * np.linalg.norm(total):
+    buses, siemens = min(fits, key=lambda option: np.linalg.norm(total - voltage[:, option[0]] @ option[1]))
+    if np.linalg.norm(total - voltage[:, buses] @ siemens) < _MAX_UNEXPLAINED_SHARE * np.linalg.norm(total):
         values, sigma = transposed(0, siemens[-1], 3), np.full((6, 2), 1e-9 * abs(siemens[-1]))
         sigma[ZERO_MODE] = abs(siemens[-1])
         shunt = Shunt(ends=(buses[-1],), phases=THREE_PHASES, values=values)

@@ -1,9 +1,13 @@
 """Chooses the proposers for a feeder, from its meters and its records.
 
-| meters | proposer | | --- | --- | | Line meters, or load without a meter, and records | The records | | Line
-meters, and no records | The tree of meters | | A meter at about every bus, with laterals, regulators or
-switches | Peeling, or first the records if it finds no wiring | | A meter at about every bus, with all phases
-at each | The search on Y |
+| meters | proposer |
+| --- | --- |
+| Line meters, or load without a meter, and records | The records |
+| Line meters, and no records | The tree of meters |
+| A meter at about every bus, with laterals, regulators or switches | Peeling |
+| A meter at about every bus, with all phases at each | The search on Y |
+
+If peeling finds no wiring, and the records have the bus of every meter, the records are tried first.
 """
 
 from collections.abc import Iterator
@@ -20,7 +24,7 @@ from streamid.estimation.propose.records import RecordsProposer
 from streamid.estimation.propose.search.nodal.network import Network
 from streamid.estimation.propose.search.proposer import SearchProposer
 
-_MOST_UNMETERED = 0.5
+_MAX_UNMETERED_SHARE = 0.5
 """The share of the load on record that may lack a meter, for the search on Y. Peeling allows none."""
 
 
@@ -54,21 +58,21 @@ def has_few_meters(config: Config) -> bool:
         return bool(config.meters)
     metered, circuit = set(baseline.places.values()), baseline.circuit
     unmetered = [bus for bus in circuit.sources if bus not in metered]
-    above = {*unmetered, *(step.far for step in circuit.walk(unmetered, metered))} - metered
-    sizes = [(abs(load.power), load.bus in metered) for load in baseline.loads if load.bus not in above]
+    upstream = {*unmetered, *(step.far for step in circuit.walk(unmetered, metered))} - metered
+    sizes = [(abs(load.power), load.bus in metered) for load in baseline.loads if load.bus not in upstream]
     hidden = sum(size for size, is_metered in sizes if not is_metered)
     if not config.has_laterals:
         # With meters at most buses, it may be the records that are wrong, and the search needs none.
-        return hidden > _MOST_UNMETERED * sum(size for size, _ in sizes) and 2 * len(metered) < len(
+        return hidden > _MAX_UNMETERED_SHARE * sum(size for size, _ in sizes) and 2 * len(metered) < len(
             circuit.buses
         )
-    bones = skeleton(circuit, (), metered, (), ())
-    junctions = (bus for bus, k in bones.numbers.items() if len(bones.circuit.neighbours[k]) > 2)
-    return hidden > 0 or not {*junctions} <= metered | above
+    reduced = skeleton(circuit, (), metered, (), ())
+    junctions = (bus for bus, k in reduced.numbers.items() if len(reduced.circuit.neighbours[k]) > 2)
+    return hidden > 0 or not {*junctions} <= metered | upstream
 
 
 def _has_all_meters_on_record(config: Config) -> bool:
-    """Return whether there are records that may be relied on, with a source and the bus of every meter."""
+    """Return whether the records may be used as a prior, and have a source and every meter's bus."""
     baseline = config.records.baseline
     if not (baseline and config.records.as_prior and baseline.circuit.sources):
         return False

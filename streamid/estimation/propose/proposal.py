@@ -20,17 +20,17 @@ from streamid.metering.meters import Metering
 
 
 class UnmeteredLoad(NamedTuple):
-    """Loads on one phase that are near each other, and that no meter of an injection reads."""
+    """A group of nearby loads on one phase that no injection meter reads."""
 
     bus: int
-    """Where they are, or where their element begins."""
+    """The bus of the loads, or the bus at which their line begins."""
     phase: str
     size: float
     """Volt-amperes. Only the ratios of the sizes matter much."""
     element: int | None = None
-    """The line along which they lie, if they are not at the bus itself."""
+    """The line along which the loads lie, if they are not at the bus itself."""
     along: float = 0.0
-    """The share of that line's impedance that lies before them."""
+    """The share of the line's impedance that lies between the bus and the loads."""
     is_free: bool = False
     """Whether the current may be anything, as that of a second source or of a silent meter may."""
 
@@ -40,21 +40,22 @@ class ProposedEpoch(NamedTuple):
 
     source: Source
     service: Floats
-    """[parts] What each counts for: 1, 0 if it was open, or −1 for a step of a shunt that was taken back."""
+    """[parts] The weight of each part: 1 in service, 0 open, or −1 for a shunt step that was taken back."""
     blind: Flags | None = None
-    """[2, PMUs] The voltage and current sensors that were out."""
+    """[2, PMUs] The voltage and current sensors that were out of service."""
 
 
 class OnRecord(NamedTuple):
-    """The utility's model, for the report to compare with. The parts' sections number their
-    buses as it does."""
+    """The utility's model, for the report to compare with. The parts' sections use its bus numbers."""
 
     circuit: Circuit
     lines: Mapping[Pair, Recorded] = {}
-    """What it has between two of the proposal's buses, whether the proposal has that or not. This is empty
-    if the proposal was made from the records."""
+    """What the records have between pairs of the proposal's buses, whether or not the proposal has it too.
+
+    This is empty if the proposal was made from the records.
+    """
     unsure: frozenset[int] = frozenset()
-    """The parts that are taken to have been switched, though it may have been others."""
+    """The parts that are assumed to have been switched, though other parts may have been switched instead."""
 
 
 @dataclass(frozen=True)
@@ -63,48 +64,49 @@ class Provenance:
 
     proposer: str
     samples_needed: int
-    """With fewer, the circuit is only a sketch, and is not fitted."""
+    """With fewer samples than this, the circuit is only a sketch, and is not fitted."""
     findings: tuple[Reason | Note, ...] = ()
     """What the proposer has noticed, such as a connection for which another would do as well."""
     certainty: Mapping[Pair, float] = field(default_factory=dict)
-    """The probability of each connection that it has found in the data."""
+    """The probability of each connection that the proposer has found in the data."""
     line_penalty: float = CERTAIN
-    """What a line must gain in the weighted squares to be part of the circuit."""
+    """By how much a line must lower the weighted sum of squared residuals to be part of the circuit."""
     has_sections: bool = False
-    """Whether the meters are too few to tell every line, so that the estimate lists the
-    sections between them."""
+    """Whether the estimate lists sections between meters, since the meters are too few for every line."""
     other_sequences: tuple[int, ...] = (ZERO, NEGATIVE)
     """With three phases, the symmetrical components in which current flows, beside the positive one."""
     saw_one_sequence: bool = False
-    """Whether it looked at the positive sequence alone, and so may have missed a winding or a junction."""
+    """Whether the proposer saw only the positive sequence, and so may have missed a winding or junction."""
     near_unmetered_load: tuple[str, ...] | None = None
-    """The buses near which it has found load without a meter, if it has looked."""
+    """The buses near which the proposer has found unmetered load, or None if it has not looked."""
 
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
+    """A circuit to be fitted, with its priors, its meters, its unmetered loads and its epochs."""
+
     buses: tuple[Bus, ...]
     parts: tuple[Part, ...]
     sources: tuple[int, ...]
-    """The first of them in each connected part of the circuit sets its voltage."""
+    """The source buses. In each island of the circuit, the first source sets the voltage."""
     metering: Metering
     epochs: tuple[ProposedEpoch, ...]
-    """The first is the longest, from which the noise is learned."""
+    """The first epoch is the longest, and the noise is learned from it."""
     service: Floats
-    """[parts] What each counts for in the present state of the grid."""
+    """[parts] The weight of each part in the present state of the grid, as in `ProposedEpoch.service`."""
     provenance: Provenance
     records: OnRecord | None = None
     loads: tuple[UnmeteredLoad, ...] = ()
     loads_are_placed: bool = False
     """Whether records say where the unmetered loads are, and how large."""
     junctions_are_guessed: bool = False
-    """Whether the ways to two meters may part elsewhere than they do in this circuit."""
+    """Whether the paths to two meters may really branch at another place than they do in this circuit."""
     is_white: bool = False
     """Whether the proposer has found no drift, so that the summary of the samples can stand for them."""
 
     @cached_property
     def circuit(self) -> Circuit:
-        """All parts, at the values from which a fit starts, and open or closed as they are now."""
+        """The circuit of all parts, with their starting values, and open or closed as they are now."""
         elements = (
             part.element
             if part.element.closed == bool(weight)
@@ -115,7 +117,7 @@ class Proposal:
 
     @cached_property
     def metered_buses(self) -> list[int]:
-        """In the order of their first meters."""
+        """The buses that have a meter, in the order of each bus's first meter."""
         return list(dict.fromkeys(meter.bus for meter in self.metering.meters))
 
     def site_names(self, config: Config) -> dict[int, str]:
@@ -123,14 +125,14 @@ class Proposal:
         return {meter.bus: config.buses[meter.pmu].site for meter in self.metering.meters}
 
     def with_part(self, place: int, part: Part) -> "Proposal":
-        """Return it with this part in that place. A part that is added at the end is always in service."""
+        """Return the proposal with `part` at index `place`. A part added at the end is always in service."""
         parts = (*self.parts[:place], part, *self.parts[place + 1 :])
         added = np.ones(len(parts) - len(self.parts))
         epochs = tuple(epoch._replace(service=np.r_[epoch.service, added]) for epoch in self.epochs)
         return replace(self, parts=parts, epochs=epochs, service=np.r_[self.service, added])
 
     def unearthed(self) -> "Proposal":
-        """Return it with next to no way to earth behind each winding that has none."""
+        """Return the proposal with almost no path to earth in the shunts behind ungrounded windings."""
         if not (buses := {bus for behind in floating(self.circuit) for bus in behind}):
             return self
         parts = (
@@ -140,14 +142,14 @@ class Proposal:
         return replace(self, parts=tuple(parts))
 
     def way_between(self, first: str, second: str) -> tuple[int, ...]:
-        """Return the parts on the way between two buses, if a way leads there that passes no other meter."""
+        """Return the parts on the path between two buses, or () if there is none that avoids other meters."""
         if first not in self._numbers or second not in self._numbers:
             return ()
         steps = {step.far: step for step in self.circuit.walk([self._numbers[first]], {*self.metered_buses})}
-        way, bus = list[int](), self._numbers[second]
+        path, bus = list[int](), self._numbers[second]
         while bus in steps:
-            way, bus = [steps[bus].element, *way], steps[bus].near
-        return tuple(way)
+            path, bus = [steps[bus].element, *path], steps[bus].near
+        return tuple(path)
 
     @cached_property
     def _numbers(self) -> dict[str, int]:
@@ -160,4 +162,4 @@ class Proposer(Protocol):
     """Anything that puts circuits forward."""
 
     def proposals(self) -> Iterator[Proposal]:
-        """Yield the likeliest first. A later one is asked for only if those before it do not fit."""
+        """Yield the likeliest proposal first. The next is asked for only if the earlier ones do not fit."""

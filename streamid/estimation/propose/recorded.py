@@ -21,14 +21,19 @@ from streamid.config.baseline import Baseline
 from streamid.estimate import SAME_LEVEL
 
 FAINT = 1e-3
-"""Of the median admittance. A reduction joins every pair around an unmetered part, however weakly."""
+"""An equivalent line is dropped if its admittance is less than this share of the median admittance.
+
+A reduction joins every pair of meters around an unmetered part of the circuit, however weakly.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class Cluster:
+    """Connected sections that meet at junctions without a meter."""
+
     sections: tuple[Section, ...]
     meters: frozenset[int]
-    """Those at its edge."""
+    """The metered buses at the edge of the cluster."""
     junctions: frozenset[int]
 
 
@@ -36,33 +41,38 @@ class Recorded(NamedTuple):
     """What the records have between two buses."""
 
     ohms: dict[int, complex]
-    """At the voltage of each of the two."""
+    """The impedance, referred to the voltage level of each of the two buses."""
     in_service: bool = True
     section: Section | None = None
     """None for the equivalent of a cluster."""
 
     @property
     def is_equivalent(self) -> bool:
-        """Whether it passes through other buses."""
+        """Whether the connection passes through other buses."""
         return not self.section or self.section.is_a_row
 
     @classmethod
     def of(cls, section: Section) -> "Recorded":
-        ohms = {own.ends[1]: own.ohms for own in (section.element, section.element.reversed())}
+        ohms = {element.ends[1]: element.ohms for element in (section.element, section.element.reversed())}
         return cls(ohms, section.element.closed, section)
 
 
 @dataclass(frozen=True, eq=False)
 class Placed:
+    """The circuit on record, with its metered buses numbered first and its lines merged into sections."""
+
     circuit: Circuit
-    """All of it, with each element running away from the source."""
+    """The whole circuit, with each element oriented away from the source."""
     meters: int
     sections: dict[Pair, Section]
-    """Between two meters. One is open only if no closed one joins them."""
+    """The sections that join two meters. An open section is listed only if no closed one joins them."""
     clusters: tuple[Cluster, ...]
 
     def lines(self, whole: Collection[Cluster] = ()) -> dict[Pair, Recorded]:
-        """With the sections of these clusters, and with the others reduced to lines between their meters."""
+        """Return the recorded connections, by their pairs of buses.
+
+        The clusters in `whole` keep their sections. The others are reduced to lines between their meters.
+        """
         lines = {ends: Recorded.of(section) for ends, section in self.sections.items()}
         for section in (section for cluster in whole for section in cluster.sections):
             lines[pair_of(section.element)] = Recorded.of(section)
@@ -72,7 +82,7 @@ class Placed:
 
     @property
     def shunt_power(self) -> float:
-        """Volt-amperes in one phase, of all shunts at buses without a meter."""
+        """The total power of the shunts at buses without a meter, in volt-amperes per phase."""
         shunts = (e for e in self.circuit.elements if isinstance(e, Shunt) and e.ends[0] >= self.meters)
         return float(sum(abs(e.values[0]) * self.circuit.buses[e.ends[0]].volts ** 2 for e in shunts))
 
@@ -83,8 +93,8 @@ class Placed:
             reduced(flat.with_elements(flat.elements[first:]), range(self.meters)).admittance
             for first in (0, len(self.sections))
         )
-        least = FAINT * np.median([abs(1 / element.values[0]) for element in flat.elements])
-        for a, b in np.argwhere(np.triu(np.abs(through), 1) > least).tolist():
+        min_siemens = FAINT * np.median([abs(1 / element.values[0]) for element in flat.elements])
+        for a, b in np.argwhere(np.triu(np.abs(through), 1) > min_siemens).tolist():
             yield (a, b), Recorded({bus: complex(-(levels[bus] ** 2) / whole[a, b]) for bus in (a, b)})
 
 
@@ -101,7 +111,11 @@ def placed(
     one_level: bool = True,
     laterals: bool = False,
 ) -> Placed:
-    """`one_level` says that the data are all at one voltage level. Without `laterals`, those are left out."""
+    """Return the circuit on record as the meters at the buses in `names` see it.
+
+    `one_level` says that the data are all at one voltage level. Unless `laterals` is set, branches with fewer
+    phases than the feeder are left out of the sections.
+    """
     circuit, meters = _meters_first(baseline, names), len(names)
     circuit = circuit.as_one_conductor() if phases == 1 else circuit
     on_record = [k for k, name in enumerate(names) if name in baseline.places]
@@ -109,12 +123,12 @@ def placed(
     circuit = circuit.outward_from(circuit.sources or on_record[:1])
 
     unmetered = [bus for bus in circuit.sources if bus >= meters]
-    above = {*unmetered, *(step.far for step in circuit.walk(unmetered, range(meters)))} - {*range(meters)}
+    upstream = {*unmetered, *(step.far for step in circuit.walk(unmetered, range(meters)))} - {*range(meters)}
     conductors = ONE_CONDUCTOR if phases == 1 else THREE_PHASES
     usable = [
         branch
         for branch in circuit.branches.values()
-        if (laterals or branch.phases == conductors) and above.isdisjoint(branch.ends)
+        if (laterals or branch.phases == conductors) and upstream.isdisjoint(branch.ends)
     ]
     sections = merged((branch for branch in usable if branch.closed), range(meters))
     direct = [Section.of(branch) for branch in usable if not branch.closed] + sections
@@ -136,7 +150,10 @@ def _meters_first(baseline: Baseline, names: tuple[str, ...]) -> Circuit:
 
 
 def _referred(circuit: Circuit, meters: list[int]) -> Circuit:
-    """To the level of most meters, if they are at several on record. Their data have then been referred."""
+    """Return the circuit referred to the voltage level of most meters, if the meters are at several levels.
+
+    In that case the meters' data have been referred to one level too.
+    """
     volts = np.array([bus.volts for bus in circuit.buses])
     usual = Counter(volts[meters].tolist()).most_common(1)[0][0]
     ratios = usual / np.where(volts > 0, volts, usual)
@@ -148,7 +165,7 @@ def _clusters(circuit: Circuit, sections: list[Section], meters: int) -> Iterato
     while sections:
         inner, start = circuit.with_elements(s.element for s in sections), max(sections[0].element.ends)
         reached = {start, *(step.far for step in inner.walk([start], range(meters)))}
-        own = tuple(section for section in sections if max(section.element.ends) in reached)
-        sections = [section for section in sections if section not in own]
+        members = tuple(section for section in sections if max(section.element.ends) in reached)
+        sections = [section for section in sections if section not in members]
         if edge := frozenset(bus for bus in reached if bus < meters):
-            yield Cluster(own, edge, frozenset(reached - edge))
+            yield Cluster(members, edge, frozenset(reached - edge))

@@ -19,8 +19,8 @@ from streamid.estimation.propose.proposal import OnRecord, Proposal, ProposedEpo
 from streamid.estimation.propose.skeleton_circuit import SkeletonCircuit
 from streamid.metering.siting import Siting, on_record
 
-_SPARE_SAMPLES = 30
-"""Beyond those that the currents beside one section take."""
+_MIN_SAMPLES = 30
+"""With fewer samples than this, the circuit is not fitted."""
 
 
 class RecordsProposer:
@@ -49,9 +49,9 @@ def sited_proposals(
     history: History,
     config: Config,
 ) -> Iterator[Proposal]:
-    """Yield the proposals of a circuit in which the meters have been placed.
+    """Yield the proposals for a circuit in which the meters have been placed.
 
-    `signs` [PMUs, phases] put the currents right, and `findings` are the proposer's.
+    `signs` [PMUs, phases] correct the polarity of the currents. `findings` are what the proposer has noticed.
     """
     assert history.adjustments
     is_heard = np.any([Readings.heard_in(epoch, len(config.buses)) for epoch in history.epochs], axis=0)
@@ -82,7 +82,7 @@ def sited_proposals(
             for epoch in history.epochs
         ),
         service=circuit.service(history.switched, len(parts)),
-        provenance=Provenance(proposer, _SPARE_SAMPLES, (*findings, *notes), has_sections=True),
+        provenance=Provenance(proposer, _MIN_SAMPLES, (*findings, *notes), has_sections=True),
         records=OnRecord(skeleton.whole, unsure=frozenset(unsure)) if is_on_record else None,
         loads=circuit.loads(anywhere=True),
         loads_are_placed=is_on_record,

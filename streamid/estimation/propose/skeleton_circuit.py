@@ -1,9 +1,8 @@
-"""Turns a circuit with meters here and there into one that can be fitted, whose size depends
-on the meters alone.
+"""Turns a sparsely metered circuit into a circuit to be fitted, whose size depends on the meters alone.
 
-Rows of lines between meters and junctions become one element each. The grid above the first meter is cut off,
-since the voltage there is an unknown of every sample anyway. The loads that no meter reads keep their sizes
-on record, with a little everywhere, because records miss loads and misplace them.
+Lines in series between meters and junctions become one element, a chain. The grid upstream of the first meter
+is cut off, since the voltage there is an unknown of every sample anyway. The loads that no meter reads keep
+their sizes on record, and a little load is added everywhere, because records miss loads and misplace them.
 """
 
 from collections.abc import Iterator, Sequence
@@ -37,15 +36,17 @@ from streamid.estimation.propose.proposal import Proposal, Provenance, Unmetered
 from streamid.metering.meters import Metering, PlacedMeter
 from streamid.metering.siting import Site
 
-_NEARBY, _ANYWHERE = 0.1, 1e-3
+_NEARBY_SHARE, _ANYWHERE_SHARE = 0.1, 1e-3
 """The share of a load that may be elsewhere on the lines beside it, and anywhere at all."""
-_OF_THE_LONGEST = 0.5
-_SHORTEST = 0.01
-"""Of the median line. A switch or a regulator may have that much impedance, whatever its record says."""
+_SHARE_OF_LONGEST_LINE = 0.5
+_SHARE_OF_MEDIAN_LINE = 0.01
+"""A switch or regulator may have this share of the median line's impedance, whatever its record says."""
 
 
 @dataclass(frozen=True, eq=False)
 class SkeletonCircuit:
+    """Builds the parts, the metering and the unmetered loads of a proposal from a circuit's skeleton."""
+
     skeleton: Skeleton
     sites: Sequence[Site]
     power: float
@@ -55,15 +56,15 @@ class SkeletonCircuit:
 
     @cached_property
     def _trimmed(self) -> tuple[int, set[int]]:
-        """The bus that sets the voltage, and the chains above it."""
+        """The bus that sets the voltage, and the chains upstream of that bus, which are cut off."""
         circuit, metered = self.skeleton.circuit, {self.skeleton.numbers[site.bus] for site in self.sites}
-        bus, above = min(circuit.sources, key=lambda source: source not in metered), set[int]()
+        bus, upstream = min(circuit.sources, key=lambda source: source not in metered), set[int]()
         while bus not in metered:
-            onward = [k for k, line in circuit.branches.items() if bus in line.ends and k not in above]
+            onward = [k for k, line in circuit.branches.items() if bus in line.ends and k not in upstream]
             if len(onward) != 1 or not (line := circuit.branches[onward[0]]).closed:
                 break
-            bus, above = line.ends[line.ends[0] == bus], above | {*onward}
-        return bus, above
+            bus, upstream = line.ends[line.ends[0] == bus], upstream | {*onward}
+        return bus, upstream
 
     @cached_property
     def chains(self) -> list[int]:
@@ -86,18 +87,25 @@ class SkeletonCircuit:
 
     @cached_property
     def meters(self) -> tuple[tuple[PlacedMeter, int], ...]:
-        """Each with the sign that its current has to be given."""
+        """The placed meters, each with the sign by which its current must be multiplied."""
         return tuple(self._placed(site) for site in self.sites)
 
     def service(self, switched: frozenset[int], parts: int) -> Floats:
-        """Return [parts] what each counts for, with those elements of the whole circuit not as on record."""
+        """Return [parts] 1 for each part that is in service, and 0 for each that is open.
+
+        `switched` are the elements of the whole circuit whose state differs from the records.
+        """
         elements = self.skeleton.switched(switched).circuit.elements
         return np.array([float(elements[k].closed) for k in self.chains] + [1.0] * (parts - len(self.chains)))
 
     def metering(
         self, config: Config, signs: Floats, idle: Flags, own_clocks: Flags, *, with_shunts: bool
     ) -> Metering:
-        """`signs` and `idle` are [PMUs, phases]: what puts each current right, and where there is none."""
+        """Return the meters as they are placed in this circuit.
+
+        `signs` [PMUs, phases] correct the polarity of the currents. `idle` [PMUs, phases] is true where no
+        current flows.
+        """
         factors, meters = np.ones((2, *signs.T.shape), dtype=np.complex128), []
         charging = count(len(self.chains))
         for meter, sign in self.meters:
@@ -110,8 +118,7 @@ class SkeletonCircuit:
         return Metering(tuple(meters), Channels.of(config), factors, own_clocks)
 
     def without_samples(self, config: Config, loads: tuple[UnmeteredLoad, ...]) -> Proposal:
-        """Return it as a proposal with these loads and no shunts, for working out what its
-        meters would read."""
+        """Return a proposal with these loads and no shunts, for working out what its meters would read."""
         shape, parts = (len(config.buses), config.feeder.phases), self.parts(with_shunts=False)
         own_clocks = np.array([pmu.angles == "own" for pmu in config.buses])
         metering = self.metering(
@@ -129,29 +136,29 @@ class SkeletonCircuit:
         return (*map(self._series_part, self.chains), *shunts)
 
     def loads(self, *, anywhere: bool) -> tuple[UnmeteredLoad, ...]:
-        """Return the unmetered loads. Unless they may be `anywhere`, a phase with none on record has none."""
+        """Return the unmetered loads. Unless `anywhere` is set, a phase with no load on record gets none."""
         lumps = list(self._unmetered_lumps(anywhere=anywhere))
         loaded = {lump.phase for lump in lumps if lump.power or anywhere}
         loads = (load for load in self.as_loads(lumps) if load.phase in loaded)
         supplied = {meter.bus for meter, _ in self.meters if meter.reads == "supply"}
-        of_sources = (
+        source_loads = (
             UnmeteredLoad(bus, phase, self.power, is_free=True)
             for bus in self.sources[1:]
             for phase in self.skeleton.circuit.buses[bus].phases * (bus not in supplied)
         )
-        return *loads, *of_sources
+        return *loads, *source_loads
 
     @cached_property
     def lumps(self) -> list[Lump]:
-        """The skeleton's lumps of load, but for those in the grid that is cut off."""
+        """The skeleton's lumps of load, except those in the upstream grid that is cut off."""
         return [
-            own
-            for own in self.skeleton.lumps
-            if (own.bus in self._buses if own.chain is None else own.chain in self.part_of)
+            lump
+            for lump in self.skeleton.lumps
+            if (lump.bus in self._buses if lump.chain is None else lump.chain in self.part_of)
         ]
 
     def as_loads(self, lumps: Sequence[Lump]) -> Iterator[UnmeteredLoad]:
-        """Yield a load for each of these, with its size on record and a little of its neighbours'."""
+        """Yield a load for each lump, of the lump's size on record plus a little of the load nearby."""
         circuit, sizes = self.skeleton.circuit, np.abs([lump.power for lump in lumps])
         places = [
             [lump.bus] if lump.chain is None else [*circuit.elements[lump.chain].ends] for lump in lumps
@@ -159,9 +166,9 @@ class SkeletonCircuit:
         nearby = np.zeros((len(circuit.buses), 3))
         for lump, size, buses in zip(lumps, sizes, places, strict=True):
             nearby[buses, THREE_PHASES.index(lump.phase)] += size / len(buses)
-        least = (_ANYWHERE * sizes.sum() or self.power) / max(len(lumps), 1)
+        min_size = (_ANYWHERE_SHARE * sizes.sum() or self.power) / max(len(lumps), 1)
         for lump, size, buses in zip(lumps, sizes, places, strict=True):
-            added = _NEARBY / 3 * nearby[buses, THREE_PHASES.index(lump.phase)].mean() + least
+            added = _NEARBY_SHARE / 3 * nearby[buses, THREE_PHASES.index(lump.phase)].mean() + min_size
             yield UnmeteredLoad(
                 lump.bus,
                 lump.phase,
@@ -216,20 +223,20 @@ class SkeletonCircuit:
         line = self.skeleton.circuit.branches[chain]
         if has_taps := isinstance(line, Regulator):
             line = replace(line, values=np.r_[line.modes, np.resize(line.turns, len(line.phases))])
-        squared = self.skeleton.circuit.buses[line.ends[1]].volts ** 2
-        least = _SHORTEST * self._usual_ohms * squared
+        volts_squared = self.skeleton.circuit.buses[line.ends[1]].volts ** 2
+        min_ohms = _SHARE_OF_MEDIAN_LINE * self._usual_ohms * volts_squared
         if not self.is_on_record:
             # A guessed tree may have put most of a section's length into the wrong one of its lines.
-            part = series_part(line, least, has_taps=has_taps, shifts=not has_taps)
+            part = series_part(line, min_ohms, has_taps=has_taps, shifts=not has_taps)
             return (
-                with_any_length(part, _OF_THE_LONGEST * max(self._line_ohms) * squared)
+                with_any_length(part, _SHARE_OF_LONGEST_LINE * max(self._line_ohms) * volts_squared)
                 if line.warms
                 else part
             )
         members = [self.skeleton.whole.branches[k] for k in self.skeleton.chains[chain].members]
         buses = self.skeleton.chains[chain].buses
         section = Section.in_series(replace(line, ends=(buses[0], buses[-1])), members)
-        return recorded_part(line, section, least, has_taps=has_taps, shifts=not has_taps)
+        return recorded_part(line, section, min_ohms, has_taps=has_taps, shifts=not has_taps)
 
     @cached_property
     def _usual_ohms(self) -> float:
@@ -245,7 +252,10 @@ class SkeletonCircuit:
         return sizes or [0.01 / self.power]
 
     def _charging_at_meters(self) -> Iterator[Part]:
-        """A meter on a line reads the charging of that line's end too, which the records put on the bus."""
+        """Yield a shunt for each line meter, which also reads the charging of its end of the line.
+
+        The records put that charging on the bus.
+        """
         circuit, ohms = self.skeleton.circuit, self.skeleton.circuit.ohms_beside()
         for meter in (meter for meter, _ in self.meters if meter.reads == "flow"):
             phases = "".join(phase for phase in meter.phases if phase not in meter.idle) or meter.phases

@@ -1,1 +1,1 @@
-"""With no records: a circuit in which the meters could stand as their data show."""
+"""Builds a circuit that agrees with the data of a few meters, for a feeder that has no records."""

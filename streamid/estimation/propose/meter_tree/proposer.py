@@ -1,4 +1,4 @@
-"""Proposes the tree in which a few meters stand to each other, for a feeder that has no records."""
+"""Proposes the tree that connects a few meters, for a feeder that has no records."""
 
 from collections.abc import Iterator
 
@@ -39,14 +39,19 @@ class MeterTreeProposer:
                 "has the steadiest voltage. If that is the head of the feeder, name it in feeder.source."
             )
         half = len(readings) // 2
-        halves = [own for own in (readings[:half], readings[half:]) if len(own.followed) >= MIN_DIFFERENCES]
-        others = [discover(own, self._config).above for own in halves] or [{}]
+        halves = [
+            rows for rows in (readings[:half], readings[half:]) if len(rows.followed) >= MIN_DIFFERENCES
+        ]
+        by_halves = [discover(rows, self._config).above for rows in halves] or [{}]
 
         def is_doubted(bus: str, upper: str) -> bool:
-            """A half may lack the evidence for that upstream bus, but may not name another in its place."""
+            """Return whether a half of the window contradicts that `upper` is upstream of `bus`.
+
+            A half may lack the evidence for `upper`, but may not name another bus in its place.
+            """
             return any(
-                upper not in own.get(bus, ()) and not {*own.get(bus, [""])} <= {*found.above[bus]}
-                for own in others
+                upper not in above.get(bus, ()) and not {*above.get(bus, [""])} <= {*found.above[bus]}
+                for above in by_halves
             )
 
         if unsure := [bus for bus, above in found.above.items() if above and is_doubted(bus, above[0])]:

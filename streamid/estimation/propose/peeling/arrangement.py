@@ -1,7 +1,8 @@
-"""Settles the order of buses that read alike.
+"""Decides at which bus a line ends, where several buses have the same voltage.
 
-The two ends of a closed switch have one voltage, and so do those of an idle spur. No data tell which of such
-twins a line ends at. Records or earlier states decide that where they can, and otherwise one twin takes all.
+The two ends of a closed switch have the same voltage, and so do the ends of an idle spur. Such buses are
+called twins, and no data tell at which twin a line ends. Records or earlier states decide that where they
+can. Otherwise one twin, the hub, takes all the lines.
 """
 
 from collections.abc import Sequence
@@ -15,7 +16,7 @@ from streamid.estimation.propose.peeling.links import Link, Wiring, groups, shar
 
 
 def arranged(wiring: Wiring, nodes: Nodes, known: Sequence[Pair]) -> Wiring:
-    """With as many as can be of the `known` pairs, of which the first count most."""
+    """Return the wiring rearranged among twins to have as many `known` pairs as it can, earliest first."""
     twins, phases = groups(wiring.buses, (link for link in wiring.links if link.is_tie)), nodes.phases
     hub = {group: _hub(np.flatnonzero(twins == group).tolist(), nodes, wiring.source) for group in set(twins)}
     between = {(twins[a], twins[b]): (a, b) for pair in reversed(known) for a, b in (pair, pair[::-1])}
@@ -39,11 +40,14 @@ def arranged(wiring: Wiring, nodes: Nodes, known: Sequence[Pair]) -> Wiring:
 
 
 def _hub(twins: list[int], nodes: Nodes, source: int) -> int:
-    """A steady current may have a line of its own to itself, which then shows in the means alone."""
+    """Return the twin that takes the lines whose end is not known.
 
-    def claim(bus: int) -> tuple[float, ...]:
-        own = nodes.power[bus]
-        varying, steady = own[nodes.varies[bus]].sum(), own[nodes.loaded[bus]].sum()
+    A bus with only a steady current is avoided: it may be on a separate line, which shows only in the means.
+    """
+
+    def priority(bus: int) -> tuple[float, ...]:
+        power = nodes.power[bus]
+        varying, steady = power[nodes.varies[bus]].sum(), power[nodes.loaded[bus]].sum()
         return len(nodes.phases[bus]), bus == source, varying, 0 if varying else -steady, -bus
 
-    return max(twins, key=claim)
+    return max(twins, key=priority)

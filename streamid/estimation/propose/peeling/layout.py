@@ -14,14 +14,14 @@ class Layout:
     """The links and the switched shunts of all states of the grid, in the order of a proposal's parts."""
 
     wiring: Wiring
-    """The anchor's."""
+    """The wiring in the anchor epoch."""
     anchor: Switches
     variants: tuple[Variant, ...]
 
     @property
     def others(self) -> list[Link]:
-        """The links that the anchor lacks."""
-        return [own.link for own in self.variants if own.link and own not in self.anchor]
+        """The links that the anchor epoch lacks."""
+        return [variant.link for variant in self.variants if variant.link and variant not in self.anchor]
 
     @property
     def links(self) -> list[Link]:
@@ -29,23 +29,26 @@ class Layout:
 
     @property
     def steps(self) -> list[Variant]:
-        return [own for own in self.variants if not own.link]
+        """The variants that are steps of a switched shunt."""
+        return [variant for variant in self.variants if not variant.link]
 
     def closed(self, state: Switches) -> Flags:
-        """[links]"""
-        opened = {own.ends for own in self.anchor - state if own.link}
-        others = [own in state for own in self.variants if own.link and own not in self.anchor]
+        """Return [links] whether each link is closed in that state."""
+        opened = {variant.ends for variant in self.anchor - state if variant.link}
+        others = [
+            variant in state for variant in self.variants if variant.link and variant not in self.anchor
+        ]
         return np.array([*(link.pair not in opened for link in self.wiring.links), *others])
 
     def links_in(self, state: Switches) -> list[Link]:
         return [link for link, closed in zip(self.links, self.closed(state), strict=True) if closed]
 
     def dead(self, state: Switches) -> Flags:
-        """[buses] Those that are cut off from the source."""
+        """Return [buses] whether each bus is cut off from the source in that state."""
         fed = [self.wiring.source, *(link.ends[1] for link in walk(self.links_in(state), self.wiring.source))]
         return ~np.isin(np.arange(self.wiring.buses), fed)
 
     def service(self, state: Switches) -> Floats:
-        """Return [parts] what each counts for: the links, a shunt at each bus, and the steps of shunts."""
-        steps = [(own in state) - (own in self.anchor) for own in self.steps]
+        """Return [parts] the weight of each part: the links, a shunt at each bus, and the steps of shunts."""
+        steps = [(step in state) - (step in self.anchor) for step in self.steps]
         return np.asarray(np.r_[self.closed(state), np.ones(self.wiring.buses), steps], dtype=np.float64)

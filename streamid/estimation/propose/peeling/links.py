@@ -1,4 +1,4 @@
-"""What the search finds: which buses are joined, and by what kind of thing."""
+"""The result of peeling: which buses are joined, and by what kind of element."""
 
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -12,14 +12,16 @@ from streamid.circuit.elements import Winding
 
 
 class Link(NamedTuple):
+    """A connection between two buses: a line, a switch, a regulator or a transformer."""
+
     ends: Pair
     phases: str
     is_stiff: bool = False
     """Whether the voltage at one end follows from that at the other, whatever the loads."""
     winding: Winding | None = None
-    """Where it has a ratio."""
+    """The winding of a transformer or regulator, or None if the link has no ratio."""
     has_taps: bool = False
-    """Whether that ratio has been seen to move."""
+    """Whether the link's ratio has been seen to move."""
 
     @property
     def pair(self) -> Pair:
@@ -27,7 +29,7 @@ class Link(NamedTuple):
 
     @property
     def is_tie(self) -> bool:
-        """Whether its ends have the same voltage, as those of a switch or an idle spur do."""
+        """Whether both ends have the same voltage, as the ends of a switch or an idle spur do."""
         return self.is_stiff and not self.winding
 
     def starting_at(self, bus: int) -> "Link":
@@ -39,11 +41,13 @@ class Link(NamedTuple):
 
 @dataclass(frozen=True)
 class Wiring:
+    """The topology of a feeder: its number of buses, its source and its links."""
+
     buses: int
     source: int
     links: tuple[Link, ...]
     doubtful: frozenset[Pair] = frozenset()
-    """The links for which another would do nearly as well."""
+    """The links for which another link would do nearly as well."""
     is_exact: bool = True
     """Whether each link explains its voltages down to their noise."""
 
@@ -52,23 +56,23 @@ class Wiring:
         return {link.pair for link in self.links}
 
     def outward(self) -> "Wiring":
-        """With the links in the order of a walk from the source, and last those that close a loop."""
+        """Return the wiring with its links ordered outward from the source. Loop-closing links are last."""
         tree = list(walk(self.links, self.source))
         rank = {self.source: -1} | {link.ends[1]: k for k, link in enumerate(tree)}
-        rest = [link for link in self.links if link.pair not in {own.pair for own in tree}]
+        rest = [link for link in self.links if link.pair not in {tree_link.pair for tree_link in tree}]
         closing = (link.starting_at(min(link.ends, key=lambda bus: rank.get(bus, bus))) for link in rest)
         return replace(self, links=(*tree, *closing))
 
 
 def walk(links: Iterable[Link], start: int) -> Iterator[Link]:
-    """The link by which each bus is first reached, turned to lead there."""
-    at: dict[int, list[Link]] = {}
+    """Yield the link by which each bus is first reached from `start`, oriented toward that bus."""
+    links_at: dict[int, list[Link]] = {}
     for link in links:
         for bus in link.ends:
-            at.setdefault(bus, []).append(link)
+            links_at.setdefault(bus, []).append(link)
     queue, seen = [start], {start}
     for bus in queue:
-        for link in (own.starting_at(bus) for own in at.get(bus, ())):
+        for link in (attached.starting_at(bus) for attached in links_at.get(bus, ())):
             if link.ends[1] not in seen:
                 seen.add(link.ends[1])
                 queue.append(link.ends[1])
@@ -76,13 +80,16 @@ def walk(links: Iterable[Link], start: int) -> Iterator[Link]:
 
 
 def beyond(links: Collection[Link], link: Link) -> list[int]:
-    """The buses that its second end reaches without it. On a loop, its first end is among them."""
-    others = [own for own in links if own.pair != link.pair]
-    return [link.ends[1], *(own.ends[1] for own in walk(others, link.ends[1]))]
+    """Return the buses that can be reached from the link's second end without crossing the link.
+
+    If the link is on a loop, its first end is among those buses.
+    """
+    others = [other for other in links if other.pair != link.pair]
+    return [link.ends[1], *(step.ends[1] for step in walk(others, link.ends[1]))]
 
 
 def groups(buses: int, links: Iterable[Link]) -> Integers:
-    """[buses] For each, the first of those to which these links join it."""
+    """Return [buses] for each bus the lowest number among the buses to which these links connect it."""
     first = np.arange(buses)
     for link in links:
         low, high = sorted(first[list(link.ends)])

@@ -11,14 +11,17 @@ import numpy as np
 
 from streamid.arrays import Complexes, Integers
 from streamid.estimation.propose.peeling.links import Link, beyond, groups, shared_phases
-from streamid.estimation.propose.peeling.regression import ROUGHLY, Regressions
+from streamid.estimation.propose.peeling.regression import TAP_RESIDUAL_SHARE, Regressions
 
-_NEAREST, _MOST_NEIGHBOURS = 8, 4
-_UNEVEN = 0.15
-"""Of a neighbour's weights over the phases, which lines leave nearly alike."""
-_AS_NEAR = 1.001
-_LEAST_WEIGHT = 0.02
-"""Of a neighbour in a bus's voltage. A link that is so much longer than the rest shows at its other end."""
+_NEAREST_CANDIDATES, _MAX_NEIGHBOURS = 8, 4
+_MAX_UNEVENNESS = 0.15
+"""How much a neighbour's weights may differ between the phases. Lines leave the weights nearly equal."""
+_SAME_DISTANCE_RATIO = 1.001
+_MIN_WEIGHT = 0.02
+"""The smallest weight of a neighbour in a bus's voltage.
+
+A link that is so long that it has less weight is found from its other end.
+"""
 
 
 def loop_links(
@@ -28,7 +31,11 @@ def loop_links(
     terms: Mapping[int, Complexes | None],
     limit: float,
 ) -> list[Link]:
-    """`parts` and the `terms` of their taps are by the buses at which they may meet the rest."""
+    """Return the links that join the remaining parts into loops.
+
+    `parts` has the buses of each part, and `terms` has the regressors for the part's taps. The keys of both
+    are the buses at which a part may meet the rest of the feeder.
+    """
     phases, distance = regressions.nodes.phases, regressions.distance
     twins = groups(len(phases), (link for link in links if link.is_stiff))
     by_rank = sorted(parts, key=lambda bus: (len(phases[bus]), regressions.nodes.volts[bus]))
@@ -45,21 +52,26 @@ def loop_links(
     found: dict[frozenset[int], Link] = {}
     for link in sorted(options, key=lambda link: (len(link.phases), distance[link.ends])):
         rivals = (
-            own for own in options if own.ends[0] == link.ends[0] and own.ends[1] in parts[link.ends[1]]
+            rival
+            for rival in options
+            if rival.ends[0] == link.ends[0] and rival.ends[1] in parts[link.ends[1]]
         )
-        if distance[link.ends] < _AS_NEAR * min(distance[own.ends] for own in rivals):
+        if distance[link.ends] < _SAME_DISTANCE_RATIO * min(distance[rival.ends] for rival in rivals):
             found.setdefault(frozenset(twins[list(link.ends)].tolist()), link)
-    every = [*links, *found.values()]
-    return [link for link in found.values() if link.ends[0] in beyond(every, link)]
+    all_links = [*links, *found.values()]
+    return [link for link in found.values() if link.ends[0] in beyond(all_links, link)]
 
 
 def _candidates(
     regressions: Regressions, bus: int, others: Integers, part: list[int], terms: Complexes | None
 ) -> Integers:
-    """The nearest, and those that add most to them. A bus across the loop may happen to read alike."""
+    """Return the candidates for a bus's neighbours: the nearest buses, and those that add most to the fit.
+
+    Nearness alone is not enough, since a bus across the loop may happen to have a similar voltage.
+    """
     others = others[np.argsort(regressions.distance[bus, others])]
-    chosen, rest, picks = others[:1], others[1:], others[:_NEAREST]
-    for _ in range(min(_MOST_NEIGHBOURS - 1, len(rest))):
+    chosen, rest, picks = others[:1], others[1:], others[:_NEAREST_CANDIDATES]
+    for _ in range(min(_MAX_NEIGHBOURS - 1, len(rest))):
         sets = np.column_stack([np.tile(chosen, (len(rest), 1)), rest])
         best = np.argsort(regressions.fits(bus, sets, part, terms, any_phase=True).variance)
         chosen, rest, picks = sets[best[0]], np.delete(rest, best[0]), np.union1d(picks, rest[best[:2]])
@@ -74,16 +86,19 @@ def _neighbours(
     terms: Complexes | None,
     limit: float,
 ) -> list[int]:
+    """Return the fewest and nearest buses that explain the bus's voltages, or [] unless there are several."""
     present = regressions.nodes.present
-    for count in range(1, min(_MOST_NEIGHBOURS, len(others)) + 1):
+    for count in range(1, min(_MAX_NEIGHBOURS, len(others)) + 1):
         sets = np.array(list(combinations(others, count)))
         excess, variance, coefficients = regressions.fits(bus, sets, part, terms, any_phase=True)
         by_neighbour = coefficients.reshape(len(sets), count, present.shape[1], -1)[:, :, present[bus]]
         weights = np.einsum("fnpp->fnp", by_neighbour).real
         is_between = np.all(
-            (weights.sum(axis=2) > _LEAST_WEIGHT) & (weights.min(axis=2) > -_LEAST_WEIGHT), axis=1
+            (weights.sum(axis=2) > _MIN_WEIGHT) & (weights.min(axis=2) > -_MIN_WEIGHT), axis=1
         )
-        is_rough = (terms is not None) & (variance < ROUGHLY**2 * regressions.distance[bus, sets].min(axis=1))
+        is_rough = (terms is not None) & (
+            variance < TAP_RESIDUAL_SHARE**2 * regressions.distance[bus, sets].min(axis=1)
+        )
         if np.any(passing := ((excess < limit) | is_rough) & is_between):
             # On a short loop, a load on some phases can be told from the voltages, and its bus passed over.
             even = (
@@ -92,7 +107,7 @@ def _neighbours(
                 / weights.shape[2]
             )
             unevenness = np.linalg.norm(by_neighbour - even, axis=(2, 3)).max(axis=1)
-            passing &= (unevenness < 2 * _UNEVEN) | (unevenness[passing].min() > _UNEVEN)
+            passing &= (unevenness < 2 * _MAX_UNEVENNESS) | (unevenness[passing].min() > _MAX_UNEVENNESS)
             reach = np.sum(np.sqrt(regressions.distance[bus, sets]) * (1 + present[sets].sum(axis=2)), axis=1)
             return list(sets[np.where(passing, reach, np.inf).argmin()].tolist()) if count > 1 else []
     return []

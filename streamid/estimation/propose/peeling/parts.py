@@ -25,13 +25,15 @@ from streamid.estimation.propose.peeling.links import Link, Wiring, beyond
 from streamid.estimation.propose.peeling.ratios import changes_level, turns
 from streamid.estimation.propose.peeling.starts import rough_ohms
 
-_OF_WINDING = 0.02 * np.exp(1.3j)
+_TRANSFORMER_DROP_PU = 0.02 * np.exp(1.3j)
 """The usual drop in a transformer at its load, per unit."""
-_NEXT_TO_NOTHING = 1e-5
-"""Of the usual impedance."""
-_IDLE_DEVICE = 0.01
-"""Of the usual device. Behind an idle transformer, a large shunt could be tuned to resonate
-and to hide noise."""
+_NEGLIGIBLE_IMPEDANCE_SHARE = 1e-5
+"""The share of its usual impedance from which the fit of a switch or a regulator starts."""
+_IDLE_DEVICE_SHARE = 0.01
+"""The share of a shunt device's usual size that is allowed downstream of an idle transformer.
+
+The fit could tune a large shunt there to resonate, and so to hide noise.
+"""
 
 
 def parts_of(
@@ -45,8 +47,8 @@ def parts_of(
     buses = tuple(Bus("", phases, 0) for phases in nodes.phases)
     lengths = lengths + Circuit(buses, tuple(part.element for part in branches)).ohms_beside()
     for link in (link for link in links if link.winding and changes_level(nodes, link)):
-        if not nodes.loaded[behind := beyond(links, link)].any():
-            devices[behind] *= _IDLE_DEVICE
+        if not nodes.loaded[downstream := beyond(links, link)].any():
+            devices[downstream] *= _IDLE_DEVICE_SHARE
 
     def shunt(bus: int, siemens: complex = 0) -> Shunt:
         return Shunt(
@@ -69,18 +71,21 @@ def parts_of(
 class _Builder:
     def __init__(self, wiring: Wiring, nodes: Nodes, links: Sequence[Link]) -> None:
         self._nodes = nodes
-        self._links, self._anchors_links = links, wiring.links
+        self._links, self._anchor_links = links, wiring.links
         self._ohms = rough_ohms(wiring, nodes) if len(nodes) > 2 else {}
         lines = [link for link in wiring.links if link.pair in self._ohms and not link.winding]
         per_unit = np.array([self._ohms[link.pair] / nodes.volts[link.ends[1]] ** 2 for link in lines])
-        usual = _OF_WINDING / len(links) / (nodes.power.max() + 1e-9)
+        usual = _TRANSFORMER_DROP_PU / len(links) / (nodes.power.max() + 1e-9)
         if lines:
             usual = np.median(per_unit.real) + 1j * np.median(per_unit.imag)
         self.usual_ohms = usual * nodes.volts**2
-        """[buses] Of a line at each one's voltage."""
+        """[buses] The impedance of a usual line at each bus's voltage level."""
 
     def branch(self, link: Link, section: Section | None) -> Part:
-        """The records give the kind of what is stiff, and the value of what has shown none."""
+        """Return the part for a link.
+
+        The records give the kind of a stiff link, and the impedance of a link whose data have shown none.
+        """
         nodes, count, far = self._nodes, len(link.phases), link.ends[1]
         section = section.starting_at(link.ends[0]) if section else None
         recorded = section.element if section and section.element.phases == link.phases else None
@@ -89,22 +94,22 @@ class _Builder:
             link = link._replace(winding=Winding())
         load = (nodes.power * nodes.loaded)[beyond(self._links, link)].sum(axis=0).max()
         usual = (
-            _OF_WINDING * nodes.volts[far] ** 2 / max(load, 0.05 * nodes.power.max(), 1e-9)
+            _TRANSFORMER_DROP_PU * nodes.volts[far] ** 2 / max(load, 0.05 * nodes.power.max(), 1e-9)
             if link.winding
             else self.usual_ohms[far]
         )
         size = self._ohms.get(link.pair, usual)
-        is_faint = link.has_taps or (link.is_stiff and bool(load))
-        if link.winding and (is_faint or link.is_stiff) and not changes_level(nodes, link):
-            size, is_faint = size / 5, True
-        ohms = size * (_NEXT_TO_NOTHING if is_faint else 1)
+        is_negligible = link.has_taps or (link.is_stiff and bool(load))
+        if link.winding and (is_negligible or link.is_stiff) and not changes_level(nodes, link):
+            size, is_negligible = size / 5, True
+        ohms = size * (_NEGLIGIBLE_IMPEDANCE_SHARE if is_negligible else 1)
         modes = transposed(ohms, ohms * (1 if link.winding else ZERO_OVER_POSITIVE), count)
-        if recorded and link.pair not in self._ohms and not is_faint:
+        if recorded and link.pair not in self._ohms and not is_negligible:
             modes, size = recorded.modes, recorded.ohms
         if link.winding:
             return self._with_ratio(link, modes, abs(size), section)
         # What has been seen to close is a switch, until the fit finds an impedance in it.
-        is_switch = link not in self._anchors_links and not recorded
+        is_switch = link not in self._anchor_links and not recorded
         is_switch |= link.is_stiff and (bool(load) or isinstance(recorded, Switch))
         element = (Switch if is_switch else Line)(ends=link.ends, phases=link.phases, values=modes)
         return branch_part(element, abs(size), section)

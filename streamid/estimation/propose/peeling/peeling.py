@@ -17,21 +17,21 @@ from streamid.estimation.prepare.nodes import Nodes
 from streamid.estimation.propose.peeling.links import Link, Wiring, beyond, groups, walk
 from streamid.estimation.propose.peeling.loops import loop_links
 from streamid.estimation.propose.peeling.ratios import flows, taps
-from streamid.estimation.propose.peeling.regression import ROUGHLY, Regressions
+from streamid.estimation.propose.peeling.regression import TAP_RESIDUAL_SHARE, Regressions
 from streamid.estimation.propose.peeling.regulators import LEAST_STEP, regulators
 
-_AT_NOISE, _NEARLY = 1.02, 1.5
-"""Of the excess. A tap that moves inside a sample leaves a little more than noise."""
-_TIED = 1.1
-"""A voltage that varies by little more than its noise is predicted too timidly."""
-_FAINT = 30
-"""Times the noise."""
-_SAME_SIDE = 10
-"""The most by which two buses on one side of a regulator differ in what its taps leave."""
+_EXCESS_AT_NOISE, _EXCESS_NEAR_NOISE = 1.02, 1.5
+"""The strict and the loose limit of `Fits.excess`. A tap move inside a sample leaves a little over noise."""
+_MAX_TIE_EXCESS = 1.1
+"""The limit of `Fits.excess` for a tie. A voltage that barely varies above its noise is underpredicted."""
+_SHORT_LINE_NOISE_RATIO = 30
+"""A drop whose variance is less than this many times that of the noise may be a short line's."""
+_SAME_SIDE_RATIO = 10
+"""The largest ratio between the variances that a regulator's taps leave at two buses on the same side."""
 
 
-class _Hold(NamedTuple):
-    """The best that one bus of a part can do for a parent."""
+class _Attachment(NamedTuple):
+    """The best link from one bus of a part to a parent bus outside the part."""
 
     excess: float
     distance: float
@@ -39,6 +39,7 @@ class _Hold(NamedTuple):
 
 
 def peeled(regressions: Regressions, source: int) -> Wiring:
+    """Return the wiring that peeling finds. Fixed ratios are not yet marked in it."""
     return _Peeling(regressions, source).wiring()
 
 
@@ -49,7 +50,7 @@ class _Peeling:
         self._buses = len(self._nodes.phases)
         self._links: list[Link] = []
         self._is_top = np.ones(self._buses, dtype=np.bool_)
-        """Where a part may still meet the rest."""
+        """[buses] Whether a bus's part may still meet the rest of the feeder at that bus."""
         self._tested: dict[tuple[int, int], Floats] = {}
         self._terms: dict[tuple[Pair, int], list[Complexes]] = {}
         present = self._nodes.present
@@ -62,12 +63,17 @@ class _Peeling:
             self._links += [link] * bool(np.ptp(self._parts[list(link.ends)]))
         is_exact = True
         while self._parts.any():
-            if self._peel(_AT_NOISE) or self._peel(_NEARLY) or self._peel_roughly() or self._close_loops():
+            if (
+                self._peel(_EXCESS_AT_NOISE)
+                or self._peel(_EXCESS_NEAR_NOISE)
+                or self._peel_roughly()
+                or self._close_loops()
+            ):
                 continue
             is_exact = False
-            if not (holds := list(self._on_the_near_side(list(self._holds(np.inf))))):
+            if not (options := list(self._on_the_near_side(list(self._attachments(np.inf))))):
                 break
-            self._join(min(holds).link)
+            self._join(min(options).link)
         return Wiring(self._buses, self._source, tuple(self._links), frozenset(self._doubtful()), is_exact)
 
     @property
@@ -75,14 +81,14 @@ class _Peeling:
         return groups(self._buses, self._links)
 
     def _tie(self) -> None:
-        """Join the buses whose voltages follow from another's with no current at all."""
-        everyone, distance, options = np.arange(self._buses)[:, None], self._regressions.distance, []
+        """Join the buses whose voltages follow from another bus's voltages with no current at all."""
+        all_buses, distance, options = np.arange(self._buses)[:, None], self._regressions.distance, []
         for bus in range(self._buses):
-            excess = self._regressions.fits(bus, everyone, ()).excess
-            parents = np.flatnonzero(self._may_feed[bus] & (excess < _TIED) & (bus != self._source))
+            excess = self._regressions.fits(bus, all_buses, ()).excess
+            parents = np.flatnonzero(self._may_feed[bus] & (excess < _MAX_TIE_EXCESS) & (bus != self._source))
             # A voltage that stands still follows from any other, but is near none.
-            own = np.var(self._nodes.voltage[:, bus] / self._nodes.mean_voltage[bus], axis=0).max()
-            near = parents[distance[bus, parents] < own + 4 * self._regressions.noise[bus]]
+            variance = np.var(self._nodes.voltage[:, bus] / self._nodes.mean_voltage[bus], axis=0).max()
+            near = parents[distance[bus, parents] < variance + 4 * self._regressions.noise[bus]]
             options += [
                 (distance[bus, parent], parent, bus)
                 for parent in near.tolist()
@@ -95,39 +101,59 @@ class _Peeling:
                 parts[parts == parts[bus]] = parts[parent]
 
     def _is_a_short_line(self, bus: int, parent: int) -> bool:
-        """The parent's voltage follows the loads too, and so can stand in for most of a faint drop."""
-        is_faint = self._regressions.distance[bus, parent] < _FAINT * self._regressions.noise[bus]
-        return bool(is_faint and self._regressions.follows_the_loads(bus, parent))
+        """Return whether the drop between two buses is small, and yet follows the loads.
+
+        Such a line can pass for a tie: the parent's voltage follows the loads too, and so can stand in for
+        most of a small drop.
+        """
+        is_small = (
+            self._regressions.distance[bus, parent] < _SHORT_LINE_NOISE_RATIO * self._regressions.noise[bus]
+        )
+        return bool(is_small and self._regressions.follows_the_loads(bus, parent))
 
     def _peel(self, limit: float) -> bool:
-        """Hang each part on the nearest bus that explains it that well, unless the part has just grown."""
+        """Join each part to the nearest bus that explains it within `limit`. Return whether any was joined.
+
+        A part that has grown during this call waits for the next call.
+        """
         parts, changed = self._parts, set()
-        ready = {parts[hold.link.ends[1]] for hold in self._holds(limit) if hold.excess < limit}
-        holds = [hold for hold in self._holds(limit) if parts[hold.link.ends[1]] in ready]
-        for hold in sorted(self._on_the_near_side(holds), key=lambda hold: hold.distance):
-            parent, own = parts[list(hold.link.ends)].tolist()
-            if own not in changed and np.ptp(self._parts[list(hold.link.ends)]):
-                self._join(hold.link)
-                changed |= {own, parent}
+        ready = {parts[option.link.ends[1]] for option in self._attachments(limit) if option.excess < limit}
+        options = [option for option in self._attachments(limit) if parts[option.link.ends[1]] in ready]
+        for option in sorted(self._on_the_near_side(options), key=lambda option: option.distance):
+            parent, part = parts[list(option.link.ends)].tolist()
+            if part not in changed and np.ptp(self._parts[list(option.link.ends)]):
+                self._join(option.link)
+                changed |= {part, parent}
         return bool(changed)
 
     def _peel_roughly(self) -> bool:
-        """Above a regulator, the terms of its taps leave a small share of a long line's drop."""
-        holds = list(self._on_the_near_side(list(self._holds(np.inf))))
+        """Join the best part whose residual is a small share of its drop. Return whether there was any.
+
+        Upstream of a regulator, the terms for the taps leave a small share of a long line's drop unexplained.
+        """
+        options = list(self._on_the_near_side(list(self._attachments(np.inf))))
         noise = self._regressions.noise
-        rough = [h for h in holds if h.excess * noise[list(h.link.ends)].sum() < ROUGHLY**2 * h.distance]
+        rough = [
+            option
+            for option in options
+            if option.excess * noise[list(option.link.ends)].sum() < TAP_RESIDUAL_SHARE**2 * option.distance
+        ]
         if rough:
             self._join(min(rough).link)
         return bool(rough)
 
     def _join(self, link: Link) -> None:
         # The voltages on one side of a regulator follow from the other's, even if the feeder goes on there.
-        sides = groups(self._buses, (own for own in self._links if not own.has_taps))
+        sides = groups(self._buses, (other for other in self._links if not other.has_taps))
         self._is_top[sides == sides[link.ends[1]]] = False
         self._links.append(link)
 
-    def _holds(self, limit: float) -> Iterator[_Hold]:
-        """For each bus that comes near the limit: the nearest parent under it, or else of the best ones."""
+    def _attachments(self, limit: float) -> Iterator[_Attachment]:
+        """Yield an attachment for each bus whose best excess is under or near `limit`.
+
+        The parent is the nearest bus under the limit. If there is none, or the limit is infinite, the parent
+        is the nearest of the buses that fit about best.
+        """
         parts, present = self._parts, self._nodes.present
         for bus in np.flatnonzero(self._is_top & (parts != parts[self._source])).tolist():
             part = np.flatnonzero(parts == parts[bus])
@@ -136,36 +162,51 @@ class _Peeling:
             if (key := (bus, len(part))) not in self._tested:
                 self._tested[key] = self._excess(bus, part.tolist())
             excess, distance = self._tested[key], self._regressions.distance[bus]
-            if (least := excess.min()) < _NEARLY * limit:
-                passing = excess < (limit if least < limit < np.inf else _AT_NOISE * least)
+            if (min_excess := excess.min()) < _EXCESS_NEAR_NOISE * limit:
+                passing = excess < (limit if min_excess < limit < np.inf else _EXCESS_AT_NOISE * min_excess)
                 parent = int(np.where(passing, distance, np.inf).argmin())
-                yield _Hold(excess[parent], distance[parent], Link((parent, bus), self._nodes.phases[bus]))
+                yield _Attachment(
+                    excess[parent], distance[parent], Link((parent, bus), self._nodes.phases[bus])
+                )
 
-    def _on_the_near_side(self, holds: list[_Hold]) -> Iterator[_Hold]:
-        """With its taps' terms, a regulator's far side fits the parent too. Without, it fits far worse."""
+    def _on_the_near_side(self, options: list[_Attachment]) -> Iterator[_Attachment]:
+        """Yield the attachments that are not on the far side of a regulator inside their part.
+
+        With the terms for its taps, a regulator's far side fits the parent too. Without those terms, the far
+        side fits far worse.
+        """
         parts = self._parts
-        for part in {parts[hold.link.ends[1]] for hold in holds}:
-            own, members = [h for h in holds if parts[h.link.ends[1]] == part], np.flatnonzero(parts == part)
-            left = [
+        for part in {parts[option.link.ends[1]] for option in options}:
+            rivals, members = (
+                [rival for rival in options if parts[rival.link.ends[1]] == part],
+                np.flatnonzero(parts == part),
+            )
+            variances = [
                 self._regressions.fits(bus, np.array([[parent]]), members.tolist()).variance[0]
-                if own[1:]
+                if rivals[1:]
                 else 1
-                for parent, bus in (hold.link.ends for hold in own)
+                for parent, bus in (option.link.ends for option in rivals)
             ]
-            yield from (hold for hold, size in zip(own, left, strict=True) if size <= _SAME_SIDE * min(left))
+            yield from (
+                option
+                for option, variance in zip(rivals, variances, strict=True)
+                if variance <= _SAME_SIDE_RATIO * min(variances)
+            )
 
     def _excess(self, bus: int, part: list[int]) -> Floats:
-        """[buses] If the part met the rest between this bus of it and each other one."""
-        fits = self._regressions.fits(bus, np.arange(self._buses)[:, None], part, self._of_taps(bus, part))
+        """Return [buses] the excess of each bus as the parent of `bus`, through which `part` is fed."""
+        fits = self._regressions.fits(
+            bus, np.arange(self._buses)[:, None], part, self._tap_regressors(bus, part)
+        )
         return np.where(self._may_feed[bus] & ~np.isin(np.arange(self._buses), part), fits.excess, np.inf)
 
-    def _of_taps(self, bus: int, part: list[int], *, shunts: bool = True) -> Complexes | None:
-        """[samples, any] What the taps in a part add to the current that it draws, in some linear mixture."""
+    def _tap_regressors(self, bus: int, part: list[int], *, shunts: bool = True) -> Complexes | None:
+        """Return [samples, any] regressors for what a part's taps add to its current, if it has taps."""
         links, terms = [link for link in self._links if set(link.ends) <= set(part)], []
         for link in (link for link in walk(links, bus) if link.has_taps):
-            behind = beyond(links, link)
-            if (key := (link.ends, len(behind))) not in self._terms:
-                inner = [own for own in links if own.pair != link.pair]
+            downstream = beyond(links, link)
+            if (key := (link.ends, len(downstream))) not in self._terms:
+                inner = [other for other in links if other.pair != link.pair]
                 self._terms[key] = _tap_terms(self._nodes, link, inner)
             terms += self._terms[key][: 1 + shunts]
         return np.hstack(terms) if terms else None
@@ -175,32 +216,36 @@ class _Peeling:
         tops = np.flatnonzero(self._is_top).tolist()
         members = {bus: np.flatnonzero(parts == parts[bus]).tolist() for bus in tops}
         # With the terms for shunts, a regulator's far side would seem to meet the near side's neighbours.
-        terms = {bus: self._of_taps(bus, part, shunts=False) for bus, part in members.items()}
-        found = loop_links(self._regressions, self._links, members, terms, _NEARLY)
+        terms = {bus: self._tap_regressors(bus, part, shunts=False) for bus, part in members.items()}
+        found = loop_links(self._regressions, self._links, members, terms, _EXCESS_NEAR_NOISE)
         self._links += found
         return bool(found)
 
     def _doubtful(self) -> Iterator[Pair]:
         twins = groups(self._buses, (link for link in self._links if link.is_stiff))
         tree, is_loaded = list(walk(self._links, self._source)), np.asarray(self._nodes.loaded.any(axis=1))
-        below = {link.ends[1]: beyond(self._links, link) for link in tree}
-        loads = {bus: {own for own in part if is_loaded[own]} for bus, part in below.items()}
+        downstream = {link.ends[1]: beyond(self._links, link) for link in tree}
+        loads = {bus: {member for member in part if is_loaded[member]} for bus, part in downstream.items()}
         for link in tree:
             parent, bus = link.ends
-            if link.is_stiff or link.has_taps or parent in below[bus]:
+            if link.is_stiff or link.has_taps or parent in downstream[bus]:
                 continue
-            excess = self._excess(bus, below[bus])
+            excess = self._excess(bus, downstream[bus])
             # Past a bus that draws nothing, the one before it explains as much, and leaves it unexplained.
-            passed = [own.ends[0] for own in tree if loads[own.ends[1]] == loads[bus]]
+            passed = [other.ends[0] for other in tree if loads[other.ends[1]] == loads[bus]]
             rival = excess[~np.isin(twins, twins[passed])].min(initial=np.inf)
             if self._regressions.freedom(bus) * np.log(max(rival / excess[parent], 1e-100)) < CERTAIN:
                 yield link.pair
 
 
 def _tap_terms(nodes: Nodes, link: Link, inner: list[Link]) -> list[Complexes]:
-    """Each moving tap times the current through it, and times its voltage once and twice for the shunts."""
+    """Return the regressors for a link's moving taps: a block for its current, and a block for the shunts.
+
+    The first is each tap's move times the current through it. The second is the move, and the square of the
+    move, times the voltage.
+    """
     places, ratio = nodes.places(link.phases), taps(nodes, link)
-    # From a position that it has held, or the last two together would give the voltage itself.
+    # Moves count from a position that the tap has held, or the shunts' terms would give the voltage itself.
     moved = ratio / np.quantile(ratio, 0.5, axis=0, method="lower") - 1
     flow = flows(nodes, inner, link.ends[1])[:, link.ends[1], places]
     volts = nodes.voltage[:, link.ends[0], places]

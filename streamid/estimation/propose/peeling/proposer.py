@@ -25,10 +25,11 @@ from streamid.estimation.propose.recorded import Placed, placed
 from streamid.metering.meters import Metering, PlacedMeter
 
 _DOUBTFUL = 0.5
-"""The certainty of a link for which another would do as well."""
+"""The certainty of a link for which another link would do as well."""
 
 
 def records_of(config: Config) -> Placed | None:
+    """Return the circuit on record with its laterals and voltage levels, or None if there are no records."""
     baseline = config.records.baseline
     return placed(baseline, config.bus_names, 3, one_level=False, laterals=True) if baseline else None
 
@@ -42,7 +43,7 @@ class PeelingProposer:
 
     @cached_property
     def nodes(self) -> Nodes:
-        """The samples of the anchor, all on one clock."""
+        """The samples of the anchor epoch, all on one clock."""
         nodes = Nodes.of(self._history.anchor.held_samples(), self._config)
         return (
             Nodes(with_predicted_angles(nodes, self._own_clocks), nodes.phases)
@@ -58,9 +59,11 @@ class PeelingProposer:
     def layout(self) -> Layout:
         history = self._history
         states = [history.present, *(epoch.switches for epoch in history.epochs)]
-        variants = sorted(frozenset().union(*states), key=lambda own: (own.ends, abs(own.admittance)))
+        variants = sorted(
+            frozenset().union(*states), key=lambda variant: (variant.ends, abs(variant.admittance))
+        )
         known = [
-            *(own.ends for own in variants if own.link and own in history.anchor.switches),
+            *(variant.ends for variant in variants if variant.link and variant in history.anchor.switches),
             *history.known,
             *(pair for pair, section in self._sections.items() if section.element.closed),
         ]
@@ -98,7 +101,7 @@ class PeelingProposer:
 
     def _metering(self) -> Metering:
         others = (Nodes.of(epoch.held_samples(), self._config) for epoch in self._history.others)
-        is_idle = ~np.any([own.loaded for own in (self.nodes, *others)], axis=0)
+        is_idle = ~np.any([nodes.loaded for nodes in (self.nodes, *others)], axis=0)
         source = self.layout.wiring.source
         meters = (
             PlacedMeter(
@@ -126,15 +129,15 @@ class PeelingProposer:
                 "Wait for more data."
             )
         known = [*self._history.known, *self._sections]
-        yield from _of_twins(self.layout.links_in(self._history.present), known, names)
+        yield from _twin_notes(self.layout.links_in(self._history.present), known, names)
 
 
-def _of_twins(links: Sequence[Link], known: Sequence[Pair], names: Sequence[str]) -> Iterator[Note]:
-    """Yield a note if neither the data nor the `known` pairs say which of two alike buses a line ends at."""
+def _twin_notes(links: Sequence[Link], known: Sequence[Pair], names: Sequence[str]) -> Iterator[Note]:
+    """Yield a note if neither the data nor the `known` pairs say at which of two twin buses a line ends."""
     twins = groups(len(names), (link for link in links if link.is_tie))
     guessed = {bus for link in links if link.pair not in known for bus in link.ends}
     sets = [np.flatnonzero(twins == group).tolist() for group in np.flatnonzero(np.bincount(twins) > 1)]
-    if alike := [" = ".join(names[bus] for bus in own) for own in sets if guessed.intersection(own)]:
+    if alike := [" = ".join(names[bus] for bus in buses) for buses in sets if guessed.intersection(buses)]:
         message = (
             f"These buses have one voltage: {listing(alike, most=len(alike))}. The data cannot tell which of "
             "them a line ends at, so one takes all. Records of the circuit would tell."

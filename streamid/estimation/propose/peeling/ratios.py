@@ -1,4 +1,4 @@
-"""The windings and the ratios of the links that have them, as the voltages at their two ends show them."""
+"""Reads the winding and the ratio of a transformer or regulator from the voltages at its two ends."""
 
 from collections.abc import Iterable, Iterator
 
@@ -12,25 +12,28 @@ from streamid.estimation.propose.peeling.links import Link, walk
 
 
 def changes_level(nodes: Nodes, link: Link) -> bool:
-    """Whether more than a tap sets its ends apart."""
+    """Return whether the voltages at the link's ends differ in size or angle by more than taps explain."""
     near, far = nodes.mean_voltage[list(link.ends)][:, nodes.places(link.phases)]
     ratio = np.mean(far / near)
     return bool(abs(np.log(abs(ratio))) > SAME_LEVEL or abs(np.angle(ratio)) > CLOCK_HOUR / 2)
 
 
 def windings(nodes: Nodes, link: Link) -> Iterator[Winding]:
-    """Those that its mean voltages allow, the plainest first."""
+    """Yield the windings that the link's mean voltages allow, the simplest first."""
     near, far = nodes.mean_voltage[list(link.ends)][:, nodes.places(link.phases)]
     if not changes_level(nodes, link):
         yield Winding()
         yield from (Winding(common=phase) for phase in range(3) if len(near) == 3)
         return
-    hours = max(range(-5, 7), key=lambda own: np.vdot(Winding(own).across(len(near)) @ near, far).real)
+    hours = max(range(-5, 7), key=lambda shift: np.vdot(Winding(shift).across(len(near)) @ near, far).real)
     yield Winding(hours, (len(near) < 3 or hours % 2 == 0, True))
 
 
 def turns(nodes: Nodes, link: Link, far: Complexes | None = None) -> Complexes:
-    """[samples, phases] The ratio of each unit, if nothing is dropped. `far` stands for its second end."""
+    """Return [samples, phases] the turns ratio of each single-phase unit, neglecting the voltage drop.
+
+    If `far` is given, it replaces the voltages at the link's second end.
+    """
     assert link.winding
     places, count = nodes.places(link.phases), len(link.phases)
     near = nodes.voltage[:, link.ends[0], places]
@@ -42,15 +45,15 @@ def turns(nodes: Nodes, link: Link, far: Complexes | None = None) -> Complexes:
 
 
 def taps(nodes: Nodes, link: Link) -> Floats:
-    """[samples, phases] The real ratios. They are steady unless the link has taps."""
+    """Return [samples, phases] the real turns ratios, which are constant unless the link has taps."""
     ratio = turns(nodes, link).real
     return ratio if link.has_taps else np.broadcast_to(ratio.mean(axis=0), ratio.shape)
 
 
 def flows(nodes: Nodes, links: Iterable[Link], root: int) -> Complexes:
-    """[samples, buses, conductors] What flows into each bus from the root's side, by Kirchhoff's law.
+    """Return [samples, buses, conductors] the current into each bus from the root's side, by Kirchhoff's law.
 
-    Shunts are left out, and a loop is cut anywhere.
+    Shunts are left out, and a loop is cut at an arbitrary link.
     """
     drawn = -nodes.current * nodes.loaded
     for link in reversed(list(walk(links, root))):

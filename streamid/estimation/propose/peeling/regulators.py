@@ -1,7 +1,8 @@
 """Finds the regulators whose taps move, before anything else is known of the feeder.
 
-Across one, the ratio of the voltages is calm but for real steps that last, and that no current explains. That
-shows between any two buses on its two sides, and the regulator is between the nearest two.
+Across a regulator, the ratio of the voltages is steady except for steps in magnitude that last, and that no
+current explains. The steps show between any two buses on opposite sides, and the regulator is between the
+nearest two.
 """
 
 from collections.abc import Iterator
@@ -17,35 +18,38 @@ from streamid.estimation.propose.peeling.links import Link, shared_phases
 from streamid.estimation.propose.peeling.ratios import turns, windings
 
 LEAST_STEP = 1.5e-3
-"""Regulators step by 0.6 % or more, and a step inside a sample is shared between two."""
-_CALM = 0.03
-"""The usual change from one sample to the next, over the largest step."""
-_IN_PHASE = 0.1
-"""A step's imaginary part, over its real one. A capacitor's is R/X."""
+"""The smallest tap step, per unit. Regulators step by 0.6 % or more, but two samples may share a step."""
+_CALM_RATIO = 0.03
+"""The limit of a ratio's usual change from one sample to the next, over its largest step."""
+_MAX_IMAGINARY_SHARE = 0.1
+"""The limit of a tap step's imaginary part over its real part. A capacitor's step gives R/X."""
 _CALM_SHARE = 0.75
 _STEPS_TO_MEASURE = 200
 
 
 def regulators(nodes: Nodes, twins: Integers) -> Iterator[Link]:
-    """`twins` [buses] are equal for buses of one voltage."""
+    """Yield a link for each regulator whose taps move. `twins` [buses] are equal for buses of one voltage."""
     distance, found = step_distances(nodes), list[tuple[Link, Floats]]()
     nearest = np.transpose(minimum_spanning_tree(np.where(np.isfinite(distance), distance, 0)).nonzero())
     for a, b in sorted(nearest.tolist(), key=lambda ends: distance[*ends]):
         link = Link((a, b), shared_phases(nodes.phases[a], nodes.phases[b]), has_taps=True)
-        for own in (link._replace(winding=winding) for winding in windings(nodes, link)):
-            if twins[a] == twins[b] or (steps := _steps(nodes, own)) is None:
+        for candidate in (link._replace(winding=winding) for winding in windings(nodes, link)):
+            if twins[a] == twins[b] or (steps := _tap_steps(nodes, candidate)) is None:
                 continue
             near = [
                 moves for other, moves in found if distance[[a, b]][:, other.ends].min() < 3 * distance[a, b]
             ]
             if not near or np.any((steps > LEAST_STEP) & (np.max(near, axis=0) < LEAST_STEP / 3)):
-                found.append((own, steps))
-                yield _narrowed(nodes, own, steps, distance)
+                found.append((candidate, steps))
+                yield _narrowed(nodes, candidate, steps, distance)
             break
 
 
 def _narrowed(nodes: Nodes, link: Link, steps: Floats, distance: Floats) -> Link:
-    """To the nearest two over all samples, since a short line may lie beside its own impedance."""
+    """Return the link moved to the two buses across the regulator that have the smallest drop.
+
+    The drop is taken over all samples, since a short line may lie next to the regulator's own impedance.
+    """
     places, starts = nodes.places(link.phases), np.r_[0, 1 + np.flatnonzero(steps > LEAST_STEP / 10)]
     lengths = np.diff(np.r_[starts, len(nodes)])
     sides = (
@@ -55,8 +59,8 @@ def _narrowed(nodes: Nodes, link: Link, steps: Floats, distance: Floats) -> Link
         for end in link.ends
     )
 
-    def drop(own: Link) -> float:
-        ratio = turns(nodes, own)
+    def drop(candidate: Link) -> float:
+        ratio = turns(nodes, candidate)
         if (
             np.abs(np.diff(np.abs(ratio), axis=0))[steps.argmax()].max()
             < LEAST_STEP / 2 * np.abs(ratio).mean()
@@ -70,7 +74,7 @@ def _narrowed(nodes: Nodes, link: Link, steps: Floats, distance: Floats) -> Link
 
 
 def step_distances(nodes: Nodes) -> Floats:
-    """[buses, buses] The usual step in the drop between two. Taps and spikes do not count in it."""
+    """Return [buses, buses] the median step in the drop between two buses, which ignores taps and spikes."""
     rows = np.unique(np.linspace(0, len(nodes) - 2, _STEPS_TO_MEASURE).astype(np.int64))
     steps = ((nodes.voltage[rows + 1] - nodes.voltage[rows]) / nodes.mean_voltage).astype(np.complex64)
     distance = np.full((len(nodes.phases), len(nodes.phases)), np.inf)
@@ -84,8 +88,8 @@ def step_distances(nodes: Nodes) -> Floats:
     return np.asarray(np.minimum(distance, distance.T))
 
 
-def _steps(nodes: Nodes, link: Link) -> Floats | None:
-    """[samples − 1] The size of each step of its taps, or None if it has none."""
+def _tap_steps(nodes: Nodes, link: Link) -> Floats | None:
+    """Return [samples − 1] the size of each step of the link's taps, or None if the link shows no taps."""
     ratio = turns(nodes, link)
     steps = np.diff(ratio / np.abs(ratio).mean(axis=0), axis=0)
     if np.abs(steps.real).max() < LEAST_STEP:
@@ -94,25 +98,29 @@ def _steps(nodes: Nodes, link: Link) -> Floats | None:
     # A spike goes back at once, and the median takes it out.
     levels = np.cumsum(np.vstack([0 * steps[0], steps]), axis=0)
     real, imaginary = (
-        np.diff(median_filter(own, (3, 1), mode="mirror"), axis=0) for own in (levels.real, levels.imag)
+        np.diff(median_filter(component, (3, 1), mode="mirror"), axis=0)
+        for component in (levels.real, levels.imag)
     )
     moved, largest = np.abs(real) > LEAST_STEP, np.abs(real).max()
-    if not moved.any() or np.median(np.abs(steps), axis=0).max() > _CALM * largest:
+    if not moved.any() or np.median(np.abs(steps), axis=0).max() > _CALM_RATIO * largest:
         return None
-    is_real = np.abs(imaginary) < _IN_PHASE * np.abs(real).max(axis=1, keepdims=True)
+    is_real = np.abs(imaginary) < _MAX_IMAGINARY_SHARE * np.abs(real).max(axis=1, keepdims=True)
     return np.abs(real).max(axis=1) if is_real[moved.any(axis=1)].all(axis=1).mean() > 0.8 else None
 
 
 def _unexplained(steps: Complexes, currents: Complexes) -> Complexes:
-    """By a regression on the calmest rows, where there are enough."""
-    left, count = steps, int(_CALM_SHARE * len(steps))
+    """Return the steps less what the currents explain, by a regression on the calmest rows.
+
+    The steps are returned unchanged if the rows are too few, or if the usual step is negligible already.
+    """
+    residuals, count = steps, int(_CALM_SHARE * len(steps))
     for _ in range(
-        2 * (count > currents.shape[1] + 10 and np.median(np.abs(steps)) > _CALM * LEAST_STEP / 3)
+        2 * (count > currents.shape[1] + 10 and np.median(np.abs(steps)) > _CALM_RATIO * LEAST_STEP / 3)
     ):
-        calm = np.argsort(np.abs(left).max(axis=1))[:count]
-        own = currents[calm].conj().T
-        sums = own @ currents[calm]
-        left = steps - currents @ np.linalg.solve(
-            sums + np.diag(1e-9 * sums.diagonal() + 1e-100), own @ steps[calm]
+        calm = np.argsort(np.abs(residuals).max(axis=1))[:count]
+        adjoint = currents[calm].conj().T
+        sums = adjoint @ currents[calm]
+        residuals = steps - currents @ np.linalg.solve(
+            sums + np.diag(1e-9 * sums.diagonal() + 1e-100), adjoint @ steps[calm]
         )
-    return left
+    return residuals

@@ -19,15 +19,15 @@ _SPARE_SAMPLES = 40
 
 
 def samples_needed(nodes: Nodes, *, has_own_clocks: bool = False) -> int:
-    """Return enough to hold the residuals against both parts of every load's current.
+    """Return the number of samples for a regression on the real and imaginary part of every load's current.
 
-    Angles that have to be predicted take twice as many.
+    Twice as many are needed if angles have to be predicted.
     """
     return (2 * int(np.count_nonzero(nodes.loaded)) + _SPARE_SAMPLES) * (1 + has_own_clocks)
 
 
 def find_wiring(nodes: Nodes, config: Config, known: Sequence[Pair] = ()) -> Wiring:
-    """The `known` pairs of buses are taken where the data cannot tell them from others."""
+    """Return the feeder's wiring. The `known` pairs of buses are preferred where the data cannot decide."""
     regressions = Regressions(nodes)
     return arranged(
         with_ratios(peeled(regressions, _source(nodes, config)), regressions, known), nodes, known
@@ -35,7 +35,10 @@ def find_wiring(nodes: Nodes, config: Config, known: Sequence[Pair] = ()) -> Wir
 
 
 def sketch(nodes: Nodes, config: Config, known: Sequence[Pair] = ()) -> Wiring:
-    """For too few samples: each bus hangs on the nearest in voltage, or on one that it is known to."""
+    """Return a rough tree, for when the samples are too few for `find_wiring`.
+
+    Each bus is joined to a bus with which it forms a `known` pair, or else to the bus nearest in voltage.
+    """
     source, present = _source(nodes, config), nodes.present
     units = nodes.mean_voltage / nodes.volts[:, None]
     distance = (
@@ -46,10 +49,10 @@ def sketch(nodes: Nodes, config: Config, known: Sequence[Pair] = ()) -> Wiring:
         distance[a, b] = distance[b, a] = 0
     links, reached = [], np.arange(len(present)) == source
     while not reached.all():
-        open_ways = reached[:, None] & ~reached & (present @ present.T)
-        if not open_ways.any():
+        is_candidate = reached[:, None] & ~reached & (present @ present.T)
+        if not is_candidate.any():
             break
-        near, far = divmod(int(np.where(open_ways, distance, np.inf).argmin()), len(present))
+        near, far = divmod(int(np.where(is_candidate, distance, np.inf).argmin()), len(present))
         link = Link((near, far), shared_phases(nodes.phases[near], nodes.phases[far]))
         links.append(
             link._replace(winding=next(windings(nodes, link)) if changes_level(nodes, link) else None)
