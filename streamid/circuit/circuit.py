@@ -20,20 +20,20 @@ class Bus(NamedTuple):
     name: str
     phases: str
     volts: float
-    """Nominal, line to neutral."""
+    """The nominal voltage, line to neutral."""
 
 
 class Load(NamedTuple):
-    """On record. It is shared evenly among its phases."""
+    """A load on record. Its power is shared evenly among its phases."""
 
     bus: int
     phases: str
     power: complex
-    """Volt-amperes, drawn."""
+    """The volt-amperes that the load draws."""
 
 
 class Step(NamedTuple):
-    """Of a walk through a circuit, by an element from one bus to the next."""
+    """One step of a walk through a circuit: along an element, from bus `near` to bus `far`."""
 
     element: int
     near: int
@@ -49,7 +49,7 @@ class Circuit:
 
     @cached_property
     def branches(self) -> dict[int, Line]:
-        """The elements that join two buses, by their places among all."""
+        """The elements that join two buses, by their indices in `elements`."""
         return {k: element for k, element in enumerate(self.elements) if isinstance(element, Line)}
 
     @cached_property
@@ -85,11 +85,14 @@ class Circuit:
 
     @cached_property
     def way_in(self) -> dict[int, Step]:
-        """The last step from a source to each bus that one reaches, nearer buses before those beyond them."""
+        """For each bus that a source feeds, the last step of the path from that source.
+
+        Upstream buses come before the buses downstream of them.
+        """
         return {step.far: step for step in self.walk(self.sources)}
 
     def walk(self, starts: Iterable[int], stops: Collection[int] = ()) -> Iterator[Step]:
-        """The step by which each bus is first reached, breadth first. It goes no further than `stops`."""
+        """Yield the step that first reaches each bus, breadth first. The walk does not go beyond `stops`."""
         queue = list(starts)
         seen = set(queue)
         for bus in queue:
@@ -100,14 +103,14 @@ class Circuit:
                     yield step
 
     def ohms_beside(self) -> Floats:
-        """Return [buses] half of the impedance of the lines that meet at each."""
+        """Return [buses] half the summed impedance magnitudes of the lines that meet at each bus."""
         ohms = np.zeros(len(self.buses))
         for line in (line for line in self.branches.values() if line.kind == "line"):
             ohms[list(line.ends)] += abs(line.ohms) / 2
         return ohms
 
     def outward_from(self, starts: Collection[int]) -> "Circuit":
-        """With each element's first end on the side of those buses."""
+        """Return the circuit with each branch turned so that its first end is nearer to `starts`."""
         rank = {bus: k for k, bus in enumerate([*starts, *(step.far for step in self.walk(starts))])}
 
         def runs_inward(branch: Line) -> bool:
@@ -119,7 +122,10 @@ class Circuit:
         )
 
     def no_load_voltages(self, root: int) -> Complexes:
-        """[buses] Over that of the root, by the ratios on the way from it. 1 where no way leads."""
+        """Return [buses] each bus's voltage at no load, as a multiple of the voltage at `root`.
+
+        The multiple is the product of the ratios on the path from `root`, or 1 if there is no path.
+        """
         voltages = np.ones(len(self.buses), dtype=np.complex128)
         for element, near, far in self.walk([root] * self.has_ratios):
             branch = self.branches[element]
@@ -128,7 +134,7 @@ class Circuit:
         return voltages
 
     def as_one_conductor(self, sequence: int = POSITIVE) -> "Circuit":
-        """What one symmetrical component sees of it."""
+        """Return the single-conductor equivalent of the circuit for one symmetrical component."""
         if all(bus.phases == ONE_CONDUCTOR for bus in self.buses) and sequence == POSITIVE:
             return self
         return Circuit(
@@ -138,7 +144,7 @@ class Circuit:
         )
 
     def referred(self, factors: Floats) -> "Circuit":
-        """With each bus's voltage multiplied by its factor [buses]."""
+        """Return the equivalent circuit in which each bus's voltage is multiplied by its factor [buses]."""
         return Circuit(
             tuple(bus._replace(volts=bus.volts * f) for bus, f in zip(self.buses, factors, strict=True)),
             tuple(element.referred(factors[list(element.ends)]) for element in self.elements),
@@ -147,12 +153,14 @@ class Circuit:
 
 
 def floating(circuit: Circuit) -> list[list[int]]:
-    """The buses behind each winding that has no way to earth."""
-    transformers = [own for own in circuit.elements if isinstance(own, Transformer)]
+    """Return, for each three-phase transformer with an ungrounded second winding, the buses behind it."""
+    transformers = [element for element in circuit.elements if isinstance(element, Transformer)]
     starts = [
-        own.ends[1] for own in transformers if own.phases == THREE_PHASES and not own.winding.grounded[1]
+        transformer.ends[1]
+        for transformer in transformers
+        if transformer.phases == THREE_PHASES and not transformer.winding.grounded[1]
     ]
     joined = circuit.with_elements(
-        own for own in circuit.elements if own not in transformers or own.kind == "regulator"
+        element for element in circuit.elements if element not in transformers or element.kind == "regulator"
     )
     return [[start, *(step.far for step in joined.walk([start]))] for start in starts]

@@ -1,4 +1,4 @@
-"""What stands between buses. Each kind of element states its own law.
+"""The elements of a circuit. Each kind of element states its own law.
 
 With v the voltages at its two ends and f the currents in its conductors, the law is
 
@@ -23,32 +23,36 @@ Kind = Literal["line", "switch", "regulator", "transformer"]
 NEAR, FAR, SERIES, DRAWN, DELIVERED = range(5)
 ONE_CONDUCTOR, THREE_PHASES = "a", "abc"
 CLOCK_HOUR = np.pi / 6
-"""Windings shift the phases by a whole number of these."""
+"""One hour of a vector group, in radians. Windings shift the phases by a whole number of hours."""
 JUMPER_OHMS = 1e-6
-"""In place of zero, which some records have for a switch, and which no admittance can express."""
+"""Replaces an impedance of zero, which some records give for a switch and no admittance can express."""
 TAP_STEP = 0.00625
-"""Of the usual regulator, which has 16 steps to 10 % either way."""
-_STRAY = 1e-4
-"""The zero-sequence coupling of a winding that has no ground. With none, its voltages would be undefined."""
+"""The ratio step of the usual regulator, which has 16 tap positions up to 10 % either way."""
+_STRAY_COUPLING = 1e-4
+"""The zero-sequence coupling of an ungrounded winding. Without it, the voltages would be undefined."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Element:
     ends: tuple[int, ...]
-    """Its buses: two, or one for a shunt."""
+    """The element's buses: two, or one for a shunt."""
     phases: str
     values: Complexes
-    """Its parameters. They begin with the modes of its impedance in ohms, or of a shunt's siemens."""
+    """The parameters. They begin with the modes of the impedance in ohms, or of a shunt's admittance in
+    siemens."""
     closed: bool = True
     name: str = ""
-    """On record, where the format gives one."""
+    """The name on record, if the file format gives one."""
     has_ratio: ClassVar[bool] = False
     """Whether it is a transformer or a regulator."""
     warms: ClassVar[bool] = False
     """Whether its resistance follows the temperature of the air and the ground."""
 
     def law(self) -> Complexes:
-        """[5, 1 + 2 values, phases, phases] The constant, and the slope in each value's two parts."""
+        """Return [5, 1 + 2 values, phases, phases] the five matrices of the element's law.
+
+        Each matrix is given as a constant, then its slopes in the real and the imaginary part of each value.
+        """
         raise NotImplementedError
 
     @property
@@ -57,16 +61,16 @@ class Element:
 
     @property
     def matrix(self) -> Complexes:
-        """[phases, phases]"""
+        """[phases, phases] The impedance matrix, or the admittance matrix of a shunt."""
         return as_matrix(self.modes, len(self.phases))
 
     def as_one_conductor(self, sequence: int = POSITIVE) -> Self:
-        """What one symmetrical component sees of it."""
+        """Return the single-conductor equivalent of the element for one symmetrical component."""
         mode = ZERO_MODE if sequence == ZERO and len(self.phases) > 1 else POSITIVE_MODE
         return replace(self, phases=ONE_CONDUCTOR, values=self.values[[mode]])
 
     def referred(self, factors: Floats) -> Self:
-        """With the voltages at its ends multiplied by these factors, and its power as it was."""
+        """Return the element with the voltages at its ends multiplied by `factors`, at the same power."""
         raise NotImplementedError
 
 
@@ -81,7 +85,7 @@ class Shunt(Element):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Line(Element):
-    """A series impedance. The other elements that join two buses are kinds of it."""
+    """A series impedance. All other elements that join two buses are subclasses of `Line`."""
 
     kind: ClassVar[Kind] = "line"
     warms: ClassVar[bool] = True
@@ -91,7 +95,7 @@ class Line(Element):
 
     @property
     def ohms(self) -> complex:
-        """Self less mutual impedance, on the side of its second bus."""
+        """The self impedance minus the mutual impedance, referred to the second bus."""
         return complex(self.values[POSITIVE_MODE])
 
     @property
@@ -121,26 +125,30 @@ class Winding(NamedTuple):
     grounded: tuple[bool, bool] = (True, True)
     """Whether a zero-sequence current can flow on each side. A delta-wye has (False, True)."""
     common: int | None = None
-    """Of an open delta, the phase that runs straight through. A unit lies between it and each other one."""
+    """In an open delta, the phase that runs straight through. A single-phase unit is connected between this
+    phase and each of the other two."""
 
     @property
     def shift(self) -> complex:
         return complex(np.exp(-1j * CLOCK_HOUR * self.hours))
 
     def across(self, phases: int) -> Complexes:
-        """[phases, phases] The voltage that each phase's ratio acts on, from those of the first side."""
+        """Return [phases, phases] the map from the first side's voltages to those that each ratio acts on."""
         if phases != 3:
             return self.shift * np.eye(phases, dtype=np.complex128)
-        return _sides(self)[0] - self.through(3)
+        return _winding_matrices(self)[0] - self.through(3)
 
     def through(self, phases: int) -> Complexes:
-        """[phases, phases] What reaches the second side whatever the ratios."""
+        """Return [phases, phases] the map of the voltages that reach the second side whatever the ratios."""
         return np.outer(np.ones(phases), np.arange(phases) == self.common).astype(np.complex128)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Transformer(Line):
-    """An ideal ratio, and then an impedance. Its last value is the complex ratio, beyond the winding's."""
+    """An ideal transformer in series with an impedance on its second side.
+
+    Its values end with the complex ratio, which excludes the winding's phase shift.
+    """
 
     kind: ClassVar[Kind] = "transformer"
     has_ratio: ClassVar[bool] = True
@@ -164,7 +172,7 @@ class Transformer(Line):
         if (common := self.winding.common) is not None:
             turns = 1 if sequence == ZERO else np.delete(self.turns, common).mean()
         if sequence == ZERO and self.phases == THREE_PHASES:
-            first, second = (side.sum() / 3 for side in _sides(self.winding))
+            first, second = (side.sum() / 3 for side in _winding_matrices(self.winding))
             ohms, turns, hours = self.modes[ZERO_MODE] / second**2, turns * first / second, 0
         winding = Winding(-hours if sequence == NEGATIVE else hours)
         return replace(self, phases=ONE_CONDUCTOR, values=np.array([ohms, turns]), winding=winding)
@@ -178,7 +186,10 @@ class Transformer(Line):
         return replace(self, values=np.r_[self.modes * factors[1] ** 2, self.turns * factors[1] / factors[0]])
 
     def turned(self, factor: complex) -> Self:
-        """With its ratios multiplied by this factor, of which the winding takes the whole hours."""
+        """Return the transformer with its ratios multiplied by `factor`.
+
+        Whole multiples of 30° in the factor's angle go into the winding's phase shift.
+        """
         added = Winding(round(-np.angle(factor) / CLOCK_HOUR))
         hours, grounded = self.winding.hours + added.hours, self.winding.grounded
         # Two grounded wyes cannot shift by an odd hour, so one side must be a delta.
@@ -188,19 +199,19 @@ class Transformer(Line):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Regulator(Transformer):
-    """A transformer with a ratio of its own in each phase."""
+    """A transformer with a separate ratio in each phase."""
 
     kind: ClassVar[Kind] = "regulator"
 
 
-def _by_parts(slopes: NDArray[np.inexact]) -> Complexes:
-    """The slopes in complex values, as slopes in the real and the imaginary part of each in turn."""
+def _real_and_imaginary_slopes(slopes: NDArray[np.inexact]) -> Complexes:
+    """Turn slopes in complex values into slopes in the real and the imaginary part of each value in turn."""
     return np.stack([slopes, 1j * slopes], axis=1).reshape(-1, *slopes.shape[1:])
 
 
 @cache
 def _line_law(phases: int) -> Complexes:
-    slopes = _by_parts(shapes(phases))
+    slopes = _real_and_imaginary_slopes(shapes(phases))
     law = np.zeros((5, 1 + len(slopes), phases, phases), dtype=np.complex128)
     law[[NEAR, DRAWN, DELIVERED], 0], law[FAR, 0], law[SERIES, 1:] = np.eye(phases), -np.eye(phases), -slopes
     return law
@@ -208,7 +219,7 @@ def _line_law(phases: int) -> Complexes:
 
 @cache
 def _shunt_law(phases: int) -> Complexes:
-    slopes = _by_parts(shapes(phases))
+    slopes = _real_and_imaginary_slopes(shapes(phases))
     law = np.zeros((5, 1 + len(slopes), phases, phases), dtype=np.complex128)
     law[NEAR, 1:], law[SERIES, 0], law[DRAWN, 0] = slopes, -np.eye(phases), np.eye(phases)
     return law
@@ -216,9 +227,9 @@ def _shunt_law(phases: int) -> Complexes:
 
 @cache
 def _transformer_law(phases: int, turns: int, winding: Winding) -> Complexes:
-    first, second = winding.across(phases), _sides(winding)[1] if phases == 3 else np.eye(phases)
+    first, second = winding.across(phases), _winding_matrices(winding)[1] if phases == 3 else np.eye(phases)
     through = winding.through(phases)
-    ratios = _by_parts(first[None] if turns == 1 else np.eye(phases)[:, :, None] * first)
+    ratios = _real_and_imaginary_slopes(first[None] if turns == 1 else np.eye(phases)[:, :, None] * first)
     law = np.pad(_line_law(phases), ((0, 0), (0, len(ratios)), (0, 0), (0, 0)))
     law[NEAR, 0], law[DRAWN, 0], law[FAR, 0], law[DELIVERED, 0] = through, through.T, -second, second
     # It loses no power but in its impedance, so currents go back through the conjugate of its ratio.
@@ -226,11 +237,14 @@ def _transformer_law(phases: int, turns: int, winding: Winding) -> Complexes:
     return law
 
 
-def _sides(winding: Winding) -> tuple[Floats, Floats]:
-    """What the core sees of each side's voltages. The negative sequence is shifted the other way."""
-    apart = 2 * np.pi / 3 * (np.arange(3) - np.arange(3)[:, None])
+def _winding_matrices(winding: Winding) -> tuple[Floats, Floats]:
+    """Return the matrix that maps each side's voltages to the core.
+
+    The negative sequence is shifted the opposite way to the positive sequence.
+    """
+    angles = 2 * np.pi / 3 * (np.arange(3) - np.arange(3)[:, None])
     first, second = (
-        2 / 3 * np.cos(apart - CLOCK_HOUR * hours) + (1 if grounded else _STRAY) / 3 * sign
+        2 / 3 * np.cos(angles - CLOCK_HOUR * hours) + (1 if grounded else _STRAY_COUPLING) / 3 * sign
         for hours, grounded, sign in (
             (winding.hours, winding.grounded[0], -1 if winding.hours % 4 == 2 else 1),
             (0, winding.grounded[1], 1),
@@ -240,5 +254,5 @@ def _sides(winding: Winding) -> tuple[Floats, Floats]:
 
 
 def as_on_record(ohms: complex) -> complex:
-    """Zero, for what only stands in for that: a jumper, or a few in a row."""
+    """Return `ohms`, or zero if it is only the placeholder impedance of one jumper or a few in series."""
     return 0j if abs(ohms) < 10 * JUMPER_OHMS and abs(ohms.imag) < JUMPER_OHMS / 100 else ohms

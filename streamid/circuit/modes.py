@@ -1,7 +1,7 @@
-"""A symmetric matrix over the phases, as a sum of fixed shapes.
+"""A symmetric matrix over the phases, as a weighted sum of fixed shapes. The weights are its modes.
 
-The first shape's weight is the self impedance less the mutual one, which for three phases is the positive
-sequence. The second's is the zero sequence. The rest say how far from transposed the conductors are.
+The first mode is the self impedance minus the mutual impedance, which for three phases is the positive
+sequence. The second is the zero sequence. The rest say how far from transposed the conductors are.
 """
 
 from functools import cache
@@ -19,7 +19,7 @@ ZERO, POSITIVE, NEGATIVE = 0, 1, 2
 
 @cache
 def shapes(phases: int) -> Floats:
-    """[modes, phases, phases] They are orthogonal to each other."""
+    """Return [modes, phases, phases] the fixed shapes, which are orthogonal to each other."""
     if phases == 1:
         return np.ones((1, 1, 1))
     common = np.full((phases, phases), 1 / phases)
@@ -39,5 +39,5 @@ def as_modes(matrix: NDArray[np.inexact]) -> Complexes:
 
 
 def transposed(positive: complex, zero: complex, phases: int) -> Complexes:
-    """The modes of conductors that are all alike."""
+    """Return the modes of a fully transposed line with these sequence impedances."""
     return np.array([positive, zero, 0, 0, 0, 0][: len(shapes(phases))], dtype=np.complex128)

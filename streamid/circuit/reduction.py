@@ -1,4 +1,4 @@
-"""The admittance matrix of a circuit, and what is left of it between some of the buses."""
+"""The admittance matrix of a circuit, and its Kron reduction to some of the buses."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -33,37 +33,44 @@ class Nodes:
 
 class Reduction(NamedTuple):
     admittance: Complexes
-    """[kept, kept] I = Y V, where the other nodes take no current."""
+    """[kept, kept] The Y of I = Y V, if no current is injected at the other nodes."""
     voltages: Complexes
-    """[nodes, kept] The voltage at each node, for one volt at each kept one. 0 where no way leads."""
+    """[nodes, kept] The voltage at each node for one volt at each kept node, or 0 if no path joins them."""
 
 
-def primitive_admittances(alike: Sequence[Element]) -> Complexes:
-    """For elements of one law: the currents that each takes at the nodes of its ends, for a volt at each."""
-    law, ends = alike[0].law(), len(alike[0].ends)
-    values = np.array([element.values for element in alike], dtype=np.complex128).view(np.float64)
+def primitive_admittances(elements: Sequence[Element]) -> Complexes:
+    """Return the primitive admittance matrix of each of these elements, which must share one law.
+
+    The matrix gives the currents that an element draws at its end nodes, for one volt at each of them.
+    """
+    law, ends = elements[0].law(), len(elements[0].ends)
+    values = np.array([element.values for element in elements], dtype=np.complex128).view(np.float64)
     blocks = law[:, None, 0] + np.einsum("es,bsij->beij", values, law[:, 1:])
     current = -np.linalg.solve(blocks[SERIES], np.concatenate([blocks[NEAR], blocks[FAR]][:ends], axis=2))
     return np.asarray(np.concatenate([blocks[DRAWN], -blocks[DELIVERED]][:ends], axis=1) @ current)
 
 
 def nodal_admittance(circuit: Circuit) -> csr_array:
-    """[nodes, nodes] Of the closed elements."""
+    """Return [nodes, nodes] the admittance matrix of the closed elements."""
     nodes, by_law = Nodes(circuit), defaultdict(list)
     for element in (element for element in circuit.elements if element.closed):
         by_law[id(element.law())].append(element)
     matrix = csr_array((len(nodes), len(nodes)), dtype=np.complex128)
-    for alike in by_law.values():
-        own = np.array([nodes.of_element(element) for element in alike])
+    for elements in by_law.values():
+        indices = np.array([nodes.of_element(element) for element in elements])
         values, rows, columns = map(
-            np.ravel, np.broadcast_arrays(primitive_admittances(alike), own[:, :, None], own[:, None])
+            np.ravel,
+            np.broadcast_arrays(primitive_admittances(elements), indices[:, :, None], indices[:, None]),
         )
         matrix += coo_array((values, (rows, columns)), matrix.shape).tocsr()
     return matrix
 
 
 def reduced(circuit: Circuit, buses: Sequence[int]) -> Reduction:
-    """To all phases of these buses, in their order. Raises RuntimeError if the rest of it resonates."""
+    """Kron-reduce the circuit to all phases of `buses`, in that order.
+
+    Raises RuntimeError if the rest of the circuit resonates.
+    """
     nodes, matrix = Nodes(circuit), nodal_admittance(circuit)
 
     def nodes_of(chosen: Sequence[int]) -> Integers:
@@ -79,12 +86,15 @@ def reduced(circuit: Circuit, buses: Sequence[int]) -> Reduction:
 
 
 def at_one_level(circuit: Circuit, root: int) -> tuple[Circuit, Floats]:
-    """Referred to the root's voltage, with a line for each transformer, and each bus's voltage over that."""
+    """Refer the circuit to the voltage level of `root`, and replace each transformer by a line.
+
+    Return that circuit, and [buses] each bus's no-load voltage as a multiple of the root's.
+    """
     if not circuit.has_ratios:
         return circuit, np.ones(len(circuit.buses))
     levels = np.abs(circuit.no_load_voltages(root))
 
-    def plain(element: Element) -> Element:
+    def without_ratio(element: Element) -> Element:
         level = levels[element.ends[-1]] ** 2
         if not isinstance(element, Line):
             return replace(element, values=element.values * level)
@@ -92,4 +102,4 @@ def at_one_level(circuit: Circuit, root: int) -> tuple[Circuit, Floats]:
             ends=element.ends, phases=element.phases, values=element.modes / level, closed=element.closed
         )
 
-    return circuit.with_elements(map(plain, circuit.elements)), levels
+    return circuit.with_elements(map(without_ratio, circuit.elements)), levels

@@ -1,7 +1,7 @@
-"""Elements that the buses around them cannot tell apart, merged into one.
+"""Merges the elements that cannot be told apart from the buses around them into one section.
 
-Elements in a row, or side by side, show only their sum. A correction to that sum is shared out as the prior
-would: in proportion to the square of each element's impedance.
+Elements in series or in parallel show only their combined impedance. A correction to that impedance is shared
+out as the prior would share it: in proportion to the square of each element's impedance.
 """
 
 from collections import defaultdict
@@ -15,25 +15,28 @@ from streamid.circuit.elements import NEAR, Line, Regulator, Switch, Transformer
 from streamid.circuit.modes import as_modes
 
 MAIN_SHARE = 0.9
+"""A member with more than this share of a section's variance is the section's main member."""
 
 
 class Member(NamedTuple):
+    """One of the elements that have been merged into a section."""
+
     element: Line
     slope: complex = 1
-    """How far its impedance moves for each ohm that the section's does."""
+    """The change in the member's impedance for each ohm of change in the section's."""
     share: float = 1.0
-    """Of the doubt about the section."""
+    """The member's share of the variance of the section's impedance."""
     sets_ratio: bool = False
-    """Whether a correction to the section's ratio is its own."""
+    """Whether a correction to the section's ratio is applied to this member."""
 
 
 @dataclass(frozen=True, eq=False)
 class Section:
     element: Line
-    """Their equivalent."""
+    """The single element that is equivalent to the members."""
     members: tuple[Member, ...]
     squares: float
-    """The sum of the squares of their impedances, on the side of the second bus."""
+    """The sum of the squares of the members' impedances, referred to the second bus."""
 
     @classmethod
     def of(cls, element: Line) -> "Section":
@@ -42,7 +45,7 @@ class Section:
 
     @classmethod
     def in_series(cls, total: Line, lines: Sequence[Line]) -> "Section":
-        """Return a row of lines at one voltage, whose sum is `total`."""
+        """Return the section of `lines` in series at one voltage level, whose sum is `total`."""
         squares = np.array([abs(line.ohms) ** 2 for line in lines]) + 1e-30
         shares = (squares / squares.sum()).tolist()
         members = (
@@ -52,11 +55,11 @@ class Section:
 
     @property
     def is_a_row(self) -> bool:
-        """Whether it passes through other buses."""
+        """Whether the section passes through other buses between its two ends."""
         return any(member.element.ends != self.element.ends for member in self.members)
 
     def corrected(self, member: Member, fitted: Line) -> Line:
-        """What a member is, if the section as a whole is as `fitted`."""
+        """Return a member's element, corrected so that the section as a whole matches `fitted`."""
         if len(self.members) == 1:
             return fitted
         element = member.element
@@ -68,14 +71,17 @@ class Section:
         return element
 
     def doubt_of_share(self, member: Member, ohms: complex, tolerance: float) -> float:
-        """Ohms by which a member may differ from its share. Records are as wrong as their sum has proved."""
-        wrong = max(tolerance, abs(ohms - self.element.ohms) / np.sqrt(self.squares))
-        return float(wrong * abs(member.element.ohms) * np.sqrt(max(1 - member.share, 0)))
+        """Return the ohms by which a member may differ from its share of the section's measured `ohms`.
+
+        Each member's record is taken to be as wrong as the sum has proved, and by `tolerance` at least.
+        """
+        relative_error = max(tolerance, abs(ohms - self.element.ohms) / np.sqrt(self.squares))
+        return float(relative_error * abs(member.element.ohms) * np.sqrt(max(1 - member.share, 0)))
 
     def reversed(self) -> "Section":
-        level = _level(self.element)
+        level = _impedance_ratio(self.element)
         members = (
-            m._replace(element=m.element.reversed(), slope=m.slope * level / _level(m.element))
+            m._replace(element=m.element.reversed(), slope=m.slope * level / _impedance_ratio(m.element))
             for m in reversed(self.members)
         )
         return Section(self.element.reversed(), tuple(members), self.squares / level**2)
@@ -85,12 +91,12 @@ class Section:
 
     @property
     def main_member(self) -> Member | None:
-        """The one that makes up nearly all of its impedance, as a transformer does behind a cable."""
+        """The member that makes up nearly all of the impedance, as a transformer does behind a cable."""
         return next((member for member in self.members if member.share > MAIN_SHARE), None)
 
     def then(self, other: "Section") -> "Section":
-        """In a row, where the other starts at this one's second bus."""
-        level = _level(other.element)
+        """Return this section in series with `other`, which must start at this section's second bus."""
+        level = _impedance_ratio(other.element)
         squares = self.squares * level**2 + other.squares
         later = other.squares / squares
         keeps_ratio = not isinstance(other.element, Transformer)
@@ -99,65 +105,68 @@ class Section:
             for element, slope, share, sets_ratio in self.members
         )
         second = (m._replace(slope=m.slope * later, share=m.share * later) for m in other.members)
-        return Section(_in_a_row(self.element, other.element), (*first, *second), squares)
+        return Section(_series_equivalent(self.element, other.element), (*first, *second), squares)
 
     def beside(self, other: "Section") -> "Section":
-        """In parallel, with the same ends."""
+        """Return this section in parallel with `other`, which must have the same ends."""
         admittance = np.linalg.inv(self.element.matrix) + np.linalg.inv(other.element.matrix)
         modes = as_modes(np.linalg.inv(admittance))
         element = replace(self.element, values=np.r_[modes, self.element.values[len(modes) :]])
         members = (
-            m._replace(slope=m.slope * times, share=m.share / abs(times))
+            m._replace(slope=m.slope * ratio, share=m.share / abs(ratio))
             for section in (self, other)
-            for times in [section.element.ohms / element.ohms]
+            for ratio in [section.element.ohms / element.ohms]
             for m in section.members
         )
         return Section(element, tuple(members), abs(element.ohms) ** 2)
 
 
 def merged(elements: Iterable[Line], kept: Collection[int]) -> list[Section]:
-    """The fewest sections that join the `kept` buses as the elements do, if no other bus takes a current.
+    """Return the fewest sections that join the `kept` buses as the elements do.
+
+    No other bus may draw a current. Dead ends are left out.
 
     Dead ends are left out.
     """
-    at: defaultdict[int, list[Section]] = defaultdict(list)
+    sections_at: defaultdict[int, list[Section]] = defaultdict(list)
 
     def add(section: Section) -> None:
         (a, b), phases = section.element.ends, section.element.phases
-        for twin in [s for s in at[a] if b in s.element.ends and s.element.phases == phases]:
+        for twin in [s for s in sections_at[a] if b in s.element.ends and s.element.phases == phases]:
             section = remove(twin).beside(section.starting_at(twin.element.ends[0]))
         for bus in (a, b):
-            at[bus].append(section)
+            sections_at[bus].append(section)
 
     def remove(section: Section) -> Section:
         for bus in section.element.ends:
-            at[bus].remove(section)
+            sections_at[bus].remove(section)
         return section
 
     for element in elements:
         add(Section.of(element))
-    queue = list(at)
+    queue = list(sections_at)
     for bus in queue:
-        if bus in kept or len(at[bus]) > 2 or len({s.element.phases for s in at[bus]}) != 1:
+        if bus in kept or len(sections_at[bus]) > 2 or len({s.element.phases for s in sections_at[bus]}) != 1:
             continue
-        first, *second = (remove(section).starting_at(bus) for section in list(at[bus]))
+        first, *second = (remove(section).starting_at(bus) for section in list(sections_at[bus]))
         queue += [section.element.ends[1] for section in (first, *second)]
         if second:
             add(first.reversed().then(second[0]))
-    return list(dict.fromkeys(section for sections in at.values() for section in sections))
+    return list(dict.fromkeys(section for sections in sections_at.values() for section in sections))
 
 
-def _level(element: Line) -> float:
-    """What an impedance on its first side counts for on its second."""
+def _impedance_ratio(element: Line) -> float:
+    """Return the factor that refers an impedance from the element's first side to its second."""
     return float(np.mean(np.abs(element.ratios)) ** 2)
 
 
-def _in_a_row(first: Line, second: Line) -> Line:
+def _series_equivalent(first: Line, second: Line) -> Line:
     ends, law = (first.ends[0], second.ends[1]), second.law()
     through = law[NEAR, 0] + np.tensordot(second.values.view(np.float64), law[NEAR, 1:], 1)
     # A switch's impedance only keeps its admittance finite.
     near, far = (
-        own.matrix * (type(first) is type(second) or not isinstance(own, Switch)) for own in (first, second)
+        element.matrix * (type(first) is type(second) or not isinstance(element, Switch))
+        for element in (first, second)
     )
     modes = as_modes(through @ near @ through.conj().T + far)
     transformers = [element for element in (first, second) if isinstance(element, Transformer)]

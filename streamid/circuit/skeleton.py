@@ -1,8 +1,8 @@
-"""What is left of a circuit between a few of its buses.
+"""A circuit reduced to a few of its buses: its skeleton.
 
-Dead ends are cut off, and their loads move to where they hung. Each row of lines through buses that are not
-kept becomes one line, a chain, with its loads at their shares of the way along it. So the size of a skeleton
-depends on the kept buses, and not on the circuit.
+Dead ends are cut off, and their loads move to the bus that fed them. Each run of lines in series through
+buses that are not kept becomes one line, called a chain, with each load at its fraction of the way along. So
+the size of a skeleton depends on the kept buses, and not on the circuit.
 """
 
 from collections import defaultdict
@@ -17,63 +17,68 @@ from streamid.arrays import Complexes
 from streamid.circuit.circuit import Circuit, Load, Step
 from streamid.circuit.elements import THREE_PHASES, Line, Switch, Transformer
 
-_PARTS = 3
-"""Of a chain, in each of which the loads are taken together."""
+_SEGMENTS = 3
+"""Each chain is divided into this many segments, and the loads within a segment are lumped together."""
 
 
 class Lump(NamedTuple):
-    """Loads on one phase that are near each other."""
+    """Neighbouring loads on one phase, lumped into one load."""
 
     bus: int
-    """Where it is, or where its chain begins."""
+    """The bus of the lump, or the bus at which its chain begins."""
     chain: int | None
     along: float
-    """The share of its chain's impedance that lies before it."""
+    """The share of the chain's impedance that lies before the lump."""
     phase: str
     is_own: bool
-    """Whether it is at its bus itself, where an injection meter would read it."""
+    """Whether the lump is directly at its bus, where an injection meter would read it."""
     power: complex
     largest: float
-    """Volt-amperes, of its largest load."""
+    """The volt-amperes of the largest load in the lump."""
 
 
 class Chain(NamedTuple):
     members: tuple[int, ...]
-    """Elements of the whole circuit."""
+    """The chain's elements, as the whole circuit numbers them."""
     buses: tuple[int, ...]
-    """Of the whole circuit, from end to end."""
+    """The chain's buses from end to end, as the whole circuit numbers them."""
 
 
 @dataclass(frozen=True, eq=False)
 class Skeleton:
     whole: Circuit
     circuit: Circuit
-    """Each of its elements is the sum of one chain."""
+    """The reduced circuit. Each of its elements is the sum of one chain."""
     chains: tuple[Chain, ...]
     numbers: dict[int, int]
-    """Its own number for each bus of the whole circuit that it has."""
+    """Maps a bus's number in the whole circuit to its number in the skeleton, for the buses that remain."""
     lumps: tuple[Lump, ...]
-    """Each phase of each bus and of each part of a chain has one, be it empty."""
+    """One lump for each phase of each bus and of each segment of a chain, even if it has no load."""
     hung_from: dict[int, int]
     """For each bus of a dead end, the bus of the whole circuit that the dead end hangs from."""
 
     @cached_property
     def on_chain(self) -> dict[int, tuple[int, float]]:
-        """For each inner bus of a chain: that chain, and the share of its impedance that lies
-        before the bus."""
+        """For each inner bus of a chain: that chain, and the share of its impedance before the bus."""
         places: dict[int, tuple[int, float]] = {}
         for k, chain in enumerate(self.chains):
-            way = np.cumsum([abs(self.whole.branches[member].ohms) + 1e-12 for member in chain.members])
-            places |= {bus: (k, share) for bus, share in zip(chain.buses[1:-1], way / way[-1], strict=False)}
+            ohms = np.cumsum([abs(self.whole.branches[member].ohms) + 1e-12 for member in chain.members])
+            places |= {
+                bus: (k, share) for bus, share in zip(chain.buses[1:-1], ohms / ohms[-1], strict=False)
+            }
         return places
 
     @cached_property
     def shunts(self) -> Complexes:
-        """[buses, 3, 3] The siemens of the whole circuit's shunts. One on a chain is shared
-        between its ends."""
+        """[buses, 3, 3] The admittances of the whole circuit's shunts, in siemens.
+
+        A shunt on a chain is shared between the chain's ends.
+        """
         siemens = np.zeros((len(self.circuit.buses), 3, 3), dtype=np.complex128)
         for shunt in (
-            own for own in self.whole.elements if len(own.ends) == 1 and own.closed and own.values.any()
+            element
+            for element in self.whole.elements
+            if len(element.ends) == 1 and element.closed and element.values.any()
         ):
             bus = self.hung_from.get(shunt.ends[0], shunt.ends[0])
             phases = [*map(THREE_PHASES.index, shunt.phases)]
@@ -91,7 +96,7 @@ class Skeleton:
         return {member: k for k, chain in enumerate(self.chains) for member in chain.members}
 
     def switched(self, elements: Collection[int]) -> "Skeleton":
-        """With those elements of the whole circuit closed if they were open, and open if closed."""
+        """Return the skeleton with these elements of the whole circuit toggled between open and closed."""
         moved = {self.chain_of[element] for element in elements}
         chains = enumerate(self.circuit.elements)
         circuit = self.circuit.with_elements(replace(e, closed=e.closed != (k in moved)) for k, e in chains)
@@ -105,13 +110,16 @@ def skeleton(
     reached: Collection[int],
     switches: Collection[int],
 ) -> Skeleton:
-    """Buses in `reached` are in it or on a chain. Each element in `switches` is a chain of its own."""
+    """Reduce the circuit `whole` to its `kept` buses and the junctions between them.
+
+    Each bus in `reached` stays in the skeleton or on a chain. Each element in `switches` is a separate chain.
+    """
     kept = {*kept, *whole.sources, *(bus for k in switches for bus in whole.branches[k].ends)}
     steps: dict[int, list[Step]] = defaultdict(list, {bus: [] for bus in kept})
     for k, branch in whole.branches.items():
         for near, far in (branch.ends, branch.ends[::-1]) if branch.closed or k in switches else ():
             steps[near].append(Step(k, near, far))
-    hung_from = _prune(steps, {*kept, *reached})
+    hung_from = _prune_dead_ends(steps, {*kept, *reached})
 
     def is_inner(bus: int) -> bool:
         lines = [whole.branches[step.element] for step in steps[bus]]
@@ -124,20 +132,20 @@ def skeleton(
     chains = tuple(_chains(whole, steps, numbers))
     circuit = Circuit(
         tuple(whole.buses[bus] for bus in numbers),
-        tuple(_summed(whole, chain, numbers) for chain in chains),
+        tuple(_chain_equivalent(whole, chain, numbers) for chain in chains),
         tuple(numbers[bus] for bus in whole.sources),
     )
     bare = Skeleton(whole, circuit, chains, numbers, (), hung_from)
     return replace(bare, lumps=tuple(_lumps(bare, loads)))
 
 
-def _prune(steps: dict[int, list[Step]], spared: Collection[int]) -> dict[int, int]:
-    """Takes the dead ends out of `steps`, and returns the bus that each of theirs hangs from in the end."""
+def _prune_dead_ends(steps: dict[int, list[Step]], spared: Collection[int]) -> dict[int, int]:
+    """Remove the dead ends from `steps`. Return, for each removed bus, the remaining bus that feeds it."""
     hung_from, tips = {}, list(steps)
     for bus in tips:
-        if bus in steps and bus not in spared and len(beside := {step.far for step in steps[bus]}) <= 1:
+        if bus in steps and bus not in spared and len(neighbours := {step.far for step in steps[bus]}) <= 1:
             del steps[bus]
-            for other in beside:
+            for other in neighbours:
                 hung_from[bus], steps[other] = other, [step for step in steps[other] if step.far != bus]
                 tips.append(other)
     for bus in reversed(hung_from):
@@ -150,19 +158,19 @@ def _chains(whole: Circuit, steps: dict[int, list[Step]], ends: Collection[int])
     for first in (step for bus in ends for step in steps[bus]):
         if first.element in taken:
             continue
-        row = [first]
-        while row[-1].far not in ends:
-            row.append(next(step for step in steps[row[-1].far] if step.element != row[-1].element))
-        taken |= {step.element for step in row}
-        buses = whole.branches[first.element].ends if len(row) == 1 else (first.near, *(s.far for s in row))
-        yield Chain(tuple(step.element for step in row), buses)
+        path = [first]
+        while path[-1].far not in ends:
+            path.append(next(step for step in steps[path[-1].far] if step.element != path[-1].element))
+        taken |= {step.element for step in path}
+        buses = whole.branches[first.element].ends if len(path) == 1 else (first.near, *(s.far for s in path))
+        yield Chain(tuple(step.element for step in path), buses)
 
 
-def _summed(whole: Circuit, chain: Chain, numbers: dict[int, int]) -> Line:
+def _chain_equivalent(whole: Circuit, chain: Chain, numbers: dict[int, int]) -> Line:
     members, ends = [whole.branches[k] for k in chain.members], (chain.buses[0], chain.buses[-1])
-    like = next((member for member in members if not isinstance(member, Switch)), members[0])
+    template = next((member for member in members if not isinstance(member, Switch)), members[0])
     return replace(
-        like, ends=tuple(numbers[bus] for bus in ends), values=np.sum([m.values for m in members], axis=0)
+        template, ends=tuple(numbers[bus] for bus in ends), values=np.sum([m.values for m in members], axis=0)
     )
 
 
@@ -177,21 +185,23 @@ def _lumps(bare: Skeleton, loads: Iterable[Load]) -> Iterator[Lump]:
         elif bus in on_chain:
             k, share = on_chain[bus]
             for phase, power in _by_phase(load, circuit.elements[k].phases):
-                in_part[k, phase, min(int(share * _PARTS), _PARTS - 1)].append((share, power))
+                in_part[k, phase, min(int(share * _SEGMENTS), _SEGMENTS - 1)].append((share, power))
 
-    def merged(parts: Sequence[tuple[float, complex]], usual: float) -> tuple[float, complex, float]:
+    def merged(parts: Sequence[tuple[float, complex]], default: float) -> tuple[float, complex, float]:
         sizes = [abs(power) for _, power in parts]
-        along = sum(own * size for (own, _), size in zip(parts, sizes, strict=True))
-        return along / sum(sizes) if any(sizes) else usual, sum(p for _, p in parts), max(sizes, default=0)
+        along = sum(position * size for (position, _), size in zip(parts, sizes, strict=True))
+        return along / sum(sizes) if any(sizes) else default, sum(p for _, p in parts), max(sizes, default=0)
 
     has_dead_end = {bare.numbers.get(bus) for bus in hung_from.values()}
-    for bus, own in enumerate(circuit.buses):
-        for phase, is_own in ((p, o) for p in own.phases for o in (True, False) if o or bus in has_dead_end):
+    for bus, skeleton_bus in enumerate(circuit.buses):
+        for phase, is_own in (
+            (p, o) for p in skeleton_bus.phases for o in (True, False) if o or bus in has_dead_end
+        ):
             yield Lump(bus, None, 0.0, phase, is_own, *merged(at_bus[bus, phase, is_own], 0)[1:])
     for k, line in circuit.branches.items():
-        for phase, part in ((phase, part) for phase in line.phases for part in range(_PARTS)):
+        for phase, part in ((phase, part) for phase in line.phases for part in range(_SEGMENTS)):
             if not isinstance(line, Transformer) and len(bare.chains[k].members) > (line.kind == "switch"):
-                along, power, largest = merged(in_part[k, phase, part], (part + 0.5) / _PARTS)
+                along, power, largest = merged(in_part[k, phase, part], (part + 0.5) / _SEGMENTS)
                 yield Lump(line.ends[0], k, along, phase, False, power, largest)
 
 

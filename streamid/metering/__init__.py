@@ -1,1 +1,1 @@
-"""Meters and their channels: where each stands in a circuit, what it reads, and how well."""
+"""Meters and their channels: where each meter is in a circuit, what it reads, and how accurately."""

@@ -12,20 +12,20 @@ from streamid.circuit.elements import THREE_PHASES
 from streamid.config.sensors import Channels
 
 Reads = Literal["injection", "supply", "flow", "nothing"]
-"""Which current a meter reads: the one that its bus's load injects, the one that a source supplies to its
-bus, the one that flows into some elements at its bus, or none."""
+"""Which current a meter reads: the injection of the load at its bus, the supply from a source to its bus, the
+flow into some elements at its bus, or none."""
 
 
 class PlacedMeter(NamedTuple):
     """A PMU at a bus of a circuit. It reads that bus's voltage, and perhaps a current."""
 
     pmu: int
-    """Its place among the configured PMUs, which is its column in the samples."""
+    """The meter's index among the configured PMUs, which is its column in the samples."""
     bus: int
     phases: str
     reads: Reads = "injection"
     ends: tuple[tuple[int, int], ...] = ()
-    """For a flow: each element whose current it reads, with the end (0 or 1) that is at the meter."""
+    """For a flow: each element whose current the meter reads, with the end (0 or 1) that is at the meter."""
     idle: str = ""
     """The phases in which no current flows. Their current channels are not used."""
 
@@ -41,13 +41,14 @@ class Metering:
     sensors: Channels
     """The noise, ratings and transformer classes of all PMUs. A class that is NaN is learned."""
     factors: Complexes
-    """[2, phases, PMUs] What the samples are multiplied by to give the circuit's volts and amperes."""
+    """[2, phases, PMUs] The factors that convert the samples to the circuit's volts and amperes."""
     own_clocks: Flags
-    """[PMUs] Whether the angle of each against the others is unknown in every sample."""
+    """[PMUs] Whether the PMU keeps its own time, so that its angle to the others is unknown in each
+    sample."""
     labels: tuple[int, ...] = (0, 1, 2)
     """For each phase of the circuit, the phase of the samples that holds it."""
     gains: Complexes | None = None
-    """[2, phases, PMUs] A first guess at what each channel reads, over the truth."""
+    """[2, phases, PMUs] A first guess at each channel's gain: its reading divided by the true value."""
     is_calibrated: bool = False
     """Whether the proposer has learned the noise and the classes already, so that the fit need not."""
 
@@ -71,7 +72,7 @@ class Metering:
 
     @property
     def meter(self) -> Integers:
-        """[channels] The place of each channel's meter in `meters`."""
+        """[channels] The index of each channel's meter in `meters`."""
         return np.asarray(self._channels[1])
 
     @property
@@ -81,12 +82,12 @@ class Metering:
 
     @cached_property
     def pmu(self) -> Integers:
-        """[channels] The place of each channel's meter among the configured PMUs."""
+        """[channels] The index of each channel's meter among the configured PMUs."""
         return np.array([meter.pmu for meter in self.meters])[self.meter]
 
     @cached_property
     def bus(self) -> Integers:
-        """[channels]"""
+        """[channels] The bus of each channel's meter."""
         return np.array([meter.bus for meter in self.meters])[self.meter]
 
     @property

@@ -13,23 +13,27 @@ from streamid.config.schema import Config, Meter
 from streamid.errors import InputError
 
 Reads = Literal["line", "injection", "feed", "nothing"]
-"""A feed is an injection that includes the current from above."""
+"""Which current a meter reads. A feed is an injection that includes the current supplied from upstream."""
 
 
 class Site(NamedTuple):
+    """The position of one meter in the circuit, and the current that it reads."""
+
     meter: int
-    """Its place among the configured PMUs."""
+    """The meter's index among the configured PMUs."""
     bus: int
     phases: str
     reads: Reads
     beside: int | None = None
-    """The bus at the other end of the element whose current it reads."""
+    """The bus at the other end of the element whose current the meter reads."""
 
 
 @dataclass(frozen=True, eq=False)
 class Siting:
+    """A circuit with its loads and the sites of its meters."""
+
     circuit: Circuit
-    """All of it, with each element running away from the source."""
+    """The whole circuit, with each element running away from the source."""
     loads: tuple[Load, ...]
     sites: tuple[Site, ...]
 
@@ -38,26 +42,26 @@ class Siting:
         return self.circuit.way_in
 
     def above(self, bus: int) -> list[int]:
-        """That bus, and those on its way to the source."""
-        way = [bus]
-        while way[-1] in self.way_in:
-            way.append(self.way_in[way[-1]].near)
-        return way
+        """Return `bus` and the buses upstream of it, in order up to the source."""
+        path = [bus]
+        while path[-1] in self.way_in:
+            path.append(self.way_in[path[-1]].near)
+        return path
 
     @cached_property
     def head(self) -> int | None:
-        """The metered bus that all others lie below, if there is one."""
+        """The metered bus that is upstream of all other metered buses, or None."""
         metered = {site.bus for site in self.sites}
         shared = metered.intersection(*map(self.above, metered))
         return shared.pop() if shared else None
 
     def downstream_sign(self, site: Site) -> int:
-        """1 if more load beyond it raises its reading, and −1 if that lowers it."""
+        """Return 1 if more load downstream raises the meter's reading, and −1 if it lowers the reading."""
         is_arriving = site.bus in self.way_in and self.way_in[site.bus].near == site.beside
         return -1 if is_arriving or site.reads == "injection" else 1
 
     def with_feed(self) -> "Siting":
-        """With the injection meter at its head reading the current from above."""
+        """Return the siting in which the injection meter at the head reads the supply from upstream."""
         sites = (
             s._replace(reads="feed") if (s.bus, s.reads) == (self.head, "injection") else s
             for s in self.sites
@@ -65,7 +69,7 @@ class Siting:
         return replace(self, sites=tuple(sites))
 
     def skeleton(self, switches: Collection[int] = ()) -> Skeleton:
-        """With each of these elements as a chain of its own."""
+        """Return the circuit's skeleton between the meters, with each of `switches` as a separate chain."""
         return _skeleton(self.circuit, self.loads, self.sites, frozenset(switches))
 
 
@@ -78,19 +82,26 @@ def _skeleton(
 
 
 def on_record(config: Config) -> Siting:
-    """Raises InputError for a meter that cannot stand where it says."""
+    """Place the configured meters in the circuit on record.
+
+    Raises InputError if the circuit has no path from a meter's bus to the bus that the meter points toward.
+    """
     baseline = config.records.baseline
     assert baseline
     sources = [baseline.places[name] for name in config.feeder.sources if name in baseline.places]
     first = baseline.places[config.sites[0]] if config.buses else 0
-    circuit = _prepared(baseline, config.feeder.phases, baseline.circuit.sources or tuple(sources or [first]))
+    circuit = _oriented_circuit(
+        baseline, config.feeder.phases, baseline.circuit.sources or tuple(sources or [first])
+    )
     sites = []
     for k, pmu in enumerate(config.buses):
         bus = baseline.places[pmu.site]
         phases = pmu.phases if config.feeder.phases == 3 else ONE_CONDUCTOR
         site = Site(k, bus, "".join(p for p in phases if p in circuit.buses[bus].phases), "injection")
         if isinstance(pmu, Meter):
-            beside = None if pmu.toward is None else _beside(circuit, bus, baseline.places[pmu.toward])
+            beside = (
+                None if pmu.toward is None else _neighbour_toward(circuit, bus, baseline.places[pmu.toward])
+            )
             if pmu.toward is not None and beside is None:
                 way = f"no way from bus {pmu.bus!r} to {pmu.toward!r}"
                 raise InputError(f"{config.records.file}: it has {way}, as meter {pmu.name!r} needs")
@@ -102,13 +113,13 @@ def on_record(config: Config) -> Siting:
 
 
 @lru_cache(maxsize=4)
-def _prepared(baseline: Baseline, phases: int, sources: tuple[int, ...]) -> Circuit:
+def _oriented_circuit(baseline: Baseline, phases: int, sources: tuple[int, ...]) -> Circuit:
     circuit = baseline.circuit if phases == 3 else baseline.circuit.as_one_conductor()
     return replace(circuit, sources=sources).outward_from(sources)
 
 
 @lru_cache(maxsize=1024)
-def _beside(circuit: Circuit, bus: int, toward: int) -> int | None:
+def _neighbour_toward(circuit: Circuit, bus: int, toward: int) -> int | None:
     if any(step.far == toward for step in circuit.neighbours[bus]) or {bus, toward} in _open_pairs(circuit):
         return toward
     return next((step.near for step in circuit.walk([toward]) if step.far == bus), None)

@@ -1,2 +1,1 @@
-"""The fourth step: whether a fitted circuit deserves `good`. Each check has a file, and
-`checks.py` lists them."""
+"""The fourth step: whether a fitted circuit deserves `good`. Each check has a file, listed in `checks.py`."""

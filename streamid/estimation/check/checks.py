@@ -33,15 +33,15 @@ from streamid.estimation.prepare.history import History
 
 Check = Callable[[Evidence], Iterable[Reason | Note]]
 
-OF_THE_DATA: tuple[Check, ...] = levels.findings, samples.findings, noise.findings, settings.findings
-"""These hold however few the samples are."""
-OF_THE_SENSORS: tuple[Check, ...] = (
+DATA_CHECKS: tuple[Check, ...] = levels.findings, samples.findings, noise.findings, settings.findings
+"""These checks run however few the samples are."""
+SENSOR_CHECKS: tuple[Check, ...] = (
     regulators.findings,
     drift.findings,
     gains.findings,
     current_ratios.findings,
 )
-OF_THE_CIRCUIT: tuple[Check, ...] = (
+CIRCUIT_CHECKS: tuple[Check, ...] = (
     signs.findings,
     convergence.findings,
     determined.findings,
@@ -52,7 +52,7 @@ OF_THE_CIRCUIT: tuple[Check, ...] = (
 
 @dataclass(frozen=True, eq=False)
 class Misfits:
-    """What the residuals say against a fit. This is all that is asked of each proposal."""
+    """The objections that the residuals raise to a fit. Only these checks are run on every proposal."""
 
     reasons: tuple[Reason, ...]
     widening: float
@@ -83,18 +83,18 @@ def check(fit: Fit, misfits: Misfits, history: History, *, was_cut_short: bool) 
         return [finding for run in checks for finding in run(evidence)]
 
     of_proposer = fit.proposal.provenance.findings
-    found = [*found_by(OF_THE_DATA), *history.findings, *history.notes, *[CUT_SHORT] * was_cut_short]
+    found = [*found_by(DATA_CHECKS), *history.findings, *history.notes, *[CUT_SHORT] * was_cut_short]
     doubts = [*misfits.reasons, *of_proposer]
     if not fit.is_sketch:
-        found += found_by(OF_THE_SENSORS)
-        doubts += found_by(OF_THE_CIRCUIT)
-    is_in_doubt = fit.is_sketch or any(isinstance(own, Reason) for own in doubts)
+        found += found_by(SENSOR_CHECKS)
+        doubts += found_by(CIRCUIT_CHECKS)
+    is_in_doubt = fit.is_sketch or any(isinstance(finding, Reason) for finding in doubts)
     found += [
         *doubts,
         *unmetered_load.findings(evidence, is_in_doubt=is_in_doubt),
         *epochs.findings(evidence),
     ]
     found += facts.findings(evidence, is_in_doubt=is_in_doubt)
-    reasons = [own for own in found if isinstance(own, Reason)]
-    notes = [own for own in found if isinstance(own, Note)]
+    reasons = [finding for finding in found if isinstance(finding, Reason)]
+    notes = [finding for finding in found if isinstance(finding, Note)]
     return Checked(evidence, reasons, notes)

@@ -1,4 +1,4 @@
-"""Checks that the fit has come to its end."""
+"""Checks that the fit has converged."""
 
 from collections.abc import Iterator
 
@@ -11,7 +11,10 @@ from streamid.estimation.solver.gauss_newton import Stop
 
 
 def findings(evidence: Evidence) -> Iterator[Reason]:
-    """A fit that still moves only its gains, its shunts or its priors' widths has settled well enough."""
+    """Yield a reason if an unconverged fit's next step moves a branch by more than a standard deviation.
+
+    A fit that still moves only its gains, its shunts or its priors' widths has settled well enough.
+    """
     fit, model = evidence.fit, evidence.model
     if fit.stop is Stop.CONVERGED:
         return

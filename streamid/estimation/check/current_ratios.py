@@ -1,4 +1,4 @@
-"""Holds each current against the one that feeds it. A wrong ratio would otherwise pass for a wrong line.
+"""Compares each current with the current upstream, since a wrong CT ratio would pass for a wrong line.
 
 Where the circuit says that one meter's current is part of another's, a change in it must arrive there whole.
 With no unmetered load between the two, the fit finds such an error as a gain, and another check names it. An
@@ -19,14 +19,14 @@ from streamid.estimation.fit.epoch import EpochFit
 from streamid.estimation.prepare.readings import Readings
 from streamid.estimation.propose.meter_tree.survey import Place, Survey
 
-_TOLERATED, _SIGMAS = 0.04, 4
-"""Of a change: what it may gain or lose on its way, beside twice the voltage drop for losses and for the
-loads that follow their voltage."""
-_STILL_COMMON = 0.5
-"""Loads that move together bias a slope. So much of what a regression on the other phases
-removes may remain."""
-_CONFIRMED, _UNCONFIRMED = 0.05, 0.5
-"""The errors of a ratio under which it counts as confirmed, and over which nothing is known of it."""
+_TOLERATED_SHARE, _SIGMAS = 0.04, 4
+"""A change of current may gain or lose this share on its way upstream, plus this many standard deviations.
+Twice the voltage drop is allowed too, for losses and for the loads that follow their voltage."""
+_REMAINING_BIAS_SHARE = 0.5
+"""Loads that move together bias a slope. A regression on the other phases removes some of the bias, and this
+share of the removed amount may remain."""
+_CONFIRMED_ERROR, _UNKNOWN_ERROR = 0.05, 0.5
+"""A ratio is confirmed if its possible error is below the first value, and unknown if above the second."""
 _GAIN_SIGMAS = 6
 
 
@@ -35,15 +35,18 @@ def findings(evidence: Evidence) -> Iterator[Reason | Note]:
     if not (evidence.proposal.provenance.has_sections and anchor.has_loads):
         return
     head = int(evidence.proposal.metering.pmu[anchor.reference_channel])
-    survey, unseen = Survey(Readings.of_epoch(evidence.history.anchor), head), _unseen_by_the_fit(evidence)
-    for upper, lower in _fed_by(anchor).items():
+    survey, unseen = Survey(Readings.of_epoch(evidence.history.anchor), head), _hidden_errors(evidence)
+    for upper, lower in _downstream_meters(anchor).items():
         if not (meters := [meter for meter in lower if survey.size[meter]]):
             continue
         found, common = survey.shares(upper, meters)
         drops = [survey.length(Place(upper, upper), Place(meter, meter))[1] for meter in meters]
-        doubt = _TOLERATED + 2 * np.abs(drops) + _SIGMAS * found.sigma
+        tolerance = _TOLERATED_SHARE + 2 * np.abs(drops) + _SIGMAS * found.sigma
         # What moves all loads together can only raise a slope, unless one meter takes it from another.
-        above, below = doubt + _STILL_COMMON * common, doubt + (len(meters) > 1) * np.minimum(common, 0.5)
+        above, below = (
+            tolerance + _REMAINING_BIAS_SHARE * common,
+            tolerance + (len(meters) > 1) * np.minimum(common, 0.5),
+        )
         faults += [
             f"{names[meters[k]]} appears at {names[upper]} with a ratio of {found.slope[k]:.2f}"
             for k in np.flatnonzero((found.slope > 1 + above) | (found.slope < 1 - below))
@@ -58,9 +61,9 @@ def findings(evidence: Evidence) -> Iterator[Reason | Note]:
             f"A change of current at meter {'; one at '.join(faults[:3])}, where that ratio should be 1. "
             "Check their current transformers' ratios, where they stand, and the switches between them."
         )
-    elif len(doubtful := np.flatnonzero((unseen > _CONFIRMED) & (survey.size > 0))):
+    elif len(doubtful := np.flatnonzero((unseen > _CONFIRMED_ERROR) & (survey.size > 0))):
         limits = [
-            f"{names[k]} ({f'to {100 * unseen[k]:.0f} %' if unseen[k] < _UNCONFIRMED else 'not at all'})"
+            f"{names[k]} ({f'to {100 * unseen[k]:.0f} %' if unseen[k] < _UNKNOWN_ERROR else 'not at all'})"
             for k in doubtful
         ]
         message = (
@@ -71,8 +74,8 @@ def findings(evidence: Evidence) -> Iterator[Reason | Note]:
         yield Note(code="ratio_unconfirmed", subject="meters", message=message)
 
 
-def _unseen_by_the_fit(evidence: Evidence) -> Floats:
-    """Return [PMUs] the largest error of each one's current ratio that the fitted gains would not show."""
+def _hidden_errors(evidence: Evidence) -> Floats:
+    """Return [PMUs] the largest error in each PMU's current ratio that the fitted gains would not show."""
     fit, metering = evidence.fit, evidence.proposal.metering
     channels, root = fit.parameters.erring, evidence.model.root[fit.parameters.of_gains][::2]
     before, unseen = fit.posterior.sigma[fit.parameters.of_gains][::2], np.ones(len(evidence.config.buses))
@@ -84,9 +87,11 @@ def _unseen_by_the_fit(evidence: Evidence) -> Floats:
     return unseen
 
 
-def _fed_by(epoch: EpochFit) -> dict[int, list[int]]:
-    """Return for each PMU those next downstream that it reads whole: not round a loop, nor
-    through a delta."""
+def _downstream_meters(epoch: EpochFit) -> dict[int, list[int]]:
+    """Map each PMU to the PMUs directly downstream whose whole current it reads.
+
+    A current that flows round a loop or through a delta winding is not read whole.
+    """
     tableau, metering = epoch.tableau, epoch.proposal.metering
     loads = np.r_[tableau.load_rows, tableau.row_of_channel[tableau.injections]]
     shares = np.zeros((len(metering), len(loads)))
@@ -99,12 +104,12 @@ def _fed_by(epoch: EpochFit) -> dict[int, list[int]]:
     )
     read = {}
     for pmu in np.unique(metering.pmu).tolist():
-        own = shares[metering.pmu == pmu].max(axis=0)
-        if own.any() and np.all((own < 0.05) | (own > 0.85)):
-            read[pmu] = frozenset(np.flatnonzero(own > 0.5).tolist())
+        load_shares = shares[metering.pmu == pmu].max(axis=0)
+        if load_shares.any() and np.all((load_shares < 0.05) | (load_shares > 0.85)):
+            read[pmu] = frozenset(np.flatnonzero(load_shares > 0.5).tolist())
     fed: dict[int, list[int]] = {}
-    for pmu, own in read.items():
-        if above := [other for other in read if own < read[other]]:
-            parts = fed.setdefault(min(above, key=lambda other: len(read[other])), [])
-            parts += [pmu] * all(read[part] != own for part in parts)
+    for pmu, loads_read in read.items():
+        if upstream := [other for other in read if loads_read < read[other]]:
+            parts = fed.setdefault(min(upstream, key=lambda other: len(read[other])), [])
+            parts += [pmu] * all(read[part] != loads_read for part in parts)
     return fed

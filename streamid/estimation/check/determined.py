@@ -15,14 +15,18 @@ from streamid.estimation.check.verdict import Code
 from streamid.estimation.fit.sections import FittedSection
 from streamid.estimation.prepare.bands import Scale
 
-_OF_A_SWITCH = 0.05
-"""Of the usual line: the most impedance that may have gone unseen in what is called a switch."""
-_LOADED = 10
-"""The mean square of a current, over the variance of its noise."""
+_MAX_SWITCH_SHARE = 0.05
+"""The standard deviation of a switch's impedance may be at most this share of the median line's impedance.
+Otherwise the switch may really be a line."""
+_MIN_SNR = 10
+"""A bus is loaded if its current's mean square exceeds the variance of its noise by this factor."""
 
 
 def findings(evidence: Evidence) -> Iterator[Reason]:
-    """An idle spur holds nothing back. A line with a faint load may pass for a switch, and does."""
+    """Yield a reason if too little current has flowed to measure a line, a switch, or any section at all.
+
+    An idle spur is no obstacle to `good`. A lightly loaded line is one, since it could pass for a switch.
+    """
     model, provenance = evidence.model, evidence.proposal.provenance
     if provenance.has_sections:
         if not any(section.is_determined() for section in FittedSection.between_meters(evidence.unaided)):
@@ -36,8 +40,7 @@ def findings(evidence: Evidence) -> Iterator[Reason]:
     metered = len(evidence.proposal.metered_buses)
     spurs = idle_spurs(model.between.keys(), idle_buses(evidence))
     carrying = [k for pair, k in model.between.items() if pair not in spurs and pair[1] < metered]
-    # The impedance of a regulator may be next to nothing, and a winding may keep the zero
-    # sequence from a line.
+    # A regulator may have next to no impedance, and a winding may keep the zero sequence from a line.
     lines = [
         k for k in carrying if branches[k].warms or (branches[k].has_ratio and provenance.saw_one_sequence)
     ]
@@ -47,15 +50,15 @@ def findings(evidence: Evidence) -> Iterator[Reason]:
     for mode, of_what in [(POSITIVE_MODE, ""), (ZERO_MODE, " of the zero sequence")][: 1 + has_zero]:
         if weak := [k for k in lines if model.wald(k, mode) < CERTAIN]:
             yield _too_little_current(evidence.named(weak), of_what)
-    sizes = [abs(own.ohms) / buses[own.ends[1]].volts ** 2 for own in branches.values() if own.warms]
-    most = _OF_A_SWITCH * np.median(sizes or np.inf)
+    sizes = [abs(line.ohms) / buses[line.ends[1]].volts ** 2 for line in branches.values() if line.warms]
+    limit = _MAX_SWITCH_SHARE * np.median(sizes or np.inf)
     switches = (k for k in carrying if model.as_seen(k).kind == "switch" and not provenance.saw_one_sequence)
-    if vague := [
+    if uncertain_switches := [
         k
         for k in switches
-        if evidence.unaided.sigma(k)[POSITIVE_MODE].max() > most * buses[branches[k].ends[1]].volts ** 2
+        if evidence.unaided.sigma(k)[POSITIVE_MODE].max() > limit * buses[branches[k].ends[1]].volts ** 2
     ]:
-        yield _too_little_current(evidence.named(vague))
+        yield _too_little_current(evidence.named(uncertain_switches))
 
 
 def idle_spurs(lines: Collection[Pair], idle: Collection[int]) -> set[Pair]:
@@ -72,7 +75,7 @@ def idle_spurs(lines: Collection[Pair], idle: Collection[int]) -> set[Pair]:
 def idle_buses(evidence: Evidence) -> set[int]:
     """Return the metered buses whose currents are nothing but noise."""
     anchor, metering = evidence.fit.anchor, evidence.proposal.metering
-    is_loaded = anchor.rms**2 * anchor.frames > _LOADED * evidence.fit.noise[Scale.FAST].sensors.sum(axis=1)
+    is_loaded = anchor.rms**2 * anchor.frames > _MIN_SNR * evidence.fit.noise[Scale.FAST].sensors.sum(axis=1)
     return {*evidence.proposal.metered_buses} - {
         *metering.bus[is_loaded & (metering.kind == CURRENT)].tolist()
     }

@@ -1,5 +1,4 @@
-"""Checks that what drifts in the residuals is small enough to be temperature, and says what
-temperature did."""
+"""Checks that the residuals' drift is small enough to be temperature, and reports the temperature swing."""
 
 from collections.abc import Iterator
 
@@ -15,11 +14,12 @@ from streamid.estimation.fit.fitting import Fit
 from streamid.estimation.prepare.bands import TIME_SCALES, Scale
 from streamid.estimation.solver.algebra import as_complex
 
-_OF_TEMPERATURE = 0.03
+_MAX_DRIFT_SHARE = 0.03
 """The share of the voltage drops that may drift, beyond a temperature that all lines share."""
-_SAMPLES_A_BUS = 4
-"""With fewer, the loads can seem to explain most of a change in the grid."""
+_MIN_SAMPLES_PER_BUS = 4
+"""With fewer samples, the loads can seem to explain most of a change in the grid."""
 _PER_KELVIN = 0.004
+"""The relative change in a conductor's resistance for each kelvin."""
 
 
 def findings(evidence: Evidence) -> Iterator[Reason | Note]:
@@ -38,10 +38,10 @@ def findings(evidence: Evidence) -> Iterator[Reason | Note]:
     share = float(np.sqrt(sizes.sum() / drops))
     worst = worst_meters(fit, voltages, sizes, 3)
     message = f"The voltage drops drift by {100 * share:.2g} %, most of all at bus {worst}."
-    if share > _OF_TEMPERATURE:
+    if share > _MAX_DRIFT_SHARE:
         advice = "That is no temperature. Look for switching, a faulty sensor or load without a PMU."
         yield Code.UNEXPLAINED_DRIFT.because(f"{message} {advice}")
-    elif len(anchor.table) < _SAMPLES_A_BUS * (len(fit.proposal.metered_buses) + 8):
+    elif len(anchor.table) < _MIN_SAMPLES_PER_BUS * (len(fit.proposal.metered_buses) + 8):
         yield Code.DRIFT_UNSURE.because(f"{message} More data will tell whether that is harmless.")
     else:
         advice = "Temperature and errors that vary with load do that. The sigmas allow for it."
@@ -49,14 +49,16 @@ def findings(evidence: Evidence) -> Iterator[Reason | Note]:
 
 
 def _drift_and_drops(fit: Fit, voltages: Integers) -> tuple[Floats, float]:
-    """Return the sum of the squares of each voltage's drift, and of all the drops, per unit."""
+    """Return the sum of squares of each voltage's drift, and that of all the voltage drops, per unit."""
     anchor, predictor = fit.anchor, fit.anchor.predictor
-    is_alike = predictor.metering.phase[voltages, None] == predictor.metering.phase[voltages]
+    is_same_phase = predictor.metering.phase[voltages, None] == predictor.metering.phase[voltages]
 
     def squares(rows: Complexes) -> Floats:
-        """Each voltage counts from the mean of its phase."""
+        """Return each voltage's sum of squares, measured from the mean of all voltages in its phase."""
         rows = rows / predictor.mean[voltages]
-        return np.asarray(np.sum(np.abs(rows - rows @ (is_alike / is_alike.sum(axis=0))) ** 2, axis=0))
+        return np.asarray(
+            np.sum(np.abs(rows - rows @ (is_same_phase / is_same_phase.sum(axis=0))) ** 2, axis=0)
+        )
 
     bands = [anchor.bands[scale] for scale in TIME_SCALES if scale in anchor.bands]
     fast, *slower = (

@@ -1,7 +1,7 @@
-"""Checks that the unmetered loads can account for what is left of each voltage drop between two meters.
+"""Checks that the unmetered loads can account for the residual of each voltage drop between two meters.
 
-Their noise is learned, so a wrong circuit fits too. But the metered currents say how much those loads change,
-and what they add to a drop cannot follow the currents that pass.
+The noise of those loads is learned, so a wrong circuit fits too. But the metered currents say how much the
+loads change, and what the loads add to a drop cannot follow the currents that pass through the section.
 """
 
 from collections.abc import Iterator
@@ -19,29 +19,28 @@ from streamid.estimation.prepare.bands import Scale
 from streamid.estimation.solver.algebra import as_complex
 
 _FIELD_NOISE_PU = 2e-5
-"""In one sample: what real sensors add, whatever their data sheets say."""
+"""The noise that real sensors add to one sample, whatever their data sheets say."""
 _SLACK_OF_DROP, _SLACK_OF_VOLTAGE = 0.03, 0.003
-"""The shares of their changes that a linear model with constant gains may leave over."""
-_SPREAD_WIDER = 3
-"""On the variance, for loads that are spread more widely than they are taken to be."""
-_MOST_MISFIT = 4
-_MOST_EXPLAINED = 0.5
+"""The shares of a drop's and a voltage's changes that a linear model with constant gains may leave over."""
+_LOAD_SPREAD_FACTOR = 3
+"""A factor on the variance, for loads that are spread more widely than the model assumes."""
+_MAX_MISFIT_RATIO = 4
+_MAX_EXPLAINED_SHARE = 0.5
 """The share of a residual's variance that the currents may explain."""
-_LEAST_ROWS = 10
+_MIN_ROWS = 10
 
 
 def findings(fit: Fit) -> Iterator[Reason]:
     has_current = np.any((fit.proposal.metering.kind == CURRENT) & fit.anchor.tableau.is_used)
     if not (fit.anchor.has_loads and has_current and (drops := _Drops(fit)).meters):
         return
-    # The noise of single samples, as from meters that do not sample at the same instants, is
-    # faint in this band.
-    lasting = (
+    # The medium band has little of the noise that comes from meters sampling at different instants.
+    scale = (
         Scale.MEDIUM
-        if Scale.MEDIUM in fit.anchor.bands and fit.anchor.bands[Scale.MEDIUM].freedom >= _LEAST_ROWS
+        if Scale.MEDIUM in fit.anchor.bands and fit.anchor.bands[Scale.MEDIUM].freedom >= _MIN_ROWS
         else Scale.FAST
     )
-    is_wrong = drops.variance(drops.residuals(lasting), lasting) > _MOST_MISFIT * drops.most_expected(lasting)
+    is_wrong = drops.variance(drops.residuals(scale), scale) > _MAX_MISFIT_RATIO * drops.most_expected(scale)
     is_wrong |= drops.follow_the_currents()
     if is_wrong.any():
         names = fit.config.bus_names
@@ -55,8 +54,10 @@ def findings(fit: Fit) -> Iterator[Reason]:
 
 
 class _Drops:
-    """The drops along the sections, per unit. Each variance is that of one sample, summed over
-    a section's phases."""
+    """The voltage drops along the sections, per unit.
+
+    Each variance is that of one sample, summed over a section's phases.
+    """
 
     def __init__(self, fit: Fit) -> None:
         self._fit, self._anchor, metering = fit, fit.anchor, fit.proposal.metering
@@ -70,11 +71,11 @@ class _Drops:
             ]
             for way in ways_between_meters(fit.proposal)
         ]
-        pairs = [own for own in pairs if own]
-        self.meters = [metering.pmu[list(own[0])] for own in pairs]
+        pairs = [section for section in pairs if section]
+        self.meters = [metering.pmu[list(section[0])] for section in pairs]
         """For each section, the meters at its two ends."""
-        self._section = np.repeat(np.arange(len(pairs)), [len(own) for own in pairs])
-        self._ends = np.array([ends for own in pairs for ends in own], dtype=np.int64).reshape(-1, 2)
+        self._section = np.repeat(np.arange(len(pairs)), [len(section) for section in pairs])
+        self._ends = np.array([ends for section in pairs for ends in section], dtype=np.int64).reshape(-1, 2)
         self._mean = self._anchor.predictor.mean
 
     def residuals(self, scale: Scale) -> Complexes:
@@ -84,7 +85,7 @@ class _Drops:
         return self._by_section(np.sum(np.abs(drops) ** 2, axis=0) / self._anchor.bands[scale].freedom)
 
     def most_expected(self, scale: Scale) -> Floats:
-        """Return the most that the unmetered loads, the sensors and a linear model may leave in that band."""
+        """Return the largest variance that unmetered loads, sensors and a linear model leave in the band."""
         anchor, channels = self._anchor, to_host(self._anchor.bands[scale].drivers)[:, : len(self._mean)]
         loads = anchor.load_variances(scale).sum(axis=1)
         loads = np.r_[loads, loads.max()][anchor.tableau.load_numbers]
@@ -98,7 +99,7 @@ class _Drops:
             self._of_channels(channels), scale
         ) + _SLACK_OF_VOLTAGE**2 * self.variance(voltages, scale)
         return np.asarray(
-            self._by_section(_SPREAD_WIDER * of_loads + of_sensors + _FIELD_NOISE_PU**2 * anchor.frames)
+            self._by_section(_LOAD_SPREAD_FACTOR * of_loads + of_sensors + _FIELD_NOISE_PU**2 * anchor.frames)
             + slack
         )
 
@@ -106,11 +107,11 @@ class _Drops:
         """Return [sections] whether a free regression on the inputs explains much of the residual."""
         fit, residuals = self._fit, self.residuals(Scale.FAST)
         basis = np.linalg.qr(to_host(fit.excitation[0].regressors(fit.rows[0][Scale.FAST].inputs)))[0]
-        whole, explained = (self.variance(own, Scale.FAST) for own in (residuals, basis.T @ residuals))
+        total, explained = (self.variance(values, Scale.FAST) for values in (residuals, basis.T @ residuals))
         chance = min(2 * basis.shape[1] / len(basis), 1)
         return np.asarray(
-            explained - chance * whole
-            > np.maximum(_MOST_EXPLAINED * (1 - chance) * whole, self.most_expected(Scale.FAST))
+            explained - chance * total
+            > np.maximum(_MAX_EXPLAINED_SHARE * (1 - chance) * total, self.most_expected(Scale.FAST))
         )
 
     def _by_section(self, variances: Floats) -> Floats:

@@ -22,9 +22,9 @@ from streamid.estimation.propose.proposal import Proposal
 class Evidence:
     fit: Fit
     model: FittedCircuit
-    """With the records of values that the data bear out."""
+    """The fitted circuit, helped by the values on record that the data confirm."""
     unaided: FittedCircuit
-    """From the data alone."""
+    """The circuit as fitted to the data alone."""
     widening: float
     """The factor by which the data's error bars have been widened, for what the model leaves out."""
     history: History
@@ -43,7 +43,7 @@ class Evidence:
 
     @cached_property
     def positive(self) -> Reduced:
-        """The positive sequence between the metered buses."""
+        """The positive-sequence equivalent between the metered buses."""
         return reduced_to_meters(self.model, POSITIVE)
 
     def named(self, parts: Iterable[int]) -> str:

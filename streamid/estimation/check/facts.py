@@ -1,4 +1,4 @@
-"""Says which of the single facts in the configuration the data contradict."""
+"""Reports the facts stated in the configuration that the data contradict."""
 
 from collections.abc import Iterator
 
@@ -10,7 +10,10 @@ from streamid.estimation.fit.facts import ohms_text
 
 
 def findings(evidence: Evidence, *, is_in_doubt: bool) -> Iterator[Note]:
-    """`is_in_doubt` says whether the circuit's connections are too unsure to be held against a record."""
+    """Yield a note for each stated connection or value that the data contradict.
+
+    `is_in_doubt` says whether the circuit's connections are too uncertain to be held against a record.
+    """
     yield from _of_connections(evidence, is_in_doubt=is_in_doubt)
     for claim in (claim for claim in evidence.fit.vetted.rejected if claim.name):
         measured = " and ".join(ohms_text(side.found) for side in claim.sides)
@@ -34,11 +37,11 @@ def _of_connections(evidence: Evidence, *, is_in_doubt: bool) -> Iterator[Note]:
     ]
     if prior.no_other_lines:
         absent = {frozenset(ends.pair) for ends in prior.absent}
-        is_modelled = evidence.config.records.as_prior
+        uses_records = evidence.config.records.as_prior
         for (a, b), part in sorted(evidence.model.between.items()):
             pair, section = (proposal.buses[a].name, proposal.buses[b].name), proposal.parts[part].section
             is_listed = frozenset(pair) in named.keys() | absent or (
-                is_modelled and section and section.element.closed
+                uses_records and section and section.element.closed
             )
             ruled_out += [f"prior.no_other_lines {line_name(pair)}"] * (not is_listed and all(pair))
     for name in ruled_out:

@@ -10,11 +10,11 @@ from streamid.estimation.check.evidence import Evidence, worst_meters
 from streamid.estimation.check.verdict import Code
 from streamid.metering.transformers import IDEAL_CLASS, LOOSE_CLASS, SIGMA_OF_CLASS, USUAL_CLASS
 
-_SIGMAS = 6
+_MAX_SIGMAS = 6
 _BEST_CLASS = 0.02
 """An error within this class is no fault, however much better the other transformers are."""
-_OVER_MEDIAN = 1.5
-"""A standard deviation over the median of the errors' sizes."""
+_SIGMA_PER_MEDIAN = 1.5
+"""The ratio of the errors' standard deviation to their median absolute value."""
 
 
 def findings(evidence: Evidence) -> Iterator[Reason]:
@@ -32,10 +32,10 @@ def findings(evidence: Evidence) -> Iterator[Reason]:
         if not (is_own := metering.kind[erring] == kind).any():
             continue
         # One gross error would raise a class that is learned, and so hide itself.
-        usual = max(_OVER_MEDIAN * float(np.median(errors[is_own])), USUAL_CLASS)
+        usual = max(_SIGMA_PER_MEDIAN * float(np.median(errors[is_own])), USUAL_CLASS)
         allowed = np.where(np.isnan(metering.classes), np.minimum(classes, usual), classes)[erring]
         sigmas = errors.max(axis=1) / np.maximum(allowed, _BEST_CLASS)
-        if (is_wrong := is_own & (sigmas > _SIGMAS)).any():
+        if (is_wrong := is_own & (sigmas > _MAX_SIGMAS)).any():
             worst = worst_meters(fit, erring[is_wrong], sigmas[is_wrong])
             if evidence.proposal.junctions_are_guessed:
                 yield Code.TOPOLOGY_UNCERTAIN.because(

@@ -23,15 +23,16 @@ from streamid.estimation.prepare.bands import Scale
 from streamid.estimation.prepare.tables import SummaryTable
 
 _FALSE_ALARM = 1e-3
-"""A false one widens the error bars by a third or so, and leaves the verdict alone."""
-_SEEN_BY_BOTH = 0.02
-"""The variance of u. It is a quarter where the halves know equally much, and 0 where one knows nothing."""
+"""A false alarm widens the error bars by a third or so, and leaves the verdict alone."""
+_MIN_SLOPE_VARIANCE = 0.02
+"""A direction is tested only if the variance of u exceeds this. That variance is a quarter if the halves are
+equally informative, and 0 if one half has no information."""
 _BATCHES = 4
-_MOST_WIDENING = 3.0
+_MAX_WIDENING = 3.0
 
 
 def findings(evidence: Evidence) -> Iterator[Reason]:
-    if evidence.widening > _MOST_WIDENING:
+    if evidence.widening > _MAX_WIDENING:
         yield Code.HALVES_DISAGREE.because(
             f"The window's parts differ by {evidence.widening:.2g} times their sigmas, which are widened "
             "by as much. Something that the model lacks has changed: look for a tap, a switch or a sensor."
@@ -45,8 +46,7 @@ def disagreement(fit: Fit) -> float:
         return 1.0
     terms, posterior, put = fit.derivatives[0], fit.posterior, fit.anchor.device.put
     first = 2 * fit.proposal.circuit.offsets[list(fit.proposal.circuit.branches)]
-    # Resistances that follow the temperature differ between the halves, and their sigmas
-    # already allow for that.
+    # Temperature makes the resistances differ between the halves, and their sigmas already allow for that.
     rows = first + 1 if fit.anchor.swing else np.r_[first, first + 1]
     modes = posterior.root @ np.linalg.qr((fit.parameters.basis[rows] @ posterior.root).T)[0]
     pull = to_host(terms.information(half) @ put(modes)) / fit.dispersion
@@ -56,21 +56,24 @@ def disagreement(fit: Fit) -> float:
     slopes -= (posterior.mean - posterior.data.point) @ pull / len(batches)
     whitened = posterior.root.T @ pull
     information, squared = modes.T @ pull, whitened.T @ whitened
-    of_half = _excess(slopes.sum(axis=0, keepdims=True), information - squared)
-    return max(of_half, _excess(slopes, information - squared / len(batches)))
+    of_half = _excess_ratio(slopes.sum(axis=0, keepdims=True), information - squared)
+    return max(of_half, _excess_ratio(slopes, information - squared / len(batches)))
 
 
-def _excess(slopes: Floats, covariance: Floats) -> float:
-    """Return the root of the slopes' variance over the expected one, if chance cannot account for it."""
-    variance, turn = np.linalg.eigh(covariance)
-    seen = variance > _SEEN_BY_BOTH
-    freedom = len(slopes) * np.count_nonzero(seen)
-    squares = len(slopes) * float(np.sum((slopes @ turn[:, seen]) ** 2 / variance[seen]))
+def _excess_ratio(slopes: Floats, covariance: Floats) -> float:
+    """Return the root of the slopes' variance over its expected value, or 1 if chance explains the excess."""
+    variance, directions = np.linalg.eigh(covariance)
+    is_tested = variance > _MIN_SLOPE_VARIANCE
+    freedom = len(slopes) * np.count_nonzero(is_tested)
+    squares = len(slopes) * float(np.sum((slopes @ directions[:, is_tested]) ** 2 / variance[is_tested]))
     return float(np.sqrt(squares / freedom)) if freedom and squares > chdtri(freedom, _FALSE_ALARM) else 1.0
 
 
 def _batches(fit: Fit, count: int) -> list[list[WeightedRows]]:
-    """Return the rows of the first half of the anchor, in so many batches."""
+    """Return the rows of the first half of the anchor epoch, in `count` batches.
+
+    An epoch of which only a summary is fitted gives one batch.
+    """
     anchor, batches = fit.anchor, list[list[WeightedRows]]()
     if isinstance(anchor.table, SummaryTable):
         if not (half := fit.proposal.epochs[0].source.first_half()):

@@ -1,9 +1,9 @@
-"""Checks whether a meter that other lines hang on may really be at the end of a spur.
+"""Checks whether a metered bus at which lines branch (a hub) may really be at the end of a spur.
 
 A meter with little load reads nearly the voltage of the junction that feeds it. If that junction has no
 meter, a star around the meter fits, and the spur is missing from its path. Only the meter's own load can show
-the spur. So a meter that is nearly idle has to disprove a spur, any other is doubted only on
-evidence, and one with no load at all has to be taken at its word.
+the spur. So a nearly idle meter has to disprove a spur, any other meter is doubted only on evidence, and a
+meter with no load at all cannot be tested.
 """
 
 from collections.abc import Iterator
@@ -22,8 +22,8 @@ from streamid.estimation.prepare.bands import Scale
 from streamid.estimation.solver.algebra import real_form
 
 _SIGMAS = 3
-_NEARLY_IDLE = 0.2
-"""Of the median load, in its size or in its variation."""
+_NEARLY_IDLE_SHARE = 0.2
+"""A load is nearly idle if its size or its variation is below this share of the median load's."""
 
 
 def findings(evidence: Evidence) -> Iterator[Reason]:
@@ -37,8 +37,10 @@ def findings(evidence: Evidence) -> Iterator[Reason]:
 
 
 def hidden_spurs(evidence: Evidence) -> Floats:
-    """Return [buses] how long a spur each may be on, over its path from the source. It is 0 if
-    that is no question."""
+    """Return [buses] the impedance of the spur that each bus may be on, or 0 if no spur is suspected.
+
+    The impedance is given as a share of the impedance of the bus's path from the source.
+    """
     proposal, circuit = evidence.proposal, evidence.unaided.circuit
     shares = np.zeros(len(circuit.buses))
     if not proposal.provenance.saw_one_sequence or evidence.fit.is_sketch:
@@ -52,7 +54,7 @@ def hidden_spurs(evidence: Evidence) -> Floats:
     loads = np.setdiff1d(proposal.metered_buses, [*idle_buses(evidence), *circuit.sources])
     if not len(hubs := loads[is_hub[loads]]):
         return shares
-    slope, information = _of_spurs(evidence.fit, hubs)
+    slope, information = _spur_slope_and_information(evidence.fit, hubs)
     covariance = np.linalg.pinv(information + 1e-100 * np.eye(2))
     sigma = evidence.widening * np.sqrt(evidence.fit.dispersion * np.trace(covariance, axis1=1, axis2=2) / 2)
     margin = np.where(_is_nearly_idle(evidence.fit, loads)[is_hub[loads]], _SIGMAS, -_SIGMAS) * sigma
@@ -61,8 +63,8 @@ def hidden_spurs(evidence: Evidence) -> Floats:
     return shares
 
 
-def _of_spurs(fit: Fit, hubs: Integers) -> tuple[Floats, Floats]:
-    """Return the slope [hubs, 2] and the information [hubs, 2, 2] of the R and the X of a spur at each."""
+def _spur_slope_and_information(fit: Fit, hubs: Integers) -> tuple[Floats, Floats]:
+    """Return the slope [hubs, 2] and the information [hubs, 2, 2] of R and X of a spur at each hub."""
     metering, predictor = fit.proposal.metering, fit.anchor.predictor
     voltages, currents = (
         np.flatnonzero(metering.kind == kind).reshape(len(metering.meters), -1)[hubs]
@@ -77,9 +79,12 @@ def _of_spurs(fit: Fit, hubs: Integers) -> tuple[Floats, Floats]:
         ways = (
             ways.reshape(2, *voltages.shape, -1).swapaxes(0, 1).reshape(len(hubs), 2 * voltages.shape[1], -1)
         )
-        own = to_host(rows.inputs)[:, columns[currents]].swapaxes(0, 1)
+        hub_currents = to_host(rows.inputs)[:, columns[currents]].swapaxes(0, 1)
         # [hubs, R or X, rows, 2 phases]
-        drops = np.stack([np.concatenate([drop.real, drop.imag], axis=2) for drop in (own, 1j * own)], axis=1)
+        drops = np.stack(
+            [np.concatenate([drop.real, drop.imag], axis=2) for drop in (hub_currents, 1j * hub_currents)],
+            axis=1,
+        )
         pulls = (ways.reshape(-1, ways.shape[2]) @ to_host(rows.whitened).T).reshape(*ways.shape[:2], -1)
         slope += np.einsum("harc,hcr->ha", drops, pulls)
         information += np.einsum("harc,hbrc->hab", drops @ (ways @ ways.mT)[:, None], drops)
@@ -90,5 +95,5 @@ def _is_nearly_idle(fit: Fit, loads: Integers) -> Flags:
     anchor, metering = fit.anchor, fit.proposal.metering
     volts = anchor.tableau.volts[anchor.tableau.row_of_channel] * (metering.kind == CURRENT)
     squares = anchor.rms**2, np.maximum(anchor.rms**2 - np.abs(anchor.mean) ** 2, 0)
-    sizes = np.sqrt([np.bincount(metering.bus, own * volts**2)[loads] for own in squares])
-    return np.asarray(np.any(sizes < _NEARLY_IDLE * np.median(sizes, axis=1, keepdims=True), axis=0))
+    sizes = np.sqrt([np.bincount(metering.bus, square * volts**2)[loads] for square in squares])
+    return np.asarray(np.any(sizes < _NEARLY_IDLE_SHARE * np.median(sizes, axis=1, keepdims=True), axis=0))

@@ -11,8 +11,8 @@ from streamid.estimation.check.verdict import Code
 from streamid.estimation.prepare.rounding import rounded_parts
 
 LEAST_VOLTS = 40
-_LEVELS = 0.75, 1.3
-"""Of the nominal voltage. A slip of √2 or √3 either way is outside."""
+_NOMINAL_RANGE_PU = 0.75, 1.3
+"""The accepted range, per unit of the nominal voltage. A mistake of √2 or √3 either way falls outside."""
 
 
 def findings(evidence: Evidence) -> Iterator[Reason]:
@@ -28,7 +28,7 @@ def findings(evidence: Evidence) -> Iterator[Reason]:
     kv = evidence.config.feeder.nominal_kv
     # A feeder may have several voltage levels, of which one should be the nominal one.
     volts = float(volts[np.abs(np.log(volts * 3**0.5 / 1000 / kv + 1e-30)).argmin()] if kv else volts.max())
-    if kv and not _LEVELS[0] < (share := volts * 3**0.5 / 1000 / kv) < _LEVELS[1]:
+    if kv and not _NOMINAL_RANGE_PU[0] < (share := volts * 3**0.5 / 1000 / kv) < _NOMINAL_RANGE_PU[1]:
         found = f"{share:.3g} times those of feeder.nominal_kv"
     elif not kv and volts < LEAST_VOLTS:
         found = "too low for a feeder"

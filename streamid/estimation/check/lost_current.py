@@ -12,10 +12,11 @@ from streamid.estimation.check.verdict import Code
 from streamid.estimation.fit.fitting import Fit
 from streamid.estimation.prepare.bands import Scale
 
-_NONLINEAR = 3e-3
+_NONLINEAR_SHARE = 3e-3
 """The share of a current by which the errors of its transformers may vary with the load."""
-_LASTING = 4
-"""The variance of the slow changes over that of the fast ones. For noise it is 1, and for most loads many."""
+_MIN_SLOW_TO_FAST = 4
+"""The least ratio of the slow changes' variance to the fast changes' that indicates a load. For noise the
+ratio is 1, and for most loads it is far more."""
 
 
 def findings(fit: Fit) -> Iterator[Reason]:
@@ -34,7 +35,11 @@ def findings(fit: Fit) -> Iterator[Reason]:
     ]
     shares = np.sqrt(slow / anchor.frames / len(anchor.table)) / (anchor.rms[channels] + 1e-30)
     is_lost = (channels >= 0) & ((predictor.metering.kind == CURRENT) & is_supply)[channels]
-    if (is_lost := is_lost & (shares > _NONLINEAR) & (slow / counts[1] > _LASTING * fast / counts[0])).any():
+    if (
+        is_lost := is_lost
+        & (shares > _NONLINEAR_SHARE)
+        & (slow / counts[1] > _MIN_SLOW_TO_FAST * fast / counts[0])
+    ).any():
         yield Code.UNMETERED_LOAD.because(
             f"The current at {worst_meters(fit, channels[is_lost], shares[is_lost])} differs from the sum "
             f"of the metered loads by {100 * shares[is_lost].max():.2g} %, which changes slowly. "

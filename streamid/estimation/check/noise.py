@@ -1,5 +1,4 @@
-"""Checks that the noise which has been learned is one that sensors can have, and is as the
-configuration says."""
+"""Checks that the learned noise is plausible for working sensors, and agrees with the configuration."""
 
 from collections.abc import Iterator
 
@@ -12,11 +11,11 @@ from streamid.estimation.check.verdict import Code
 from streamid.estimation.prepare.bands import Scale
 
 _KINDS, _KEYS = ("voltage", "current"), ("magnitude_sigma", "angle_sigma")
-_CORRELATED = 22, 60
-"""The most by which correlation between frames raises the variance of their mean. Public data reach 19, and
-the currents' noise is learned only roughly."""
-_MOST_NOISE_PU = 0.01
-"""It is as much as the drops along a feeder."""
+_MAX_INFLATION = 22, 60
+"""For voltages and for currents, the largest factor by which correlation between frames raises the variance
+of their mean. Public data reach 19, and the currents' noise is learned only roughly."""
+_MAX_NOISE_PU = 0.01
+"""Noise of this size is as large as the voltage drops along a feeder."""
 
 
 def findings(evidence: Evidence) -> Iterator[Reason | Note]:
@@ -26,7 +25,7 @@ def findings(evidence: Evidence) -> Iterator[Reason | Note]:
     anchor, variance = fit.anchor, fit.noise[Scale.FAST].sensors
     voltages = np.flatnonzero((metering.kind == VOLTAGE) & anchor.tableau.is_used)
     shares = np.sqrt(variance[voltages].sum(axis=1) / anchor.frames) / anchor.rms[voltages]
-    if (is_wild := shares > _MOST_NOISE_PU).any():
+    if (is_wild := shares > _MAX_NOISE_PU).any():
         yield Code.NOISE_EXCEEDED.because(
             f"A sample's voltage has a noise of {100 * shares.max():.2g} %, which no working sensor has, "
             f"at bus {worst_meters(fit, voltages[is_wild], shares[is_wild])}. Check that PMU and its wiring."
@@ -44,7 +43,7 @@ def findings(evidence: Evidence) -> Iterator[Reason | Note]:
             f"The samples are {factor**0.5:.2g} times as noisy as {key} says, at bus {where}. "
             "The learned noise is used."
         )
-        if factor > min(anchor.frames, _CORRELATED[kind]) and not (fit.drifts or anchor.has_loads):
+        if factor > min(anchor.frames, _MAX_INFLATION[kind]) and not (fit.drifts or anchor.has_loads):
             yield Code.NOISE_EXCEEDED.because(f"{message} Check that key and rated_current, or leave it out.")
         else:
             hint = " Correlation between frames can do that." * (factor > 1)

@@ -19,15 +19,18 @@ from streamid.estimation.prepare.bands import TIME_SCALES, Scale
 from streamid.estimation.solver.algebra import as_real
 
 _SPARE_ROWS = 20
-_OF_SENSORS = 0.95
-"""The share of a residual's variance that must be the sensors' noise, for it to be tested."""
-_STRONG = 300
-"""The variance of a mixture of inputs, over that of its noise."""
-_OF_UNMETERED_LOAD = 4
-"""What the loads may explain, over what chance would. Unmetered loads follow their voltage and each other."""
+_MIN_SENSOR_SHARE = 0.95
+"""A residual is tested only if at least this share of its variance is the sensors' noise."""
+_MIN_SIGNAL_TO_NOISE = 300
+"""A mixture of inputs is used only if its variance is at least this multiple of its noise's."""
+_UNMETERED_LOAD_ALLOWANCE = 4
+"""With unmetered load, the metered loads may explain this many times what chance would, since unmetered loads
+follow their voltage and each other."""
 
 
 class ResidualPattern:
+    """The part of a fit's residuals that a regression on the inputs explains."""
+
     def __init__(self, fit: Fit) -> None:
         self._fit, anchor, rows = fit, fit.anchor, fit.rows[0]
         is_short = anchor.bands[Scale.FAST].freedom < 2 * fit.excitation[0].count + _SPARE_ROWS
@@ -55,13 +58,13 @@ class ResidualPattern:
                 explained=self._pattern.explained + squares, inside=pattern.inside + equations
             )
             self._equations += equations
-        self._is_rough = fit.drifts or anchor.has_loads
+        self._is_inexact = fit.drifts or anchor.has_loads
 
     @property
     def widening(self) -> float:
-        """The factor on the error bars, if what follows the loads is taken as a noise of its own."""
+        """The factor on the error bars, if the part that follows the loads is treated as extra noise."""
         pattern = self._pattern
-        is_seen = self._is_rough and pattern.inside > 0
+        is_seen = self._is_inexact and pattern.inside > 0
         return (
             float(np.sqrt(max(pattern.explained / pattern.inside / self._fit.dispersion, 1)))
             if is_seen
@@ -76,11 +79,11 @@ class ResidualPattern:
         )
         is_large = not fit.anchor.has_loads and exceeds(squares, self._equations)
         if fit.anchor.has_loads:
-            is_patterned &= pattern.explained > _OF_UNMETERED_LOAD * pattern.inside
+            is_patterned &= pattern.explained > _UNMETERED_LOAD_ALLOWANCE * pattern.inside
         if not (is_patterned or is_large):
             return
         is_small = max(pattern.explained - pattern.inside, squares - self._equations) < self._equations
-        if fit.anchor.has_loads or (self._is_rough and is_small):
+        if fit.anchor.has_loads or (self._is_inexact and is_small):
             yield Code.MODEL_INEXACT.because(
                 f"A small part of the residuals follows the loads, most of all at buses {self._worst}. "
                 "The sigmas are widened for it. A junction or a load without a PMU can do that, "
@@ -104,32 +107,33 @@ class ResidualPattern:
         """The meters whose channels would explain most of the residuals."""
         anchor, used = self._fit.anchor, np.flatnonzero(self._fit.anchor.tableau.is_used)
         effects = anchor.predictor.to_residuals[used]
-        ways = (
+        whitened_effects = (
             anchor.device.put(as_real(np.vstack([effects, 1j * effects]))) @ anchor.weights[Scale.FAST].root
         )
-        xp, pulls = anchor.device.xp, ways @ self._whitened.T
-        squares, sizes = (to_host(xp.vecdot(own, own)).reshape(2, -1).sum(axis=0) for own in (pulls, ways))
+        xp, pulls = anchor.device.xp, whitened_effects @ self._whitened.T
+        squares, sizes = (
+            to_host(xp.vecdot(matrix, matrix)).reshape(2, -1).sum(axis=0)
+            for matrix in (pulls, whitened_effects)
+        )
         return worst_meters(self._fit, used, squares / (sizes + 1e-300), 3)
 
 
 def _far_above_noise(causes: Array) -> Array:
     """Return the mixtures of these causes that vary far more than their noise.
 
-    Beside unmetered load it is not known which current is how noisy, so the others still share noise with the
-    residuals.
+    With unmetered load, the noise of each single current is not known, so the weaker mixtures still share
+    noise with the residuals.
     """
     ratios, mixtures = namespace(causes).linalg.eigh(causes.T @ causes)
-    return causes @ mixtures[:, int(np.count_nonzero(to_host(ratios) < _STRONG)) :]
+    return causes @ mixtures[:, int(np.count_nonzero(to_host(ratios) < _MIN_SIGNAL_TO_NOISE)) :]
 
 
 def _free_of_loads(fit: Fit) -> Array:
-    """Return the directions [2 outputs, any] of the whitened residuals to which unmetered load
-    adds next to nothing.
+    """Return the directions [2 outputs, any] of the whitened residuals that unmetered load hardly affects.
 
-    What such load adds may follow the totals that the meters read, since each load has a power
-    factor of its own.
+    What such load adds may follow the totals that the meters read, since each load has its own power factor.
     """
     anchor, noise = fit.anchor, fit.noise[Scale.FAST]
     root, of_sensors = anchor.weights[Scale.FAST].root, anchor.patterns.of_sensors(noise)
     shares, directions = anchor.device.xp.linalg.eigh(root.T @ of_sensors @ root)
-    return directions[:, int(np.count_nonzero(to_host(shares) < _OF_SENSORS)) :]
+    return directions[:, int(np.count_nonzero(to_host(shares) < _MIN_SENSOR_SHARE)) :]

@@ -19,21 +19,21 @@ from streamid.estimation.propose.search.cleaning.regulators import regulated_lin
 from streamid.estimation.solver.algebra import as_complex
 
 WORST_CLASS = 1.6
-"""That voltage transformers for metering may seem to have."""
-_PATTERNS = 3
+"""The worst accuracy class that voltage transformers for metering may plausibly seem to have."""
+_MAX_PATTERNS = 3
 
 
 def findings(evidence: Evidence) -> Iterator[Reason]:
-    found = evidence.fit.widths.spreads.get(Group.VOLTAGE_CLASS, 0)
+    voltage_class = evidence.fit.widths.spreads.get(Group.VOLTAGE_CLASS, 0)
     if line := hidden_regulator(evidence):
         names = [evidence.proposal.buses[bus].name for bus in line]
         yield Code.REGULATOR.because(
             f"The voltage steps across {line_name(names)}, as at a regulator, which the model lacks. Do not "
             "trust that line, or watch each side as a feeder."
         )
-    elif found > WORST_CLASS and not evidence.proposal.provenance.saw_one_sequence:
+    elif voltage_class > WORST_CLASS and not evidence.proposal.provenance.saw_one_sequence:
         yield Code.REGULATOR.because(
-            f"The voltages differ as if their transformers were of class {found:.2g}. A regulator "
+            f"The voltages differ as if their transformers were of class {voltage_class:.2g}. A regulator "
             "that has not moved may be hidden in that. If they are so poor, state transformer_class."
         )
 
@@ -57,8 +57,10 @@ def hidden_regulator(evidence: Evidence) -> Pair | None:
 
 
 def _largest_patterns(fit: Fit) -> Complexes:
-    """Return [patterns, meters] those of the voltages' residuals, per unit, as if one sample
-    held all of each."""
+    """Return [patterns, meters] the largest principal components of the voltages' residuals, per unit.
+
+    Each component is scaled as if a single sample held all of it.
+    """
     anchor, metering = fit.anchor, fit.proposal.metering
     is_voltage = (metering.kind == VOLTAGE) & anchor.tableau.is_used
     to_meters = (metering.meter[:, None] == np.arange(len(metering.meters))) * is_voltage[:, None]
@@ -73,4 +75,4 @@ def _largest_patterns(fit: Fit) -> Complexes:
     rows = anchor.predictor.in_channels(as_complex(rows)) @ to_meters
     real = np.hstack([rows.real, rows.imag])
     sizes, patterns = np.linalg.eigh(real.T @ real / anchor.frames)
-    return np.asarray(as_complex((np.sqrt(np.abs(sizes)) * patterns).T[::-1][:_PATTERNS]))
+    return np.asarray(as_complex((np.sqrt(np.abs(sizes)) * patterns).T[::-1][:_MAX_PATTERNS]))

@@ -11,18 +11,19 @@ from streamid.estimation.solver.algebra import pairs, product_blocks
 from streamid.estimation.solver.variances import ALLOWANCE
 
 FALSE_ALARM = 1e-9
-"""For each test of one estimate. The daemon makes 100,000 estimates a year."""
+"""The probability of a false alarm in each test of one estimate. The daemon makes 100,000 estimates a
+year."""
 CERTAIN = 20.0
 """The lead in the weighted squares that a line needs over each rival. Whatever the data, noise gives a wrong
 rival such a lead with a probability under Φ(−√20), or 4 in a million."""
 _PATTERN_ALLOWANCE = 1.05
-_ROUNDING = 1e-4
-"""Below a hundredth of the stated noise, what is left may have any pattern."""
+_MIN_VARIANCE = 1e-4
+"""Residuals below a hundredth of the stated noise may have any pattern."""
 _NEGATIVE_SIGMAS = 6
 
 
 def exceeds(squares: float, equations: int) -> bool:
-    """Whether whitened residuals are larger than noise explains."""
+    """Return whether the sum of `squares` of whitened residuals is larger than noise explains."""
     return bool(squares > ALLOWANCE * chdtri(equations, FALSE_ALARM))
 
 
@@ -38,7 +39,7 @@ class Pattern(NamedTuple):
     inside: int
     left: float
     outside: int
-    """Two sums of squares, each with its degrees of freedom."""
+    """The explained and the remaining sum of squares, each followed by its degrees of freedom."""
 
     @classmethod
     def of(cls, whitened: Array, causes: Array, samples: int, equations: int) -> "Pattern":
@@ -54,21 +55,28 @@ class Pattern(NamedTuple):
         return cls(explained, inside, total - explained, equations - inside)
 
     def is_clear(self, dispersion: float, penalty: float, *, drifts: bool) -> bool:
-        """A shunt that would gain less than the `penalty` of a branch is left in the residuals by design."""
+        """Return whether the regression explains clearly more than chance would.
+
+        The test allows for a shunt that would gain less than the `penalty` of a branch, since such a shunt is
+        left in the residuals by design.
+        """
         if not self.inside:
             return False
-        variance = max(self.left / self.outside, dispersion if drifts else _ROUNDING)
+        variance = max(self.left / self.outside, dispersion if drifts else _MIN_VARIANCE)
         chance = variance * self.inside * fdtri(self.inside, self.outside, 1 - FALSE_ALARM)
         return bool(self.explained - 2 * penalty * dispersion > _PATTERN_ALLOWANCE * chance)
 
 
 def are_negative(ohms: Complexes, sigma: Floats, has_signs: bool) -> Flags:
-    """[k] Whether R is clearly below zero, or X where that `has_signs`."""
+    """Return [k] whether R is clearly below zero, or, if `has_signs` is true, whether R or X is."""
     below = pairs(ohms) < -_NEGATIVE_SIGMAS * sigma
     return np.asarray(below[:, 0] | (below[:, 1] & has_signs))
 
 
 def impedance_sigma(admittance: Complexes, covariance: Floats) -> Floats:
-    """[k, 2] Of R and X in ohms, from the covariance [k, 2, 2] of each admittance."""
+    """Return [k, 2] the standard deviations of R and X in ohms, from each admittance's `covariance`.
+
+    The shape of `covariance` is [k, 2, 2].
+    """
     jacobian = product_blocks(-1 / admittance**2)
     return np.asarray(np.sqrt(np.abs(np.diagonal(jacobian @ covariance @ jacobian.mT, axis1=1, axis2=2))))

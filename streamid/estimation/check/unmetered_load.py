@@ -9,19 +9,22 @@ from streamid.estimate import Reason
 from streamid.estimation.check.evidence import Evidence
 from streamid.estimation.check.verdict import Code
 
-_LEAST_OWN_SHARE = 0.05
-"""Of its changes, that a usual load must have to itself. Otherwise what is tapped off cannot
-be told from what passes."""
-_LOADED = 0.02
-"""Of the current through a section. Less than this is lost in it to charging and to the sensors' errors."""
+_MIN_INDEPENDENT_SHARE = 0.05
+"""At least this share of a typical load's changes must be independent of the other loads. Otherwise the
+current that is tapped off cannot be told from the current that passes through."""
+_MIN_TAPPED_SHARE = 0.02
+"""A tapped load below this share of a section's current is hidden by charging and the sensors' errors."""
 
 
 def findings(evidence: Evidence, *, is_in_doubt: bool) -> Iterator[Reason]:
-    """`is_in_doubt` says whether the circuit has some other fault, of which such load may be the cause."""
+    """Yield a reason if load without a meter may have biased the lines.
+
+    `is_in_doubt` says whether the circuit has some other fault, which such load may have caused.
+    """
     near, provenance = buses_near_unmetered_load(evidence), evidence.proposal.provenance
     is_denied = any(bus.no_load and bus.name in near for bus in evidence.config.buses)
-    are_alike = evidence.fit.anchor.own_share < _LEAST_OWN_SHARE
-    if near and (are_alike or (not provenance.has_sections and (is_denied or is_in_doubt))):
+    loads_move_together = evidence.fit.anchor.own_share < _MIN_INDEPENDENT_SHARE
+    if near and (loads_move_together or (not provenance.has_sections and (is_denied or is_in_doubt))):
         yield Code.UNMETERED_LOAD.because(
             f"Load has no PMU near bus {listing(near, most=len(near))}. The lines are the equivalent "
             "between the metered buses, and may be biased beyond their sigmas by load that moves with theirs."
@@ -50,6 +53,6 @@ def buses_near_unmetered_load(evidence: Evidence) -> tuple[str, ...]:
             if (part in way.parts if part is not None else bus in buses - {way.ends[1]})
         )
         conductors = tableau.conductors_of(way.parts[0])
-        if tapped > _LOADED * (state[conductors] @ tableau.volts[conductors]):
+        if tapped > _MIN_TAPPED_SHARE * (state[conductors] @ tableau.volts[conductors]):
             found |= {*way.ends}
     return tuple(name for bus, name in proposal.site_names(evidence.config).items() if bus in found)

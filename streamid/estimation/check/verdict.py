@@ -55,9 +55,9 @@ CONTRADICTIONS = {
     Code.VOLTAGES_ROUNDED,
     Code.NEGATIVE_IMPEDANCE,
 }
-"""These make it `poor_fit`, and any other `provisional`."""
+"""These codes make the verdict `poor_fit`. Any other code makes it `provisional`."""
 _LIKELY_CAUSES = {Code.UNMETERED_LOAD, Code.SENSOR_FAULT, Code.REGULATOR}
-_SEEN_AT_ONCE = Code.SENSOR_FAULT, Code.VOLTAGE_LEVEL, Code.VOLTAGES_ROUNDED
+_VALID_EARLY = Code.SENSOR_FAULT, Code.VOLTAGE_LEVEL, Code.VOLTAGES_ROUNDED
 
 
 class Judgement(NamedTuple):
@@ -66,14 +66,17 @@ class Judgement(NamedTuple):
 
     @classmethod
     def of(cls, findings: Iterable[Reason]) -> "Judgement":
-        """Each code once. Doubts about a model are beside the point where the data contradict it."""
+        """Return the verdict, with the first reason of each code that is relevant to it.
+
+        Mere doubts about a model are dropped if the data contradict that model.
+        """
         first: dict[str, Reason] = {}
         for reason in findings:
             first.setdefault(reason.code, reason)
-        for unripe in (Code.TOO_FEW_SAMPLES, Code.BUDGET_SPENT):
-            if unripe in first:
+        for too_early in (Code.TOO_FEW_SAMPLES, Code.BUDGET_SPENT):
+            if too_early in first:
                 return cls(
-                    "provisional", tuple(first[code] for code in (unripe, *_SEEN_AT_ONCE) if code in first)
+                    "provisional", tuple(first[code] for code in (too_early, *_VALID_EARLY) if code in first)
                 )
         if CONTRADICTIONS.isdisjoint(first):
             return cls("provisional" if first else "good", tuple(first.values()))

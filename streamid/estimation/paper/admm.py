@@ -13,10 +13,10 @@ from streamid.arrays import namespace
 from streamid.estimation.paper.subproblem import TOLERANCE, Step, Subproblem
 from streamid.estimation.solver.algebra import invert
 
-_MOST_ROUNDS, _STEPS_A_ROUND = 100, 30
-_RETUNING = 5.0
-_SOFTEST, _STIFFEST = 1e-10, 1e3
-"""ρ over the data's information on the row."""
+_MAX_ROUNDS, _STEPS_PER_ROUND = 100, 30
+_RHO_STEP = 5.0
+_MIN_RHO, _MAX_RHO = 1e-10, 1e3
+"""The limits of ρ, as multiples of the data's information on the row."""
 
 
 def alternating_directions(problem: Subproblem) -> Step:
@@ -24,12 +24,12 @@ def alternating_directions(problem: Subproblem) -> Step:
     step, z, u = xp.zeros_like(problem.slope), problem.residual, xp.zeros_like(problem.residual)
     unit = problem.sigma**-2
     rho = xp.minimum(penalty.above, penalty.below) / (abs(z) + problem.sigma / 100)
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         inverse = invert(penalty.added_to(problem.information, rho))
         # Solving for changes keeps the inverse's rounding from adding up.
         pull = problem.slope - problem.information @ step
         first, residual = step, problem.after(step)
-        for _ in range(_STEPS_A_ROUND):
+        for _ in range(_STEPS_PER_ROUND):
             step = first + inverse @ (pull - penalty.adjoint(rho * (residual - z) + u / 2))
             pushed, before = problem.after(step) + u / (2 * rho), z
             u = xp.clip(2 * rho * pushed, -penalty.below, penalty.above)
@@ -38,7 +38,7 @@ def alternating_directions(problem: Subproblem) -> Step:
         # What the two residuals could still cost.
         primal = penalty.cost(problem.after(step) - z)
         dual = penalty.adjoint(rho * (z - before))
-        if primal + float(dual @ inverse @ dual) * _STEPS_A_ROUND < TOLERANCE / 10:
+        if primal + float(dual @ inverse @ dual) * _STEPS_PER_ROUND < TOLERANCE / 10:
             return Step(step, u, converged=True)
-        rho = xp.clip(xp.where(at_zero, rho * _RETUNING, rho / _RETUNING), _SOFTEST * unit, _STIFFEST * unit)
+        rho = xp.clip(xp.where(at_zero, rho * _RHO_STEP, rho / _RHO_STEP), _MIN_RHO * unit, _MAX_RHO * unit)
     return Step(step, u, converged=False)

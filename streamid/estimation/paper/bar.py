@@ -10,15 +10,15 @@ from streamid.arrays import Array, namespace
 from streamid.estimation.paper.subproblem import TOLERANCE, Step, Subproblem
 from streamid.estimation.solver.algebra import solve
 
-_MOST_STEPS = 1000
+_MAX_STEPS = 1000
 _ALPHA = 1e-5
-"""In each row's own sigma."""
+"""The paper's α, in units of each row's standard deviation."""
 
 
 def reweighted_ridge(problem: Subproblem) -> Step:
     step = namespace(problem.slope).zeros_like(problem.slope)
     value = problem.value(step)
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         residual = problem.after(step)
         weights = ridge_weights(problem, residual)
         pull = problem.slope - problem.information @ step - problem.penalty.adjoint(weights * residual)
@@ -30,5 +30,8 @@ def reweighted_ridge(problem: Subproblem) -> Step:
 
 
 def ridge_weights(problem: Subproblem, residual: Array) -> Array:
-    """They are also the prior's share of the Fisher information, in the paper's approximation."""
+    """Return the weights of the parabolas that touch the penalty at `residual`.
+
+    In the paper's approximation, these weights are also the prior's share of the Fisher information.
+    """
     return problem.penalty.weights(residual) / (2 * (abs(residual) + _ALPHA * problem.sigma))

@@ -13,7 +13,7 @@ from streamid.arrays import Array, namespace
 from streamid.estimation.paper.subproblem import TOLERANCE, Step, Subproblem
 from streamid.estimation.solver.algebra import solve
 
-_MOST_STEPS = 100
+_MAX_STEPS = 100
 _TO_BOUNDARY = 0.99
 
 
@@ -24,7 +24,7 @@ def interior_point(problem: Subproblem) -> Step:
     p = xp.clip(problem.residual, min=0.0) + start / penalty.above
     m = xp.clip(-problem.residual, min=0.0) + start / penalty.below
     infeasible, length = 1.0, 1.0  # the share of the first residuals that is left
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         a, b = penalty.above - u, penalty.below + u
         gap = float(p @ a + m @ b)
         if gap < TOLERANCE / 10 and infeasible < 1e-8:
@@ -36,11 +36,11 @@ def interior_point(problem: Subproblem) -> Step:
         change = solve(penalty.added_to(problem.information, weights / 2), pull)
         du = weights * (excess + penalty.times(change))
         dp, dm = (tau + p * du) / a - p, (tau - m * du) / b - m
-        length = min(_longest(*pair) for pair in ((p, dp), (m, dm), (a, -du), (b, du)))
+        length = min(_max_step_length(*pair) for pair in ((p, dp), (m, dm), (a, -du), (b, du)))
         step, u, p, m = step + length * change, u + length * du, p + length * dp, m + length * dm
         infeasible *= 1 - length
     return Step(step, u, converged=False)
 
 
-def _longest(positive: Array, change: Array) -> float:
+def _max_step_length(positive: Array, change: Array) -> float:
     return _TO_BOUNDARY / max(float(namespace(change).max(-change / positive)), _TO_BOUNDARY)

@@ -4,8 +4,8 @@ With Vc the voltages and i one bus's current, and σ the least singular value of
 
     y = (Vcᴴ Vc − s I)⁻¹ Vcᴴ i,    s = 0 for OLS, and σ² for TLS.
 
-TLS takes all columns to have the same noise, so each is first divided by its own. A row is fitted in an
-orthonormal basis of those that the structure allows, which keeps that noise white. The Lasso adds
+TLS takes all columns to have the same noise, so each column is first divided by its noise. A row is fitted in
+an orthonormal basis of the rows that the structure allows, which keeps that noise white. The Lasso adds
 λ |y| / |y of OLS| to the squares of OLS, for each g and b. The two estimates of each line are then averaged.
 Brouillon et al. (2021), "Least squares".
 """
@@ -33,7 +33,7 @@ class _Row(NamedTuple):
     admittance: Complexes
     variance: Floats
     drops: Complexes
-    """[rows, branches] The voltage across each, over the standard deviation of one real residual."""
+    """[rows, branches] The voltage across each branch, over the standard deviation of one real residual."""
     objective: float
 
 
@@ -45,15 +45,15 @@ def lasso(posterior: Posterior, structure: Network, weight: float, solver: Solve
     rows, stop = [], Stop.CONVERGED
     for row in _rows(posterior, structure, total=False):
         values = pairs(row.admittance).ravel()
-        own = values[: 2 * np.count_nonzero(structure.is_line[row.branches])]
+        line_values = values[: 2 * np.count_nonzero(structure.is_line[row.branches])]
         information = product_blocks(row.drops.conj().T @ row.drops).swapaxes(1, 2).reshape(len(values), -1)
-        weights = weight / (np.abs(own) + information.diagonal()[: len(own)] ** -0.5 / 100)
-        penalty = Penalty(np.zeros((0, len(values))), np.zeros(len(own)), weights, weights)
-        problem = Subproblem.of(information, np.zeros(len(values)), penalty, own)
+        weights = weight / (np.abs(line_values) + information.diagonal()[: len(line_values)] ** -0.5 / 100)
+        penalty = Penalty(np.zeros((0, len(values))), np.zeros(len(line_values)), weights, weights)
+        problem = Subproblem.of(information, np.zeros(len(values)), penalty, line_values)
         step = solver(problem)
         values += step.change
-        own[np.abs(own) < VANISHED * problem.sigma] = 0
-        objective = float(step.change @ information @ step.change) + penalty.cost(own)
+        line_values[np.abs(line_values) < VANISHED * problem.sigma] = 0
+        objective = float(step.change @ information @ step.change) + penalty.cost(line_values)
         rows.append(row._replace(admittance=complexes(values), objective=objective))
         stop = stop if step.converged else Stop.STEP_LIMIT
     return _averaged(posterior, structure, rows, stop)
@@ -66,8 +66,8 @@ def _rows(posterior: Posterior, structure: Network, total: bool) -> Iterator[_Ro
     for bus in range(size):
         branches = np.flatnonzero(structure.incidence[bus])
         # Y's row is this matrix times the admittances of the bus's branches.
-        spread = structure.incidence[:-1, branches] * structure.incidence[bus, branches]
-        scaled, to_branches = np.linalg.qr(noise[VOLTAGE, :, None] * spread)
+        to_row = structure.incidence[:-1, branches] * structure.incidence[bus, branches]
+        scaled, to_branches = np.linalg.qr(noise[VOLTAGE, :, None] * to_row)
         to_branches = noise[CURRENT, bus] * np.linalg.inv(to_branches)
         regressors, target = voltage / noise[VOLTAGE] @ scaled, current[:, bus] / noise[CURRENT, bus]
 
@@ -81,7 +81,7 @@ def _rows(posterior: Posterior, structure: Network, total: bool) -> Iterator[_Ro
             branches=branches,
             admittance=to_branches @ coefficients,
             variance=variance * np.sum(np.abs(to_branches @ root) ** 2, axis=1),
-            drops=voltage @ spread / (noise[CURRENT, bus] * np.sqrt(variance)),
+            drops=voltage @ to_row / (noise[CURRENT, bus] * np.sqrt(variance)),
             objective=shift if total else squares,
         )
 

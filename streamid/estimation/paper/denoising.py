@@ -18,17 +18,18 @@ _ROWS_AT_ONCE = 20_000
 def denoised(
     admittance: Complexes, voltage: Complexes, current: Complexes, config: Config
 ) -> tuple[Complexes, Complexes]:
-    """Each row by itself, so neither its rotation nor the number of its frames matters.
+    """Return the voltages and currents with their noise removed, given the admittance matrix.
 
-    With three phases, each phase of a bus is a node of `admittance`.
+    Each row is treated separately, so neither its rotation nor the number of its frames matters. With three
+    phases, each phase of a bus is a node of `admittance`.
     """
     nodes, network = len(admittance), Network.of_matrix(admittance)
     channels = Channels.of(config.among(np.repeat(config.bus_names, nodes // len(config.buses)).tolist()))
     measured = channels.sign * np.stack([voltage, current], axis=1).reshape(len(voltage), 2, nodes)
     result = np.full(measured.shape, complex(np.nan, np.nan))
-    whole = np.flatnonzero(np.isfinite(measured).all(axis=(1, 2)))
-    for first in range(0, len(whole), _ROWS_AT_ONCE):
-        rows = whole[first : first + _ROWS_AT_ONCE]
+    complete_rows = np.flatnonzero(np.isfinite(measured).all(axis=(1, 2)))
+    for first in range(0, len(complete_rows), _ROWS_AT_ONCE):
+        rows = complete_rows[first : first + _ROWS_AT_ONCE]
         samples = Samples.zeros(len(rows), nodes, 1)
         samples.frames[:], samples.phasor[:] = 1, measured[rows]
         samples.covariance[:] = polar_noise(channels.angle_sigma).covariance(measured[rows])

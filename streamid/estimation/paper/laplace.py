@@ -24,27 +24,32 @@ from streamid.estimation.solver.terms import LAPLACE_WEIGHT, Terms
 SOLVERS: dict[str, Solver] = {"bcd": interior_point, "bar": reweighted_ridge, "admm": alternating_directions}
 
 _MOST_STEPS = 30
-_LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.01)
+_STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.01)
 _SIGNS = np.array([1.0, -1.0])
-_WRONG_SIGN = 100
-"""The paper's K, by each part's sigma: more than noise could ever pull."""
+_WRONG_SIGN_WEIGHT = 100
+"""The paper's K, per standard deviation of each g or b. Noise could never outweigh it."""
 
 
 def penalty_of(start: Point, weight: float, stated: schema.Prior, records: Terms, known: Flags) -> Penalty:
-    """From the fit without these priors. `known` [lines] is true for a line on record, which is spared.
+    """Build the penalty from `start`, which is the fit without these priors.
 
-    With adaptive weights a part is kept if its square is above λ/2 variances. So the λ that is chosen for
-    the user is the penalty of the default method, which noise alone hardly ever pays. Without them, a part of
-    the typical size costs the same.
+    `known` [lines] is true for a line on record, which is spared the sparsity penalty.
+
+    With adaptive weights, a line's g or b is kept if its square is above λ/2 variances. So the default λ is
+    the default method's penalty for a line, which noise alone hardly ever outweighs. Without adaptive
+    weights, a g or b of the typical size costs the same.
     """
     network = start.network
     values = pairs(network.admittance[network.lines])
     sigma = np.abs(to_host(start.information).diagonal()[: values.size]).reshape(-1, 2) ** -0.5
     typical = np.abs(values).sum() / (2 * (network.buses - 1))  # of a tree's lines
     size = np.maximum(np.abs(values) if stated.adaptive else typical, sigma / 100)
-    own = weight / size * np.where(known, 1e-6, 1.0)[:, None]
-    wrong = own + stated.signs * _WRONG_SIGN / sigma
-    above, below = np.where(_SIGNS > 0, own, wrong).ravel(), np.where(_SIGNS > 0, wrong, own).ravel()
+    right_sign = weight / size * np.where(known, 1e-6, 1.0)[:, None]
+    wrong_sign = right_sign + stated.signs * _WRONG_SIGN_WEIGHT / sigma
+    above, below = (
+        np.where(_SIGNS > 0, right_sign, wrong_sign).ravel(),
+        np.where(_SIGNS > 0, wrong_sign, right_sign).ravel(),
+    )
 
     # Sums of the lines' parts, each held near what the fit gave.
     sums: np.ndarray = np.zeros((0, values.size))
@@ -62,15 +67,18 @@ def penalty_of(start: Point, weight: float, stated: schema.Prior, records: Terms
 
 
 def minimise(point: Point, penalty: Penalty, records: Terms, solver: Solver) -> Model:
-    """The model lacks the lines that have vanished. `records` stand for the penalty's in its error bars."""
+    """Minimise the cost plus the penalty, and return the model without the lines that have vanished.
+
+    For the error bars, `records` take the place of the penalty's terms for the records.
+    """
     stop, steps = Stop.STEP_LIMIT, 0
     while steps < _MOST_STEPS:
         problem = _subproblem(point, penalty)
         step, _, converged = solve_sparsely(problem, solver)
         gain, steps = penalty.cost(problem.residual) - problem.value(step), steps + 1
-        trials = (_moved(point, length * step) for length in _LENGTHS)
-        bar = objective(point, penalty)
-        better = next((trial for trial in trials if objective(trial, penalty) < bar), None)
+        trials = (_moved(point, length * step) for length in _STEP_LENGTHS)
+        to_beat = objective(point, penalty)
+        better = next((trial for trial in trials if objective(trial, penalty) < to_beat), None)
         point = better or point
         if gain < TOLERANCE:
             stop = Stop.CONVERGED if converged else Stop.STEP_LIMIT
@@ -99,13 +107,13 @@ def _moved(point: Point, step: Array) -> Point:
 
 
 def _pruned(point: Point, penalty: Penalty, records: Terms, stop: Stop, steps: int) -> Model:
-    problem, network, own = _subproblem(point, penalty), point.network, penalty.own_rows
-    sigmas = to_host(abs(problem.residual) / problem.sigma)[:own].reshape(-1, 2)
+    problem, network, line_rows = _subproblem(point, penalty), point.network, penalty.line_rows
+    sigmas = to_host(abs(problem.residual) / problem.sigma)[:line_rows].reshape(-1, 2)
     vanished = np.flatnonzero(sigmas.max(axis=1) < VANISHED)
     kept = np.delete(np.arange(2 * len(network)).reshape(-1, 2), vanished, axis=0).ravel()
     # The sums come from the same data, and a record's corner says nothing of its width.
     weights = ridge_weights(problem, problem.residual)
-    weights[own:] = 0
+    weights[line_rows:] = 0
     information = (
         to_host(penalty.added_to(point.information, weights))
         + records.information(network.parameters).toarray()

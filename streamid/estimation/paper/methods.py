@@ -1,7 +1,7 @@
-"""Sets each of the paper's methods its problem, on the same branches, priors and information as the default.
+"""Runs the paper's methods on the same branches, priors and information as the default method.
 
-The default estimate is made first. It names the records that the data contradict, and it is where the
-iterative methods start, which changes how long they take and not what they minimise.
+The default estimate is made first. It names the records that the data contradict, and the iterative methods
+start from it, which changes how long they take and not what they minimise.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -38,8 +38,8 @@ from streamid.estimation.solver.algebra import pairs, product_blocks
 from streamid.estimation.solver.terms import Terms
 
 MOST_PAIRS = 4000
-"""Some 90 buses. The information matrix then takes half a gigabyte."""
-_POOLED = Note(
+"""This is about 90 buses. The information matrix then takes half a gigabyte."""
+_POOLED_NOTE = Note(
     code="covariance_pooled",
     subject="estimator.covariance",
     message="The covariances are pooled. Each sample's own needs ideal transformers, one clock and one "
@@ -49,9 +49,10 @@ _POOLED = Note(
 
 
 def check_support(measurements: Measurements, config: Config) -> None:
+    """Raise InputError if the configured method of the paper cannot run on these buses and samples."""
     if not config.estimator.is_dense:
         return
-    kept, name = _kept(measurements), _name(config)
+    kept, name = _kept_buses(measurements), _method_name(config)
     pairs = np.count_nonzero(np.triu(Facts(config).allowed[np.ix_(kept, kept)], 1))
     if len(kept) < 2:
         raise InputError(f"{name} needs two buses or more that carry current")
@@ -68,11 +69,10 @@ def check_support(measurements: Measurements, config: Config) -> None:
 def as_configured(
     default: Draft, claims: Sequence[Claim], topology: Topology | None, config: Config
 ) -> Draft:
-    """Return the default estimate, unless another method or the paper's covariance of each
-    sample is asked for.
+    """Return the default draft, unless another method or each sample's exact covariance is configured.
 
-    `claims` are the records that the data have borne out. Without the search's `topology`,
-    only the default applies.
+    `claims` are the records that the data have confirmed. Without the search's `topology`, only the default
+    method applies.
     """
     estimator, names = config.estimator, config.bus_names
     if estimator.covariance == "exact":
@@ -84,33 +84,39 @@ def as_configured(
             and not estimator.is_dense
             and _has_the_searched_lines(default.seen, topology)
         ):
-            return _exactly(default, claims, topology, names)
+            return _with_exact_covariance(default, claims, topology, names)
         if not (may_be_exact and estimator.is_dense):
-            default = default._replace(notes=[*default.notes, _POOLED])
-    return _densely(default, claims, topology, config) if estimator.is_dense and topology else default
+            default = default._replace(notes=[*default.notes, _POOLED_NOTE])
+    return _by_dense_method(default, claims, topology, config) if estimator.is_dense and topology else default
 
 
 def _has_the_searched_lines(seen: Seen, topology: Topology) -> bool:
-    """It has others if the records have given it junctions."""
+    """Return whether `seen` has the lines that the search found. Junctions on record give it others."""
     return bool(np.array_equal(seen.positive.network.joined, topology.point.network.joined))
 
 
-def _exactly(default: Draft, claims: Sequence[Claim], topology: Topology, names: Sequence[str]) -> Draft:
-    """The same branches of the positive sequence, fitted again."""
+def _with_exact_covariance(
+    default: Draft, claims: Sequence[Claim], topology: Topology, names: Sequence[str]
+) -> Draft:
+    """Fit the same branches of the positive sequence again, with each sample's exact covariance."""
     seen, posterior = default.seen, topology.point.posterior
     start = seen.equivalents[POSITIVE].network
     posterior = replace(posterior, observations=topology.measurements.sample_by_sample(POSITIVE))
     model = Model.of(
-        fit(posterior.with_terms(_terms(_usable(claims, names, start), names, start) or None).at(start))
+        fit(
+            posterior.with_terms(_terms(_usable_claims(claims, names, start), names, start) or None).at(start)
+        )
     )
-    return default._replace(seen=_seen(seen, {POSITIVE: model}, np.ones(start.buses, dtype=np.complex128)))
+    return default._replace(
+        seen=_with_models(seen, {POSITIVE: model}, np.ones(start.buses, dtype=np.complex128))
+    )
 
 
-def _densely(default: Draft, claims: Sequence[Claim], topology: Topology, config: Config) -> Draft:
+def _by_dense_method(default: Draft, claims: Sequence[Claim], topology: Topology, config: Config) -> Draft:
     measurements, facts, anchor = topology.measurements, Facts(config), topology.found.solution.point
-    kept, referral = _kept(measurements), measurements.adjustments.referral
+    kept, referral = _kept_buses(measurements), measurements.adjustments.referral
     names = [config.bus_names[bus] if referral[bus] == 1 else "" for bus in kept]
-    usable = _usable(claims, names)
+    usable = _usable_claims(claims, names)
     known, among = np.zeros((len(config.buses),) * 2, dtype=np.bool_), np.ix_(kept, kept)
     for line in facts.present:
         known[line] = anchor.network.joined[line]
@@ -120,8 +126,11 @@ def _densely(default: Draft, claims: Sequence[Claim], topology: Topology, config
         observations = _observations(measurements, config, sequence, anchor.network.calibration).among(kept)
         prior = replace(Prior.vague(observations.levels), has_shunts=anchor.posterior.prior.has_shunts)
         found = anchor.network.matrix() if sequence != ZERO else _zero_sequence(default, anchor.network)
-        start, own = _start(found, kept, facts.allowed[among], prior), usable if sequence == POSITIVE else []
-        terms = _terms(_usable(own, names, start), names, start)
+        start, sequence_claims = (
+            _starting_network(found, kept, facts.allowed[among], prior),
+            usable if sequence == POSITIVE else [],
+        )
+        terms = _terms(_usable_claims(sequence_claims, names, start), names, start)
         models[sequence] = _solve(
             Posterior(observations, prior.without_slab()), start, terms, known[among], config
         )
@@ -131,13 +140,15 @@ def _densely(default: Draft, claims: Sequence[Claim], topology: Topology, config
     certainty = {
         line: float(expit(lead[line] / 2)) for line in model.network.lines.tolist() if lead[line] > 0
     }
-    seen = _seen(replace(default.seen, buses=kept.tolist(), certainty=certainty), models, referral[kept])
+    seen = _with_models(
+        replace(default.seen, buses=kept.tolist(), certainty=certainty), models, referral[kept]
+    )
     return Draft(
         seen=replace(
             seen,
             by_phase=phase_matrix(seen.matrices[ZERO], seen.matrices[POSITIVE]) if ZERO in models else None,
         ),
-        findings=[*_carried_over(default), *_findings(model.point, _name(config))],
+        findings=[*_carried_over(default), *_findings(model.point, _method_name(config))],
         notes=[*default.notes, *_notes(kept, len(claims), len(usable), config)],
         outlook=None,
     )
@@ -148,8 +159,11 @@ def _zero_sequence(default: Draft, positive: Network) -> Complexes:
     return (zero.network if zero else positive).matrix()
 
 
-def _seen(default: Seen, models: Mapping[int, Model], referral: Complexes) -> Seen:
-    """With these in place of the default method's. They are of samples that were referred by those ratios."""
+def _with_models(default: Seen, models: Mapping[int, Model], referral: Complexes) -> Seen:
+    """Return `default` with `models` in place of the default method's results.
+
+    The models were fitted to samples that had been referred to one voltage level by the ratios `referral`.
+    """
     equivalents = {
         s: Equivalent(model.network, model.covariance, np.abs(referral)) for s, model in models.items()
     }
@@ -170,8 +184,10 @@ def _seen(default: Seen, models: Mapping[int, Model], referral: Complexes) -> Se
     )
 
 
-def _usable(claims: Sequence[Claim], names: Sequence[str], network: Network | None = None) -> list[Claim]:
-    """Return the claims whose buses are all among these, and whose lines the network has."""
+def _usable_claims(
+    claims: Sequence[Claim], names: Sequence[str], network: Network | None = None
+) -> list[Claim]:
+    """Return the claims whose buses are all in `names`, and whose lines are in `network` if it is given."""
 
     def is_there(side: Side) -> bool:
         is_named = all(name and name in names for name in side.buses)
@@ -186,7 +202,7 @@ def _ends(side: Side, names: Sequence[str]) -> Pair:
 
 
 def _terms(claims: Sequence[Claim], names: Sequence[str], network: Network) -> Terms:
-    """Return them as terms on the admittances. Near an impedance z₀, z − z₀ is −z₀² (y − 1/z₀)."""
+    """Return the claims as terms on the admittances. Near an impedance z₀, z − z₀ is −z₀² (y − 1/z₀)."""
 
     def of_claim(claim: Claim) -> Terms:
         matrix, offset = np.zeros((len(claim.terms), 2 * len(network))), np.zeros(len(claim.terms))
@@ -218,20 +234,23 @@ def _solve(posterior: Posterior, start: Network, terms: Terms, known: Flags, con
     return minimise(point, penalty, terms[terms.laplace].as_gaussian(), SOLVERS[solver])
 
 
-def _name(config: Config) -> str:
+def _method_name(config: Config) -> str:
     method, solver = config.estimator.method, config.estimator.solver
     return {"map": f"MAP by {solver.upper()}", "lasso": "Lasso"}.get(method, method.upper())
 
 
-def _kept(measurements: Measurements) -> Integers:
-    """The voltage of a bus without current is a mean of its neighbours', which makes a dense fit singular."""
+def _kept_buses(measurements: Measurements) -> Integers:
+    """Return the sources and the buses that carry current.
+
+    The voltage of any other bus is a mean of its neighbours' voltages, which makes a dense fit singular.
+    """
     return np.union1d(np.flatnonzero(~measurements.levels.idle), measurements.sources)
 
 
 def _observations(
     measurements: Measurements, config: Config, sequence: int, factors: Complexes | None
 ) -> Observations:
-    """With the transformers' errors taken out, as the default method has found them."""
+    """Return the observations, corrected for the transformers' errors that the default method has found."""
     estimator = config.estimator
     if estimator.covariance == "exact" and measurements.keeps_samples_apart and factors is None:
         return measurements.sample_by_sample(sequence)
@@ -242,8 +261,8 @@ def _observations(
     return observations.centred() if estimator.centres else observations
 
 
-def _start(found: Complexes, kept: Integers, allowed: Flags, prior: Prior) -> Network:
-    """Every pair that no record rules out, or that the data show in spite of one."""
+def _starting_network(found: Complexes, kept: Integers, allowed: Flags, prior: Prior) -> Network:
+    """Return a network of every pair of buses that the records allow, or that the data show regardless."""
     matrix = kron_reduced(found, kept)
     ends = np.argwhere(np.triu(allowed | (np.abs(matrix) > 1e-9 * np.abs(matrix).max()), 1))
     shunts = np.arange(len(kept) if prior.has_shunts else 0)
@@ -251,9 +270,9 @@ def _start(found: Complexes, kept: Integers, allowed: Flags, prior: Prior) -> Ne
 
 
 def _carried_over(default: Draft) -> list[Reason]:
-    """What is true of the data, and not only of the default method's topology."""
-    own = Code.TOPOLOGY_UNCERTAIN, Code.IMPEDANCE_UNDETERMINED, Code.NOT_CONVERGED
-    return [reason for reason in default.findings if reason.code not in own]
+    """Return the default method's reasons that concern the data, and not only that method's topology."""
+    of_default_only = Code.TOPOLOGY_UNCERTAIN, Code.IMPEDANCE_UNDETERMINED, Code.NOT_CONVERGED
+    return [reason for reason in default.findings if reason.code not in of_default_only]
 
 
 def _findings(point: Point, method: str) -> Iterator[Reason]:
@@ -267,7 +286,7 @@ def _findings(point: Point, method: str) -> Iterator[Reason]:
 
 
 def _notes(kept: Integers, records: int, usable: int, config: Config) -> list[Note]:
-    notes, name = [], _name(config)
+    notes, name = [], _method_name(config)
     if removed := [bus for k, bus in enumerate(config.bus_names) if k not in kept]:
         message = (
             f"{name} cannot place a bus without current, so Y is Kron-reduced without {listing(removed)}."

@@ -14,37 +14,37 @@ from streamid.arrays import Array, namespace
 from streamid.estimation.solver.algebra import with_diagonal_raised
 
 TOLERANCE = 0.01
-"""On the objective, of which one standard deviation is 1."""
+"""The tolerance on the objective, in which one standard deviation counts as 1."""
 VANISHED = 0.03
-"""In a row's sigma. No solver reaches zero exactly."""
+"""A row within this many standard deviations of zero counts as zero. No solver reaches zero exactly."""
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """On the device."""
+    """The penalty Σ φ(L y − μ). Its arrays are on the compute device."""
 
     general: Array
-    """[general rows, 2 branches]"""
+    """[general rows, 2 branches] The rows of L that are not rows of the identity."""
     offset: Array
-    """[rows] μ. The lines' own rows come first."""
+    """[rows] μ. The rows for each line's g and b come first."""
     above: Array
     below: Array
 
     @property
-    def own_rows(self) -> int:
+    def line_rows(self) -> int:
         return int(self.offset.shape[0] - self.general.shape[0])
 
     def times(self, vector: Array) -> Array:
         """L x."""
-        return namespace(vector).concat([vector[: self.own_rows], self.general @ vector])
+        return namespace(vector).concat([vector[: self.line_rows], self.general @ vector])
 
     def adjoint(self, vector: Array) -> Array:
         """Lᵀ u."""
-        return self._padded(vector) + vector[self.own_rows :] @ self.general
+        return self._padded(vector) + vector[self.line_rows :] @ self.general
 
     def added_to(self, information: Array, weights: Array) -> Array:
         """H + Lᵀ diag(weights) L."""
-        total = (self.general.T * weights[self.own_rows :]) @ self.general
+        total = (self.general.T * weights[self.line_rows :]) @ self.general
         total += information
         return with_diagonal_raised(total, self._padded(weights))
 
@@ -58,7 +58,7 @@ class Penalty:
     def _padded(self, vector: Array) -> Array:
         xp = namespace(vector)
         padded = xp.zeros(self.general.shape[1], dtype=xp.float64, device=vector.device)
-        padded[: self.own_rows] = vector[: self.own_rows]
+        padded[: self.line_rows] = vector[: self.line_rows]
         return padded
 
 
@@ -70,13 +70,13 @@ class Subproblem:
     residual: Array
     """e, at the present network."""
     sigma: Array
-    """[rows] How far the data let each row move while all else is held: its natural unit."""
+    """[rows] Each row's standard deviation from the data, with all else held fixed: its natural unit."""
 
     @classmethod
     def of(cls, information: Array, slope: Array, penalty: Penalty, residual: Array) -> "Subproblem":
         xp = namespace(slope)
         variance = 1 / xp.linalg.diagonal(information)
-        sigma = xp.sqrt(xp.concat([variance[: penalty.own_rows], penalty.general**2 @ variance]))
+        sigma = xp.sqrt(xp.concat([variance[: penalty.line_rows], penalty.general**2 @ variance]))
         return cls(information, slope, penalty, residual, sigma)
 
     def after(self, step: Array) -> Array:
@@ -89,7 +89,7 @@ class Subproblem:
 class Step(NamedTuple):
     change: Array
     multipliers: Array
-    """The slope of φ in each row; at the corner, the one that balances the data."""
+    """The slope of φ in each row. At the corner of φ, it is the slope that balances the data."""
     converged: bool
 
 

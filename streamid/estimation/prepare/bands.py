@@ -16,7 +16,7 @@ from streamid.arrays import Array, Device, Floats
 
 
 class Scale(IntEnum):
-    """The groups of rows that each get a weight of their own."""
+    """The bands of rows. Each band gets a separate weight in the fit."""
 
     FAST = 0
     MEDIUM = 1
@@ -33,7 +33,7 @@ _LAST_LEVEL = {Scale.FAST: 2, Scale.MEDIUM: 5, Scale.SLOW: 64}
 
 class Differences(NamedTuple):
     rows: Array
-    """[rows, columns] Each has the noise of one frame, if the samples' noise is white."""
+    """[rows, columns] Each row has the noise of one frame, if the samples' noise is white."""
     place: Floats
     """[rows] The middle of each row's block, counted in samples."""
 
@@ -45,11 +45,11 @@ def split(table: Array, frames: Floats) -> dict[Scale, Differences]:
         parts.setdefault(next(s for s in TIME_SCALES if level <= _LAST_LEVEL[s]), []).append(differences)
     bands = {
         scale: Differences(
-            xp.concat([own.rows for own in levels]), np.concatenate([own.place for own in levels])
+            xp.concat([part.rows for part in levels]), np.concatenate([part.place for part in levels])
         )
         for scale, levels in parts.items()
     }
-    mean = _weights(frames / np.sqrt(frames.sum()), table).T @ table
+    mean = _as_column(frames / np.sqrt(frames.sum()), table).T @ table
     return bands | {Scale.MEAN: Differences(mean, np.array([len(frames) / 2]))}
 
 
@@ -61,13 +61,13 @@ def _levels(table: Array, frames: Floats) -> Iterator[Differences]:
         first, second = frames[0:even:2], frames[1:even:2]
         step, share = table[1:even:2, :] - table[0:even:2, :], second / (first + second)
         middle = (place[0:even:2] + place[1:even:2]) / 2
-        yield Differences(step * _weights(np.sqrt(first * share), table), middle)
-        means = table[0:even:2, :] + step * _weights(share, table)
+        yield Differences(step * _as_column(np.sqrt(first * share), table), middle)
+        means = table[0:even:2, :] + step * _as_column(share, table)
         table = xp.concat([means, table[even:, :]]) if even < count else means
         frames, place = np.r_[first + second, frames[even:]], np.r_[middle, place[even:]]
 
 
-def _weights(values: Floats, like: Array) -> Array:
-    """[rows, 1] On the device of `like`, and of its type."""
+def _as_column(values: Floats, like: Array) -> Array:
+    """Return [rows, 1] the values as a column, on the device of `like` and with its dtype."""
     device = Device.of(like)
     return device.xp.astype(device.put(values[:, None]), like.dtype)

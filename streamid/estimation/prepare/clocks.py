@@ -1,4 +1,4 @@
-"""Finds the meters whose clocks jitter, drift or jump, with no topology.
+"""Finds the meters whose clocks jitter, drift or jump, without knowing the topology.
 
 If a clock errs, all phasors of its meter turn together, while its magnitudes and its power angle stay exact.
 Between two meters a load moves the angle about as much as the magnitude. So an angle that moves far more than
@@ -16,11 +16,11 @@ from streamid.estimate import Note
 from streamid.estimation.prepare.nodes import Nodes
 from streamid.estimation.solver.algebra import as_real
 
-_LOOK_AT, _LEAST_STEPS = 720, 20
-_EXCESS = 10
-"""The changes in an angle over those in its magnitude. Good PMUs have up to 4."""
-_LEAST_STEP, _LEAST_RANGE = 2e-5, 0.02
-"""Radians: a usual step, and a range over many samples, that are no reason to give up an angle."""
+_MAX_SAMPLES, _MIN_DIFFERENCES = 720, 20
+_MAX_ANGLE_TO_MAGNITUDE = 10
+"""The limit on the changes in an angle, divided by the changes in its magnitude. Good PMUs reach 4."""
+_HARMLESS_STEP_RAD, _HARMLESS_RANGE_RAD = 2e-5, 0.02
+"""A typical step of an angle, and its range over many samples, that are too small to blame on a clock."""
 
 
 def own_clock_note(name: str) -> Note:
@@ -32,19 +32,19 @@ def own_clock_note(name: str) -> Note:
 
 
 def own_clocks(nodes: Nodes, config: Config) -> Flags:
-    """Return [meters] which keep their own time: as is stated, or as these samples show."""
+    """Return [meters] whether each meter keeps its own time, as configured or as these samples show."""
     angles = np.array([str(bus.angles) for bus in config.buses])
     return np.asarray((angles == "own") | find_own_clocks(nodes, angles == "synchronised"))
 
 
 def find_own_clocks(nodes: Nodes, is_trusted: Flags) -> Flags:
-    """Return [meters] which do not keep the time that the largest group of them shares.
+    """Return [meters] whether each meter's clock departs from that of the largest group of meters.
 
-    A group with a meter that `is_trusted` is the one that keeps the right time, whatever its size.
+    A group that contains a meter marked in `is_trusted` is taken to keep the right time, whatever its size.
     """
-    nodes = Nodes(nodes.samples[-_LOOK_AT:], nodes.phases)
+    nodes = Nodes(nodes.samples[-_MAX_SAMPLES:], nodes.phases)
     is_heard, count = np.asarray(nodes.voltage.any(axis=(0, 2))), len(nodes.phases)
-    if len(nodes) <= _LEAST_STEPS:
+    if len(nodes) <= _MIN_DIFFERENCES:
         return np.zeros(count, dtype=np.bool_)
     steps, explained = log_steps(nodes), _explained_by_currents(nodes)
     pairs = nearest_pairs((steps - explained).imag, nodes.present & is_heard[:, None])
@@ -58,8 +58,7 @@ def find_own_clocks(nodes: Nodes, is_trusted: Flags) -> Flags:
 
 
 def log_steps(nodes: Nodes) -> Complexes:
-    """Return [steps, meters, phases] the change in the logarithm of each voltage, or 0 where
-    one is missing."""
+    """Return [steps, meters, phases] the change in each voltage's logarithm, or 0 if a value is missing."""
     products = nodes.voltage[1:] * nodes.voltage[:-1].conj()
     return np.asarray(
         np.log(np.where(products == 0, 1, products / (np.abs(nodes.voltage[:-1]) ** 2 + 1e-300)))
@@ -67,7 +66,7 @@ def log_steps(nodes: Nodes) -> Complexes:
 
 
 def _explained_by_currents(nodes: Nodes) -> Complexes:
-    """Return the part of `log_steps` that follows the currents, each against its own voltage."""
+    """Return the part of `log_steps` that the currents explain, each at its angle to its own voltage."""
     steps = log_steps(nodes)
     current = (nodes.current * np.exp(-1j * np.angle(nodes.voltage)))[:, nodes.loaded]
     changes = as_real(np.diff(current, axis=0) * (current[1:] != 0) * (current[:-1] != 0))
@@ -78,7 +77,7 @@ def _explained_by_currents(nodes: Nodes) -> Complexes:
 
 
 def nearest_pairs(values: Floats, present: Flags) -> list[Pair]:
-    """Return the tree that joins the meters whose values [steps, meters, phases] differ least."""
+    """Return the spanning tree that joins the meters whose `values` [steps, meters, phases] differ least."""
     values = values - np.median(values, axis=1, keepdims=True) * (present.mean(axis=0) > 0.5)
     products = values.transpose(2, 1, 0) @ values.transpose(2, 0, 1)
     shared = present.T[:, None] & present.T[..., None]
@@ -86,22 +85,33 @@ def nearest_pairs(values: Floats, present: Flags) -> list[Pair]:
     distance = np.sum((squares[:, None] + squares[..., None] - 2 * products) * shared, axis=0)
     distance = (np.abs(distance) + 1e-30) / np.maximum(shared.sum(axis=0), 1) * shared.any(axis=0)
     return list(
-        zip(*(own.tolist() for own in minimum_spanning_tree(coo_array(distance)).nonzero()), strict=True)
+        zip(
+            *(indices.tolist() for indices in minimum_spanning_tree(coo_array(distance)).nonzero()),
+            strict=True,
+        )
     )
 
 
 def _share_a_clock(nodes: Nodes, steps: Complexes, explained: Complexes, pair: Pair) -> bool:
     first, second = pair
     is_known = (steps[:, first] != 0) & (steps[:, second] != 0)
-    if np.count_nonzero(is_known.any(axis=1)) < _LEAST_STEPS:
+    if np.count_nonzero(is_known.any(axis=1)) < _MIN_DIFFERENCES:
         return True
-    apart, followed = ((own[:, first] - own[:, second]) * is_known for own in (steps, explained))
+    difference, explained_difference = (
+        (values[:, first] - values[:, second]) * is_known for values in (steps, explained)
+    )
     sizes = np.median(
-        np.abs([own[is_known] for both in (apart, apart - followed) for own in (both.real, both.imag)]),
+        np.abs(
+            [
+                component[is_known]
+                for changes in (difference, difference - explained_difference)
+                for component in (changes.real, changes.imag)
+            ]
+        ),
         axis=1,
     )
     magnitude, angle = sizes.reshape(2, 2).min(axis=0)
-    if angle > max(_EXCESS * magnitude, _LEAST_STEP):
+    if angle > max(_MAX_ANGLE_TO_MAGNITUDE * magnitude, _HARMLESS_STEP_RAD):
         return False
     phase = int(is_known.sum(axis=0).argmax())
     ratio = (nodes.voltage[:, first, phase] * nodes.voltage[:, second, phase].conj())[1:][is_known[:, phase]]
@@ -113,4 +123,4 @@ def _share_a_clock(nodes: Nodes, steps: Complexes, explained: Complexes, pair: P
     )
     wander = np.angle(ratio * ratio.sum().conj())
     ranges = np.ptp(np.quantile([drop, wander], [0.01, 0.99], axis=1), axis=0)
-    return bool(ranges[1] < _LEAST_RANGE + 2 * ranges[0])
+    return bool(ranges[1] < _HARMLESS_RANGE_RAD + 2 * ranges[0])

@@ -18,14 +18,14 @@ class Source(Protocol):
     """Some samples, or only their summary."""
 
     def samples(self, most: int | None = None) -> Samples | None:
-        """The latest `most`, or all. None where only their summary is left."""
+        """Return the latest `most` samples, or all. Return None if only their summary is left."""
 
     def summary(self, device: Device) -> Summary: ...
 
     def summary_of_steps(self, device: Device) -> Summary | None: ...
 
     def first_half(self) -> "Source | None":
-        """None where it is not to be had."""
+        """Return the first half of the samples, or None if it is not available."""
 
 
 @dataclass(frozen=True)
@@ -50,13 +50,13 @@ class HeldSamples:
 
 @dataclass(frozen=True, eq=False)
 class Variant:
-    """A branch that is not there at all times: a line as it once was, or a step in a bus's shunt."""
+    """A branch that is present only at times: an earlier state of a line, or a step in a bus's shunt."""
 
     ends: tuple[int, int]
     admittance: complex
-    """Roughly."""
+    """A rough value."""
     link: Link | None = None
-    """What it is, in a feeder that is followed by phase."""
+    """The branch's model, in a feeder that is tracked phase by phase."""
 
 
 Switches = frozenset[Variant]
@@ -70,13 +70,13 @@ class Epoch:
     source: Source
     switches: Switches = frozenset()
     blind: Flags | None = None
-    """[2, buses] The channels that were out."""
+    """[2, buses] The channels that were out of service."""
     checked: bool = True
-    """False where nothing has shown that it is of that state. It is then left out if it misfits."""
+    """False if nothing has confirmed the epoch's state. The epoch is then left out if it fits badly."""
     switched: frozenset[int] = frozenset()
     """The elements of the utility's model that were not as on record."""
     with_gaps: Source | None = None
-    """The same samples together with those among them that lack a few values, if those are worth having."""
+    """The same samples plus those in between that lack a few values, if the extra samples are worth using."""
 
     def held_samples(self, most: int | None = None) -> Samples:
         """Return the latest `most` samples, or all, of an epoch that has not been reduced to its summary."""
@@ -87,12 +87,12 @@ class Epoch:
 
 @dataclass(frozen=True)
 class Adjustments:
-    """What has been done to the samples so that they read as those of one voltage level and one clock."""
+    """The changes made to the samples so that they appear to come from one voltage level and one clock."""
 
     referral: Complexes
-    """[buses] The ratio of each level: its voltages were divided by it, and their powers kept."""
+    """[buses] The ratio of each bus's level. Its voltages were divided by this ratio, at the same power."""
     own_clocks: Flags
-    """[buses] Whose angles were replaced by a prediction, and say nothing."""
+    """[buses] The buses whose angles were replaced by a prediction, and so carry no information."""
     loose: Flags
     """[2, buses] The channels that were rescaled by a factor which is not known exactly."""
 
@@ -107,28 +107,30 @@ class Adjustments:
 
     @property
     def inexact(self) -> Flags:
-        """[buses] Whose values may be off by a ratio or an angle that is no error of their transformers."""
+        """[buses] The buses that may be off by a ratio or an angle for which no transformer is to blame."""
         return np.asarray(self.own_clocks | (self.referral != 1))
 
 
 @dataclass(frozen=True)
 class History:
+    """The window's epochs, with all that tracking has found out about them."""
+
     anchor: Epoch
     """The longest epoch with all sensors. It gives the noise and the topology."""
     others: tuple[Epoch, ...] = ()
     present: Switches = frozenset()
     span: Span | None = None
-    """The anchor's, if this is None."""
+    """The span of the samples. None stands for the anchor's span."""
     adjustments: Adjustments | None = None
     """None if the samples are as they were sent, and nothing has looked at the clocks yet."""
     has_devices: bool = False
-    """Whether tracking has seen a regulator, a switch or a transformer that needs each phase by itself."""
+    """Whether tracking has seen a regulator, a switch or a transformer that needs a model by phase."""
     switched: frozenset[int] = frozenset()
     """The elements of the utility's model that are not as on record now."""
     surely_switched: frozenset[int] = frozenset()
-    """Those of them that no other could have been mistaken for."""
+    """The elements in `switched` that cannot have been confused with any other element."""
     known: tuple[Pair, ...] = ()
-    """Buses that switching has shown to be joined, where the anchor's samples cannot tell."""
+    """The pairs of buses that switching has shown to be joined, where the anchor's samples cannot tell."""
     findings: tuple[Reason, ...] = ()
     notes: tuple[Note, ...] = ()
     events: tuple[Event, ...] = ()
@@ -139,7 +141,7 @@ class History:
         return self.anchor, *self.others
 
     def without_bad_samples(self, starts: Floats) -> "History":
-        """Return it without the anchor's samples that start at these times, which count as bad data."""
+        """Return the history without the anchor's samples that begin at `starts`, counted as bad data."""
 
         def kept(source: Source | None) -> HeldSamples | None:
             samples = source.samples() if source else None
@@ -154,7 +156,7 @@ class History:
         return replace(self, anchor=anchor).with_left_out("bad_data", len(starts))
 
     def with_left_out(self, cause: str, count: int) -> "History":
-        """Return it with so many more of its samples left out for that cause, or with so many fewer."""
+        """Return the history with `count` more samples counted as left out for `cause`, or fewer if < 0."""
         if not count:
             return self
         span = self.span and structs.replace(self.span, samples=self.span.samples - count)

@@ -11,20 +11,20 @@ from streamid.averaging.samples import CURRENT, VOLTAGE, Samples
 from streamid.circuit.elements import ONE_CONDUCTOR, THREE_PHASES
 from streamid.config.schema import Config
 
-_FAINT, _SMALL = 1e-5, 1e-3
-"""Of the largest power at any bus. Below the first a current moves no voltage, and above the second it is no
-sensor's noise."""
-_STEADY = 0.03
-"""A current that varies less than this share of itself only follows its voltage."""
+_NEGLIGIBLE_POWER_SHARE, _NOISE_POWER_SHARE = 1e-5, 1e-3
+"""Shares of the largest power at any bus. Below the first share a current moves no voltage, and above the
+second it is too large to be a sensor's noise."""
+_STEADY_LOAD_SHARE = 0.03
+"""A load whose admittance varies by less than this share of its mean only follows its voltage."""
 
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """Arrays are [samples, buses, conductors], with zeros in the phases that a bus lacks."""
+    """A view of the samples as arrays [samples, buses, conductors], with zeros for absent phases."""
 
     samples: Samples
     phases: Sequence[str]
-    """Of each bus."""
+    """The phases of each bus."""
 
     @classmethod
     def of(cls, samples: Samples, config: Config) -> "Nodes":
@@ -49,31 +49,31 @@ class Nodes:
 
     @cached_property
     def present(self) -> Flags:
-        """[buses, conductors]"""
-        return np.array([[phase in own for phase in self.conductors] for own in self.phases])
+        """[buses, conductors] Whether the bus has that phase."""
+        return np.array([[phase in bus_phases for phase in self.conductors] for bus_phases in self.phases])
 
     def places(self, phases: str) -> Integers:
         return np.array([self.conductors.index(phase) for phase in phases])
 
     @cached_property
     def mean_voltage(self) -> Complexes:
-        """[buses, conductors] 1 where there is none."""
+        """[buses, conductors] The mean voltage phasor, or 1 where there is no voltage."""
         mean = self.voltage.mean(axis=0)
         return np.where(mean == 0, 1, mean)
 
     @cached_property
     def volts(self) -> Floats:
-        """[buses]"""
+        """[buses] The magnitude of the mean voltage, averaged over the bus's phases."""
         return np.asarray(np.sum(np.abs(self.mean_voltage) * self.present, axis=1) / self.present.sum(axis=1))
 
     @cached_property
     def power(self) -> Floats:
-        """[buses, conductors] Volt-amperes, as a root mean square."""
+        """[buses, conductors] The root mean square of the volt-amperes."""
         return np.asarray(np.sqrt(np.mean(np.abs(self.current) ** 2, axis=0)) * self.volts[:, None])
 
     @cached_property
     def watts(self) -> Floats:
-        """[buses] Injected, on average."""
+        """[buses] The mean real power that is injected."""
         return np.asarray(np.mean(self.voltage * self.current.conj(), axis=0).real.sum(axis=1))
 
     @cached_property
@@ -81,10 +81,14 @@ class Nodes:
         """[buses, conductors] Where a current flows, and not just a sensor's noise."""
         steps = np.mean(np.abs(np.diff(self.current, axis=0)) ** 2, axis=0) if len(self) > 1 else 0
         is_white = np.sqrt(steps) * self.volts[:, None] > 0.7 * self.power
-        return np.asarray(self.power > np.where(is_white, _SMALL, _FAINT) * self.power.max())
+        return np.asarray(
+            self.power > np.where(is_white, _NOISE_POWER_SHARE, _NEGLIGIBLE_POWER_SHARE) * self.power.max()
+        )
 
     @cached_property
     def varies(self) -> Flags:
-        """[buses, conductors] Where a load has a life of its own."""
+        """[buses, conductors] Where a load varies by itself, and does not just follow its voltage."""
         admittance = self.current / np.where(self.voltage == 0, 1, self.voltage)
-        return np.asarray(self.loaded & (admittance.std(axis=0) > _STEADY * np.abs(admittance.mean(axis=0))))
+        return np.asarray(
+            self.loaded & (admittance.std(axis=0) > _STEADY_LOAD_SHARE * np.abs(admittance.mean(axis=0)))
+        )

@@ -9,16 +9,19 @@ from streamid.estimation.prepare.history import Adjustments, Epoch, History
 from streamid.estimation.prepare.nodes import Nodes
 from streamid.window.rolling import Window
 
-_LATEST = 720
+_SAMPLES_FOR_CLOCKS = 720
 
 
 def prepare(samples: History | Window, config: Config) -> History:
-    """Return the history with the meters that keep their own time. A window is taken as one clean epoch."""
+    """Return the history with the meters that keep their own time marked.
+
+    A window is taken as one clean epoch.
+    """
     if isinstance(samples, Window):
         return History(Epoch(samples.part()), adjustments=Adjustments.none(len(config.buses)))
     if samples.adjustments:
         return samples
-    is_own = own_clocks(Nodes.of(samples.anchor.held_samples(_LATEST), config), config)
+    is_own = own_clocks(Nodes.of(samples.anchor.held_samples(_SAMPLES_FOR_CLOCKS), config), config)
     notes = (own_clock_note(bus.name) for bus in compress(config.buses, is_own) if bus.angles != "own")
     adjustments = replace(Adjustments.none(len(is_own)), own_clocks=is_own)
     return replace(samples, adjustments=adjustments, notes=(*samples.notes, *notes))

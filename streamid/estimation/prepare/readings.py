@@ -12,7 +12,7 @@ from streamid.averaging.samples import CURRENT, VOLTAGE, Samples
 from streamid.estimation.prepare.history import Epoch
 
 MIN_DIFFERENCES = 3
-"""Between neighbouring samples, that anything can be made of."""
+"""The fewest differences between neighbouring samples from which anything can be estimated."""
 
 Number = TypeVar("Number", np.float64, np.complex128)
 
@@ -23,9 +23,9 @@ class Readings:
     """[samples, 2 phases, meters] As in `Samples`, with zeros in the phases that a meter lacks."""
     span: Floats
     frames: float
-    """In a usual sample."""
+    """The median number of frames in a sample."""
     heard: Flags
-    """[meters]"""
+    """[meters] Whether each meter was working."""
     switched: frozenset[int] = frozenset()
     """The elements that were not as on record."""
 
@@ -35,7 +35,7 @@ class Readings:
 
     @classmethod
     def of_epoch(cls, epoch: Epoch) -> "Readings":
-        """A value that is missing for a short time is taken from the sample before."""
+        """Return an epoch's readings. A value that is briefly missing is taken from the sample before."""
         samples = epoch.held_samples()
         heard = cls.heard_in(epoch, samples.count.shape[1])
         is_known = samples.count > 0
@@ -47,7 +47,7 @@ class Readings:
 
     @staticmethod
     def heard_in(epoch: Epoch, meters: int) -> Flags:
-        """Return [meters] which of them were working in that epoch."""
+        """Return [meters] whether each meter was working in that epoch."""
         return np.ones(meters, dtype=np.bool_) if epoch.blind is None else ~epoch.blind[VOLTAGE]
 
     def __len__(self) -> int:
@@ -67,25 +67,25 @@ class Readings:
 
     @cached_property
     def volts(self) -> Floats:
-        """[meters, phases]"""
+        """[meters, phases] The median magnitude of each voltage."""
         return np.asarray(np.median(np.abs(self.voltage), axis=0))
 
     @cached_property
     def local_current(self) -> Complexes:
-        """[samples, meters, phases] At its angle to its own voltage, which no clock can spoil."""
+        """[samples, meters, phases] Each current at its angle to its own voltage, free of clock errors."""
         return np.asarray(self.current * np.exp(-1j * np.angle(self.voltage)))
 
     @cached_property
     def followed(self) -> Integers:
-        """The samples that have another right after them."""
+        """The indices of the samples that the next sample follows without a gap."""
         return np.flatnonzero(np.abs(self.span[1:, 0] - self.span[:-1, 1]) < 1e-3)
 
     def steps(self, values: NDArray[Number]) -> NDArray[Number]:
-        """The changes in these values [samples, ...] from one sample to the next."""
+        """Return the changes in `values` [samples, ...] from one sample to the next, except across gaps."""
         return np.asarray(values[self.followed + 1] - values[self.followed])
 
 
 def spread(values: NDArray[np.inexact], kept: float = 0.97) -> Floats:
-    """Their root mean square along the first axis, with the largest cut down to count for little."""
+    """Return the root mean square along the first axis, with the squares capped at their quantile `kept`."""
     squares = np.abs(values) ** 2
     return np.asarray(np.sqrt(np.mean(np.minimum(squares, np.quantile(squares, kept, axis=0)), axis=0)))

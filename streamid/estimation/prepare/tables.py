@@ -11,8 +11,8 @@ from streamid.metering.meters import Metering
 from streamid.window.summary import Summary
 
 DEAD_VOLTS = 10
-_LONGEST_GAP = 5
-"""Samples. A meter that is silent for longer is taken to be out, and its values are not filled in."""
+_MAX_GAP_SAMPLES = 5
+"""A meter that is silent for longer is taken to be out of service, and its values are not filled in."""
 
 
 def bridged(is_heard: Flags) -> Flags:
@@ -20,7 +20,7 @@ def bridged(is_heard: Flags) -> Flags:
     places = np.arange(len(is_heard))[:, None]
     before = np.maximum.accumulate(np.where(is_heard, places, -1))
     after = np.minimum.accumulate(np.where(is_heard, places, len(is_heard))[::-1])[::-1]
-    return np.asarray((after - before <= _LONGEST_GAP + 1) & is_heard.any(axis=0))
+    return np.asarray((after - before <= _MAX_GAP_SAMPLES + 1) & is_heard.any(axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,7 @@ class SummaryTable:
         return self.samples
 
     def contrasted_with(self, whole: "SummaryTable") -> Complexes:
-        """Return its rows, with its mean counted from that of the `whole`, of which it is a part."""
+        """Return the table's rows, with its mean taken relative to that of `whole`, which contains it."""
         contrast = self.values[0] / np.sqrt(self.frames) - whole.values[0] / np.sqrt(whole.frames)
         return np.vstack(
             [contrast * np.sqrt(self.frames * whole.frames / (whole.frames - self.frames)), self.values[1:]]

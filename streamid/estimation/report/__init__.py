@@ -1,1 +1,1 @@
-"""The fifth step: writes a checked circuit out, in names and ohms."""
+"""The fifth step: turns a checked circuit into the estimate, with bus names and ohms."""

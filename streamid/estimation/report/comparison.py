@@ -1,4 +1,4 @@
-"""Holds a fitted circuit against the utility's model, at the finest grain that the meters allow."""
+"""Compares a fitted circuit with the utility's model, in as much detail as the meters allow."""
 
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
@@ -12,16 +12,16 @@ from streamid.estimation.fit.sections import FittedSection
 from streamid.estimation.propose.recorded import Recorded, pair_of
 from streamid.estimation.report.differences import SIGMAS, Comparison, Place
 
-_SHARP = 0.1
-"""A standard deviation, over its impedance, under which a part is known apart from its
-neighbours in a section."""
+_MAX_RELATIVE_SIGMA = 0.1
+"""A part is known separately from the rest of its section if its standard deviation is below this share of
+its impedance."""
 
 
 class Compared(NamedTuple):
     differences: tuple[Difference, ...] | None
     """None if there are no records, or if it is too early to say."""
     parts: frozenset[int] = frozenset()
-    """The parts that they speak of."""
+    """The parts of the fitted circuit that the differences concern."""
 
 
 def compared_with_records(evidence: Evidence, lines: Sequence[Line], reasons: Collection[Reason]) -> Compared:
@@ -36,20 +36,20 @@ def compared_with_records(evidence: Evidence, lines: Sequence[Line], reasons: Co
     comparison = Comparison(names, records.lines, evidence.config, tolerance, sigmas, has_sections)
     wrong = [place for place in _places(evidence) if comparison.kind(place)]
     if has_sections:
-        wrong += _of_sums(evidence, comparison, {part for place in wrong for part in place.parts})
+        wrong += _wrong_sections(evidence, comparison, {part for place in wrong for part in place.parts})
     return Compared(
         comparison.listed(wrong, lines, reasons), frozenset(k for place in wrong for k in place.parts)
     )
 
 
 def _places(evidence: Evidence) -> Iterator[Place]:
-    """Yield each part that joins two buses, and then what is on record and is no part."""
+    """Yield a place for each fitted branch, and then for each line on record that has not been fitted."""
     unaided = evidence.unaided
     proposal = evidence.proposal
     has_sections = evidence.proposal.provenance.has_sections
     assert proposal.records
     recorded = proposal.records.lines
-    alone = {own.way.parts[0] for own in evidence.sections if len(own.way.parts) == 1}
+    alone = {section.way.parts[0] for section in evidence.sections if len(section.way.parts) == 1}
     for k, line in unaided.circuit.branches.items():
         section = proposal.parts[k].section
         # A line that has changed its impedance is two parts, of which one is in service.
@@ -57,9 +57,9 @@ def _places(evidence: Evidence) -> Iterator[Place]:
             continue
         first, second = (section.element if section else line).ends
         measured = FittedSection.of_part(unaided, k).impedance() if line.closed else None
-        is_vague = measured is not None and np.hypot(measured.r_sigma, measured.x_sigma) > _SHARP * abs(
-            measured.ohms
-        )
+        is_uncertain = measured is not None and np.hypot(
+            measured.r_sigma, measured.x_sigma
+        ) > _MAX_RELATIVE_SIGMA * abs(measured.ohms)
         yield Place(
             ends=(first, second),
             record=Recorded.of(section) if section else recorded.get(pair_of(line)),
@@ -68,19 +68,21 @@ def _places(evidence: Evidence) -> Iterator[Place]:
             phases=line.phases,
             parts=(k,),
             members=len(section.members) if section else 1,
-            is_known_apart=not (has_sections and is_vague) or k in alone,
+            is_known_apart=not (has_sections and is_uncertain) or k in alone,
             is_sure=k not in proposal.records.unsure,
         )
     fitted = {pair_of(line) for line in unaided.circuit.branches.values()}
     yield from (Place(pair, record) for pair, record in recorded.items() if pair not in fitted)
 
 
-def _of_sums(evidence: Evidence, comparison: Comparison, named: Collection[int]) -> Iterator[Place]:
+def _wrong_sections(evidence: Evidence, comparison: Comparison, named: Collection[int]) -> Iterator[Place]:
     """Yield the sections between meters that are wrong by more than their `named` parts account for."""
-    for way in (own.way for own in evidence.sections if len(own.way.parts) > 1):
+    for way in (section.way for section in evidence.sections if len(section.way.parts) > 1):
         rest = tuple(k for k in way.parts if k not in named)
-        whole, left = (FittedSection(evidence.unaided, own) for own in (way, way._replace(parts=rest)))
-        if rest and all(comparison.differs(own.on_record, own.impedance()) for own in (whole, left)):
+        whole, remainder = (FittedSection(evidence.unaided, path) for path in (way, way._replace(parts=rest)))
+        if rest and all(
+            comparison.differs(section.on_record, section.impedance()) for section in (whole, remainder)
+        ):
             first, second = map(comparison.names.index, whole.names)
             members = sum(
                 len(section.members) for k in way.parts if (section := evidence.proposal.parts[k].section)

@@ -1,4 +1,4 @@
-"""Where the utility's model is wrong: its elements against those of a fit to the data alone."""
+"""Finds where the utility's model is wrong, by comparing its elements with a fit to the data alone."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,11 +17,13 @@ from streamid.estimation.fit.facts import ohms_text
 from streamid.estimation.propose.recorded import Recorded
 
 SIGMAS = 4
-"""Of R or of X. A right record is then listed about once in 10,000 times."""
-_BY_TAPS = 0.3
-"""A regulator's impedance moves with its taps, and its record is for one position."""
-_GROSS = 0.5
-"""The share by which an impedance is off, if it is that of another line or another base voltage."""
+"""The standard deviations by which R or X must differ. A right record is listed about once in 10,000
+times."""
+_REGULATOR_TOLERANCE = 0.3
+"""A regulator's impedance may differ by this share, since it moves with the tap position, and its record is
+for one position."""
+_GROSS_ERROR_SHARE = 0.5
+"""An impedance that is off by more than this share may belong to another line or another base voltage."""
 _LOCAL_DOUBTS = {Code.TOPOLOGY_UNCERTAIN, Code.IMPEDANCE_UNDETERMINED, Code.MODEL_INEXACT}
 
 
@@ -29,35 +31,40 @@ class Place(NamedTuple):
     """Two buses, with what the records and the data have between them."""
 
     ends: Pair
-    """As the records number them, running away from the source."""
+    """The two buses as the records number them, with the upstream bus first."""
     record: Recorded | None
     measured: Impedance | None = None
-    """From the data alone. None if nothing is in service there."""
+    """The impedance from the data alone, or None if nothing is in service between the buses."""
     kind: str = "line"
     phases: str = ONE_CONDUCTOR
     parts: tuple[int, ...] = ()
-    """Those of the fitted circuit that it stands for."""
+    """The parts of the fitted circuit that this place stands for."""
     members: int = 1
-    """How many elements on record it takes in."""
+    """The number of elements on record that this place includes."""
     is_known_apart: bool = True
-    """False if its impedance is known only in a sum with others."""
+    """False if the impedance is known only as part of a sum with other elements."""
     is_sure: bool = True
-    """False if it is taken to have been switched, though it may have been another."""
+    """False if the element is taken to have been switched, though another element may have been instead."""
 
 
 @dataclass(frozen=True)
 class Comparison:
+    """Decides whether and how the records differ from the data at each place."""
+
     names: Sequence[str]
-    """Of the buses on record."""
+    """The names of the buses on record."""
     recorded: Mapping[Pair, Recorded]
     config: Config
     tolerance: float
-    """Of a length on record."""
+    """The relative tolerance of a line's length on record."""
     sigmas: float = SIGMAS
     has_sections: bool = False
 
     def differs(self, recorded: complex, measured: Impedance, least: float = 0.0) -> bool:
-        """Return whether the two are clearly apart, and by more than that share."""
+        """Return whether the impedances differ significantly, and by more than the share `least`.
+
+        The configured `least_difference` applies instead if it is larger.
+        """
         error, sigmas = recorded - measured.ohms, self.sigmas
         is_clear = abs(error.real) > sigmas * measured.r_sigma or abs(error.imag) > sigmas * measured.x_sigma
         return is_clear and abs(error) > max(least, self.config.records.least_difference) * abs(measured.ohms)
@@ -70,19 +77,20 @@ class Comparison:
             return "line_not_in_service"
         if record.section and record.section.element.phases != place.phases:
             return "phases_differ"
-        is_off = self.differs(record.ohms[place.ends[1]], measured, _BY_TAPS * (place.kind == "regulator"))
+        is_off = self.differs(
+            record.ohms[place.ends[1]], measured, _REGULATOR_TOLERANCE * (place.kind == "regulator")
+        )
         return "impedance_differs" if is_off and place.is_known_apart else None
 
     def listed(
         self, places: Iterable[Place], lines: Sequence[Line], reasons: Collection[Reason]
     ) -> tuple[Difference, ...]:
-        """Return the differences at these places: wrong connections first, and then
-        impedances, the worst first."""
+        """Return the differences at these places: wrong connections first, then impedances, worst first."""
         codes, listed = {reason.code for reason in reasons}, []
         doubtful = {
             bus for line in lines if codes and line.is_doubtful for bus in (line.from_bus, line.to_bus)
         }
-        for place in sorted(places, key=lambda own: sorted(own.ends)):
+        for place in sorted(places, key=lambda place: sorted(place.ends)):
             if not (kind := self.kind(place)):
                 continue
             pair = min(place.ends), max(place.ends)
@@ -93,17 +101,29 @@ class Comparison:
             if self.has_sections:
                 confirmed = not codes if kind == "impedance_differs" else place.is_sure
             elif kind == "line_not_in_service":
-                confirmed = confirmed and not _may_be_faint(pair, self.recorded)
-            shown = _narrowed(place, self.tolerance) if kind == "impedance_differs" else place
+                confirmed = confirmed and not _may_be_too_weak(pair, self.recorded)
+            shown = _narrowed_to_transformer(place, self.tolerance) if kind == "impedance_differs" else place
             listed.append(
                 _difference(kind, shown, self.names, confirmed=confirmed, has_sections=self.has_sections)
             )
-        return tuple(sorted(listed, key=lambda own: (own.kind == "impedance_differs", -(own.off_by or 0))))
+        return tuple(
+            sorted(
+                listed,
+                key=lambda difference: (difference.kind == "impedance_differs", -(difference.off_by or 0)),
+            )
+        )
 
 
 def doubts_of_the_file(listed: Collection[Difference] | None, config: Config) -> Iterator[Note]:
-    """Lengths that are all a little off are no sign of the wrong file."""
-    gross = [own for own in listed or () if own.off_by is None or own.off_by > _GROSS]
+    """Yield a note if so many lines differ grossly that the file of records may be the wrong one.
+
+    Lengths that are all a little off are no sign of a wrong file.
+    """
+    gross = [
+        difference
+        for difference in listed or ()
+        if difference.off_by is None or difference.off_by > _GROSS_ERROR_SHARE
+    ]
     if len(gross) > max(len(config.buses) / 2, 3):
         message = (
             "Most lines differ from the records. Check that those are of this feeder, that they number "
@@ -112,14 +132,17 @@ def doubts_of_the_file(listed: Collection[Difference] | None, config: Config) ->
         yield Note(code="records_mismatched", subject="records.file", message=message)
 
 
-def _may_be_faint(pair: Pair, recorded: Mapping[Pair, Recorded]) -> bool:
-    """A side of the triangle that stands for an unmetered junction can be too weak for the data to show."""
+def _may_be_too_weak(pair: Pair, recorded: Mapping[Pair, Recorded]) -> bool:
+    """Return whether `pair` is a side of a triangle that stands for an unmetered junction.
+
+    Such a side can be too weak for the data to show.
+    """
     near, far = ({bus for other in recorded if end in other for bus in other} - set(pair) for end in pair)
     return pair in recorded and recorded[pair].is_equivalent and bool(near & far)
 
 
-def _narrowed(place: Place, tolerance: float) -> Place:
-    """Return the transformer in a section, if the cables beside it are too short to be at fault."""
+def _narrowed_to_transformer(place: Place, tolerance: float) -> Place:
+    """Narrow a section's place to its transformer, if the cables beside that are too short to be at fault."""
     section, measured = place.record and place.record.section, place.measured
     if not (section and measured and section.is_a_row):
         return place
@@ -129,9 +152,9 @@ def _narrowed(place: Place, tolerance: float) -> Place:
     ohms = member.element.ohms + member.slope * (measured.ohms - section.element.ohms)
     sigma = abs(member.slope) * np.array([measured.r_sigma, measured.x_sigma])
     r_sigma, x_sigma = np.hypot(sigma, section.doubt_of_share(member, measured.ohms, tolerance)).tolist()
-    own = Impedance(r_ohm=ohms.real, x_ohm=ohms.imag, r_sigma=r_sigma, x_sigma=x_sigma)
+    impedance = Impedance(r_ohm=ohms.real, x_ohm=ohms.imag, r_sigma=r_sigma, x_sigma=x_sigma)
     first, second = member.element.ends
-    return Place((first, second), Recorded.of(Section.of(member.element)), own, parts=place.parts)
+    return Place((first, second), Recorded.of(Section.of(member.element)), impedance, parts=place.parts)
 
 
 def _difference(

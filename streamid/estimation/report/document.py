@@ -28,17 +28,17 @@ from streamid.estimation.report.shunts import shunts
 def report(
     checked: Checked, proposers: tuple[str, ...], topology: Topology | None
 ) -> tuple[Estimate, Informed]:
-    """Return the estimate, and the positive sequence among its buses.
+    """Return the estimate, and the positive-sequence network among its buses.
 
-    The paper's methods start from the search's `topology`. Raises FloatingPointError if a
-    number is not finite.
+    The paper's methods start from the search's `topology`. Raises FloatingPointError if a number is not
+    finite.
     """
     evidence = checked.evidence
     config, proposal, anchor = evidence.config, evidence.proposal, evidence.fit.anchor
     draft = Draft(Seen.of(evidence), checked.reasons, checked.notes, outlook(evidence))
-    seen, findings, notes, foreseen = as_configured(draft, evidence.fit.vetted.trusted, topology, config)
+    seen, findings, notes, forecast = as_configured(draft, evidence.fit.vetted.trusted, topology, config)
     sums = [
-        own.sum() for own in (*seen.matrices.values(), *(e.covariance for e in seen.equivalents.values()))
+        array.sum() for array in (*seen.matrices.values(), *(e.covariance for e in seen.equivalents.values()))
     ]
     if not np.isfinite([seen.objective, seen.misfit, evidence.model.root.sum(), *sums]).all():
         raise FloatingPointError("the estimate is not finite")
@@ -50,7 +50,7 @@ def report(
     verdict, reasons = Judgement.of(findings)
     compared = compared_with_records(evidence, lines, reasons)
     history = evidence.history.with_left_out(
-        "bad_data", sum(int(np.sum(~own.is_kept)) for own in evidence.fit.epochs)
+        "bad_data", sum(int(np.sum(~epoch.is_kept)) for epoch in evidence.fit.epochs)
     )
     start, end = (datetime.fromtimestamp(time, UTC) for time in (anchor.start, anchor.end))
     volts = float(anchor.rms[anchor.reference_channel])
@@ -74,7 +74,7 @@ def report(
         shunts=shunts(seen, evidence),
         sensors=sensors(evidence),
         meters=_meters(evidence) if has_sections else (),
-        positions={baseline.circuit.buses[bus].name: own for bus, own in baseline.positions.items()}
+        positions={baseline.circuit.buses[bus].name: position for bus, position in baseline.positions.items()}
         if baseline
         else {},
         records=str(Path(config.records.file).absolute()) if baseline and config.records.file else None,
@@ -93,7 +93,7 @@ def report(
             proposers=proposers,
             kernel=seen.kernel,
         ),
-        outlook=foreseen and _as_listed(foreseen, lines),
+        outlook=forecast and _oriented_as_lines(forecast, lines),
         differences=compared.differences,
         events=history.events,
     )
@@ -101,7 +101,10 @@ def report(
 
 
 def _sources(evidence: Evidence) -> tuple[str, ...]:
-    """With few meters, the bus that is nearest to the source stands for it."""
+    """Return the names of the source buses.
+
+    With few meters, the nearest metered bus stands for the source.
+    """
     proposal, sites = evidence.proposal, evidence.proposal.site_names(evidence.config)
     if not proposal.provenance.has_sections:
         return tuple(sites[bus] for bus in proposal.sources)
@@ -110,22 +113,25 @@ def _sources(evidence: Evidence) -> tuple[str, ...]:
 
 
 def _meters(evidence: Evidence) -> tuple[Meter, ...]:
-    """Each is listed under the circuit's name of its bus."""
+    """Return the meters, each with the name that the circuit gives to its bus."""
     pmus, buses = evidence.config.buses, evidence.proposal.buses
     return tuple(
-        Meter(name=pmus[own.pmu].name, bus=buses[own.bus].name, toward=getattr(pmus[own.pmu], "toward", None))
-        for own in evidence.proposal.metering.meters
+        Meter(
+            name=pmus[meter.pmu].name,
+            bus=buses[meter.bus].name,
+            toward=getattr(pmus[meter.pmu], "toward", None),
+        )
+        for meter in evidence.proposal.metering.meters
     )
 
 
-def _as_listed(foreseen: Outlook, lines: Sequence[Line]) -> Outlook:
-    """Return it with its lines running the same way as in the list of lines, whatever the
-    order of the buses."""
+def _oriented_as_lines(forecast: Outlook, lines: Sequence[Line]) -> Outlook:
+    """Return the outlook with each of its lines running the same way as in `lines`."""
     listed = {(line.from_bus, line.to_bus) for line in lines}
     turned = (
-        replace(own, from_bus=own.to_bus, to_bus=own.from_bus)
-        if (own.to_bus, own.from_bus) in listed
-        else own
-        for own in foreseen.worth_measuring
+        replace(measurement, from_bus=measurement.to_bus, to_bus=measurement.from_bus)
+        if (measurement.to_bus, measurement.from_bus) in listed
+        else measurement
+        for measurement in forecast.worth_measuring
     )
-    return replace(foreseen, worth_measuring=tuple(turned))
+    return replace(forecast, worth_measuring=tuple(turned))

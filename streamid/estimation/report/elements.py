@@ -1,4 +1,4 @@
-"""The estimate's list of elements: those that have been fitted, and the rest of those on record."""
+"""The estimate's list of elements: the fitted elements, and the remaining elements on record."""
 
 from collections.abc import Collection, Hashable, Iterator
 from dataclasses import replace
@@ -19,30 +19,34 @@ from streamid.estimation.propose.recorded import pair_of
 from streamid.estimation.report.listing import as_listed, matrix_sigma
 from streamid.estimation.report.standing import standing_of_member, standing_of_part, standing_of_section
 
-_SPUR = 0.25
-"""Of a meter's path, that may be missing. The lines that meet there are then known only in their sums."""
-_NO_DROP, _OFF_RATIO = 4, 4
-"""Standard deviations: of an impedance from zero, and of a fixed ratio from its record."""
+_MAX_SPUR_SHARE = 0.25
+"""If a hidden spur may exceed this share of a meter's path from the source, the lines that meet at the meter
+are known only in their sums."""
+_SWITCH_SIGMAS, _RATIO_SIGMAS = 4, 4
+"""In standard deviations: a section this close to zero impedance is a switch, and a fixed ratio this close to
+its record is listed as on record."""
 
 
 def elements(evidence: Evidence, wrong: Collection[int]) -> tuple[Element, ...]:
-    """`wrong` are the parts that a difference from the records speaks of."""
+    """Return the estimate's elements. `wrong` holds the parts that differ from the records."""
     proposal, records = evidence.proposal, evidence.proposal.records
     if proposal.provenance.has_sections and not records:
         return tuple(_of_section(section) for section in evidence.sections)
     fitted = dict(_fitted(evidence, wrong))
     if not records:
         return tuple(fitted.values())
-    unseen = _unseen(records.circuit, evidence.fit.vetted.tolerance.length, proposal.metering.labels)
+    on_record = _elements_on_record(
+        records.circuit, evidence.fit.vetted.tolerance.length, proposal.metering.labels
+    )
     if proposal.provenance.has_sections:
-        return tuple((unseen | fitted).values())
+        return tuple((on_record | fitted).values())
     # What is on record between two meters, and was not found there, is open.
     opened = {
         pair for pair, line in records.lines.items() if line.section and pair not in evidence.model.between
     }
     rest = (
-        structs.replace(own, in_service=False) if key[0] in opened else own
-        for key, own in unseen.items()
+        structs.replace(element, in_service=False) if key[0] in opened else element
+        for key, element in on_record.items()
         if key not in fitted
     )
     return (*fitted.values(), *rest)
@@ -59,9 +63,9 @@ def _fitted(evidence: Evidence, wrong: Collection[int]) -> Iterator[tuple[Hashab
     labels = proposal.metering.labels
     has_sections, tolerance = proposal.provenance.has_sections, evidence.fit.vetted.tolerance.length
     ways = [
-        own.way.parts
-        for own in evidence.sections
-        if has_sections and (own.is_determined() or len(own.way.parts) == 1)
+        section.way.parts
+        for section in evidence.sections
+        if has_sections and (section.is_determined() or len(section.way.parts) == 1)
     ]
     order = [step.element for step in model.circuit.walk(proposal.sources[:1])]
     for part in dict.fromkeys(
@@ -69,7 +73,7 @@ def _fitted(evidence: Evidence, wrong: Collection[int]) -> Iterator[tuple[Hashab
     ):
         element, section = _with_ratio_on_record(evidence, part), proposal.parts[part].section
         standing = standing_of_part(evidence, part, [parts for parts in ways if part in parts])
-        if standing == "measured" and not section and spurs[list(element.ends)].max() > _SPUR:
+        if standing == "measured" and not section and spurs[list(element.ends)].max() > _MAX_SPUR_SHARE:
             standing = "partly_measured"
         sigma, swing = matrix_sigma(model.root_of(part), element), model.swing * element.warms
         if not (section and _can_be_shared_out(section, element)):
@@ -81,25 +85,33 @@ def _fitted(evidence: Evidence, wrong: Collection[int]) -> Iterator[tuple[Hashab
             )
             continue
         for member in section.members:
-            # Of a row of elements that is open as a whole, only those are open that are so on record.
-            own = replace(
+            # In an open section of several elements, only the elements that are open on record are open.
+            corrected = replace(
                 section.corrected(member, element), ends=member.element.ends, name=member.element.name
             )
-            own = replace(own, closed=element.closed if len(section.members) == 1 else member.element.closed)
-            doubt = np.hypot(
+            corrected = replace(
+                corrected, closed=element.closed if len(section.members) == 1 else member.element.closed
+            )
+            member_sigma = np.hypot(
                 abs(member.slope) * sigma, section.doubt_of_share(member, element.ohms, tolerance)
             )
-            listed = as_listed(own, doubt, standing_of_member(standing, member.share), buses, labels, swing)
+            listed = as_listed(
+                corrected, member_sigma, standing_of_member(standing, member.share), buses, labels, swing
+            )
             yield _key(member.element), structs.replace(listed, differs=part in wrong)
 
 
 def _with_ratio_on_record(evidence: Evidence, part: int) -> Line:
-    """With few meters, a fixed ratio is as on record, unless it is further off than the sensors could be."""
+    """Return the part's element.
+
+    With few meters, a transformer's fixed ratio is reset to its record, unless the ratio is further off than
+    the sensors' errors could explain.
+    """
     element, section = evidence.model.as_seen(part), evidence.proposal.parts[part].section
     if not (evidence.proposal.provenance.has_sections and section and element.kind == "transformer"):
         return element
     count, sigma = len(element.modes), evidence.model.sigma(part)
-    is_off = np.abs(element.values[count:] - section.element.values[count:]) > _OFF_RATIO * np.hypot(
+    is_off = np.abs(element.values[count:] - section.element.values[count:]) > _RATIO_SIGMAS * np.hypot(
         *sigma[count:].T
     )
     return (
@@ -110,12 +122,15 @@ def _with_ratio_on_record(evidence: Evidence, part: int) -> Line:
 
 
 def _can_be_shared_out(section: Section, element: Line) -> bool:
-    """It cannot if the data show a transformer in a row of lines."""
+    """Return whether the fitted element can be shared out among the section's members.
+
+    That is impossible if the data show a transformer where the records have only lines in series.
+    """
     return len(section.members) == 1 or section.element.has_ratio or not element.has_ratio
 
 
 @lru_cache(maxsize=2)
-def _unseen(
+def _elements_on_record(
     circuit: Circuit, tolerance: float, labels: tuple[int, ...]
 ) -> dict[tuple[Pair, str, bool, str], Element]:
     """Return every element as it is on record."""
@@ -128,16 +143,16 @@ def _unseen(
 
 
 def _of_section(section: FittedSection) -> Element:
-    """With no records, each section between two meters is one element."""
+    """Return a section between two meters as one element, for a feeder without records."""
     circuit, way = section.fitted.circuit, section.way
     line = Line(ends=way.ends, phases=way.phases, values=section.modes)
     standing = standing_of_section(section)
-    if devices := [own for k in way.parts if isinstance(own := circuit.elements[k], Transformer)]:
+    if devices := [device for k in way.parts if isinstance(device := circuit.elements[k], Transformer)]:
         places = [devices[0].phases.index(phase) for phase in way.phases]
-        turns = np.prod([np.resize(own.turns, len(own.phases))[places] for own in devices], axis=0)
-        like = next((own for own in devices if own.kind == "transformer"), devices[0])
-        line = replace(like, ends=line.ends, phases=line.phases, values=np.r_[line.modes, turns])
-    elif section.is_determined() and section.distance_from(0) < _NO_DROP:
+        turns = np.prod([np.resize(device.turns, len(device.phases))[places] for device in devices], axis=0)
+        template = next((device for device in devices if device.kind == "transformer"), devices[0])
+        line = replace(template, ends=line.ends, phases=line.phases, values=np.r_[line.modes, turns])
+    elif section.is_determined() and section.distance_from(0) < _SWITCH_SIGMAS:
         line, standing = Switch(ends=line.ends, phases=line.phases, values=line.values), "measured"
     return as_listed(
         line, matrix_sigma(section.root, line), standing, circuit.buses, (), section.fitted.swing

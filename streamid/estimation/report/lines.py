@@ -1,4 +1,4 @@
-"""The estimate's list of lines: the branches of Y, or with few meters the sections between them."""
+"""The estimate's list of lines: the branches of Y, or with few meters the sections between the meters."""
 
 from collections import Counter
 from collections.abc import Collection
@@ -14,7 +14,7 @@ from streamid.estimation.report.seen import Seen
 
 
 def lines_of_equivalent(seen: Seen, evidence: Evidence, unmetered: Collection[str]) -> tuple[Line, ...]:
-    """Each runs away from the source, and they are listed as a walk from the source meets them."""
+    """Return the branches of Y as lines that run away from the source, in depth-first order."""
     proposal = evidence.proposal
     model = evidence.model
     positive = seen.equivalents[POSITIVE]
@@ -23,7 +23,7 @@ def lines_of_equivalent(seen: Seen, evidence: Evidence, unmetered: Collection[st
     listed = network.without(np.setdiff1d(np.arange(len(network)), list(seen.certainty)))
     walk = depth_first_order(coo_array(listed.joined), list(seen.buses).index(proposal.sources[0]))[0]
     rank = np.argsort(np.concatenate([walk, np.setdiff1d(np.arange(network.buses), walk)]))
-    beside_both, lines = listed.joined.astype(float) @ listed.joined, {}
+    common_neighbours, lines = listed.joined.astype(float) @ listed.joined, {}
     for branch, certainty in seen.certainty.items():
         a, b = network.ends[branch].tolist()
         near, far = sorted((a, b), key=lambda bus: rank[bus])
@@ -35,31 +35,33 @@ def lines_of_equivalent(seen: Seen, evidence: Evidence, unmetered: Collection[st
             positive.impedance(branch, far, model.swing),
             zero.impedance(of_zero, far, model.swing) if zero and of_zero is not None else None,
             certainty=certainty,
-            may_be_equivalent=bool(beside_both[a, b]) or {names[a], names[b]} <= set(unmetered),
+            may_be_equivalent=bool(common_neighbours[a, b]) or {names[a], names[b]} <= set(unmetered),
         )
     return tuple(lines[place] for place in sorted(lines))
 
 
 def lines_of_sections(evidence: Evidence) -> tuple[Line, ...]:
     names = evidence.proposal.site_names(evidence.config)
-    uses = Counter(k for own in evidence.sections for k in own.way.parts)
+    uses = Counter(k for section in evidence.sections for k in section.way.parts)
     return tuple(
         _line(
-            (names[own.way.ends[0]], names[own.way.ends[1]]),
-            own.way.phases,
-            own.impedance(),
-            own.impedance(ZERO_MODE) if len(own.way.phases) == 3 and own.is_determined(ZERO_MODE) else None,
+            (names[section.way.ends[0]], names[section.way.ends[1]]),
+            section.way.phases,
+            section.impedance(),
+            section.impedance(ZERO_MODE)
+            if len(section.way.phases) == 3 and section.is_determined(ZERO_MODE)
+            else None,
             certainty=1.0,
-            may_be_equivalent=any(uses[k] > 1 for k in own.way.parts),
+            may_be_equivalent=any(uses[k] > 1 for k in section.way.parts),
         )
-        for own in evidence.sections
+        for section in evidence.sections
     )
 
 
 def _line(
     ends: tuple[str, str],
     phases: str,
-    own: Impedance,
+    impedance: Impedance,
     zero: Impedance | None,
     *,
     certainty: float,
@@ -69,10 +71,10 @@ def _line(
         from_bus=ends[0],
         to_bus=ends[1],
         phases=phases,
-        r_ohm=own.r_ohm,
-        x_ohm=own.x_ohm,
-        r_sigma=own.r_sigma,
-        x_sigma=own.x_sigma,
+        r_ohm=impedance.r_ohm,
+        x_ohm=impedance.x_ohm,
+        r_sigma=impedance.r_sigma,
+        x_sigma=impedance.x_sigma,
         certainty=certainty,
         may_be_equivalent=may_be_equivalent,
         zero=zero,

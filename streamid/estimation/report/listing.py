@@ -22,8 +22,10 @@ _WINDINGS: dict[tuple[bool, bool], Windings] = {
 
 
 def matrix_sigma(root: Floats, element: Line) -> Floats:
-    """Return [1 + phases², 2] the sigmas of R and X: of self less mutual, and then of each
-    entry of the matrix."""
+    """Return [1 + phases², 2] the standard deviations of R and X.
+
+    The first row is for the self minus the mutual impedance, and the other rows for the matrix's entries.
+    """
     mixing = _mixing(len(element.phases))
     mixed = mixing @ root[: mixing.shape[1]].reshape(mixing.shape[1], -1)
     return np.asarray(np.sqrt(np.square(mixed).reshape(len(mixing), 2, -1).sum(axis=2)))
@@ -43,23 +45,27 @@ def as_listed(
     labels: Sequence[int],
     swing: float,
 ) -> Element:
-    """`sigma` [1 + phases², 2] is of its positive sequence, and then of each entry of its matrix."""
+    """Return the element in the form that the estimate lists.
+
+    `sigma` [1 + phases², 2] holds the standard deviations of the positive sequence, and then of each entry of
+    the matrix.
+    """
     if element.kind == "switch" and standing != "measured" and not as_on_record(element.ohms):
         element = replace(element, values=0 * element.values)
     count = len(element.phases)
     order = label_order(labels, count)
     ohms, sigmas = element.matrix[order][:, order], sigma[1:].reshape(count, count, 2)[order][:, order]
-    own, has_ratio = with_sigmas(element.ohms, sigma[0], swing), element.has_ratio
+    impedance, has_ratio = with_sigmas(element.ohms, sigma[0], swing), element.has_ratio
     return Element(
         kind=element.kind,
         from_bus=buses[element.ends[0]].name,
         to_bus=buses[element.ends[1]].name,
         phases=element.phases,
         standing=standing,
-        r_ohm=own.r_ohm,
-        x_ohm=own.x_ohm,
-        r_sigma=own.r_sigma,
-        x_sigma=own.x_sigma,
+        r_ohm=impedance.r_ohm,
+        x_ohm=impedance.x_ohm,
+        r_sigma=impedance.r_sigma,
+        x_sigma=impedance.x_sigma,
         r_matrix_ohm=as_rows(ohms.real),
         x_matrix_ohm=as_rows(ohms.imag),
         r_matrix_sigma=as_rows(np.hypot(sigmas[..., 0], swing * ohms.real)),
@@ -73,7 +79,7 @@ def as_listed(
 
 
 def label_order(labels: Sequence[int], phases: int) -> list[int]:
-    """Where the meters' phases a, b and c are among the circuit's."""
+    """Return the indices of the meters' phases a, b and c among the circuit's phases."""
     return [labels.index(phase) for phase in range(phases)] if len(labels) == phases else list(range(phases))
 
 

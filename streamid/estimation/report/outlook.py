@@ -18,20 +18,20 @@ from streamid.estimation.fit.fitted import FittedCircuit
 from streamid.estimation.propose.search.nodal.network import Network
 from streamid.estimation.solver.algebra import diagonal_blocks, invert_blocks
 
-_MEASUREMENTS = 5
-_MOST_GROWTH = 1e9
-_RESOLUTION = 1e-8
-"""Of its logarithm."""
+_MAX_MEASUREMENTS = 5
+_MAX_GROWTH = 1e9
+_LOG_GROWTH_RESOLUTION = 1e-8
+"""The resolution of the search for the logarithm of the growth factor."""
 
 
 def expected_error(network: Network, covariance: Floats) -> float:
-    """The root mean square of ‖Ŷ − Y‖ / ‖Y‖."""
+    """Return the root mean square of ‖Ŷ − Y‖ / ‖Y‖."""
     metric = _metric(network)
     return float(np.sqrt(abs(np.sum(metric * (covariance[::2, ::2] + covariance[1::2, 1::2])))))
 
 
 def outlook(evidence: Evidence) -> Outlook | None:
-    """Return the outlook for the positive sequence, or None if it has no branch that counts."""
+    """Return the outlook for the positive sequence, or None if it has no line but switches and regulators."""
     config, network, root = evidence.config, *_without_switches(evidence)
     if not len(network.lines):
         return None
@@ -53,14 +53,19 @@ def outlook(evidence: Evidence) -> Outlook | None:
 
 
 def _without_switches(evidence: Evidence) -> tuple[Network, Floats]:
-    """The admittance of a switch or a regulator is huge and hardly known, and would outweigh all lines."""
+    """Return the positive-sequence network and its covariance's root, without switches and regulators.
+
+    Their admittances are huge and hardly known, and would outweigh all lines.
+    """
     network, proposal, buses = evidence.positive.network, evidence.proposal, evidence.proposal.metered_buses
-    stiff = {
-        frozenset(own.way.ends)
-        for own in evidence.sections
-        if all(proposal.circuit.branches[k].kind in ("switch", "regulator") for k in own.way.parts)
+    switch_ends = {
+        frozenset(section.way.ends)
+        for section in evidence.sections
+        if all(proposal.circuit.branches[k].kind in ("switch", "regulator") for k in section.way.parts)
     }
-    lines = [k for k in network.lines.tolist() if frozenset(buses[bus] for bus in network.ends[k]) in stiff]
+    lines = [
+        k for k in network.lines.tolist() if frozenset(buses[bus] for bus in network.ends[k]) in switch_ends
+    ]
     by_branch = evidence.positive.root.reshape(len(network), 2, -1)
     return network.without(np.array(lines, dtype=np.int64)), np.delete(by_branch, lines, axis=0).reshape(
         -1, by_branch.shape[2]
@@ -73,41 +78,51 @@ def _metric(network: Network) -> Floats:
 
 
 def _growth(model: FittedCircuit, root: Floats, metric: csr_array, target: float) -> float | None:
-    """By what factor the data must grow. `root` is that of the branches' covariance."""
+    """Return the factor by which the data must grow for the error to reach `target`, or None if none does.
+
+    `root` is a root of the branches' covariance.
+    """
     basis, upper = np.linalg.qr(root.T)
     seen = model.root @ basis / model.prior_sigma[:, None]
-    shares, turn = np.linalg.eigh(seen.T @ seen)
-    modes, shares = upper.T @ turn, np.clip(shares, 0, 1)
+    shares, directions = np.linalg.eigh(seen.T @ seen)
+    modes, shares = upper.T @ directions, np.clip(shares, 0, 1)
     sizes = np.sum(modes * (metric @ modes), axis=0)
 
     def excess(log_growth: float) -> float:
         return float(np.sum(sizes / (np.exp(log_growth) * (1 - shares) + shares)) - target**2)
 
-    limit = np.log(_MOST_GROWTH)
+    limit = np.log(_MAX_GROWTH)
     if excess(limit) > 0:
         return None
     if excess(-limit) < 0:
         return 0.0
     # Not by SciPy, whose optimisers take a tenth of a second to import.
-    places = range(int(2 * limit / _RESOLUTION))
+    places = range(int(2 * limit / _LOG_GROWTH_RESOLUTION))
     return float(
-        np.exp(bisect(places, False, key=lambda k: excess(k * _RESOLUTION - limit) < 0) * _RESOLUTION - limit)
+        np.exp(
+            bisect(places, False, key=lambda k: excess(k * _LOG_GROWTH_RESOLUTION - limit) < 0)
+            * _LOG_GROWTH_RESOLUTION
+            - limit
+        )
     )
 
 
 def _worth_measuring(
     network: Network, covariance: Floats, metric: csr_array, buses: Sequence[str]
 ) -> Iterator[Measurement]:
-    """Each in turn removes the most error. Knowing a line also helps those whose errors go with its own."""
-    left, weighted = network.lines.tolist(), metric @ covariance
-    for _ in range(min(_MEASUREMENTS, len(left))):
+    """Yield the lines to measure, choosing each time the line that removes the most error.
+
+    Knowing one line also helps the lines whose errors are correlated with it.
+    """
+    candidates, weighted = network.lines.tolist(), metric @ covariance
+    for _ in range(min(_MAX_MEASUREMENTS, len(candidates))):
         precision = invert_blocks(diagonal_blocks(covariance))
         shape = len(covariance), -1, 2
         removed = np.einsum("rka,rkb->kab", covariance.reshape(shape), weighted.reshape(shape), optimize=True)
-        line = left.pop(int(np.sum(precision * removed, axis=(1, 2))[left].argmax()))
-        own = slice(2 * line, 2 * line + 2)
-        given = precision[line] @ covariance[own]
-        covariance, weighted = covariance - covariance[:, own] @ given, weighted - weighted[:, own] @ given
+        line = candidates.pop(int(np.sum(precision * removed, axis=(1, 2))[candidates].argmax()))
+        rows = slice(2 * line, 2 * line + 2)
+        given = precision[line] @ covariance[rows]
+        covariance, weighted = covariance - covariance[:, rows] @ given, weighted - weighted[:, rows] @ given
         a, b = network.ends[line]
         error = float(np.sqrt(max(np.trace(weighted), 0)))
         yield Measurement(from_bus=buses[a], to_bus=buses[b], error_after=error)

@@ -1,4 +1,4 @@
-"""The network as the meters see it, which is what every method gives."""
+"""The network as seen from the metered buses, which is the result that every method gives."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -26,17 +26,19 @@ class Informed(Protocol):
 
     @property
     def information(self) -> Floats | None:
-        """[2 branches, 2 branches] None for a method that has no likelihood."""
+        """[2 branches, 2 branches] The information matrix, or None for a method without a likelihood."""
 
 
 @dataclass(frozen=True)
 class Seen:
+    """The fitted network between the metered buses, and how its fit ended."""
+
     buses: Sequence[int]
-    """The buses of the proposal that it keeps."""
+    """The buses of the proposal that are kept."""
     positive: Informed
     equivalents: Mapping[int, Equivalent]
     matrices: Mapping[int, Complexes]
-    """Both are by sequence. The matrices are at each bus's own voltage."""
+    """The admittance matrices, at each bus's own voltage. These and `equivalents` are keyed by sequence."""
     by_phase: Complexes | None
     certainty: Mapping[int, float]
     """The probability of each branch of the positive sequence that is to be listed as a line."""
@@ -71,7 +73,7 @@ class Seen:
 
 
 class Draft(NamedTuple):
-    """What one of the paper's methods may put its own results in the place of."""
+    """The results of the default method that one of the paper's methods may replace."""
 
     seen: Seen
     findings: Sequence[Reason]
@@ -80,7 +82,7 @@ class Draft(NamedTuple):
 
 
 def _by_phase(evidence: Evidence) -> Complexes:
-    """Row 3k + p is phase p of the metered bus k, by the meters' own labels."""
+    """Return Y by phase. Row 3k + p is phase p of the metered bus k, by the meters' own labels."""
     proposal, buses = evidence.proposal, evidence.proposal.metered_buses
     labels = proposal.metering.labels
     nodes = [
@@ -94,7 +96,10 @@ def _by_phase(evidence: Evidence) -> Complexes:
 
 
 def _certainty(evidence: Evidence) -> dict[int, float]:
-    """It is as the proposer found it. A line that stands for junctions on record has only to be no zero."""
+    """Return the probability of each line that is to be listed, as the proposer found it if it did.
+
+    A line that stands for junctions on record only has to differ from zero.
+    """
     equivalent = evidence.positive.equivalent
     provenance = evidence.proposal.provenance
     between = evidence.model.between

@@ -11,7 +11,10 @@ from streamid.metering.transformers import SIGMA_OF_CLASS
 
 
 def sensors(evidence: Evidence) -> tuple[Sensor, ...]:
-    """A current that is idle or absent is listed with the errors that its class allows, and with no noise."""
+    """Return the errors and the noise of each meter's sensors, phase by phase.
+
+    A current that is idle or absent is listed with the errors that its class allows, and with no noise.
+    """
     fit, model, metering, config = evidence.fit, evidence.model, evidence.proposal.metering, evidence.config
     noise, classes = np.sqrt(fit.noise[Scale.FAST].sensors), fit.classes
     columns = {
@@ -29,9 +32,11 @@ def sensors(evidence: Evidence) -> tuple[Sensor, ...]:
         place: Channel(**dict(zip(columns, row, strict=True)))
         for place, row in zip(places, rows, strict=True)
     }
-    usual = float(np.median(classes[metering.kind == metering.kind.max()]))
-    ratio_sigma, phase_sigma = (usual * SIGMA_OF_CLASS[CURRENT]).tolist()
-    idle = Channel(**dict(zip(columns, [0.0, ratio_sigma, 0.0, phase_sigma, usual, 0.0, 0.0], strict=True)))
+    median_class = float(np.median(classes[metering.kind == metering.kind.max()]))
+    ratio_sigma, phase_sigma = (median_class * SIGMA_OF_CLASS[CURRENT]).tolist()
+    idle = Channel(
+        **dict(zip(columns, [0.0, ratio_sigma, 0.0, phase_sigma, median_class, 0.0, 0.0], strict=True))
+    )
     return tuple(
         Sensor(
             bus=config.bus_names[meter.pmu],
@@ -40,5 +45,5 @@ def sensors(evidence: Evidence) -> tuple[Sensor, ...]:
             current=channels.get((CURRENT, k, phase), idle),
         )
         for k, meter in enumerate(metering.meters)
-        for phase in sorted(map(THREE_PHASES.index, meter.phases), key=lambda own: metering.labels[own])
+        for phase in sorted(map(THREE_PHASES.index, meter.phases), key=lambda index: metering.labels[index])
     )

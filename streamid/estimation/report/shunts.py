@@ -1,5 +1,4 @@
-"""The estimate's list of shunts, each by phase where that is known, since a capacitor may be
-on one phase alone."""
+"""The estimate's list of shunts, by phase where known, since a capacitor may be on one phase alone."""
 
 import numpy as np
 from msgspec.structs import replace
@@ -11,9 +10,10 @@ from streamid.estimation.check.significance import CERTAIN
 from streamid.estimation.report.listing import as_rows, label_order
 from streamid.estimation.report.seen import Seen
 
-_FAINT, _FAINT_BY_PHASE = 0.01, 5e-4
-"""Of the largest. A smaller shunt that might be zero stands in Y and is not listed. An export by phase has
-only the shunts that are listed, and the charging of long lines adds up."""
+_NEGLIGIBLE_SHARE, _NEGLIGIBLE_SHARE_BY_PHASE = 0.01, 5e-4
+"""Shares of the largest shunt. A smaller shunt that might be zero stays in Y but is not listed. The share is
+lower by phase, since an export by phase has only the listed shunts, and the charging of long lines adds
+up."""
 
 
 def shunts(seen: Seen, evidence: Evidence) -> tuple[Shunt, ...]:
@@ -21,9 +21,15 @@ def shunts(seen: Seen, evidence: Evidence) -> tuple[Shunt, ...]:
     network = equivalent.network
     sizes = np.abs(equivalent.network.admittance)
     names = evidence.proposal.site_names(evidence.config)
-    faint = _FAINT if provenance.saw_one_sequence or provenance.has_sections else _FAINT_BY_PHASE
-    is_faint = (sizes <= faint * sizes[network.shunts].max(initial=0)) & (equivalent.wald < CERTAIN)
-    shown = network.shunts[~is_faint[network.shunts]]
+    negligible_share = (
+        _NEGLIGIBLE_SHARE
+        if provenance.saw_one_sequence or provenance.has_sections
+        else _NEGLIGIBLE_SHARE_BY_PHASE
+    )
+    is_negligible = (sizes <= negligible_share * sizes[network.shunts].max(initial=0)) & (
+        equivalent.wald < CERTAIN
+    )
+    shown = network.shunts[~is_negligible[network.shunts]]
     for place, branch in sorted(zip(network.ends[shown, 0], shown, strict=True)):
         level, bus = equivalent.levels[place] ** 2, seen.buses[place]
         siemens = complex(network.admittance[branch] / level)
@@ -34,8 +40,10 @@ def shunts(seen: Seen, evidence: Evidence) -> tuple[Shunt, ...]:
 
 
 def _with_matrices(shunt: Shunt, bus: int, evidence: Evidence) -> Shunt:
-    """It gets none where it stands for more than its bus, as it does for junctions or for
-    another method's fit."""
+    """Return the shunt with its matrices by phase, where those are known.
+
+    The shunt gets none if it stands for more than its bus, as with junctions or another method's fit.
+    """
     circuit, config = evidence.model.with_finite_admittances, evidence.config
     if (
         config.feeder.phases == 1
@@ -45,7 +53,7 @@ def _with_matrices(shunt: Shunt, bus: int, evidence: Evidence) -> Shunt:
         return shunt
     phases = circuit.buses[bus].phases
     order = label_order(evidence.proposal.metering.labels, len(phases))
-    matrices = (own.matrix for own in circuit.elements if own.closed and own.ends == (bus,))
+    matrices = (element.matrix for element in circuit.elements if element.closed and element.ends == (bus,))
     siemens = sum(matrices, np.zeros((len(phases),) * 2))[order][:, order]
     return replace(
         shunt, phases=phases, g_matrix_siemens=as_rows(siemens.real), b_matrix_siemens=as_rows(siemens.imag)
