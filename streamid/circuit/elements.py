@@ -193,7 +193,8 @@ class Transformer(Line):
         added = Winding(round(-np.angle(factor) / CLOCK_HOUR))
         hours, grounded = self.winding.hours + added.hours, self.winding.grounded
         # Two grounded wyes cannot shift by an odd hour, so one side must be a delta.
-        winding = Winding(hours, (False, True) if hours % 2 and all(grounded) else grounded)
+        grounded = (False, True) if hours % 2 and all(grounded) else grounded
+        winding = self.winding._replace(hours=hours, grounded=grounded)
         return replace(self, values=np.r_[self.modes, self.turns * factor / added.shift], winding=winding)
 
 

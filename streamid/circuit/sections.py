@@ -125,8 +125,6 @@ def merged(elements: Iterable[Line], kept: Collection[int]) -> list[Section]:
     """Return the fewest sections that join the `kept` buses as the elements do.
 
     No other bus may draw a current. Dead ends are left out.
-
-    Dead ends are left out.
     """
     sections_at: defaultdict[int, list[Section]] = defaultdict(list)
 
@@ -176,10 +174,11 @@ def _series_equivalent(first: Line, second: Line) -> Line:
     windings = [transformer.winding for transformer in transformers]
     passes = all(windings[0].grounded[1:] + windings[-1].grounded[:1]) or len(windings) == 1
     grounded = windings[0].grounded[0] and passes, windings[-1].grounded[1]
+    common = next((winding.common for winding in windings if winding.common is not None), None)
     turns = transformers[0].turns * (transformers[1].turns if len(transformers) > 1 else 1)
     return (Regulator if all(isinstance(t, Regulator) for t in transformers) else Transformer)(
         ends=ends,
         phases=first.phases,
         values=np.r_[modes, turns],
-        winding=Winding(sum(winding.hours for winding in windings), grounded),
+        winding=Winding(sum(winding.hours for winding in windings), grounded, common),
     )

@@ -105,7 +105,7 @@ class Modeller:
         def recent(network: Network | None) -> Observations:
             if not (network and basis.swing):
                 return measured
-            return basis.measurements.alike(tempered(basis.measurements, epoch, network))
+            return basis.measurements.alike(tempered(basis.measurements, epoch, network, basis.swing))
 
         return name_changes(
             basis.extensible, basis.extensible_network, state.switches, recent, basis.swing, most

@@ -1,11 +1,16 @@
 """Elements and their reductions, against OpenDSS and pandapower."""
 
+from dataclasses import replace
+
 import numpy as np
 import opendssdirect
 import pandapower
 import pytest
 
 import campus
+from streamid.circuit.circuit import Bus, Circuit
+from streamid.circuit.elements import Line, Regulator, Winding
+from streamid.circuit.modes import transposed
 from streamid.circuit.reduction import nodal_admittance, reduced
 from streamid.circuit.sections import merged
 from streamid.records import opendss, pandapower_net
@@ -70,3 +75,22 @@ def test_merged_sections_show_the_kept_buses_the_same_admittance(tmp_path, kept)
         for own in (circuit.branches.values(), [section.element for section in sections])
     )
     np.testing.assert_allclose(short, whole, rtol=1e-9)
+
+
+def test_an_open_delta_keeps_its_common_phase_when_it_is_merged_or_corrected():
+    modes = transposed(0.1 + 0.2j, 0.3 + 0.6j, 3)
+    units = Regulator(
+        ends=(0, 1), phases="abc", values=np.r_[modes, 1.05, 1, 1.02], winding=Winding(common=1)
+    )
+    buses, line = (
+        tuple(Bus(name, "abc", 2400.0) for name in "xyz"),
+        Line(ends=(1, 2), phases="abc", values=modes),
+    )
+    (section,) = merged([units, line], {0, 2})
+    whole, ends = nodal_admittance(Circuit(buses, (units, line))).toarray(), [0, 1, 2, 6, 7, 8]
+    expected = np.linalg.inv(
+        np.linalg.inv(whole + np.diag(np.isin(range(9), ends)))[np.ix_(ends, ends)]
+    ) - np.eye(6)
+    found = nodal_admittance(Circuit(buses[:2], (replace(section.element, ends=(0, 1)),))).toarray()
+    np.testing.assert_allclose(found, expected, rtol=1e-3)
+    assert units.turned(1.01).winding.common == 1

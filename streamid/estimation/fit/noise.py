@@ -15,13 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamid.arrays import Array, Complexes, Flags, Floats, to_host
+from streamid.arrays import Array, Complexes, Flags, Floats
 from streamid.averaging.samples import ANGLE, CURRENT, MAGNITUDE, VOLTAGE
 from streamid.estimate import SAME_LEVEL
 from streamid.estimation.fit.predictor import Predictor
 from streamid.estimation.solver.algebra import as_complex, as_real, inverse_root
 from streamid.estimation.solver.budget import spend
-from streamid.estimation.solver.variances import ALLOWANCE, Patterns, learn_variances
+from streamid.estimation.solver.variances import Patterns, excess_noise, learn_variances
 from streamid.metering.meters import Metering
 
 _RATING_OVER_RMS = 4
@@ -39,7 +39,6 @@ _STRAY = 1e-5
 """Of the feeder's current. So much may find its way to earth behind a winding that has none."""
 LOAD_ANGLE = np.exp(-0.3j)
 """Of a usual load's current against its voltage."""
-_SIGMAS = 4
 _FIRST_STEPS, _LATER_STEPS = 8, 3
 
 
@@ -216,35 +215,22 @@ class NoisePatterns:
         rows clearly differ.
         """
         count, plain = start.sensors.size, replace(start, drift=expected.drift)
-        patterns = self._patterns(plain)._replace(expected=self._variances(expected))
-        patterns = patterns._replace(least=np.r_[least.ravel(), 1e-6 * patterns.expected[count:]])
+        variances = self._variances(expected)
+        patterns = self._patterns(plain)._replace(
+            expected=variances,
+            least=np.r_[least.ravel(), 1e-6 * variances[count:]],
+            is_stated=np.pad(is_kept.ravel(), (0, len(variances) - count)),
+        )
         steps = _FIRST_STEPS if is_first else _LATER_STEPS
         found = learn_variances(patterns, self._variances(start), left, freedom, steps)
-        is_kept = is_kept & ~found.differs(patterns)[:count].reshape(-1, 2)
         loads = expected.loads.copy()
-        loads[self._numbers] = found.variances[count:].reshape(-1, 2)
-        # Weights from few rows are themselves noisy, which costs about this much.
-        sensors = found.variances[:count].reshape(-1, 2) * (1 + 4 / freedom)
-        plain = replace(plain, sensors=np.where(is_kept, expected.sensors, sensors), loads=loads)
+        loads[self._numbers] = found[count:].reshape(-1, 2)
+        plain = replace(plain, sensors=found[:count].reshape(-1, 2), loads=loads)
         return replace(plain, drift=np.vstack([plain.drift, self.excess(plain, left, freedom)]))
 
     def excess(self, noise: BandNoise, left: Array, freedom: float) -> Complexes:
         """Return the patterns [any, channels] in which these rows exceed that noise by more than chance."""
-        predictor, covariance = self._predictor, self.covariance(noise)
-        xp, root, size = predictor.device.xp, inverse_root(covariance), covariance.shape[0]
-        whitened = left @ root / float(np.sqrt(freedom))
-        spend(12 * min(whitened.shape) ** 3)
-        is_wide = whitened.shape[0] < size
-        variances, vectors = xp.linalg.eigh(whitened @ whitened.T if is_wide else whitened.T @ whitened)
-        edge = ALLOWANCE * (1 + np.sqrt(size / freedom) + _SIGMAS / np.sqrt(2 * freedom)) ** 2
-        large = to_host(variances)[to_host(variances) > edge]
-        if not len(large):
-            return noise.drift[:0]
-        vectors = vectors[:, vectors.shape[1] - len(large) :].T
-        rows = to_host(((vectors @ whitened if is_wide else vectors) @ root.T) @ covariance)
-        return predictor.in_channels(
-            as_complex(rows) * np.sqrt((large - 1) / (large if is_wide else 1))[:, None]
-        )
+        return self._predictor.in_channels(as_complex(excess_noise(self.covariance(noise), left, freedom)))
 
     def _variances(self, noise: BandNoise) -> Floats:
         return np.concatenate([noise.sensors.ravel(), noise.loads[self._numbers].ravel()])
@@ -292,4 +278,4 @@ class NoisePatterns:
         sources = np.r_[2 * self._predictor.metering.kind, np.full(len(self._numbers), 4)]
         kinds = sources[:, None] + np.arange(2)
         variances = self._variances(noise)
-        return Patterns(self._rows, variances, 0 * variances, kinds.ravel(), fixed.T @ fixed)
+        return Patterns(self._rows, variances, 0 * variances, variances < 0, kinds.ravel(), fixed.T @ fixed)

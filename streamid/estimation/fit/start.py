@@ -79,7 +79,7 @@ class FitStart:
         usual = Widths.usual(parameters)
         scales = [self.scales.get(key, 1.0) for key in _keys(parameters.proposal)]
         spreads = {group: self.widths.spreads.get(group, own) for group, own in usual.spreads.items()}
-        return replace(self.widths, spreads=spreads, scales=np.array(scales))
+        return replace(self.widths, spreads=spreads, scales=np.array(scales)).as_proposed(parameters)
 
 
 def _keys(proposal: Proposal) -> list[Hashable]:

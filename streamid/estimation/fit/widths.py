@@ -51,7 +51,14 @@ class Widths:
     @classmethod
     def usual(cls, parameters: Parameters) -> "Widths":
         spreads = {group: own.usual for group, own in _POSSIBLE.items() if group in parameters.groups}
-        return cls(spreads, np.ones(len(parameters.proposal.parts)))
+        return cls(spreads, np.ones(len(parameters.proposal.parts))).as_proposed(parameters)
+
+    def as_proposed(self, parameters: Parameters) -> "Widths":
+        """Return these widths with the spreads that the proposer has found likely, where it has any."""
+        likely = parameters.proposal.likely_spreads
+        return replace(
+            self, spreads={group: likely.get(group, value) for group, value in self.spreads.items()}
+        )
 
     def sigma(self, parameters: Parameters) -> Floats:
         """Return [parameters] the standard deviations of the prior."""

@@ -14,7 +14,7 @@ from streamid.config.schema import Config
 from streamid.estimate import Note, Reason
 from streamid.estimation.check.significance import CERTAIN
 from streamid.estimation.prepare.history import Source
-from streamid.estimation.propose.parts import Part, unearthed
+from streamid.estimation.propose.parts import Group, Part, unearthed
 from streamid.estimation.propose.recorded import Recorded
 from streamid.metering.meters import Metering
 
@@ -103,6 +103,8 @@ class Proposal:
     """Whether the paths to two meters may really branch at another place than they do in this circuit."""
     is_white: bool = False
     """Whether the proposer has found no drift, so that the summary of the samples can stand for them."""
+    likely_spreads: Mapping[Group, float] = field(default_factory=dict)
+    """The spreads of some groups of parameters, as the proposer found them. The fit starts from them."""
 
     @cached_property
     def circuit(self) -> Circuit:

@@ -3,7 +3,9 @@
 The residuals have the covariance C = Σ θ p pᵀ over the patterns p. With W = C⁻¹ and S the covariance that is
 measured, a pattern's share of the residuals is h = θ pᵀ W p, and the data give it s = θ pᵀ W S W p. The
 likelihood is greatest where the two agree, and each step multiplies θ by s / h (MacKay, 1992). Patterns of
-one kind share a level, which decides for those that the data say little of, as they do of most currents.
+one kind share a level, which decides for the patterns that the data say little of, such as most currents.
+
+Whatever the patterns cannot account for, such as a drift, shows as a few directions in which S exceeds C.
 """
 
 from typing import NamedTuple
@@ -11,68 +13,100 @@ from typing import NamedTuple
 import numpy as np
 
 from streamid.arrays import Array, Device, Flags, Floats, Integers, to_host
-from streamid.estimation.solver.algebra import inverse_root
+from streamid.compute.linalg import cholesky
+from streamid.estimation.solver.algebra import inverse_root, with_diagonal_raised
 from streamid.estimation.solver.budget import spend
 
 ALLOWANCE = 1.25
-"""On a variance. No datasheet gives a standard deviation to better than a tenth."""
-_SPREAD = 1.2
-"""Of the logarithm of a variance, among the patterns of one kind."""
-_SEEN = 10
-"""The information that a kind's level needs to be learned. With less, it stays as it is."""
-_SETTLED, _SIGMAS = 0.1, 5.5
+"""The factor by which a variance may differ from the stated one. No datasheet is more exact than this."""
+_LOG_SPREAD = 1.2
+"""The standard deviation of the logarithm of a variance, among the patterns of one kind."""
+_MIN_INFORMATION = 10
+"""The information that a kind's level needs to be learned. With less, the level stays as it is."""
+_SETTLED_CHANGE = 0.1
+_SIGMAS_TO_CONTRADICT, _SIGMAS_OF_EXCESS = 5.5, 4
 
 
 class Patterns(NamedTuple):
+    """The independent sources of noise in some residuals, and what is expected of their variances."""
+
     rows: Array
-    """[patterns, residuals] On the device, each for a variance of 1."""
+    """[patterns, residuals] What each source does to the residuals at a variance of 1, on the device."""
     expected: Floats
     """[patterns] The variances before the data."""
     least: Floats
+    """[patterns] No variance is learned to be smaller than this."""
+    is_stated: Flags
+    """[patterns] Whether the expected variance stands unless the data clearly contradict it."""
     kinds: Integers
+    """[patterns] Equal for the patterns that share a level."""
     fixed: Array
-    """[residuals, residuals] The covariance of what else the residuals hold."""
+    """[residuals, residuals] The covariance of whatever else the residuals hold."""
 
     def covariance(self, variances: Floats) -> Array:
+        """Return the covariance of the residuals, if the patterns have these variances."""
         spend(self.rows.shape[0] * self.rows.shape[1] ** 2)
         scaled = self.rows * Device.of(self.rows).put(np.sqrt(variances)[:, None])
         return scaled.T @ scaled + self.fixed
 
 
-class Learned(NamedTuple):
-    variances: Floats
-    information: Floats
-    """[patterns] On the logarithm of each variance, if all the others were known."""
-
-    def differs(self, patterns: Patterns) -> Flags:
-        """Return whether each variance is clearly not as expected, by itself or with the rest of its kind."""
-        logs = np.log(self.variances / patterns.expected)
-        weight = 1 / (1 / (self.information + 1e-300) + 0.01)
-        total = np.bincount(patterns.kinds, weight) + 1e-300
-        level = np.bincount(patterns.kinds, weight * logs) / total
-        is_off = np.abs(level) > np.log(ALLOWANCE) + _SIGMAS / np.sqrt(total)
-        alone = np.abs(logs) > np.log(ALLOWANCE) + _SIGMAS / np.sqrt(self.information + _SPREAD**-2)
-        return np.asarray(alone | is_off[patterns.kinds])
-
-
-def learn_variances(patterns: Patterns, start: Floats, left: Array, freedom: float, steps: int) -> Learned:
-    """Learn them from the rows `left`, whose products are the sum over so many degrees of `freedom`."""
-    xp, variances, kinds = Device.of(left).xp, start, patterns.kinds
+def learn_variances(
+    patterns: Patterns, start: Floats, residuals: Array, freedom: float, steps: int
+) -> Floats:
+    """Return the patterns' variances, from rows of residuals that have so many degrees of `freedom`."""
+    xp, variances, kinds = Device.of(residuals).xp, start, patterns.kinds
     for _ in range(steps):
         root = inverse_root(patterns.covariance(variances))
         spend(4 * patterns.rows.shape[0] * root.shape[0] ** 2)
-        ways = patterns.rows @ root
-        found = ways @ (left @ root).T
-        share = variances * to_host(xp.vecdot(ways, ways)) + 1e-300
+        whitened = patterns.rows @ root
+        found = whitened @ (residuals @ root).T
+        share = variances * to_host(xp.vecdot(whitened, whitened)) + 1e-300
         ratio = variances * to_host(xp.vecdot(found, found)) / freedom / share
         logs = np.log(variances / patterns.expected * np.maximum(ratio, 1e-4))
         weight, information = freedom * share / 2, freedom * share**2 / 2
-        trust = weight / (weight + _SPREAD**-2)
+        trust = weight / (weight + _LOG_SPREAD**-2)
         level = np.bincount(kinds, trust * logs) / (np.bincount(kinds, trust) + 1e-300)
-        is_seen = np.bincount(kinds, information) > min(_SEEN, freedom / 20)
+        is_seen = np.bincount(kinds, information) > min(_MIN_INFORMATION, freedom / 20)
         learned = patterns.expected * np.exp(trust * logs + (1 - trust) * level[kinds])
         before = variances
         variances = np.where(is_seen[kinds], np.maximum(learned, patterns.least), variances)
-        if share @ np.log(variances / before) ** 2 < _SETTLED**2 * share.sum():
+        if share @ np.log(variances / before) ** 2 < _SETTLED_CHANGE**2 * share.sum():
             break
-    return Learned(variances, information)
+    stands = patterns.is_stated & ~_is_contradicted(patterns, variances, information)
+    # Weights from few rows are themselves noisy, which costs about this much.
+    return np.where(stands, patterns.expected, variances * (1 + 4 / freedom))
+
+
+def excess_noise(covariance: Array, residuals: Array, freedom: float) -> Floats:
+    """Return the patterns [any, residuals] in which these rows exceed the covariance by more than chance.
+
+    Each pattern has the size of its standard deviation.
+    """
+    xp, root, size = Device.of(covariance).xp, inverse_root(covariance), covariance.shape[0]
+    whitened = residuals @ root / float(np.sqrt(freedom))
+    spend(12 * min(whitened.shape) ** 3)
+    is_wide = whitened.shape[0] < size
+    products = whitened @ whitened.T if is_wide else whitened.T @ whitened
+    edge = ALLOWANCE * (1 + np.sqrt(size / freedom) + _SIGMAS_OF_EXCESS / np.sqrt(2 * freedom)) ** 2
+    # There is seldom any, and a Cholesky factor shows that at a tenth of the cost of the eigenvectors.
+    if cholesky(with_diagonal_raised(-products, float(edge))) is not None:
+        return np.zeros((0, size))
+    variances, vectors = xp.linalg.eigh(products)
+    large = to_host(variances)[to_host(variances) > edge]
+    vectors = xp.take(vectors, Device.of(vectors).put(np.flatnonzero(to_host(variances) > edge)), axis=1).T
+    rows = to_host(((vectors @ whitened if is_wide else vectors) @ root.T) @ covariance)
+    return np.asarray(rows * np.sqrt((large - 1) / (large if is_wide else 1))[:, None])
+
+
+def _is_contradicted(patterns: Patterns, variances: Floats, information: Floats) -> Flags:
+    """Return whether each variance is clearly not as expected, by itself or with the rest of its kind.
+
+    `information` is on the logarithm of each variance, if all the others were known.
+    """
+    logs = np.log(variances / patterns.expected)
+    weight = 1 / (1 / (information + 1e-300) + 0.01)
+    total = np.bincount(patterns.kinds, weight) + 1e-300
+    level = np.bincount(patterns.kinds, weight * logs) / total
+    is_off = np.abs(level) > np.log(ALLOWANCE) + _SIGMAS_TO_CONTRADICT / np.sqrt(total)
+    alone = np.abs(logs) > np.log(ALLOWANCE) + _SIGMAS_TO_CONTRADICT / np.sqrt(information + _LOG_SPREAD**-2)
+    return np.asarray(alone | is_off[patterns.kinds])

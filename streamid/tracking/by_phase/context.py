@@ -90,7 +90,7 @@ class Context:
         proposer = PeelingProposer(prepare(history, config), config)
         if not proposer.layout.wiring.is_exact:
             return None
-        proposal = next(proposer.proposals()).unearthed()
+        proposal = proposer.proposal(proposer.layout).unearthed()
         start = self.reference.start_for(history) if self.reference else None
 
         def job(device: Device) -> CircuitReference:

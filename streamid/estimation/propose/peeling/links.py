@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamid.arrays import Integers
+from streamid.arrays import Floats, Integers
 from streamid.circuit.circuit import Pair
 from streamid.circuit.elements import Winding
 
@@ -54,6 +54,17 @@ class Wiring:
     @property
     def pairs(self) -> set[Pair]:
         return {link.pair for link in self.links}
+
+    def without_loops(self, distance: Floats) -> "Wiring":
+        """Return the wiring with each loop cut at its line of the largest `distance` [buses, buses]."""
+        kept, parts = list[Link](), np.arange(self.buses)
+        for link in sorted(self.links, key=lambda link: 0 if link.winding else distance[link.ends]):
+            if parts[link.ends[0]] != parts[link.ends[1]]:
+                kept.append(link)
+                parts[parts == parts[link.ends[1]]] = parts[link.ends[0]]
+        return replace(
+            self, links=tuple(kept), doubtful=self.doubtful & {link.pair for link in kept}
+        ).outward()
 
     def outward(self) -> "Wiring":
         """Return the wiring with its links ordered outward from the source. Loop-closing links are last."""

@@ -1,6 +1,7 @@
 """Proposes the circuit that peeling finds, for a feeder with laterals, regulators or switches."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import compress
 
@@ -19,6 +20,7 @@ from streamid.estimation.propose.peeling.angles import with_predicted_angles
 from streamid.estimation.propose.peeling.layout import Layout
 from streamid.estimation.propose.peeling.links import Link, groups
 from streamid.estimation.propose.peeling.parts import parts_of
+from streamid.estimation.propose.peeling.regulators import step_distances
 from streamid.estimation.propose.peeling.search import find_wiring, samples_needed, sketch
 from streamid.estimation.propose.proposal import OnRecord, Proposal, ProposedEpoch, Provenance
 from streamid.estimation.propose.recorded import Placed, placed
@@ -80,12 +82,22 @@ class PeelingProposer:
         )
 
     def proposals(self) -> Iterator[Proposal]:
-        history, layout, nodes, records = self._history, self.layout, self.nodes, self._records
+        """Yield the wiring that was found. The errors of predicted angles can pass for a loop, so a wiring
+        that rests on them is first proposed without its loops.
+        """
+        wiring = self.layout.wiring
+        if self._own_clocks.any() and not self.layout.variants and len(wiring.links) >= wiring.buses:
+            yield self.proposal(replace(self.layout, wiring=wiring.without_loops(step_distances(self.nodes))))
+        yield self.proposal(self.layout)
+
+    def proposal(self, layout: Layout) -> Proposal:
+        """Return the circuit that has the links of this layout."""
+        history, nodes, records = self._history, self.nodes, self._records
         has_shunts = self._config.prior.structure == "symmetric"
         certainty = {
             link.pair: _DOUBTFUL if link.pair in layout.wiring.doubtful else 1.0 for link in layout.links
         }
-        yield Proposal(
+        return Proposal(
             buses=tuple(map(Bus, self._config.bus_names, nodes.phases, nodes.volts.tolist())),
             parts=tuple(parts_of(layout, nodes, self._sections, has_shunts=has_shunts)),
             sources=(layout.wiring.source,),
@@ -95,7 +107,7 @@ class PeelingProposer:
                 for epoch in history.epochs
             ),
             service=layout.service(history.present),
-            provenance=Provenance("peeling", self.samples_needed, tuple(self._findings()), certainty),
+            provenance=Provenance("peeling", self.samples_needed, tuple(self._findings(layout)), certainty),
             records=OnRecord(records.circuit, records.lines()) if records else None,
         )
 
@@ -116,8 +128,8 @@ class PeelingProposer:
         factors = np.ones((2, *is_idle.T.shape), dtype=np.complex128)
         return Metering(tuple(meters), Channels.of(self._config), factors, self._own_clocks)
 
-    def _findings(self) -> Iterator[Reason | Note]:
-        wiring, names = self.layout.wiring, self._config.bus_names
+    def _findings(self, layout: Layout) -> Iterator[Reason | Note]:
+        wiring, names = layout.wiring, self._config.bus_names
         if not wiring.is_exact:
             yield Code.TOPOLOGY_UNCERTAIN.because(
                 "Some buses' voltages do not follow from any neighbour's. Look for a bus without a PMU, or a "
@@ -129,7 +141,7 @@ class PeelingProposer:
                 "Wait for more data."
             )
         known = [*self._history.known, *self._sections]
-        yield from _twin_notes(self.layout.links_in(self._history.present), known, names)
+        yield from _twin_notes(layout.links_in(self._history.present), known, names)
 
 
 def _twin_notes(links: Sequence[Link], known: Sequence[Pair], names: Sequence[str]) -> Iterator[Note]:

@@ -12,7 +12,7 @@ from streamid.estimation.prepare.history import Epoch, History, Switches
 from streamid.estimation.propose.search.adequacy import epoch_fits
 from streamid.estimation.propose.search.cleaning.measurements import Measurements
 from streamid.estimation.propose.search.cleaning.regulators import regulated_line
-from streamid.estimation.propose.search.cleaning.temperature import Warming
+from streamid.estimation.propose.search.cleaning.temperature import WarmedSamples
 from streamid.estimation.propose.search.nodal.epochs import Union, in_service
 from streamid.estimation.propose.search.nodal.fit import fit, polish
 from streamid.estimation.propose.search.nodal.network import Network
@@ -84,18 +84,18 @@ def _anchored(
         return unchanged
     even, before = measurements, np.zeros(len(samples))
     for _ in range(_MOST_ROUNDS):
-        warming = Warming.of(even.by_sample(samples), samples.frames, point.network)
-        if not warming.swing:
+        warmed = WarmedSamples.of(samples, even.by_sample(samples), point.network)
+        if not (swing := warmed.warming.swing()):
             return unchanged
-        if np.std(warming.share - before) < _SETTLED * warming.swing:
+        if np.std((shares := warmed.warming.shares(swing)) - before) < _SETTLED * swing:
             break
-        source, before = warming.taken_out_of(samples, warming.share.mean()), warming.share
+        source, before = warmed.without(shares - shares.mean()), shares
         even = Measurements(source, config, even.device, even.adjustments, tempered=True)
         posterior = replace(point.posterior, observations=even.cleaned(POSITIVE))
         point = fit(posterior.at(point.network), tolerance=1.0).point
     if len(measurements.drift) and _drift_of(even) > _LEFT_OF_DRIFT * _drift_of(measurements):
         return unchanged
-    return even, find_topology(even, config, point.network), warming.swing
+    return even, find_topology(even, config, point.network), swing
 
 
 def _drift_of(measurements: Measurements) -> float:
@@ -116,7 +116,10 @@ def _joined(
         best = union.start()
         for _ in range(2 * bool(swing)):
             states = (in_service(best.network, union.service(epoch.switches))[0] for epoch in epochs)
-            even = [tempered(measurements, epoch, state) for epoch, state in zip(epochs, states, strict=True)]
+            even = [
+                tempered(measurements, epoch, state, swing)
+                for epoch, state in zip(epochs, states, strict=True)
+            ]
             union = union_of(even)
             best = fit(union.start().posterior.at(best.network), tolerance=1.0).point
         result = fit(best)
@@ -144,9 +147,9 @@ def _with_open_shunts(point: Point) -> Point:
     return point.posterior.with_shunt_prior(0.0, sigma).with_free_shunts(network)
 
 
-def tempered(measurements: Measurements, epoch: Epoch, network: Network) -> Epoch:
+def tempered(measurements: Measurements, epoch: Epoch, network: Network, swing: float) -> Epoch:
     """An epoch that obeys this network but for its temperature, as it would have been at the network's."""
     if not (samples := epoch.source.samples()):
         return epoch
-    warming = Warming.of(measurements.by_sample(samples, epoch.blind), samples.frames, network)
-    return replace(epoch, source=warming.taken_out_of(samples, 0.0))
+    warmed = WarmedSamples.of(samples, measurements.by_sample(samples, epoch.blind), network)
+    return replace(epoch, source=warmed.without(warmed.warming.shares(swing)))

@@ -20,6 +20,7 @@ from streamid.estimation.check.significance import CERTAIN
 from streamid.estimation.check.verdict import STATES_DIFFER, UNSETTLED, Code
 from streamid.estimation.paper.methods import check_support
 from streamid.estimation.prepare.history import History
+from streamid.estimation.propose.parts import Group
 from streamid.estimation.propose.proposal import OnRecord, Proposal, ProposedEpoch, Provenance, UnmeteredLoad
 from streamid.estimation.propose.recorded import pair_of, placed
 from streamid.estimation.propose.search.anchoring import search
@@ -85,6 +86,7 @@ class SearchProposer:
             provenance=self._provenance(sketch),
             records=OnRecord(records.circuit, records.lines(sketch.clusters)) if records else None,
             loads=tuple(self._loads(sketch)),
+            likely_spreads=self._likely_classes,
             is_white=not (measurements.drifts or any(epoch.with_gaps for epoch in history.epochs)),
         )
 
@@ -161,13 +163,13 @@ class SearchProposer:
 
     @cached_property
     def _metering(self) -> Metering:
-        """With the transformers' class as the search has learned it, unless their errors stood
-        in for more."""
+        """The meters, with the search's gains and noise as a start. Ideal transformers get no gain."""
         measurements, point = self._measurements, self.topology.point
         adjustments, labels = measurements.adjustments, list(measurements.labels or [0])
-        is_calibrated, classes = not adjustments.inexact.any(), measurements.stated.transformer_class
-        if is_calibrated and not measurements.unmetered:
-            classes = point.posterior.prior.gains.classes * np.sqrt(len(labels))
+        classes = measurements.stated.transformer_class
+        if self._likely_classes:
+            has_gain = point.posterior.prior.gains.classes > 0
+            classes = np.where(has_gain, np.where(classes > 0, classes, np.nan), 0.0)
         factors = np.empty((2, len(labels), classes.shape[1]), dtype=np.complex128)
         factors[VOLTAGE], factors[CURRENT] = adjustments.referral, 1 / adjustments.referral.conj()
         gains = np.ones_like(factors) / (
@@ -183,6 +185,17 @@ class SearchProposer:
             PlacedMeter(k, k, "abc"[: len(labels)], "supply" if k in measurements.sources else "injection")
             for k in range(classes.shape[1])
         )
+        is_calibrated = not adjustments.inexact.any()
         return Metering(
             tuple(meters), sensors, factors, adjustments.own_clocks, tuple(labels), gains, is_calibrated
         )
+
+    @cached_property
+    def _likely_classes(self) -> dict[Group, float]:
+        """The classes that the search has assumed, unless its gains stood in for a ratio, clock or load."""
+        measurements = self._measurements
+        if measurements.adjustments.inexact.any() or measurements.unmetered:
+            return {}
+        classes = self.topology.point.posterior.prior.gains.classes * np.sqrt(self._config.feeder.phases)
+        unstated = np.where(measurements.stated.transformer_class > 0, 0, classes).max(axis=1)
+        return dict(zip((Group.VOLTAGE_CLASS, Group.CURRENT_CLASS), unstated.tolist(), strict=True))

@@ -91,7 +91,9 @@ class Measurements:
     @property
     def drifts(self) -> bool:
         """No two lines warm quite alike, so a temperature leaves a drift, whether that shows or not."""
-        return self._tempered or bool(self.noise and len(self.noise.drift))
+        # A ratio moves with a transformer's load, and in magnitudes alone that looks like its impedance.
+        may_hide_drift = bool(self.adjustments.own_clocks.any()) and not self.adjustments.is_one_level
+        return self._tempered or bool(self.noise and (len(self.noise.drift) or may_hide_drift))
 
     @property
     def drift(self) -> Complexes:
@@ -222,11 +224,14 @@ class Measurements:
         by_cause = self._component(self.summary, POSITIVE).covariance
         expected = self.stated.weights(self.levels.rating)[..., None] * by_cause
         moves = (steps.channels, steps.independent_rows) if steps else None
-        # A ratio moves with a transformer's load, and in magnitudes alone that looks like its impedance.
-        hidden = bool(own_clocks.any()) and not self.adjustments.is_one_level
-        turning = own_clocks * self.levels.mean
         noise = learn_noise(
-            response, moves, expected, self.stated.stated, turning, self.device, may_hide_drift=hidden
+            response,
+            moves,
+            expected.sum(axis=2),
+            self.stated.stated,
+            self.levels.mean,
+            own_clocks,
+            self.device,
         )
         # A predicted angle has no noise of its own, but the angles between a meter's phases do.
         variance = expected[VOLTAGE, :, :, ::2].sum(axis=2)
