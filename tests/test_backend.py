@@ -72,7 +72,7 @@ def assert_alike(found, expected):
 
 @pytest.mark.parametrize("path", PATHS)
 def test_every_path_gives_the_cpus_estimate(device, path, monkeypatch):
-    monkeypatch.setattr(screening, "_KEPT", 30)
+    monkeypatch.setattr(screening, "_BEST_PAIRS_KEPT", 30)
     (simulation, tables), backend = PATHS[path], Backend(device)
     there, here = (watched(simulation, each, **tables).estimate().estimate for each in (backend, Backend()))
     assert (backend.failures, there.solve.backend, here.solve.backend) == (0, "gpu", "cpu")

@@ -131,5 +131,5 @@ def test_the_sparse_likelihood_is_the_dense_one(loops):
         assert np.abs(scales[left][:, None] * error * scales[right]).max() < 1e-7
     for own, scale in scales.items():
         assert np.abs(scale * (sparse.slope(own) - dense.slope(own))).max() < 1e-6
-        blocks = dense.own_information(own)
-        assert np.abs((sparse.own_information(own) - blocks) / blocks[:, :1, :1]).max() < 1e-7
+        blocks = dense.diagonal_information(own)
+        assert np.abs((sparse.diagonal_information(own) - blocks) / blocks[:, :1, :1]).max() < 1e-7

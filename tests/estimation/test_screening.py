@@ -23,6 +23,6 @@ def test_a_twentieth_of_the_pairs_leads_to_the_best_of_all(seed, monkeypatch):
     point = fit(trial.posterior.at(true_network(radial))).point
 
     best = min(closings(point), key=lambda move: move.change)
-    monkeypatch.setattr(screening, "_KEPT", 60)
+    monkeypatch.setattr(screening, "_BEST_PAIRS_KEPT", 60)
     assert best.change < 0
     assert min(move.change for move in closings(point)) == pytest.approx(best.change)

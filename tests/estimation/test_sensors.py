@@ -128,7 +128,7 @@ def test_slope_and_information_of_the_factors_against_finite_differences():
         )
 
     slope, information, cross = (point.dispersion * term for term in point.factor_terms())
-    held = point.held[0] - point.own_prior[0].ravel(), point.held[1] - point.prior_information
+    held = point.held[0] - point.branch_prior[0].ravel(), point.held[1] - point.prior_information
     slope = np.r_[slope, point.dispersion * held[0]]
     information = np.block([[information, cross.T], [cross, point.dispersion * held[1]]])
     for seed in range(3):

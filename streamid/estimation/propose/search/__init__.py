@@ -1,1 +1,1 @@
-"""Finds which of the metered buses are joined."""
+"""The search for the topology, which finds the pairs of metered buses that are joined by lines."""

@@ -1,4 +1,4 @@
-"""Whether a network that the search has found explains the positive sequence."""
+"""Tests of whether a network that the search has found explains the positive sequence."""
 
 from scipy.special import chdtri
 
@@ -13,23 +13,28 @@ from streamid.estimation.check.significance import (
 from streamid.estimation.propose.search.nodal.posterior import Point
 from streamid.estimation.solver.algebra import as_real
 
-_EPOCH_ALLOWANCE = 2.0
+_EPOCH_MISFIT_RATIO = 2.0
 
 
 def exceeds_noise(point: Point) -> bool:
+    """Return whether the residuals of the anchor epoch are larger than noise explains."""
     return exceeds(point.likelihood.value, point.posterior.observations.equations)
 
 
 def epoch_fits(point: Point, epoch: int) -> bool:
-    """For any but the anchor, whose noise it has been given."""
+    """Return whether the epoch with that index fits the network.
+
+    This test is for the epochs other than the anchor, which have been given the anchor's noise.
+    """
     likelihood = point.likelihoods[epoch]
-    limit = _EPOCH_ALLOWANCE * chdtri(likelihood.observations.equations, FALSE_ALARM)
+    limit = _EPOCH_MISFIT_RATIO * chdtri(likelihood.observations.equations, FALSE_ALARM)
     return bool(
         likelihood.value < limit * max(point.likelihood.value / point.posterior.observations.equations, 1)
     )
 
 
 def has_negative_line(point: Point) -> bool:
+    """Return whether a line that is not a side of a triangle has a clearly negative impedance."""
     network = point.network
     lines = network.lines[~network.in_triangle[network.lines]]
     sigma = impedance_sigma(network.admittance[lines], point.branch_covariance[lines])
@@ -37,12 +42,14 @@ def has_negative_line(point: Point) -> bool:
 
 
 def is_patterned(point: Point, sources: Integers) -> bool:
+    """Return whether the residuals follow the loads, as they do under a wrong model."""
     observations = point.likelihood.observations
     device, xp, levels = observations.device, observations.device.xp, observations.levels
-    # Denoised, because measured currents share their noise with the residuals.
+    # The currents come from the denoised voltages, since measured currents share noise with the residuals.
     to_currents = point.likelihood.network.grounded_matrix()[:, levels.loaded_buses(sources[:1])]
     voltage = point.likelihood.denoised
-    # The rotation has left nothing of the imaginary part but a function of the noise.
+    # The averaging turns each instant back by its mean angle, so the imaginary part of the common voltage is
+    # only a function of the noise.
     common = xp.real(xp.sum(voltage[:, :-1], axis=1, keepdims=True) / observations.buses - voltage[:, -1:])
     causes = xp.concat(
         [xp.real(observations.constant), common, as_real(voltage @ device.put(to_currents))], axis=1

@@ -36,7 +36,7 @@ from streamid.estimation.propose.search.facts import Facts
 from streamid.estimation.propose.search.topology import SPARE_SAMPLES
 
 _Branch = tuple[Line, int | None, Section | None]
-"""An element, its branch in the search's network, and what it is on record."""
+"""An element, the index of its branch in the search's network, and its section on record."""
 
 
 class Sketch(NamedTuple):
@@ -47,20 +47,20 @@ class Sketch(NamedTuple):
     branches: tuple[int | None, ...]
     """For each part, the branch of the search's network whose switching it follows."""
     clusters: tuple[Cluster, ...]
-    """Those on record whose junctions it has."""
+    """The clusters on record whose junctions the circuit includes."""
 
     def service(self, of_branches: Floats) -> Floats:
-        """Return [parts] what each counts for, in a state in which the search's branches count so."""
+        """Return [parts] the weight of each part in a state, given the weights of the search's branches."""
         return np.array([1.0 if branch is None else of_branches[branch] for branch in self.branches])
 
 
 def circuits(topology: Topology, records: Placed | None, config: Config) -> Iterator[Sketch]:
-    """Yield the circuits that are worth a fit. Those that lean most on the records come first."""
+    """Yield the circuits that are worth a fit, beginning with the circuit that relies most on the records."""
     builder, spare = _Builder(topology, records, config), topology.measurements.levels.samples - SPARE_SAMPLES
     network, switched = topology.point.network, builder.switched
-    own_lines = [*switched, *Facts(config).named]
+    known_lines = [*switched, *Facts(config).named]
     clusters = [
-        c for c in (records.clusters if records else ()) if not any(map(c.meters.issuperset, own_lines))
+        c for c in (records.clusters if records else ()) if not any(map(c.meters.issuperset, known_lines))
     ]
     # Junctions are taken on trust, so there must be samples enough to test the residuals against every load.
     clusters *= spare >= 2 * config.feeder.phases * len(config.buses)
@@ -70,19 +70,21 @@ def circuits(topology: Topology, records: Placed | None, config: Config) -> Iter
     found = list(builder.found(joined))
     if records and clusters and not (switched or topology.found.is_beyond_doubt):
         recorded = [(s.element, None, s) for s in records.sections.values() if s.element.closed]
-        is_found = joined == clusters and {pair_of(own[0]) for own in found} == {
-            pair_of(own[0]) for own in recorded
+        is_found = joined == clusters and {pair_of(branch[0]) for branch in found} == {
+            pair_of(branch[0]) for branch in recorded
         }
-        if not is_found and (whole := builder.proposal(recorded, clusters)):
+        if not is_found and (whole := builder.sketch(recorded, clusters)):
             yield whole
-    if joined and (grafted := builder.proposal(found, joined)):
+    if joined and (grafted := builder.sketch(found, joined)):
         yield grafted
-    plain = builder.proposal(list(builder.found([])), [], is_last_resort=True)
+    plain = builder.sketch(list(builder.found([])), [], is_last_resort=True)
     assert plain
     yield plain
 
 
 class _Builder:
+    """Builds sketches from the search's network and the records."""
+
     def __init__(self, topology: Topology, records: Placed | None, config: Config) -> None:
         self._topology, self._records, self._stated = topology, records, Facts(config).stated_ohms
         self._network, measurements = topology.point.network, topology.measurements
@@ -100,7 +102,7 @@ class _Builder:
         self.switched = self._network.ends[changing & self._network.is_line].tolist()
 
     def found(self, clusters: Sequence[Cluster]) -> Iterator[_Branch]:
-        """The search's lines, but for those that these clusters stand for. The records give their kinds."""
+        """Yield the search's lines, except those within the `clusters`. The records give each line's kind."""
         for k in self._network.lines.tolist():
             a, b = ends = tuple(self._network.ends[k].tolist())
             if any(cluster.meters.issuperset(ends) for cluster in clusters):
@@ -116,10 +118,13 @@ class _Builder:
             section = section.starting_at(a) if section else None
             yield self._element((a, b), ohms, ratio, section.element if section else None), k, section
 
-    def proposal(
+    def sketch(
         self, branches: Sequence[_Branch], clusters: Sequence[Cluster], *, is_last_resort: bool = False
     ) -> Sketch | None:
-        """None if it would leave a meter cut off."""
+        """Return the sketch of the branches and the clusters.
+
+        Return None if the sketch would leave a meter cut off from the source, unless it is the last resort.
+        """
         branches = [*branches, *((s.element, None, s) for cluster in clusters for s in cluster.sections)]
         circuit = self._circuit(branches)
         reached = {self._source, *(step.far for step in circuit.walk([self._source]))}
@@ -149,13 +154,17 @@ class _Builder:
         )
 
     def _circuit(self, branches: Sequence[_Branch]) -> Circuit:
-        """With those that are out of service now as open."""
+        """Return the circuit of the branches, in which the branches that are out of service now are open."""
         service = self._topology.union.service(self._topology.present)
         elements = (e if k is None or service[k] else replace(e, closed=False) for e, k, _ in branches)
         return Circuit(self._buses, tuple(elements))
 
     def _at_measured_levels(self, circuit: Circuit) -> Circuit:
-        """Where a meter's ratio or shift is not that on record, the last transformer before it takes that."""
+        """Return the circuit with its transformers adjusted to the voltage levels that the meters show.
+
+        Where a meter's ratio or phase shift is not as on record, the last transformer upstream of the meter
+        takes up the difference.
+        """
         steps = {step.far: step for step in circuit.walk([self._source])}
         if not circuit.has_ratios:
             return circuit
@@ -176,71 +185,80 @@ class _Builder:
         return circuit
 
     def _part(self, element: Line, section: Section | None) -> Part:
-        """Wide enough for any value that is on record, so that none is contradicted by a prior."""
+        """Return the element with a prior that is wide enough not to contradict any value on record."""
         return branch_part(
             element, max(abs(element.ohms), abs(self._stated.get(pair_of(element), 0))), section
         )
 
     def _capacitors_on_record(self, circuit: Circuit) -> Iterator[Part]:
-        """Beside unmetered load the data say little of shunts, so the search has none."""
+        """Yield the larger shunts on record that are in service.
+
+        Beside unmetered load the data say little of shunts, so the search's network has none.
+        """
         reached = {bus for element in circuit.elements for bus in element.ends}
-        least = LEAST_CAPACITOR * self._volts * self._topology.measurements.levels.rms_current.max()
+        min_power = LEAST_CAPACITOR * self._volts * self._topology.measurements.levels.rms_current.max()
         elements = self._records.circuit.elements if self._records else ()
-        for shunt in (own for own in elements if isinstance(own, Shunt) and own.closed):
+        for shunt in (element for element in elements if isinstance(element, Shunt) and element.closed):
             if shunt.ends[0] in reached and shunt.phases == self._phases:
                 size = float(np.abs(shunt.values).max())
-                if size * self._buses[shunt.ends[0]].volts ** 2 > least:
+                if size * self._buses[shunt.ends[0]].volts ** 2 > min_power:
                     yield possible_shunt(shunt, size, size)
 
     def _shunts(self, circuit: Circuit, clusters: Sequence[Cluster]) -> Iterator[tuple[Part, int | None]]:
+        """Yield each shunt, with the branch of the search's network whose switching it follows, if any."""
         network, posterior = self._network, self._topology.point.posterior
         mean, sigma = posterior.prior.of_shunts(network)
         total = posterior.observations.levels.total_shunt
-        most = float(np.abs(network.admittance[network.shunts]).max(initial=total))
+        max_siemens = float(np.abs(network.admittance[network.shunts]).max(initial=total))
         levels = np.abs(circuit.no_load_voltages(self._source) * self._referral[self._source])
 
         def part(bus: int, siemens: complex, mean: complex, sigma: Floats) -> Part:
-            """A stiff source has no voltage in the other modes, so a shunt that was free in
-            them could fit noise."""
+            """Return a shunt with the prior `mean` and `sigma` in the positive sequence.
+
+            The other modes have a bounded prior too. A stiff source has no voltage in those modes, so a shunt
+            that was free in them could fit noise.
+            """
             values = transposed(siemens, CHARGING_OF_ZERO * siemens, len(self._phases))
             level = levels[bus] ** 2
-            sigmas = np.full((len(values), 2), np.hypot(abs(siemens), min(sigma.max(), most)))
+            sigmas = np.full((len(values), 2), np.hypot(abs(siemens), min(sigma.max(), max_siemens)))
             sigmas[POSITIVE_MODE] = sigma
             shunt = Shunt(ends=(bus,), phases=self._phases, values=values / level)
             return shunt_part(shunt, np.r_[mean, values[1:]] / level, sigmas / level, Group.SHUNT_ASYMMETRY)
 
-        # The search has placed the shunts only as far as its network is the circuit.
+        # The search's places for the shunts hold only if its network is exactly the circuit.
         inexact = bool(clusters) or self._topology.measurements.adjustments.inexact.any()
         first_device = posterior.prior.first_device or len(network)
-        # With three phases, the fit can tell a shunt from the transformers' errors better than
-        # the search could.
-        is_open = (
+        # With three phases, the fit can tell a shunt from the instrument transformers' errors better than the
+        # search could.
+        is_undecided = (
             len(self._phases) == 3 and len(posterior.prior.gains.channels) > 0 and len(network.shunts) > 0
         )
         for k in network.shunts.tolist():
-            if not (inexact or is_open) or k >= first_device:
+            if not (inexact or is_undecided) or k >= first_device:
                 yield part(int(network.ends[k, 0]), network.admittance[k], complex(*mean[k]), sigma[k]), k
         if self._topology.measurements.unmetered and self._has_shunts:
             yield from ((part, None) for part in self._capacitors_on_record(circuit))
-        if not ((inexact or is_open) and posterior.prior.has_shunts):
+        if not ((inexact or is_undecided) and posterior.prior.has_shunts):
             return
         found = np.zeros(len(self._buses), dtype=np.complex128)
         lasting = network.shunts[network.shunts < first_device]
         found[network.ends[lasting, 0]] = network.admittance[lasting]
         if not inexact:
-            device = max(most, DEVICE_SHARE * posterior.observations.levels.rms_current.max() / self._volts)
+            device = max(
+                max_siemens, DEVICE_SHARE * posterior.observations.levels.rms_current.max() / self._volts
+            )
             for bus, ohms in enumerate(circuit.ohms_beside()[: network.buses]):
                 shunt = part(bus, complex(found[bus]), 0, np.ones(2)).element
                 yield possible_shunt(shunt, device, CHARGING * ohms + 1e-12, is_on_record=False), None
             return
-        least = total / np.sqrt(network.buses) + 1e-12
-        widths = dict.fromkeys(range(network.buses), least)
+        min_sigma = total / np.sqrt(network.buses) + 1e-12
+        widths = dict.fromkeys(range(network.buses), min_sigma)
         for cluster in clusters:
             assert self._records
             within = np.abs(found[list(cluster.meters)]).sum() + self._records.shunt_power / self._volts**2
             widths |= dict.fromkeys(cluster.junctions, total + within)
-        # What the search took for a shunt may have stood in for a ratio or a junction, so the
-        # fit decides anew.
+        # What the search took for a shunt may have stood in for a ratio or a junction, so the fit decides
+        # anew.
         for bus, width in widths.items():
             widest = float(np.hypot(width, abs(found[bus])))
-            yield replace(part(bus, 0j, 0, np.full(2, widest)), floor=min(least / widest, 1)), None
+            yield replace(part(bus, 0j, 0, np.full(2, widest)), floor=min(min_sigma / widest, 1)), None

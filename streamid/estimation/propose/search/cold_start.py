@@ -20,13 +20,13 @@ from streamid.estimation.solver.algebra import as_real, pairs, products
 
 
 def starting_trees(posterior: Posterior, sources: Integers) -> list[Network]:
-    """Distinct spanning trees, since each distance errs in its own places."""
+    """Return the distinct spanning trees under several distances, since each distance has its faults."""
     observations = posterior.observations
     voltage = to_host(observations.potential[:, :-1])
     rows = _impedance_rows(posterior, sources)
     raw = pairs(voltage.T).reshape(observations.buses, -1)
     distances = [pdist(rows, "cityblock"), _distances(rows), _distances(raw)]
-    # The records' own tree, completed from the data.
+    # This distance gives the tree on record, completed from the data.
     penalties = squareform(posterior.prior.line_penalty, checks=False)
     if np.ptp(penalties):
         distances.append(distances[0] + distances[0].max() * (penalties - penalties.min()))
@@ -36,7 +36,10 @@ def starting_trees(posterior: Posterior, sources: Integers) -> list[Network]:
 
 
 def _impedance_rows(posterior: Posterior, sources: Integers) -> Floats:
-    """[buses, 2 loaded buses] By ridge regression, with coefficients of the size that the prior expects."""
+    """Return [buses, 2 loaded buses] the rows of the impedance matrix, by ridge regression.
+
+    The ridge suits coefficients of the size that the prior expects.
+    """
     observations = posterior.observations
     device, xp = observations.device, observations.device.xp
     loaded = observations.levels.loaded_buses(sources[:1])
@@ -52,7 +55,7 @@ def _impedance_rows(posterior: Posterior, sources: Integers) -> Floats:
 
 
 def _distances(points: Floats) -> Floats:
-    """As `pdist` gives them, from one product."""
+    """Return the Euclidean distances between the points as `pdist` does, but from one matrix product."""
     centred = points - points.mean(axis=0)
     sums = centred @ centred.T
     squares = sums.diagonal()[:, None] + sums.diagonal() - 2 * sums
@@ -60,20 +63,21 @@ def _distances(points: Floats) -> Floats:
 
 
 def spanning_tree(distance: Floats) -> Integers:
+    """Return [lines, 2] the ends of the minimum spanning tree's lines. `distance` is as from `pdist`."""
     # SciPy reads a distance under 1e-8 as no edge. Scaling and adding a constant change no tree.
     tree = minimum_spanning_tree(squareform(1 + distance / (distance.max() or 1.0)))
     return np.unique(np.sort(np.column_stack(tree.nonzero()), axis=1), axis=0).astype(np.int64)
 
 
 def _with_admittances(posterior: Posterior, ends: Integers, sources: Integers) -> Network:
-    """Start each line at its drop over the current that the tree sends through it."""
+    """Return the tree as a network. Each line's impedance is its drop over its current in the tree."""
     observations, typical = posterior.observations, posterior.prior.typical_line
     tree = Network(observations.buses, ends, np.full(len(ends), typical))
     potential = to_host(observations.potential)
     is_child = tree.tree(int(sources[0]))[1][ends] == ends[:, ::-1]
     child, parent = ends[is_child], ends[~is_child]
     flow = flows(tree, int(sources[0]), to_host(observations.current))[child]
-    # Shrunk towards the typical line, which decides where the flow is too small to.
-    doubt = observations.levels.noise_variance[VOLTAGE].mean() * abs(typical) ** 2
+    # Each estimate is shrunk towards the typical line, which decides where the flow is too small to tell.
+    ridge = observations.levels.noise_variance[VOLTAGE].mean() * abs(typical) ** 2
     energy, drawn = np.vecdot(flow, flow).real, np.vecdot(flow, potential.T[child] - potential.T[parent])
-    return Network(tree.buses, ends, (energy + doubt) / (drawn + doubt / typical))
+    return Network(tree.buses, ends, (energy + ridge) / (drawn + ridge / typical))

@@ -1,4 +1,4 @@
-"""What the engineer knows of which lines there are, as each line's penalty in the search."""
+"""Turns what the engineer knows of which lines exist into each line's penalty in the search."""
 
 from dataclasses import replace
 
@@ -14,13 +14,13 @@ from streamid.estimation.propose.search.nodal.prior import Prior
 
 
 class Facts:
-    """The table [prior], and the utility's model where that table is silent, by the indices of the buses."""
+    """What the configuration's table [prior] says of the lines, or else the utility's model, by bus index."""
 
     def __init__(self, config: schema.Config) -> None:
         self.stated = stated = config.prior
         self.buses, self._index = config.bus_names, {name: k for k, name in enumerate(config.bus_names)}
         self.named = {self._ends(pair): f"{key} {line_name(pair)}" for key, pair in stated.present[::-1]}
-        """The name of a record in [prior] of each line."""
+        """For each line that [prior] lists as present, the name of an entry that lists it."""
         self.absent = {
             self._ends(ends.pair): f"prior.absent {line_name(ends.pair)}" for ends in stated.absent
         }
@@ -32,14 +32,18 @@ class Facts:
 
     @property
     def allowed(self) -> Flags:
-        """[buses, buses] The pairs that no record rules out."""
+        """[buses, buses] Whether the records allow a line between each pair of buses."""
         allowed = np.full((len(self.buses), len(self.buses)), not self.stated.no_other_lines)
         for a, b in [*self.present, *self.absent]:
             allowed[a, b] = allowed[b, a] = (a, b) in self.present
         return allowed
 
     def informed(self, prior: Prior) -> Prior:
-        """A line on record is free, and one that is ruled out is dear. Clear data overrule either."""
+        """Return the prior with the records' penalties for lines.
+
+        A line on record has no penalty, and a line that is ruled out has a higher penalty than usual. Clear
+        data overrule the records in both cases.
+        """
         line_penalty = np.where(self.allowed, prior.penalty, prior.penalty + CERTAIN)
         for a, b in self.present:
             line_penalty[a, b] = line_penalty[b, a] = 0

@@ -1,9 +1,10 @@
-"""Puts the buses without load back into a network of the loaded ones.
+"""Puts the buses without load back into a network of the loaded buses.
 
-Such a bus's voltage is a weighted mean of those of the loaded buses around it, which the Kron reduction
-joins in a clique. Unloaded buses that share two or more of them form a cluster. A clique and a tree
-through its cluster fit alike, and the tree has fewer lines. In it, each loaded bus hangs on the
-unloaded one in which it weighs most, and neighbours among the unloaded differ least in their weights.
+An unloaded bus's voltage is a weighted mean of the voltages of the loaded buses around it, which the Kron
+reduction joins in a clique. Unloaded buses that share two or more of those loaded buses form a cluster. A
+clique and a tree through its cluster fit alike, and the tree has fewer lines. In that tree, each loaded bus
+hangs on the unloaded bus in whose voltage it has the most weight, and two unloaded buses are neighbours if
+their weights differ least.
 """
 
 from itertools import combinations
@@ -18,21 +19,22 @@ from streamid.estimation.propose.search.cleaning.observations import Observation
 from streamid.estimation.propose.search.cold_start import spanning_tree
 from streamid.estimation.propose.search.nodal.network import Network
 
-_LEAST_WEIGHT = 0.005
-_SIGNIFICANT = 8
+_MIN_WEIGHT = 0.005
+_SIGNIFICANT_VARIANCES = 8
 
 
 def with_junctions(observations: Observations, loaded: Integers, reduced: Network) -> Integers:
-    """All lines [k, 2], given the network of the loaded buses."""
+    """Return [lines, 2] the ends of all lines, given the `reduced` network of the loaded buses."""
     unloaded = np.setdiff1d(np.arange(observations.buses), loaded)
     lines, joined = reduced.ends[reduced.lines], reduced.joined
     if not len(unloaded):
         return lines
-    # Each line with the buses joined to both of its ends: a clique, even if a weak side was missed.
+    # A line and the buses that are joined to both of its ends count as a clique, even if a weak side of the
+    # clique was missed.
     cliques = sorted({tuple(np.union1d([a, b], np.flatnonzero(joined[a] & joined[b]))) for a, b in lines})
     voltage = to_host(observations.centred().potential)
     weights = np.array([_weights(voltage[:, loaded] - voltage[:, [bus]], cliques) for bus in unloaded])
-    around = weights > _LEAST_WEIGHT
+    around = weights > _MIN_WEIGHT
     count, cluster = connected_components(around.astype(int) @ around.T >= 2)
     added = []
     for members in (np.flatnonzero(cluster == k) for k in range(count)):
@@ -46,10 +48,14 @@ def with_junctions(observations: Observations, loaded: Integers, reduced: Networ
 
 
 def _weights(drops: Complexes, cliques: list[tuple[int, ...]]) -> Floats:
-    """[loaded] The sizes of the weights, of sum 1 over one clique, that best cancel the drops to a bus."""
+    """Return [loaded] the size of each loaded bus's weight in the voltage of one unloaded bus.
+
+    `drops` [rows, loaded] are the drops to the unloaded bus. The weights sum to 1 over one clique, and are
+    chosen to cancel the drops as well as possible.
+    """
     best = min((_cancel(drops, clique) for clique in cliques), key=lambda fit: fit.squares)
     # A bus that closes a loop beside the clique looks like a part of it, but adds nothing.
-    chance = _SIGNIFICANT * best.squares / len(drops)
+    chance = _SIGNIFICANT_VARIANCES * best.squares / len(drops)
     while len(best.buses) > 1:
         fewer = min(
             (_cancel(drops, c) for c in combinations(best.buses, len(best.buses) - 1)),
@@ -70,6 +76,7 @@ class _Cancellation(NamedTuple):
 
 
 def _cancel(drops: Complexes, buses: tuple[int, ...]) -> _Cancellation:
+    """Return the least-squares weights of sum 1 that cancel the drops from these buses."""
     first, steps = drops[:, buses[0]], drops[:, buses[:1]] - drops[:, buses[1:]]
     shares = np.linalg.lstsq(steps, first)[0]
     squares = float(np.sum(np.abs(first - steps @ shares) ** 2))

@@ -11,22 +11,22 @@ from streamid.estimation.propose.search.nodal.posterior import Extension, Point
 from streamid.estimation.propose.search.screening import promising
 from streamid.estimation.solver.algebra import apply, complexes, invert_blocks, pairs
 
-_SLACK = np.radians(15)  # noise may take a weak line's angle this far beyond g ≥ 0, b ≤ 0
+_ANGLE_SLACK_RAD = np.radians(15)  # noise may take a weak line's angle this far beyond g ≥ 0, b ≤ 0
 
 
 def openings(point: Point) -> list[Move]:
-    """By the Wald test."""
+    """Return the moves that remove a line on a loop. The Wald test predicts their changes in cost."""
     network, lines = point.network, np.flatnonzero(point.network.on_loop)
-    change = point.wald[lines] - _price(point, network.ends[lines], network.admittance[lines])
+    change = point.wald[lines] - _prior_cost(point, network.ends[lines], network.admittance[lines])
     return [
-        Move(rise, (line,), nudge=_giving_way(point, line))
+        Move(rise, (line,), nudge=_compensation(point, line))
         for line, rise in zip(lines.tolist(), change.tolist(), strict=True)
         if rise < OUT_OF_REACH
     ]
 
 
-def _giving_way(point: Point, line: int) -> Complexes:
-    """How the other branches best make up for a line that is lost."""
+def _compensation(point: Point, line: int) -> Complexes:
+    """Return [branches] the changes of admittance that best make up for the loss of the line."""
     pulled = invert_blocks(point.branch_covariance[line]) @ pairs(point.network.admittance[line])
     return -complexes(
         to_host(point.root @ (point.device.put(pulled) @ point.root[2 * line : 2 * line + 2, :]))
@@ -34,7 +34,10 @@ def _giving_way(point: Point, line: int) -> Complexes:
 
 
 def closings(point: Point) -> list[Move]:
-    """By the score test: each promising pair alone, and in place of a neighbouring line on a loop."""
+    """Return the moves that add a line, alone or in place of a neighbouring line on a loop.
+
+    The score test predicts their changes in cost. Only the promising pairs of buses are tested.
+    """
     network = point.network
     untested = np.triu(~network.joined, 1)
     chosen = promising(point.likelihood, np.argwhere(untested))
@@ -46,7 +49,8 @@ def closings(point: Point) -> list[Move]:
             extension = point.extend(Branches(ends, point.device))
             additions += _additions(point, ends, extension)
             swaps += _swaps(point, ends, extension)
-        # A missing line shows in all the pairs around it, so the best of those leads to it, end by end.
+        # A missing line shows in all the pairs around it. So the pairs that share a bus with the best pair
+        # are tested next, which leads to the line one end at a time.
         untested[*chosen.T] = False
         best = min(additions, key=lambda move: move.change, default=Move(0.0))
         chosen = np.argwhere(untested)
@@ -55,9 +59,9 @@ def closings(point: Point) -> list[Move]:
 
 
 def _additions(point: Point, ends: Integers, extension: Extension) -> Iterator[Move]:
-    score, admittance, physical = _best(point, ends, extension.slope, extension.information)
+    score, admittance, physical = _best_admittances(point, ends, extension.slope, extension.information)
     for k in np.flatnonzero(physical & (score > point.posterior.prior.line_penalty[*ends.T] / 2)):
-        change = float(_price(point, ends[k], admittance[k])) - score[k]
+        change = float(_prior_cost(point, ends[k], admittance[k])) - score[k]
         yield Move(change, added=((tuple(ends[k].tolist()), admittance[k]),))
 
 
@@ -68,26 +72,31 @@ def _swaps(point: Point, ends: Integers, extension: Extension) -> Iterator[Move]
         return
     old = looped[old]
     left, information = point.in_place_of(extension, new, old)
-    score, admittance, physical = _best(point, ends[new], extension.slope[new] + left, information)
-    change = point.wald[old] - score - _price(point, network.ends[old], network.admittance[old])
+    score, admittance, physical = _best_admittances(
+        point, ends[new], extension.slope[new] + left, information
+    )
+    change = point.wald[old] - score - _prior_cost(point, network.ends[old], network.admittance[old])
     for k in np.flatnonzero(physical & (change < OUT_OF_REACH)):
-        rise = change[k] + float(_price(point, ends[new[k]], admittance[k]))
+        rise = change[k] + float(_prior_cost(point, ends[new[k]], admittance[k]))
         yield Move(rise, (int(old[k]),), ((tuple(ends[new[k]].tolist()), admittance[k]),))
 
 
-def _best(
+def _best_admittances(
     point: Point, ends: Integers, slope: Floats, information: Floats
 ) -> tuple[Floats, Complexes, Flags]:
-    """The gain of each new line, its admittance, and whether a line could have that."""
+    """Return for each new line the fall in cost, the best admittance, and whether that value is physical."""
     step = apply(invert_blocks(information), slope)
     admittance, joined = complexes(step), point.network.joined
     # The triangle that stands for a hidden junction can have a side with a negative R or X.
-    slack = np.where(np.any(joined[ends[:, 0]] & joined[ends[:, 1]], axis=1), 3 * _SLACK, _SLACK)
+    slack = np.where(
+        np.any(joined[ends[:, 0]] & joined[ends[:, 1]], axis=1), 3 * _ANGLE_SLACK_RAD, _ANGLE_SLACK_RAD
+    )
     signed = np.abs(np.angle(admittance) + np.pi / 4) <= np.pi / 4 + slack
     physical = (admittance != 0) & (signed | (not point.posterior.prior.has_signs))
     return np.sum(step * slope, axis=1), admittance, physical
 
 
-def _price(point: Point, ends: Integers, admittance: Complexes) -> Floats:
+def _prior_cost(point: Point, ends: Integers, admittance: Complexes) -> Floats:
+    """Return the prior's cost of each line: its penalty, plus the cost of its admittance."""
     prior = point.posterior.prior
     return np.asarray(prior.line_penalty[*ends.T] + prior.line_cost(admittance))

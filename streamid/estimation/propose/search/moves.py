@@ -18,14 +18,14 @@ OUT_OF_REACH = 400.0
 @dataclass(frozen=True)
 class Move:
     change: float
-    """In the cost, as the quadratic model predicts it."""
+    """The change in cost, as the quadratic model predicts it."""
     removed: tuple[int, ...] = ()
-    """Branches of the present network."""
+    """The indices of the branches to remove from the present network."""
     added: tuple[tuple[Pair, complex], ...] = ()
-    """Branches, with the admittances to start them at. A pair that is also removed gets a new value."""
+    """The ends and starting admittances of the new branches. A pair that is also removed gets a new value."""
 
     nudge: Complexes | float = 0.0
-    """[branches] How far the others give way."""
+    """[branches] The changes of admittance with which the other branches make up for the move."""
 
     def buses(self, network: Network) -> set[int]:
         return {
@@ -34,12 +34,13 @@ class Move:
         }
 
     def lost(self, network: Network) -> list[int]:
-        """The branches that are removed and not put back."""
+        """Return the branches that are removed and not put back."""
         back = {frozenset(ends) for ends, _ in self.added}
         return [branch for branch in self.removed if frozenset(network.ends[branch].tolist()) not in back]
 
 
 def after(network: Network, moves: Iterable[Move]) -> Network:
+    """Return the network after all of the moves."""
     moves = list(moves)
     removed = np.array([branch for move in moves for branch in move.removed], dtype=np.int64)
     added = [branch for move in moves for branch in move.added]

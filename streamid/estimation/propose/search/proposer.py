@@ -1,5 +1,7 @@
-"""Proposes the circuits that the search on Y finds, for a feeder with all phases and a meter
-at about every bus."""
+"""Proposes the circuits that the search on Y finds.
+
+It is for a feeder with a meter at about every bus, and with all phases at each.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -36,13 +38,13 @@ _NO_ZERO_SEQUENCE = Note(
     subject="admittance_zero",
     message="No current of the zero sequence has flowed, so its impedances and the phase matrix are unknown.",
 )
-_ELSEWHERE = 1e-3
-"""The size of the unmetered load at a bus where the search has seen none, over that where it has."""
+_UNSEEN_LOAD_SHARE = 1e-3
+"""The size of the unmetered load at a bus where the search has seen none, over the size where it has."""
 
 
 class SearchProposer:
     def __init__(self, history: History, config: Config, device: Device, start: Network | None) -> None:
-        """Raises InputError if the configured method cannot use the data."""
+        """Run the search. Raise InputError if the configured method cannot use the data."""
         self._history, self._config = history, config
         measurements = Measurements(history.anchor.source, config, device, history.adjustments)
         check_support(measurements, config)
@@ -68,8 +70,8 @@ class SearchProposer:
     def _proposal(self, sketch: Sketch) -> Proposal:
         topology, measurements, records = self.topology, self._measurements, self._records
         history, union = self._history, topology.union
-        # The search has taken the temperature out of its own copy of the samples, and the fit
-        # does that for itself.
+        # The fit gets the samples as they came, since it models the temperature itself. The search has taken
+        # the temperature out of a copy only.
         epochs = (
             ProposedEpoch(
                 epoch.with_gaps or epoch.source, sketch.service(union.service(epoch.switches)), epoch.blind
@@ -112,7 +114,7 @@ class SearchProposer:
         )
 
     def _findings(self, sketch: Sketch) -> Iterator[Reason | Note]:
-        """The search's doubts are void where the records have taken the place of its lines."""
+        """Yield the search's doubts and notes. Lines that the records have replaced raise no doubt."""
         topology, solution = self.topology, self.topology.found.solution
         if topology.present != self._history.present:
             yield STATES_DIFFER
@@ -123,13 +125,14 @@ class SearchProposer:
         if not solution.is_converged:
             yield UNSETTLED
         network = solution.point.network
-        # The two ends of an idle spur read alike, so a line fits as well at either, and the
-        # difference is none.
+        # The two ends of an idle spur have the same voltage, so a line fits equally well at either end, and
+        # the choice makes no difference.
         alike = {bus for pair in self._idle_spurs(sketch) for bus in pair}
         doubtful = [
             (a, b)
             for a, b in network.ends[network.lines[solution.standing.lead < CERTAIN]].tolist()
-            if alike.isdisjoint((a, b)) and not any(own.meters.issuperset((a, b)) for own in sketch.clusters)
+            if alike.isdisjoint((a, b))
+            and not any(cluster.meters.issuperset((a, b)) for cluster in sketch.clusters)
         ]
         if doubtful:
             named = lines_named(doubtful, self._config.bus_names)
@@ -151,14 +154,17 @@ class SearchProposer:
         return list(self._measurements.near_unmetered_load(self.topology.found.solution.point).tolist())
 
     def _loads(self, sketch: Sketch) -> Iterator[UnmeteredLoad]:
-        """A load between meters acts as a share of itself at each of them."""
+        """Yield an unmetered load for each phase of each metered bus and junction, if there is such load.
+
+        A load between meters acts like a share of that load at each of the meters.
+        """
         if not self._measurements.unmetered:
             return
         levels = self._measurements.levels
-        junctions = [bus for own in sketch.clusters for bus in own.junctions]
+        junctions = [bus for cluster in sketch.clusters for bus in cluster.junctions]
         size = levels.nominal_volts * levels.rms_current.max() / len(self._config.buses)
         for bus in (*range(len(self._config.buses)), *junctions):
-            share = 1 if bus in self._near_unmetered_load or bus in junctions else _ELSEWHERE
+            share = 1 if bus in self._near_unmetered_load or bus in junctions else _UNSEEN_LOAD_SHARE
             yield from (UnmeteredLoad(bus, phase, share * size) for phase in sketch.buses[bus].phases)
 
     @cached_property
@@ -192,7 +198,10 @@ class SearchProposer:
 
     @cached_property
     def _likely_classes(self) -> dict[Group, float]:
-        """The classes that the search has assumed, unless its gains stood in for a ratio, clock or load."""
+        """The accuracy classes that the search has assumed for the instrument transformers of unstated class.
+
+        There are none if the search's gains may have stood in for a ratio, a clock or unmetered load.
+        """
         measurements = self._measurements
         if measurements.adjustments.inexact.any() or measurements.unmetered:
             return {}

@@ -1,10 +1,10 @@
-"""Moves that swap lines: some neighbours of a line change from one of its ends to the other.
+"""Moves that rewire: some neighbours of a line, the pivot, move from one end of the pivot to the other.
 
-These are the errors that a nearly right tree makes, and the rivals that a right one must beat. Adding
-the new line and then dropping the old cannot find them, since the cost is far from quadratic in
-admittance. In impedance it is quadratic. A tree's impedance matrix is Σ z u uᵀ over its lines, where
-u marks the buses beyond the line, and a rewiring changes the u of one line alone. So it exchanges one
-regressor of a linear regression for another, and its cost follows without a refit.
+These are the errors that a nearly right tree makes, and the rivals that a right one must beat. Adding the new
+line and then dropping the old cannot find them, since the cost is far from quadratic in admittance. In
+impedance the cost is quadratic. A tree's impedance matrix is Σ z u uᵀ over its lines, where u marks the buses
+beyond the line, and a rewiring changes the u of one line alone. So a rewiring exchanges one regressor of a
+linear regression for another, and its cost follows without a refit.
 
 In terms of Y, the new regressor is the direction b = Y u: a step η along it makes the new line's
 impedance −η, and a step of +y along the old line's own direction takes its impedance to zero.
@@ -25,7 +25,10 @@ from streamid.estimation.propose.search.nodal.posterior import Point
 from streamid.estimation.solver.algebra import apply, complexes, form, invert_blocks, pairs
 
 _TRIAL_IMPEDANCES = np.outer(np.geomspace(1e-4, 10, 11), np.exp(1j * np.radians([-45, 0, 45]))).ravel()
-"""Over the typical one. Where the best fit is negative or undetermined, the prior prefers one of these."""
+"""Impedances to try for the pivot, over the typical line's impedance.
+
+Where the best fit is negative or undetermined, the prior prefers one of these values.
+"""
 
 
 class _Shift(NamedTuple):
@@ -38,6 +41,7 @@ class _Shift(NamedTuple):
 
 
 def rewirings(point: Point) -> list[Move]:
+    """Return the rewirings of the network whose predicted change in cost is within reach."""
     network = point.network
     options = list(_options(network))
     if not options:
@@ -66,6 +70,7 @@ def rewirings(point: Point) -> list[Move]:
 
 
 def _options(network: Network) -> Iterator[tuple[int, tuple[_Shift, ...]]]:
+    """Yield each pivot line with each set of its neighbouring lines that may move to its other end."""
     lines = {line: network.ends[line].tolist() for line in network.lines.tolist()}
     at: list[list[tuple[int, int]]] = [[] for _ in range(network.buses)]
     for line, (a, b) in lines.items():
@@ -78,7 +83,7 @@ def _options(network: Network) -> Iterator[tuple[int, tuple[_Shift, ...]]]:
             for line, far in at[old]
             if far != new and not network.joined[far, new]
         ]
-        # Moving all of them makes the two buses change places. At a hub, the subsets are too many to list.
+        # Moving all neighbours swaps the two buses. At a hub, the subsets are too many to list.
         count = len(shifts)
         for size in range(1, count + 1):
             if count <= 6 or size in (1, count - 1, count):
@@ -86,23 +91,29 @@ def _options(network: Network) -> Iterator[tuple[int, tuple[_Shift, ...]]]:
 
 
 def _directions(network: Network, options: list[tuple[int, tuple[_Shift, ...]]]) -> csr_array:
-    """[options, buses + 1] Y u, where u is 1 on the side of the pivot's first end after the move."""
+    """Return [options, buses + 1] Y u, where u is 1 on the side of the pivot's first end after the move."""
     pivots = np.array([pivot for pivot, _ in options])
     entries = [(k, pivot, *shift) for k, (pivot, shifts) in enumerate(options) for shift in shifts]
     option, pivot, line, far, old, new = np.array(entries).T
     current = network.admittance[line] * np.where(new == network.ends[pivot, 0], 1, -1)
-    (first, second), own, each = network.ends[pivots].T, network.admittance[pivots], np.arange(len(pivots))
-    places = np.r_[each, each, option, option], np.r_[first, second, far, old]
-    return csr_array((np.r_[own, -own, current, -current], places), (len(pivots), network.buses + 1))
+    (first, second), admittance, rows = (
+        network.ends[pivots].T,
+        network.admittance[pivots],
+        np.arange(len(pivots)),
+    )
+    places = np.r_[rows, rows, option, option], np.r_[first, second, far, old]
+    return csr_array(
+        (np.r_[admittance, -admittance, current, -current], places), (len(pivots), network.buses + 1)
+    )
 
 
 def _predict(point: Point, pivots: Integers, directions: csr_array) -> tuple[Floats, Complexes]:
-    """The change in cost, and the pivot's new admittance."""
+    """Return each option's change in cost, and the new admittance of its pivot."""
     prior, old = point.posterior.prior, point.network.admittance[pivots]
     step = pairs(old)
     precision = invert_blocks(point.branch_covariance[pivots])
     # The pivot's prior goes with its impedance, so its share of the quadratic model is taken out.
-    prior_slope, prior_information = (terms[pivots] for terms in point.own_prior)
+    prior_slope, prior_information = (terms[pivots] for terms in point.branch_prior)
     contraction = form(step, precision - prior_information, step) + 2 * np.sum(prior_slope * step, axis=1)
 
     extension = point.extend(Vectors(directions, point.device))

@@ -1,10 +1,10 @@
 """Picks, among all pairs of buses, the few thousand that are worth the full score test.
 
-That test refits every branch for each pair, which is n⁴ operations in all. The refit takes up mostly what a
-pair's drop shares with every other: the mean, and the course of the day. With those patterns projected out of
-the voltages, the score of a pair with the branches held ranks the pairs much as the full one does, in a few
-operations each. Between near buses it does not, since the lines between them take up much more, so those
-pairs are all kept.
+That test refits every branch for each pair, which is n⁴ operations in all. The refit mostly takes up what a
+pair's drop shares with every other drop: the mean, and the course of the day. With those patterns projected
+out of the voltages, a score with the branches held ranks the pairs much as the full score does, in a few
+operations for each pair. The ranking fails between near buses, since the lines between them take up much
+more, so all pairs of near buses are kept.
 """
 
 import numpy as np
@@ -15,23 +15,27 @@ from streamid.estimation.propose.search.nodal.directions import Branches
 from streamid.estimation.propose.search.nodal.likelihood import Likelihood, pull
 from streamid.estimation.propose.search.nodal.network import Network
 
-_KEPT = 2000
-_NEAR = 3
-"""Lines."""
+_BEST_PAIRS_KEPT = 2000
+_NEAR_LINES = 3
+"""Two buses are near if a path of at most this many lines joins them."""
 _COMMON_PATTERNS = 4
 _SWEEPS = 3
 
 
 def promising(likelihood: Likelihood, ends: Integers, *, refitted: bool = True) -> Integers:
-    """Those of these pairs that may gain the most. `refitted` is False where other rows pin the branches."""
-    if len(ends) <= _KEPT:
+    """Return those of the pairs `ends` [pairs, 2] at which a new branch may lower the cost the most.
+
+    `refitted` is False if other rows pin the present branches, so that a refit would not move them.
+    """
+    if len(ends) <= _BEST_PAIRS_KEPT:
         return ends
-    kept = _near(likelihood.network)[*ends.T]
-    kept[np.argsort(-_scores(likelihood, ends, _COMMON_PATTERNS * refitted))[:_KEPT]] = True
+    kept = _are_near(likelihood.network)[*ends.T]
+    kept[np.argsort(-_scores(likelihood, ends, _COMMON_PATTERNS * refitted))[:_BEST_PAIRS_KEPT]] = True
     return np.asarray(ends[kept])
 
 
 def _scores(likelihood: Likelihood, ends: Integers, patterns: int) -> Floats:
+    """Return [pairs] a rough score of each pair, with that many common `patterns` projected out."""
     device, drops = likelihood.observations.device, likelihood.denoised
     xp, pairs = device.xp, Branches(ends, device)
     if patterns:
@@ -46,9 +50,9 @@ def _scores(likelihood: Likelihood, ends: Integers, patterns: int) -> Floats:
     return np.asarray(np.abs(slope) ** 2 / (np.abs(energy * weight) + 1e-300))
 
 
-def _near(network: Network) -> Flags:
-    """[buses + 1, buses + 1] With ground near to all."""
+def _are_near(network: Network) -> Flags:
+    """Return [buses + 1, buses + 1] whether two buses are near. Ground is near to every bus."""
     reach = step = csr_array(network.joined | np.eye(network.buses, dtype=np.bool_))
-    for _ in range(_NEAR - 1):
+    for _ in range(_NEAR_LINES - 1):
         reach = reach @ step
     return np.pad(reach.toarray(), (0, 1), constant_values=True)

@@ -1,14 +1,14 @@
 """Decides how the shunts enter the model.
 
-The sum of the currents gives the total shunt very precisely, while only the small drops that it causes
-tell its place. A shunt left free at every bus costs the lines all that the mean currents say of them.
-Shunts pruned one by one bias the lines by several standard deviations on a cable feeder. So:
+The sum of the currents gives the total shunt very precisely, while only the small drops that it causes tell
+its place. A shunt left free at every bus takes away all that the mean currents say of the lines. Shunts
+pruned one by one bias the lines by several standard deviations on a cable feeder. So:
 
-- Where there is next to no shunt, there is none in the model, or one that stands for the total.
+- Where there is next to no shunt, the model has no shunt, or a single shunt that stands for the total.
 - Otherwise topologies are compared with a shunt at every bus, all under one prior, which favours none
   of them. The chosen topology is then fitted under what `spike_slab` has learned of each bus.
 
-The cost is quadratic in the shunts, so this happens on the host, with the lines profiled out.
+The cost is quadratic in the shunts, so the choice is made on the host, with the lines profiled out.
 """
 
 from typing import NamedTuple
@@ -32,18 +32,22 @@ from streamid.estimation.solver.algebra import (
 )
 
 _FALSE_ALARM = 1e-6
-_LUMPING_COST = 0.2
-"""For each line. The squared bias that lumping causes is then a tenth of the variance at most."""
-_CHANCE = 6.0
-"""By how much noise may favour another bus."""
-_SURGE_OHMS, _LOSS_TANGENT = 200.0, 1e-3
-"""An overhead line's susceptance is its impedance over the square of the first, whatever its length.
+_MAX_LUMPING_COST = 0.2
+"""The cost that lumping shunts may add for each line.
 
-Most have 400 Ω, and less with a piece of cable.
+The squared bias is then at most a tenth of the variance.
 """
-_FAR = 0.2
-_LEAST_PRESENCE = 0.1
-"""Over that of the likeliest shunt."""
+_PLACEMENT_ALLOWANCE = 6.0
+"""The difference in cost by which noise may favour another bus as the place of the shunt."""
+_SURGE_OHMS, _LOSS_TANGENT = 200.0, 1e-3
+"""The surge impedance and the loss tangent of an overhead line.
+
+A line's susceptance is its impedance over the square of the surge impedance, whatever its length. Most
+overhead lines have 400 Ω, and less with a piece of cable.
+"""
+_MAX_RELATIVE_STEP = 0.2
+_MIN_PRESENCE = 0.1
+"""A shunt is kept if its probability is at least this share of the likeliest shunt's."""
 
 
 class Start(NamedTuple):
@@ -55,22 +59,22 @@ class Start(NamedTuple):
 
 
 class ShuntModel(NamedTuple):
-    """The same lines twice, with shunts and a prior for each purpose."""
+    """The same lines twice: with shunts and a prior for comparing topologies, and for the published fit."""
 
     to_compare: Start
     to_publish: Start | None
-    """None where the first serves for both."""
+    """None if `to_compare` serves both purposes."""
 
 
 def choose_shunts(point: Point) -> ShuntModel:
-    """From a point with a shunt at every bus, under the vague prior."""
+    """Return the model of the shunts. The point must have a shunt at every bus, under the vague prior."""
     if not point.posterior.prior.has_shunts:
         return ShuntModel(Start(point.posterior, point.network), None)
     posterior, profile = point.posterior, _Profile(point)
     if (lumped := _lump(profile, posterior.prior.penalty)) is not None:
         return ShuntModel(Start(posterior, lumped), None)
 
-    belief = propagate(
+    shunts = propagate(
         profile.information,
         profile.slope,
         _overhead_charging(point.network),
@@ -78,18 +82,18 @@ def choose_shunts(point: Point) -> ShuntModel:
         point.device,
     )
     values = solve(
-        profile.information + np.diag(belief.site_sigma.ravel() ** -2),
-        profile.slope + (belief.site_mean / belief.site_sigma**2).ravel(),
+        profile.information + np.diag(shunts.site_sigma.ravel() ** -2),
+        profile.slope + (shunts.site_mean / shunts.site_sigma**2).ravel(),
     ).reshape(-1, 2)
-    # Conductance, where there is next to none, is "present" everywhere at a size that nothing could show.
+    # Where there is next to no conductance, it seems "present" at every bus, at a size too small to show.
     shown = np.abs(values).sum(axis=0) ** 2 * profile.information.diagonal().reshape(-1, 2).min(axis=0)
-    presence = belief.presence[:, shown >= min(posterior.prior.penalty, shown.max())]
-    kept = np.flatnonzero(np.any(presence >= _LEAST_PRESENCE * presence.max(axis=0), axis=1))
-    dropped = np.where(np.isin(np.arange(len(values)), kept)[:, None], 0, belief.rms).ravel()
-    if dropped @ profile.absorbed @ dropped > _LUMPING_COST * (len(values) - 1):
+    presence = shunts.presence[:, shown >= min(posterior.prior.penalty, shown.max())]
+    kept = np.flatnonzero(np.any(presence >= _MIN_PRESENCE * presence.max(axis=0), axis=1))
+    dropped = np.where(np.isin(np.arange(len(values)), kept)[:, None], 0, shunts.rms).ravel()
+    if dropped @ profile.absorbed @ dropped > _MAX_LUMPING_COST * (len(values) - 1):
         kept = np.arange(len(values))
-    alike = posterior.with_shunt_prior(0.0, belief.rms.max(axis=0))
-    learned = posterior.with_shunt_prior(belief.site_mean, belief.site_sigma)
+    alike = posterior.with_shunt_prior(0.0, shunts.rms.max(axis=0))
+    learned = posterior.with_shunt_prior(shunts.site_mean, shunts.site_sigma)
     return ShuntModel(
         to_compare=Start(alike, profile.network(np.arange(len(values)), values)),
         to_publish=Start(learned, profile.network(kept, values[kept])),
@@ -97,13 +101,19 @@ def choose_shunts(point: Point) -> ShuntModel:
 
 
 def _overhead_charging(network: Network) -> Floats:
-    """[buses, 2] Siemens. Half of each line's stands at each end."""
+    """Return [buses, 2] each bus's charging in siemens, if all lines were overhead lines.
+
+    Half of each line's charging stands at each of its ends.
+    """
     ohms = np.abs(network.incidence[:-1, network.lines]) @ np.abs(1 / network.admittance[network.lines]) / 2
     return np.outer(ohms / _SURGE_OHMS**2 + 1e-30, [_LOSS_TANGENT, 1])
 
 
 class _Profile:
-    """The cost as xᵀ information x − 2 slopeᵀ x, where x holds the pair of each bus's shunt."""
+    """The cost in the shunts alone, with the lines profiled out: xᵀ information x − 2 slopeᵀ x.
+
+    x holds the conductance and the susceptance of each bus's shunt in turn.
+    """
 
     def __init__(self, point: Point) -> None:
         self._start = network = point.network
@@ -114,24 +124,25 @@ class _Profile:
         self._present = pairs(network.admittance[network.shunts]).ravel()
         self._response, self._line_step = to_host(response), to_host(covariance @ slope[:size])
         absorbed = response @ information[:size, size:]
+        """A change x in the shunts shifts the lines by √(xᵀ absorbed x) of their standard deviations."""
         self.absorbed = to_host(absorbed)
         """Its form on a change in the shunts is the square of the lines' shift, in their sigmas."""
         self.information = to_host(information[size:, size:] - absorbed)
         self.slope = to_host(slope[size:] - response @ slope[:size]) + self.information @ self._present
 
     def network(self, buses: Integers, values: Floats) -> Network:
-        """With these shunts, and with the lines that are best for them unless that is far to go."""
+        """Return the network with these shunts, and the lines refitted unless that step is large."""
         shunts = np.zeros((self._start.buses, 2))
         shunts[buses] = values
         lines = self._start.without(self._start.shunts)
         step = complexes(self._line_step - (shunts.ravel() - self._present) @ self._response)
-        if np.all(np.abs(step) < _FAR * np.abs(lines.admittance)):
+        if np.all(np.abs(step) < _MAX_RELATIVE_STEP * np.abs(lines.admittance)):
             lines = moved(lines, step)
         return lines.with_shunts(buses, complexes(values))
 
 
 def _lump(profile: _Profile, penalty: float) -> Network | None:
-    """The network with one shunt or none, if the data show no more and its place does not matter."""
+    """Return the network with one shunt or none, or None if the data show more or the place matters."""
     information, slope = profile.information, profile.slope
     buses = len(slope) // 2
     alone = apply(invert_blocks(diagonal_blocks(information)), slope.reshape(-1, 2))
@@ -144,8 +155,8 @@ def _lump(profile: _Profile, penalty: float) -> Network | None:
     shifts = ((np.eye(buses) - 1 / buses)[:, :, None] * alone[:, None, :]).reshape(buses, -1)
     cost = np.sum(shifts @ information * shifts, axis=1)
     best = np.argmin(cost - gain, keepdims=True)
-    # Where the lines can make up for the shift, it costs little and biases them all the more.
-    bias, allowed = shifts[best[0]] @ profile.absorbed @ shifts[best[0]], _LUMPING_COST * (buses - 1)
-    if bias > allowed or cost[best] + gain.max() - gain[best] > allowed + _CHANCE:
+    # If the lines can make up for moving the shunt, the move costs little but biases the lines more.
+    bias, allowed = shifts[best[0]] @ profile.absorbed @ shifts[best[0]], _MAX_LUMPING_COST * (buses - 1)
+    if bias > allowed or cost[best] + gain.max() - gain[best] > allowed + _PLACEMENT_ALLOWANCE:
         return None
     return profile.network(best, alone[best])

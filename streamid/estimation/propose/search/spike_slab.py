@@ -6,8 +6,7 @@ The unknowns are the conductance and the susceptance of a shunt at each bus. Eac
 - exponentially distributed above zero, as the charging of cables is (the slab), or
 - rarely, of any size and sign, as a capacitor bank or a reactor is (a device).
 
-The slab's share and mean are learned, for conductances and for
-susceptances apart.
+The slab's share and mean are learned, separately for the conductances and the susceptances.
 
 Expectation propagation (Minka, 2001) replaces each unknown's prior by the Gaussian "site" that gives its
 posterior the same mean and variance. A shunt that is surely faint is then held near zero, one that is surely
@@ -22,32 +21,36 @@ from scipy.special import erfcx, log_ndtr, softmax
 from streamid.arrays import CPU, Device, Floats, to_host
 from streamid.estimation.solver.algebra import RIDGE, inverse_root, invert, with_diagonal_raised
 
-_DEVICE_SHARE = 1e-3
-_MOST_SWEEPS = 60
-_SETTLED = 0.01
-"""The change in each mean and deviation, over what the data alone leave open, that ends the sweeps."""
+_DEVICE_PROBABILITY = 1e-3
+_MAX_SWEEPS = 60
+_TOLERANCE = 0.01
+"""The sweeps end once each mean and standard deviation changes by less than this many cavity sigmas."""
 _DAMPING = 0.5
-_SITE_RANGE = (1e-2, 1e6)
-"""Of a site's precision over the data's own: above zero, to be a prior, and short of rounding error."""
+_SITE_PRECISION_RANGE = (1e-2, 1e6)
+"""The limits of a site's precision over the cavity's.
+
+The precision must be above zero to be a prior, and must stay short of rounding error.
+"""
 
 
-class Belief(NamedTuple):
-    """Each is [buses, 2]: conductance, then susceptance."""
+class ShuntPosterior(NamedTuple):
+    """The sites and the posterior of the shunts. Each array is [buses, 2]: conductance, then susceptance."""
 
     site_mean: Floats
     site_sigma: Floats
     presence: Floats
-    """The probability of being more than faint."""
+    """The probability that the value is more than faint, and so not in the spike."""
     rms: Floats
-    """Of the posterior."""
+    """The root mean square of the posterior."""
 
 
 def propagate(
     information: Floats, slope: Floats, faint: Floats, device_sigma: float, device: Device = CPU
-) -> Belief:
-    """For the cost xᵀ information x − 2 slopeᵀ x, where x is [buses, 2] flattened.
+) -> ShuntPosterior:
+    """Return the shunts' posterior for the cost xᵀ information x − 2 slopeᵀ x.
 
-    `faint` [buses, 2] is the spike's sigma.
+    x is [buses, 2], flattened. `faint` [buses, 2] is the standard deviation of the spike, and `device_sigma`
+    is that of a device.
     """
     buses = len(slope) // 2
     summing = np.tile(np.eye(2), buses)
@@ -58,38 +61,38 @@ def propagate(
     pull = precision * even_spread
 
     xp, on_device, last = device.xp, device.put(information), np.zeros((2, buses, 2))
-    for _ in range(_MOST_SWEEPS):
+    for _ in range(_MAX_SWEEPS):
         root = inverse_root(
             with_diagonal_raised(xp.asarray(on_device, copy=True), device.put(precision.ravel())), RIDGE
         )
         mean = to_host(root @ (device.put(slope + pull.ravel()) @ root)).reshape(buses, 2)
         variance = to_host(xp.sum(root**2, axis=1)).reshape(buses, 2)
         # The cavity is what the data and the other sites say of each unknown.
-        cavity_precision = np.maximum(1 / variance - precision, precision / _SITE_RANGE[1] / 10)
+        cavity_precision = np.maximum(1 / variance - precision, precision / _SITE_PRECISION_RANGE[1] / 10)
         cavity_pull = mean / variance - pull
         weight, means, variances = _tilt(cavity_pull, cavity_precision, share, (faint, size), device_sigma)
         mean = np.sum(weight * means, axis=0)
         variance = np.sum(weight * (variances + (means - mean) ** 2), axis=0)
 
         last, before = np.stack([mean, np.sqrt(variance)]), last
-        if np.max((last - before) ** 2 * cavity_precision) < _SETTLED**2:
+        if np.max((last - before) ** 2 * cavity_precision) < _TOLERANCE**2:
             break
 
         ratio = 1 / np.maximum(variance * cavity_precision, 1e-30) - 1
-        matched = cavity_precision * np.clip(ratio, *_SITE_RANGE)
+        matched = cavity_precision * np.clip(ratio, *_SITE_PRECISION_RANGE)
         precision += _DAMPING * (matched - precision)
         pull += _DAMPING * (mean * (matched + cavity_precision) - cavity_pull - pull)
         # One imagined bus of each sort keeps the slab from vanishing.
         members = weight[1].sum(axis=0)
         share = (members + 1) / (buses + 2)
         size = (np.sum(weight[1] * means[1], axis=0) + size) / (members + 1)
-    return Belief(pull / precision, precision**-0.5, 1 - weight[0], np.sqrt(mean**2 + variance))
+    return ShuntPosterior(pull / precision, precision**-0.5, 1 - weight[0], np.sqrt(mean**2 + variance))
 
 
 def _tilt(
     pull: Floats, precision: Floats, share: Floats, sizes: tuple[Floats, Floats], device_sigma: float
 ) -> tuple[Floats, Floats, Floats]:
-    """Weight, mean and variance, each [3, buses, 2], of the cavity times spike, slab and device."""
+    """Return the weight, mean and variance [3, buses, 2] of the cavity times spike, slab and device."""
     sigma, (faint, size) = precision**-0.5, sizes
 
     def gaussian(weight: Floats | float, width: Floats | float) -> tuple[Floats, Floats, Floats]:
@@ -98,13 +101,13 @@ def _tilt(
 
     log_evidence, mean, variance = _positive_part((pull - 1 / size) * sigma)
     slab = np.log(share * sigma / size) + log_evidence, sigma * mean, variance / precision
-    parts = gaussian(1 - share, faint), slab, gaussian(_DEVICE_SHARE, device_sigma)
+    parts = gaussian(1 - share, faint), slab, gaussian(_DEVICE_PROBABILITY, device_sigma)
     log_weights, means, variances = np.stack(parts, axis=1)
     return softmax(log_weights, axis=0), means, variances
 
 
 def _positive_part(centre: Floats) -> tuple[Floats, Floats, Floats]:
-    """Of exp(centre x − x²/2) on x > 0: the logarithm of its integral, its mean and its variance."""
+    """Return the logarithm of the integral, the mean and the variance of exp(centre x − x²/2) on x > 0."""
     below = np.minimum(centre, 0)
     log_integral = np.where(
         centre < 0,

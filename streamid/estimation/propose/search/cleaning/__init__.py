@@ -1,1 +1,1 @@
-"""What the meters measure, and how well: noise, gains, clocks and voltage levels."""
+"""Prepares the samples for the search, allowing for noise, gains, clocks and voltage levels."""

@@ -1,6 +1,6 @@
-"""What an epoch's samples show of their sensors with no topology, and their positive sequence.
+"""Learns what an epoch's samples show of their sensors without a topology, and cleans the samples.
 
-The search for a topology gets that sequence cleaned of all that stands in the way of I = Y V.
+The search for a topology gets the positive sequence, cleaned of all that stands in the way of I = Y V.
 """
 
 from dataclasses import replace
@@ -16,12 +16,16 @@ from streamid.config.sensors import Channels
 from streamid.estimation.prepare.history import Adjustments, Epoch, Source
 from streamid.estimation.prepare.rounding import rounded_parts
 from streamid.estimation.propose.search.cleaning import sequences
-from streamid.estimation.propose.search.cleaning.allowances import blinded, drifting, timeless
+from streamid.estimation.propose.search.cleaning.allowances import (
+    with_channels_out,
+    with_drift,
+    with_free_clock_angles,
+)
 from streamid.estimation.propose.search.cleaning.noise import LearnedNoise, learn_noise
 from streamid.estimation.propose.search.cleaning.observations import Levels, Observations
 from streamid.estimation.propose.search.cleaning.phase_gains import PhaseGains
 from streamid.estimation.propose.search.cleaning.regulators import has_taps
-from streamid.estimation.propose.search.cleaning.response import LEAST_FREEDOM, Gains, Response
+from streamid.estimation.propose.search.cleaning.response import MIN_DEGREES_OF_FREEDOM, Gains, Response
 from streamid.estimation.propose.search.cleaning.unmetered import (
     buses_near_unmetered_load,
     has_unmetered_load,
@@ -32,14 +36,14 @@ from streamid.estimation.propose.search.nodal.prior import Prior
 from streamid.metering.transformers import USUAL_CLASS
 from streamid.window.summary import Summary, tabulate
 
-_SECOND_SOURCE = 0.2
-"""Of the first one's active current."""
-_LEAK = 5e-3
+_MIN_SOURCE_SHARE = 0.2
+"""A bus counts as a further source if it feeds in more than this share of the largest active current."""
+_SEQUENCE_LEAK_SHARE = 5e-3
 """The share of one sequence that transformers may put into another, once the phases are evened out."""
 
 
 class Measurements:
-    """Observations are asked for by sequence. One phase counts as the positive sequence."""
+    """One epoch's data, which give the observations of each sequence. A single phase counts as positive."""
 
     def __init__(
         self,
@@ -50,17 +54,17 @@ class Measurements:
         *,
         tempered: bool = False,
     ) -> None:
-        """`tempered` says that a temperature has been taken out."""
+        """`tempered` says that the effect of the lines' temperature has been taken out of the samples."""
         self.device, self._tempered = device, tempered
         self.adjustments = adjustments or Adjustments.none(len(config.buses))
         self.source, self.summary = source, source.summary(device)
-        self._wired = sequences.wiring(self.summary) if config.feeder.phases == 3 else {}
+        self._wiring = sequences.wiring(self.summary) if config.feeder.phases == 3 else {}
         self.phase_gains: PhaseGains | None = None
-        self.stated = self.channels = _stated(config, self.adjustments)
-        self._aligned = self._align(self.channels)
+        self.stated = self.channels = _stated_channels(config, self.adjustments)
+        self._sequences = self._by_sequence(self.channels)
 
         stated = [config.bus_names.index(name) for name in dict.fromkeys(config.feeder.sources)]
-        self.sources: Integers = np.array(stated) if stated else _sources(self.levels)
+        self.sources: Integers = np.array(stated) if stated else _guess_sources(self.levels)
         rounded = rounded_parts(source, int(self.sources[0]))
         self.rounded = [part for part in rounded if part != "angles" or not self.adjustments.own_clocks.any()]
         classes = np.nan_to_num(self.stated.transformer_class[CURRENT], nan=USUAL_CLASS)
@@ -75,29 +79,36 @@ class Measurements:
 
     @property
     def levels(self) -> Levels:
-        return self._aligned[POSITIVE].levels
+        return self._sequences[POSITIVE].levels
 
     @property
     def labels(self) -> tuple[int, ...]:
-        """The meters' phases, in the order in which each lags the one before."""
-        return () if not self._wired else (0, 2, 1) if self._wired[POSITIVE] == NEGATIVE else (0, 1, 2)
+        """The meters' phases, ordered so that each lags the one before, or () for a single phase."""
+        return () if not self._wiring else (0, 2, 1) if self._wiring[POSITIVE] == NEGATIVE else (0, 1, 2)
 
     @property
     def other_sequences(self) -> list[int]:
-        """Those in which the loads draw a current. Balanced loads draw neither, and three wires no zero."""
-        others = [sequence for sequence in self._aligned if sequence != POSITIVE]
-        return [s for s in others if len(self._aligned[s].levels.loaded_buses(self.sources))]
+        """The sequences other than the positive one in which the loads draw a current.
+
+        Balanced loads draw neither of them, and three wires carry no zero sequence.
+        """
+        others = [sequence for sequence in self._sequences if sequence != POSITIVE]
+        return [s for s in others if len(self._sequences[s].levels.loaded_buses(self.sources))]
 
     @property
     def drifts(self) -> bool:
-        """No two lines warm quite alike, so a temperature leaves a drift, whether that shows or not."""
-        # A ratio moves with a transformer's load, and in magnitudes alone that looks like its impedance.
+        """Whether the data have slow errors that do not average out.
+
+        No two lines warm quite alike, so taking out a temperature leaves a drift, whether that drift shows or
+        not.
+        """
+        # A transformer's ratio moves with its load, and in magnitudes alone that looks like its impedance.
         may_hide_drift = bool(self.adjustments.own_clocks.any()) and not self.adjustments.is_one_level
         return self._tempered or bool(self.noise and (len(self.noise.drift) or may_hide_drift))
 
     @property
     def drift(self) -> Complexes:
-        """[patterns, 2 buses] Of the channels, each at its root mean square over the samples."""
+        """[patterns, 2 buses] The channels' drift, each pattern at its root mean square over the samples."""
         return np.asarray(self.drift_in(None) / np.sqrt(self.levels.frames / self.levels.samples))
 
     @property
@@ -111,23 +122,31 @@ class Measurements:
         return self.source.summary_of_steps(self.device)
 
     def plain(self, sequence: int) -> Observations:
-        """As measured."""
-        observations = self._aligned[sequence]
-        return observations.compressed() if self._wired else observations
+        """Return the observations of a sequence, with no allowance for drift, clocks or unmetered load."""
+        observations = self._sequences[sequence]
+        return observations.compressed() if self._wiring else observations
 
     def cleaned(self, sequence: int) -> Observations:
+        """Return the observations of a sequence, with allowances for all that the search's model lacks."""
         if self.unmetered and (steps := self._steps(sequence)):
-            return self._timeless(instrumented(steps, self.sources))
-        observations = self._timeless(replace(self._decoupled(self._aligned, sequence), drifts=self.drifts))
-        return drifting(observations, self.drift_in(None)) if sequence == POSITIVE else observations
+            return self._with_free_clock_angles(instrumented(steps, self.sources))
+        observations = self._with_free_clock_angles(
+            replace(self._decoupled(self._sequences, sequence), drifts=self.drifts)
+        )
+        return with_drift(observations, self.drift_in(None)) if sequence == POSITIVE else observations
 
     def alike(self, epoch: Epoch) -> Observations:
-        """Of another epoch, however short, with the noise that has been learned from this one."""
-        observations = drifting(self._timeless(self._white(epoch)), self.drift_in(epoch))
-        return blinded(observations, epoch.blind, self.levels)
+        """Return the observations of another epoch, however short, with the noise learned from this epoch."""
+        observations = with_drift(
+            self._with_free_clock_angles(self._with_white_noise(epoch)), self.drift_in(epoch)
+        )
+        return with_channels_out(observations, epoch.blind, self.levels)
 
     def drift_in(self, epoch: Epoch | None) -> Complexes:
-        """[patterns, 2 buses] As `LearnedNoise` has them: of this epoch, or of another."""
+        """Return [patterns, 2 buses] the drift of another epoch, or of this epoch if `epoch` is None.
+
+        The patterns are scaled as in `LearnedNoise`.
+        """
         noise = self._plain_noise if epoch else self.noise
         if not noise:
             return np.zeros((0, 2 * len(self.levels.varies)), dtype=np.complex128)
@@ -135,27 +154,28 @@ class Measurements:
             return noise.drift
         # A drift's patterns follow the flows, which a switch changes.
         steps = epoch.source.summary_of_steps(self.device)
-        own = steps and self._learn(self._white(epoch), self._as_steps(steps))
-        return np.concatenate([noise.drift, own[1].drift]) if own else noise.drift
+        learned = steps and self._learn(self._with_white_noise(epoch), self._as_steps(steps))
+        return np.concatenate([noise.drift, learned[1].drift]) if learned else noise.drift
 
     @property
     def keeps_samples_apart(self) -> bool:
-        """Cleaning mixes the samples, and none then has a covariance of its own."""
+        """Whether the samples are at hand and cleaning does not mix them, so each keeps its covariance."""
         mixed = self.unmetered or self._coupled or len(self.drift) or self.adjustments.inexact.any()
         return not mixed and bool(self.source.samples(1))
 
     def sample_by_sample(self, sequence: int) -> Observations:
+        """Return the observations of a sequence with a row for each sample, and that sample's noise."""
         samples = self.source.samples()
         assert samples
-        if self._wired:
-            samples = sequences.component_of_samples(samples, self._wired[sequence])
-        return self._aligned[sequence].sample_by_sample(samples, self.channels)
+        if self._wiring:
+            samples = sequences.component_of_samples(samples, self._wiring[sequence])
+        return self._sequences[sequence].sample_by_sample(samples, self.channels)
 
     def by_sample(self, samples: Samples, blind: Flags | None = None) -> Observations:
-        """A row for each, of the positive sequence, with the white noise alone."""
-        like = blinded(self._timeless(self._aligned[POSITIVE]), blind, self.levels)
+        """Return the samples' positive sequence, with a row for each sample and no allowance for drift."""
+        like = with_channels_out(self._with_free_clock_angles(self._sequences[POSITIVE]), blind, self.levels)
         samples = self.phase_gains.of_samples(samples) if self.phase_gains else samples
-        samples = sequences.component_of_samples(samples, self._wired[POSITIVE]) if self._wired else samples
+        samples = sequences.component_of_samples(samples, self._wiring[POSITIVE]) if self._wiring else samples
         return like.with_table(tabulate(samples, self.device), len(samples))
 
     def near_unmetered_load(self, fitted: Point) -> Integers:
@@ -165,49 +185,57 @@ class Measurements:
         return buses_near_unmetered_load(fitted, plain, steps, self.sources)
 
     def _even_out_phases(self) -> None:
-        """Sensors' gains couple the sequences, as lines that are not transposed do."""
-        if not self._wired:
+        """Even out the gains of each bus's phases, and then test whether the sequences are coupled.
+
+        Unequal gains couple the sequences, as lines that are not transposed do.
+        """
+        if not self._wiring:
             return
         if not self.adjustments.inexact.any():  # a winding mixes the phases, and a clock hides their gains
             self.phase_gains = PhaseGains.of(
                 self.summary, self.stated.transformer_class, int(self.sources[0])
             )
-        self._aligned = self._align(self.channels) if self.phase_gains else self._aligned
-        self._coupled = sequences.is_coupled(self._aligned[POSITIVE], self._aligned.values(), self.sources)
+        self._sequences = self._by_sequence(self.channels) if self.phase_gains else self._sequences
+        self._coupled = sequences.is_coupled(
+            self._sequences[POSITIVE], self._sequences.values(), self.sources
+        )
 
     def _learn_noise(self) -> None:
         summary = self.summary_of_steps
         steps = (
-            self._decoupled({s: self._as_steps(summary, s) for s in self._aligned}, POSITIVE)
+            self._decoupled({s: self._as_steps(summary, s) for s in self._sequences}, POSITIVE)
             if summary
             else None
         )
-        if learned := self._learn(self._decoupled(self._aligned, POSITIVE), steps):
+        if learned := self._learn(self._decoupled(self._sequences, POSITIVE), steps):
             self.gains, self.noise = learned
             self.channels = replace(self.stated, learned=self.noise.factor)
-            self._aligned = self._align(self.channels)
+            self._sequences = self._by_sequence(self.channels)
 
     def _decoupled(self, components: dict[int, Observations], sequence: int) -> Observations:
-        own = components[sequence]
+        target = components[sequence]
         if not (self._coupled or (self.phase_gains and sequence != POSITIVE)):
-            return own.compressed() if self._wired else own
-        line, leak = float(abs(Prior.vague(self.levels).typical_line)), _LEAK * bool(self.phase_gains)
-        return sequences.decoupled(own, list(components.values()), self.sources, line, leak)
+            return target.compressed() if self._wiring else target
+        line, leak = (
+            float(abs(Prior.vague(self.levels).typical_line)),
+            _SEQUENCE_LEAK_SHARE * bool(self.phase_gains),
+        )
+        return sequences.decoupled(target, list(components.values()), self.sources, line, leak)
 
-    def _timeless(self, observations: Observations) -> Observations:
-        return timeless(observations, self.adjustments.own_clocks, self.levels.mean)
+    def _with_free_clock_angles(self, observations: Observations) -> Observations:
+        return with_free_clock_angles(observations, self.adjustments.own_clocks, self.levels.mean)
 
-    def _white(self, epoch: Epoch) -> Observations:
+    def _with_white_noise(self, epoch: Epoch) -> Observations:
         learned = self._plain_noise.factor if self._plain_noise else 1.0
         channels = replace(self.stated, rating=self.levels.rating, learned=learned)
         observations = Observations.of(self._component(epoch.source.summary(self.device), POSITIVE), channels)
-        return observations.compressed() if self._wired else observations
+        return observations.compressed() if self._wiring else observations
 
-    def _align(self, channels: Channels) -> dict[int, Observations]:
+    def _by_sequence(self, channels: Channels) -> dict[int, Observations]:
         aligned = {POSITIVE: Observations.of(self._component(self.summary, POSITIVE), channels)}
         # Ratings that are not stated cannot be guessed from the other sequences, which are small.
         rated = replace(channels, rating=aligned[POSITIVE].levels.rating)
-        for sequence in sorted(self._wired.keys() - {POSITIVE}):
+        for sequence in sorted(self._wiring.keys() - {POSITIVE}):
             aligned[sequence] = Observations.of(self._component(self.summary, sequence), rated)
         return aligned
 
@@ -215,10 +243,11 @@ class Measurements:
         return Response.of(rows.channels, rows.independent_rows, int(self.sources[0]))
 
     def _learn(self, rows: Observations, steps: Observations | None) -> tuple[Gains, LearnedNoise] | None:
+        """Return the gains and the noise that a regression finds in the rows, or None if they are too few."""
         own_clocks = self.adjustments.own_clocks
         # Magnitudes alone have to give both parts of each coefficient.
         rows = replace(rows, independent_rows=rows.independent_rows - int(own_clocks.sum()))
-        if rows.independent_rows < rows.buses + LEAST_FREEDOM:
+        if rows.independent_rows < rows.buses + MIN_DEGREES_OF_FREEDOM:
             return None
         response = self._response(rows)
         by_cause = self._component(self.summary, POSITIVE).covariance
@@ -241,7 +270,10 @@ class Measurements:
 
     @cached_property
     def _plain_noise(self) -> LearnedNoise | None:
-        """In a short epoch the other sequences cannot be regressed out, and their coupling is noise."""
+        """The noise with the coupling of the sequences left in, for use in other epochs.
+
+        In a short epoch the other sequences cannot be regressed out, so their coupling counts as noise.
+        """
         learned = self._learn(self.plain(POSITIVE), self._steps()) if self._coupled else None
         return learned[1] if learned else self.noise
 
@@ -250,25 +282,25 @@ class Measurements:
 
     def _as_steps(self, summary: Summary, sequence: int = POSITIVE) -> Observations:
         steps = self._component(summary, sequence)
-        return self._aligned[sequence].with_table(steps.rows, steps.samples)
+        return self._sequences[sequence].with_table(steps.rows, steps.samples)
 
     def _component(self, summary: Summary, sequence: int) -> Summary:
         summary = self.phase_gains.of_summary(summary) if self.phase_gains else summary
-        return sequences.component(summary, self._wired[sequence]) if self._wired else summary
+        return sequences.component(summary, self._wiring[sequence]) if self._wiring else summary
 
 
-def _stated(config: Config, adjustments: Adjustments) -> Channels:
-    """Of the samples as they have been adjusted."""
+def _stated_channels(config: Config, adjustments: Adjustments) -> Channels:
+    """Return what the configuration states of the channels, changed to suit the adjusted samples."""
     channels = Channels.of(config)
     channels.rating[CURRENT] *= np.abs(adjustments.referral)
     channels.stated[:, adjustments.own_clocks, ANGLE] = False
     return channels
 
 
-def _sources(levels: Levels) -> Integers:
-    """The bus with the most current, and then any that feed in nearly as much."""
+def _guess_sources(levels: Levels) -> Integers:
+    """Return the bus with the most current, and then any other buses that feed in much active current."""
     active = levels.active_current
     # A feeder with one load has the same current at both ends.
     first = int(np.where(levels.rms_current >= 0.9 * levels.rms_current.max(), active, -np.inf).argmax())
-    others = np.flatnonzero(active > _SECOND_SOURCE * np.abs(active).max())
+    others = np.flatnonzero(active > _MIN_SOURCE_SHARE * np.abs(active).max())
     return np.array([first, *others[others != first]])

@@ -10,8 +10,8 @@ import numpy as np
 
 from streamid.arrays import Array, Complexes, Device, Flags, Floats
 from streamid.averaging.samples import ANGLE, CURRENT
-from streamid.estimation.propose.search.cleaning.allowances import ANY_ANGLE
-from streamid.estimation.propose.search.cleaning.response import LEAST_FREEDOM, Response
+from streamid.estimation.propose.search.cleaning.allowances import FREE_ANGLE_SIGMA_RAD
+from streamid.estimation.propose.search.cleaning.response import MIN_DEGREES_OF_FREEDOM, Response
 from streamid.estimation.solver.algebra import as_complex, as_real
 from streamid.estimation.solver.variances import Patterns, excess_noise, learn_variances
 
@@ -25,7 +25,7 @@ class LearnedNoise:
     factor: Floats
     """[2, buses, 2] The variance of each magnitude and angle, over the variance that was expected."""
     drift: Complexes
-    """[patterns, 2 buses] The channels' slow errors, each at its root mean square and scaled as a frame."""
+    """[patterns, 2 buses] The channels' slow errors, each at its root mean square, weighted as a row is."""
 
 
 def learn_noise(
@@ -37,10 +37,11 @@ def learn_noise(
     own_clocks: Flags,
     device: Device,
 ) -> LearnedNoise:
-    """Return the white noise and the drift of the channels, whose `mean` [2, buses] are these.
+    """Return the white noise and the drift of the channels. `mean` [2, buses] holds their mean phasors.
 
     `expected` [2, buses, 3] is the covariance of a frame. `steps` are the rows of the differences between
-    neighbouring samples, and their count. They hold no drift, so the white noise is learned from them.
+    neighbouring samples, and their count. The differences hold no drift, so the white noise is learned from
+    them.
     """
     relations, freedom = response.relations, response.freedom
     # The sum of the currents cannot say whose predicted angle errs. Noise that is put down to a load would
@@ -63,7 +64,7 @@ def learn_noise(
         fixed=of_voltages.T @ of_voltages,
     )
     levels, drift = as_real(device.put(response.left)), np.zeros((0, 2 * response.buses))
-    if steps and steps[1] > response.buses + 2 * LEAST_FREEDOM:
+    if steps and steps[1] > response.buses + 2 * MIN_DEGREES_OF_FREEDOM:
         fast, count = as_real(steps[0] @ device.put(relations)), steps[1] * freedom / response.samples
         learned = learn_variances(patterns, variances, fast, count, _MAX_STEPS)
         drift = excess_noise(patterns.covariance(learned) + of_currents.T @ of_currents, levels, freedom)
@@ -82,11 +83,11 @@ def _along_and_across(covariance: Floats, units: Complexes, roundness: float) ->
 
 
 def _free_angles(response: Response, mean: Complexes, own_clocks: Flags) -> list[Floats]:
-    """Return what the own clocks' angles do to the residuals, through the voltages and through the currents.
+    """Return how the angle of each meter with its own clock moves the residuals, by voltage and by current.
 
     The patterns are so large that the data say nothing along them.
     """
-    patterns = ANY_ANGLE * 1j * (own_clocks * mean).reshape(-1, 1) * response.relations
-    patterns[response.source] *= not own_clocks.all()  # one angle is the datum of the rest
+    patterns = FREE_ANGLE_SIGMA_RAD * 1j * (own_clocks * mean).reshape(-1, 1) * response.relations
+    patterns[response.source] *= not own_clocks.all()  # one angle is the reference of the others
     patterns[response.buses :, :-1] = 0  # a current that is slightly turned shows in their sum alone
     return [as_real(part[own_clocks]) for part in np.vsplit(patterns, 2)]

@@ -13,79 +13,94 @@ from streamid.estimation.solver.algebra import as_complex, as_real
 from streamid.window.summary import Summary, tabulate
 
 _RATING_OVER_RMS = 25
-"""For a sensor whose rating is not stated. Generous, because overstating the noise of a current
-costs little, while understating it invents shunts."""
-_LEAST_RATING = 1e-3
-_LOADED = 25
+"""The rating of a current sensor that has none stated, over its root mean square current.
+
+The ratio is generous, because overstating a current's noise costs little, while understating it invents
+shunts.
+"""
+_MIN_RATING_AMPERES = 1e-3
+_LOADED_VARIANCE_RATIO = 25
 """A bus is loaded where its current's variance is this many times that of its noise."""
 
 
 @dataclass(frozen=True)
 class Noise:
-    """Of one frame, as independent patterns of which it is the sum."""
+    """The noise of one frame, as a sum of independent patterns."""
 
-    own: Complexes
+    per_channel: Complexes
     """[2, 2, buses] On the host: the two patterns that each voltage, and each current, has to itself."""
     device: Device
     shared: Array | None = None
     """[k, 2 buses] Complex, on the device: patterns that span several voltages and currents."""
     by_row: Array | None = None
-    """[rows, 2, 3, buses] Each row's own noise, as `channel_roots` gives it. The rest is then their mean."""
+    """[rows, 2, 3, buses] Each row's noise, as `channel_roots` gives it.
+
+    If it is given, `per_channel` is the mean over the rows.
+    """
 
     @classmethod
     def independent(cls, covariance: Floats, device: Device) -> "Noise":
-        """From [2, buses, 3]: var(re), cov(re, im) and var(im), of voltages and of currents."""
+        """Return the noise of independent channels.
+
+        `covariance` [2, buses, 3] holds var(re), cov(re, im) and var(im), of the voltages and of the
+        currents.
+        """
         a, b, c = channel_roots(covariance).swapaxes(0, 1)
         return cls(np.stack([a + 1j * b, 1j * c], axis=1), device)
 
     def plus(self, channels: Complexes) -> "Noise":
-        """With more noise, in each of these patterns [k, 2 buses] of voltages and currents."""
+        """Return the noise with these patterns [k, 2 buses] of voltages and currents added."""
         if not len(channels):
             return self
         more = self.device.put(channels.astype(np.complex128))
         return Noise(
-            self.own, self.device, more if self.shared is None else self.device.xp.concat([self.shared, more])
+            self.per_channel,
+            self.device,
+            more if self.shared is None else self.device.xp.concat([self.shared, more]),
         )
 
     def times(self, factors: Complexes) -> "Noise":
-        """Of the channels multiplied by these [2, buses]."""
+        """Return the noise that the channels have after they are multiplied by the factors [2, buses]."""
         shared = None if self.shared is None else self.shared * self.device.put(factors.ravel())
-        return Noise(self.own * factors[:, None], self.device, shared)
+        return Noise(self.per_channel * factors[:, None], self.device, shared)
 
     def among(self, buses: Integers) -> "Noise":
-        xp, put, both = self.device.xp, self.device.put, np.r_[buses, self.own.shape[2] + buses]
+        xp, put, both = self.device.xp, self.device.put, np.r_[buses, self.per_channel.shape[2] + buses]
         shared = None if self.shared is None else xp.take(self.shared, put(both), axis=1)
         by_row = None if self.by_row is None else xp.take(self.by_row, put(buses), axis=3)
-        return Noise(self.own[..., buses], self.device, shared, by_row)
+        return Noise(self.per_channel[..., buses], self.device, shared, by_row)
 
     @property
     def voltage(self) -> Array:
-        """[any, 2 buses] On the device: a root U of their covariance UᵀU, laid out as [re, im]."""
-        own, n = self._own_root(VOLTAGE), self.own.shape[2]
-        return own if self.shared is None else self.device.xp.concat([own, as_real(self.shared[:, :n])])
+        """[any, 2 buses] On the device: a root U of the voltages' covariance UᵀU, laid out as [re, im]."""
+        root, n = self._independent_root(VOLTAGE), self.per_channel.shape[2]
+        return root if self.shared is None else self.device.xp.concat([root, as_real(self.shared[:, :n])])
 
     @property
     def current(self) -> Array:
-        """Likewise, of the part that is independent of the voltages' noise."""
-        return self._own_root(CURRENT)
+        """[any, 2 buses] A root like `voltage`, for the currents' noise apart from `coupled`."""
+        return self._independent_root(CURRENT)
 
     @property
     def coupled(self) -> Array | None:
         """The part of the currents' noise that goes with each row of `voltage`."""
         if self.shared is None:
             return None
-        xp, n = self.device.xp, self.own.shape[2]
-        return xp.concat([xp.zeros_like(self._own_root(VOLTAGE)), as_real(self.shared[:, n:])])
+        xp, n = self.device.xp, self.per_channel.shape[2]
+        return xp.concat([xp.zeros_like(self._independent_root(VOLTAGE)), as_real(self.shared[:, n:])])
 
-    def _own_root(self, kind: int) -> Array:
-        n = self.own.shape[2]
+    def _independent_root(self, kind: int) -> Array:
+        n = self.per_channel.shape[2]
         root, buses = np.zeros((2, n, 2, n)), np.arange(n)
-        root[:, buses, 0, buses], root[:, buses, 1, buses] = self.own[kind].real, self.own[kind].imag
-        return self.device.put(root.reshape(2 * n, 2 * n)[: 2 * n * self.own[kind].any()])
+        root[:, buses, 0, buses], root[:, buses, 1, buses] = (
+            self.per_channel[kind].real,
+            self.per_channel[kind].imag,
+        )
+        return self.device.put(root.reshape(2 * n, 2 * n)[: 2 * n * self.per_channel[kind].any()])
 
 
 def channel_roots(covariance: Floats) -> Floats:
-    """[..., buses, 3] to [..., 3, buses]: a, b and c of each channel's root [a b; 0 c]."""
+    """Return [..., 3, buses] a, b and c of the root [a b; 0 c] of each covariance [..., buses, 3]."""
     # An idle sensor whose angle never moves has noise in one direction only.
     floor = 1e-6 * (covariance[..., 0] + covariance[..., 2])
     first = np.sqrt(covariance[..., 0] + floor)
@@ -100,17 +115,17 @@ class Levels:
     samples: int
     frames: float
     rating: Floats
-    """[2, buses] As stated, or else guessed."""
+    """[2, buses] The sensors' ratings, as stated or else guessed."""
     covariance: Floats
-    """[2, buses, 3] Of one frame."""
+    """[2, buses, 3] The covariance of each channel's noise in one frame."""
     mean: Complexes
-    """[2, buses]"""
+    """[2, buses] The mean voltages and currents."""
     rms_voltage: Floats
     rms_current: Floats
     varies: Flags
     """[buses] Whether the current varies by more than its noise."""
     unsure_current: float = 0.0
-    """Amperes, by which the transformers may have moved the sum of the mean currents."""
+    """The amperes by which the current transformers' errors may have moved the sum of the mean currents."""
 
     @property
     def nominal_volts(self) -> float:
@@ -118,24 +133,24 @@ class Levels:
 
     @cached_property
     def noise_variance(self) -> Floats:
-        """[2, buses] Of the real and imaginary parts together."""
+        """[2, buses] The variance of each channel's noise, of its real and imaginary parts together."""
         return self.covariance[..., 0] + self.covariance[..., 2]
 
     @property
     def total_shunt(self) -> float:
-        """Siemens, roughly: the size of what the mean currents, and their noise, sum to."""
+        """The rough total of the shunts in siemens, from the sum of the mean currents and its noise."""
         noise = np.sqrt(self.noise_variance[CURRENT].sum() / self.frames) + self.unsure_current
         return float(abs(self.mean[CURRENT].sum()) + noise) / float(self.rms_voltage.max())
 
     @property
     def active_current(self) -> Floats:
-        """[buses] The part of the mean that is in phase with the voltage."""
+        """[buses] The part of the mean current that is in phase with the voltage."""
         return np.asarray((self.mean[CURRENT] * np.exp(-1j * np.angle(self.mean[VOLTAGE]))).real)
 
     @property
     def idle(self) -> Flags:
         """[buses] Whether the current is nothing but noise."""
-        steady = np.abs(self.mean[CURRENT]) ** 2 > _LOADED * self.noise_variance[CURRENT]
+        steady = np.abs(self.mean[CURRENT]) ** 2 > _LOADED_VARIANCE_RATIO * self.noise_variance[CURRENT]
         return np.asarray(~(self.varies | steady))
 
     def loaded_buses(self, sources: Integers) -> Integers:
@@ -144,12 +159,12 @@ class Levels:
 
 @dataclass(frozen=True)
 class Observations:
-    """Rows that obey I = Y V but for noise, on the device. Each has the noise of one frame."""
+    """Rows that obey I = Y V apart from noise, on the device. Each row has the noise of one frame."""
 
     constant: Array
-    """[rows, 1] What a column of ones has become. Only its first row is not zero."""
+    """[rows, 1] The summary's column of ones, after its QR factorisation. Only its first row is not zero."""
     potential: Array
-    """[rows, buses + 1] Each node's voltage less the mean of the buses'; ground comes last.
+    """[rows, buses + 1] Each node's voltage less the mean voltage of the buses. Ground comes last.
 
     The voltage across a line is then a difference of small numbers, and survives being squared.
     """
@@ -157,24 +172,24 @@ class Observations:
     """[rows, buses]"""
     noise: Noise
     independent_rows: int
-    """How many rows of independent noise these stand for: in a plain summary, the samples."""
+    """How many rows of independent noise the rows stand for. In a plain summary, one for each sample."""
     levels: Levels
     drifts: bool = False
     """Whether the noise is raised to allow for errors that do not average out."""
     service: Floats | None = None
-    """[branches] What each branch counted for in these rows, if not all alike: 1, 0 or −1."""
+    """[branches] The weight of each branch in these rows: 1, 0 or −1. None stands for 1 throughout."""
     unknown_angles: int = 0
     """How many clocks' angles have so much noise that they say nothing."""
 
     @classmethod
     def of(cls, summary: Summary, channels: Channels) -> "Observations":
-        """From the summary of one phase, or of one sequence."""
+        """Return the observations for the summary of one phase, or of one sequence."""
         rows, xp = summary.rows, namespace(summary.rows)
         voltage, current = _phasors(rows[:, 1:])
         frames = float(rows[0, 0]) ** 2
         volts, amperes = (np.sqrt(_energy(phasors) / frames) for phasors in (voltage, current))
         guessed = np.stack([np.full(len(volts), volts.max()), np.maximum(amperes, np.median(amperes))])
-        guessed[CURRENT] = np.maximum(_RATING_OVER_RMS * guessed[CURRENT], _LEAST_RATING)
+        guessed[CURRENT] = np.maximum(_RATING_OVER_RMS * guessed[CURRENT], _MIN_RATING_AMPERES)
         rating = np.where(np.isnan(channels.rating), guessed, channels.rating)
         covariance = total_covariance(summary.covariance, channels.weights(rating))
         variation = frames * amperes**2 - np.abs(to_host(current[0, :])) ** 2
@@ -186,7 +201,8 @@ class Observations:
             mean=np.stack([to_host(voltage[0, :]), to_host(current[0, :])]) / float(rows[0, 0]),
             rms_voltage=volts,
             rms_current=amperes,
-            varies=variation > _LOADED * summary.samples * covariance[CURRENT, :, ::2].sum(axis=1),
+            varies=variation
+            > _LOADED_VARIANCE_RATIO * summary.samples * covariance[CURRENT, :, ::2].sum(axis=1),
         )
         noise = Noise.independent(covariance, Device.of(rows))
         constant = xp.astype(rows[:, :1], xp.complex128)
@@ -211,7 +227,7 @@ class Observations:
 
     @property
     def table(self) -> Array:
-        """[rows, 4 buses + 1] Real, with the columns of a summary."""
+        """[rows, 4 buses + 1] The rows as real numbers, with the columns of a summary."""
         xp = self.device.xp
         return xp.concat([xp.real(self.constant), as_real(self.voltage), as_real(self.current)], axis=1)
 
@@ -221,7 +237,7 @@ class Observations:
         return self.device.xp.concat([self.voltage, self.current], axis=1)
 
     def calibrated(self, factors: Complexes | None) -> "Observations":
-        """With each channel, and its noise, multiplied by its factor [2, buses]."""
+        """Return the observations with each channel, and its noise, multiplied by its factor [2, buses]."""
         if factors is None:
             return self
         volts, amperes = map(self.device.put, factors)
@@ -233,11 +249,11 @@ class Observations:
         )
 
     def with_noise(self, patterns: Complexes) -> "Observations":
-        """With more, as `Noise.plus` takes it."""
+        """Return the observations with these patterns [k, 2 buses] added to their noise."""
         return replace(self, noise=self.noise.plus(patterns))
 
     def with_means_unsure(self, by: float) -> "Observations":
-        """With the means no surer than this share of the voltage."""
+        """Return the observations with the means made no surer than the share `by` of the voltage."""
         levels = self.levels
         sigma = np.sqrt(np.median(levels.noise_variance[VOLTAGE]) / levels.frames) / levels.nominal_volts
         if sigma > by or not complex(self.constant[0, 0]):
@@ -247,11 +263,11 @@ class Observations:
         return self.with_table(table, self.independent_rows)
 
     def currents_of(self, buses: Integers) -> Array:
-        """[rows, 2 buses] Real."""
+        """Return [rows, 2 buses] the real and the imaginary parts of these buses' currents."""
         return as_real(self.device.xp.take(self.current, self.device.put(buses), axis=1))
 
     def causes(self, sources: Integers) -> Array:
-        """[rows, k] Real columns on which the potentials depend linearly, whatever the lines."""
+        """Return [rows, k] real columns on which the potentials depend linearly, whatever the lines are."""
         xp, loads = self.device.xp, self.currents_of(self.levels.loaded_buses(sources[:1]))
         return xp.concat([xp.real(self.constant), as_real(self.potential[:, -1:]), loads], axis=1)
 
@@ -267,14 +283,14 @@ class Observations:
         )
 
     def sample_by_sample(self, samples: Samples, channels: Channels) -> "Observations":
-        """The samples that were summarised, each with its own noise."""
+        """Return the samples that were summarised, with a row for each sample and that sample's noise."""
         by_cause = samples.frames[:, None, None, None, None] * samples.covariance
         roots = channel_roots(total_covariance(by_cause, channels.weights(self.levels.rating)))
         rows = self.with_table(tabulate(samples, self.device), len(samples))
         return replace(rows, noise=replace(self.noise, by_row=self.device.put(roots)))
 
     def among(self, buses: Integers) -> "Observations":
-        """Of these buses alone. They obey the Kron-reduced Y if the others take no current."""
+        """Return these buses' observations, which obey the Kron-reduced Y if no other bus takes current."""
         xp, levels, chosen = self.device.xp, self.levels, self.device.put(buses)
         return replace(
             self,
@@ -293,10 +309,13 @@ class Observations:
         )
 
     def gathered(self, owner: Integers) -> "Observations":
-        """Of the buses that are their own `owner` [buses], each with the currents of all that it owns."""
+        """Return the observations with each bus's current added to the current of its `owner` [buses].
+
+        Only the buses that own themselves are kept.
+        """
         kept = np.unique(owner)
-        some, summing = self.among(kept), (owner[:, None] == kept).astype(np.complex128)
-        current, levels = self.current @ self.device.put(summing), some.levels
+        subset, summing = self.among(kept), (owner[:, None] == kept).astype(np.complex128)
+        current, levels = self.current @ self.device.put(summing), subset.levels
         covariance = np.stack([levels.covariance[VOLTAGE], summing.real.T @ self.levels.covariance[CURRENT]])
         noise = Noise.independent(covariance, self.device)
         if self.noise.shared is not None:
@@ -309,21 +328,24 @@ class Observations:
             rms_current=self.levels.rms_current @ summing.real,
             varies=self.levels.varies @ summing.real > 0,
         )
-        return replace(some, current=current, noise=noise, levels=levels).compressed()
+        return replace(subset, current=current, noise=noise, levels=levels).compressed()
 
     def without_common_voltage(self) -> "Observations":
-        """Without the means and all that follows the common voltage, as shunts and gains mostly do."""
+        """Return the observations without their means, and without all that follows the common voltage.
+
+        That removes most of the effect of shunts and gains.
+        """
         xp, table = self.device.xp, (centred := self.centred()).table
         common = xp.real(centred.potential[:, -1:])
         table -= common @ (common.T @ table) / (xp.sum(common**2) + 1e-300)
         return centred.with_table(table, max(centred.independent_rows - 1, 1))
 
     def compressed(self) -> "Observations":
-        """In no more rows than there are columns."""
+        """Return equivalent observations in no more rows than there are columns."""
         return self.with_table(triangular_factor(self.table), self.independent_rows)
 
     def centred(self) -> "Observations":
-        """Without the means."""
+        """Return the observations without their means."""
         if not complex(self.constant[0, 0]):
             return self
         table = self.table
@@ -331,7 +353,10 @@ class Observations:
         return self.with_table(table, max(self.independent_rows - 1, 1))
 
     def projected_on_currents(self) -> "Observations":
-        """Nearly all of the signal, with the noise of a few rows only."""
+        """Return the rows projected on the currents, the common voltage and the constant.
+
+        The projection keeps nearly all of the signal, with the noise of a few rows only.
+        """
         xp, table = self.device.xp, self.table
         loads = self.currents_of(np.flatnonzero(self.levels.varies))
         instruments = xp.concat([table[:, :1], as_real(self.potential[:, -1:]), loads], axis=1)
@@ -349,7 +374,7 @@ def _phasors(columns: Array) -> tuple[Array, Array]:
 
 
 def as_potential(voltage: Array) -> Array:
-    """[rows, buses] to [rows, buses + 1], as `Observations.potential` is."""
+    """Return [rows, buses + 1] the voltages [rows, buses] in the form of `Observations.potential`."""
     xp = namespace(voltage)
     common = xp.sum(voltage, axis=1, keepdims=True) / voltage.shape[1]
     return xp.concat([voltage - common, -common], axis=1)

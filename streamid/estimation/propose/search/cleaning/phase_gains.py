@@ -1,4 +1,4 @@
-"""Evens out the transformers of a bus's three phases, whose differences would couple the sequences.
+"""Evens out the gains of a bus's three phases, whose differences would couple the sequences.
 
 Each phase obeys Kirchhoff's laws by itself, so `response` gives its gains with no topology. Their mean over
 the phases is then fitted with the lines, as the gain of the positive sequence.
@@ -10,8 +10,8 @@ import numpy as np
 
 from streamid.arrays import Complexes, Device, Floats, to_host
 from streamid.averaging.samples import Samples
-from streamid.estimation.propose.search.cleaning.gains import SensorGains, are_real
-from streamid.estimation.propose.search.cleaning.response import LEAST_FREEDOM, Response
+from streamid.estimation.propose.search.cleaning.gains import SensorGains, shows_gain_errors
+from streamid.estimation.propose.search.cleaning.response import MIN_DEGREES_OF_FREEDOM, Response
 from streamid.estimation.solver.algebra import as_complex, as_real
 from streamid.metering.transformers import USUAL_CLASS
 from streamid.window.summary import Summary
@@ -24,13 +24,16 @@ class PhaseGains:
 
     @classmethod
     def of(cls, summary: Summary, stated: Floats, source: int) -> "PhaseGains | None":
-        """None where the transformers are ideal, or the samples too few."""
+        """Return the factors, or None if the instrument transformers are ideal or the samples are too few.
+
+        `stated` [2, buses] holds the transformers' accuracy classes, with NaN for an unknown class.
+        """
         buses = stated.shape[1]
-        if summary.samples < buses + LEAST_FREEDOM or not stated.any():
+        if summary.samples < buses + MIN_DEGREES_OF_FREEDOM or not stated.any():
             return None
         phasors = as_complex(to_host(summary.rows)[:, 1:].reshape(-1, 2 * buses)).reshape(-1, 3, 2 * buses)
         guesses = [Response.of(phasors[:, phase], summary.samples, source).gains for phase in range(3)]
-        if np.isnan(stated).all() and not any(map(are_real, guesses)):
+        if np.isnan(stated).all() and not any(map(shows_gain_errors, guesses)):
             return None
         by_phase = [SensorGains(np.nan_to_num(stated, nan=USUAL_CLASS), guess) for guess in guesses]
         logs = np.log([gains.start for gains in by_phase])

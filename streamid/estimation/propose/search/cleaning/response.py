@@ -1,8 +1,9 @@
-"""How the feeder answers its loads, by a regression that assumes no topology.
+"""How the feeder responds to its loads, by a regression that assumes no topology.
 
 Whatever the lines, the shunts and the sensors' gains, n buses obey n linear relations: the currents of all
-buses but the source, and one voltage, give the other voltages and the source's current. What these
-relations leave is noise, or a change. It cannot be a wrong topology, since there is none to be wrong.
+buses but the source, and one voltage, give the other voltages and the source's current. The residuals of
+these relations are noise, or a change in the grid. They cannot come from a wrong topology, since the
+regression assumes none.
 
 Channels are laid out as the n voltages and then the n currents.
 """
@@ -16,43 +17,54 @@ import numpy as np
 from streamid.arrays import Array, Complexes, Device, Floats, Integers, to_host
 from streamid.compute.linalg import invert_triangular, orthonormalised
 
-LEAST_FREEDOM = 10
-"""Samples beyond one for each bus, below which what is left says nothing."""
-_USEFUL = 2e-3
+MIN_DEGREES_OF_FREEDOM = 10
+"""The samples that are needed beyond one for each bus. With fewer, the residuals say nothing."""
+_MAX_USEFUL_SIGMA = 2e-3
 _RIDGE = 1e-11
-"""For a channel that is exactly zero, or noiseless and constant."""
+"""The ridge keeps the regression solvable if a channel is exactly zero, or noiseless and constant."""
 
 
 class Gains(NamedTuple):
-    """What is measured over what is true, but for one factor on all voltages and one on all currents."""
+    """The sensors' gains: each channel's measured value over its true value.
+
+    The gains are known only up to one factor on all voltages and one factor on all currents.
+    """
 
     value: Complexes
-    """[2, buses]"""
+    """[2, buses] The gains of the voltages and of the currents."""
     doubt: Floats
-    """[2, buses] A standard deviation."""
+    """[2, buses] The standard deviation of each gain."""
 
     by_shunts: float
-    """How far the feeder's shunts could have moved each."""
+    """How far the feeder's shunts could have moved each gain."""
     scatter: float
-    """The currents' usual distance from 1, over what chance gives."""
+    """The median distance of the currents' gains from 1, over the distance that noise would give."""
 
     def trusted(self) -> Complexes:
-        """[2, buses] With 1 for those that are too doubtful to be of use."""
-        return np.asarray(np.where(self.doubt < _USEFUL, self.value, 1))
+        """Return [2, buses] the gains, with 1 in place of each gain that is too uncertain to be of use."""
+        return np.asarray(np.where(self.doubt < _MAX_USEFUL_SIGMA, self.value, 1))
 
 
 @dataclass(frozen=True)
 class Response:
+    """The regression of the voltages and the source's current on the other currents and the mean voltage."""
+
     source: int
     relations: Complexes
-    """[2 buses, buses] Channels times these are noise. Each gives a bus's voltage, and the last the source's
-    current. One voltage has none, since it follows from the others and their weighted mean."""
+    """[2 buses, buses] The matrix that turns a row of channels into its residuals, which should be noise.
+
+    Each column is the relation for one bus's voltage, and the last is for the source's current. One voltage
+    has no column, since it follows from the other voltages and their weighted mean.
+    """
     influence: Complexes
-    """[2 buses, buses] Channels times these have a squared norm that is their leverage."""
+    """[2 buses, buses] The squared norm of a row of channels times this matrix is the row's leverage."""
     coefficients: Complexes
-    """[buses, buses] Of each voltage on each current; the source's row is on the mean voltage."""
+    """[buses, buses] Each voltage's (column) coefficient on each current (row).
+
+    The source's row holds the coefficients on the mean voltage instead.
+    """
     left: Complexes
-    """[rows, buses] What the relations leave of the rows."""
+    """[rows, buses] The residuals of the rows."""
     samples: int
     sizes: Floats
     """[2] The root mean square of a row, in the largest voltage and in the largest current."""
@@ -61,7 +73,10 @@ class Response:
 
     @classmethod
     def of(cls, channels: Array, samples: int, source: int) -> "Response":
-        """From rows [rows, 2 buses] on any device, each with the noise of a frame, for that many samples."""
+        """Return the regression on rows [rows, 2 buses] that stand for that many samples.
+
+        The rows may be on any device, and each row has the noise of one frame.
+        """
         device, n = Device.of(channels), channels.shape[1] // 2
         xp, voltage, current = device.xp, channels[:, :n], channels[:, n:]
         mean = _steady_mean(to_host(voltage))
@@ -105,7 +120,10 @@ class Response:
         return self.samples - self.buses
 
     def as_channels(self, left: Complexes) -> Complexes:
-        """[k, 2 buses] The least errors of the voltages and the source's current that would leave these."""
+        """Return [k, 2 buses] the smallest errors that would cause the residuals `left` [k, buses].
+
+        Only the voltages and the source's current are given errors.
+        """
         errors = np.zeros((len(left), 2 * self.buses), dtype=np.complex128)
         if len(left):
             errors[:, self._effects] = left @ self._to_effects
@@ -121,7 +139,11 @@ class Response:
 
     @cached_property
     def gains(self) -> Gains:
-        """Without current all voltages are equal, and the currents sum to zero. Shunts upset both."""
+        """The sensors' gains, as the regression shows them.
+
+        They follow from two facts: without load all voltages are equal, and the currents sum to zero. Shunts
+        upset both of those facts.
+        """
         n, source = self.buses, self.source
         variance = np.sum(np.abs(self.left) ** 2, axis=0) / max(self.freedom, 1)
         reach = np.sum(np.abs(self.influence) ** 2, axis=1)
@@ -131,14 +153,19 @@ class Response:
         summing = self.relations[n:, -1]
         value = np.stack([1 + self.coefficients[source], 1 / np.where(summing == 0, 1, summing)])
         voltage_doubt = np.sqrt(np.median(variance[:-1]) * reach[:n].sum() * np.count_nonzero(reach[:n]))
-        ohms = np.abs(self.coefficients[(current_doubt < _USEFUL) & (np.arange(n) != source)]).max(initial=0)
+        ohms = np.abs(self.coefficients[(current_doubt < _MAX_USEFUL_SIGMA) & (np.arange(n) != source)]).max(
+            initial=0
+        )
         by_shunts = 3 * ohms * abs(self.relations[:n, -1].sum())
         scatter = float(np.median(np.abs(summing - 1) / (chance + 1e-100)))
         return Gains(value, np.stack([np.full(n, voltage_doubt), current_doubt]), float(by_shunts), scatter)
 
 
 def _steady_mean(voltage: Complexes) -> Floats:
-    """[buses] Weights of sum 1, on the half of the voltages that stray least, and so on no faulty one."""
+    """Return [buses] weights of sum 1 on the half of the voltages that stray least.
+
+    A faulty voltage then gets no weight.
+    """
     middle = np.median(voltage.real, axis=1) + 1j * np.median(voltage.imag, axis=1)
     energy = np.vdot(middle, middle).real or 1.0
     straying = np.linalg.norm(voltage - np.outer(middle, middle.conj() @ voltage) / energy, axis=0)

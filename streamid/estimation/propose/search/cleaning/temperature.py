@@ -1,6 +1,7 @@
-"""Hands the residuals of the search's network to the fit's model of temperature, and takes that out.
+"""Estimates the lines' temperature from the search's residuals, and takes its effect out of the samples.
 
-The model is `fit/unknowns/temperature.py`. What the lines' temperatures do not share is left as a drift.
+The model is that of the fit, in `fit/unknowns/temperature.py`. What the lines' temperatures do not share is
+left as a drift.
 """
 
 from dataclasses import replace
@@ -33,7 +34,10 @@ class WarmedSamples(NamedTuple):
 
     @classmethod
     def of(cls, samples: Samples, rows: Observations, network: Network) -> "WarmedSamples":
-        """Hold the samples against the network. `rows` has their positive sequence, one row for each."""
+        """Return the samples with the temperature that their residuals under the network show.
+
+        `rows` has the samples' positive sequence, with one row for each sample.
+        """
         put, likelihood = rows.device.put, Likelihood(rows.calibrated(network.calibration), network)
         lines, voltage = network.without(network.shunts).matrix(), likelihood.denoised[:, :-1]
         resistive = voltage @ put(by_warming(network))

@@ -1,9 +1,9 @@
 """Load without a PMU: detects it, makes observations that it does not bias, and finds where it is.
 
-The metered buses see the Kron-reduced network, with each hidden load's current shared among its
-metered neighbours. That current is no error of measurement: it moves the voltages, so the
-error-in-variables fit would be biased by its variance. But from one sample to the next it changes
-independently of the metered loads. Those serve as instruments:
+The metered buses see the Kron-reduced network, with each hidden load's current shared among its metered
+neighbours. That current is no error of measurement: it moves the voltages, so the error-in-variables fit
+would be biased by its variance. But from one sample to the next the hidden current changes independently of
+the metered loads. So the metered loads serve as instrumental variables:
 
 1. Take the steps from each sample to the next, since loads drift through the day together.
 2. Regress everything on the metered loads. The fitted part obeys I = Y V, and what is left over gives
@@ -27,40 +27,53 @@ from streamid.estimation.propose.search.nodal.network import Network
 from streamid.estimation.propose.search.nodal.posterior import Point
 from streamid.estimation.solver.algebra import as_complex, as_real, pairs
 
-_EXCESS = 10
-"""Over the variance of the noise, in the part of the currents' sum that nothing metered explains."""
-_NONLINEAR = 2e-3
+_MIN_VARIANCE_RATIO = 10
+"""The variance of the unexplained part of the currents' sum, over the noise's, that suggests hidden load."""
+_NONLINEAR_ERROR_SHARE = 2e-3
 """The share of its current by which the error of a transformer of class 1 may vary with the load."""
-_SLOW = 2
-"""The variance of that part, over that of its steps. For noise it is 1, and for most loads many."""
-_LOST = 0.02
+_MIN_SLOWNESS = 2
+"""A limit on the variance of the unexplained sum of the currents, over the variance of its steps.
+
+That ratio is 1 for noise, and is many times larger for most loads.
+"""
+_MIN_LOST_SHARE = 0.02
 """A share of the active current that neither cables nor instrument transformers could account for."""
 _COMMON_PATTERNS = 2
-_DRIFT_TO_NAME = 0.2
-_SIGMAS_TO_NAME = 4.5
+_MIN_DRIFT_TO_NAME = 0.2
+_MIN_SIGMAS_TO_NAME = 4.5
 
 
 def has_unmetered_load(
     observations: Observations, steps: Callable[[], Observations | None], sources: Integers, classes: Floats
 ) -> bool:
-    """By Kirchhoff's current law. Shunts and ratio errors break it too, but in step with what is metered."""
+    """Return whether the currents break Kirchhoff's current law as load without a meter would.
+
+    Shunts and ratio errors break the law too, but in step with what is metered. `steps` returns the
+    differences between neighbouring samples, and `classes` [buses] are the current transformers' accuracy
+    classes.
+    """
     levels, loads = observations.levels, observations.levels.loaded_buses(sources)
     if len(loads) < 2 or not can_instrument(observations, sources):
         return False
     unexplained = _unexplained_sum(observations, loads, sources)
-    bent = np.sum((_NONLINEAR * classes * levels.rms_current) ** 2) * levels.frames / levels.samples
-    if unexplained < _EXCESS * levels.noise_variance[CURRENT].sum() + bent:
+    nonlinear_variance = (
+        np.sum((_NONLINEAR_ERROR_SHARE * classes * levels.rms_current) ** 2) * levels.frames / levels.samples
+    )
+    if unexplained < _MIN_VARIANCE_RATIO * levels.noise_variance[CURRENT].sum() + nonlinear_variance:
         return False
     if not (moves := steps()) or not can_instrument(moves, sources):
         return False
     active = (levels.mean[CURRENT] * np.exp(-1j * np.angle(levels.mean[VOLTAGE].sum()))).real
-    if active.sum() > _LOST * np.abs(active).sum() / 2:
+    if active.sum() > _MIN_LOST_SHARE * np.abs(active).sum() / 2:
         return True
-    return unexplained > _SLOW * _unexplained_sum(moves, loads, sources)
+    return unexplained > _MIN_SLOWNESS * _unexplained_sum(moves, loads, sources)
 
 
 def _unexplained_sum(observations: Observations, loads: Integers, sources: Integers) -> float:
-    """Its variance, after a complex regression on the loads' currents and the sources' voltages."""
+    """Return the variance of the currents' sum that the loads' currents and the sources' voltages leave open.
+
+    The regression has complex coefficients.
+    """
     device, xp = observations.device, observations.device.xp
     columns = [(observations.current, loads), (observations.voltage, sources)]
     metered = xp.concat([xp.take(values, device.put(buses), axis=1) for values, buses in columns], axis=1)
@@ -72,10 +85,12 @@ def _unexplained_sum(observations: Observations, loads: Integers, sources: Integ
 
 
 def can_instrument(steps: Observations, sources: Integers) -> bool:
+    """Return whether there are enough rows to use the metered loads as instrumental variables."""
     return steps.independent_rows >= 2 * (len(steps.levels.loaded_buses(sources)) + steps.buses) + 29
 
 
 def instrumented(steps: Observations, sources: Integers) -> Observations:
+    """Return observations that unmetered load does not bias, from the `steps` between samples."""
     xp, size = steps.device.xp, 2 * steps.buses
     instruments = steps.currents_of(steps.levels.loaded_buses(sources))
     count = instruments.shape[1]
@@ -92,18 +107,18 @@ def instrumented(steps: Observations, sources: Integers) -> Observations:
     table = xp.concat([xp.zeros_like(kept[:1, :]), kept], axis=0)
     table[:, 0] = 0
     observations = steps.with_table(table, kept.shape[0])
-    own = np.zeros((2, 2, steps.buses), dtype=np.complex128)
-    own[CURRENT] = np.outer([1, 1j], _response_to_voltage(observations))
+    independent = np.zeros((2, 2, steps.buses), dtype=np.complex128)
+    independent[CURRENT] = np.outer([1, 1j], _current_sigma(observations))
     noise = Noise(
-        own, steps.device, xp.concat([as_complex(left[:, :size]), as_complex(left[:, size:])], axis=1)
+        independent, steps.device, xp.concat([as_complex(left[:, :size]), as_complex(left[:, size:])], axis=1)
     )
     return replace(observations, noise=noise)
 
 
-def _response_to_voltage(observations: Observations) -> Floats:
-    """[buses] The sigma of each current's noise, with room for the hidden loads to follow their voltage.
+def _current_sigma(observations: Observations) -> Floats:
+    """Return [buses] the sigma of each current's noise, with room for hidden loads to follow their voltage.
 
-    Their admittance is about the one that the mean currents' sum shows, and its place is not known.
+    The hidden loads' admittance is about what the sum of the mean currents shows, and its place is not known.
     """
     xp, levels = observations.device.xp, observations.levels
     volts = float(xp.linalg.vector_norm(observations.voltage)) / np.sqrt(observations.equations)
@@ -119,11 +134,14 @@ def _orthogonal_part(rows: Array, patterns: Array) -> Array:
 def buses_near_unmetered_load(
     point: Point, plain: Observations, steps: Observations, sources: Integers
 ) -> Integers:
-    """Where the current that the lines do not account for has a mean, or drifts. Noise does neither."""
+    """Return the buses where the current that the lines do not explain has a mean or drifts.
+
+    Noise does neither. If no bus passes the test, the bus that comes closest is returned.
+    """
     network = point.network
     mean = plain.levels.mean * (1 if network.calibration is None else network.calibration)
     drift = _unexplained_by_bus(plain, network, sources) / _unexplained_by_bus(steps, network, sources)
-    chance = 1.5 * _SIGMAS_TO_NAME / np.sqrt(plain.independent_rows - 2 * network.buses)
+    chance = 1.5 * _MIN_SIGMAS_TO_NAME / np.sqrt(plain.independent_rows - 2 * network.buses)
 
     # Only active current counts, since the shunts that the model lacks draw reactive current.
     incidence, back = network.incidence[:-1], np.exp(-1j * np.angle(mean[VOLTAGE]))
@@ -133,12 +151,12 @@ def buses_near_unmetered_load(
     )
     sigma = np.sqrt(np.sum(jacobian @ to_host(point.covariance) * jacobian, axis=1))
 
-    evidence = np.maximum((drift - 1) / (_DRIFT_TO_NAME + chance), drawn / sigma / _SIGMAS_TO_NAME)
+    evidence = np.maximum((drift - 1) / (_MIN_DRIFT_TO_NAME + chance), drawn / sigma / _MIN_SIGMAS_TO_NAME)
     return np.flatnonzero(evidence >= min(evidence.max(), 1))
 
 
 def _unexplained_by_bus(observations: Observations, network: Network, sources: Integers) -> Floats:
-    """The variance of each bus's residual, less what errors in the lines could cause."""
+    """Return [buses] the variance of each bus's residual, less what errors in the lines could cause."""
     xp, causes = observations.device.xp, observations.causes(sources)
     left = _orthogonal_part(residual(observations, network), causes)
     squares = to_host(xp.sum(left**2, axis=0)).reshape(2, -1)

@@ -1,6 +1,7 @@
-"""Sets of k changes of Y, each b cᵀ for two vectors over the buses and ground. For a branch, b is c.
+"""Directions: sets of k changes of Y, each b cᵀ for two vectors b and c over the buses and ground.
 
-A branch's vector has two entries, so its products are differences of rows. The others have a few more.
+For a branch, b equals c and has two entries, so its products are differences of rows. The vectors of other
+directions have a few more entries.
 """
 
 from functools import cached_property
@@ -13,32 +14,32 @@ from streamid.arrays import Array, Device, Integers, namespace
 
 
 class Side(Protocol):
-    """k vectors."""
+    """The k vectors b, or the k vectors c, of a set of directions. They are the columns of a matrix B."""
 
     @property
     def rows(self) -> csr_array:
-        """[k, any] On the host."""
+        """[k, any] The vectors as rows, on the host."""
 
     def conjugate(self) -> "Side": ...
 
     def dot(self, matrix: Array) -> Array:
-        """[k, columns] Bᵀ M."""
+        """Return [k, columns] Bᵀ M."""
 
     def form(self, matrix: Array, *, hermitian: bool) -> Array:
-        """[k] bᴴ M b, or else bᵀ M b."""
+        """Return [k] bᴴ M b for each vector if `hermitian`, or else bᵀ M b."""
 
 
 class Directions(Protocol):
     @property
     def outputs(self) -> Side:
-        """b: where the current goes."""
+        """The vectors b, which say where the current goes."""
 
     @property
     def inputs(self) -> Side:
-        """c: the voltages that drive it."""
+        """The vectors c, which say which voltages drive the current."""
 
     def slopes(self, pull: Array) -> Array:
-        """[k] cᴴ P conj(b)."""
+        """Return [k] cᴴ P conj(b) for each direction, where P is `pull`."""
 
 
 class _Symmetric(Side):
@@ -80,7 +81,7 @@ class Branches(_Symmetric):
 
 class Vectors(_Symmetric):
     def __init__(self, rows: csr_array, device: Device) -> None:
-        """[k, buses + 1] Complex."""
+        """`rows` [k, buses + 1] holds the complex vectors."""
         self._rows, self._device = rows, device
 
     @property
@@ -89,7 +90,7 @@ class Vectors(_Symmetric):
 
     @cached_property
     def dense(self) -> Array:
-        """On the device."""
+        """The rows as a dense array on the device."""
         return self._device.put(self._rows.toarray().astype(np.complex128))
 
     def conjugate(self) -> "Vectors":
@@ -103,6 +104,8 @@ class Vectors(_Symmetric):
 
 
 class Dyads(NamedTuple):
+    """Directions b cᵀ whose two vectors differ."""
+
     outputs: Vectors
     inputs: Vectors
 
@@ -112,6 +115,6 @@ class Dyads(NamedTuple):
 
 
 def incidence_rows(ends: Integers, nodes: int) -> csr_array:
-    """[k, nodes] 1 at each first end, and −1 at each second."""
+    """Return [k, nodes] a row for each branch, with 1 at its first end and −1 at its second."""
     values, starts = np.tile([1.0, -1.0], len(ends)), np.arange(0, ends.size + 1, 2)
     return csr_array((values, ends.ravel(), starts), (len(ends), nodes))

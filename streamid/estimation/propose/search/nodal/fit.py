@@ -5,10 +5,10 @@ regression of drops on currents. It is therefore nearly quadratic in a line's im
 in its admittance is taken as y ← y² / (y − δ), the same step made in 1/y. For a shunt, and for a
 line that closes a loop and carries little, the cost is quadratic in y itself.
 
-The mean voltages pin the transformers' factors to a valley that is thousands of times narrower than it is
-long, and curved. The mean currents do that to the shunts, and so lie the lines of a triangle, of which the
-data may show little but their sum. A good step along such a valley ends on its wall, so it is judged only
-after a second step.
+The mean voltages pin the sensors' calibration factors to a valley that is thousands of times narrower than it
+is long, and curved. The mean currents pin the shunts in the same way. The lines of a triangle lie in such a
+valley too, since the data may show little but their sum. A good step along such a valley ends on the valley's
+wall, so the step is judged only after a second step.
 """
 
 from dataclasses import replace
@@ -21,15 +21,21 @@ from streamid.estimation.propose.search.nodal.posterior import Point
 from streamid.estimation.solver.algebra import complexes, solve
 from streamid.estimation.solver.gauss_newton import MOST_STEPS, TOLERANCE, Fit, descend, polished
 
-_UPSET = 2.0
-"""A misfit that may be no more than mean voltages out of step with the transformers' factors."""
+_RECALIBRATION_MISFIT = 2.0
+"""Above this misfit, the calibration factors are refitted first.
+
+The misfit may mean no more than that the factors do not suit the mean voltages.
+"""
 
 
 def fit(
     point: Point, *, bar: float = np.inf, tolerance: float = TOLERANCE, most_steps: int = MOST_STEPS
 ) -> Fit[Point]:
-    """Never raises the cost. Gives up early on a trial network that will not get below `bar`."""
-    if point.misfit > _UPSET and point.network.calibration is not None:
+    """Return the fit of the point's admittances, which never raises the cost.
+
+    The fit gives up early on a trial network whose cost will not get below `bar`.
+    """
+    if point.misfit > _RECALIBRATION_MISFIT and point.network.calibration is not None:
         point = min(point, _recalibrated(point), key=lambda start: start.cost)
 
     def is_hopeless(point: Point) -> bool:
@@ -42,25 +48,27 @@ def fit(
 
 
 def polish(result: Fit[Point]) -> Fit[Point]:
-    return polished(result, lambda point: _after(point, point.step))
+    """Return the fit after the last steps, which are too small to show in the cost."""
+    return polished(result, lambda point: _after_step(point, point.step))
 
 
 def _advanced(point: Point, damping: float, length: float) -> Point:
-    trial = _after(
+    """Return the point after a trial step with that damping and length, and a correction if the cost rose."""
+    trial = _after_step(
         point, length * (solve(point.information, point.slope, damping) if damping else point.step)
     )
     if trial.cost < point.cost:
         return trial
     if length == 1 and (point.has_gains or len(point.network.shunts) > 1 or point.network.in_triangle.any()):
-        return _after(trial, trial.step)
+        return _after_step(trial, trial.step)
     return _recalibrated(trial) if point.has_gains else trial
 
 
-def _after(point: Point, step: Array) -> Point:
+def _after_step(point: Point, step: Array) -> Point:
     network, change = point.recalibrated(point.network, step), complexes(to_host(step))
     if not point.posterior.prior.has_slab:
         return point.posterior.at(replace(network, admittance=network.admittance + change))
-    if not _has_gauge(point):
+    if not _can_trade_gains_for_shunts(point):
         return point.posterior.at(moved(network, change))
     # The part of the step that only trades gains for shunts is taken exactly.
     shunts = np.zeros(network.buses, dtype=np.complex128)
@@ -77,7 +85,7 @@ def _after(point: Point, step: Array) -> Point:
     )
 
 
-def _has_gauge(point: Point) -> bool:
+def _can_trade_gains_for_shunts(point: Point) -> bool:
     network, posterior = point.network, point.posterior
     return (
         len(posterior.prior.gains.channels) == 2 * network.buses == 2 * len(network.shunts)
@@ -87,7 +95,8 @@ def _has_gauge(point: Point) -> bool:
 
 
 def _recalibrated(point: Point) -> Point:
-    return _after(point, 0 * point.slope)
+    """Return the point with its calibration factors refitted, and with no step in its branches."""
+    return _after_step(point, 0 * point.slope)
 
 
 def _misfit_after(point: Point, gain: float) -> float:
@@ -95,6 +104,7 @@ def _misfit_after(point: Point, gain: float) -> float:
 
 
 def moved(network: Network, step: Complexes) -> Network:
+    """Return the network after a step in its admittances, which most lines take as a step in impedance."""
     y = network.admittance
     in_impedance = network.is_line & (~network.on_loop | (np.abs(step) < 0.5 * np.abs(y)))
     return replace(network, admittance=np.divide(y * y, y - step, out=y + step, where=in_impedance))

@@ -1,7 +1,7 @@
 """The error-in-variables likelihood, its slope and its information.
 
-Brouillon et al. (2021) minimise over Y and over the noise in every voltage and current. With
-complex vectors written as [re; im], and A the real form of Y, the noise has a closed form and leaves
+Brouillon et al. (2021) minimise over Y and over the noise in every voltage and current. With complex vectors
+written as [re; im], and A the real form of Y, the best noise has a closed form and leaves
 
     J(Y) = Σ rᵀ C⁻¹ r,    r = ĩ − A ṽ,    C = Σi + A Σv Aᵀ,
 
@@ -39,7 +39,7 @@ class Likelihood:
 
     @cached_property
     def value(self) -> float:
-        """J."""
+        """J, the weighted sum of the squared residuals."""
         return float(self.observations.device.xp.sum(self.whitened**2))
 
     @cached_property
@@ -63,7 +63,7 @@ class Likelihood:
 
     @cached_property
     def weighted(self) -> Array:
-        """[rows, 2 buses] p."""
+        """[rows, 2 buses] The weighted residuals p = C⁻¹ r."""
         return self.whitened @ self._whitener.T
 
     @cached_property
@@ -73,23 +73,23 @@ class Likelihood:
 
     @cached_property
     def denoised(self) -> Array:
-        """[rows, buses + 1] v̂, as a potential."""
-        # In this order, since a clock's noise would otherwise be squared and swamp the rest.
+        """[rows, buses + 1] The denoised voltages v̂, in the form of `Observations.potential`."""
+        # The products are taken in this order, or a clock's noise would be squared and swamp the rest.
         correction = self.whitened @ ((self._spread @ self._whitener).T @ self.observations.noise.voltage)
         return self.observations.potential + with_ground(as_complex(correction))
 
     def lighten(self) -> None:
-        """Forget all but J."""
+        """Free the memory of every cached value except J."""
         for name in list(vars(self)):
             if name != "value" and isinstance(getattr(type(self), name, None), cached_property):
                 delattr(self, name)
 
     def whiten(self, current: Array) -> Array:
-        """[rows, 2 buses] Residual currents [rows, buses], scaled as `whitened` is."""
+        """Return [rows, 2 buses] the residual currents [rows, buses], scaled as `whitened` is."""
         return as_real(current) @ self._whitener
 
     def noise_of_residual(self) -> Complexes:
-        """[any, buses] On the host: independent patterns of which its noise is the sum."""
+        """Return [any, buses] independent patterns whose sum is the noise of a residual, on the host."""
         return np.asarray(
             as_complex(np.vstack([to_host(self.observations.noise.current), to_host(self._spread)]))
         )
@@ -102,8 +102,8 @@ class Likelihood:
     def weights(self) -> tuple[Array, Array]:
         """W₁ and W₂, over the buses and ground.
 
-        The sum of the currents is known a thousand times better than any one, so W is nearly the same in
-        every entry, and a line's weight would be lost in its rounding. Each b sums to zero, so the common
+        The sum of the currents is known a thousand times better than any one current, so W is nearly the same
+        in every entry, and a line's weight would be lost in its rounding. Each b sums to zero, so the common
         part is moved to ground first, as it is in the potentials.
         """
         xp, n = self.observations.device.xp, self.observations.buses + 1
@@ -122,11 +122,11 @@ class Likelihood:
         return w1, g1, w2, g2
 
     def slope(self, directions: Directions) -> Array:
-        """[2k]"""
+        """Return [2k] the slope along the real and the imaginary part of each direction in turn."""
         return _slope(self._pull, directions)
 
     def information(self, left: Directions, right: Directions) -> Array:
-        """[2 left, 2 right]"""
+        """Return [2 left, 2 right] the information H between two sets of directions."""
         xp = self.observations.device.xp
         sides = zip((right.outputs, right.inputs) * 2, self._forms, strict=True)
         w1, g1, w2, g2 = (side.dot(form.T).T for side, form in sides)
@@ -134,17 +134,18 @@ class Likelihood:
         h2 = left.outputs.dot(w2) * left.inputs.dot(g2)
         return xp.reshape(_real_blocks(h1, h2), (2 * h1.shape[0], 2 * h1.shape[1]))
 
-    def own_information(self, directions: Directions) -> Array:
-        """[k, 2, 2] The diagonal blocks of `information`, without the rest."""
+    def diagonal_information(self, directions: Directions) -> Array:
+        """Return [k, 2, 2] the diagonal blocks of `information`, without computing the rest."""
         sides = zip((directions.outputs, directions.inputs) * 2, self._forms, strict=True)
         w1, g1, w2, g2 = (side.form(form, hermitian=k < 2) for k, (side, form) in enumerate(sides))
         return _real_blocks(w1 * g1, w2 * g2)
 
 
 class LeastSquares(Likelihood):
-    """The quadratic that J becomes when C is held at this network's, and V is taken as measured.
+    """The quadratic that J becomes when C is held at its value for this network, and V is taken as measured.
 
-    The noise in V pulls Y towards zero. The slope is corrected for what it would do at this network.
+    The noise in V pulls Y towards zero. The slope is corrected for the pull that the noise has at this
+    network.
     """
 
     def __init__(self, observations: Observations, network: Network) -> None:
@@ -158,13 +159,13 @@ class LeastSquares(Likelihood):
         return self.observations.potential
 
     def slope_at(self, directions: Directions, network: Network) -> Array:
-        """[2k]"""
+        """Return [2k] the slope of the quadratic at another network."""
         weighted = residual(self.observations, network) @ self._precision
         return _slope(pull(self.denoised, weighted) + self._noise_pull, directions)
 
 
 def complex_weights(weight: Array) -> tuple[Array, Array]:
-    """W₁ and W₂ of a real quadratic form."""
+    """Return W₁ and W₂ of a real quadratic form."""
     xp, n = namespace(weight), weight.shape[0] // 2
     p, q, r, s = weight[:n, :n], weight[:n, n:], weight[n:, :n], weight[n:, n:]
     w1, w2 = (as_complex(xp.concat(parts, axis=1) / 2) for parts in ([p + s, r - q], [p - s, -r - q]))
@@ -172,13 +173,13 @@ def complex_weights(weight: Array) -> tuple[Array, Array]:
 
 
 def residual(observations: Observations, network: Network) -> Array:
-    """[rows, 2 buses] r."""
+    """Return [rows, 2 buses] the residuals r: the measured currents less the currents that Y gives."""
     grounded = observations.device.put(network.grounded_matrix()[:, :-1])
     return as_real(observations.current - observations.potential @ grounded)
 
 
 def pull(potential: Array, weighted: Array) -> Array:
-    """[buses + 1, buses + 1] Σ conj(v̂) pᵀ, of which each slope is a quadratic form."""
+    """Return [buses + 1, buses + 1] Σ conj(v̂) pᵀ, of which each slope is a quadratic form."""
     return namespace(potential).conj(potential).T @ with_ground(as_complex(weighted))
 
 
@@ -193,7 +194,7 @@ def with_ground(rows: Array) -> Array:
 
 
 def _real_blocks(h1: Array, h2: Array) -> Array:
-    """[k, ...] to [k, 2, ..., 2]."""
+    """Return [k, 2, ..., 2] the real blocks of H, from h₁ and h₂ [k, ...]."""
     xp, place = namespace(h1), Device.of(h1).place
     blocks = xp.empty((h1.shape[0], 2, *h1.shape[1:], 2), dtype=xp.float64, device=place)
     blocks[:, 0, ..., 0], blocks[:, 0, ..., 1] = xp.real(h1) + xp.real(h2), -xp.imag(h1) - xp.imag(h2)

@@ -12,11 +12,11 @@ from streamid.estimation.solver.gauss_newton import Fit, Stop
 @dataclass(frozen=True)
 class Model:
     point: Point
-    """The network, under the noise as it is, whatever the method took it to be."""
+    """The network with its cost under the actual noise, whatever noise the method assumed."""
     information: Floats | None
-    """[2 branches, 2 branches] None for a method that has no likelihood."""
+    """[2 branches, 2 branches] The admittances' information, or None if the method has no likelihood."""
     covariance: Floats
-    """[branches, 2, 2]"""
+    """[branches, 2, 2] The covariance of each branch's conductance and susceptance."""
     stop: Stop
     steps: int
     objective: float
@@ -35,6 +35,6 @@ class Model:
 
     @property
     def wald(self) -> Floats:
-        """[branches] As in `Point`."""
+        """[branches] The square of each admittance's distance from zero, in standard deviations."""
         admittance = pairs(self.network.admittance)
         return form(admittance, invert_blocks(self.covariance), admittance)

@@ -20,15 +20,15 @@ class Network:
 
     buses: int
     ends: Integers
-    """[branches, 2] The lower index first."""
+    """[branches, 2] The two nodes of each branch, with the lower index first."""
     admittance: Complexes
-    """[branches] Siemens."""
+    """[branches] The admittance of each branch, in siemens."""
     calibration: Complexes | None = None
-    """[2, buses] What the measured voltages and currents must be multiplied by to obey it."""
+    """[2, buses] The calibration factors. Measured voltages and currents times these obey I = Y V."""
 
     @classmethod
     def of_matrix(cls, matrix: Complexes) -> "Network":
-        """Of a symmetric Y, with a shunt at every bus."""
+        """Return the network of a symmetric Y, with a shunt at every bus."""
         ends = np.argwhere(np.triu(matrix, 1))
         return cls(len(matrix), ends, -matrix[*ends.T]).with_shunts(
             np.arange(len(matrix)), matrix.sum(axis=1)
@@ -39,7 +39,7 @@ class Network:
 
     @property
     def parameters(self) -> Floats:
-        """[2 branches] The conductance and the susceptance of each in turn."""
+        """[2 branches] The conductance and the susceptance of each branch in turn."""
         return pairs(self.admittance).ravel()
 
     @property
@@ -63,19 +63,19 @@ class Network:
 
     @cached_property
     def branch_between(self) -> dict[tuple[int, int], int]:
-        """By the two ends, the lower first."""
+        """The index of the branch for each pair of ends, with the lower end first."""
         return {(a, b): branch for branch, (a, b) in enumerate(self.ends.tolist())}
 
     @cached_property
     def joined(self) -> Flags:
-        """[buses, buses] Whether a line joins the two."""
+        """[buses, buses] Whether a line joins the two buses."""
         a, b = self.ends[self.lines].T
         joined = np.zeros((self.buses, self.buses), dtype=np.bool_)
         joined[a, b] = joined[b, a] = True
         return joined
 
     def grounded_matrix(self) -> Complexes:
-        """[buses + 1, buses + 1] Y, bordered by ground's row and column."""
+        """Return [buses + 1, buses + 1] Y, bordered by ground's row and column."""
         a, b = self.ends.T
         matrix = np.zeros((self.buses + 1, self.buses + 1), dtype=np.complex128)
         np.subtract.at(matrix, (a, b), self.admittance)
@@ -84,22 +84,22 @@ class Network:
         return matrix
 
     def sparse_matrix(self) -> csr_array:
-        """As `grounded_matrix`, with an entry on the diagonal even for a bus that has no branch."""
+        """Return `grounded_matrix` in sparse form, with a diagonal entry even for a bus with no branch."""
         (a, b), y, nodes = self.ends.T, self.admittance, np.arange(self.buses + 1)
         places = np.r_[a, b, a, b, nodes], np.r_[a, b, b, a, nodes]
         return csr_array((np.r_[y, y, -y, -y, 0 * nodes], places))
 
     def matrix(self) -> Complexes:
-        """[buses, buses] Y."""
+        """Return [buses, buses] the admittance matrix Y."""
         return self.grounded_matrix()[:-1, :-1]
 
     def values_in(self, matrix: Complexes) -> Complexes:
-        """[branches] The admittances that these branches have in another Y."""
+        """Return [branches] the admittances that the network's branches have in another Y."""
         bordered = np.column_stack([-matrix, matrix.sum(axis=1)])
         return np.asarray(bordered[*self.ends.T])
 
     def tree(self, root: int = 0) -> tuple[Integers, Integers]:
-        """The buses in breadth-first order from the root, and the parent of each bus."""
+        """Return the buses in breadth-first order from the root, and the parent of each bus."""
         ends = self.ends[self.lines]
         graph = csr_array((np.ones(2 * len(ends)), (ends.ravel(), ends[:, ::-1].ravel())), (self.buses,) * 2)
         order, parent = breadth_first_order(graph, root)
@@ -107,7 +107,10 @@ class Network:
 
     @property
     def in_triangle(self) -> Flags:
-        """[branches] Such a line may stand for a junction without a PMU, and have a negative R or X."""
+        """[branches] Whether each branch is a side of a triangle of lines.
+
+        A triangle may stand for a junction without a PMU, and a side may then have a negative R or X.
+        """
         joined = np.vstack([self.joined, np.zeros(self.buses, dtype=np.bool_)])
         return np.asarray(np.any(joined[self.ends[:, 0]] & joined[self.ends[:, 1]], axis=1))
 
@@ -117,7 +120,7 @@ class Network:
 
     @cached_property
     def on_loop(self) -> Flags:
-        """[branches] The lines whose loss would leave all buses connected."""
+        """[branches] Whether each branch is a line whose loss would leave all buses connected."""
         return _on_loop(self.buses, self.ends.astype(np.int64).tobytes())
 
     def _find_loops(self) -> Flags:
@@ -150,23 +153,24 @@ class Network:
         return replace(self, calibration=factors)
 
     def with_shunts(self, buses: Integers, admittance: Complexes) -> "Network":
-        """The same lines, with these shunts in place of the present ones."""
+        """Return the same lines, with these shunts in place of the present ones."""
         return self.without(self.shunts).plus(shunt_ends(buses, self.buses), admittance)
 
 
 @lru_cache(maxsize=32)
 def _on_loop(buses: int, ends: bytes) -> Flags:
-    """Each step of a fit makes a new network of the same branches."""
+    """Return `Network.on_loop`. It is cached, since every step of a fit keeps the same branches."""
     array = np.frombuffer(ends, dtype=np.int64).reshape(-1, 2)
     return Network(buses, array, np.zeros(len(array), dtype=np.complex128))._find_loops()
 
 
 def shunt_ends(buses: Integers, ground: int) -> Integers:
+    """Return [buses, 2] the ends of a shunt at each of these buses."""
     return np.column_stack([buses, np.full(len(buses), ground)])
 
 
 def kron_reduced(admittance: Complexes, kept: Integers) -> Complexes:
-    """The Y that the kept buses see where the others take no current."""
+    """Return the Y that the kept buses see if the other buses take no current."""
     inner = np.setdiff1d(np.arange(len(admittance)), kept)
     through = np.linalg.solve(admittance[np.ix_(inner, inner)], admittance[np.ix_(inner, kept)])
     return admittance[np.ix_(kept, kept)] - admittance[np.ix_(kept, inner)] @ through

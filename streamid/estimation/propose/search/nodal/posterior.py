@@ -2,9 +2,10 @@
 
     cost = J + the prior's cost
 
-Where the misfit J / 2nN exceeds 1, the noise is taken to be that much larger than stated. Minimising
-over that factor turns J into 2nN (1 + ln misfit), which divides every slope, information and test by
-the misfit, and leaves one function by which any two networks can be compared.
+J is the weighted sum of the squared residuals, as in `likelihood.py`, for n buses and N samples. Where the
+misfit J / 2nN exceeds 1, the noise is taken to be that much larger than stated. Minimising over that factor
+turns J into 2nN (1 + ln misfit), which divides every slope, information and test by the misfit, and leaves
+one function by which any two networks can be compared.
 """
 
 from collections.abc import Sequence
@@ -44,35 +45,51 @@ from streamid.estimation.solver.algebra import (
 )
 from streamid.estimation.solver.terms import Terms
 
-_SUREST_MEAN = 1e-7
-"""Per unit. Beside fitted gains, surer means add nothing but a condition number beyond float64."""
-_TURNED_MEAN = 2e-5
-"""Per unit. A clock's angle is fitted along a straight line, which errs by its square."""
-_DRIFT_OF_MEAN = 3e-3
-"""Of the spread of the voltages. No one epoch shows by how much a drift has moved its means."""
-_ENTRIES_AT_ONCE = 25_000
-"""Directions × branches: few enough to stay in the cache."""
-_LEAST_AT_ONCE = 500
+_MIN_MEAN_SIGMA_PU = 1e-7
+"""The smallest error that the mean voltages are taken to have if gains are fitted.
 
-_LEAST_SPARSE = 64
-"""Buses. With fewer, loading the kernels takes longer than they save."""
-_MOST_LINES_A_BUS = 2
+Surer means would add nothing but a condition number beyond float64.
+"""
+_CLOCK_MEAN_SIGMA_PU = 2e-5
+"""The smallest error that the mean voltages are taken to have if a clock's angle is unknown.
+
+The angle is fitted along a straight line, which errs by the angle's square.
+"""
+_MEAN_DRIFT_SHARE = 3e-3
+"""The error of an epoch's means under drift, as a share of the spread of the voltages.
+
+No single epoch shows by how much a drift has moved its means.
+"""
+_ENTRIES_AT_ONCE = 25_000
+"""The directions times the branches of one batch, which are few enough to stay in the cache."""
+_MIN_DIRECTIONS_AT_ONCE = 500
+
+_MIN_SPARSE_BUSES = 64
+"""With fewer buses, loading the sparse kernels takes longer than they save."""
+_MAX_SPARSE_LINES_PER_BUS = 2
 
 
 @dataclass(frozen=True)
 class Posterior:
+    """The data and the prior, which together give any network its cost."""
+
     observations: Observations
     prior: Prior
     others: tuple[Observations, ...] = ()
-    """Of times when a sensor was out, or the grid was switched otherwise."""
+    """The observations of other epochs, in which a sensor was out of service or the grid was switched."""
 
     @property
     def doubt_of_means(self) -> float:
-        """Per unit."""
-        levels, of_clocks = self.observations.levels, _TURNED_MEAN * bool(self.observations.unknown_angles)
+        """The least standard deviation that the mean voltages are taken to have, per unit."""
+        levels, of_clocks = (
+            self.observations.levels,
+            _CLOCK_MEAN_SIGMA_PU * bool(self.observations.unknown_angles),
+        )
         if self.others and self.observations.drifts:
-            return max(_DRIFT_OF_MEAN * float(np.std(levels.mean[VOLTAGE])) / levels.nominal_volts, of_clocks)
-        return max(_SUREST_MEAN * bool(len(self.prior.gains.channels)), of_clocks)
+            return max(
+                _MEAN_DRIFT_SHARE * float(np.std(levels.mean[VOLTAGE])) / levels.nominal_volts, of_clocks
+            )
+        return max(_MIN_MEAN_SIGMA_PU * bool(len(self.prior.gains.channels)), of_clocks)
 
     @cached_property
     def epochs(self) -> tuple[Observations, ...]:
@@ -85,7 +102,10 @@ class Posterior:
         return sum(epoch.equations for epoch in self.epochs)
 
     def for_guessing(self) -> "Posterior":
-        """With the transformers' factors held at their first guess, which is too rough for the means."""
+        """Return the posterior with the calibration factors, if there are any, held at their first guess.
+
+        The means are then left out, since that guess is too rough for them.
+        """
         gains = self.prior.gains
         if not len(gains.channels):
             return self
@@ -100,7 +120,7 @@ class Posterior:
         return Point(self, network)
 
     def with_free_shunts(self, network: Network) -> "Point":
-        """With a shunt at every bus, if the prior allows any."""
+        """Return the point of the network with a shunt at every bus, if the prior allows shunts."""
         admittance = np.zeros(network.buses, dtype=np.complex128)
         admittance[network.ends[network.shunts, 0]] = network.admittance[network.shunts]
         buses = np.arange(network.buses if self.prior.has_shunts else 0)
@@ -118,7 +138,7 @@ class Posterior:
 class Extension:
     """The cost along k new directions, each alone, with the present branches refitted.
 
-    A step η along one changes the cost by ηᵀ information η − 2 slopeᵀ η.
+    A step η along one direction changes the cost by ηᵀ information η − 2 slopeᵀ η.
     """
 
     slope: Floats
@@ -126,14 +146,14 @@ class Extension:
     information: Floats
     """[k, 2, 2]"""
     response: Array
-    """[k, 2, 2 branches] On the device: how far the branches give way to η, in units of `Point.root`."""
+    """[k, 2, 2 branches] On the device: how far a step η moves the branches, in units of `Point.root`."""
 
 
-class Calibrating(NamedTuple):
-    """The quadratic model in the transformers' factors, with the branches held. On the device."""
+class CalibrationModel(NamedTuple):
+    """The quadratic model in the calibration factors, with the branches held. It is on the device."""
 
     factorised: Factorised
-    """Their information. The rest are in units of its root."""
+    """The factors' information. `slope` and `coupling` are in units of its root."""
     slope: Array
     """[2 channels]"""
     coupling: Array
@@ -143,7 +163,8 @@ class Calibrating(NamedTuple):
 class Point:
     """A network and its cost. Derivatives are computed when they are first asked for.
 
-    They are in the branches alone, with the transformers' factors refitted wherever the branches go.
+    The derivatives are in the branches alone, with the sensors' calibration factors refitted wherever the
+    branches go.
     """
 
     def __init__(self, posterior: Posterior, network: Network) -> None:
@@ -159,7 +180,7 @@ class Point:
 
     @cached_property
     def _branches(self) -> list[Directions]:
-        """As each epoch had them."""
+        """For each epoch, the directions of the branches, weighted by their service in that epoch."""
         return [
             Branches(self.network.ends, self.device)
             if epoch.service is None
@@ -183,18 +204,19 @@ class Point:
         return information
 
     @cached_property
-    def own_prior(self) -> tuple[Floats, Floats]:
+    def branch_prior(self) -> tuple[Floats, Floats]:
+        """The prior's slope [branches, 2] and information [branches, 2, 2] for each branch by itself."""
         return self.posterior.prior.quadratic(self.network)
 
     @property
     def prior_information(self) -> Floats:
-        own, terms = block_diagonal(self.own_prior[1]), self.posterior.prior.terms
-        return own + terms.information(self.network.parameters).toarray() if terms else own
+        blocks, terms = block_diagonal(self.branch_prior[1]), self.posterior.prior.terms
+        return blocks + terms.information(self.network.parameters).toarray() if terms else blocks
 
     @cached_property
     def held(self) -> tuple[Array, Array]:
-        """`slope` and `information`, with the transformers' factors held."""
-        (slope, blocks), terms, put = self.own_prior, self.posterior.prior.terms, self.device.put
+        """`slope` and `information` as they are with the calibration factors held fixed."""
+        (slope, blocks), terms, put = self.branch_prior, self.posterior.prior.terms, self.device.put
         slope = self._slope(self._branches) + put(slope.ravel())
         information = with_blocks_added(self._information(self._branches, self._branches), put(blocks))
         if not terms:
@@ -205,7 +227,10 @@ class Point:
         )
 
     def factor_terms(self) -> tuple[Array, Array, Array]:
-        """Of the data alone: the factors' slope and information, and that between the branches and them."""
+        """Return the calibration factors' slope and information, and the branches' information with them.
+
+        All three are of the data alone, without the prior.
+        """
         factors = self._factors
         return (
             self._slope(factors),
@@ -218,14 +243,14 @@ class Point:
         return bool(len(self.posterior.prior.gains.channels))
 
     @cached_property
-    def calibrating(self) -> Calibrating | None:
+    def calibrating(self) -> CalibrationModel | None:
         if not self.has_gains:
             return None
         gains, put = self.posterior.prior.gains, self.device.put
         (slope, information, cross), precision = self.factor_terms(), gains.sigma.ravel() ** -2
         factorised = Factorised(with_diagonal_raised(information, put(precision)))
         slope = slope - put(precision * gains.logarithms(self.network).ravel())
-        return Calibrating(factorised, factorised.whitened(slope), factorised.whitened(cross))
+        return CalibrationModel(factorised, factorised.whitened(slope), factorised.whitened(cross))
 
     @cached_property
     def slope(self) -> Array:
@@ -240,7 +265,7 @@ class Point:
         return self.held[1] - factors.coupling @ factors.coupling.T if factors else self.held[1]
 
     def recalibrated(self, network: Network, step: Array) -> Network:
-        """With the factors that are best after this step of the branches."""
+        """Return the network with the calibration factors that are best after this step of the branches."""
         if not (factors := self.calibrating):
             return network
         change = factors.factorised.coloured(factors.slope - step @ factors.coupling)
@@ -261,31 +286,31 @@ class Point:
 
     @cached_property
     def step(self) -> Array:
-        """[2 branches] To the minimum of the quadratic model."""
+        """[2 branches] The step to the minimum of the quadratic model."""
         return self._factorised.solve(self.slope)
 
     @cached_property
     def gain(self) -> float:
-        """What that step promises."""
+        """The fall in the cost that `step` promises."""
         factors = self.calibrating
         return float(self.slope @ self.step) + (float(factors.slope @ factors.slope) if factors else 0.0)
 
     @cached_property
     def branch_covariance(self) -> Floats:
-        """[branches, 2, 2] Of each admittance."""
+        """[branches, 2, 2] The covariance of each branch's conductance and susceptance."""
         return to_host(_block_products(self.root))
 
     @cached_property
     def wald(self) -> Floats:
         """[branches] The square of each admittance's distance from zero, in standard deviations.
 
-        It is the same number for the impedance, and for a line on no loop that is its meaning.
+        The impedance has the same distance from zero. For a line on no loop, the impedance is what is tested.
         """
         admittance = pairs(self.network.admittance)
         return form(admittance, invert_blocks(self.branch_covariance), admittance)
 
     def lighten(self) -> None:
-        """Give up the room of what can be worked out again, which is most of a gigabyte for 1,000 buses."""
+        """Free the memory of what can be computed again, which is most of a gigabyte for 1,000 buses."""
         for name in ("held", "calibrating", "information", "_factorised", "covariance"):
             vars(self).pop(name, None)
         for likelihood in self.likelihoods:
@@ -293,18 +318,20 @@ class Point:
 
     @property
     def likelihood(self) -> Likelihood:
-        """The anchor's."""
+        """The likelihood of the anchor epoch."""
         return self.likelihoods[0]
 
     def extend(self, new: Directions, epochs: Sequence[int] | None = None) -> Extension:
-        """For directions that the network lacks, in all epochs or in these."""
+        """Return the cost along directions that the network lacks, which act in all epochs or in `epochs`."""
         xp = self.device.xp
         along = [new if epochs is None or k in epochs else None for k in range(len(self.likelihoods))]
         slope, cross = self._slope(along), self._information(along, self._branches)
-        owns = (
-            epoch.own_information(new) for epoch, used in zip(self.likelihoods, along, strict=True) if used
+        blocks = (
+            epoch.diagonal_information(new)
+            for epoch, used in zip(self.likelihoods, along, strict=True)
+            if used
         )
-        information, count = reduce(add, owns) / self.dispersion, cross.shape[0] // 2
+        information, count = reduce(add, blocks) / self.dispersion, cross.shape[0] // 2
         if factors := self.calibrating:
             shared = factors.factorised.whitened(self._information(along, self._factors))
             slope, cross = slope - shared @ factors.slope, cross - shared @ factors.coupling.T
@@ -318,12 +345,13 @@ class Point:
 
     @property
     def directions_at_once(self) -> int:
-        """How many it is best to extend it by."""
-        return max(_ENTRIES_AT_ONCE // len(self.network), _LEAST_AT_ONCE)
+        """The best number of directions to pass to one call of `extend`."""
+        return max(_ENTRIES_AT_ONCE // len(self.network), _MIN_DIRECTIONS_AT_ONCE)
 
     def in_place_of(self, extension: Extension, new: Integers, old: Integers) -> tuple[Floats, Floats]:
-        """For directions `new`, each with its branch `old` held at zero: the slope [k, 2] that this adds, and
-        the information [k, 2, 2].
+        """Return the added slope [k, 2] and the information [k, 2, 2] of directions that replace branches.
+
+        Each of the extension's directions `new` is taken with its branch in `old` held at zero.
         """
         xp, put = self.device.xp, self.device.put
         root = xp.take(self.root, put((2 * old[:, None] + np.arange(2)).ravel()), axis=0)
@@ -338,13 +366,15 @@ class Point:
 def _likelihood(epoch: Observations, network: Network) -> Likelihood:
     if epoch.service is not None:
         network = replace(network, admittance=epoch.service * network.admittance)
-    return _kind(epoch, network)(epoch.calibrated(network.calibration), network)
+    return _likelihood_class(epoch, network)(epoch.calibrated(network.calibration), network)
 
 
-def _kind(epoch: Observations, network: Network) -> type[Likelihood]:
+def _likelihood_class(epoch: Observations, network: Network) -> type[Likelihood]:
     if epoch.noise.by_row is not None:
         return ExactLikelihood
-    is_thin = network.buses >= _LEAST_SPARSE and len(network.lines) <= _MOST_LINES_A_BUS * network.buses
+    is_thin = (
+        network.buses >= _MIN_SPARSE_BUSES and len(network.lines) <= _MAX_SPARSE_LINES_PER_BUS * network.buses
+    )
     if not (is_thin and epoch.noise.shared is None and epoch.device == CPU):
         return Likelihood
     from streamid.estimation.propose.search.nodal.sparse import SparseLikelihood  # Numba alone takes 50 MB
@@ -361,7 +391,7 @@ def _in_service(network: Network, epoch: Observations) -> Directions:
 
 
 def _block_products(rows: Array) -> Array:
-    """[k, 2, 2] The diagonal blocks of rows rowsᵀ."""
+    """Return [k, 2, 2] the diagonal blocks of rows rowsᵀ."""
     xp, first, second = namespace(rows), rows[::2, :], rows[1::2, :]
     a, b, d = (xp.vecdot(*pair) for pair in ((first, first), (first, second), (second, second)))
     return xp.reshape(xp.stack([a, b, b, d], axis=1), (-1, 2, 2))

@@ -3,13 +3,13 @@
 The spike makes each line cost a fixed penalty. Unlike an ℓ₁ prior, it does not shrink the lines
 that it keeps, and has no λ to tune.
 
-The slab says only that a line's impedance is of the feeder's general size, within a factor of some
-tens, and has R and X above zero. It is far too weak to move a line that carries current. It keeps
-an idle line finite, and it orders two unloaded buses in a row, which fit as well the wrong way
-round with a negative impedance between them.
+The slab says only that a line's impedance is of the feeder's general size, within a factor of some tens, and
+has R and X above zero. The slab is far too weak to move a line that carries current. It keeps an idle line
+finite, and it orders two unloaded buses in a row, which fit as well the wrong way round with a negative
+impedance between them.
 
-It falls steeply where a line is thousands of times weaker than the rest. A bus without load fits just as
-well cut off altogether, since J asks for no explanation of its voltage, and chance would then decide.
+The slab falls steeply where a line is thousands of times weaker than the rest. A bus without load fits just
+as well cut off altogether, since J asks for no explanation of its voltage, and chance would then decide.
 
 Costs are −2 ln(probability), as J is.
 """
@@ -34,31 +34,35 @@ _ANGLE_SCALE = np.radians(55)
 @dataclass(frozen=True)
 class Prior:
     penalty: float
+    """The cost of having a line, where the records say nothing of the line."""
     typical_line: complex
-    """Siemens."""
+    """The admittance at the centre of the slab, in siemens."""
     device_sigma: float
-    """Siemens: a shunt that would draw the feeder's whole current."""
+    """The siemens of a shunt that would draw the feeder's whole current."""
     shunt_mean: Floats
-    """[buses, 2] Siemens."""
+    """[buses, 2] The mean of each shunt's conductance and susceptance, in siemens."""
     shunt_sigma: Floats
-    """[buses, 2] Siemens."""
+    """[buses, 2] The standard deviation of each shunt's conductance and susceptance, in siemens."""
     line_penalty: Floats
-    """[buses, buses] What a line between the two costs: the penalty, unless records speak of it."""
+    """[buses, buses] The cost of a line between two buses: `penalty`, unless records speak of that line."""
     gains: SensorGains
     has_slab: bool = True
-    """Without it, a line's admittance has no prior at all, and may pass through zero."""
+    """Without the slab, a line's admittance has no prior at all, and may pass through zero."""
     has_shunts: bool = True
-    """Without them, Y is Laplacian."""
+    """Without shunts, Y is Laplacian."""
     has_signs: bool = True
     """Whether R and X are expected to be positive. A series capacitor's X is not."""
     first_device: int | None = None
-    """Shunts from this branch on were switched, and may be of any size."""
+    """The branches from this index on were switched. The shunts among them may be of any size."""
     terms: Terms | None = None
-    """What records say of the values. They fit one list of branches, so they are added after the search."""
+    """What records say of the values.
+
+    The terms suit one list of branches only, so they are added after the search.
+    """
 
     @classmethod
     def vague(cls, levels: Levels) -> "Prior":
-        """Scaled to the feeder, from its largest current and the spread of its voltages."""
+        """Return a weak prior, scaled to the feeder's largest current and the spread of its voltages."""
         buses = len(levels.rms_current)
         volts, amperes = np.sqrt(levels.noise_variance.max(axis=1))
         mean = levels.mean[VOLTAGE]
@@ -81,7 +85,7 @@ class Prior:
         return replace(self, has_slab=False, line_penalty=0 * self.line_penalty)
 
     def line_cost(self, admittance: Complexes) -> Floats:
-        """The slab's cost for each of these lines."""
+        """Return the slab's cost for each of these admittances."""
         size, angle = self._slab(admittance)
         return size**2 + angle**2
 
@@ -96,12 +100,12 @@ class Prior:
         )
 
     def quadratic(self, network: Network) -> tuple[Floats, Floats]:
-        """Each branch's slope [branches, 2] and information [branches, 2, 2], without the `terms`."""
+        """Return each branch's slope [branches, 2] and information [branches, 2, 2], without the `terms`."""
         residual, jacobian = self._residuals(network)
         return -apply(jacobian.mT, residual), jacobian.mT @ jacobian
 
     def of_shunts(self, network: Network) -> tuple[Floats, Floats]:
-        """[branches, 2] The mean and the sigma of each branch that is a shunt."""
+        """Return the prior's mean and sigma, each [branches, 2]. Only the rows of shunts have a meaning."""
         bus = network.ends[:, 0]
         mean, sigma = self.shunt_mean[bus], self.shunt_sigma[bus]
         if self.first_device is not None:
@@ -117,7 +121,11 @@ class Prior:
         return residual, jacobian
 
     def _slab(self, admittance: Complexes) -> tuple[Floats, Floats]:
-        """Log-normal in size. In angle, the sinh costs under 1 where R, X ≥ 0, and 170 straight opposite."""
+        """Return the slab's residuals for the size and the angle of each admittance.
+
+        The size is log-normal. The angle's residual is a sinh, which costs under 1 where R, X ≥ 0, and 170 in
+        the opposite direction.
+        """
         size, turn, weakness = self._coordinates(admittance)
         cube = weakness * weakness * weakness
         return size + weakness * cube * cube, np.sinh(turn) if self.has_signs else turn

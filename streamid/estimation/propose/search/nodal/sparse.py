@@ -1,7 +1,8 @@
-"""The same likelihood for a feeder that is nearly a tree, and whose channels' noise is independent.
+"""A faster `Likelihood` for a feeder that is nearly a tree, and whose channels' noise is independent.
 
 C then joins only buses that are at most two lines apart, and has a sparse root. So J and its slope cost no
-more than reading the rows, and the information one product of them. Arrays here have a row for each bus.
+more than reading the rows, and the information costs one product of the rows. Arrays here have a row for each
+bus.
 """
 
 from functools import cached_property
@@ -18,7 +19,7 @@ from streamid.estimation.solver.algebra import as_complex, as_real
 from streamid.estimation.solver.budget import spend
 from streamid.estimation.solver.sparse_root import SparseRoot
 
-_OF_A_VALUE = 1000
+_OPERATIONS_PER_CURRENT = 1000
 """The passes through the rows take as long as this many operations for each current."""
 
 _Rows = tuple[Integers, Integers, Complexes]
@@ -28,22 +29,24 @@ _Rows = tuple[Integers, Integers, Complexes]
 class SparseLikelihood(Likelihood):
     @cached_property
     def _grounded(self) -> _Rows:
-        """[buses, buses + 1] Y."""
+        """[buses, buses + 1] Y, with a last column for ground."""
         return _rows(self.network.sparse_matrix()[:-1])
 
     @cached_property
     def _root(self) -> SparseRoot:
-        own, matrix = self.observations.noise.own, self.network.sparse_matrix()[:-1, :-1]
+        noise, matrix = self.observations.noise.per_channel, self.network.sparse_matrix()[:-1, :-1]
         n, counts = self.network.buses, np.diff(matrix.indptr)
-        values = np.r_[own[CURRENT].ravel(), (np.repeat(own[VOLTAGE], counts, axis=1) * matrix.data).ravel()]
+        values = np.r_[
+            noise[CURRENT].ravel(), (np.repeat(noise[VOLTAGE], counts, axis=1) * matrix.data).ravel()
+        ]
         columns = np.r_[np.tile(np.arange(n), 2), np.tile(matrix.indices, 2)]
         starts = np.cumsum(np.r_[0, np.ones(2 * n, dtype=np.int64), counts, counts])
         return SparseRoot(csr_array((values, columns, starts), (4 * n, n)))
 
     @cached_property
     def whitened(self) -> Array:
-        spend(_OF_A_VALUE * (rows := self.observations).current.size)
-        potential, current = (np.ascontiguousarray(own.T) for own in (rows.potential, rows.current))
+        spend(_OPERATIONS_PER_CURRENT * (rows := self.observations).current.size)
+        potential, current = (np.ascontiguousarray(values.T) for values in (rows.potential, rows.current))
         return self._root.whiten(_residual(self._grounded, potential, current)).T
 
     @cached_property
@@ -59,8 +62,8 @@ class SparseLikelihood(Likelihood):
 
     @cached_property
     def _real_denoised(self) -> Array:
-        own, potential = self.observations.noise.own[VOLTAGE], self.observations.potential.T
-        return _denoised(self._grounded, *map(np.ascontiguousarray, (own, potential, self.weighted.T))).T
+        noise, potential = self.observations.noise.per_channel[VOLTAGE], self.observations.potential.T
+        return _denoised(self._grounded, *map(np.ascontiguousarray, (noise, potential, self.weighted.T))).T
 
     @cached_property
     def denoised(self) -> Array:
@@ -81,8 +84,8 @@ class SparseLikelihood(Likelihood):
     def information(self, left: Directions, right: Directions) -> Array:
         return _information(*_sides(left), *_sides(right), tuple(map(np.ascontiguousarray, self._forms)))
 
-    def own_information(self, directions: Directions) -> Array:
-        return _own_information(*_sides(directions), tuple(map(np.ascontiguousarray, self._forms)))
+    def diagonal_information(self, directions: Directions) -> Array:
+        return _diagonal_information(*_sides(directions), tuple(map(np.ascontiguousarray, self._forms)))
 
 
 def _rows(matrix: csr_array) -> _Rows:
@@ -95,7 +98,7 @@ def _sides(directions: Directions) -> tuple[_Rows, _Rows]:
 
 @kernel
 def _combine(vectors: _Rows, k: int, table: Floats, conjugate: bool, out: Floats) -> None:
-    """Into `out` [2, rows], vector k times a table [2 nodes, rows]. A node that it lacks counts as 0."""
+    """Write vector k times a table [2 nodes, rows] into `out` [2, rows]. Missing nodes count as 0."""
     starts, columns, values = vectors
     nodes = len(table) // 2
     out[:] = 0
@@ -103,10 +106,10 @@ def _combine(vectors: _Rows, k: int, table: Floats, conjugate: bool, out: Floats
         node = columns[entry]
         if node < nodes:
             factor = values[entry].conjugate() if conjugate else values[entry]
-            real, imaginary, own_real, own_imaginary = out[0], out[1], table[node], table[nodes + node]
+            real, imaginary, node_real, node_imaginary = out[0], out[1], table[node], table[nodes + node]
             for row in range(len(real)):
-                real[row] += factor.real * own_real[row] - factor.imag * own_imaginary[row]
-                imaginary[row] += factor.real * own_imaginary[row] + factor.imag * own_real[row]
+                real[row] += factor.real * node_real[row] - factor.imag * node_imaginary[row]
+                imaginary[row] += factor.real * node_imaginary[row] + factor.imag * node_real[row]
 
 
 @kernel
@@ -117,9 +120,9 @@ def _residual(matrix: _Rows, potential: Complexes, current: Complexes) -> Floats
     for bus in range(n):
         drawn[:] = 0
         for entry in range(starts[bus], starts[bus + 1]):
-            own, value = potential[columns[entry]], values[entry]
+            node_potential, value = potential[columns[entry]], values[entry]
             for row in range(rows):
-                drawn[row] += value * own[row]
+                drawn[row] += value * node_potential[row]
         for row in range(rows):
             left = current[bus, row] - drawn[row]
             residual[bus, row], residual[n + bus, row] = left.real, left.imag
@@ -175,12 +178,12 @@ def _information(
     for k in range(count):
         left[:] = 0
         for kind in range(4):
-            (starts, columns, values), own = inputs if kind % 2 else outputs, left[kind]
+            (starts, columns, values), product = inputs if kind % 2 else outputs, left[kind]
             for entry in range(starts[k], starts[k + 1]):
                 factor = values[entry].conjugate() if kind < 2 else values[entry]
                 row = forms[kind][columns[entry]]
-                for node in range(len(own)):
-                    own[node] += factor * row[node]
+                for node in range(len(product)):
+                    product[node] += factor * row[node]
         for other in range(others):
             w1, w2 = _dots(other_outputs, other, left[0], left[2])
             g1, g2 = _dots(other_inputs, other, left[1], left[3])
@@ -189,28 +192,34 @@ def _information(
 
 
 @kernel
-def _own_information(outputs: _Rows, inputs: _Rows, forms: tuple[Complexes, ...]) -> Floats:
+def _diagonal_information(outputs: _Rows, inputs: _Rows, forms: tuple[Complexes, ...]) -> Floats:
     blocks = np.empty((len(outputs[0]) - 1, 2, 2))
     for k in range(len(blocks)):
-        w1, w2 = _own_forms(outputs, k, forms[0], forms[2])
-        g1, g2 = _own_forms(inputs, k, forms[1], forms[3])
+        w1, w2 = _quadratic_forms(outputs, k, forms[0], forms[2])
+        g1, g2 = _quadratic_forms(inputs, k, forms[1], forms[3])
         _put_block(blocks[k], 0, 0, w1 * g1, w2 * g2)
     return blocks
 
 
 @inlined
-def _own_forms(vectors: _Rows, k: int, hermitian: Complexes, symmetric: Complexes) -> tuple[complex, complex]:
+def _quadratic_forms(
+    vectors: _Rows, k: int, hermitian: Complexes, symmetric: Complexes
+) -> tuple[complex, complex]:
     (starts, columns, values), first, second = vectors, 0j, 0j
     for entry in range(starts[k], starts[k + 1]):
-        one, other = _dots(vectors, k, hermitian[columns[entry]], symmetric[columns[entry]])
-        first, second = first + values[entry].conjugate() * one, second + values[entry] * other
+        hermitian_dot, symmetric_dot = _dots(vectors, k, hermitian[columns[entry]], symmetric[columns[entry]])
+        first, second = (
+            first + values[entry].conjugate() * hermitian_dot,
+            second + values[entry] * symmetric_dot,
+        )
     return first, second
 
 
 @inlined
-def _dots(vectors: _Rows, k: int, one: Complexes, other: Complexes) -> tuple[complex, complex]:
+def _dots(vectors: _Rows, k: int, first_row: Complexes, second_row: Complexes) -> tuple[complex, complex]:
+    """Return the products of vector k with each of two dense rows."""
     (starts, columns, values), first, second = vectors, 0j, 0j
     for entry in range(starts[k], starts[k + 1]):
-        first += values[entry] * one[columns[entry]]
-        second += values[entry] * other[columns[entry]]
+        first += values[entry] * first_row[columns[entry]]
+        second += values[entry] * second_row[columns[entry]]
     return first, second
