@@ -1,1 +1,1 @@
-"""Feeders as they are built, with OpenDSS as the power flow."""
+"""Simulates feeders as they are built, with OpenDSS as the power flow."""

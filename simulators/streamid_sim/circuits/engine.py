@@ -16,7 +16,7 @@ from streamid.records.opendss import loaded
 from streamid_sim.switching import Switching
 
 _SWITCH = "switch=yes r1=1e-3 r0=1e-3 x1=0 x0=0 c1=0 c0=0 length=0.001"
-_SWITCH_OHMS = 1e-3
+_MAX_SWITCH_OHMS = 1e-3
 
 
 class Branch(NamedTuple):
@@ -27,14 +27,14 @@ class Branch(NamedTuple):
     ends: tuple[str, str]
     phases: str
     ohms: Complexes | None
-    """[phases, phases] Of a line or a switch."""
+    """[phases, phases] The impedance matrix of a line or a switch, or None for a transformer."""
     tap: float | None
-    """Of a regulator."""
+    """The tap of a regulator, as a ratio, or None for any other branch."""
     closed: bool
 
 
 class Engine:
-    """Phasors are laid out as [buses, 3], with zeros in the phases that a bus lacks."""
+    """An OpenDSS circuit. Phasors are laid out as [buses, 3], with zeros in the phases that a bus lacks."""
 
     def __init__(self, path: Path, hidden: Collection[str], *, metered_capacitors: bool) -> None:
         self._path = path
@@ -49,14 +49,14 @@ class Engine:
         )
         dss.Solution.BuildYMatrix(2, True)
         self.buses: tuple[str, ...] = tuple(dss.Circuit.AllBusNames())
-        self._place = {name: k for k, name in enumerate(self.buses)}
-        self._nodes = self._numbered()
+        self._bus_index = {name: k for k, name in enumerate(self.buses)}
+        self._nodes = self._node_indices()
         self.has_phase = np.isin(np.arange(3 * len(self.buses)), self._nodes).reshape(-1, 3)
         self.hidden = {self.bus(name) for name in hidden}
         self._volts: dict[str, float] = {}
         self._loads = [f"load.{name}" for name in dss.Loads.AllNames()]
-        self.demand = np.array([1000 * complex(own.kW(), own.kvar()) for own in dss.Loads])
-        """[loads] Nominal volt-amperes."""
+        self.demand = np.array([1000 * complex(load.kW(), load.kvar()) for load in dss.Loads])
+        """[loads] The nominal complex power of each load, in volt-amperes."""
         dss.Vsources.First()
         self.source: str = dss.CktElement.BusNames()[0].partition(".")[0]
         """The bus of the first voltage source."""
@@ -67,13 +67,13 @@ class Engine:
         ]
 
     def bus(self, name: str) -> str:
-        """As OpenDSS spells it."""
-        if name.lower() not in self._place:
+        """Return the bus's name as OpenDSS spells it. Raise InputError if there is no such bus."""
+        if name.lower() not in self._bus_index:
             raise InputError(f"{self._path}: there is no bus {name!r}{suggestion(name, self.buses)}")
         return name.lower()
 
     def solve(self, demand: Complexes, level: float) -> tuple[Complexes, Complexes]:
-        """The voltages and the injected currents, with the source's voltage times `level`."""
+        """Return the voltages and the injected currents, with the source's voltage multiplied by `level`."""
         dss = self._dss
         for load, power in zip(dss.Loads, (demand / 1000).tolist(), strict=True):
             load.kW(power.real)
@@ -82,7 +82,7 @@ class Engine:
         dss.Vsources.PU(self._level * level)
         try:
             dss.Solution.Solve()
-        except Exception as error:  # the engine's own
+        except Exception as error:  # OpenDSS has its own exception class
             raise InputError(
                 f"{self._path}: OpenDSS cannot solve it: {' '.join(str(error).split())}"
             ) from None
@@ -96,7 +96,7 @@ class Engine:
 
     def lengths(self) -> dict[str, float]:
         """Return the length of each line that is not a switch, in the units of the script."""
-        names = {own.name.partition(".")[2] for own in self.branches() if own.kind == "line"}
+        names = {branch.name.partition(".")[2] for branch in self.branches() if branch.kind == "line"}
         return {line.Name(): line.Length() for line in self._dss.Lines if line.Name() in names}
 
     def warm(self, factors: Floats) -> None:
@@ -109,66 +109,73 @@ class Engine:
         return [np.array(line.RMatrix()) for line in self._dss.Lines]
 
     def hold_taps(self) -> None:
-        """And the capacitors that are controlled."""
+        """Turn the controls off, so that the taps and the controlled capacitors stay as they are."""
         self._dss.Command("set controlmode=off")
 
     def flow(self, branch: Branch) -> Complexes:
-        """[phases] Into its first end."""
-        return self._currents(branch.name)[self._order(branch.name)]
+        """Return [phases] the current into the branch's first end."""
+        return self._currents(branch.name)[self._phase_order(branch.name)]
 
     def way(self, bus: str, toward: str, among: Iterable[Branch] = ()) -> list[Branch]:
-        """From the first bus to the second, by the fewest closed branches, with all that are in parallel."""
-        branches, goal = [own for own in among or self.branches() if own.closed], self.bus(toward)
-        pairs = np.array([[self._place[end] for end in own.ends] for own in branches])
+        """Return the path from `bus` to `toward` with the fewest closed branches, parallel ones included."""
+        branches, goal = [branch for branch in among or self.branches() if branch.closed], self.bus(toward)
+        pairs = np.array([[self._bus_index[end] for end in branch.ends] for branch in branches])
         graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), (len(self.buses),) * 2).tocsr()
-        after = breadth_first_order(graph, self._place[goal], directed=False)[1]
-        path = [self._place[self.bus(bus)]]
+        after = breadth_first_order(graph, self._bus_index[goal], directed=False)[1]
+        path = [self._bus_index[self.bus(bus)]]
         while after[path[-1]] >= 0:
             path.append(after[path[-1]])
         if len(path) < 2:
             raise InputError(f"{self._path}: no way leads from bus {bus!r} to {toward!r}")
         steps = [{self.buses[a], self.buses[b]} for a, b in pairwise(path)]
-        return [own for step in steps for own in branches if {*own.ends} == step]
+        return [branch for step in steps for branch in branches if {*branch.ends} == step]
 
     def clamp(self, bus: str, toward: str) -> Callable[[], Complexes]:
-        """It gives the current [3] that leaves the first bus for the second, after each solve."""
-        way, first = self.way(bus, toward), 3 * self._place[self.bus(bus)]
-        beside = [(own.name, self._terminals(own.name)) for own in way if {*own.ends} == {*way[0].ends}]
+        """Return a function that gives the current [3] that leaves `bus` for `toward`, after each solve."""
+        way, first = self.way(bus, toward), 3 * self._bus_index[self.bus(bus)]
+        beside = [
+            (branch.name, self._terminals(branch.name)) for branch in way if {*branch.ends} == {*way[0].ends}
+        ]
         phases = [(name, nodes == first + np.arange(3)[:, None]) for name, nodes in beside]
         return lambda: np.sum([chosen @ self._currents(name) for name, chosen in phases], axis=0)
 
     def branches(self) -> Iterator[Branch]:
         dss = self._dss
-        for name in [own.lower() for own in dss.Circuit.AllElementNames()]:
-            kind, _, own = name.partition(".")
+        for name in [element.lower() for element in dss.Circuit.AllElementNames()]:
+            kind, _, short_name = name.partition(".")
             dss.Circuit.SetActiveElement(name)
             if kind not in ("line", "transformer") or not dss.CktElement.Enabled():
                 continue
             first, second = (bus.partition(".")[0] for bus in dss.CktElement.BusNames()[:2])
-            order, closed = self._order(name), not any(dss.CktElement.IsOpen(end, 0) for end in (1, 2))
+            order, closed = self._phase_order(name), not any(dss.CktElement.IsOpen(end, 0) for end in (1, 2))
             phases = "".join("abc"[node - 1] for node in np.take(dss.CktElement.NodeOrder(), order))
             ohms = tap = None
             if kind == "line":
-                dss.Lines.Name(own)
+                dss.Lines.Name(short_name)
                 per_length = np.array(dss.Lines.RMatrix()) + 1j * np.array(dss.Lines.XMatrix())
                 ohms = dss.Lines.Length() * per_length.reshape(dss.Lines.Phases(), -1)[np.ix_(order, order)]
-                kind = "switch" if np.abs(ohms).max() < _SWITCH_OHMS else "line"
-            elif own in self._regulated:
-                dss.Transformers.Name(own)
+                kind = "switch" if np.abs(ohms).max() < _MAX_SWITCH_OHMS else "line"
+            elif short_name in self._regulated:
+                dss.Transformers.Name(short_name)
                 dss.Transformers.Wdg(2)
                 kind, tap = "regulator", dss.Transformers.Tap()
             yield Branch(name, kind, (first, second), phases, ohms, tap, closed)
 
     def switch(self, switching: Switching) -> None:
         dss, kind, buses = self._dss, switching.kind, [self.bus(name) for name in switching.buses]
-        between = [own.name for own in self.branches() if {*own.ends} == {*buses} and own.ohms is not None]
+        between = [
+            branch.name
+            for branch in self.branches()
+            if {*branch.ends} == {*buses} and branch.ohms is not None
+        ]
         nodes = "".join(
-            f".{k + 1}" for k in np.flatnonzero(self.has_phase[[self._place[bus] for bus in buses]].all(0))
+            f".{k + 1}"
+            for k in np.flatnonzero(self.has_phase[[self._bus_index[bus] for bus in buses]].all(0))
         )
         count, new = nodes.count("."), f"added{dss.Circuit.NumCktElements()}"
         # Without a base, the voltage of a bus that goes dead is measured against itself, and never settles.
-        self._volts |= {bus: own for bus, own in self._magnitudes() if bus not in self._volts}
-        dss.Commands([f"setkvbase bus={bus} kvln={own / 1000}" for bus, own in self._volts.items()])
+        self._volts |= {bus: volts for bus, volts in self._magnitudes() if bus not in self._volts}
+        dss.Commands([f"setkvbase bus={bus} kvln={volts / 1000}" for bus, volts in self._volts.items()])
         if kind == "tap":
             self._level *= switching.value
         elif kind == "capacitor":
@@ -187,45 +194,47 @@ class Engine:
         else:
             dss.Commands([f"{kind} {name} {end}" for name in between for end in (1, 2)])
         dss.Solution.BuildYMatrix(2, True)
-        self._nodes = self._numbered()
+        self._nodes = self._node_indices()
 
     def _magnitudes(self) -> Iterator[tuple[str, float]]:
-        """Of the buses that are alive, as the last solve has left them."""
+        """Yield each energised bus with the magnitude of its voltage, as the last solve has left it."""
         if not self._dss.Solution.Converged():
             self.solve(self.demand, 1.0)
         volts = np.zeros(3 * len(self.buses) + 1)
         volts[self._nodes] = self._dss.Circuit.AllBusVMag()
         sizes = volts[:-1].reshape(-1, 3).max(axis=1).tolist()
-        return ((bus, own) for bus, own in zip(self.buses, sizes, strict=True) if own > 1)
+        return ((bus, size) for bus, size in zip(self.buses, sizes, strict=True) if size > 1)
 
-    def _numbered(self) -> Integers:
-        """Each node's place. A neutral has the last."""
+    def _node_indices(self) -> Integers:
+        """Return each OpenDSS node's index in the flattened phasors. A neutral gets a spare last entry."""
         named = (name.rpartition(".") for name in self._dss.Circuit.AllNodeNames())
         return np.array([self._node(bus, int(node)) for bus, _, node in named])
 
     def _node(self, bus: str, node: int) -> int:
-        return 3 * self._place[bus] + node - 1 if 1 <= node <= 3 else -1
+        return 3 * self._bus_index[bus] + node - 1 if 1 <= node <= 3 else -1
 
     def _terminals(self, name: str) -> Integers:
         self._dss.Circuit.SetActiveElement(name)
         buses = [bus.partition(".")[0] for bus in self._dss.CktElement.BusNames()]
         nodes = np.reshape(self._dss.CktElement.NodeOrder(), (len(buses), -1)).tolist()
         return np.array(
-            [self._node(bus, node) for bus, own in zip(buses, nodes, strict=True) for node in own]
+            [self._node(bus, node) for bus, bus_nodes in zip(buses, nodes, strict=True) for node in bus_nodes]
         )
 
     def _feeds(self) -> list[str]:
-        """The sources, or the elements that lead from those without a PMU."""
+        """Return the names of the sources, and of the branches that lead from a hidden source to a PMU."""
         sources = [f"vsource.{name}" for name in self._dss.Vsources.AllNames()]
         above = {self.buses[self._terminals(name)[0] // 3] for name in sources} & self.hidden
-        while leading := [own for own in self.branches() if {*own.ends} & above and {*own.ends} - above]:
-            if not (further := {bus for own in leading for bus in own.ends} & self.hidden - above):
+        while leading := [
+            branch for branch in self.branches() if {*branch.ends} & above and {*branch.ends} - above
+        ]:
+            if not (further := {bus for branch in leading for bus in branch.ends} & self.hidden - above):
                 break
             above |= further
-        return [*sources, *(own.name for own in leading)]
+        return [*sources, *(branch.name for branch in leading)]
 
-    def _order(self, name: str) -> Integers:
-        """The conductors of its first end that are phases, in alphabetical order."""
+    def _phase_order(self, name: str) -> Integers:
+        """Return the conductors of an element's first end that are phases, in the order a, b, c."""
         self._dss.Circuit.SetActiveElement(name)
         nodes = np.array(self._dss.CktElement.NodeOrder()[: self._dss.CktElement.NumConductors()])
         return np.array([k for k in np.argsort(nodes) if 1 <= nodes[k] <= 3])

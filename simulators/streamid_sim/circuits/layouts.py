@@ -11,7 +11,7 @@ from streamid_sim.circuits.simulation import CircuitSimulation, Place
 
 
 def some_buses(simulation: CircuitSimulation, share: float, seed: int) -> list[str]:
-    """Return that share of its metered buses, at random. The first bus, at the feeder's head, is kept."""
+    """Return a random share of the simulation's metered buses. The first, at the feeder's head, is kept."""
     head, *others = simulation.buses
     count = max(round(share * len(simulation.buses)) - 1, 1)
     chosen = set(np.random.default_rng([seed, 20]).choice(others, count, replace=False).tolist())
@@ -21,7 +21,7 @@ def some_buses(simulation: CircuitSimulation, share: float, seed: int) -> list[s
 def on_some_lines(simulation: CircuitSimulation, count: int, seed: int) -> tuple[Place, ...]:
     """Return that many line meters: one on the first line, and the others on lines that are drawn at random.
 
-    Each stands at the upstream end of a line that carries current, and looks downstream.
+    Each meter stands at the upstream end of a line that carries current, and looks downstream.
     """
     lines = simulation.loaded_lines
     if not 2 <= count <= len(lines):
@@ -41,7 +41,10 @@ def as_configured(config: Config) -> tuple[Place, ...]:
 def with_meters(
     simulation: CircuitSimulation, named: Sequence[Place], on_lines: int, share_of_buses: float
 ) -> CircuitSimulation:
-    """Return it with the `named` meters, and with others drawn at random. With none, every bus has one."""
+    """Return the simulation with the `named` meters, and with other meters drawn at random.
+
+    If that makes no meters at all, every bus that is not hidden gets a meter.
+    """
     at_random = [
         *(at_buses(some_buses(simulation, share_of_buses, simulation.seed)) if share_of_buses else ()),
         *(on_some_lines(simulation, on_lines, simulation.seed) if on_lines else ()),

@@ -8,8 +8,8 @@ import numpy as np
 from streamid.errors import InputError, suggestion
 from streamid_sim.circuits.engine import Engine
 
-_SHORTEST = 0.1
-"""The least factor on a length, so that a random error cannot make it negative."""
+_MIN_LENGTH_FACTOR = 0.1
+"""The smallest random factor on a length, which keeps the length from becoming negative."""
 
 
 def write_records(
@@ -24,7 +24,7 @@ def write_records(
     planted = {name.lower(): factor for name, factor in (factors or {}).items()}
     for name in planted.keys() - lengths.keys():
         raise InputError(f"{master}: there is no line {name!r}{suggestion(name, list(lengths))}")
-    drawn = {name: max(rng.normal(1, sigma), _SHORTEST) for name in lengths} | planted
+    drawn = {name: max(rng.normal(1, sigma), _MIN_LENGTH_FACTOR) for name in lengths} | planted
     edits = [
         f"edit line.{name} length={lengths[name] * drawn[name]!r}" for name in lengths if drawn[name] != 1
     ]

@@ -1,4 +1,4 @@
-"""An estimate's elements against the circuit that OpenDSS solved."""
+"""Scores an estimate's elements against the circuit that OpenDSS solved."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,19 +10,22 @@ from streamid.estimate import Element, Estimate
 from streamid_sim.circuits.engine import Branch
 from streamid_sim.circuits.simulation import CircuitSimulation
 
-_SAME_VOLTAGE = 3e-7
-"""The standard deviation of a drop, per unit, that no meter could see."""
+_NEGLIGIBLE_DROP_PU = 3e-7
+"""No meter could see a voltage drop with a standard deviation below this."""
 
 
 @dataclass(frozen=True)
 class CircuitScore:
-    """Buses of one voltage count as one: the two ends of a closed switch, or of an idle spur."""
+    """How well an estimate matches the true circuit.
+
+    Buses with the same voltage count as one bus, such as the two ends of a closed switch or of an idle spur.
+    """
 
     connections: int
     wrong: tuple[str, ...]
-    """Those that are missed, invented, or of another kind or other phases."""
+    """The connections that are missed, invented, or of another kind or other phases."""
     errors: tuple[float, ...]
-    """Of each line's voltage drop: ‖(Ẑ − Z) f‖ / ‖Z f‖."""
+    """The relative error of each line's voltage drop, ‖(Ẑ − Z) f‖ / ‖Z f‖, where f is its true current."""
     covered: float
     """The share of the entries of those lines' matrices that lie inside their 95 % intervals."""
     worst_ratio: float
@@ -38,14 +41,18 @@ class CircuitScore:
 
 
 def score(estimate: Estimate, simulation: CircuitSimulation) -> CircuitScore:
-    branches = [own for own in simulation.solved.branches if own.closed and {*own.ends} <= {*estimate.buses}]
-    twin, true = _twins(simulation, branches), dict[frozenset[str], list[Branch]]()
+    branches = [
+        branch
+        for branch in simulation.solved.branches
+        if branch.closed and {*branch.ends} <= {*estimate.buses}
+    ]
+    twin, true = _representatives(simulation, branches), dict[frozenset[str], list[Branch]]()
     for branch in branches:
         true.setdefault(frozenset(twin[bus] for bus in branch.ends), []).append(branch)
     found = {
-        frozenset((twin[own.from_bus], twin[own.to_bus])): own
-        for own in estimate.elements
-        if own.in_service and {own.from_bus, own.to_bus} <= twin.keys()
+        frozenset((twin[element.from_bus], twin[element.to_bus])): element
+        for element in estimate.elements
+        if element.in_service and {element.from_bus, element.to_bus} <= twin.keys()
     }
     wrong, errors, inside, ratios = [], [], list[bool](), [0.0]
     for ends in (ends for ends in true.keys() | found.keys() if len(ends) == 2):
@@ -80,25 +87,33 @@ def _matrix(element: Element) -> Complexes:
 def _ratio_errors(element: Element, units: list[Branch]) -> Iterator[float]:
     ratios = dict(zip(element.phases, element.ratio or (), strict=False))
     for unit in (unit for unit in units if unit.tap):
-        # A unit between two phases acts on the one that it has to itself.
-        own = [p for p in unit.phases if sum(p in other.phases for other in units) == 1]
-        yield from (abs(ratios[phase] - (unit.tap or 1)) for phase in own)
+        # A unit between two phases acts on the phase that it shares with no other unit.
+        phases = [p for p in unit.phases if sum(p in other.phases for other in units) == 1]
+        yield from (abs(ratios[phase] - (unit.tap or 1)) for phase in phases)
 
 
-def _twins(simulation: CircuitSimulation, branches: list[Branch]) -> dict[str, str]:
-    """For each bus, one that stands for all of its voltage, in the last state of the grid."""
-    last = max((own.minute for own in simulation.switchings if own.minute < simulation.minutes), default=0)
+def _representatives(simulation: CircuitSimulation, branches: list[Branch]) -> dict[str, str]:
+    """Return for each bus the bus that stands for all buses with its voltage, in the grid's last state."""
+    last = max(
+        (switching.minute for switching in simulation.switchings if switching.minute < simulation.minutes),
+        default=0,
+    )
     voltage = simulation.solved.voltage[
         round(last / simulation.minutes * len(simulation.solved.voltage)) + 1 :
     ]
     twin, raised = (
         {bus: bus for bus in simulation.buses},
-        {own.ends for own in branches if own.tap not in (None, 1)},
+        {branch.ends for branch in branches if branch.tap not in (None, 1)},
     )
-    for branch in (own for own in branches if own.kind != "transformer" and own.ends not in raised):
+    for branch in (
+        branch for branch in branches if branch.kind != "transformer" and branch.ends not in raised
+    ):
         places = ["abc".index(phase) for phase in branch.phases]
         near, far = (voltage[:, simulation.buses.index(bus), places] for bus in branch.ends)
-        if np.abs(near).min() > 1 and (far / near).std(axis=0).max() < _SAME_VOLTAGE:
+        if np.abs(near).min() > 1 and (far / near).std(axis=0).max() < _NEGLIGIBLE_DROP_PU:
             kept, merged = (twin[bus] for bus in branch.ends)
-            twin = {bus: kept if own == merged else own for bus, own in twin.items()}
+            twin = {
+                bus: kept if representative == merged else representative
+                for bus, representative in twin.items()
+            }
     return twin

@@ -11,8 +11,8 @@ from streamid.estimate import Element, Estimate
 from streamid_sim.circuits.engine import Branch
 from streamid_sim.circuits.simulation import CircuitSimulation
 
-_LEAST_DROP = 1e-6
-"""Per unit. A section with a smaller drop is a switch or an idle spur, and has no relative error."""
+_MIN_DROP_PU = 1e-6
+"""A section with a smaller drop is a switch or an idle spur, and has no relative error."""
 
 
 @dataclass(frozen=True)
@@ -36,26 +36,34 @@ class SectionScore:
 def score_sections(estimate: Estimate, simulation: CircuitSimulation) -> SectionScore:
     """Score a radial feeder. A drop is scored only where the estimate has each of the true lines."""
     metered, flows = simulation.metered_buses, simulation.solved.flows
-    found = {frozenset((own.from_bus.lower(), own.to_bus.lower())): own for own in estimate.elements}
+    found = {
+        frozenset((element.from_bus.lower(), element.to_bus.lower())): element
+        for element in estimate.elements
+    }
     lines = {
-        frozenset(own.ends): own for own in simulation.solved.branches if own.name in flows and own.closed
+        frozenset(branch.ends): branch
+        for branch in simulation.solved.branches
+        if branch.name in flows and branch.closed
     }
     errors = {}
     for bus in metered:
         way = simulation.way_up(bus)
-        top = next((k for k, own in enumerate(way) if k and own in metered), 0)
+        top = next((k for k, upstream in enumerate(way) if k and upstream in metered), 0)
         section = [ends for pair in pairwise(way[: top + 1]) if (ends := frozenset(pair)) in lines]
         if section and all(_is_found(lines[ends], found.get(ends)) for ends in section):
             true = sum(_drop(lines[ends], lines[ends].ohms, flows) for ends in section)
             estimated = sum(_drop(lines[ends], _matrix(found[ends]), flows) for ends in section)
-            if np.abs(true).max() > _LEAST_DROP * simulation.volts_at(bus):
+            if np.abs(true).max() > _MIN_DROP_PU * simulation.volts_at(bus):
                 errors[bus] = float(np.linalg.norm(estimated - true) / np.linalg.norm(true))
     inside = [
         bool(abs(error) < 1.96 * sigma)
         for ends, line in lines.items()
-        if line.ohms is not None and _is_found(line, own := found.get(ends)) and own
+        if line.ohms is not None and _is_found(line, element := found.get(ends)) and element
         for true in [as_modes(line.ohms)[POSITIVE_MODE]]
-        for error, sigma in ((own.r_ohm - true.real, own.r_sigma), (own.x_ohm - true.imag, own.x_sigma))
+        for error, sigma in (
+            (element.r_ohm - true.real, element.r_sigma),
+            (element.x_ohm - true.imag, element.x_sigma),
+        )
     ]
     misplaced = (
         line.to_bus for line in estimate.lines if line.from_bus.lower() not in simulation.way_up(line.to_bus)
@@ -72,7 +80,7 @@ def _matrix(element: Element) -> Complexes:
 
 
 def _drop(line: Branch, ohms: Complexes | None, flows: dict[str, Complexes]) -> Complexes:
-    """[instants, 3] The voltage drop that the line's true currents make in that impedance."""
+    """Return [instants, 3] the voltage drop that the line's true currents make in the impedance `ohms`."""
     drop = np.zeros((len(flows[line.name]), 3), dtype=np.complex128)
     drop[:, ["abc".index(phase) for phase in line.phases]] = flows[line.name] @ np.asarray(ohms)
     return drop

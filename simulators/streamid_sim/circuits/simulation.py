@@ -24,46 +24,52 @@ from streamid_sim.temperature import EXPOSURE, PER_KELVIN, daily_warmth
 from streamid_sim.wander import SOURCE_MEMORY, SOURCE_SIGMA, STEP_SECONDS, STEPS_PER_DAY, Wander
 
 RIDGEWAY = Path(__file__).with_name("ridgeway.dss")
-"""A feeder of our own."""
-_SOLVES = 2
-"""In a minute. Each holds for its part of it, so a tap can move in the middle of a sample."""
-_FLOWS_EVERY = 7
-"""Solves, between two looks at the lines' currents."""
+"""The script of a made-up feeder that comes with the simulator."""
+_SOLVES_PER_MINUTE = 2
+"""Each power flow holds for its part of the minute, so a tap can move in the middle of a sample."""
+_SOLVES_PER_FLOW = 7
+"""The lines' currents are recorded once in this many solves."""
 _OFFSET_HZ = 0.02
-_LEAST_AMPERES = 1e-3
-_WARMING_SOLVES = 4
-"""Solves between two changes of the lines' temperature."""
+_MIN_LOAD_AMPERES = 1e-3
+_SOLVES_PER_WARMING = 4
+"""The lines' temperature is changed once in this many solves."""
 
 
 class Place(NamedTuple):
-    """Of a PMU."""
+    """Where a PMU stands, and what it reads."""
 
     name: str
     bus: str
     toward: str | None = None
-    """Without it, it reads its bus's injection."""
+    """The bus toward which the PMU reads a line's current. With None, the PMU reads its bus's injection."""
     phases: str = "abc"
-    """It reads those of them that its bus has."""
+    """The PMU reads those of these phases that its bus has."""
     has_current: bool = True
 
 
 def at_both_ends(*sections: tuple[str, str]) -> tuple[Place, ...]:
+    """Return two line meters for each section: one at each end, looking toward the other end."""
     return tuple(Place(f"{a} to {b}", a, b) for ends in sections for a, b in (ends, ends[::-1]))
 
 
 class Solved(NamedTuple):
+    """The true phasors of a simulation, without noise."""
+
     voltage: Complexes
     """[solves, PMUs, 3]"""
     current: Complexes
     branches: list[Branch]
-    """As they are at the end."""
+    """The branches as they are at the end of the simulation."""
     flows: dict[str, Complexes]
-    """[some instants, phases] In each line."""
+    """[some instants, phases] The current in each line, by the line's name."""
 
 
 @dataclass(frozen=True)
 class CircuitSimulation:
-    """Its fields are as in `Simulation`. Each of the circuit's loads is a sum of households."""
+    """A simulation of an OpenDSS circuit, in which each load is a sum of households.
+
+    The fields that `Simulation` has too mean the same as they do there.
+    """
 
     path: Path
     minutes: int
@@ -78,13 +84,13 @@ class CircuitSimulation:
     metered_capacitors: bool = False
     """Whether the capacitors are behind the PMUs, as the loads are."""
     held_from: float = np.inf
-    """The minute from which the controls rest."""
+    """The minute from which the taps and the controlled capacitors no longer move."""
     meters: tuple[Place, ...] = ()
-    """In place of a PMU at each bus that is not hidden."""
+    """The places of the PMUs. If there are none, each energised bus that is not hidden has a PMU."""
     profiles: Complexes | None = field(default=None, compare=False)
-    """[minutes, loads] In place of the households: each load's share of its nominal demand."""
+    """[minutes, loads] Each load's share of its nominal demand. If given, it replaces the households."""
     temperature: float = 0.0
-    """Kelvin, by which the lines swing either way through the day."""
+    """The kelvins by which the lines' temperature swings either way through the day."""
 
     def __post_init__(self) -> None:
         if len(self.buses) < 2:
@@ -98,10 +104,10 @@ class CircuitSimulation:
 
     @cached_property
     def _places(self) -> tuple[Place, ...]:
-        """Those of injections come first, as in a configuration."""
+        """The places of the PMUs. The meters of injections come first, as in a configuration."""
         engine, voltage, _ = self._nominal
         live = compress(engine.buses, np.any(np.abs(voltage) > 1, axis=1))
-        meters = sorted(self.meters, key=lambda own: bool(own.toward) or not own.has_current)
+        meters = sorted(self.meters, key=lambda place: bool(place.toward) or not place.has_current)
         return tuple(meters) or tuple(Place(bus, bus) for bus in live if bus not in engine.hidden)
 
     @cached_property
@@ -112,7 +118,7 @@ class CircuitSimulation:
 
     @cached_property
     def _has_phase(self) -> Flags:
-        """[PMUs, 3]"""
+        """[PMUs, 3] Whether each PMU reads each phase."""
         read = [[phase in place.phases for phase in "abc"] for place in self._places]
         return np.asarray(self._nominal[0].has_phase[self._sites] & read)
 
@@ -123,19 +129,22 @@ class CircuitSimulation:
 
     @cached_property
     def phases(self) -> tuple[str, ...]:
-        """Of each of them."""
-        return tuple("".join(compress("abc", own)) for own in self._has_phase)
+        """The phases that each PMU reads."""
+        return tuple("".join(compress("abc", has_phase)) for has_phase in self._has_phase)
 
     @cached_property
     def pmus(self) -> Pmus:
-        """Rated at four times nominal current, as in the paper. An unloaded bus gets the smallest sensor."""
+        """The PMUs, rated at four times the nominal current as in the paper.
+
+        An unloaded bus gets the smallest sensor.
+        """
         engine, *phasors = self._nominal
-        volts, amperes = (np.abs(own).max(axis=1) for own in self._reader(engine)(*phasors))
+        volts, amperes = (np.abs(values).max(axis=1) for values in self._reader(engine)(*phasors))
         power = np.maximum(volts * amperes, min((volts * amperes)[amperes > 1e-6 * amperes.max()], default=1))
         return Pmus(self.instruments, self.seed, self.noise, 3, volts, 4 * power / volts)
 
     def settings(self) -> dict[str, Any]:
-        """What the feeder's owner would put in the configuration: the sensors, and nothing of the lines."""
+        """Return the configuration that the feeder's owner would write, with the sensors but no lines."""
         tables = self.pmus.tables(self.buses)
         for table, phases in zip(tables["bus"], self.phases, strict=True):
             table |= {"phases": phases} if len(phases) < 3 else {}
@@ -147,18 +156,20 @@ class CircuitSimulation:
         )
 
     def meter_tables(self) -> list[dict[str, str]]:
-        """The least that has to be said of the PMUs that read no injection."""
+        """Return the shortest configuration table for each PMU that reads no injection."""
         return [
-            {"name": own.name, "bus": own.bus} | ({"toward": own.toward} if own.toward else {})
-            for own in self.meters
-            if own.toward or not own.has_current
+            {"name": place.name, "bus": place.bus} | ({"toward": place.toward} if place.toward else {})
+            for place in self.meters
+            if place.toward or not place.has_current
         ]
 
     def ohms_between(self, first: str, second: str) -> Complexes:
-        """[3, 3] The sum of the lines on the way from one bus to another, as they are at the start."""
+        """Return [3, 3] the total impedance of the lines between two buses, as they are at the start."""
         total = np.zeros((3, 3), dtype=np.complex128)
         for branch in (
-            own for own in self._nominal[0].way(first, second, self._branches) if own.ohms is not None
+            branch
+            for branch in self._nominal[0].way(first, second, self._branches)
+            if branch.ohms is not None
         ):
             places = ["abc".index(phase) for phase in branch.phases]
             total[np.ix_(places, places)] += np.asarray(branch.ohms)
@@ -180,9 +191,9 @@ class CircuitSimulation:
     def loaded_lines(self) -> list[tuple[str, str]]:
         """The upstream and the downstream bus of each line that feeds some load, nearest the source first."""
         engine, _, injected = self._nominal
-        loaded = compress(engine.buses, np.abs(injected).max(axis=1) > _LEAST_AMPERES)
-        feeding = {bus for own in loaded for bus in self.way_up(own)}
-        lines = {frozenset(own.ends) for own in self._branches if own.kind == "line"}
+        loaded = compress(engine.buses, np.abs(injected).max(axis=1) > _MIN_LOAD_AMPERES)
+        feeding = {bus for loaded_bus in loaded for bus in self.way_up(loaded_bus)}
+        lines = {frozenset(branch.ends) for branch in self._branches if branch.kind == "line"}
         return [
             (near, far) for far, near in self._upstream.items() if far in feeding and {near, far} in lines
         ]
@@ -192,7 +203,7 @@ class CircuitSimulation:
         """The next bus toward the source, for each bus in the order of a walk from the source."""
         neighbours, queue, upstream = defaultdict(list), [self._nominal[0].source], dict[str, str]()
         for near, far in (
-            ends for own in self._branches if own.closed for ends in (own.ends, own.ends[::-1])
+            ends for branch in self._branches if branch.closed for ends in (branch.ends, branch.ends[::-1])
         ):
             neighbours[near].append(far)
         for near in queue:
@@ -207,9 +218,11 @@ class CircuitSimulation:
         return list(self._nominal[0].branches())
 
     def _reader(self, engine: Engine) -> Callable[[Complexes, Complexes], tuple[Complexes, Complexes]]:
-        """It turns the engine's latest voltages and injections into the PMUs' phasors."""
-        clamps = {k: engine.clamp(own.bus, own.toward) for k, own in enumerate(self._places) if own.toward}
-        has_current = np.array([[own.has_current] for own in self._places])
+        """Return a function that turns the engine's latest voltages and injections into the PMUs' phasors."""
+        clamps = {
+            k: engine.clamp(place.bus, place.toward) for k, place in enumerate(self._places) if place.toward
+        }
+        has_current = np.array([[place.has_current] for place in self._places])
 
         def read(voltage: Complexes, injected: Complexes) -> tuple[Complexes, Complexes]:
             current = injected[self._sites] * has_current
@@ -221,35 +234,37 @@ class CircuitSimulation:
 
     @cached_property
     def solved(self) -> Solved:
-        engine, pending = self._engine(), sorted(self.switchings, key=lambda own: own.minute)
-        lines = [own for own in engine.branches() if own.kind == "line"]
+        engine, pending = self._engine(), sorted(self.switchings, key=lambda switching: switching.minute)
+        lines = [branch for branch in engine.branches() if branch.kind == "line"]
         exposure = np.random.default_rng([self.seed, 10]).uniform(*EXPOSURE, len(self._branches))
         read, phasors, flows = self._reader(engine), [], list[list[Complexes]]()
-        for k, (demand, level) in zip(range(_SOLVES * self.minutes), self._loads(engine), strict=False):
-            while pending and pending[0].minute * _SOLVES <= k:
+        for k, (demand, level) in zip(
+            range(_SOLVES_PER_MINUTE * self.minutes), self._loads(engine), strict=False
+        ):
+            while pending and pending[0].minute * _SOLVES_PER_MINUTE <= k:
                 engine.switch(pending.pop(0))
-            if k == self.held_from * _SOLVES:
+            if k == self.held_from * _SOLVES_PER_MINUTE:
                 engine.hold_taps()
-            if self.temperature and k % _WARMING_SOLVES == 0:
-                hour = (self.start / 3600 + k / _SOLVES / 60) % 24
+            if self.temperature and k % _SOLVES_PER_WARMING == 0:
+                hour = (self.start / 3600 + k / _SOLVES_PER_MINUTE / 60) % 24
                 engine.warm(1 + PER_KELVIN * self.temperature * daily_warmth(hour) * exposure)
             phasors.append(read(*engine.solve(demand, level)))
-            if k % _FLOWS_EVERY == 0:
+            if k % _SOLVES_PER_FLOW == 0:
                 flows.append([engine.flow(line) for line in lines])
         if self.temperature:
             engine.warm(np.ones(len(exposure)))
-        by_line = {line.name: np.array([own[k] for own in flows]) for k, line in enumerate(lines)}
+        by_line = {line.name: np.array([instant[k] for instant in flows]) for k, line in enumerate(lines)}
         voltage, current = np.swapaxes(phasors, 0, 1)
         return Solved(voltage, current, list(engine.branches()), by_line)
 
     def measured_otherwise(self, **changes: Any) -> "CircuitSimulation":
-        """With other sensors or other bad data, and without solving the circuit again."""
+        """Return the simulation with other sensors or other bad data, without solving the circuit again."""
         other = replace(self, **changes)
         vars(other)["solved"] = self.solved
         return other
 
     def among(self, names: Collection[str]) -> "CircuitSimulation":
-        """With only these of its PMUs, and without solving the circuit again."""
+        """Return the simulation with only the named PMUs, without solving the circuit again."""
         kept = [k for k, name in enumerate(self.buses) if name in names]
         other, solved = replace(self, meters=tuple(self._places[k] for k in kept)), self.solved
         vars(other)["solved"] = solved._replace(
@@ -263,20 +278,23 @@ class CircuitSimulation:
         return tuple(dict.fromkeys(place.bus.lower() for place in self._places))
 
     def frames(self) -> Iterator[Rows]:
-        """Every frame, a minute at a time."""
+        """Yield every frame, a minute at a time."""
         rng, slots = np.random.default_rng([self.seed, 1]), np.arange(60 * self.frames_per_second)
-        seconds, solves = slots / self.frames_per_second, slots * _SOLVES // len(slots)
+        seconds, solves = slots / self.frames_per_second, slots * _SOLVES_PER_MINUTE // len(slots)
         voltage, current = self.solved[:2]
         pieces = (
             self._read(60 * minute + seconds, voltage[at], current[at], 1, rng)
             for minute in range(self.minutes)
-            for at in [_SOLVES * minute + solves]
+            for at in [_SOLVES_PER_MINUTE * minute + solves]
         )
         return self.bad_data.spoiled(pieces, self.buses, self.start, self.seed)
 
     def means(self) -> Iterator[Rows]:
-        """The mean of each minute's frames, drawn without making the frames."""
-        voltage, current = (own.reshape(self.minutes, _SOLVES, -1, 3).mean(axis=1) for own in self.solved[:2])
+        """Yield the mean of each minute's frames, which is drawn without making the frames."""
+        voltage, current = (
+            phasors.reshape(self.minutes, _SOLVES_PER_MINUTE, -1, 3).mean(axis=1)
+            for phasors in self.solved[:2]
+        )
         rng, frames = np.random.default_rng([self.seed, 2]), 60 * self.frames_per_second
         rows = self._read(60 * np.arange(self.minutes, dtype=np.float64), voltage, current, frames, rng)
         return self.bad_data.spoiled([rows], self.buses, self.start, self.seed)
@@ -293,12 +311,12 @@ class CircuitSimulation:
         return Engine(self.path, self.hidden, metered_capacitors=self.metered_capacitors)
 
     def _loads(self, engine: Engine) -> Iterator[tuple[Complexes, float]]:
-        """The demand and the source's level, for one solve after another."""
-        rng, steps = np.random.default_rng([self.seed, 0]), 60 // _SOLVES // STEP_SECONDS
+        """Yield the loads' demand and the factor on the source's voltage, for one solve after another."""
+        rng, steps = np.random.default_rng([self.seed, 0]), 60 // _SOLVES_PER_MINUTE // STEP_SECONDS
         households, source = Households(engine.demand / 3, rng), Wander(rng, SOURCE_MEMORY)
         if self.profiles is not None:
             levels = np.concatenate([source.next_day()[::steps, 0] for _ in range(self.minutes // 1440 + 1)])
-            demands = np.repeat(self.profiles, _SOLVES, axis=0) * engine.demand
+            demands = np.repeat(self.profiles, _SOLVES_PER_MINUTE, axis=0) * engine.demand
             yield from zip(demands, (1 + SOURCE_SIGMA * levels).tolist(), strict=False)
         first = self.start // STEP_SECONDS % STEPS_PER_DAY
         while True:

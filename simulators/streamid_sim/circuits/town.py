@@ -41,13 +41,17 @@ _ROWS = (
     (["t8", "b1", "b2"], 8, -1j),
     (["b2s", *(f"b{k}" for k in range(3, 7))], 8 - 2j, -0.1 - 0.8j),
 )
-"""The buses of each, where it begins on the map, and its step from one to the next."""
-_IN_A_ROW = 0.85
+"""For each row of lines: its buses, where it begins on the map, and the step from one bus to the next."""
+_CONTINUING_SHARE = 0.85
 """The share of the county's lines that go on from the line before, and do not branch off elsewhere."""
 
 
 def write_town(path: Path, longer: Mapping[str, float] | None = None, spans: int = 1) -> Path:
-    """A line is named by its far bus, and `longer` gives factors on some. Each is made of so many spans."""
+    """Write the town's OpenDSS script to `path`, with the buses' coordinates beside it, and return `path`.
+
+    A line is named by its far bus. `longer` gives factors on the lengths of some lines, and each three-phase
+    line is made of `spans` equal pieces.
+    """
     rng, commands, places = np.random.default_rng(0), [_HEAD], list[str]()
     for buses, start, step in _ROWS:
         places += [
@@ -69,7 +73,7 @@ def write_county(path: Path, buses: int = 320) -> Path:
         [_HEAD.replace("basekv=11", "basekv=33").replace("=1.02", "=1.04")],
     )
     for k in range(1, buses):
-        near = k - 1 if rng.random() < _IN_A_ROW else int(rng.integers(k))
+        near = k - 1 if rng.random() < _CONTINUING_SHARE else int(rng.integers(k))
         commands += _line(f"n{near}" if near else "sub", f"n{k}", rng.uniform(0.3, 0.7), 1)
         for node, kw in enumerate(rng.uniform(5, 20, 3).round(), 1):
             rating = f"kv=19.05 kw={kw:g} pf={rng.uniform(0.9, 0.97):.2f}"
@@ -85,7 +89,7 @@ def _line(near: str, far: str, length: float, spans: int) -> Iterator[str]:
 
 
 def _loads(bus: str, rng: np.random.Generator) -> Iterator[str]:
-    """One on each phase. That of one phase is at the end of a lateral."""
+    """Yield the commands for a load on each phase of a bus. One of the loads is at the end of a lateral."""
     lateral = int(rng.integers(1, 4))
     ends = f"bus1={bus}.{lateral} bus2={bus}x.{lateral}"
     yield f"New Line.{bus}x phases=1 {ends} linecode=single length=0.4 units=km"

@@ -1,4 +1,4 @@
-"""A simulated circuit taken through the public functions, for tests and benchmarks."""
+"""Takes a simulated circuit through streamid's public functions, for tests and benchmarks."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -19,7 +19,10 @@ def identified(
     labels: Mapping[str, str] | None = None,
     **tables: Any,
 ) -> Estimate:
-    """Configured by its meters and these tables alone. `labels` are what a bus's phases are called."""
+    """Return the estimate for a simulation, configured by its meters and these `tables` alone.
+
+    `labels` gives, for some buses, the labels that their phases a, b and c are reported under.
+    """
     positional, named = arguments_of(simulation, minutes, labels, **tables)
     return streamid.identify(*positional, **named)
 
@@ -35,14 +38,17 @@ def arguments_of(
     phasors = rows.polar[..., 0::2] * np.exp(1j * rows.polar[..., 1::2])
     voltage, current = phasors[..., 0::2], phasors[..., 1::2]
     for bus, called in (labels or {}).items():
-        for values in (own[:, simulation.buses.index(bus)] for own in (voltage, current)):
+        for values in (channels[:, simulation.buses.index(bus)] for channels in (voltage, current)):
             values[:, ["abc".index(label) for label in called]] = values.copy()
     tables = ({"meter": meters} if (meters := simulation.meter_tables()) else {}) | tables
     return (rows.time, voltage, current), {"frames": rows.weight, "buses": simulation.buses, "config": tables}
 
 
 def voltage_error(script: Path, source: str, simulation: CircuitSimulation, instants: int = 12) -> float:
-    """The largest, per unit, when OpenDSS solves that script for the currents while the controls rest."""
+    """Return the largest voltage error, per unit, when OpenDSS solves the `script` for the true currents.
+
+    The instants are taken from the time in which the simulation's controls are held.
+    """
     voltage, current = simulation.solved[:2]
     first = round(simulation.held_from / simulation.minutes * len(voltage))
     chosen = np.linspace(first, len(voltage) - 1, instants).astype(np.int64)
@@ -69,7 +75,7 @@ def _solved(
     solved = np.zeros_like(volts)
     phasors = np.array(dss.Circuit.AllBusVolts()).view(np.complex128)
     for (name, _, node), phasor in zip(
-        (own.rpartition(".") for own in dss.Circuit.AllNodeNames()), phasors, strict=True
+        (node_name.rpartition(".") for node_name in dss.Circuit.AllNodeNames()), phasors, strict=True
     ):
         if int(node) <= 3:
             solved[simulation.buses.index(name), int(node) - 1] = phasor
