@@ -51,12 +51,12 @@ def errors(estimate: Estimate, simulation: CircuitSimulation) -> np.ndarray:
 
 def summed(estimate: Estimate, first: str, last: str) -> np.ndarray:
     """[3, 3] Of the elements from one bus down to another."""
-    way_in, total = (
+    upstream_step, total = (
         {own.to_bus: own for own in estimate.elements if own.in_service},
         np.zeros((3, 3), complex),
     )
     while last != first:
-        own, places = way_in[last], ["abc".index(phase) for phase in way_in[last].phases]
+        own, places = upstream_step[last], ["abc".index(phase) for phase in upstream_step[last].phases]
         total[np.ix_(places, places)] += np.array(own.r_matrix_ohm) + 1j * np.array(own.x_matrix_ohm)
         last = own.from_bus
     return total

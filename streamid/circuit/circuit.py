@@ -84,7 +84,7 @@ class Circuit:
         return steps
 
     @cached_property
-    def way_in(self) -> dict[int, Step]:
+    def upstream_step(self) -> dict[int, Step]:
         """For each bus that a source feeds, the last step of the path from that source.
 
         Upstream buses come before the buses downstream of them.
@@ -152,7 +152,7 @@ class Circuit:
         )
 
 
-def floating(circuit: Circuit) -> list[list[int]]:
+def ungrounded_groups(circuit: Circuit) -> list[list[int]]:
     """Return, for each three-phase transformer with an ungrounded second winding, the buses behind it."""
     transformers = [element for element in circuit.elements if isinstance(element, Transformer)]
     starts = [

@@ -11,7 +11,7 @@ from streamid.config.schema import Config
 from streamid.estimate import Reason
 from streamid.estimation.check.checks import Misfits
 from streamid.estimation.check.verdict import Code
-from streamid.estimation.fit.fitting import MOST_ROUNDS, Fit
+from streamid.estimation.fit.fitting import MAX_ROUNDS, Fit
 from streamid.estimation.fit.start import FitStart
 from streamid.estimation.prepare.bands import Scale
 from streamid.estimation.propose.amendments import amendments
@@ -21,7 +21,7 @@ from streamid.estimation.solver.gauss_newton import Stop
 
 _MUCH_BETTER, _AS_GOOD = 0.7, 1.1
 """Shares of another fit's misfit. A circuit with more freedom always fits a real feeder a little better."""
-_MOST_AMENDMENTS = 8
+_MAX_AMENDMENTS = 8
 
 
 class Chosen(NamedTuple):
@@ -45,7 +45,7 @@ def best_fit(proposers: Iterable[Proposer], config: Config, device: Device, star
     def fitted(proposal: Proposal, start: FitStart | None) -> tuple[Fit, Misfits]:
         trim(len(proposal.metering))
         fit = Fit(proposal.unearthed(), config, device, start)
-        misfits = Misfits.of(fit.run(0 if fit.is_sketch else MOST_ROUNDS))
+        misfits = Misfits.of(fit.run(0 if fit.is_sketch else MAX_ROUNDS))
         has_gone_astray = misfits.contradict or not (fit.is_sketch or fit.stop is Stop.CONVERGED)
         return (
             fitted(proposal, None) if fit.is_warm and has_gone_astray and not is_spent() else (fit, misfits)
@@ -53,7 +53,7 @@ def best_fit(proposers: Iterable[Proposer], config: Config, device: Device, star
 
     def amended(proposal: Proposal) -> tuple[Fit, Misfits]:
         fit, misfits = fitted(proposal, start)
-        for _ in range(_MOST_AMENDMENTS):
+        for _ in range(_MAX_AMENDMENTS):
             if not misfits.reasons or is_spent():
                 break
             trials = (fitted(own, None) for own in amendments(fit, is_contradicted=misfits.contradict))

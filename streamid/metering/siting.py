@@ -38,14 +38,14 @@ class Siting:
     sites: tuple[Site, ...]
 
     @property
-    def way_in(self) -> dict[int, Step]:
-        return self.circuit.way_in
+    def upstream_step(self) -> dict[int, Step]:
+        return self.circuit.upstream_step
 
     def above(self, bus: int) -> list[int]:
         """Return `bus` and the buses upstream of it, in order up to the source."""
         path = [bus]
-        while path[-1] in self.way_in:
-            path.append(self.way_in[path[-1]].near)
+        while path[-1] in self.upstream_step:
+            path.append(self.upstream_step[path[-1]].near)
         return path
 
     @cached_property
@@ -57,7 +57,7 @@ class Siting:
 
     def downstream_sign(self, site: Site) -> int:
         """Return 1 if more load downstream raises the meter's reading, and −1 if it lowers the reading."""
-        is_arriving = site.bus in self.way_in and self.way_in[site.bus].near == site.beside
+        is_arriving = site.bus in self.upstream_step and self.upstream_step[site.bus].near == site.beside
         return -1 if is_arriving or site.reads == "injection" else 1
 
     def with_feed(self) -> "Siting":

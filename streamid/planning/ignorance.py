@@ -55,7 +55,7 @@ class Ignorance:
         factors = np.array([per_unit(self.siting, chain.buses[-1]) for chain in skeleton.chains])
         # Of each way: its share of each chain, its own variance apart from the chains', and its size.
         table = np.zeros((len(self.siting.circuit.buses), count + 2))
-        for k, near, far in self.siting.way_in.values():
+        for k, near, far in self.siting.upstream_step.values():
             table[far], size = table[near], lines.ohms[k] * lines.is_line[k]
             if k in skeleton.chain_of:
                 table[far, skeleton.chain_of[k]] += self._known[k] * lines.is_line[k]

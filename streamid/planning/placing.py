@@ -39,20 +39,20 @@ def proposals(config: Config, hours: float) -> Iterator[Config]:
 
 def _ways_to_many(now: Ignorance) -> Iterator[tuple[int, int]]:
     """The buses whose own way is the most of what is unknown of the ways to those beyond them."""
-    (variance, size), way_in = now.ways, now.siting.way_in
+    (variance, size), upstream_step = now.ways, now.siting.upstream_step
     weights = 1 / np.where(size * variance > 0, size * np.sqrt(variance), np.inf)
-    for step in reversed(way_in.values()):
+    for step in reversed(upstream_step.values()):
         weights[step.near] += weights[step.far]
     scores = variance * weights * (_load_beyond(now.siting) > 0)
     for _ in range(2 * _TRIED):
         if scores[bus := int(scores.argmax())] > 0:
-            yield bus, way_in[bus].near
+            yield bus, upstream_step[bus].near
             # Its neighbours would do much the same.
             scores[[own for own in now.siting.above(bus) if size[own] > _NEAR * size[bus]]] = 0
             scores[
                 [
                     step.far
-                    for step in way_in.values()
+                    for step in upstream_step.values()
                     if step.near == bus and size[step.far] * _NEAR < size[bus]
                 ]
             ] = 0
@@ -89,16 +89,18 @@ def _likely(now: Forecast) -> Iterator[tuple[int, int]]:
     seen = {member for chain in on_the_way for member in chain.members}
     # The grid above the first meter is not the feeder.
     seen |= {
-        siting.way_in[bus].element
+        siting.upstream_step[bus].element
         for bus in siting.above(siting.sites[0].bus)[:-1]
-        if siting.circuit.branches[siting.way_in[bus].element].kind != "line"
+        if siting.circuit.branches[siting.upstream_step[bus].element].kind != "line"
     }
     ends = (bus for power in _FOR_LOAD for bus in _far_ends(siting, seen, load**power * (load > 0)))
     longest = sorted(
         on_the_way, key=lambda own: -sum(abs(siting.circuit.branches[k].ohms) for k in own.members)
     )
     middles = [own.buses[len(own.buses) // 2] for own in longest if len(own.buses) > 2][:_TRIED]
-    places = [(bus, siting.way_in[bus].near) for bus in (*ends, *middles) if bus in siting.way_in]
+    places = [
+        (bus, siting.upstream_step[bus].near) for bus in (*ends, *middles) if bus in siting.upstream_step
+    ]
     # A meter where a section begins shows how much of its load is tapped off.
     starts = [own.buses[:2] for own in longest if own.buses[:2] not in taken][: _TRIED // 2]
     every = [*places, *((near, far) for near, far in starts), _first_line(siting.circuit)]
@@ -109,7 +111,7 @@ def _load_beyond(siting: Siting) -> Floats:
     """[buses] Volt-amperes on record, at each and below it. Without any, each bus counts alike."""
     load = np.zeros(len(siting.circuit.buses)) + (not siting.loads)
     np.add.at(load, [own.bus for own in siting.loads], np.abs([own.power for own in siting.loads]))
-    for step in reversed(siting.way_in.values()):
+    for step in reversed(siting.upstream_step.values()):
         load[step.near] += load[step.far]
     return load
 
@@ -119,7 +121,7 @@ def _far_ends(siting: Siting, seen: set[int], weights: Floats) -> Iterator[int]:
     seen = set(seen)
     for _ in range(_TRIED):
         unseen = np.zeros(len(weights))
-        for k, near, far in siting.way_in.values():
+        for k, near, far in siting.upstream_step.values():
             line = siting.circuit.branches[k]
             unseen[far] = unseen[near] + abs(line.ohms) * len(line.phases) * per_unit(siting, far) * (
                 k not in seen
@@ -127,4 +129,4 @@ def _far_ends(siting: Siting, seen: set[int], weights: Floats) -> Iterator[int]:
         if not (scores := unseen * weights).any():
             return
         yield (bus := int(scores.argmax()))
-        seen |= {siting.way_in[own].element for own in siting.above(bus)[:-1]}
+        seen |= {siting.upstream_step[own].element for own in siting.above(bus)[:-1]}

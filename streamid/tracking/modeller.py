@@ -13,7 +13,7 @@ from streamid.config.schema import Config, Estimator
 from streamid.estimation.check.verdict import Code
 from streamid.estimation.estimator import Outcome, WarmStart, estimate
 from streamid.estimation.prepare.history import Adjustments, Epoch, HeldSamples, History
-from streamid.estimation.propose.search.anchoring import Topology, tempered
+from streamid.estimation.propose.search.anchoring import Topology, at_anchor_temperature
 from streamid.estimation.propose.search.cleaning.observations import Observations
 from streamid.estimation.propose.search.nodal.network import Network
 from streamid.tracking.changes.naming import MOST_CHANGES, Naming, name_changes, switched
@@ -105,7 +105,9 @@ class Modeller:
         def recent(network: Network | None) -> Observations:
             if not (network and basis.swing):
                 return measured
-            return basis.measurements.alike(tempered(basis.measurements, epoch, network, basis.swing))
+            return basis.measurements.alike(
+                at_anchor_temperature(basis.measurements, epoch, network, basis.swing)
+            )
 
         return name_changes(
             basis.extensible, basis.extensible_network, state.switches, recent, basis.swing, most

@@ -95,7 +95,7 @@ def test_too_few_samples_are_refused(method):
 
 
 def test_too_many_pairs_are_refused(small, monkeypatch):
-    monkeypatch.setattr(methods, "MOST_PAIRS", 30)
+    monkeypatch.setattr(methods, "MAX_PAIRS", 30)
     with pytest.raises(InputError, match="MLE can fit 30 pairs of buses, and there are 36"):
         _ = found(small, "mle").outcome
 

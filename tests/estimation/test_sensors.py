@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from streamid.estimation.prepare.history import Variant
-from streamid.estimation.propose.search.nodal.epochs import Union
+from streamid.estimation.propose.search.nodal.epochs import BranchUnion
 from streamid_sim.changes import with_three_phases, with_ties
 from streamid_sim.generated import generate_feeder
 from streamid_sim.instruments import Instruments
@@ -117,7 +117,7 @@ def test_slope_and_information_of_the_factors_against_finite_differences():
     ends, absent = tuple(anchor.network.ends[0].tolist()), np.argwhere(np.triu(~anchor.network.joined, 1))[0]
     old, new = Variant(ends, anchor.network.admittance[0]), Variant(tuple(absent.tolist()), 1e-3 - 1e-3j)
     rows = anchor.posterior.observations
-    point = Union(anchor, frozenset([old]), ((rows, frozenset([old, new])),)).start()
+    point = BranchUnion(anchor, frozenset([old]), ((rows, frozenset([old, new])),)).start()
     posterior, network = point.posterior, point.network
 
     def value(step):

@@ -96,6 +96,6 @@ def test_a_known_line_is_heeded(small, solver, distribution):
 
 @every_solver
 def test_a_limit_on_steps_is_reported(small, solver, monkeypatch):
-    monkeypatch.setattr(laplace, "_MOST_STEPS", 1)
+    monkeypatch.setattr(laplace, "_MAX_STEPS", 1)
     found = small.configured(estimator={"solver": solver}).outcome.estimate
     assert (found.solve.stop, found.solve.steps) == ("step_limit", 1)

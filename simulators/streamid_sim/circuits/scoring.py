@@ -70,7 +70,7 @@ def score(estimate: Estimate, simulation: CircuitSimulation) -> CircuitScore:
         elif element.kind == "regulator":
             ratios += _ratio_errors(element, units)
         elif (ohms := units[0].ohms) is not None and units[0].name in simulation.solved.flows:
-            error, flow = _matrix(element) - ohms, simulation.solved.flows[units[0].name]
+            error, flow = impedance_matrix(element) - ohms, simulation.solved.flows[units[0].name]
             errors.append(float(np.linalg.norm(flow @ error) / np.linalg.norm(flow @ ohms)))
             for part, sigma in ((error.real, element.r_matrix_sigma), (error.imag, element.x_matrix_sigma)):
                 inside += (np.abs(part) < 1.96 * np.array(sigma))[np.triu_indices(len(ohms))].tolist()
@@ -80,7 +80,8 @@ def score(estimate: Estimate, simulation: CircuitSimulation) -> CircuitScore:
     )
 
 
-def _matrix(element: Element) -> Complexes:
+def impedance_matrix(element: Element) -> Complexes:
+    """Return [phases, phases] the estimated impedances of an element, in ohms."""
     return np.asarray(np.array(element.r_matrix_ohm) + 1j * np.array(element.x_matrix_ohm))
 
 

@@ -9,6 +9,7 @@ from streamid.arrays import Complexes
 from streamid.circuit.modes import POSITIVE_MODE, as_modes
 from streamid.estimate import Element, Estimate
 from streamid_sim.circuits.engine import Branch
+from streamid_sim.circuits.scoring import impedance_matrix
 from streamid_sim.circuits.simulation import CircuitSimulation
 
 _MIN_DROP_PU = 1e-6
@@ -52,7 +53,7 @@ def score_sections(estimate: Estimate, simulation: CircuitSimulation) -> Section
         section = [ends for pair in pairwise(way[: top + 1]) if (ends := frozenset(pair)) in lines]
         if section and all(_is_found(lines[ends], found.get(ends)) for ends in section):
             true = sum(_drop(lines[ends], lines[ends].ohms, flows) for ends in section)
-            estimated = sum(_drop(lines[ends], _matrix(found[ends]), flows) for ends in section)
+            estimated = sum(_drop(lines[ends], impedance_matrix(found[ends]), flows) for ends in section)
             if np.abs(true).max() > _MIN_DROP_PU * simulation.volts_at(bus):
                 errors[bus] = float(np.linalg.norm(estimated - true) / np.linalg.norm(true))
     inside = [
@@ -73,10 +74,6 @@ def score_sections(estimate: Estimate, simulation: CircuitSimulation) -> Section
 
 def _is_found(line: Branch, element: Element | None) -> bool:
     return element is not None and element.phases == line.phases
-
-
-def _matrix(element: Element) -> Complexes:
-    return np.asarray(np.array(element.r_matrix_ohm) + 1j * np.array(element.x_matrix_ohm))
 
 
 def _drop(line: Branch, ohms: Complexes | None, flows: dict[str, Complexes]) -> Complexes:

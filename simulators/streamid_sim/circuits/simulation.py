@@ -243,7 +243,7 @@ class CircuitSimulation:
         ):
             while pending and pending[0].minute * _SOLVES_PER_MINUTE <= k:
                 engine.switch(pending.pop(0))
-            if k == self.held_from * _SOLVES_PER_MINUTE:
+            if k == np.ceil(self.held_from * _SOLVES_PER_MINUTE):
                 engine.hold_taps()
             if self.temperature and k % _SOLVES_PER_WARMING == 0:
                 hour = (self.start / 3600 + k / _SOLVES_PER_MINUTE / 60) % 24

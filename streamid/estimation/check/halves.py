@@ -16,14 +16,13 @@ from scipy.special import chdtri
 from streamid.arrays import Floats, to_host
 from streamid.estimate import Reason
 from streamid.estimation.check.evidence import Evidence
+from streamid.estimation.check.significance import FALSE_ALARM_OF_WIDENING
 from streamid.estimation.check.verdict import Code
 from streamid.estimation.fit.fitting import Fit
 from streamid.estimation.fit.normal import WeightedRows
 from streamid.estimation.prepare.bands import Scale
 from streamid.estimation.prepare.tables import SummaryTable
 
-_FALSE_ALARM = 1e-3
-"""A false alarm widens the error bars by a third or so, and leaves the verdict alone."""
 _MIN_SLOPE_VARIANCE = 0.02
 """A direction is tested only if the variance of u exceeds this. That variance is a quarter if the halves are
 equally informative, and 0 if one half has no information."""
@@ -66,7 +65,11 @@ def _excess_ratio(slopes: Floats, covariance: Floats) -> float:
     is_tested = variance > _MIN_SLOPE_VARIANCE
     freedom = len(slopes) * np.count_nonzero(is_tested)
     squares = len(slopes) * float(np.sum((slopes @ directions[:, is_tested]) ** 2 / variance[is_tested]))
-    return float(np.sqrt(squares / freedom)) if freedom and squares > chdtri(freedom, _FALSE_ALARM) else 1.0
+    return (
+        float(np.sqrt(squares / freedom))
+        if freedom and squares > chdtri(freedom, FALSE_ALARM_OF_WIDENING)
+        else 1.0
+    )
 
 
 def _batches(fit: Fit, count: int) -> list[list[WeightedRows]]:

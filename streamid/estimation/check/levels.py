@@ -10,7 +10,7 @@ from streamid.estimation.check.evidence import Evidence
 from streamid.estimation.check.verdict import Code
 from streamid.estimation.prepare.rounding import rounded_parts
 
-LEAST_VOLTS = 40
+MIN_LIVE_VOLTS = 40
 _NOMINAL_RANGE_PU = 0.75, 1.3
 """The accepted range, per unit of the nominal voltage. A mistake of √2 or √3 either way falls outside."""
 
@@ -30,7 +30,7 @@ def findings(evidence: Evidence) -> Iterator[Reason]:
     volts = float(volts[np.abs(np.log(volts * 3**0.5 / 1000 / kv + 1e-30)).argmin()] if kv else volts.max())
     if kv and not _NOMINAL_RANGE_PU[0] < (share := volts * 3**0.5 / 1000 / kv) < _NOMINAL_RANGE_PU[1]:
         found = f"{share:.3g} times those of feeder.nominal_kv"
-    elif not kv and volts < LEAST_VOLTS:
+    elif not kv and volts < MIN_LIVE_VOLTS:
         found = "too low for a feeder"
     else:
         return

@@ -11,8 +11,11 @@ from streamid.estimation.solver.algebra import pairs, product_blocks
 from streamid.estimation.solver.variances import ALLOWANCE
 
 FALSE_ALARM = 1e-9
-"""The probability of a false alarm in each test of one estimate. The daemon makes 100,000 estimates a
-year."""
+"""The probability of a false alarm in a test that decides a verdict. A daemon makes 100,000 each year."""
+FALSE_ALARM_OF_A_CHOICE = 1e-4
+"""The same for a test that only steers a search or sets a record aside. The fit is checked afterwards."""
+FALSE_ALARM_OF_WIDENING = 1e-3
+"""The same for a test that only widens the error bars, by a third or so if the alarm is false."""
 CERTAIN = 20.0
 """The lead in the weighted squares that a line needs over each rival. Whatever the data, noise gives a wrong
 rival such a lead with a probability under Φ(−√20), or 4 in a million."""

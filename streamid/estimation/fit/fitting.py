@@ -32,7 +32,7 @@ from streamid.estimation.solver.budget import is_spent
 from streamid.estimation.solver.gauss_newton import Stop
 from streamid.metering.transformers import SIGMA_OF_CLASS
 
-MOST_ROUNDS = 16
+MAX_ROUNDS = 16
 _LEARNING_ROUNDS = 5
 """The most rounds near the end in which the noise and the widths are learned again."""
 _LAST_IMPROVEMENT, _SMALL_IMPROVEMENT = 0.3, 30
@@ -144,7 +144,7 @@ class Fit:
         model = circuit(aided, aided.sigma_before)
         return model, model if aided is unaided else circuit(unaided, unaided.sigma)
 
-    def run(self, most_rounds: int = MOST_ROUNDS) -> "Fit":
+    def run(self, max_rounds: int = MAX_ROUNDS) -> "Fit":
         """Take up to so many steps. With none, the values stay as they are, and only get their error bars."""
         has_noise, has_widths = False, False
         while True:
@@ -158,17 +158,17 @@ class Fit:
             data, has_slow_noise = self._summed(), self._is_near
             self._is_near |= self.misfit < _NEAR_MISFIT and self._steps > 0
             self.unaided = Posterior(data, self.widths.sigma(self.parameters))
-            if self._is_near and most_rounds and not has_widths:
+            if self._is_near and max_rounds and not has_widths:
                 has_widths = self._learn_priors()
             self._solve()
-            if not most_rounds:
+            if not max_rounds:
                 return self
             self._step()
             has_noise |= has_slow_noise and self.improvement < _SMALL_IMPROVEMENT * len(self.point)
             if self.improvement < self._last_improvement and has_noise and has_widths:
                 self.stop = Stop.CONVERGED
                 return self
-            if self.rounds >= most_rounds or is_spent():
+            if self.rounds >= max_rounds or is_spent():
                 return self
 
     def _step(self) -> None:

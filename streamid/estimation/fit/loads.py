@@ -224,13 +224,13 @@ class LoadModel:
         for load in (tableau.loads[k] for k in zone):
             bus = load.bus if load.element is None else circuit.elements[load.element].ends[1]
             on_the_way |= {bus}
-            while bus in circuit.way_in:
-                on_the_way |= {bus := circuit.way_in[bus].near}
+            while bus in circuit.upstream_step:
+                on_the_way |= {bus := circuit.upstream_step[bus].near}
         hops = dict.fromkeys(on_the_way, 0)
         longest = max(
             abs(line.ohms) / circuit.buses[line.ends[1]].volts ** 2 for line in circuit.branches.values()
         )
-        for bus, (element, near, _) in circuit.way_in.items():
+        for bus, (element, near, _) in circuit.upstream_step.items():
             line = circuit.branches[element]
             if bus not in on_the_way and hops.get(near, _MOST_HOPS) < _MOST_HOPS:
                 hops[bus] = hops[near] + line.warms

@@ -15,6 +15,7 @@ from scipy.special import chdtri
 
 from streamid.arrays import Floats
 from streamid.config.schema import Config
+from streamid.estimation.check.significance import FALSE_ALARM_OF_A_CHOICE
 from streamid.estimation.fit.facts import Claim, Side, stated_claims
 from streamid.estimation.fit.parameters import Parameters
 from streamid.estimation.fit.posterior import Posterior
@@ -26,8 +27,6 @@ USUAL_TOLERANCE = 0.22
 _ANGLE_OVER_LENGTH = 0.3
 _LENGTHS = Spreads.as_if_seen(USUAL_TOLERANCE, times=10, least=0.05, most=1)
 _ANGLES = Spreads.as_if_seen(_ANGLE_OVER_LENGTH * USUAL_TOLERANCE, times=4, least=0.015, most=0.5)
-_FALSE_ALARM = 1e-4
-"""For each record, if its tolerance is right."""
 _AS_GUILTY = 0.3
 """Records of lines in a row are rejected together, if each could account for this share of the
 worst's misfit."""
@@ -129,7 +128,11 @@ def _contradicted(claims: Sequence[Claim], unaided: Posterior) -> Iterator[int]:
     first = np.cumsum(counts) - counts
     rows = np.column_stack([first, np.where(counts > 1, first + 1, len(terms))])
     precision, residual = np.pad(precision, (0, 1)), np.r_[residual, 0]
-    precision[-1, -1], limit, is_left = 1, chdtri(counts, _FALSE_ALARM), np.ones(len(claims), dtype=np.bool_)
+    precision[-1, -1], limit, is_left = (
+        1,
+        chdtri(counts, FALSE_ALARM_OF_A_CHOICE),
+        np.ones(len(claims), dtype=np.bool_),
+    )
 
     def excess() -> Floats:
         pull, blocks = (precision @ residual)[rows], precision[rows[..., None], rows[:, None]]

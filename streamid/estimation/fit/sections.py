@@ -36,12 +36,12 @@ def ways_between_meters(proposal: Proposal) -> Iterator[Way]:
 
     def way_up(bus: int) -> dict[int, list[int]]:
         ways, parts = {bus: list[int]()}, list[int]()
-        while bus in circuit.way_in:
-            bus, parts = circuit.way_in[bus].near, [circuit.way_in[bus].element, *parts]
+        while bus in circuit.upstream_step:
+            bus, parts = circuit.upstream_step[bus].near, [circuit.upstream_step[bus].element, *parts]
             ways[bus] = parts
         return ways
 
-    first, *others = [bus for bus in (*circuit.sources, *circuit.way_in) if bus in read] or [0]
+    first, *others = [bus for bus in (*circuit.sources, *circuit.upstream_step) if bus in read] or [0]
     from_first = way_up(first)
     for bus in others:
         ways = way_up(bus)

@@ -24,7 +24,7 @@ from scipy.sparse.csgraph import connected_components
 
 from streamid.arrays import Complexes, Flags, Floats, Integers
 from streamid.averaging.samples import CURRENT, VOLTAGE
-from streamid.circuit.circuit import floating
+from streamid.circuit.circuit import ungrounded_groups
 from streamid.circuit.elements import DELIVERED, DRAWN, FAR, NEAR, SERIES, THREE_PHASES
 from streamid.estimation.propose.proposal import Proposal, UnmeteredLoad
 from streamid.estimation.solver.algebra import pairs
@@ -86,7 +86,7 @@ class Tableau:
         self.load_numbers, self.loads = self._loads(np.flatnonzero(is_injection & ~is_heard))
         self._floating = [
             nodes
-            for buses in floating(circuit)
+            for buses in ungrounded_groups(circuit)
             if self._is_live[nodes := [self._node[buses[0], phase] for phase in THREE_PHASES]].all()
         ]
 

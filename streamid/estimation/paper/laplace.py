@@ -23,7 +23,7 @@ from streamid.estimation.solver.terms import LAPLACE_WEIGHT, Terms
 
 SOLVERS: dict[str, Solver] = {"bcd": interior_point, "bar": reweighted_ridge, "admm": alternating_directions}
 
-_MOST_STEPS = 30
+_MAX_STEPS = 30
 _STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.01)
 _SIGNS = np.array([1.0, -1.0])
 _WRONG_SIGN_WEIGHT = 100
@@ -72,7 +72,7 @@ def minimise(point: Point, penalty: Penalty, records: Terms, solver: Solver) -> 
     For the error bars, `records` take the place of the penalty's terms for the records.
     """
     stop, steps = Stop.STEP_LIMIT, 0
-    while steps < _MOST_STEPS:
+    while steps < _MAX_STEPS:
         problem = _subproblem(point, penalty)
         step, _, converged = solve_sparsely(problem, solver)
         gain, steps = penalty.cost(problem.residual) - problem.value(step), steps + 1

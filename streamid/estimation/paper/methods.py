@@ -27,7 +27,7 @@ from streamid.estimation.propose.search.anchoring import Topology
 from streamid.estimation.propose.search.cleaning.measurements import Measurements
 from streamid.estimation.propose.search.cleaning.observations import Observations
 from streamid.estimation.propose.search.cleaning.sequences import phase_matrix
-from streamid.estimation.propose.search.facts import Facts
+from streamid.estimation.propose.search.facts import LineRecords
 from streamid.estimation.propose.search.nodal.fit import fit
 from streamid.estimation.propose.search.nodal.model import Model
 from streamid.estimation.propose.search.nodal.network import Network, kron_reduced
@@ -37,7 +37,7 @@ from streamid.estimation.report.seen import Draft, Seen
 from streamid.estimation.solver.algebra import pairs, product_blocks
 from streamid.estimation.solver.terms import Terms
 
-MOST_PAIRS = 4000
+MAX_PAIRS = 4000
 """This is about 90 buses. The information matrix then takes half a gigabyte."""
 _POOLED_NOTE = Note(
     code="covariance_pooled",
@@ -53,13 +53,11 @@ def check_support(measurements: Measurements, config: Config) -> None:
     if not config.estimator.is_dense:
         return
     kept, name = _kept_buses(measurements), _method_name(config)
-    pairs = np.count_nonzero(np.triu(Facts(config).allowed[np.ix_(kept, kept)], 1))
+    pairs = np.count_nonzero(np.triu(LineRecords(config).allowed[np.ix_(kept, kept)], 1))
     if len(kept) < 2:
         raise InputError(f"{name} needs two buses or more that carry current")
-    if pairs > MOST_PAIRS and not config.estimator.is_least_squares:
-        raise InputError(
-            f"{name} can fit {MOST_PAIRS} pairs of buses, and there are {pairs}; use the default"
-        )
+    if pairs > MAX_PAIRS and not config.estimator.is_least_squares:
+        raise InputError(f"{name} can fit {MAX_PAIRS} pairs of buses, and there are {pairs}; use the default")
     if (samples := measurements.levels.samples) < (needed := len(kept) + 3):
         raise InputError(
             f"too few samples for {name}: {len(kept)} buses need {needed}, and there are {samples}"
@@ -113,7 +111,7 @@ def _with_exact_covariance(
 
 
 def _by_dense_method(default: Draft, claims: Sequence[Claim], topology: Topology, config: Config) -> Draft:
-    measurements, facts, anchor = topology.measurements, Facts(config), topology.found.solution.point
+    measurements, facts, anchor = topology.measurements, LineRecords(config), topology.found.solution.point
     kept, referral = _kept_buses(measurements), measurements.adjustments.referral
     names = [config.bus_names[bus] if referral[bus] == 1 else "" for bus in kept]
     usable = _usable_claims(claims, names)

@@ -26,7 +26,7 @@ _FEED_POWER_SHARE = 0.7
 largest power at any other meter."""
 
 
-def swings(readings: Readings) -> Floats:
+def magnitude_steps(readings: Readings) -> Floats:
     """Return [steps, meters, phases] the changes in the voltages' magnitudes, per unit."""
     return np.asarray(
         readings.steps(np.abs(readings.voltage)) / np.where(readings.volts > 0, readings.volts, 1)
@@ -36,16 +36,16 @@ def swings(readings: Readings) -> Floats:
 def steadiest(readings: Readings) -> int:
     """Return the meter with the steadiest voltage, and so nearest the source, of those with most phases."""
     phases = np.count_nonzero(readings.volts, axis=1)
-    size = np.sum(spread(swings(readings)) ** 2, axis=1)
+    size = np.sum(spread(magnitude_steps(readings)) ** 2, axis=1)
     return int(np.argmin(np.where(phases == phases.max(), size, np.inf)))
 
 
-def loadlike(readings: Readings, head: int) -> Floats:
+def evidence_of_load(readings: Readings, head: int) -> Floats:
     """Return [meters, phases] the evidence that more load downstream of a meter raises its reading.
 
     The evidence is in standard deviations.
     """
-    voltage, is_live = swings(readings), readings.volts > 0
+    voltage, is_live = magnitude_steps(readings), readings.volts > 0
     mean_swing = voltage.sum(axis=1, keepdims=True) / np.maximum(is_live.sum(axis=0), 1)
     sag = (voltage[:, [head]] - (voltage + mean_swing) / 2) * is_live[head]
     # As an admittance, since a steady load's current follows its voltage.
@@ -79,11 +79,11 @@ def feeds(readings: Readings, meter: int, evidence: Floats) -> bool:
     )
 
 
-def pointed(siting: Siting, readings: Readings) -> tuple[Siting, Floats]:
+def with_current_directions(siting: Siting, readings: Readings) -> tuple[Siting, Floats]:
     """Return the siting with any feed marked, and the signs [meters, phases] that correct the currents."""
     heard = [site for site in siting.sites if readings.heard[site.meter]]
     head = min(heard, key=lambda site: (len(siting.above(site.bus)), -len(site.phases)))
-    evidence = loadlike(readings, head.meter)
+    evidence = evidence_of_load(readings, head.meter)
     at_head = [site.meter for site in heard if (site.bus, site.reads) == (siting.head, "injection")]
     if at_head and feeds(readings, at_head[0], evidence):
         siting = siting.with_feed()

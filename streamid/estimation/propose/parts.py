@@ -23,7 +23,7 @@ ANY_LENGTH, ANY_ANGLE = 1.5, 0.6
 line finite."""
 DEVICE_SHARE = 0.1
 """The share of the feeder's power that a shunt may draw, until the data have said which buses have one."""
-LEAST_CAPACITOR = 0.01
+MIN_CAPACITOR_SHARE = 0.01
 """A shunt on record is fitted, wherever it is, if it draws more than this share of the feeder's power."""
 CHARGING = 1e-5
 """The charging of a usual overhead line, in siemens for each ohm of its impedance."""

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from streamid.arrays import Flags, Floats
-from streamid.circuit.circuit import Bus, Circuit, Pair, floating
+from streamid.circuit.circuit import Bus, Circuit, Pair, ungrounded_groups
 from streamid.circuit.modes import NEGATIVE, ZERO
 from streamid.config.schema import Config
 from streamid.estimate import Note, Reason
@@ -135,7 +135,7 @@ class Proposal:
 
     def unearthed(self) -> "Proposal":
         """Return the proposal with almost no path to earth in the shunts behind ungrounded windings."""
-        if not (buses := {bus for behind in floating(self.circuit) for bus in behind}):
+        if not (buses := {bus for behind in ungrounded_groups(self.circuit) for bus in behind}):
             return self
         parts = (
             unearthed(part) if part.is_shunt and part.element.ends[0] in buses else part

@@ -20,7 +20,7 @@ from streamid.circuit.sections import Section, merged
 from streamid.config.baseline import Baseline
 from streamid.estimate import SAME_LEVEL
 
-FAINT = 1e-3
+NEGLIGIBLE_ADMITTANCE_SHARE = 1e-3
 """An equivalent line is dropped if its admittance is less than this share of the median admittance.
 
 A reduction joins every pair of meters around an unmetered part of the circuit, however weakly.
@@ -93,7 +93,9 @@ class Placed:
             reduced(flat.with_elements(flat.elements[first:]), range(self.meters)).admittance
             for first in (0, len(self.sections))
         )
-        min_siemens = FAINT * np.median([abs(1 / element.values[0]) for element in flat.elements])
+        min_siemens = NEGLIGIBLE_ADMITTANCE_SHARE * np.median(
+            [abs(1 / element.values[0]) for element in flat.elements]
+        )
         for a, b in np.argwhere(np.triu(np.abs(through), 1) > min_siemens).tolist():
             yield (a, b), Recorded({bus: complex(-(levels[bus] ** 2) / whole[a, b]) for bus in (a, b)})
 

@@ -11,7 +11,7 @@ from streamid.config.schema import Config
 from streamid.errors import listing
 from streamid.estimate import Note, Reason
 from streamid.estimation.check.verdict import Code
-from streamid.estimation.prepare.directions import pointed, power, reversals
+from streamid.estimation.prepare.directions import power, reversals, with_current_directions
 from streamid.estimation.prepare.history import History
 from streamid.estimation.prepare.nodes import Nodes
 from streamid.estimation.prepare.readings import Readings
@@ -33,7 +33,7 @@ class RecordsProposer:
 
     def proposals(self) -> Iterator[Proposal]:
         """Yield the circuit with unmetered load only where it is on record, and then with some anywhere."""
-        siting, signs = pointed(on_record(self._config), self._readings)
+        siting, signs = with_current_directions(on_record(self._config), self._readings)
         findings = tuple(_phases_not_on_record(siting, self._config))
         return sited_proposals(
             "records", siting, signs, findings, self._readings, self._history, self._config

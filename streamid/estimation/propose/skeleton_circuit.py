@@ -23,7 +23,7 @@ from streamid.config.sensors import Channels
 from streamid.estimation.propose.parts import (
     CHARGING,
     DEVICE_SHARE,
-    LEAST_CAPACITOR,
+    MIN_CAPACITOR_SHARE,
     Part,
     charging_part,
     fixed_part,
@@ -261,7 +261,7 @@ class SkeletonCircuit:
             phases = "".join(phase for phase in meter.phases if phase not in meter.idle) or meter.phases
             recorded = min(
                 np.abs(self.skeleton.shunts[meter.bus]).max(),
-                LEAST_CAPACITOR * self.power / circuit.buses[meter.bus].volts ** 2,
+                MIN_CAPACITOR_SHARE * self.power / circuit.buses[meter.bus].volts ** 2,
             )
             shunt = Shunt(ends=(meter.bus,), phases=phases, values=transposed(0, 0, len(phases)))
             yield charging_part(shunt, recorded + CHARGING * ohms[meter.bus] + 1e-12)
@@ -274,7 +274,7 @@ class SkeletonCircuit:
             phases, unit = [*map(THREE_PHASES.index, bus.phases)], self.power / bus.volts**2
             values = as_modes(self.skeleton.shunts[number][np.ix_(phases, phases)])
             shunt, size = Shunt(ends=(number,), phases=bus.phases, values=values), float(np.abs(values).max())
-            if size > LEAST_CAPACITOR * unit or (number in metered and self.is_on_record):
+            if size > MIN_CAPACITOR_SHARE * unit or (number in metered and self.is_on_record):
                 charging = CHARGING * (ohms[number] + self._usual_ohms * bus.volts**2 / 10)
                 yield possible_shunt(shunt, max(DEVICE_SHARE * unit, size), charging)
             elif size:

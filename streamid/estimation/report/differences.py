@@ -114,7 +114,7 @@ class Comparison:
         )
 
 
-def doubts_of_the_file(listed: Collection[Difference] | None, config: Config) -> Iterator[Note]:
+def wrong_file_notes(listed: Collection[Difference] | None, config: Config) -> Iterator[Note]:
     """Yield a note if so many lines differ grossly that the file of records may be the wrong one.
 
     Lengths that are all a little off are no sign of a wrong file.

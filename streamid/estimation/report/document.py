@@ -16,7 +16,7 @@ from streamid.estimation.check.verdict import Judgement
 from streamid.estimation.paper.methods import as_configured
 from streamid.estimation.propose.search.anchoring import Topology
 from streamid.estimation.report.comparison import compared_with_records
-from streamid.estimation.report.differences import doubts_of_the_file
+from streamid.estimation.report.differences import wrong_file_notes
 from streamid.estimation.report.elements import elements
 from streamid.estimation.report.lines import lines_of_equivalent, lines_of_sections
 from streamid.estimation.report.outlook import outlook
@@ -80,7 +80,7 @@ def report(
         records=str(Path(config.records.file).absolute()) if baseline and config.records.file else None,
         left_out=history.left_out,
         reasons=reasons,
-        notes=(*notes, *doubts_of_the_file(compared.differences, config)),
+        notes=(*notes, *wrong_file_notes(compared.differences, config)),
         unmetered_load=unmetered,
         solve=Solve(
             method=config.estimator.method,
@@ -108,7 +108,7 @@ def _sources(evidence: Evidence) -> tuple[str, ...]:
     proposal, sites = evidence.proposal, evidence.proposal.site_names(evidence.config)
     if not proposal.provenance.has_sections:
         return tuple(sites[bus] for bus in proposal.sources)
-    order = [*proposal.sources, *proposal.circuit.way_in, *sites]
+    order = [*proposal.sources, *proposal.circuit.upstream_step, *sites]
     return (next(sites[bus] for bus in order if bus in sites),)
 
 

@@ -13,7 +13,7 @@ from streamid.circuit.modes import POSITIVE, ZERO
 from streamid.estimate import Note, Outlook, Reason
 from streamid.estimation.check.evidence import Evidence
 from streamid.estimation.fit.equivalent import Equivalent, admittance_between_meters, reduced_to_meters
-from streamid.estimation.propose.recorded import FAINT
+from streamid.estimation.propose.recorded import NEGLIGIBLE_ADMITTANCE_SHARE
 from streamid.estimation.propose.search.nodal.network import Network
 from streamid.estimation.solver.gauss_newton import Stop
 
@@ -105,7 +105,7 @@ def _certainty(evidence: Evidence) -> dict[int, float]:
     between = evidence.model.between
     network, lead = equivalent.network, equivalent.wald - provenance.line_penalty
     sizes, certainty = np.abs(network.admittance), {}
-    least = FAINT * np.median(sizes[network.lines]) if len(network.lines) else 0
+    least = NEGLIGIBLE_ADMITTANCE_SHARE * np.median(sizes[network.lines]) if len(network.lines) else 0
     for line, (a, b) in zip(network.lines.tolist(), network.ends[network.lines].tolist(), strict=True):
         if (a, b) in between and (a, b) in provenance.certainty:
             certainty[line] = provenance.certainty[a, b]

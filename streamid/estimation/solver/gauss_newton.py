@@ -10,7 +10,7 @@ from streamid.estimation.solver.budget import is_spent
 
 TOLERANCE = 1e-3
 """On the gain that the next step promises. A gain of 1 is a step of one standard deviation."""
-MOST_STEPS = 40
+MAX_STEPS = 40
 _ROUNDING = 0.1
 """A gain that the rounding of the cost can hide."""
 _TRACE = 1e-9
@@ -60,7 +60,7 @@ def descend(
     advance: Callable[[P, float, float], P],
     *,
     tolerance: float = TOLERANCE,
-    most_steps: int = MOST_STEPS,
+    max_steps: int = MAX_STEPS,
     is_hopeless: Callable[[P], bool] = lambda point: False,
     curved: bool = False,
     retreats: Retreats = SHORTER,
@@ -76,7 +76,7 @@ def descend(
             return Fit(point, Stop.CONVERGED, steps, gain)
         if steps >= 2 and is_hopeless(point):
             return Fit(point, Stop.HOPELESS, steps, gain)
-        if steps == most_steps or (steps and is_spent()):
+        if steps == max_steps or (steps and is_spent()):
             return Fit(point, Stop.STEP_LIMIT, steps, gain)
         for retreat, (damping, length) in enumerate(retreats[first:], first):
             trial = advance(point, damping, length)

@@ -18,12 +18,12 @@ class WholeCircuit(Model, frozen=True, kw_only=True, dict=True):
         for element in closed:
             below.setdefault(element.from_bus, []).append(element)
         on_record = dict(zip(model.buses, dict.fromkeys(own.bus for own in model.meters), strict=False))
-        source, kv, way_in = (
+        source, kv, upstream_step = (
             on_record.get(model.buses[model.source_buses[0]], ""),
             model.nominal_kv,
             {own.to_bus: own for own in closed},
         )
-        while above := way_in.pop(source, None):
+        while above := upstream_step.pop(source, None):
             is_stepped = above.kind == "transformer" and above.ratio
             source, kv = (
                 above.from_bus,

@@ -14,7 +14,7 @@ from streamid.estimate import Estimate, Impedance
 from streamid.estimation.check.verdict import Code
 from streamid.estimation.fit.records import Tolerance
 from streamid.estimation.propose.recorded import placed
-from streamid.estimation.report.differences import Comparison, Place, doubts_of_the_file
+from streamid.estimation.report.differences import Comparison, Place, wrong_file_notes
 from streamid.outputs.page.status import Status
 from streamid.records.loading import with_records
 from streamid.storage.directory import StateDirectory
@@ -75,7 +75,7 @@ def with_differences(status: Status, path: Path | None) -> Status:
     is_early = any(reason.code == Code.TOO_FEW_SAMPLES for reason in estimate.reasons)
     comparison = Comparison(names, recorded, config, Tolerance.of(config).length)
     listed = None if is_early else comparison.listed(every, estimate.lines, estimate.reasons)
-    notes = tuple(dict.fromkeys([*estimate.notes, *doubts_of_the_file(listed, config)]))
+    notes = tuple(dict.fromkeys([*estimate.notes, *wrong_file_notes(listed, config)]))
     return dataclasses.replace(
         status,
         estimate=replace(estimate, differences=listed, notes=notes),

@@ -20,7 +20,7 @@ from streamid.estimation.prepare.nodes import Nodes
 from streamid.estimation.propose.parts import Group
 from streamid.estimation.propose.peeling.layout import Layout
 from streamid.estimation.propose.peeling.ratios import changes_level, turns
-from streamid.estimation.propose.peeling.regulators import LEAST_STEP
+from streamid.estimation.propose.peeling.regulators import MIN_TAP_STEP_PU
 from streamid.estimation.solver.algebra import as_complex
 from streamid.estimation.solver.gauss_newton import Stop
 
@@ -85,7 +85,7 @@ class CircuitReference:
             moved = np.maximum(
                 moved, np.abs(steps).max(axis=1) * (not changes_level(nodes, link) or link.has_taps)
             )
-        return np.where(moved > LEAST_STEP, PLAIN, LIMIT)
+        return np.where(moved > MIN_TAP_STEP_PU, PLAIN, LIMIT)
 
     def dead(self, samples: Samples) -> Flags:
         """[samples, buses]"""

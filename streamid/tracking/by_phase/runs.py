@@ -13,7 +13,7 @@ from streamid.arrays import Integers
 from streamid.averaging.samples import CURRENT, VOLTAGE, Samples
 from streamid.circuit.circuit import Pair
 from streamid.estimate import Reason
-from streamid.estimation.fit.fitting import MOST_ROUNDS
+from streamid.estimation.fit.fitting import MAX_ROUNDS
 from streamid.estimation.prepare.history import Epoch, HeldSamples, Switches, Variant
 from streamid.estimation.propose.peeling.links import groups
 from streamid.estimation.propose.peeling.proposer import records_of
@@ -196,7 +196,7 @@ class Run:
             return self._confirm(context.state.switches, frozenset(), context.known)
         both = context.window[np.r_[context.states.complete(context.state), self.numbers]]
         # A regulator's first move shows which shunts are behind it, and those take more rounds to settle.
-        reference = context.fitted(history, both, MOST_ROUNDS if self._has_new_regulator() else ROUGH_ROUNDS)
+        reference = context.fitted(history, both, MAX_ROUNDS if self._has_new_regulator() else ROUGH_ROUNDS)
         if not (reference and self._fits(reference, context.state.switches)):
             return False
         context.reference = reference
@@ -225,7 +225,7 @@ class Run:
         # Around a loop, the current that a tap acts on depends on the fit, and takes more rounds to settle.
         has_loop = len(closed) + len(kept) >= len(context.buses)
         return self._confirm(
-            switches, frozenset(gone - {*variants.values()}), known, MOST_ROUNDS if has_loop else ROUGH_ROUNDS
+            switches, frozenset(gone - {*variants.values()}), known, MAX_ROUNDS if has_loop else ROUGH_ROUNDS
         )
 
     def _has_new_regulator(self) -> bool:
@@ -242,7 +242,7 @@ class Run:
         """Currents that take new ways show where the shunts are, which a first fit leaves open."""
         context, reference = self._context, self._reference
         if (reference.is_rough or self._is_reference_stale) and (history := context.history()):
-            context.reference = context.fitted(history, rounds=MOST_ROUNDS) or reference
+            context.reference = context.fitted(history, rounds=MAX_ROUNDS) or reference
 
     def _confirm(
         self, switches: Switches, former: Switches, known: tuple[Pair, ...], rounds: int = ROUGH_ROUNDS

@@ -16,11 +16,11 @@ from streamid.estimation.prepare.history import Switches, Variant
 from streamid.estimation.propose.search.adequacy import epoch_fits
 from streamid.estimation.propose.search.cleaning.observations import Observations
 from streamid.estimation.propose.search.nodal.directions import Branches
-from streamid.estimation.propose.search.nodal.epochs import Union, in_service
+from streamid.estimation.propose.search.nodal.epochs import BranchUnion, in_service
 from streamid.estimation.propose.search.nodal.fit import fit
 from streamid.estimation.propose.search.nodal.network import Network
 from streamid.estimation.propose.search.nodal.posterior import Point
-from streamid.estimation.propose.search.screening import promising
+from streamid.estimation.propose.search.screening import promising_pairs
 from streamid.estimation.solver.algebra import apply, complexes, invert_blocks
 from streamid.tracking.changes.pursuit import (
     OPEN,
@@ -60,12 +60,12 @@ class Naming:
 class _Trial(NamedTuple):
     cost: float
     point: Point
-    union: Union
+    union: BranchUnion
     guess: Guess
 
 
 def name_changes(
-    past: Union, fitted: Network, state: Switches, recent: Recent, swing: float, most: int
+    past: BranchUnion, fitted: Network, state: Switches, recent: Recent, swing: float, most: int
 ) -> Naming | None:
     """`fitted` is of `past`. None if no few changes explain the recent samples."""
     judge = _Judge(past, fitted, state, recent)
@@ -109,7 +109,7 @@ def switched(state: Switches, changes: Guess, before: Network) -> tuple[Switches
 class _Judge:
     """Fits each guess once."""
 
-    def __init__(self, past: Union, fitted: Network, state: Switches, recent: Recent) -> None:
+    def __init__(self, past: BranchUnion, fitted: Network, state: Switches, recent: Recent) -> None:
         self._past, self._fitted, self._state, self._recent = past, fitted, state, recent
         self.before = in_service(fitted, past.service(state))[0]
         self.trials: dict[frozenset[Change], _Trial] = {}
@@ -139,8 +139,8 @@ class _Judge:
                 if (even := self._recent(in_service(point.network, union.service(state))[0])) is rows:
                     break
                 union = replace(union, others=(*earlier, (even, state)))
-                point = fit(union.start().posterior.at(point.network), tolerance=10.0, most_steps=2).point
-            point = fit(point, bar=bar, tolerance=0.1, most_steps=10).point if guess else point
+                point = fit(union.start().posterior.at(point.network), tolerance=10.0, max_steps=2).point
+            point = fit(point, bar=bar, tolerance=0.1, max_steps=10).point if guess else point
             # A new line has paid its penalty in the prior.
             penalties = (
                 sum({"closed": 0, "changed": _RARE}.get(change.kind, 1) for change in guess)
@@ -186,7 +186,7 @@ def _beside(change: Change, value: complex, network: Network) -> Iterator[tuple[
 
 def _additions(point: Point, before: Network) -> Iterator[tuple[Change, complex]]:
     """By the score test, which also sees a change too weak to stand out at any one bus."""
-    ends = promising(
+    ends = promising_pairs(
         point.likelihoods[-1], np.column_stack(np.triu_indices(before.buses + 1, 1)), refitted=False
     )
     extension = point.extend(Branches(ends, point.device), epochs=[len(point.likelihoods) - 1])

@@ -13,7 +13,7 @@ from scipy.special import chdtri
 
 from streamid.arrays import Complexes, Flags, Floats
 from streamid.estimation.propose.search.cleaning.response import Response
-from streamid.estimation.propose.search.cleaning.temperature import by_warming
+from streamid.estimation.propose.search.cleaning.temperature import temperature_derivative
 from streamid.estimation.propose.search.nodal.network import Network
 from streamid.estimation.solver.algebra import as_complex, as_real
 from streamid.tracking.checks.timing import Timing
@@ -78,7 +78,7 @@ class Reference:
         volts, amperes = np.ones((2, n)) if network.calibration is None else network.calibration
         whitener = np.linalg.inv(np.linalg.qr(noise, mode="r"))
         relations = np.vstack([-volts[:, None] * network.matrix(), np.diag(amperes)]) @ whitener
-        warming = np.vstack([volts[:, None] * by_warming(network), np.zeros((n, n))]) @ whitener
+        warming = np.vstack([volts[:, None] * temperature_derivative(network), np.zeros((n, n))]) @ whitener
         return cls(relations, np.zeros((2 * n, 0), dtype=np.complex128), warming, _FREEDOM_OF_MODEL)
 
     def without(self, channels: Flags) -> "Reference":

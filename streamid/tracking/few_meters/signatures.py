@@ -64,17 +64,17 @@ def moves(circuit: Circuit, metered: Sequence[int], switched: frozenset[int]) ->
     now = circuit.with_elements(
         replace(e, closed=k in closed) if k in switched else e for k, e in enumerate(circuit.elements)
     )
-    way_in = now.way_in
+    upstream_step = now.upstream_step
     movable = {k for k, line in circuit.branches.items() if line.kind == "switch" or not line.closed}
 
     def way(bus: int) -> set[int]:
         found = set()
-        while bus in way_in:
-            found.add(way_in[bus].element)
-            bus = way_in[bus].near
+        while bus in upstream_step:
+            found.add(upstream_step[bus].element)
+            bus = upstream_step[bus].near
         return found
 
-    in_tree = {step.element for step in way_in.values()}
+    in_tree = {step.element for step in upstream_step.values()}
     loops = {
         k: way(line.ends[0]) ^ way(line.ends[1])
         for k, line in circuit.branches.items()

@@ -10,7 +10,7 @@ from streamid.circuit.circuit import Circuit
 from streamid.config.schema import Config
 from streamid.errors import line_name, listing
 from streamid.estimate import Ends, EventKind
-from streamid.estimation.prepare.directions import pointed
+from streamid.estimation.prepare.directions import with_current_directions
 from streamid.estimation.prepare.readings import Readings
 from streamid.metering.siting import on_record
 from streamid.tracking.few_meters.signatures import Judge, Move, Signatures
@@ -51,7 +51,7 @@ class SwitchWatch:
     """For one state of the switches and one set of meters, with the usual steps that these samples have."""
 
     def __init__(self, recent: Readings, config: Config, earlier: "SwitchWatch | None") -> None:
-        siting, self._signs = pointed(on_record(config), recent)
+        siting, self._signs = with_current_directions(on_record(config), recent)
         sites = tuple(site for site in siting.sites if recent.heard[site.meter] and site.phases)
         self.heard = recent.heard
         self._signatures: Signatures = Signatures(siting, sites, recent.switched, config)

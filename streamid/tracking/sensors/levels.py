@@ -11,7 +11,7 @@ from streamid.averaging.samples import VOLTAGE, Samples
 from streamid.circuit.elements import CLOCK_HOUR
 from streamid.config.schema import Config
 from streamid.estimate import SAME_LEVEL
-from streamid.estimation.check.levels import LEAST_VOLTS
+from streamid.estimation.check.levels import MIN_LIVE_VOLTS
 from streamid.estimation.propose.recorded import placed
 
 _SLACK = 0.15
@@ -43,7 +43,7 @@ class VoltageLevels:
         volts = np.where((as_sent.count[:, None] > 0) | ~heard, volts, np.nan)
         sizes = np.nanmedian(np.abs(volts), axis=(0, 1))
         sizes = np.where(np.isnan(self._stated), sizes, self._stated)
-        usable = heard & (sizes > LEAST_VOLTS) & ~self._refuted
+        usable = heard & (sizes > MIN_LIVE_VOLTS) & ~self._refuted
         if np.count_nonzero(usable) < 2:
             return np.ones_like(self.referral)
         level = _levels(np.where(usable, sizes, np.nan))

@@ -75,8 +75,8 @@ class Survey:
     def __init__(self, readings: Readings, head: int) -> None:
         """`head` is a meter at or near the source."""
         readings = _without_spikes(readings)
-        self._readings, self._swings = readings, directions.swings(readings)
-        self.is_live, self.evidence = readings.volts > 0, directions.loadlike(readings, head)
+        self._readings, self._magnitude_steps = readings, directions.magnitude_steps(readings)
+        self.is_live, self.evidence = readings.volts > 0, directions.evidence_of_load(readings, head)
         drawn = readings.local_current.real.mean(axis=0).sum(axis=1)
         found = directions.of_meters(self.evidence)
         self.sign = np.where(found, found, np.where(drawn < 0, -1, 1))
@@ -134,7 +134,7 @@ class Survey:
         return float(
             abs(
                 self._regress(
-                    self._swings[:, place.voltage], [place.current], self.is_live[place.voltage]
+                    self._magnitude_steps[:, place.voltage], [place.current], self.is_live[place.voltage]
                 ).slope[0]
             )
         )
@@ -162,7 +162,7 @@ class Survey:
     def steps_alone(self, place: Place, other: Place) -> bool:
         """Return whether the voltage often steps at `place` but not at `other`, as behind a regulator."""
         here, there = (
-            np.abs(self._swings[:, bus.voltage, self.shared(place, other)]) for bus in (place, other)
+            np.abs(self._magnitude_steps[:, bus.voltage, self.shared(place, other)]) for bus in (place, other)
         )
         return bool(np.sum(here > there + 2 * _TAP_STEP_PU) > 2 * np.sum(there > here + 2 * _TAP_STEP_PU) + 1)
 
@@ -195,7 +195,7 @@ class Survey:
         return self._regress(self._load[:, meter], others, self.is_live[meter], is_usual=_is_no_spike)
 
     def _drop_changes(self, first: Place, second: Place) -> Floats:
-        return np.asarray(self._swings[:, first.voltage] - self._swings[:, second.voltage])
+        return np.asarray(self._magnitude_steps[:, first.voltage] - self._magnitude_steps[:, second.voltage])
 
     def _regress(
         self,

@@ -2,15 +2,15 @@
 
 The ratio of two neighbouring voltages is 1 − Z I / V, which is linear in the currents over the voltage. A
 real regression of its size on both parts of each current gives Re(Z I / V), and so all of Z. Then Im(Z I / V)
-is its angle. The errors of that prediction follow the loads, and would mislead the search for the wiring. So
-a little seeded white noise is added, which masks them. The fit does not use these angles.
+is its angle. The errors of that prediction follow the loads, so peeling then tests only the part of each
+voltage that is in phase with its mean (see `regression.py`). The fit does not use these angles.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 from scipy.sparse import coo_array
-from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
 from streamid.arrays import Complexes, Flags, Floats
 from streamid.averaging.samples import Samples
@@ -25,9 +25,6 @@ _ROUNDS = 3
 """The prediction is repeated, because each corrected angle also rotates the currents that predict it."""
 _MIN_RATIO_TO_CHANCE = 3.0
 """If the loads explain less than this many times what chance would, there is no drop, as across a switch."""
-_MASKING_FACTOR = 0.7
-_NONLINEAR_SHARE = 2e-4
-"""The share that taps and shunts may add to the changes in a predicted angle."""
 
 
 def with_predicted_angles(nodes: Nodes, is_own: Flags) -> Samples:
@@ -35,9 +32,9 @@ def with_predicted_angles(nodes: Nodes, is_own: Flags) -> Samples:
     if not is_own.any() or len(nodes) < 3:
         return nodes.samples
     sizes = np.clip(log_steps(nodes).real, -_TAP_STEP_PU, _TAP_STEP_PU)
-    order = list(_outward(nearest_pairs(sizes, nodes.present), is_own))
+    order = list(_outward(sizes, nodes.present, is_own))
     is_load = nodes.loaded & (np.arange(len(is_own)) != nodes.power.sum(axis=1).argmax())[:, None]
-    turned, noise_sigma = nodes.samples, np.zeros(len(is_own))
+    turned = nodes.samples
     for number in range(_ROUNDS + 1):
         now, turns = Nodes(turned, nodes.phases), np.zeros((len(nodes), len(is_own)))
         for near, far in order:
@@ -50,28 +47,31 @@ def with_predicted_angles(nodes: Nodes, is_own: Flags) -> Samples:
             ]
             weights = np.array([1 / error**2 for _, error in corrections])
             turn = np.angle(weights @ np.exp(1j * np.array([angle for angle, _ in corrections])))
-            turns[:, far], noise_sigma[far] = turns[:, near] + turn, weights.sum() ** -0.5
+            turns[:, far] = turns[:, near] + turn
         turned = turned.times(np.exp(1j * turns)[:, None])
-    noise = np.random.default_rng(0).standard_normal((len(nodes), len(is_own))) * noise_sigma
-    for near, far in order:
-        noise[:, far] += noise[:, near]
-    return turned.times(np.exp(1j * noise)[:, None])
+    return turned
 
 
-def _outward(pairs: list[Pair], is_own: Flags) -> Iterator[Pair]:
-    """Yield (neighbour, meter) for each meter with its own clock, once the neighbour's angle is known."""
+def _outward(sizes: Floats, present: Flags, is_own: Flags) -> Iterator[Pair]:
+    """Yield (neighbour, meter) for each meter with its own clock, once the neighbour's angle is known.
+
+    `sizes` [steps, meters, phases] are the changes in the magnitudes. Near neighbours are preferred, so that
+    two meters with the same voltage get the same angle.
+    """
     count, timed = len(is_own), np.flatnonzero(~is_own).tolist() or [0]
+    pairs = nearest_pairs(sizes, present)
+    distances = [1 + np.abs(sizes[:, a] - sizes[:, b])[:, present[a] & present[b]].mean() for a, b in pairs]
     ends = np.array([*pairs, *((count, meter) for meter in timed)])
-    graph = coo_array((np.ones(len(ends)), tuple(ends.T)), (count + 1,) * 2)
-    order, before = breadth_first_order(graph, count, directed=False)
+    graph = coo_array((distances + [0.5] * len(timed), tuple(ends.T)), (count + 1,) * 2)
+    order, before = breadth_first_order(minimum_spanning_tree(graph), count, directed=False)
     return ((int(before[meter]), int(meter)) for meter in order[1:] if before[meter] < count)
 
 
 def _angle_correction(ratio: Complexes, currents: Complexes | None) -> tuple[Floats, float]:
-    """Return the angle [samples] that corrects a ratio of two voltages, and the size of the masking noise.
+    """Return the angle [samples] that corrects a ratio of two voltages, and its standard deviation.
 
-    The size is the standard deviation of the noise that hides the angle's errors. `currents` [samples, any]
-    are divided by the upstream voltage. If they are None, the correction only makes the ratio's angle steady.
+    `currents` [samples, any] are divided by the upstream voltage. If they are None, the correction only makes
+    the ratio's angle steady.
     """
     usual = np.mean(ratio / np.abs(ratio))
     ratio = ratio / np.abs(ratio).mean() * np.exp(-1j * np.angle(usual) * (abs(usual) > 0.9))
@@ -90,10 +90,8 @@ def _angle_correction(ratio: Complexes, currents: Complexes | None) -> tuple[Flo
         return -np.angle(ratio), 1e-12
     angle = np.arcsin(np.clip((loads @ as_complex(slopes[None])[0].conj()).imag / np.abs(ratio), -1, 1))
     across = as_real(-1j * loads)
-    squares = (
-        np.mean(residuals**2) * np.sum(inverse * (across.T @ across)) + _NONLINEAR_SHARE**2 * angle @ angle
-    )
-    return angle - np.angle(ratio), _MASKING_FACTOR * float(np.sqrt(squares / max(len(slopes), 1))) + 1e-12
+    variance = np.mean(residuals**2) * np.sum(inverse * (across.T @ across)) / len(across)
+    return angle - np.angle(ratio), float(np.sqrt(variance)) + 1e-12
 
 
 def _regression(design: Floats, values: Floats) -> tuple[Floats, Floats, Floats]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from streamid.arrays import Complexes, Integers
 from streamid.circuit.circuit import Pair
-from streamid.circuit.elements import Winding
+from streamid.circuit.elements import CLOCK_HOUR, Winding
 from streamid.estimation.prepare.nodes import Nodes
 from streamid.estimation.propose.peeling.links import Link, Wiring, beyond, groups
 from streamid.estimation.propose.peeling.ratios import changes_level, flows, turns, windings
@@ -27,7 +27,9 @@ _MAX_IMAGINARY_SHARE = 0.15
 """The limit of the imaginary over the real part of a regulator's departure from 1. A capacitor gives R/X."""
 
 
-def with_ratios(wiring: Wiring, regressions: Regressions, known: Collection[Pair]) -> Wiring:
+def with_ratios(
+    wiring: Wiring, regressions: Regressions, known: Collection[Pair], *, has_own_clocks: bool
+) -> Wiring:
     """Return the wiring with a winding on each link that is a transformer or a regulator."""
     nodes, wiring = regressions.nodes, wiring.outward()
     # On a loop, a ratio drives a current through all links, and only a change of level can be detected.
@@ -39,6 +41,8 @@ def with_ratios(wiring: Wiring, regressions: Regressions, known: Collection[Pair
         for link in wiring.links
         if not link.has_taps and link not in on_loop
     }
+    if has_own_clocks:
+        no_loads = {link: _without_clock_offset(nodes, link, gains) for link, gains in no_loads.items()}
     departures = [_ratio(nodes, link, gains) - 1 for link, gains in no_loads.items()]
     # Shunts upset many links, so the lower quartile is used. In a Rayleigh law it is at 0.76 sigmas.
     sigma = float(np.quantile(np.abs(np.concatenate([[0], *departures])), 0.25)) / 0.76
@@ -76,6 +80,12 @@ def _no_load_gains(regressions: Regressions, wiring: Wiring, link: Link) -> Comp
     coefficients = regressions.fits(far, np.array([[near]]), part).coefficients[0]
     shared = [nodes.phases[far].index(phase) for phase in link.phases]
     return np.asarray(coefficients[np.ix_(shared, shared)])
+
+
+def _without_clock_offset(nodes: Nodes, link: Link, no_load: Complexes) -> Complexes:
+    """Return the gains less the angle that all phases share, as far as no transformer's shift explains it."""
+    hours = np.angle(_ratio(nodes, link, no_load).sum()) / CLOCK_HOUR
+    return np.asarray(no_load * np.exp(-1j * CLOCK_HOUR * (hours - np.round(hours))))
 
 
 def _drop_by_shunts(regressions: Regressions, link: Link, flow: Complexes) -> float:

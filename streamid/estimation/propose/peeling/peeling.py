@@ -18,7 +18,7 @@ from streamid.estimation.propose.peeling.links import Link, Wiring, beyond, grou
 from streamid.estimation.propose.peeling.loops import loop_links
 from streamid.estimation.propose.peeling.ratios import flows, taps
 from streamid.estimation.propose.peeling.regression import TAP_RESIDUAL_SHARE, Regressions
-from streamid.estimation.propose.peeling.regulators import LEAST_STEP, regulators
+from streamid.estimation.propose.peeling.regulators import MIN_TAP_STEP_PU, regulators
 
 _EXCESS_AT_NOISE, _EXCESS_NEAR_NOISE = 1.02, 1.5
 """The strict and the loose limit of `Fits.excess`. A tap move inside a sample leaves a little over noise."""
@@ -249,5 +249,5 @@ def _tap_terms(nodes: Nodes, link: Link, inner: list[Link]) -> list[Complexes]:
     moved = ratio / np.quantile(ratio, 0.5, axis=0, method="lower") - 1
     flow = flows(nodes, inner, link.ends[1])[:, link.ends[1], places]
     volts = nodes.voltage[:, link.ends[0], places]
-    moves = np.ptp(moved, axis=0) > LEAST_STEP
+    moves = np.ptp(moved, axis=0) > MIN_TAP_STEP_PU
     return [(moved * flow)[:, moves], np.hstack([moved * volts, moved**2 * volts])[:, np.tile(moves, 2)]]

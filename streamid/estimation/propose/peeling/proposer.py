@@ -69,8 +69,11 @@ class PeelingProposer:
             *history.known,
             *(pair for pair, section in self._sections.items() if section.element.closed),
         ]
-        search = sketch if len(self.nodes) < self.samples_needed else find_wiring
-        return Layout(search(self.nodes, self._config, known), history.anchor.switches, tuple(variants))
+        if len(self.nodes) < self.samples_needed:
+            wiring = sketch(self.nodes, self._config, known)
+        else:
+            wiring = find_wiring(self.nodes, self._config, known, has_own_clocks=bool(self._own_clocks.any()))
+        return Layout(wiring, history.anchor.switches, tuple(variants))
 
     @property
     def has_failed(self) -> bool:

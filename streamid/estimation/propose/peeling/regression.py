@@ -3,6 +3,10 @@
 If a part of a feeder meets the rest at one bus only, its voltages are linear in that bus's voltages and in
 its own currents. That holds whatever its lines, shunts, windings and sensors' gains. So a guess is tested
 by a regression: it must leave no more than noise, and the other buses' currents must add nothing.
+
+Where a meter has its own clock, its angle is only a prediction. The real part of that linear relation still
+holds, since a small error of angle barely moves the part of a voltage that is in phase with its mean. So only
+that part is regressed then, with real coefficients on both parts of each regressor.
 """
 
 from collections.abc import Sequence
@@ -14,14 +18,15 @@ from scipy.linalg import solve_triangular
 from scipy.special import fdtri
 
 from streamid.arrays import Complexes, Floats, Integers
+from streamid.estimation.check.significance import FALSE_ALARM_OF_A_CHOICE
 from streamid.estimation.prepare.nodes import Nodes
+from streamid.estimation.solver.algebra import as_real
 
 TAP_RESIDUAL_SHARE = 0.01
 """The share of a drop that taps downstream may leave unexplained. A current around a loop leaves far more."""
 _MEAN_WEIGHT = 0.03
 """The weight of the means. At full weight, rounding in the sums of products would drown the noise."""
 _RIDGE, _MIN_NOISE_PU = 1e-12, 3e-8
-_FALSE_ALARM = 1e-4
 _SHUNT_RESIDUAL = 3e-4
 """A current is a shunt's if its voltage leaves less than this share of it unexplained.
 
@@ -46,13 +51,16 @@ class Fits(NamedTuple):
 class Regressions:
     """Keeps the sums of products of all voltages and load currents, and solves regressions from them."""
 
-    def __init__(self, nodes: Nodes) -> None:
+    def __init__(self, nodes: Nodes, *, in_phase_only: bool = False) -> None:
+        self._equations = 1 if in_phase_only else 2
+        """The real equations that one phase gives in one sample."""
         self.nodes, (self._buses, self._width) = nodes, nodes.present.shape
         self._weight = np.sqrt(nodes.samples.frames / nodes.samples.frames.mean())[:, None]
         self._voltage = self._rows((nodes.voltage / nodes.mean_voltage).reshape(len(nodes), -1))
         loads = [_load_currents(nodes, bus) for bus in range(self._buses)]
         self._current = self._rows(np.hstack(loads))
-        self._owner = np.repeat(np.arange(self._buses), [currents.shape[1] for currents in loads])
+        owner = np.repeat(np.arange(self._buses), [currents.shape[1] for currents in loads])
+        self._owner = np.tile(owner, 1 + in_phase_only)
         table = np.hstack([self._voltage, self._current])
         sums, size = table.conj().T @ table, self._voltage.shape[1]
         self._vv, self._iv, self._ii = sums[:size, :size], sums[size:, :size], sums[size:, size:]
@@ -60,7 +68,8 @@ class Regressions:
     @cached_property
     def distance(self) -> Floats:
         """[buses, buses] The variance of the drop between two buses, per unit, in their shared phases."""
-        by_phase = np.einsum("apbp->abp", self._vv.reshape(self._buses, self._width, self._buses, -1)).real
+        size = self._buses * self._width
+        by_phase = np.einsum("apbp->abp", self._vv[:size, :size].reshape(self.nodes.present.shape * 2)).real
         diagonal, present = np.einsum("aap->ap", by_phase), self.nodes.present
         shared = present[:, None] & present
         squares = np.sum((diagonal[:, None] + diagonal - 2 * by_phase) * shared, axis=2) / len(self.nodes)
@@ -79,7 +88,8 @@ class Regressions:
 
     def freedom(self, bus: int) -> int:
         """Return the real degrees of freedom that are left in a regression of that bus's voltages."""
-        return 2 * len(self.nodes.phases[bus]) * max(len(self.nodes) - len(self._owner) - self._width, 1)
+        spare = max(len(self.nodes) - len(self._owner) - self._width, 1)
+        return self._equations * len(self.nodes.phases[bus]) * spare
 
     def fits(
         self,
@@ -108,12 +118,14 @@ class Regressions:
         coefficients = self._coefficients(sums, bus)
         squares, squares_all = (_residual_squares(table, coefficients) for table in (sums, sums_all))
         added = np.maximum(freedom - freedom_all, 1)
-        chance = 1 + added / freedom_all * fdtri(2 * added, 2 * freedom_all, 1 - _FALSE_ALARM)
+        chance = 1 + added / freedom_all * fdtri(
+            *(self._equations * np.array([added, freedom_all])), 1 - FALSE_ALARM_OF_A_CHOICE
+        )
         noise = _NOISE_MARGIN * (self.noise[bus] + self.noise[others].max(axis=1))
         return Fits(
             np.maximum(squares / squares_all / chance, squares / freedom / noise),
             squares / freedom,
-            coefficients,
+            coefficients[:, : others.shape[1] * len(phases)],
         )
 
     def follows_the_loads(self, bus: int, other: int) -> bool:
@@ -125,13 +137,14 @@ class Regressions:
             np.linalg.norm(table[:, columns] - table[:, other_columns]) ** 2
             for table in (self._explained_by_all, self._voltage)
         )
-        spent = 2 * len(columns) * len(self._owner)
-        chance = fdtri(spent, self.freedom(bus), 1 - _FALSE_ALARM**2) * spent / self.freedom(bus)
+        spent = self._equations * len(columns) * len(self._owner)
+        chance = fdtri(spent, self.freedom(bus), 1 - FALSE_ALARM_OF_A_CHOICE**2) * spent / self.freedom(bus)
         return bool(explained > chance * (total - explained) + _MIN_NOISE_PU**2 * len(self.nodes))
 
     def _rows(self, columns: Complexes) -> Complexes:
         mean = np.average(columns, axis=0, weights=self._weight[:, 0] ** 2)
-        return np.vstack([_MEAN_WEIGHT * np.sqrt(len(columns)) * mean, self._weight * (columns - mean)])
+        rows = np.vstack([_MEAN_WEIGHT * np.sqrt(len(columns)) * mean, self._weight * (columns - mean)])
+        return rows if self._equations == 2 else np.asarray(as_real(rows))
 
     @cached_property
     def _explained_by_all(self) -> Complexes:
@@ -154,25 +167,25 @@ class Regressions:
         """Return [fits, any] columns of the voltages: these phases of `others`, and then those of `bus`."""
         targets = self._width * bus + np.flatnonzero(self.nodes.present[bus])
         regressors = (self._width * others[..., None] + phases).reshape(len(others), -1)
+        if self._equations == 1:
+            regressors = np.hstack([regressors, regressors + self.nodes.present.size])
         return np.hstack([regressors, np.tile(targets, (len(others), 1))])
 
     def _sums(self, explained: Complexes, bus: int, columns: Integers) -> tuple[Complexes, Floats]:
         """Return the columns' sums of products less the `explained` part, and each fit's degrees of freedom.
 
-        The degrees of freedom are complex: each stands for two real equations.
+        Each degree of freedom is that of one phase in one sample.
         """
         taken, count, phases = explained.T[columns], len(self.nodes), len(self.nodes.phases[bus])
         sums = self._vv[columns[..., None], columns[:, None]] - taken.conj() @ taken.mT
-        spent = len(explained) + self.nodes.present.ravel()[columns].sum(axis=1) - phases
+        spent = len(explained) + self.nodes.present.take(columns, mode="wrap").sum(axis=1) - phases
         return sums + _MIN_NOISE_PU**2 * count * np.eye(columns.shape[1]), phases * np.maximum(
             count - spent, 1.0
         )
 
     def _coefficients(self, sums: Complexes, bus: int) -> Complexes:
         phases = len(self.nodes.phases[bus])
-        return np.asarray(
-            np.linalg.solve(sums[:, :-phases, :-phases], sums[:, :-phases, -phases:]), np.complex128
-        )
+        return np.asarray(np.linalg.solve(sums[:, :-phases, :-phases], sums[:, :-phases, -phases:]))
 
 
 def _load_currents(nodes: Nodes, bus: int) -> Complexes:

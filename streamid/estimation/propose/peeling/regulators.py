@@ -17,7 +17,7 @@ from streamid.estimation.prepare.nodes import Nodes
 from streamid.estimation.propose.peeling.links import Link, shared_phases
 from streamid.estimation.propose.peeling.ratios import turns, windings
 
-LEAST_STEP = 1.5e-3
+MIN_TAP_STEP_PU = 1.5e-3
 """The smallest tap step, per unit. Regulators step by 0.6 % or more, but two samples may share a step."""
 _CALM_RATIO = 0.03
 """The limit of a ratio's usual change from one sample to the next, over its largest step."""
@@ -39,7 +39,7 @@ def regulators(nodes: Nodes, twins: Integers) -> Iterator[Link]:
             near = [
                 moves for other, moves in found if distance[[a, b]][:, other.ends].min() < 3 * distance[a, b]
             ]
-            if not near or np.any((steps > LEAST_STEP) & (np.max(near, axis=0) < LEAST_STEP / 3)):
+            if not near or np.any((steps > MIN_TAP_STEP_PU) & (np.max(near, axis=0) < MIN_TAP_STEP_PU / 3)):
                 found.append((candidate, steps))
                 yield _narrowed(nodes, candidate, steps, distance)
             break
@@ -50,7 +50,7 @@ def _narrowed(nodes: Nodes, link: Link, steps: Floats, distance: Floats) -> Link
 
     The drop is taken over all samples, since a short line may lie next to the regulator's own impedance.
     """
-    places, starts = nodes.places(link.phases), np.r_[0, 1 + np.flatnonzero(steps > LEAST_STEP / 10)]
+    places, starts = nodes.places(link.phases), np.r_[0, 1 + np.flatnonzero(steps > MIN_TAP_STEP_PU / 10)]
     lengths = np.diff(np.r_[starts, len(nodes)])
     sides = (
         np.flatnonzero(
@@ -63,7 +63,7 @@ def _narrowed(nodes: Nodes, link: Link, steps: Floats, distance: Floats) -> Link
         ratio = turns(nodes, candidate)
         if (
             np.abs(np.diff(np.abs(ratio), axis=0))[steps.argmax()].max()
-            < LEAST_STEP / 2 * np.abs(ratio).mean()
+            < MIN_TAP_STEP_PU / 2 * np.abs(ratio).mean()
         ):
             return np.inf
         # Between two moves, the load changes far more than from one sample to the next.
@@ -92,7 +92,7 @@ def _tap_steps(nodes: Nodes, link: Link) -> Floats | None:
     """Return [samples − 1] the size of each step of the link's taps, or None if the link shows no taps."""
     ratio = turns(nodes, link)
     steps = np.diff(ratio / np.abs(ratio).mean(axis=0), axis=0)
-    if np.abs(steps.real).max() < LEAST_STEP:
+    if np.abs(steps.real).max() < MIN_TAP_STEP_PU:
         return None
     steps = _unexplained(steps, np.diff(nodes.current[:, nodes.loaded], axis=0))
     # A spike goes back at once, and the median takes it out.
@@ -101,7 +101,7 @@ def _tap_steps(nodes: Nodes, link: Link) -> Floats | None:
         np.diff(median_filter(component, (3, 1), mode="mirror"), axis=0)
         for component in (levels.real, levels.imag)
     )
-    moved, largest = np.abs(real) > LEAST_STEP, np.abs(real).max()
+    moved, largest = np.abs(real) > MIN_TAP_STEP_PU, np.abs(real).max()
     if not moved.any() or np.median(np.abs(steps), axis=0).max() > _CALM_RATIO * largest:
         return None
     is_real = np.abs(imaginary) < _MAX_IMAGINARY_SHARE * np.abs(real).max(axis=1, keepdims=True)
@@ -115,7 +115,7 @@ def _unexplained(steps: Complexes, currents: Complexes) -> Complexes:
     """
     residuals, count = steps, int(_CALM_SHARE * len(steps))
     for _ in range(
-        2 * (count > currents.shape[1] + 10 and np.median(np.abs(steps)) > _CALM_RATIO * LEAST_STEP / 3)
+        2 * (count > currents.shape[1] + 10 and np.median(np.abs(steps)) > _CALM_RATIO * MIN_TAP_STEP_PU / 3)
     ):
         calm = np.argsort(np.abs(residuals).max(axis=1))[:count]
         adjoint = currents[calm].conj().T

@@ -26,12 +26,14 @@ def samples_needed(nodes: Nodes, *, has_own_clocks: bool = False) -> int:
     return (2 * int(np.count_nonzero(nodes.loaded)) + _SPARE_SAMPLES) * (1 + has_own_clocks)
 
 
-def find_wiring(nodes: Nodes, config: Config, known: Sequence[Pair] = ()) -> Wiring:
+def find_wiring(
+    nodes: Nodes, config: Config, known: Sequence[Pair] = (), *, has_own_clocks: bool = False
+) -> Wiring:
     """Return the feeder's wiring. The `known` pairs of buses are preferred where the data cannot decide."""
     regressions = Regressions(nodes)
-    return arranged(
-        with_ratios(peeled(regressions, _source(nodes, config)), regressions, known), nodes, known
-    )
+    tested = Regressions(nodes, in_phase_only=True) if has_own_clocks else regressions
+    wiring = peeled(tested, _source(nodes, config))
+    return arranged(with_ratios(wiring, regressions, known, has_own_clocks=has_own_clocks), nodes, known)
 
 
 def sketch(nodes: Nodes, config: Config, known: Sequence[Pair] = ()) -> Wiring:

@@ -13,7 +13,7 @@ from streamid.estimation.propose.search.adequacy import epoch_fits
 from streamid.estimation.propose.search.cleaning.measurements import Measurements
 from streamid.estimation.propose.search.cleaning.regulators import regulated_line
 from streamid.estimation.propose.search.cleaning.temperature import WarmedSamples
-from streamid.estimation.propose.search.nodal.epochs import Union, in_service
+from streamid.estimation.propose.search.nodal.epochs import BranchUnion, in_service
 from streamid.estimation.propose.search.nodal.fit import fit, polish
 from streamid.estimation.propose.search.nodal.network import Network
 from streamid.estimation.propose.search.nodal.posterior import Point
@@ -45,14 +45,14 @@ class Topology:
     """The relative standard deviation of the resistances over time."""
     epochs: list[Epoch]
     """The other epochs that are fitted together with the anchor."""
-    union: Union
+    union: BranchUnion
     point: Point
     """The fit of the `union` to the anchor and the `epochs`."""
     present: Switches
     """The state of the grid to publish: the present one, or the anchor's if no epoch of that state fits."""
 
     @cached_property
-    def extensible(self) -> Union:
+    def extensible(self) -> BranchUnion:
         """The union, prepared so that an epoch of yet another state of the grid can be added."""
         return self.union if self.epochs else replace(self.union, anchor=_with_unplaced_shunts(self.point))
 
@@ -101,7 +101,9 @@ def _search_anchor(
         if np.std((shares := warmed.warming.shares(swing)) - before) < _TEMPERATURE_TOLERANCE * swing:
             break
         source, before = warmed.without(shares - shares.mean()), shares
-        corrected = Measurements(source, config, corrected.device, corrected.adjustments, tempered=True)
+        corrected = Measurements(
+            source, config, corrected.device, corrected.adjustments, is_without_temperature=True
+        )
         posterior = replace(point.posterior, observations=corrected.cleaned(POSITIVE))
         point = fit(posterior.at(point.network), tolerance=1.0).point
     if len(measurements.drift) and _voltage_drift_variance(
@@ -117,7 +119,7 @@ def _voltage_drift_variance(measurements: Measurements) -> float:
 
 def _fit_all_epochs(
     measurements: Measurements, anchor: Point, swing: float, history: History
-) -> tuple[list[Epoch], Union, Point]:
+) -> tuple[list[Epoch], BranchUnion, Point]:
     """Return the other epochs that are kept, the union of their branches, and its fit to them and the anchor.
 
     An epoch that fits badly is left out if its state is a past one, or has not been confirmed.
@@ -125,15 +127,17 @@ def _fit_all_epochs(
     opened, switches = _with_unplaced_shunts(anchor), history.anchor.switches
     epochs = [] if measurements.unmetered else list(history.others)
 
-    def union_of(epochs: list[Epoch]) -> Union:
-        return Union(opened, switches, tuple((measurements.alike(epoch), epoch.switches) for epoch in epochs))
+    def union_of(epochs: list[Epoch]) -> BranchUnion:
+        return BranchUnion(
+            opened, switches, tuple((measurements.alike(epoch), epoch.switches) for epoch in epochs)
+        )
 
     while epochs and (union := union_of(epochs)).is_consistent:
         best = union.start()
         for _ in range(2 * bool(swing)):
             states = (in_service(best.network, union.service(epoch.switches))[0] for epoch in epochs)
             corrected = [
-                tempered(measurements, epoch, state, swing)
+                at_anchor_temperature(measurements, epoch, state, swing)
                 for epoch, state in zip(epochs, states, strict=True)
             ]
             union = union_of(corrected)
@@ -147,7 +151,7 @@ def _fit_all_epochs(
         if not (dropped := [e for e in misfits if e.switches != history.present or not e.checked]):
             return epochs, union, polish(result).point
         epochs = [epoch for epoch in epochs if not any(epoch is other for other in dropped)]
-    return [], Union(anchor, switches, ()), anchor
+    return [], BranchUnion(anchor, switches, ()), anchor
 
 
 def _with_unplaced_shunts(point: Point) -> Point:
@@ -167,7 +171,7 @@ def _with_unplaced_shunts(point: Point) -> Point:
     return point.posterior.with_shunt_prior(0.0, sigma).with_free_shunts(network)
 
 
-def tempered(measurements: Measurements, epoch: Epoch, network: Network, swing: float) -> Epoch:
+def at_anchor_temperature(measurements: Measurements, epoch: Epoch, network: Network, swing: float) -> Epoch:
     """Return the epoch as it would have been at the network's temperature.
 
     The epoch must obey the network apart from the temperature.

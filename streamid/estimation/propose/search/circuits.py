@@ -22,7 +22,7 @@ from streamid.estimation.propose.parts import (
     CHARGING,
     CHARGING_OF_ZERO,
     DEVICE_SHARE,
-    LEAST_CAPACITOR,
+    MIN_CAPACITOR_SHARE,
     ZERO_OVER_POSITIVE,
     Group,
     Part,
@@ -32,7 +32,7 @@ from streamid.estimation.propose.parts import (
 )
 from streamid.estimation.propose.recorded import Cluster, Placed, pair_of
 from streamid.estimation.propose.search.anchoring import Topology
-from streamid.estimation.propose.search.facts import Facts
+from streamid.estimation.propose.search.facts import LineRecords
 from streamid.estimation.propose.search.topology import SPARE_SAMPLES
 
 _Branch = tuple[Line, int | None, Section | None]
@@ -58,7 +58,7 @@ def circuits(topology: Topology, records: Placed | None, config: Config) -> Iter
     """Yield the circuits that are worth a fit, beginning with the circuit that relies most on the records."""
     builder, spare = _Builder(topology, records, config), topology.measurements.levels.samples - SPARE_SAMPLES
     network, switched = topology.point.network, builder.switched
-    known_lines = [*switched, *Facts(config).named]
+    known_lines = [*switched, *LineRecords(config).named]
     clusters = [
         c for c in (records.clusters if records else ()) if not any(map(c.meters.issuperset, known_lines))
     ]
@@ -86,7 +86,7 @@ class _Builder:
     """Builds sketches from the search's network and the records."""
 
     def __init__(self, topology: Topology, records: Placed | None, config: Config) -> None:
-        self._topology, self._records, self._stated = topology, records, Facts(config).stated_ohms
+        self._topology, self._records, self._stated = topology, records, LineRecords(config).stated_ohms
         self._network, measurements = topology.point.network, topology.measurements
         self._referral, self._source = measurements.adjustments.referral, int(measurements.sources[0])
         self._phases = THREE_PHASES if config.feeder.phases == 3 else ONE_CONDUCTOR
@@ -196,7 +196,7 @@ class _Builder:
         Beside unmetered load the data say little of shunts, so the search's network has none.
         """
         reached = {bus for element in circuit.elements for bus in element.ends}
-        min_power = LEAST_CAPACITOR * self._volts * self._topology.measurements.levels.rms_current.max()
+        min_power = MIN_CAPACITOR_SHARE * self._volts * self._topology.measurements.levels.rms_current.max()
         elements = self._records.circuit.elements if self._records else ()
         for shunt in (element for element in elements if isinstance(element, Shunt) and element.closed):
             if shunt.ends[0] in reached and shunt.phases == self._phases:

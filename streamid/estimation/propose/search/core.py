@@ -13,10 +13,11 @@ from scipy.special import chdtri
 
 from streamid.arrays import Complexes, Flags, Integers, to_host
 from streamid.averaging.samples import CURRENT, VOLTAGE
+from streamid.estimation.check.significance import FALSE_ALARM_OF_A_CHOICE
 from streamid.estimation.propose.search.cleaning.observations import Observations
 from streamid.estimation.propose.search.nodal.network import Network
 
-_MISFIT_RATIO, _FALSE_ALARM = 1.5, 1e-4
+_MISFIT_RATIO = 1.5
 _MIN_CORE_BUSES = 4
 
 
@@ -83,5 +84,5 @@ def _has_radial_drop(rows: Observations, tree: Network, root: int) -> Flags:
     volts, amperes = rows.levels.noise_variance[[VOLTAGE, CURRENT]]
     ohms = np.abs(upper[:, 0, 2]) / (np.abs(upper[:, 0, 0]) + 1e-100)
     variance = volts + volts[parent] + ohms**2 * flows(tree, root, amperes[None] + 0j)[:, 0].real
-    limit = _MISFIT_RATIO * chdtri(rows.independent_rows, _FALSE_ALARM)
+    limit = _MISFIT_RATIO * chdtri(rows.independent_rows, FALSE_ALARM_OF_A_CHOICE)
     return np.asarray(np.abs(upper[:, -1, -1]) ** 2 < limit * variance)

@@ -99,7 +99,7 @@ def _first_guess(posterior: Posterior, sources: Integers) -> Network:
     tree = _best_tree(Posterior(guessing.observations.without_common_voltage(), guessing.prior), trees)
     point = posterior.with_free_shunts(tree)
     if point.misfit > _MESHED_MISFIT:
-        point = fit(point, tolerance=_quadratic_range(tree), most_steps=2 * _TRIAL_STEPS).point
+        point = fit(point, tolerance=_quadratic_range(tree), max_steps=2 * _TRIAL_STEPS).point
     if point.misfit > _MESHED_MISFIT and (
         mesh := _meshed_guess(posterior, guessing, [tree, *trees], sources)
     ):
@@ -138,7 +138,7 @@ def _best_tree(draft: Posterior, trees: Sequence[Network]) -> Network:
         for tree, misfit in zip(trees, misfits, strict=True)
         if not misfit > _MAX_START_MISFIT_RATIO * least
     )
-    fitted = (fit(draft.at(tree), tolerance=1.0, most_steps=_DRAFT_STEPS).point for tree in starts)
+    fitted = (fit(draft.at(tree), tolerance=1.0, max_steps=_DRAFT_STEPS).point for tree in starts)
     return _rewired(min(fitted, key=lambda point: point.cost), _DRAFT_STEPS).network
 
 
@@ -159,7 +159,7 @@ def is_premature(posterior: Posterior) -> bool:
 def untested_guess(posterior: Posterior, sources: Integers) -> Solution:
     """Return the best of the starting trees, roughly fitted, with no line tested."""
     trees = (posterior.at(tree) for tree in starting_trees(posterior.for_guessing(), sources))
-    result = fit(min(trees, key=lambda point: point.cost), tolerance=1.0, most_steps=2)
+    result = fit(min(trees, key=lambda point: point.cost), tolerance=1.0, max_steps=2)
     return Solution(result, Standing.untested(result.point.network), settled=False)
 
 
@@ -190,12 +190,12 @@ def _completed_and_rewired(posterior: Posterior, start: Network) -> Point:
     return _rewired(point)
 
 
-def _rewired(point: Point, most_steps: int = _TRIAL_STEPS) -> Point:
+def _rewired(point: Point, max_steps: int = _TRIAL_STEPS) -> Point:
     """Return the point after opening loops and rewiring lines, while the cost falls and rounds are left."""
     rounds = _max_rounds(point.posterior)
     while rounds > 0:
         better = _first_better(
-            point, _trials(point.network, [*openings(point), *rewirings(point)]), most_steps
+            point, _trials(point.network, [*openings(point), *rewirings(point)]), max_steps
         )
         if better is None:
             break
@@ -248,9 +248,9 @@ def _near_best(posterior: Posterior, network: Network) -> Point:
     near = _quadratic_range(point.network)
     if point.has_gains and point.gain >= near:
         point = posterior.at(
-            fit(with_bounded_shunts(point), tolerance=near, most_steps=_TRIAL_STEPS).point.network
+            fit(with_bounded_shunts(point), tolerance=near, max_steps=_TRIAL_STEPS).point.network
         )
-    return fit(point, tolerance=near, most_steps=_TRIAL_STEPS).point
+    return fit(point, tolerance=near, max_steps=_TRIAL_STEPS).point
 
 
 def with_bounded_shunts(point: Point) -> Point:
@@ -309,12 +309,12 @@ def _trials(network: Network, moves: list[Move]) -> Iterator[Network]:
     yield from (after(network, [move]) for move in promising[:_MAX_TRIES])
 
 
-def _first_better(point: Point, trials: Iterable[Network], most_steps: int = _TRIAL_STEPS) -> Point | None:
+def _first_better(point: Point, trials: Iterable[Network], max_steps: int = _TRIAL_STEPS) -> Point | None:
     """Return the first of the trial networks that costs less than the point once it is fitted, or None."""
     bar = point.cost - _MIN_COST_GAIN
     for network in trials:
         trial = fit(
-            point.posterior.at(network), bar=bar, tolerance=_TRIAL_TOLERANCE, most_steps=most_steps
+            point.posterior.at(network), bar=bar, tolerance=_TRIAL_TOLERANCE, max_steps=max_steps
         ).point
         if trial.cost < bar:
             return trial

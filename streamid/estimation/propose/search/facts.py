@@ -13,7 +13,7 @@ from streamid.estimation.propose.recorded import placed
 from streamid.estimation.propose.search.nodal.prior import Prior
 
 
-class Facts:
+class LineRecords:
     """What the configuration's table [prior] says of the lines, or else the utility's model, by bus index."""
 
     def __init__(self, config: schema.Config) -> None:
@@ -54,9 +54,6 @@ class Facts:
             has_shunts=prior.has_shunts and symmetric,
             has_signs=self.stated.signs,
         )
-
-    def name_of(self, line: Pair) -> str:
-        return line_name([self.buses[bus] for bus in line])
 
     def _ends(self, pair: schema.Pair) -> Pair:
         a, b = sorted(self._index[name] for name in pair)

@@ -8,7 +8,7 @@ from streamid.arrays import Complexes, Flags, Floats, Integers, to_host
 from streamid.estimation.propose.search.moves import OUT_OF_REACH, Move
 from streamid.estimation.propose.search.nodal.directions import Branches
 from streamid.estimation.propose.search.nodal.posterior import Extension, Point
-from streamid.estimation.propose.search.screening import promising
+from streamid.estimation.propose.search.screening import promising_pairs
 from streamid.estimation.solver.algebra import apply, complexes, invert_blocks, pairs
 
 _ANGLE_SLACK_RAD = np.radians(15)  # noise may take a weak line's angle this far beyond g ≥ 0, b ≤ 0
@@ -40,7 +40,7 @@ def closings(point: Point) -> list[Move]:
     """
     network = point.network
     untested = np.triu(~network.joined, 1)
-    chosen = promising(point.likelihood, np.argwhere(untested))
+    chosen = promising_pairs(point.likelihood, np.argwhere(untested))
     additions: list[Move] = []
     swaps: list[Move] = []
     size = point.directions_at_once

@@ -22,7 +22,7 @@ _COMMON_PATTERNS = 4
 _SWEEPS = 3
 
 
-def promising(likelihood: Likelihood, ends: Integers, *, refitted: bool = True) -> Integers:
+def promising_pairs(likelihood: Likelihood, ends: Integers, *, refitted: bool = True) -> Integers:
     """Return those of the pairs `ends` [pairs, 2] at which a new branch may lower the cost the most.
 
     `refitted` is False if other rows pin the present branches, so that a refit would not move them.

@@ -17,6 +17,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from streamid.arrays import Floats, Integers, to_host
+from streamid.estimation.check.significance import FALSE_ALARM_OF_A_CHOICE
 from streamid.estimation.propose.search.nodal.fit import moved
 from streamid.estimation.propose.search.nodal.network import Network
 from streamid.estimation.propose.search.nodal.posterior import Point, Posterior
@@ -31,7 +32,6 @@ from streamid.estimation.solver.algebra import (
     solve,
 )
 
-_FALSE_ALARM = 1e-6
 _MAX_LUMPING_COST = 0.2
 """The cost that lumping shunts may add for each line.
 
@@ -147,7 +147,7 @@ def _lump(profile: _Profile, penalty: float) -> Network | None:
     buses = len(slope) // 2
     alone = apply(invert_blocks(diagonal_blocks(information)), slope.reshape(-1, 2))
     gain = np.sum(alone * slope.reshape(-1, 2), axis=1)
-    if slope @ solve(information, slope) - gain.max() > chdtri(2 * buses, _FALSE_ALARM):
+    if slope @ solve(information, slope) - gain.max() > chdtri(2 * buses, FALSE_ALARM_OF_A_CHOICE / 100):
         return None
     if gain.max() < penalty:
         return profile.network(np.arange(0), alone[:0])

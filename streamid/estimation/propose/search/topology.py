@@ -24,7 +24,7 @@ from streamid.estimation.propose.search.descent import (
     untested_guess,
     with_bounded_shunts,
 )
-from streamid.estimation.propose.search.facts import Facts
+from streamid.estimation.propose.search.facts import LineRecords
 from streamid.estimation.propose.search.nodal.classes import first_classes, learned_classes
 from streamid.estimation.propose.search.nodal.fit import fit, polish
 from streamid.estimation.propose.search.nodal.network import Network
@@ -96,7 +96,7 @@ def posterior_of(measurements: Measurements, config: Config, classes: Floats | N
         )
     # Beside unmetered load the means are left out, and the rest of the data say next to nothing of shunts.
     prior = replace(Prior.vague(observations.levels), has_shunts=not measurements.unmetered, gains=gains)
-    prior = Facts(config).informed(prior)
+    prior = LineRecords(config).informed(prior)
     return Posterior(observations.centred() if config.estimator.centring else observations, prior)
 
 
@@ -123,7 +123,7 @@ def find_topology(measurements: Measurements, config: Config, start: Network | N
     # other can look the same, so both explanations are tried.
     found = _search_learning_classes(measurements, config, np.full(stated.shape, np.nan), start)
     ideal = posterior_of(measurements, config)
-    point = fit(ideal.with_free_shunts(found.solution.point.network), most_steps=10).point
+    point = fit(ideal.with_free_shunts(found.solution.point.network), max_steps=10).point
     return found if exceeds_noise(point) else _search(ideal, measurements, point.network)
 
 
@@ -177,5 +177,5 @@ def _refreshed_start(posterior: Posterior, start: Network) -> tuple[Network, boo
     """Return the warm start, and whether it fits badly. A bad start with gains is briefly refitted first."""
     point = posterior.with_free_shunts(start)
     if point.misfit > _STALE_MISFIT and point.has_gains:  # a slight error in a gain upsets the means
-        point = fit(with_bounded_shunts(point), tolerance=1.0, most_steps=2).point
+        point = fit(with_bounded_shunts(point), tolerance=1.0, max_steps=2).point
     return point.network, point.misfit > _STALE_MISFIT

@@ -52,10 +52,10 @@ class Measurements:
         device: Device = CPU,
         adjustments: Adjustments | None = None,
         *,
-        tempered: bool = False,
+        is_without_temperature: bool = False,
     ) -> None:
-        """`tempered` says that the effect of the lines' temperature has been taken out of the samples."""
-        self.device, self._tempered = device, tempered
+        """`is_without_temperature` says that the lines' warming has been taken out of the samples."""
+        self.device, self._is_without_temperature = device, is_without_temperature
         self.adjustments = adjustments or Adjustments.none(len(config.buses))
         self.source, self.summary = source, source.summary(device)
         self._wiring = sequences.wiring(self.summary) if config.feeder.phases == 3 else {}
@@ -104,7 +104,7 @@ class Measurements:
         """
         # A transformer's ratio moves with its load, and in magnitudes alone that looks like its impedance.
         may_hide_drift = bool(self.adjustments.own_clocks.any()) and not self.adjustments.is_one_level
-        return self._tempered or bool(self.noise and (len(self.noise.drift) or may_hide_drift))
+        return self._is_without_temperature or bool(self.noise and (len(self.noise.drift) or may_hide_drift))
 
     @property
     def drift(self) -> Complexes:
@@ -150,7 +150,7 @@ class Measurements:
         noise = self._plain_noise if epoch else self.noise
         if not noise:
             return np.zeros((0, 2 * len(self.levels.varies)), dtype=np.complex128)
-        if not (epoch and epoch.blind is None and (len(noise.drift) or self._tempered)):
+        if not (epoch and epoch.blind is None and (len(noise.drift) or self._is_without_temperature)):
             return noise.drift
         # A drift's patterns follow the flows, which a switch changes.
         steps = epoch.source.summary_of_steps(self.device)

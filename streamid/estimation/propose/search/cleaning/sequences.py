@@ -77,26 +77,6 @@ def _covariance(by_phase: Floats, sequence: int) -> Floats:
     return np.stack([size + skew.real, skew.imag, size - skew.real], axis=-1)
 
 
-def by_node(summary: Summary, labels: Sequence[int]) -> Summary:
-    """Return the summary on the host, with each of the phases `labels` in turn as a further set of buses.
-
-    Each phase is turned to lie along the first.
-    """
-    rows, buses, turns = to_host(summary.rows), summary.covariance.shape[1], alignment(len(labels))
-    parts = rows[:, 1:].reshape(len(rows), 3, 2, 2, buses)[:, labels]
-    turned = ((parts[:, :, :, 0] + 1j * parts[:, :, :, 1]) * turns[:, None, None]).swapaxes(1, 2)
-    table = np.column_stack([rows[:, 0], np.stack([turned.real, turned.imag], axis=2).reshape(len(rows), -1)])
-    along, cross, across = np.moveaxis(summary.covariance.reshape(3, 2, buses, 2, 3)[list(labels)], -1, 0)
-    size, skew = (along + across) / 2, ((along - across) / 2 + 1j * cross) * turns[:, None, None, None] ** 2
-    covariance = np.stack([size + skew.real, skew.imag, size - skew.real], axis=-1).swapaxes(0, 1)
-    return replace(summary, rows=table, covariance=covariance.reshape(2, -1, 2, 3))
-
-
-def alignment(phases: int) -> Complexes:
-    """Return [phases] the factors that turn each of a set of balanced phases onto the first phase."""
-    return np.asarray(_TURNS[POSITIVE, :phases])
-
-
 def phase_matrix(zero: Complexes, positive: Complexes) -> Complexes:
     """Return [3 buses, 3 buses] the matrix by phase, from those of the zero and the positive sequence.
 

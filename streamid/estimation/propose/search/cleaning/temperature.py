@@ -18,7 +18,7 @@ from streamid.estimation.propose.search.nodal.likelihood import Likelihood
 from streamid.estimation.propose.search.nodal.network import Network
 
 
-def by_warming(network: Network) -> Complexes:
+def temperature_derivative(network: Network) -> Complexes:
     """Return −dY/dθ = Σ y² R b bᵀ over the lines, where every resistance is multiplied by 1 + θ."""
     lines = network.without(network.shunts)
     return replace(lines, admittance=lines.admittance**2 * (1 / (lines.admittance + 1e-100)).real).matrix()
@@ -40,7 +40,7 @@ class WarmedSamples(NamedTuple):
         """
         put, likelihood = rows.device.put, Likelihood(rows.calibrated(network.calibration), network)
         lines, voltage = network.without(network.shunts).matrix(), likelihood.denoised[:, :-1]
-        resistive = voltage @ put(by_warming(network))
+        resistive = voltage @ put(temperature_derivative(network))
         level, control = (-likelihood.whiten(part) for part in (resistive, voltage @ put(lines) - resistive))
         directions = [level, level * put(time_in_block(len(samples))[:, None]), control]
         places = np.arange(len(samples), dtype=np.float64)

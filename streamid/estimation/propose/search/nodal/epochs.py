@@ -19,7 +19,7 @@ ObservedEpoch = tuple[Observations, Switches]
 
 
 @dataclass(frozen=True)
-class Union:
+class BranchUnion:
     """Every branch that any epoch had: the anchor's, and then the other variants."""
 
     anchor: Point

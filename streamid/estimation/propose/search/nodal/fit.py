@@ -19,7 +19,7 @@ from streamid.arrays import Array, Complexes, to_host
 from streamid.estimation.propose.search.nodal.network import Network
 from streamid.estimation.propose.search.nodal.posterior import Point
 from streamid.estimation.solver.algebra import complexes, solve
-from streamid.estimation.solver.gauss_newton import MOST_STEPS, TOLERANCE, Fit, descend, polished
+from streamid.estimation.solver.gauss_newton import MAX_STEPS, TOLERANCE, Fit, descend, polished
 
 _RECALIBRATION_MISFIT = 2.0
 """Above this misfit, the calibration factors are refitted first.
@@ -29,7 +29,7 @@ The misfit may mean no more than that the factors do not suit the mean voltages.
 
 
 def fit(
-    point: Point, *, bar: float = np.inf, tolerance: float = TOLERANCE, most_steps: int = MOST_STEPS
+    point: Point, *, bar: float = np.inf, tolerance: float = TOLERANCE, max_steps: int = MAX_STEPS
 ) -> Fit[Point]:
     """Return the fit of the point's admittances, which never raises the cost.
 
@@ -43,7 +43,7 @@ def fit(
 
     curved = point.has_gains
     return descend(
-        point, _advanced, tolerance=tolerance, most_steps=most_steps, is_hopeless=is_hopeless, curved=curved
+        point, _advanced, tolerance=tolerance, max_steps=max_steps, is_hopeless=is_hopeless, curved=curved
     )
 
 
