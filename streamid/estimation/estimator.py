@@ -1,9 +1,9 @@
-"""A history of samples in, an estimate out. Every feeder goes through the same five steps.
+"""Turns a history of samples into an estimate. Every feeder goes through the same five steps.
 
 1. Prepare: which samples belong together, and whose clocks can be trusted.
 2. Propose: which circuits are worth fitting.
-3. Fit: what the values of such a circuit are, and how sure.
-4. Check: whether it deserves `good`.
+3. Fit: what the values of such a circuit are, and how certain they are.
+4. Check: whether the fit deserves the verdict `good`.
 5. Report: what the user reads.
 """
 
@@ -25,7 +25,7 @@ from streamid.estimation.propose.search.proposer import SearchProposer
 from streamid.estimation.report.document import report
 from streamid.estimation.report.seen import Informed
 from streamid.estimation.selection import best_fit
-from streamid.estimation.solver.budget import is_spent, limited
+from streamid.estimation.solver.budget import is_spent, work_budget
 from streamid.window.rolling import Window
 
 
@@ -33,7 +33,7 @@ class WarmStart(NamedTuple):
     """What one estimate leaves for the next."""
 
     network: Network | None = None
-    """For the search on Y."""
+    """The network from which the search on Y starts."""
     fit: FitStart | None = None
     was_cut_short: bool = False
     """Whether the budget ran out, so that the next estimate goes on from here."""
@@ -41,9 +41,11 @@ class WarmStart(NamedTuple):
 
 @dataclass(frozen=True)
 class Outcome:
+    """The estimate, with what the trackers and the next estimate need from the same solve."""
+
     estimate: Estimate
     positive: Informed
-    """The positive sequence among the estimate's buses."""
+    """The positive-sequence network between the estimate's buses."""
     warm_start: WarmStart
     topology: Topology | None
     """What the search on Y has found, if that was the proposer."""
@@ -54,23 +56,27 @@ class Outcome:
 def estimate(
     samples: History | Window, config: Config, start: WarmStart | None = None, device: Device = CPU
 ) -> Outcome:
-    """Raises InputError if the configured method cannot use the data."""
+    """Return the estimate from these samples, within the configured budget of work.
+
+    If wild samples may have misled the proposers, the proposers run once more without those samples. Raises
+    InputError if the configured method cannot use the data.
+    """
     start = start or WarmStart()
     history = prepare(samples, config)
-    with limited(config, resumes=start.was_cut_short) as budget:
+    with work_budget(config, resumes=start.was_cut_short) as budget:
         chosen = best_fit(choose_proposers(history, config, device, start.network), config, device, start.fit)
         if len(wild := chosen.misleading_samples) and not is_spent():
             history = history.without_bad_samples(wild)
             chosen = best_fit(choose_proposers(history, config, device, start.network), config, device, None)
     checked = check(chosen.fit, chosen.misfits, history, was_cut_short=budget.has_run_out)
     topology = chosen.proposer.topology if isinstance(chosen.proposer, SearchProposer) else None
-    written, positive = report(checked, chosen.tried, topology)
+    document, positive = report(checked, chosen.tried, topology)
 
     is_sound = budget.has_run_out or not (chosen.fit.is_sketch or chosen.misfits.contradict)
     network = topology.found.solution.point.network if topology else None
     has_sections = chosen.fit.proposal.provenance.has_sections and not chosen.fit.is_sketch
     return Outcome(
-        estimate=written,
+        estimate=document,
         positive=positive,
         warm_start=WarmStart(network, chosen.fit.start if is_sound else None, budget.has_run_out),
         topology=topology,

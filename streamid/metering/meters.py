@@ -43,8 +43,10 @@ class Metering:
     factors: Complexes
     """[2, phases, PMUs] The factors that convert the samples to the circuit's volts and amperes."""
     own_clocks: Flags
-    """[PMUs] Whether the PMU keeps its own time, so that its angle to the others is unknown in each
-    sample."""
+    """[PMUs] Whether the PMU keeps its own time.
+
+    The angle between such a PMU and the others is unknown in each sample.
+    """
     labels: tuple[int, ...] = (0, 1, 2)
     """For each phase of the circuit, the phase of the samples that holds it."""
     gains: Complexes | None = None

@@ -8,13 +8,13 @@ import numpy as np
 from streamid.arrays import CPU, Complexes, Floats
 from streamid.config.schema import Config
 from streamid.estimation.fit.fitted import FittedCircuit
-from streamid.estimation.fit.loads import ALONG_AND_ACROSS, LoadModel
+from streamid.estimation.fit.loads import LOAD_VARIANCE_SHARES, LoadModel
 from streamid.estimation.fit.noise import LOAD_ANGLE, BandNoise, NoisePatterns, SensorNoise
 from streamid.estimation.fit.normal import Derivatives, WeightedRows
 from streamid.estimation.fit.parameters import Parameters
 from streamid.estimation.fit.posterior import DataTerms, Posterior
 from streamid.estimation.fit.predictor import Predictor
-from streamid.estimation.fit.records import Vetted
+from streamid.estimation.fit.records import VettedRecords
 from streamid.estimation.fit.response import Response
 from streamid.estimation.fit.sections import FittedSection
 from streamid.estimation.fit.tableau import Tableau
@@ -78,7 +78,9 @@ class Forecast:
         point, rows = np.zeros(len(parameters)), WeightedRows(drivers[:, plain.inputs], None, weight)
         data = DataTerms(point, point, Derivatives(plain, parameters, 0).information([rows]))
         posterior = Posterior(
-            data, Widths.usual(parameters).sigma(parameters), Vetted.untested(parameters, self.config).terms()
+            data,
+            Widths.usual(parameters).sigma(parameters),
+            VettedRecords.untested(parameters, self.config).terms(),
         )
         return FittedCircuit(parameters, point, posterior.root, posterior.sigma_before)
 
@@ -116,8 +118,8 @@ class Forecast:
             * of_causes
         )
         variances = np.full((len(tableau.proposal.loads), 2), 1e-30)
-        variances[tableau.load_numbers] = np.outer(_CUSTOMER * sizes * np.abs(per_va) ** 2, ALONG_AND_ACROSS)[
-            : len(tableau.loads)
-        ]
-        along, across = np.sqrt(ALONG_AND_ACROSS)
+        variances[tableau.load_numbers] = np.outer(
+            _CUSTOMER * sizes * np.abs(per_va) ** 2, LOAD_VARIANCE_SHARES
+        )[: len(tableau.loads)]
+        along, across = np.sqrt(LOAD_VARIANCE_SHARES)
         return mean, np.vstack([along * steps, 1j * across * steps]), variances

@@ -84,7 +84,7 @@ def _likely(now: Forecast) -> Iterator[tuple[int, int]]:
     taken, load = {(site.bus, site.beside) for site in siting.sites}, _load_beyond(siting)
     on_the_way = [
         skeleton.chains[now.circuit.chains[k]]
-        for k in dict.fromkeys(k for own in now.sections for k in own.way.parts)
+        for k in dict.fromkeys(k for own in now.sections for k in own.path.parts)
     ]
     seen = {member for chain in on_the_way for member in chain.members}
     # The grid above the first meter is not the feeder.

@@ -63,7 +63,7 @@ def plan(config: Config, more: int) -> Plan:
 def _layout(config: Config, added: Meter | None = None) -> Layout:
     day, week = Forecast(config, _DAY), Forecast(config, _WEEK)
     skeleton = day.circuit.skeleton
-    measured = {day.circuit.chains[k] for own in week.sections if own.is_determined() for k in own.way.parts}
+    measured = {day.circuit.chains[k] for own in week.sections if own.is_determined() for k in own.path.parts}
     members = {member for k in measured for member in skeleton.chains[k].members}
     ohms = {
         k: abs(line.ohms)
@@ -84,8 +84,8 @@ def _planned(day: FittedSection, week: FittedSection) -> Planned:
     return Planned(
         from_bus=day.names[0],
         to_bus=day.names[1],
-        phases=day.way.phases,
-        elements=sum(len(section.members) for k in day.way.parts if (section := parts[k].section)),
+        phases=day.path.phases,
+        elements=sum(len(section.members) for k in day.path.parts if (section := parts[k].section)),
         r_ohm=ohms.real,
         x_ohm=ohms.imag,
         error_after_a_day=errors[0],

@@ -21,7 +21,7 @@ def last_change(evidence: Evidence) -> float | None:
     """Return the latest time at which a section's ratio of voltage drop to current stepped, or None."""
     fit, times = evidence.fit, list[float]()
     ways = [
-        section.way
+        section.path
         for section in evidence.sections
         if section.sigma(POSITIVE_MODE) < _MAX_RELATIVE_SIGMA * abs(section.ohms)
     ]

@@ -77,7 +77,7 @@ def findings(evidence: Evidence) -> Iterator[Reason | Note]:
 def _hidden_errors(evidence: Evidence) -> Floats:
     """Return [PMUs] the largest error in each PMU's current ratio that the fitted gains would not show."""
     fit, metering = evidence.fit, evidence.proposal.metering
-    channels, root = fit.parameters.erring, evidence.model.root[fit.parameters.of_gains][::2]
+    channels, root = fit.parameters.channels_with_gain, evidence.model.root[fit.parameters.of_gains][::2]
     before, unseen = fit.posterior.sigma[fit.parameters.of_gains][::2], np.ones(len(evidence.config.buses))
     for pmu in np.unique(metering.pmu).tolist():
         if (is_own := (metering.pmu[channels] == pmu) & (metering.kind[channels] == CURRENT)).any():

@@ -52,7 +52,9 @@ def findings(evidence: Evidence) -> Iterator[Reason]:
             yield _too_little_current(evidence.named(weak), of_what)
     sizes = [abs(line.ohms) / buses[line.ends[1]].volts ** 2 for line in branches.values() if line.warms]
     limit = _MAX_SWITCH_SHARE * np.median(sizes or np.inf)
-    switches = (k for k in carrying if model.as_seen(k).kind == "switch" and not provenance.saw_one_sequence)
+    switches = (
+        k for k in carrying if model.identified_branch(k).kind == "switch" and not provenance.saw_one_sequence
+    )
     if uncertain_switches := [
         k
         for k in switches

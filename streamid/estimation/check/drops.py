@@ -14,7 +14,7 @@ from streamid.circuit.elements import THREE_PHASES
 from streamid.estimate import Reason
 from streamid.estimation.check.verdict import Code
 from streamid.estimation.fit.fitting import Fit
-from streamid.estimation.fit.sections import ways_between_meters
+from streamid.estimation.fit.sections import paths_between_meters
 from streamid.estimation.prepare.bands import Scale
 from streamid.estimation.solver.algebra import as_complex
 
@@ -65,11 +65,11 @@ class _Drops:
         channel = {(int(metering.bus[k]), THREE_PHASES[metering.phase[k]]): int(k) for k in used[::-1]}
         pairs = [
             [
-                (channel[way.ends[0], p], channel[way.ends[1], p])
-                for p in way.phases
-                if {(bus, p) for bus in way.ends} <= channel.keys()
+                (channel[path.ends[0], p], channel[path.ends[1], p])
+                for p in path.phases
+                if {(bus, p) for bus in path.ends} <= channel.keys()
             ]
-            for way in ways_between_meters(fit.proposal)
+            for path in paths_between_meters(fit.proposal)
         ]
         pairs = [section for section in pairs if section]
         self.meters = [metering.pmu[list(section[0])] for section in pairs]

@@ -10,7 +10,7 @@ from streamid.arrays import Floats, Integers
 from streamid.circuit.modes import POSITIVE
 from streamid.config.schema import Config
 from streamid.errors import lines_named, listing
-from streamid.estimation.fit.equivalent import Reduced, reduced_to_meters
+from streamid.estimation.fit.equivalent import ReducedNetwork, reduced_to_meters
 from streamid.estimation.fit.fitted import FittedCircuit
 from streamid.estimation.fit.fitting import Fit
 from streamid.estimation.fit.sections import FittedSection
@@ -42,7 +42,7 @@ class Evidence:
         return FittedSection.between_meters(self.model)
 
     @cached_property
-    def positive(self) -> Reduced:
+    def positive(self) -> ReducedNetwork:
         """The positive-sequence equivalent between the metered buses."""
         return reduced_to_meters(self.model, POSITIVE)
 

@@ -19,7 +19,7 @@ _SIGMA_PER_MEDIAN = 1.5
 
 def findings(evidence: Evidence) -> Iterator[Reason]:
     fit, metering = evidence.fit, evidence.proposal.metering
-    classes, erring = fit.classes, fit.parameters.erring
+    classes, erring = fit.classes, fit.parameters.channels_with_gain
     stated = Channels.of(evidence.config).transformer_class[metering.kind, metering.pmu]
     if (found := classes[(stated == 0) & (metering.classes != LOOSE_CLASS)].max(initial=0)) > IDEAL_CLASS:
         message = f"The transformers are of class {found:.2g} or so, and not ideal as stated."

@@ -49,7 +49,7 @@ class ResidualPattern:
         pattern = Pattern.of(tested, causes, count, self._equations)
         # The fit's last step has taken so much out of the residuals.
         self._pattern = pattern._replace(
-            explained=pattern.explained - min(fit.improvement, len(fit.point)) - fit.left_by_taps
+            explained=pattern.explained - min(fit.improvement, len(fit.point)) - fit.tap_improvement
         )
         if Scale.MEAN in rows and not anchor.has_loads and fit.improvement < len(fit.point):
             squares = float(xp.sum(rows[Scale.MEAN].whitened ** 2))
@@ -134,6 +134,6 @@ def _free_of_loads(fit: Fit) -> Array:
     What such load adds may follow the totals that the meters read, since each load has its own power factor.
     """
     anchor, noise = fit.anchor, fit.noise[Scale.FAST]
-    root, of_sensors = anchor.weights[Scale.FAST].root, anchor.patterns.of_sensors(noise)
+    root, of_sensors = anchor.weights[Scale.FAST].root, anchor.patterns.sensor_covariance(noise)
     shares, directions = anchor.device.xp.linalg.eigh(root.T @ of_sensors @ root)
     return directions[:, int(np.count_nonzero(to_host(shares) < _MIN_SENSOR_SHARE)) :]

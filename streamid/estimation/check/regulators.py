@@ -48,7 +48,7 @@ def hidden_regulator(evidence: Evidence) -> Pair | None:
         calibration, (metering.kind, metering.meter), evidence.model.gains ** (-1 / metering.factors.shape[1])
     )
     network = replace(
-        evidence.positive.network, calibration=calibration if len(fit.parameters.erring) else None
+        evidence.positive.network, calibration=calibration if len(fit.parameters.channels_with_gain) else None
     )
     is_moving = fit.drifts and not fit.anchor.has_loads
     patterns = _largest_patterns(fit) if is_moving else np.zeros((0, network.buses), dtype=np.complex128)

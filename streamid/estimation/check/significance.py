@@ -8,7 +8,7 @@ from scipy.special import chdtri, fdtri
 from streamid.arrays import Array, Complexes, Flags, Floats, namespace
 from streamid.compute.linalg import triangular_factor
 from streamid.estimation.solver.algebra import pairs, product_blocks
-from streamid.estimation.solver.variances import ALLOWANCE
+from streamid.estimation.solver.variances import VARIANCE_TOLERANCE
 
 FALSE_ALARM = 1e-9
 """The probability of a false alarm in a test that decides a verdict. A daemon makes 100,000 each year."""
@@ -27,7 +27,7 @@ _NEGATIVE_SIGMAS = 6
 
 def exceeds(squares: float, equations: int) -> bool:
     """Return whether the sum of `squares` of whitened residuals is larger than noise explains."""
-    return bool(squares > ALLOWANCE * chdtri(equations, FALSE_ALARM))
+    return bool(squares > VARIANCE_TOLERANCE * chdtri(equations, FALSE_ALARM))
 
 
 class Pattern(NamedTuple):

@@ -23,7 +23,7 @@ def findings(evidence: Evidence, *, is_in_doubt: bool) -> Iterator[Reason]:
     """
     near, provenance = buses_near_unmetered_load(evidence), evidence.proposal.provenance
     is_denied = any(bus.no_load and bus.name in near for bus in evidence.config.buses)
-    loads_move_together = evidence.fit.anchor.own_share < _MIN_INDEPENDENT_SHARE
+    loads_move_together = evidence.fit.anchor.independent_share < _MIN_INDEPENDENT_SHARE
     if near and (loads_move_together or (not provenance.has_sections and (is_denied or is_in_doubt))):
         yield Code.UNMETERED_LOAD.because(
             f"Load has no PMU near bus {listing(near, most=len(near))}. The lines are the equivalent "
@@ -45,14 +45,14 @@ def buses_near_unmetered_load(evidence: Evidence) -> tuple[str, ...]:
             else load.size
         )
         power[load.bus, load.element] = power.get((load.bus, load.element), 0) + size
-    for way in (section.way for section in evidence.sections):
-        buses = {bus for k in way.parts for bus in proposal.parts[k].element.ends} - {way.ends[0]}
+    for path in (section.path for section in evidence.sections):
+        buses = {bus for k in path.parts for bus in proposal.parts[k].element.ends} - {path.ends[0]}
         tapped = sum(
             size
             for (bus, part), size in power.items()
-            if (part in way.parts if part is not None else bus in buses - {way.ends[1]})
+            if (part in path.parts if part is not None else bus in buses - {path.ends[1]})
         )
-        conductors = tableau.conductors_of(way.parts[0])
+        conductors = tableau.conductors_of(path.parts[0])
         if tapped > _MIN_TAPPED_SHARE * (state[conductors] @ tableau.volts[conductors]):
-            found |= {*way.ends}
+            found |= {*path.ends}
     return tuple(name for bus, name in proposal.site_names(evidence.config).items() if bus in found)

@@ -11,17 +11,17 @@ import numpy as np
 from streamid.arrays import Array, Complexes, Device, Flags, Floats, to_host
 from streamid.averaging.samples import VOLTAGE
 from streamid.estimation.fit.excitation import Excitation
-from streamid.estimation.fit.loads import ALONG_AND_ACROSS, SIZE_SIGMA, LoadModel
+from streamid.estimation.fit.loads import LOAD_VARIANCE_SHARES, SIZE_SIGMA, LoadModel
 from streamid.estimation.fit.noise import BandNoise, NoisePatterns, SensorNoise, Weight
 from streamid.estimation.fit.normal import WeightedRows
 from streamid.estimation.fit.parameters import Parameters
-from streamid.estimation.fit.predictor import Predictor, Solved
+from streamid.estimation.fit.predictor import Predictor, SolvedSamples
 from streamid.estimation.fit.response import Misplacement, Response
 from streamid.estimation.fit.tableau import Tableau
 from streamid.estimation.fit.unknowns.clocks import aligned, nominal_voltages
 from streamid.estimation.fit.unknowns.gaps import Gaps, interpolated
 from streamid.estimation.fit.unknowns.taps import last_positions, taps_of, with_taps_moved
-from streamid.estimation.fit.unknowns.temperature import Warming, line_drops, time_in_block
+from streamid.estimation.fit.unknowns.temperature import TemperatureFit, line_drops, time_in_block
 from streamid.estimation.fit.wild_samples import wild_samples
 from streamid.estimation.prepare.bands import TIME_SCALES, Scale, split
 from streamid.estimation.prepare.tables import SampleTable, SummaryTable
@@ -31,37 +31,43 @@ from streamid.estimation.solver.algebra import as_complex, as_real, complexes
 Noise = dict[Scale, BandNoise]
 """The noise of each time scale."""
 
-_TAILS = 4.0
+_STUDENT_FREEDOM = 4.0
 """The degrees of freedom of Student's distribution, which the steps of unmetered loads follow."""
-_COMMON_SIGMA = 0.7
-"""Of each load's part in a change that all share, over the part that its size would give it."""
-_FAR_MOVE = 1e-3
-"""Of a ratio. If an epoch's taps are further from its circuit's on average, that circuit is solved again."""
-_SUREST_MEAN = 3e-7
-"""Per unit. Beside fitted gains, surer means add nothing but a condition number beyond float64."""
+_COMMON_SHARE_SIGMA = 0.7
+"""The relative standard deviation of a load's share in a common change, about the share by its size."""
+_MAX_MEAN_TAP_MOVE = 1e-3
+"""If an epoch's taps are further than this from its circuit's ratios on average, it is solved again."""
+_MIN_SIGMA_OF_MEAN_PU = 3e-7
+"""The floor on the standard deviation of a channel's mean, where gains are fitted.
+
+A more precise mean would add nothing but a condition number beyond float64.
+"""
 
 
 class Band(NamedTuple):
+    """The rows of one band of an epoch, such as its fast changes or its mean."""
+
     drivers: Array
     """[rows, drivers]"""
     residuals: Array
     """[rows, 2 outputs]"""
     freedom: float
-    """How many rows of independent noise these stand for."""
+    """The degrees of freedom: how many rows of independent noise the band stands for."""
     place: Floats | None = None
-    """[rows] Where each lies among the samples, if they have places."""
+    """[rows] The position of each row in time, counted in samples, or None if the rows have no positions."""
     row_weights: Floats | None = None
-    """[rows] The factors that have been applied to them."""
+    """[rows] The factor by which each row has been multiplied, if the rows have been reweighted."""
 
     def mixed(self, mixing: Array) -> tuple[Array, Array]:
-        """Return the drivers and the residuals of these real mixtures [any, rows] of its rows."""
+        """Return the drivers and the residuals of real linear combinations [any, rows] of the band's rows."""
         return as_complex(mixing @ as_real(self.drivers)), mixing @ self.residuals
 
 
 class EpochFit:
-    """One epoch of a fit. It keeps what one round leaves for the next."""
+    """One epoch of a fit: its samples, its tableau, and the bands and weights of the latest round."""
 
     def __init__(self, proposal: Proposal, number: int, device: Device, *, is_summarised: bool) -> None:
+        """Load epoch `number`. With `is_summarised`, the triangular summary stands for its samples."""
         self.proposal, self.number, self.device = proposal, number, device
         epoch, metering = proposal.epochs[number], proposal.metering
         samples = None if is_summarised else epoch.source.samples()
@@ -78,9 +84,9 @@ class EpochFit:
             self.start = summary.start
             self.end = summary.end
         else:
-            self.table, some = SampleTable.of(samples, metering), samples[:: len(samples) // 200 + 1]
+            self.table, subset = SampleTable.of(samples, metering), samples[:: len(samples) // 200 + 1]
             self.start, self.end = float(samples.span[0, 0]), float(samples.span[-1, 1])
-            self.covariance = np.einsum("s,s...->...", some.frames, some.covariance) / len(some)
+            self.covariance = np.einsum("s,s...->...", subset.frames, subset.covariance) / len(subset)
             self.frames = float(samples.frames.mean())
             is_heard = is_heard & ~self.table.is_missing.all(axis=0)
         self.tableau = Tableau(proposal, epoch.service, is_heard)
@@ -100,19 +106,19 @@ class EpochFit:
             self.rms = np.sqrt(np.mean(np.abs(self._values) ** 2, axis=0))
         self.misplacement: Misplacement | None = None
         self.is_kept: Flags = np.ones(len(self.table), dtype=np.bool_)
-        """[samples] False for those that are wild."""
+        """[samples] False for the samples that are left out as wild."""
         self.taps: Floats = np.zeros((len(self.table), 0))
-        """[samples, taps] How far each has moved from its regulator's ratio."""
+        """[samples, taps] How far each tap has moved from its regulator's ratio."""
         self._tap_offsets: Floats = np.zeros(len(taps_of(proposal)))
-        """[taps] How far each is from its place in the first epoch, on average."""
+        """[taps] How far each tap is from its position in the first epoch, on average."""
         self.swing = 0.0
-        """The standard deviation of the resistances over time, as a share."""
-        self.usual_squares: dict[Scale, float] = {}
+        """The relative standard deviation of the resistances over time, which temperature causes."""
+        self.median_squares: dict[Scale, float] = {}
         """The median of the whitened rows' squared norms in each band of the first epoch."""
         self._sample_covariance: Array = None
         self.weights: dict[Scale, Weight] = {}
-        self.own_share = 1.0
-        """The median share of a meter's fast changes of load that the other meters do not have too."""
+        self.independent_share = 1.0
+        """The median share of a meter's fast changes of load that is independent of the other meters."""
 
     @property
     def is_first(self) -> bool:
@@ -129,7 +135,7 @@ class EpochFit:
 
     @property
     def reference_channel(self) -> int:
-        """The first of the voltages from which the others are predicted."""
+        """The first of the voltage channels from which the other voltages are predicted."""
         channels = self.predictor.input_channels
         return int(channels[self.proposal.metering.kind[channels] == VOLTAGE][0])
 
@@ -139,11 +145,13 @@ class EpochFit:
         return self.table.span[~self.is_kept, 0] if isinstance(self.table, SampleTable) else np.zeros(0)
 
     def last_taps(self) -> Floats | None:
-        """Return [taps] how far each has moved from its regulator's ratio by the last sample."""
+        """Return [taps] how far each tap has moved from its regulator's ratio by the last sample."""
         if not self.taps.size:
             return None
         elements = (self._circuit.branches[tap.element] for tap in taps_of(self.proposal))
-        ratios = [1.0 if own.kind == "regulator" else np.abs(own.ratios).mean() for own in elements]
+        ratios = [
+            1.0 if element.kind == "regulator" else np.abs(element.ratios).mean() for element in elements
+        ]
         return last_positions(self.taps[self.is_kept], np.array(ratios))
 
     def move_to(self, parameters: Parameters, point: Floats) -> None:
@@ -151,32 +159,33 @@ class EpochFit:
         amounts = complexes(point[parameters.of_misplacement(self.number)])
         values = with_taps_moved(self.proposal, parameters.values(point), self._tap_offsets)
         response = Response(self.tableau, values, self._inputs, self.misplacement, amounts)
-        self._circuit, self._place = self.proposal.circuit.with_values(values), (parameters, point)
+        self._circuit, self._solved_at = self.proposal.circuit.with_values(values), (parameters, point)
         self.predictor = Predictor(
             response, parameters.gains(point), parameters.multiples(point), self.mean, self.device
         )
         self.patterns = NoisePatterns(self.predictor, self.frames)
         self.loads = LoadModel(self.predictor) if self.has_loads else None
-        self._has_gains = len(parameters.erring) > 0
+        self._has_gains = len(parameters.channels_with_gain) > 0
 
-    def read_plainly(self) -> None:
-        """Split the samples into bands before anything is known of the noise."""
+    def split_calibrated(self) -> None:
+        """Split the calibrated samples into bands, and take nothing else out. This needs no weights."""
         self._split(self.predictor.calibrated(self._values))
 
-    def read(self, *, finds_wild: bool, swing: float | None) -> None:
-        """Take out what is unknown in each sample, and split the samples into bands, by the
-        last round's weights.
+    def clean_and_split(self, *, finds_wild: bool, swing: float | None) -> None:
+        """Take out what is unknown in each sample, and split the samples into bands.
 
-        The temperature is taken out if it has that `swing`. With None, its swing is learned first.
+        This uses the weights of the last round. With `finds_wild`, the wild samples are sought afresh.
+        `swing` is the relative standard deviation of the resistances, with which the temperature is taken
+        out. If `swing` is None, it is learned first.
         """
         if isinstance(self.table, SummaryTable):
-            return self.read_plainly()
+            return self.split_calibrated()
         root = self.weights[Scale.FAST].root
-        solved = self._solved()
-        if np.abs(moved := solved.taps.mean(axis=0)).max(initial=0) > _FAR_MOVE:
+        solved = self._solved_samples()
+        if np.abs(moved := solved.taps.mean(axis=0)).max(initial=0) > _MAX_MEAN_TAP_MOVE:
             self._tap_offsets = self._tap_offsets + moved
-            self.move_to(*self._place)
-            solved = self._solved()
+            self.move_to(*self._solved_at)
+            solved = self._solved_samples()
         self.taps = solved.taps + self._tap_offsets
         if finds_wild:
             whitened = (
@@ -190,24 +199,28 @@ class EpochFit:
             self._take_out_temperature(drivers, swing)
         return None
 
-    def weigh(self, noise: Noise, counts: dict[Scale, float], *, with_mean: bool) -> None:
-        """Work out the weight of each band. `counts` are the rows of the bands that the noise
-        was learned from."""
+    def update_weights(self, noise: Noise, counts: dict[Scale, float], *, with_mean: bool) -> None:
+        """Work out the weight of each band. The mean gets a weight only `with_mean`.
+
+        `counts` are the numbers of rows in the bands from which the noise was learned.
+        """
         fast = noise[Scale.FAST]
-        by_noise = {own: self.patterns.weight(own) for own in dict.fromkeys(noise.values())}
-        self.weights = {scale: by_noise[own] for scale, own in noise.items()}
+        by_noise = {
+            band_noise: self.patterns.weight(band_noise) for band_noise in dict.fromkeys(noise.values())
+        }
+        self.weights = {scale: by_noise[band_noise] for scale, band_noise in noise.items()}
         if Scale.COMMON in self.bands:
             slow = noise[Scale.SLOW]
             loads = fast.loads + self._common_amperes[:, None] ** 2
-            drift = np.vstack([slow.drift, self._of_unread_loads(self._common_amperes)])
+            drift = np.vstack([slow.drift, self._unread_load_patterns(self._common_amperes)])
             self.weights[Scale.COMMON] = self.patterns.weight(replace(slow, loads=loads, drift=drift))
         if with_mean:
             self.weights[Scale.MEAN] = self.patterns.weight(self._noise_of_mean(noise, counts))
         if isinstance(self.table, SampleTable):
-            self._sample_covariance = self.patterns.of_one_sample(fast)
+            self._sample_covariance = self.patterns.sample_covariance(fast)
 
     def weighted(self, excitation: Excitation) -> dict[Scale, WeightedRows]:
-        """Return the rows of each band that counts."""
+        """Return the weighted rows of each band that has a weight."""
         return {
             scale: WeightedRows.of(
                 self.predictor,
@@ -221,20 +234,20 @@ class EpochFit:
         }
 
     def misfit(self, scale: Scale = Scale.FAST) -> float:
-        """Return the variance of a band's residuals, over that which its last weight expects."""
+        """Return the variance of a band's residuals, over the variance that its latest weight expects."""
         if scale not in self.bands:
             return 0.0
         whitened, weight = self.bands[scale].residuals @ self.weights[scale].root, self.weights[scale]
         return float(self.device.xp.sum(whitened**2)) / max(weight.equations * self.bands[scale].freedom, 1)
 
     def possible_misplacement(self) -> Misplacement | None:
-        """Return the ways in which its unmetered loads may sit elsewhere, as far as its
-        samples could show that."""
+        """Return the ways in which the unmetered loads may be misplaced, if the samples could show them."""
         if not (self.loads and Scale.FAST in self.bands):
             return None
         return self.loads.misplacement(self.weights[Scale.FAST].root, self.bands[Scale.FAST].drivers)
 
     def excitation(self, noise: BandNoise) -> Excitation:
+        """Return which changes of the inputs in this epoch stand out from that noise."""
         centred = [band for scale, band in self.bands.items() if scale != Scale.MEAN] or [
             self.bands[Scale.MEAN]
         ]
@@ -243,16 +256,20 @@ class EpochFit:
         return Excitation(self.predictor, rows, count, noise.sensors.sum(axis=1), has_unread_loads=is_unread)
 
     def sensor_noise(self) -> SensorNoise:
+        """Return the noise that is expected of each channel before the fit."""
         return SensorNoise.of(self.proposal.metering, self.covariance, self.mean, self.rms, self.frames)
 
     def load_variances(self, scale: Scale) -> Floats:
-        """Return [loads of the proposal, 2] the variances in that band which the metered currents imply."""
+        """Return [loads of the proposal, 2] the variances in that band which the metered currents imply.
+
+        The two columns are along each load's usual current, and across it.
+        """
         band = self.bands.get(scale) or self.bands.get(Scale.FAST) or self.bands[Scale.MEAN]
         if not self.loads:
             return np.ones((len(self.proposal.loads), 2))
         if scale not in self._load_variances:
             self._load_variances[scale] = self.loads.variances(band.drivers, band.freedom, self._power)
-        return np.outer(self._load_variances[scale], ALONG_AND_ACROSS)
+        return np.outer(self._load_variances[scale], LOAD_VARIANCE_SHARES)
 
     def bands_of_summary(self, table: SummaryTable) -> dict[Scale, Band]:
         """Return the centred rows of a summary as one band, and its mean as another."""
@@ -263,13 +280,17 @@ class EpochFit:
             Scale.MEAN: Band(drivers[:1, :], residuals[:1, :], 1)
         }
 
-    def _solved(self) -> Solved:
+    def _solved_samples(self) -> SolvedSamples:
         whitener = self.weights[Scale.FAST].root * float(np.sqrt(self.frames))
         return self.predictor.solve(
             self._values, self._gaps, self._sample_covariance, whitener, is_centred=self.is_first
         )
 
     def _split(self, drivers: Array) -> None:
+        """Split the drivers into bands.
+
+        With unmetered load, also reweight rows and set common changes apart.
+        """
         if isinstance(self.table, SummaryTable):
             self.bands = self.bands_of_summary(self.table)
             drivers = drivers / float(np.sqrt(self.table.frames / drivers.shape[0]))
@@ -282,13 +303,16 @@ class EpochFit:
         self._load_variances: dict[Scale, Floats] = {}
         if self.loads:
             self._power = self.loads.power_of_places(drivers)
-            every = self.device.xp.concat([band.drivers for band in self.bands.values()])
-            self._mean_amperes = self.loads.amplitudes(every, 1, self._power)
+            all_rows = self.device.xp.concat([band.drivers for band in self.bands.values()])
+            self._mean_amperes = self.loads.amplitudes(all_rows, 1, self._power)
             self._reweigh_rows()
             self._set_common_changes_apart(self.loads)
 
     def _reweigh_rows(self) -> None:
-        """Loads are calm by night and restless by day, so each row is weighted by its own size."""
+        """Give less weight to rows with large residuals, as Student's distribution does.
+
+        Loads are calm by night and restless by day, so one variance does not suit all rows.
+        """
         xp, put = self.device.xp, self.device.put
         for scale in (scale for scale in TIME_SCALES if scale in self.bands and scale in self.weights):
             band, weight = self.bands[scale], self.weights[scale]
@@ -297,23 +321,28 @@ class EpochFit:
             whitened = band.residuals @ weight.root
             squares = to_host(xp.vecdot(whitened, whitened))
             if self.is_first:
-                self.usual_squares[scale] = float(np.median(squares)) + 1e-300
-            squares = squares * weight.equations / self.usual_squares.get(scale, weight.equations)
+                self.median_squares[scale] = float(np.median(squares)) + 1e-300
+            squares = squares * weight.equations / self.median_squares.get(scale, weight.equations)
             factors = np.sqrt(
-                (_TAILS + weight.equations) / (_TAILS + np.maximum(squares, weight.equations / 4))
+                (_STUDENT_FREEDOM + weight.equations)
+                / (_STUDENT_FREEDOM + np.maximum(squares, weight.equations / 4))
             )
             drivers = band.drivers * put(factors[:, None] + 0j)
             residuals = band.residuals * put(factors[:, None])
             self.bands[scale] = Band(drivers, residuals, band.freedom, band.place, factors)
 
     def _set_common_changes_apart(self, loads: LoadModel) -> None:
-        """Move them to a band of their own. Its rows share one weight, so the larger are
-        scaled down to suit it."""
+        """Move the changes that the loads share from each time scale into the band `Scale.COMMON`.
+
+        The rows of that band share one weight, so the larger rows are scaled down to suit that weight.
+        """
         xp, put, common, amperes = self.device.xp, self.device.put, [], []
         for scale in (scale for scale in TIME_SCALES if scale in self.bands):
             band = self.bands[scale]
             changes = loads.common_changes(band.drivers, self._power)
-            self.own_share = changes.own_share if scale == Scale.FAST else self.own_share
+            self.independent_share = (
+                changes.independent_share if scale == Scale.FAST else self.independent_share
+            )
             if len(changes.reliability):
                 rows, residuals = band.mixed(put(changes.basis.T))
                 drivers, residuals = Band(rows, residuals, 0).mixed(put(changes.basis))
@@ -321,7 +350,7 @@ class EpochFit:
                 self.bands[scale] = Band(band.drivers - drivers, band.residuals - residuals, count, *band[3:])
                 common.append(rows)
                 amperes += [
-                    _COMMON_SIGMA * share * loads.amplitudes(rows[k : k + 1, :], 1, self._power)
+                    _COMMON_SHARE_SIGMA * share * loads.amplitudes(rows[k : k + 1, :], 1, self._power)
                     for k, share in enumerate(changes.reliability)
                 ]
         if common:
@@ -332,6 +361,7 @@ class EpochFit:
             self.bands[Scale.COMMON] = Band(rows, self.predictor.residuals(rows), len(factors))
 
     def _take_out_temperature(self, drivers: Array, swing: float | None) -> None:
+        """Estimate the lines' temperature from the fast band, and take its effect out of all bands."""
         assert isinstance(self.table, SampleTable)
         predictor, xp, put, fast = self.predictor, self.device.xp, self.device.put, self.bands[Scale.FAST]
         to_resistive, to_reactive = (
@@ -343,49 +373,54 @@ class EpochFit:
             (np.ones(fast.drivers.shape[0]) if fast.row_weights is None else fast.row_weights)[:, None] + 0j
         )
         level, rising = (
-            factors * split(own, frames)[Scale.FAST].rows
-            for own in (inputs, inputs * put(time_in_block(len(frames))[:, None] + 0j))
+            factors * split(table, frames)[Scale.FAST].rows
+            for table in (inputs, inputs * put(time_in_block(len(frames))[:, None] + 0j))
         )
         root = self.weights[Scale.FAST].root
         directions = [
-            as_real(own) @ root for own in (level @ to_resistive, rising @ to_resistive, level @ to_reactive)
+            as_real(drop) @ root
+            for drop in (level @ to_resistive, rising @ to_resistive, level @ to_reactive)
         ]
         assert fast.place is not None
         whitened, seconds = fast.residuals @ root, self.table.span[self.is_kept, 0]
-        warming = Warming.of(whitened, directions, fast.place, seconds)
-        self.swing = warming.swing() if swing is None else swing
+        temperature = TemperatureFit.of(whitened, directions, fast.place, seconds)
+        self.swing = temperature.swing() if swing is None else swing
         self._mean_drop = predictor.in_channels(
             to_host(xp.mean(inputs, axis=0, keepdims=True) @ to_resistive)
         )
         if self.swing:
-            shares = warming.shares(self.swing)
-            shares = shares - shares.mean() * self.is_first
+            changes = temperature.resistance_changes(self.swing)
+            changes = changes - changes.mean() * self.is_first
             to_channels = np.pad(
                 predictor.in_channels(to_host(to_resistive)), ((0, 0), (0, predictor.tap_places.shape[0]))
             )
-            self._split(drivers - put(shares[:, None] + 0j) * (inputs @ put(to_channels)))
+            self._split(drivers - put(changes[:, None] + 0j) * (inputs @ put(to_channels)))
 
-    def _of_unread_loads(self, amperes: Floats) -> Complexes:
+    def _unread_load_patterns(self, amperes: Floats) -> Complexes:
         """Return the patterns of the loads that no meter reads, all moving together by these amperes."""
         assert self.loads
-        return self.patterns.of_all_loads(self.loads.unread(amperes))
+        return self.patterns.common_load_patterns(self.loads.unread(amperes))
 
     def _noise_of_mean(self, noise: Noise, counts: dict[Scale, float]) -> BandNoise:
-        """The mean is one row, so its noise cannot be learned. Whatever is slow counts in full in it."""
+        """Return the noise of the mean, which follows from the noise of the other bands.
+
+        The mean is one row, so its noise cannot be learned. Slow noise does not average out, and counts in
+        full.
+        """
         fast, samples = noise[Scale.FAST], int(np.count_nonzero(self.is_kept))
-        sensors, drift, known = fast.sensors.copy(), [fast.drift], len(fast.drift)
+        sensors, drift, known_patterns = fast.sensors.copy(), [fast.drift], len(fast.drift)
         for scale in TIME_SCALES[1:]:
-            times = counts.get(scale, 0) * samples / max(sum(counts.values()), 1)
-            sensors += times * np.maximum(noise[scale].sensors - fast.sensors, 0)
-            drift.append(np.sqrt(1 + times) * noise[scale].drift[known:])
-            known = len(noise[scale].drift)
+            factor = counts.get(scale, 0) * samples / max(sum(counts.values()), 1)
+            sensors += factor * np.maximum(noise[scale].sensors - fast.sensors, 0)
+            drift.append(np.sqrt(1 + factor) * noise[scale].drift[known_patterns:])
+            known_patterns = len(noise[scale].drift)
         frames = samples * self.frames
-        sensors += frames * (_SUREST_MEAN * self._has_gains * self.rms[:, None]) ** 2
+        sensors += frames * (_MIN_SIGMA_OF_MEAN_PU * self._has_gains * self.rms[:, None]) ** 2
         if self.swing and not self.is_first:
             drift.append(self.swing * np.sqrt(frames) * self._mean_drop)
-        drift.append(np.sqrt(frames) * self.patterns.of_rigid_shunts())
+        drift.append(np.sqrt(frames) * self.patterns.shunt_error_patterns())
         loads = fast.loads
         if self.loads:
             loads = loads + (SIZE_SIGMA * self._mean_amperes[:, None]) ** 2
-            drift.append(self._of_unread_loads(self._mean_amperes))
+            drift.append(self._unread_load_patterns(self._mean_amperes))
         return BandNoise(sensors, loads, np.vstack(drift), samples, is_pinned=self.is_first)

@@ -15,22 +15,24 @@ from streamid.estimation.propose.proposal import Proposal
 from streamid.estimation.propose.recorded import pair_of
 from streamid.estimation.solver.algebra import form, invert_blocks, pairs
 
-_NO_SWITCH = 6
-"""Standard deviations of impedance, that make a line of what was taken for a switch."""
+_MIN_LINE_SIGMAS = 6
+"""A switch counts as a line only if its impedance is more than this many standard deviations."""
 
 
 @dataclass(frozen=True, eq=False)
 class FittedCircuit:
+    """The fitted parameters of a proposal, from which its values, gains and error bars follow."""
+
     parameters: Parameters
     point: Floats
     root: Floats
     """R, where R Rᵀ is the covariance of the parameters."""
     prior_sigma: Floats
-    """[parameters] Before the data, with the records of values if it has them."""
+    """[parameters] The standard deviations before the data, with any records of values that were used."""
     taps: Floats | None = None
-    """[taps] How far each has moved from its regulator's mean ratio by the last sample."""
+    """[taps] How far each tap has moved from its regulator's mean ratio by the last sample."""
     swing: float = 0.0
-    """The standard deviation of the resistances over time, as a share."""
+    """The relative standard deviation of the resistances over time, which temperature causes."""
 
     @property
     def proposal(self) -> Proposal:
@@ -38,7 +40,7 @@ class FittedCircuit:
 
     @cached_property
     def circuit(self) -> Circuit:
-        """With the elements open or closed as they are now, and each regulator at its last taps."""
+        """The fitted circuit in the present state of the grid, with its regulators at their last taps."""
         values = self.parameters.values(self.point)
         if self.taps is not None:
             values = with_taps_moved(self.proposal, values, self.taps)
@@ -46,7 +48,7 @@ class FittedCircuit:
 
     @cached_property
     def between(self) -> dict[Pair, int]:
-        """The part that is in service between each two buses."""
+        """The part that is in service between each pair of buses that a branch joins."""
         return {pair_of(branch): k for k, branch in self.circuit.branches.items() if branch.closed}
 
     @cached_property
@@ -55,19 +57,22 @@ class FittedCircuit:
         return np.asarray(self.parameters.basis @ self.root).reshape(-1, 2, self.root.shape[1])
 
     def root_of(self, part: int) -> Floats:
+        """Return [values, real or imaginary, parameters] a root of the covariance of that part's values."""
         return self.value_root[self._values_of(part)]
 
     def sigma(self, part: int) -> Floats:
-        """Return [values, real or imaginary] the standard deviations of that part."""
+        """Return [values, real or imaginary] the standard deviations of that part's values."""
         return self._sigmas[self._values_of(part)]
 
     def sigma_before(self, part: int) -> Floats:
-        """Return the same, as they were before the data."""
+        """Return [values, real or imaginary] that part's standard deviations before the data."""
         return self._sigmas_before[self._values_of(part)]
 
     def shrinkage_of_zero_sequence(self, part: int) -> float:
-        """Return the standard deviation of that mode beyond the part's length, over the one
-        before the data."""
+        """Return the standard deviation of the part's zero-sequence parameter, over that of its prior.
+
+        This parameter holds what the part's length does not explain of its zero-sequence impedance.
+        """
         parameter = self.parameters.of_part(part).start + 2 * ZERO_MODE
         return float(np.linalg.norm(self.root[parameter]) / self.prior_sigma[parameter])
 
@@ -76,40 +81,46 @@ class FittedCircuit:
         root, value = self.root_of(part)[mode], pairs(self.circuit.elements[part].values)[mode]
         return float(form(value, invert_blocks(root @ root.T), value))
 
-    def as_seen(self, part: int) -> Line:
-        """Return that branch. A switch that shows an impedance is a line."""
+    def identified_branch(self, part: int) -> Line:
+        """Return that branch as the data show it. A switch with a clear impedance is returned as a line."""
         branch = self.circuit.branches[part]
         if branch.kind != "switch":
             return branch
         section = self.proposal.parts[part].section
         on_record = abs(section.element.ohms) if section else 0.0
-        if abs(branch.ohms) > max(_NO_SWITCH * self.sigma(part)[POSITIVE_MODE].max(), 2 * on_record):
+        if abs(branch.ohms) > max(_MIN_LINE_SIGMAS * self.sigma(part)[POSITIVE_MODE].max(), 2 * on_record):
             return Line(ends=branch.ends, phases=branch.phases, values=branch.values, closed=branch.closed)
         return branch
 
     @cached_property
     def with_finite_admittances(self) -> Circuit:
-        """A switch or a regulator has in it the least impedance that the data could have shown."""
+        """The circuit, with each switch and regulator given at least the impedance that the data could show.
+
+        Each element's values are also multiplied by its weight in `Proposal.service`, unless that weight is
+        0.
+        """
         elements = []
         for k, (element, weight) in enumerate(zip(self.circuit.elements, self.proposal.service, strict=True)):
             values = element.values * (weight or 1)
             if isinstance(element, Line) and element.kind in ("switch", "regulator"):
-                least = complex(*self.sigma(k)[POSITIVE_MODE])
-                if abs(element.ohms) < abs(least):
-                    values[: len(element.modes)] = transposed(least, least, len(element.phases))
+                min_ohms = complex(*self.sigma(k)[POSITIVE_MODE])
+                if abs(element.ohms) < abs(min_ohms):
+                    values[: len(element.modes)] = transposed(min_ohms, min_ohms, len(element.phases))
             elements.append(replace(element, values=values))
         return self.circuit.with_elements(elements)
 
     @cached_property
     def gains(self) -> Complexes:
-        """[channels] What each reads over the truth."""
+        """[channels] Each channel's reading divided by the true value."""
         return self.parameters.gains(self.point)
 
     @cached_property
     def gain_sigmas(self) -> Floats:
-        """[channels, ratio or phase]"""
+        """[channels, ratio or phase] The standard deviations of the gains, as a share and in radians."""
         basis = self.parameters.gain_basis
-        return np.column_stack([np.linalg.norm(own @ self.root, axis=1) for own in (basis.real, basis.imag)])
+        return np.column_stack(
+            [np.linalg.norm(slopes @ self.root, axis=1) for slopes in (basis.real, basis.imag)]
+        )
 
     def _values_of(self, part: int) -> slice:
         return slice(*self.circuit.offsets[part : part + 2])

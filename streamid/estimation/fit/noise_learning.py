@@ -12,12 +12,12 @@ from streamid.estimation.fit.noise import BandNoise, SensorNoise
 from streamid.estimation.prepare.bands import TIME_SCALES, Scale
 from streamid.estimation.solver.budget import spend
 
-_LEAST_FREEDOM = 10
-"""Rows beyond the regressors. With fewer, what is left of a band says nothing of its noise."""
+_MIN_FREEDOM = 10
+"""A band needs this many rows beyond its regressors for its residuals to say anything of its noise."""
 
 
 def first_noise(epoch: EpochFit, sensors: SensorNoise) -> Noise:
-    """Return the noise as it is stated or usual, with the loads' as the metered currents imply it."""
+    """Return the noise that a fit starts from. The loads' variances follow from the metered currents."""
     fast = BandNoise(
         sensors.start, epoch.load_variances(Scale.FAST), np.zeros((0, len(sensors.start)), np.complex128)
     )
@@ -38,15 +38,15 @@ def learned_noise(
 ) -> Noise:
     """Return the noise that the epoch's bands show now.
 
-    The slower bands have too few rows to set the errors of the parameters apart. So they are learned only
-    once the fit `is_near` its end.
+    The slower bands have too few rows to tell noise from errors of the parameters. So their noise is learned
+    only once the fit `is_near` its end.
     """
     fast = last[Scale.FAST]
-    left, freedom = _unexplained(epoch, excitation)
-    if freedom >= _LEAST_FREEDOM:
+    unexplained, freedom = _unexplained_residuals(epoch, excitation)
+    if freedom >= _MIN_FREEDOM:
         expected = BandNoise(sensors.expected, epoch.load_variances(Scale.FAST), fast.drift[:0])
         fast = epoch.patterns.learned(
-            fast, expected, sensors.least, sensors.is_stated, left, freedom, is_first
+            fast, expected, sensors.minimum, sensors.is_stated, unexplained, freedom, is_first
         )
     noise, faster = {Scale.FAST: fast}, replace(fast, spans_tap_moves=True) if epoch.has_taps else fast
     for scale in TIME_SCALES[1:]:
@@ -55,12 +55,17 @@ def learned_noise(
             expected = replace(
                 faster, loads=epoch.load_variances(scale) * fast.loads / epoch.load_variances(Scale.FAST)
             )
-        noise[scale] = faster = _of_slower_band(epoch, scale, expected) if is_near else expected
+        noise[scale] = faster = _noise_of_slower_band(epoch, scale, expected) if is_near else expected
     return noise
 
 
-def _of_slower_band(epoch: EpochFit, scale: Scale, expected: BandNoise) -> BandNoise:
-    if not (band := epoch.bands.get(scale)) or band.freedom < _LEAST_FREEDOM / 2:
+def _noise_of_slower_band(epoch: EpochFit, scale: Scale, expected: BandNoise) -> BandNoise:
+    """Return the noise of a band slower than the fast band.
+
+    The noise stays as `expected` if the band is too short, or if all load is metered and the residuals show
+    no excess.
+    """
+    if not (band := epoch.bands.get(scale)) or band.freedom < _MIN_FREEDOM / 2:
         return expected
     residuals = band.residuals
     if not (epoch.has_loads or len(epoch.patterns.excess(expected, residuals, band.freedom))):
@@ -71,22 +76,23 @@ def _of_slower_band(epoch: EpochFit, scale: Scale, expected: BandNoise) -> BandN
     )
 
 
-def _unexplained(epoch: EpochFit, excitation: Excitation) -> tuple[Array, float]:
-    """Return rows with the products of what the inputs do not explain of the fast residuals,
-    and their freedom.
+def _unexplained_residuals(epoch: EpochFit, excitation: Excitation) -> tuple[Array, float]:
+    """Return the part of the fast residuals that the inputs do not explain, and its degrees of freedom.
 
-    A short window has too few fast rows for that. Then all time scales serve, or else the
-    residuals as they are.
+    That part is returned as a triangular factor, which has the same sums of products. A short window has too
+    few fast rows for the regression. If all load is metered, the rows of all time scales then serve. If the
+    rows are still too few, the residuals are returned as they are, and count only where some load is
+    unmetered.
     """
     xp, count = epoch.device.xp, excitation.count
     bands = [epoch.bands[scale] for scale in TIME_SCALES if scale in epoch.bands]
     if not bands:
         return None, 0
-    if epoch.has_loads or bands[0].freedom > 2 * (count + _LEAST_FREEDOM):
+    if epoch.has_loads or bands[0].freedom > 2 * (count + _MIN_FREEDOM):
         bands = bands[:1]
     drivers, rows = xp.concat([band.drivers for band in bands]), sum(band.freedom for band in bands)
     residuals = xp.concat([band.residuals for band in bands])
-    if rows < count + _LEAST_FREEDOM * (1 + epoch.has_loads):
+    if rows < count + _MIN_FREEDOM * (1 + epoch.has_loads):
         return residuals, rows * epoch.has_loads
     regressors = excitation.regressors(xp.take(drivers, epoch.device.put(epoch.predictor.inputs), axis=1))
     spend(2 * drivers.shape[0] * (count + residuals.shape[1]) ** 2)

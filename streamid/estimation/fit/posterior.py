@@ -1,4 +1,4 @@
-"""The Gaussian that the data and the prior give to the parameters, near one point."""
+"""The Gaussian posterior of the parameters, from the prior and the data linearised about one point."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +11,7 @@ from streamid.estimation.solver.algebra import Factorised
 from streamid.estimation.solver.terms import Terms
 
 _LAPLACE_PASSES = 8
+"""How many times the Laplace priors are reweighted to find the mean."""
 
 
 class DataTerms(NamedTuple):
@@ -18,20 +19,24 @@ class DataTerms(NamedTuple):
 
     point: Floats
     slope: Floats
+    """[parameters] Half the fall in the data's cost for a unit of each parameter."""
     information: Array
-    """On the device."""
+    """[parameters, parameters] Half the curvature of the data's cost, on the device."""
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
+    """The mean and the covariance that the data, the priors and any records give to the parameters."""
+
     data: DataTerms
     sigma: Floats
-    """[parameters] Of the prior, whose mean is zero."""
+    """[parameters] The standard deviations of the prior, whose mean is zero."""
     terms: Terms | None = None
-    """What records say of sums of the parameters."""
+    """What the records say of linear combinations of the parameters."""
 
     @cached_property
     def mean(self) -> Floats:
+        """[parameters] The likeliest parameters."""
         if not (self.terms and self.terms.laplace.any()):
             return self._solved(self._factor, self.terms, self.data.point)
         mean = self._solved(self._factor, self.terms.as_gaussian(), self.data.point)
@@ -39,43 +44,48 @@ class Posterior:
             mean = self._solved(self._factorised(self.terms, mean), self.terms, mean)
         return mean
 
-    def improvements(self, others: Integers) -> tuple[float, float]:
+    def improvements(self, chosen: Integers) -> tuple[float, float]:
         """Return the fall in the cost from the data's point to the mean, in two parts.
 
-        The second is what those `others` among the parameters give alone, and the first is the rest. A fall
-        of 1 is a step of one standard deviation.
+        The second part is what the `chosen` parameters could gain by themselves, and the first part is the
+        rest. A fall of 1 is a step of one standard deviation.
         """
         step, device = self.mean - self.data.point, Device.of(self.data.information)
         pull = to_host(self.data.information @ device.put(step)) + step / self.sigma**2
         whole = float(step @ pull) + (float(np.sum((self.terms.matrix @ step) ** 2)) if self.terms else 0.0)
-        if not len(others):
+        if not len(chosen):
             return whole, 0.0
-        block = to_host(device.xp.take(self.data.information, device.put(others), axis=0))[:, others]
+        block = to_host(device.xp.take(self.data.information, device.put(chosen), axis=0))[:, chosen]
         alone = float(
-            np.sum(Factorised(block, diagonal=self.sigma[others] ** -2).whitened(pull[others]) ** 2)
+            np.sum(Factorised(block, diagonal=self.sigma[chosen] ** -2).whitened(pull[chosen]) ** 2)
         )
         return whole - alone, alone
 
     @cached_property
     def root(self) -> Floats:
         """R, where R Rᵀ is the covariance."""
-        self.mean  # noqa: B018 (it needs the factor, which is as large as the root and is dropped here)
+        self.mean  # noqa: B018 (the mean needs the factor, which is dropped here to save memory)
         return to_host(vars(self).pop("_factor").root)
 
     @property
     def sigma_before(self) -> Floats:
-        """[parameters] The standard deviations before the data, with each term as if the other
-        parameters were known."""
+        """[parameters] The standard deviations before the data.
+
+        Each record counts for a parameter as if the other parameters were known.
+        """
         added = self.terms.as_gaussian().information(self.data.point).diagonal() if self.terms else 0
         return np.asarray((self.sigma**-2 + added) ** -0.5)
 
     def prior_cost(self, point: Floats) -> float:
+        """Return the cost of the priors and of the records at that point."""
         return float(np.sum((point / self.sigma) ** 2)) + (self.terms.cost(point) if self.terms else 0.0)
 
     @cached_property
     def _factor(self) -> Factorised:
-        """The curvature at a Laplace prior's corner says nothing of its width, so here it
-        counts as a Gaussian."""
+        """The factorised information of the posterior, with each Laplace prior counted as a Gaussian.
+
+        The curvature at a Laplace prior's corner says nothing of that prior's width.
+        """
         return self._factorised(self.terms and self.terms.as_gaussian(), self.data.point)
 
     def _factorised(self, terms: Terms | None, at: Floats) -> Factorised:

@@ -1,4 +1,7 @@
-"""Holds new samples against a fitted circuit, in any state of the grid and with any sensors out."""
+"""Computes the residuals of new samples under a fitted circuit.
+
+The grid may be in any state, and any sensors may be out of service.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -24,16 +27,21 @@ class Calibration:
 
     proposal: Proposal
     values: Complexes
+    """The fitted values of the circuit."""
     gains: Complexes
+    """[channels] Each channel's reading divided by the true value."""
     multiples: Complexes
+    """[taps, place, product] The multiples of the taps (see `unknowns/taps.py`)."""
     mean: Complexes
-    """[channels] Their usual values."""
+    """[channels] The usual value of each channel."""
     noise: BandNoise
+    """The noise of the fast band."""
     frames: float
-    """In a usual sample."""
+    """The number of frames in a usual sample."""
 
     @classmethod
     def of(cls, fit: Fit) -> "Calibration":
+        """Return the calibration at the fit's latest point, with the means and the noise of its anchor."""
         parameters, point, anchor = fit.parameters, fit.point, fit.anchor
         found = parameters.values(point), parameters.gains(point), parameters.multiples(point)
         return cls(
@@ -52,8 +60,10 @@ class Calibration:
 
 
 class ResidualModel:
+    """Turns samples into whitened residuals, for one state of the grid and one set of working sensors."""
+
     def __init__(self, calibration: Calibration, service: Floats, blind: Flags) -> None:
-        """`service` [parts] is the state of the grid, and `blind` [2, PMUs] are the sensors that are out."""
+        """`service` [parts] is the state of the grid. `blind` [2, PMUs] marks the sensors out of service."""
         self._metering = metering = calibration.proposal.metering
         self._gains = calibration.gains
         self._tableau = Tableau(calibration.proposal, service, ~blind[metering.kind, metering.pmu])
@@ -61,12 +71,14 @@ class ResidualModel:
         self._predictor = Predictor(response, calibration.gains, calibration.multiples, calibration.mean, CPU)
         patterns = NoisePatterns(self._predictor, calibration.frames)
         self._root = patterns.weight(calibration.noise).root
-        self._covariance = patterns.of_one_sample(calibration.noise)
+        self._covariance = patterns.sample_covariance(calibration.noise)
         self._usual = calibration.mean * self._tableau.is_used
 
     def residuals(self, samples: Samples) -> Floats:
-        """Return [samples, any] their residuals at their own taps and clocks, each with a
-        variance of 1 if it fits."""
+        """Return [samples, any] the whitened residuals, with each sample's taps and clocks taken out.
+
+        Each residual has a variance of 1 if the circuit fits.
+        """
         return np.asarray(
             self._predictor.residuals(self._drivers(samples)) @ self._root * np.sqrt(samples.frames)[:, None]
         )
@@ -83,17 +95,16 @@ class ResidualModel:
         return samples.times(factors)
 
     def turns(self, samples: Samples) -> Complexes:
-        """Return [samples, PMUs] the unit phasor by which each meter is turned before its
-        residuals are formed."""
+        """Return [samples, PMUs] the unit phasor that turns each meter before its residuals are formed."""
         products = self.corrected(samples).phasor * samples.phasor.conj()
         return np.asarray(np.exp(1j * np.angle(products[:, VOLTAGE::2].sum(axis=1))))
 
     def effects(self, pmu: int, kinds: list[int]) -> tuple[Integers, Integers, Floats]:
-        """Return the kind and the phase of each of that meter's sensors, and what its errors
-        do to the residuals.
+        """Return the kind and the phase of that meter's sensors, and the effects of their errors.
 
-        The effects are [2 sensors, any]: of the real parts, and then of the imaginary ones. A current that is
-        taken to be idle has an effect too.
+        Only the sensors of these `kinds` are listed. The effects [2 sensors, any] are on the whitened
+        residuals: first of the errors' real parts, and then of their imaginary parts. A current that is taken
+        to be idle has an effect too.
         """
         metering, response = self._metering, self._predictor.response
         voltages = np.flatnonzero((metering.pmu == pmu) & (metering.kind == VOLTAGE))
@@ -101,8 +112,8 @@ class ResidualModel:
             VOLTAGE: self._predictor.to_residuals[voltages],
             CURRENT: response.residuals[self._tableau.node_of_channel[voltages]],
         }
-        ways = real_form(np.vstack([effects[kind] for kind in kinds])) @ self._root
-        return np.repeat(kinds, len(voltages)), np.tile(metering.phase[voltages], len(kinds)), ways
+        whitened = real_form(np.vstack([effects[kind] for kind in kinds])) @ self._root
+        return np.repeat(kinds, len(voltages)), np.tile(metering.phase[voltages], len(kinds)), whitened
 
     def _drivers(self, samples: Samples) -> Complexes:
         values = SampleTable.values_of(samples, self._metering) * self._tableau.is_used

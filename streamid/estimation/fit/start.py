@@ -16,24 +16,24 @@ from streamid.estimation.propose.proposal import Proposal
 
 @dataclass(frozen=True, eq=False)
 class FitStart:
-    """It holds no samples, so it is small."""
+    """The results of a fit from which a later fit can start. It holds no samples, so it is small."""
 
     layout: Hashable
-    """Equal for two proposals whose parameters, channels, loads and epochs are the same."""
+    """A key that is equal for two proposals with the same parameters, channels, loads and epochs."""
     sensors: Hashable
-    """Equal for two proposals that have the same channels and the same elements with a ratio."""
+    """A key that is equal for two proposals with the same channels, transformers and regulators."""
     values: dict[Hashable, Complexes]
     scales: dict[Hashable, float]
     """The values of each part and the factor on its prior, under a key that says which part it is."""
     gains: Complexes
-    """[channels]"""
-    rest: Floats
+    """[channels] Each channel's reading divided by the true value."""
+    tap_and_load_values: Floats
     """The parameters of the taps and of the misplaced loads."""
     misplacements: tuple[Misplacement | None, ...]
     widths: Widths
     noise: Noise
     steps: int
-    """How many the fit had taken."""
+    """How many steps the fit had taken."""
 
     @classmethod
     def of(
@@ -46,43 +46,58 @@ class FitStart:
         *,
         steps: int,
     ) -> "FitStart":
-        proposal, keys = parameters.proposal, _keys(parameters.proposal)
+        """Return the warm start that a fit leaves at `point`, after so many `steps`."""
+        proposal, keys = parameters.proposal, _part_keys(parameters.proposal)
         elements = proposal.circuit.with_values(parameters.values(point)).elements
         values = {key: element.values for key, element in zip(keys, elements, strict=True)}
-        scales, rest = dict(zip(keys, widths.scales.tolist(), strict=True)), point[parameters.of_taps.start :]
+        scales, tap_and_load_values = (
+            dict(zip(keys, widths.scales.tolist(), strict=True)),
+            point[parameters.of_taps.start :],
+        )
         gains = parameters.gains(point)
         return cls(
-            _layout(proposal),
-            _sensors(proposal),
+            _layout_key(proposal),
+            _sensors_key(proposal),
             values,
             scales,
             gains,
-            rest,
+            tap_and_load_values,
             misplacements,
             widths,
             noise,
             steps,
         )
 
-    def serves(self, proposal: Proposal) -> bool:
-        """A ratio that was missed or misplaced has left its mark on the gains, so that start is of no use."""
-        return self.sensors == _sensors(proposal)
+    def is_usable_for(self, proposal: Proposal) -> bool:
+        """Return whether a fit of that proposal can begin here: its channels and its ratios must be the same.
+
+        A transformer or a regulator that was missed or misplaced has left its mark on the gains, which are
+        then of no use.
+        """
+        return self.sensors == _sensors_key(proposal)
 
     def has_layout_of(self, proposal: Proposal) -> bool:
-        return self.layout == _layout(proposal)
+        """Return whether the proposal has the same parameters, channels, loads and epochs."""
+        return self.layout == _layout_key(proposal)
 
     def values_for(self, proposal: Proposal) -> list[Complexes]:
-        pairs = zip(_keys(proposal), proposal.parts, strict=True)
+        """Return the starting values of each part: as fitted if the part was there, and else as proposed."""
+        pairs = zip(_part_keys(proposal), proposal.parts, strict=True)
         return [self.values.get(key, part.element.values) for key, part in pairs]
 
     def widths_for(self, parameters: Parameters) -> Widths:
+        """Return the priors' widths for these parameters: as learned where possible, and else as usual.
+
+        A spread that the proposer has found takes precedence.
+        """
         usual = Widths.usual(parameters)
-        scales = [self.scales.get(key, 1.0) for key in _keys(parameters.proposal)]
-        spreads = {group: self.widths.spreads.get(group, own) for group, own in usual.spreads.items()}
+        scales = [self.scales.get(key, 1.0) for key in _part_keys(parameters.proposal)]
+        spreads = {group: self.widths.spreads.get(group, spread) for group, spread in usual.spreads.items()}
         return replace(self.widths, spreads=spreads, scales=np.array(scales)).as_proposed(parameters)
 
 
-def _keys(proposal: Proposal) -> list[Hashable]:
+def _part_keys(proposal: Proposal) -> list[Hashable]:
+    """Return for each part a key by which the same part can be found in another proposal."""
     keys, seen = list[Hashable](), Counter[Hashable]()
     for part in proposal.parts:
         element = part.element
@@ -93,7 +108,7 @@ def _keys(proposal: Proposal) -> list[Hashable]:
     return keys
 
 
-def _sensors(proposal: Proposal) -> Hashable:
+def _sensors_key(proposal: Proposal) -> Hashable:
     metering = proposal.metering
     ratios = frozenset(part.element.ends for part in proposal.parts if part.element.has_ratio)
     channels = np.array(
@@ -107,10 +122,11 @@ def _sensors(proposal: Proposal) -> Hashable:
     )
 
 
-def _layout(proposal: Proposal) -> Hashable:
+def _layout_key(proposal: Proposal) -> Hashable:
     epochs = tuple(
-        (own.service.tobytes(), None if own.blind is None else own.blind.tobytes()) for own in proposal.epochs
+        (epoch.service.tobytes(), None if epoch.blind is None else epoch.blind.tobytes())
+        for epoch in proposal.epochs
     )
-    loads = tuple((own.bus, own.phase, own.element) for own in proposal.loads)
-    taps = tuple(p.has_taps for p in proposal.parts)
-    return _sensors(proposal), tuple(_keys(proposal)), taps, loads, epochs
+    loads = tuple((load.bus, load.phase, load.element) for load in proposal.loads)
+    taps = tuple(part.has_taps for part in proposal.parts)
+    return _sensors_key(proposal), tuple(_part_keys(proposal)), taps, loads, epochs

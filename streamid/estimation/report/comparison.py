@@ -49,7 +49,7 @@ def _places(evidence: Evidence) -> Iterator[Place]:
     has_sections = evidence.proposal.provenance.has_sections
     assert proposal.records
     recorded = proposal.records.lines
-    alone = {section.way.parts[0] for section in evidence.sections if len(section.way.parts) == 1}
+    alone = {section.path.parts[0] for section in evidence.sections if len(section.path.parts) == 1}
     for k, line in unaided.circuit.branches.items():
         section = proposal.parts[k].section
         # A line that has changed its impedance is two parts, of which one is in service.
@@ -64,7 +64,7 @@ def _places(evidence: Evidence) -> Iterator[Place]:
             ends=(first, second),
             record=Recorded.of(section) if section else recorded.get(pair_of(line)),
             measured=measured,
-            kind=unaided.as_seen(k).kind,
+            kind=unaided.identified_branch(k).kind,
             phases=line.phases,
             parts=(k,),
             members=len(section.members) if section else 1,
@@ -77,15 +77,17 @@ def _places(evidence: Evidence) -> Iterator[Place]:
 
 def _wrong_sections(evidence: Evidence, comparison: Comparison, named: Collection[int]) -> Iterator[Place]:
     """Yield the sections between meters that are wrong by more than their `named` parts account for."""
-    for way in (section.way for section in evidence.sections if len(section.way.parts) > 1):
-        rest = tuple(k for k in way.parts if k not in named)
-        whole, remainder = (FittedSection(evidence.unaided, path) for path in (way, way._replace(parts=rest)))
+    for path in (section.path for section in evidence.sections if len(section.path.parts) > 1):
+        rest = tuple(k for k in path.parts if k not in named)
+        whole, remainder = (
+            FittedSection(evidence.unaided, path) for path in (path, path._replace(parts=rest))
+        )
         if rest and all(
             comparison.differs(section.on_record, section.impedance()) for section in (whole, remainder)
         ):
             first, second = map(comparison.names.index, whole.names)
             members = sum(
-                len(section.members) for k in way.parts if (section := evidence.proposal.parts[k].section)
+                len(section.members) for k in path.parts if (section := evidence.proposal.parts[k].section)
             )
             yield Place(
                 (first, second),

@@ -13,7 +13,7 @@ from streamid.circuit.sections import Section
 from streamid.estimate import Element
 from streamid.estimation.check.evidence import Evidence
 from streamid.estimation.check.hubs import hidden_spurs
-from streamid.estimation.fit.facts import tolerated
+from streamid.estimation.fit.facts import sigmas_of_record
 from streamid.estimation.fit.sections import FittedSection
 from streamid.estimation.propose.recorded import pair_of
 from streamid.estimation.report.listing import as_listed, matrix_sigma
@@ -63,9 +63,9 @@ def _fitted(evidence: Evidence, wrong: Collection[int]) -> Iterator[tuple[Hashab
     labels = proposal.metering.labels
     has_sections, tolerance = proposal.provenance.has_sections, evidence.fit.vetted.tolerance.length
     ways = [
-        section.way.parts
+        section.path.parts
         for section in evidence.sections
-        if has_sections and (section.is_determined() or len(section.way.parts) == 1)
+        if has_sections and (section.is_determined() or len(section.path.parts) == 1)
     ]
     order = [step.element for step in model.circuit.walk(proposal.sources[:1])]
     for part in dict.fromkeys(
@@ -107,7 +107,7 @@ def _with_ratio_on_record(evidence: Evidence, part: int) -> Line:
     With few meters, a transformer's fixed ratio is reset to its record, unless the ratio is further off than
     the sensors' errors could explain.
     """
-    element, section = evidence.model.as_seen(part), evidence.proposal.parts[part].section
+    element, section = evidence.model.identified_branch(part), evidence.proposal.parts[part].section
     if not (evidence.proposal.provenance.has_sections and section and element.kind == "transformer"):
         return element
     count, sigma = len(element.modes), evidence.model.sigma(part)
@@ -136,7 +136,7 @@ def _elements_on_record(
     """Return every element as it is on record."""
 
     def listed(element: Line) -> Element:
-        sigma = tolerated(np.r_[element.ohms, element.matrix.ravel()], tolerance)
+        sigma = sigmas_of_record(np.r_[element.ohms, element.matrix.ravel()], tolerance)
         return as_listed(element, sigma, "unmeasured", circuit.buses, labels, 0.0)
 
     return {_key(element): listed(element) for element in circuit.branches.values()}
@@ -144,11 +144,11 @@ def _elements_on_record(
 
 def _of_section(section: FittedSection) -> Element:
     """Return a section between two meters as one element, for a feeder without records."""
-    circuit, way = section.fitted.circuit, section.way
-    line = Line(ends=way.ends, phases=way.phases, values=section.modes)
+    circuit, path = section.fitted.circuit, section.path
+    line = Line(ends=path.ends, phases=path.phases, values=section.modes)
     standing = standing_of_section(section)
-    if devices := [device for k in way.parts if isinstance(device := circuit.elements[k], Transformer)]:
-        places = [devices[0].phases.index(phase) for phase in way.phases]
+    if devices := [device for k in path.parts if isinstance(device := circuit.elements[k], Transformer)]:
+        places = [devices[0].phases.index(phase) for phase in path.phases]
         turns = np.prod([np.resize(device.turns, len(device.phases))[places] for device in devices], axis=0)
         template = next((device for device in devices if device.kind == "transformer"), devices[0])
         line = replace(template, ends=line.ends, phases=line.phases, values=np.r_[line.modes, turns])

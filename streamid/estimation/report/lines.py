@@ -42,17 +42,17 @@ def lines_of_equivalent(seen: Seen, evidence: Evidence, unmetered: Collection[st
 
 def lines_of_sections(evidence: Evidence) -> tuple[Line, ...]:
     names = evidence.proposal.site_names(evidence.config)
-    uses = Counter(k for section in evidence.sections for k in section.way.parts)
+    uses = Counter(k for section in evidence.sections for k in section.path.parts)
     return tuple(
         _line(
-            (names[section.way.ends[0]], names[section.way.ends[1]]),
-            section.way.phases,
+            (names[section.path.ends[0]], names[section.path.ends[1]]),
+            section.path.phases,
             section.impedance(),
             section.impedance(ZERO_MODE)
-            if len(section.way.phases) == 3 and section.is_determined(ZERO_MODE)
+            if len(section.path.phases) == 3 and section.is_determined(ZERO_MODE)
             else None,
             certainty=1.0,
-            may_be_equivalent=any(uses[k] > 1 for k in section.way.parts),
+            may_be_equivalent=any(uses[k] > 1 for k in section.path.parts),
         )
         for section in evidence.sections
     )

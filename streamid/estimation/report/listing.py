@@ -11,7 +11,7 @@ from streamid.circuit.circuit import Bus
 from streamid.circuit.elements import Line, Transformer, as_on_record
 from streamid.circuit.modes import POSITIVE_MODE, shapes
 from streamid.estimate import OPEN_DELTAS, Element, Matrix, Standing, Windings
-from streamid.estimation.fit.sections import with_sigmas
+from streamid.estimation.fit.sections import impedance_with_sigmas
 
 _WINDINGS: dict[tuple[bool, bool], Windings] = {
     (True, True): "wye-wye",
@@ -55,7 +55,7 @@ def as_listed(
     count = len(element.phases)
     order = label_order(labels, count)
     ohms, sigmas = element.matrix[order][:, order], sigma[1:].reshape(count, count, 2)[order][:, order]
-    impedance, has_ratio = with_sigmas(element.ohms, sigma[0], swing), element.has_ratio
+    impedance, has_ratio = impedance_with_sigmas(element.ohms, sigma[0], swing), element.has_ratio
     return Element(
         kind=element.kind,
         from_bus=buses[element.ends[0]].name,

@@ -59,9 +59,9 @@ def _without_switches(evidence: Evidence) -> tuple[Network, Floats]:
     """
     network, proposal, buses = evidence.positive.network, evidence.proposal, evidence.proposal.metered_buses
     switch_ends = {
-        frozenset(section.way.ends)
+        frozenset(section.path.ends)
         for section in evidence.sections
-        if all(proposal.circuit.branches[k].kind in ("switch", "regulator") for k in section.way.parts)
+        if all(proposal.circuit.branches[k].kind in ("switch", "regulator") for k in section.path.parts)
     }
     lines = [
         k for k in network.lines.tolist() if frozenset(buses[bus] for bus in network.ends[k]) in switch_ends

@@ -22,7 +22,7 @@ def standing_of_part(evidence: Evidence, part: int, sums: Sequence[Sequence[int]
 
     `sums` lists the parts of each measured section between meters that contains `part`.
     """
-    element, sigma = evidence.unaided.as_seen(part), evidence.unaided.sigma(part).max(axis=1)
+    element, sigma = evidence.unaided.identified_branch(part), evidence.unaided.sigma(part).max(axis=1)
     is_seen = sigma < _MAX_SHARE_OF_PRIOR * evidence.unaided.sigma_before(part).max(axis=1)
     otherwise: Standing = "partly_measured" if any(len(parts) > 1 for parts in sums) else "unmeasured"
     if element.kind == "switch":

@@ -1,1 +1,4 @@
-"""States, weights, Gauss-Newton steps and covariances, with no physics in them."""
+"""The numerical methods of the estimator: linear algebra, Gauss-Newton steps and learned variances.
+
+Nothing in this package depends on the physics of a grid.
+"""

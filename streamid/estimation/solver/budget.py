@@ -2,7 +2,7 @@
 
 Work is counted in floating-point operations, from the shapes of the matrices. So the same data run out at the
 same place on any machine. Each loop that could go on for long asks `is_spent` after a round, and never before
-its first, so that even the least budget makes headway from one solve to the next.
+its first round, so that even the smallest budget makes headway from one solve to the next.
 """
 
 from collections.abc import Iterator
@@ -12,18 +12,21 @@ from dataclasses import dataclass
 
 from streamid.config.schema import Config
 
-_OF_ANY_FEEDER, _OF_A_PAIR = 5e11, 7e6
-"""The usual budget: so much, and so much more for each pair of nodes. It is a few times what one needs."""
-_OF_A_CALL = 2e7
-"""What the interpreter adds to each piece of work."""
+_BASE_OPERATIONS, _OPERATIONS_PER_NODE_PAIR = 5e11, 7e6
+"""The usual budget is a base and an amount for each pair of nodes. It is a few times what a solve needs."""
+_OPERATIONS_PER_CALL = 2e7
+"""The interpreter's overhead for each piece of work, counted in operations."""
 
 
 @dataclass
 class Budget:
+    """The work that the present solve may still do, in floating-point operations."""
+
     left: float
     usual: float
+    """The budget for a feeder of this size, before the configured factor is applied."""
     resumes: bool = False
-    """Whether the solve before this one ran out, and this one goes on from there."""
+    """Whether the previous solve ran out of budget, so that this solve goes on from there."""
     has_run_out: bool = False
     """Whether anything has been cut short."""
 
@@ -32,9 +35,9 @@ _current: ContextVar[Budget | None] = ContextVar("budget", default=None)
 
 
 @contextmanager
-def limited(config: Config, *, resumes: bool = False) -> Iterator[Budget]:
-    """The work within it is held to that configuration's budget. Outside, there is no limit."""
-    usual = _OF_ANY_FEEDER + _OF_A_PAIR * (len(config.buses) * config.feeder.phases) ** 2
+def work_budget(config: Config, *, resumes: bool = False) -> Iterator[Budget]:
+    """Hold the work inside the `with` block to the configured budget. Outside, there is no limit."""
+    usual = _BASE_OPERATIONS + _OPERATIONS_PER_NODE_PAIR * (len(config.buses) * config.feeder.phases) ** 2
     token = _current.set(budget := Budget(config.estimator.budget * usual, usual, resumes))
     try:
         yield budget
@@ -43,12 +46,16 @@ def limited(config: Config, *, resumes: bool = False) -> Iterator[Budget]:
 
 
 def spend(operations: float) -> None:
+    """Charge these floating-point operations to the budget, if a budget is in force."""
     if budget := _current.get():
-        budget.left -= operations + _OF_A_CALL
+        budget.left -= operations + _OPERATIONS_PER_CALL
 
 
 def is_spent() -> bool:
-    """To be asked only where there is more to do, since a yes makes the estimate `provisional`."""
+    """Return whether the budget has run out.
+
+    Ask only where there is more work to do, since a yes is recorded and makes the estimate `provisional`.
+    """
     budget = _current.get()
     if budget and budget.left <= 0:
         budget.has_run_out = True
@@ -56,11 +63,15 @@ def is_spent() -> bool:
 
 
 def is_overdrawn() -> bool:
-    """For work that could not be resumed. It may go on until the usual budget is spent as well."""
+    """Return whether the budget has been exceeded by a whole usual budget.
+
+    Work that the next solve could not resume asks this in place of `is_spent`.
+    """
     budget = _current.get()
     return bool(budget and budget.left <= -budget.usual and is_spent())
 
 
 def resumes() -> bool:
+    """Return whether the present solve goes on from a solve that ran out of budget."""
     budget = _current.get()
     return bool(budget and budget.resumes)

@@ -9,21 +9,34 @@ from streamid.arrays import Array
 from streamid.estimation.solver.budget import is_spent
 
 TOLERANCE = 1e-3
-"""On the gain that the next step promises. A gain of 1 is a step of one standard deviation."""
+"""The descent has converged when the next step promises to lower the cost by less than this.
+
+That fall in the cost is called the gain. A gain of 1 is a step of one standard deviation.
+"""
 MAX_STEPS = 40
-_ROUNDING = 0.1
-"""A gain that the rounding of the cost can hide."""
-_TRACE = 1e-9
-_MOST_POLISHED = 1000
-"""Parameters. With more, each step is dear, and the tolerance is shared among so many that little shows."""
+_GAIN_HIDDEN_BY_ROUNDING = 0.1
+"""A descent that stalls with a smaller gain has converged, since rounding can hide that much of the cost."""
+_POLISH_TOLERANCE = 1e-9
+"""The gain below which `polished` stops."""
+_MAX_POLISHED_PARAMETERS = 1000
+"""A fit with more parameters is not polished.
+
+Its steps are expensive, and the tolerance is shared among so many parameters that little of it shows.
+"""
 Retreats = Sequence[tuple[float, float]]
-"""The damping and the length of each try at a step."""
-SHORTER = ((0.0, 1.0), (0.0, 0.5), (0.0, 0.2), (1e-4, 0.2), (1e-2, 0.05), (1.0, 0.01))
-DAMPED = (*SHORTER[:3], (1e-5, 1.0), (1e-4, 1.0), *SHORTER[3:])
-"""For where some directions are barely determined. A step that overshoots along those fails at any length."""
+"""The damping and the relative length of each try at a step, in the order in which they are tried."""
+SHORTER_RETREATS = ((0.0, 1.0), (0.0, 0.5), (0.0, 0.2), (1e-4, 0.2), (1e-2, 0.05), (1.0, 0.01))
+"""The usual retreats, which shorten a step before they add damping."""
+DAMPED_RETREATS = (*SHORTER_RETREATS[:3], (1e-5, 1.0), (1e-4, 1.0), *SHORTER_RETREATS[3:])
+"""Retreats that add damping early, for costs in which some directions are barely determined.
+
+A step that overshoots along such a direction fails at any length.
+"""
 
 
 class Iterate(Protocol):
+    """A point of the descent, with its cost and the slope there."""
+
     @property
     def cost(self) -> float: ...
 
@@ -39,6 +52,8 @@ P = TypeVar("P", bound=Iterate)
 
 
 class Stop(Enum):
+    """Why a descent has ended."""
+
     CONVERGED = "the next step would gain less than the tolerance"
     STALLED = "no step lowers the cost"
     HOPELESS = "the cost will not fall below the bar"
@@ -48,11 +63,13 @@ class Stop(Enum):
 
 @dataclass(frozen=True)
 class Fit(Generic[P]):
+    """The result of a descent."""
+
     point: P
     stop: Stop
     steps: int
     gain_left: float
-    """What one more step promised."""
+    """The fall in the cost that one more step promised."""
 
 
 def descend(
@@ -63,11 +80,13 @@ def descend(
     max_steps: int = MAX_STEPS,
     is_hopeless: Callable[[P], bool] = lambda point: False,
     curved: bool = False,
-    retreats: Retreats = SHORTER,
+    retreats: Retreats = SHORTER_RETREATS,
 ) -> Fit[P]:
-    """Never raises the cost. `advance` takes a point, a damping and a length, and tries that step.
+    """Return the result of Gauss-Newton steps from `point`. No step that raises the cost is taken.
 
-    In a `curved` valley, a step that had to be shortened foretells that the next will be too.
+    `advance` takes a point, a damping and a length, and returns the point after that step. In a `curved`
+    valley, a step that had to be shortened foretells that the next will be too, so the next step skips the
+    first tries.
     """
     steps = first = 0
     while True:
@@ -84,14 +103,23 @@ def descend(
                 first = max(retreat - 1, 0) * curved
                 break
         else:
-            return Fit(point, Stop.CONVERGED if gain < _ROUNDING else Stop.STALLED, steps, gain)
+            return Fit(
+                point, Stop.CONVERGED if gain < _GAIN_HIDDEN_BY_ROUNDING else Stop.STALLED, steps, gain
+            )
         point, steps = trial, steps + 1
 
 
 def polished(result: Fit[P], full_step: Callable[[P], P]) -> Fit[P]:
-    """After the steps that are too small to show in the cost, so that the start leaves no trace."""
+    """Return a converged result after further steps that are too small to show in the cost.
+
+    These steps make the result independent of where the descent started.
+    """
     point, gain = result.point, result.gain_left
-    while result.stop is Stop.CONVERGED and gain > _TRACE and point.slope.shape[0] <= _MOST_POLISHED:
+    while (
+        result.stop is Stop.CONVERGED
+        and gain > _POLISH_TOLERANCE
+        and point.slope.shape[0] <= _MAX_POLISHED_PARAMETERS
+    ):
         nearer = full_step(point)
         if not nearer.gain < gain / 2:
             break

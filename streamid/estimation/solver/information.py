@@ -1,7 +1,11 @@
-"""The information in the parameters, from the sums of products that each two entries of M have.
+"""Sums the information matrix of the parameters over all pairs of entries of the tableau's matrix M.
 
-With S the entries' slopes in the parameters, it is ½ Re Sᵀ (conj(P₁) conj(S) + P₂ S). Each P is a weight of
-the two entries' rows, times a sum over the states of their columns.
+Let S [entries, parameters] be the slopes of the entries in the parameters. The information is
+
+    ½ Re Sᵀ (conj(P₁) conj(S) + P₂ S).
+
+For two entries, P₁ and P₂ are each a weight of the entries' rows, times a sum of products of the states in
+the entries' columns. P₁ takes the Hermitian products, and P₂ the symmetric products.
 """
 
 from typing import NamedTuple
@@ -11,21 +15,27 @@ from scipy.sparse import csr_array
 
 from streamid.arrays import CPU, Array, Device, Integers
 
-_LEAST_ENTRIES = 150
-"""With fewer, loading the kernel takes longer than it saves."""
+_MIN_KERNEL_ENTRIES = 150
+"""With fewer entries, loading the compiled kernel takes longer than the kernel saves."""
 
 
 class Sums(NamedTuple):
-    """Σ conj(x) x′ and Σ x x′ of some quantities, on the device, and which of them each entry has."""
+    """The sums of products of each two quantities x and x′, and the quantity that each entry of M has."""
 
     hermitian: Array
+    """[quantities, quantities] Σ conj(x) x′, on the device."""
     symmetric: Array
+    """[quantities, quantities] Σ x x′, on the device."""
     of_entry: Integers
+    """[entries] The index of each entry's quantity."""
 
 
 def information(weights: Sums, states: Sums, slopes: csr_array, into: Array | None = None) -> Array:
-    """Return [parameters, parameters] on the device of the sums. It is added to `into`, which may change."""
-    if Device.of(weights.hermitian) != CPU or slopes.shape[0] < _LEAST_ENTRIES:
+    """Return the information [parameters, parameters], on the device of the sums.
+
+    If `into` is given, it is added to the result, and may be overwritten.
+    """
+    if Device.of(weights.hermitian) != CPU or slopes.shape[0] < _MIN_KERNEL_ENTRIES:
         return dense_information(weights, states, slopes) + (0.0 if into is None else into)
     from streamid.estimation.solver.information_kernel import compiled_information  # Numba alone takes 50 MB
 
@@ -35,6 +45,7 @@ def information(weights: Sums, states: Sums, slopes: csr_array, into: Array | No
 
 
 def dense_information(weights: Sums, states: Sums, slopes: csr_array) -> Array:
+    """Return the information by dense matrix products, which run on any device."""
     device = Device.of(weights.hermitian)
     xp, dense = device.xp, device.put(slopes.toarray().astype(np.complex128))
 

@@ -1,4 +1,4 @@
-"""The sums of `information` in a compiled loop, which never holds the products of all entries at once."""
+"""Computes `information` in a compiled loop, which never holds the products of all entries at once."""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -7,14 +7,15 @@ from streamid.arrays import Complexes, Floats, Integers
 from streamid.compute.jit import kernel
 from streamid.estimation.solver.information import Sums
 
-_BLOCK = 32
+_BLOCK_ENTRIES = 32
 
 _Slopes = tuple[Integers, Integers, Complexes]
-"""By compressed rows."""
+"""A sparse matrix by compressed rows: where each row starts, the columns, and the values."""
 
 
 def compiled_information(weights: Sums, states: Sums, slopes: csr_array, into: Floats) -> Floats:
-    weights, states = (Sums(*map(np.ascontiguousarray, own)) for own in (weights, states))
+    """Add the information [parameters, parameters] to `into`, and return `into`."""
+    weights, states = (Sums(*map(np.ascontiguousarray, sums)) for sums in (weights, states))
     return _information(weights, states, _compressed(slopes), _compressed(slopes.T.tocsr()), into)
 
 
@@ -26,29 +27,39 @@ def _compressed(matrix: csr_array) -> _Slopes:
 def _information(
     weights: Sums, states: Sums, by_entry: _Slopes, by_parameter: _Slopes, result: Floats
 ) -> Floats:
-    """A block of entries at a time, so that the innermost loops are long, real, and stay in the cache."""
+    """Add the information to `result`, and return `result`.
+
+    The entries are taken a block at a time, so that the innermost loops are long, real, and stay in the
+    cache.
+    """
     entries, parameters = len(weights.of_entry), len(by_parameter[0]) - 1
-    pairs, reduced = np.zeros((entries, 2, 2 * _BLOCK)), np.empty((2 * _BLOCK, parameters))
-    for first in range(0, entries, _BLOCK):
-        count = min(_BLOCK, entries - first)
-        for own in range(count):
-            row, column = weights.of_entry[first + own], states.of_entry[first + own]
+    pairs, reduced = np.zeros((entries, 2, 2 * _BLOCK_ENTRIES)), np.empty((2 * _BLOCK_ENTRIES, parameters))
+    for first in range(0, entries, _BLOCK_ENTRIES):
+        count = min(_BLOCK_ENTRIES, entries - first)
+        for entry in range(count):
+            row, column = weights.of_entry[first + entry], states.of_entry[first + entry]
             for other in range(entries):
                 i, c = weights.of_entry[other], states.of_entry[other]
-                one = (weights.hermitian[row, i] * states.hermitian[column, c]).conjugate() / 2
-                two = weights.symmetric[row, i] * states.symmetric[column, c] / 2
+                hermitian = (weights.hermitian[row, i] * states.hermitian[column, c]).conjugate() / 2
+                symmetric = weights.symmetric[row, i] * states.symmetric[column, c] / 2
                 # What a real and an imaginary slope of the other entry give, each as re and −im.
-                pairs[other, 0, 2 * own], pairs[other, 0, 2 * own + 1] = (one + two).real, -(one + two).imag
-                pairs[other, 1, 2 * own], pairs[other, 1, 2 * own + 1] = (one - two).imag, (one - two).real
-        total = np.empty(2 * _BLOCK)
+                pairs[other, 0, 2 * entry], pairs[other, 0, 2 * entry + 1] = (
+                    (hermitian + symmetric).real,
+                    -(hermitian + symmetric).imag,
+                )
+                pairs[other, 1, 2 * entry], pairs[other, 1, 2 * entry + 1] = (
+                    (hermitian - symmetric).imag,
+                    (hermitian - symmetric).real,
+                )
+        total = np.empty(2 * _BLOCK_ENTRIES)
         for parameter in range(parameters):
             total[:] = 0
             _gather(by_parameter, parameter, pairs, total)
-            for k in range(2 * _BLOCK):
+            for k in range(2 * _BLOCK_ENTRIES):
                 reduced[k, parameter] = total[k]
-        for own in range(count):
-            real, imaginary = reduced[2 * own], reduced[2 * own + 1]
-            for k in range(by_entry[0][first + own], by_entry[0][first + own + 1]):
+        for entry in range(count):
+            real, imaginary = reduced[2 * entry], reduced[2 * entry + 1]
+            for k in range(by_entry[0][first + entry], by_entry[0][first + entry + 1]):
                 target, slope = result[by_entry[1][k]], by_entry[2][k]
                 for other in range(parameters):
                     target[other] += slope.real * real[other] + slope.imag * imaginary[other]
@@ -57,7 +68,8 @@ def _information(
 
 @kernel
 def _gather(by_parameter: _Slopes, parameter: int, pairs: Floats, total: Floats) -> None:
+    """Add to `total` the `pairs` of each entry that depends on the parameter, times that entry's slope."""
     for k in range(by_parameter[0][parameter], by_parameter[0][parameter + 1]):
         entry, slope = by_parameter[1][k], by_parameter[2][k]
-        for own in range(len(total)):
-            total[own] += slope.real * pairs[entry, 0, own] + slope.imag * pairs[entry, 1, own]
+        for column in range(len(total)):
+            total[column] += slope.real * pairs[entry, 0, column] + slope.imag * pairs[entry, 1, column]

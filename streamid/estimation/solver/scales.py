@@ -16,40 +16,56 @@ from scipy.special import softmax
 from streamid.arrays import Floats, Integers
 from streamid.estimation.solver.algebra import inverse_root
 
-_PRICE = 3.0
-"""As if a group had this many more members, all of them zero."""
-_CLEARLY, _SETTLED, _MOST_UPDATES = 1.5, 0.05, 25
+_PSEUDO_MEMBERS = 3.0
+"""A group's scale is learned as if the group had this many more members, all of them zero."""
+_STANDING_OUT_RATIO, _SETTLED_LOG_CHANGE, _MAX_UPDATES = 1.5, 0.05, 25
+"""A group stands out if its scale is `_STANDING_OUT_RATIO` times its floor.
+
+The iteration ends when no scale's logarithm changes by `_SETTLED_LOG_CHANGE`, or after `_MAX_UPDATES`.
+"""
 
 
-class Spreads(NamedTuple):
-    """Those that a group may have, and the logarithm of each one's prior probability."""
+class SpreadPrior(NamedTuple):
+    """The prior distribution of a group's spread, on a grid of possible spreads."""
 
     values: Floats
     log_prior: Floats
+    """The logarithm of the prior probability of each of the `values`, up to a constant."""
     usual: float
-    """The one that a fit starts from."""
+    """The spread from which a fit starts."""
 
     @classmethod
-    def as_if_seen(cls, usual: float, *, times: float, least: float, most: float) -> "Spreads":
-        """As if so many members had been seen already, with the usual spread."""
-        values = np.geomspace(least, most, 200)
-        return cls(values, -(times + 2) * np.log(values) - times / 2 * (usual / values) ** 2, usual)
+    def from_pseudo_observations(
+        cls, usual: float, *, count: float, minimum: float, maximum: float
+    ) -> "SpreadPrior":
+        """Return the prior that follows from having seen `count` members with the usual spread."""
+        values = np.geomspace(minimum, maximum, 200)
+        return cls(values, -(count + 2) * np.log(values) - count / 2 * (usual / values) ** 2, usual)
 
     @classmethod
-    def usually(cls, usual: float, *, least: float, most: float, otherwise: float) -> "Spreads":
-        """Within a factor of two of the usual one, or else, with that much of its density, anywhere."""
-        values = np.geomspace(least, most, 200)
-        return cls(values, np.log(otherwise + np.exp(-0.5 * (np.log(values / usual) / 0.7) ** 2)), usual)
+    def around(cls, usual: float, *, minimum: float, maximum: float, outlier_density: float) -> "SpreadPrior":
+        """Return a log-normal prior with a standard deviation of about a factor of two around `usual`.
+
+        Any spread in the range is also possible, with `outlier_density` times the density at the peak.
+        """
+        values = np.geomspace(minimum, maximum, 200)
+        return cls(
+            values, np.log(outlier_density + np.exp(-0.5 * (np.log(values / usual) / 0.7) ** 2)), usual
+        )
 
     def learned(self, curvature: Floats, pull: Floats) -> float:
+        """Return the spread to two digits, from the curvatures λ and the slopes b (`pull`) of a group."""
         variance = self.values[:, None] ** 2
         terms = np.log1p(variance * curvature) - pull**2 * variance / (1 + variance * curvature)
         return float(f"{np.sqrt(softmax(self.log_prior - terms.sum(axis=1) / 2) @ self.values**2):.2g}")
 
 
 class Marginal(NamedTuple):
-    """What the data say of a group, with all other parameters integrated out, in units of its
-    prior's sigmas."""
+    """What the data say of a group of parameters, with all other parameters integrated out.
+
+    The parameters are in units of their priors' standard deviations. `curvature` and `pull` are the λ and the
+    b of the formula above, and the columns of `basis` are the eigenvectors.
+    """
 
     curvature: Floats
     pull: Floats
@@ -57,33 +73,37 @@ class Marginal(NamedTuple):
 
     @classmethod
     def of(cls, mean: Floats, root: Floats) -> "Marginal":
-        """From the group's posterior mean, and a root of its covariance."""
+        """Return the marginal from the group's posterior mean and a root of its posterior covariance."""
         variance, basis = np.linalg.eigh(root @ root.T)
         variance = np.clip(variance, 1e-14, 1)
         return cls(1 / variance - 1, mean @ basis / variance, basis)
 
 
 def relevant_scales(
-    marginal: Marginal, owner: Integers, floor: Floats, least: Floats | float = 0.0
+    marginal: Marginal, owner: Integers, floor: Floats, minimum: Floats | float = 0.0
 ) -> tuple[Floats, float]:
-    """For groups of which a few are large, and the rest are at a `floor` [groups] but for one factor.
+    """Return the scale of each group, where a few groups stand out and the rest lie at their floors.
 
-    `owner` is each member's group, and no group's scale goes under its `least`. Returns each group's scale
-    and that factor, over their present values. It is MacKay's fixed point for the marginal likelihood, with a
-    price on standing out.
+    The floors [groups] are known but for a common factor, which is returned too. The scales and that factor
+    are relative to their present values. `owner` [members] is each member's group, and no group's scale goes
+    below its `minimum`.
+
+    The method is MacKay's fixed point for the marginal likelihood, with a price on standing out.
     """
     curvature, pull, basis = marginal
     information, slope = (basis * curvature) @ basis.T, basis @ pull
     scales, level = np.ones(len(floor)), 1.0
-    for _ in range(_MOST_UPDATES):
-        own = scales[owner]
-        root = inverse_root(np.eye(len(own)) + own[:, None] * information * own)
-        squares = np.bincount(owner, (own * (root @ ((own * slope) @ root))) ** 2)
-        seen = np.bincount(owner, np.maximum(1 - np.sum(root**2, axis=1), 0))
-        standing_out = np.sqrt(squares / (seen + _PRICE))
-        usual = np.maximum(standing_out, scales) < _CLEARLY * level * floor
-        level *= np.sqrt((np.sum((squares / scales**2)[usual]) + 1) / (seen[usual].sum() + 1))
-        before, scales = scales, np.maximum(np.maximum(standing_out, level * floor), least)
-        if np.abs(np.log(scales / before)).max() < _SETTLED:
+    for _ in range(_MAX_UPDATES):
+        member_scales = scales[owner]
+        root = inverse_root(np.eye(len(member_scales)) + member_scales[:, None] * information * member_scales)
+        squares = np.bincount(owner, (member_scales * (root @ ((member_scales * slope) @ root))) ** 2)
+        determined = np.bincount(owner, np.maximum(1 - np.sum(root**2, axis=1), 0))
+        standing_out = np.sqrt(squares / (determined + _PSEUDO_MEMBERS))
+        is_at_floor = np.maximum(standing_out, scales) < _STANDING_OUT_RATIO * level * floor
+        level *= np.sqrt(
+            (np.sum((squares / scales**2)[is_at_floor]) + 1) / (determined[is_at_floor].sum() + 1)
+        )
+        before, scales = scales, np.maximum(np.maximum(standing_out, level * floor), minimum)
+        if np.abs(np.log(scales / before)).max() < _SETTLED_LOG_CHANGE:
             break
     return scales, float(level)

@@ -17,14 +17,16 @@ from streamid.compute.linalg import cholesky
 from streamid.estimation.solver.algebra import inverse_root, with_diagonal_raised
 from streamid.estimation.solver.budget import spend
 
-ALLOWANCE = 1.25
+VARIANCE_TOLERANCE = 1.25
 """The factor by which a variance may differ from the stated one. No datasheet is more exact than this."""
 _LOG_SPREAD = 1.2
 """The standard deviation of the logarithm of a variance, among the patterns of one kind."""
 _MIN_INFORMATION = 10
 """The information that a kind's level needs to be learned. With less, the level stays as it is."""
 _SETTLED_CHANGE = 0.1
+"""Learning ends when the logarithms of the variances change by less than this, as a weighted rms."""
 _SIGMAS_TO_CONTRADICT, _SIGMAS_OF_EXCESS = 5.5, 4
+"""The standard deviations that it takes to contradict a stated variance, and to show excess noise."""
 
 
 class Patterns(NamedTuple):
@@ -34,7 +36,7 @@ class Patterns(NamedTuple):
     """[patterns, residuals] What each source does to the residuals at a variance of 1, on the device."""
     expected: Floats
     """[patterns] The variances before the data."""
-    least: Floats
+    minimum: Floats
     """[patterns] No variance is learned to be smaller than this."""
     is_stated: Flags
     """[patterns] Whether the expected variance stands unless the data clearly contradict it."""
@@ -53,7 +55,10 @@ class Patterns(NamedTuple):
 def learn_variances(
     patterns: Patterns, start: Floats, residuals: Array, freedom: float, steps: int
 ) -> Floats:
-    """Return the patterns' variances, from rows of residuals that have so many degrees of `freedom`."""
+    """Return the patterns' variances, from rows of residuals that have `freedom` degrees of freedom.
+
+    The iteration begins at the variances `start`, and takes at most `steps` steps.
+    """
     xp, variances, kinds = Device.of(residuals).xp, start, patterns.kinds
     for _ in range(steps):
         root = inverse_root(patterns.covariance(variances))
@@ -69,7 +74,7 @@ def learn_variances(
         is_seen = np.bincount(kinds, information) > min(_MIN_INFORMATION, freedom / 20)
         learned = patterns.expected * np.exp(trust * logs + (1 - trust) * level[kinds])
         before = variances
-        variances = np.where(is_seen[kinds], np.maximum(learned, patterns.least), variances)
+        variances = np.where(is_seen[kinds], np.maximum(learned, patterns.minimum), variances)
         if share @ np.log(variances / before) ** 2 < _SETTLED_CHANGE**2 * share.sum():
             break
     stands = patterns.is_stated & ~_is_contradicted(patterns, variances, information)
@@ -87,7 +92,7 @@ def excess_noise(covariance: Array, residuals: Array, freedom: float) -> Floats:
     spend(12 * min(whitened.shape) ** 3)
     is_wide = whitened.shape[0] < size
     products = whitened @ whitened.T if is_wide else whitened.T @ whitened
-    edge = ALLOWANCE * (1 + np.sqrt(size / freedom) + _SIGMAS_OF_EXCESS / np.sqrt(2 * freedom)) ** 2
+    edge = VARIANCE_TOLERANCE * (1 + np.sqrt(size / freedom) + _SIGMAS_OF_EXCESS / np.sqrt(2 * freedom)) ** 2
     # There is seldom any, and a Cholesky factor shows that at a tenth of the cost of the eigenvectors.
     if cholesky(with_diagonal_raised(-products, float(edge))) is not None:
         return np.zeros((0, size))
@@ -107,6 +112,8 @@ def _is_contradicted(patterns: Patterns, variances: Floats, information: Floats)
     weight = 1 / (1 / (information + 1e-300) + 0.01)
     total = np.bincount(patterns.kinds, weight) + 1e-300
     level = np.bincount(patterns.kinds, weight * logs) / total
-    is_off = np.abs(level) > np.log(ALLOWANCE) + _SIGMAS_TO_CONTRADICT / np.sqrt(total)
-    alone = np.abs(logs) > np.log(ALLOWANCE) + _SIGMAS_TO_CONTRADICT / np.sqrt(information + _LOG_SPREAD**-2)
+    is_off = np.abs(level) > np.log(VARIANCE_TOLERANCE) + _SIGMAS_TO_CONTRADICT / np.sqrt(total)
+    alone = np.abs(logs) > np.log(VARIANCE_TOLERANCE) + _SIGMAS_TO_CONTRADICT / np.sqrt(
+        information + _LOG_SPREAD**-2
+    )
     return np.asarray(alone | is_off[patterns.kinds])

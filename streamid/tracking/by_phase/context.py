@@ -17,7 +17,7 @@ from streamid.estimation.prepare.nodes import Nodes
 from streamid.estimation.prepare.preparing import prepare
 from streamid.estimation.propose.peeling.links import Link
 from streamid.estimation.propose.peeling.proposer import PeelingProposer
-from streamid.estimation.solver.budget import limited
+from streamid.estimation.solver.budget import work_budget
 from streamid.tracking.by_phase.reference import CircuitReference, apart
 from streamid.tracking.changes.announcements import Difference, announce
 from streamid.tracking.journal import Journal
@@ -94,7 +94,7 @@ class Context:
         start = self.reference.start_for(history) if self.reference else None
 
         def job(device: Device) -> CircuitReference:
-            with limited(config):
+            with work_budget(config):
                 return CircuitReference(proposer.layout, Fit(proposal, config, device, start).run(rounds))
 
         return self.backend.run(job)

@@ -50,7 +50,7 @@ class CircuitReference:
         self.samples, self.volts = len(fit.anchor.table), np.array([bus.volts for bus in self.circuit.buses])
         self.is_rough = fit.stop is not Stop.CONVERGED
         self.doubts = [
-            float(model.sigma(k)[: len(own.modes)].max()) * (model.as_seen(k).kind != "switch")
+            float(model.sigma(k)[: len(own.modes)].max()) * (model.identified_branch(k).kind != "switch")
             for k, own in self.circuit.branches.items()
         ]
         """[links] The sigma in ohms of what is least known of each. A switch has none to know."""

@@ -10,9 +10,12 @@ from streamid.metering.meters import Metering
 
 
 def clock_members(metering: Metering) -> Flags:
-    """Return [clocks, channels] which channels each clock times. The synchronised meters share the first."""
-    own = np.flatnonzero(metering.own_clocks)
-    members = np.vstack([~metering.own_clocks[metering.pmu], metering.pmu == own[:, None]])
+    """Return [clocks, channels] which channels each clock times.
+
+    Synchronised meters share the first clock.
+    """
+    unsynchronised = np.flatnonzero(metering.own_clocks)
+    members = np.vstack([~metering.own_clocks[metering.pmu], metering.pmu == unsynchronised[:, None]])
     return np.asarray(members[members.any(axis=1)])
 
 
@@ -20,17 +23,17 @@ def nominal_voltages(response: Response, values: Complexes) -> Complexes:
     """Return [channels] the voltages with no load, if the input voltages are as usual in these samples."""
     tableau = response.tableau
     inputs = tableau.predicted[response.inputs[tableau.is_voltage[response.inputs]]]
-    own = values[:, inputs][np.all(values[:, inputs] != 0, axis=1)]
-    usual = np.sum(own * np.exp(-1j * np.angle(own[:, :1])), axis=0) / max(len(own), 1)
+    voltages = values[:, inputs][np.all(values[:, inputs] != 0, axis=1)]
+    usual = np.sum(voltages * np.exp(-1j * np.angle(voltages[:, :1])), axis=0) / max(len(voltages), 1)
     forcing = csr_array((usual, tableau.row_of_channel[inputs], [0, len(inputs)]), (1, tableau.rows))
     return np.asarray(response.states(forcing)[0, tableau.node_of_channel] * tableau.is_used)
 
 
 def aligned(values: Complexes, metering: Metering, nominal: Complexes) -> Complexes:
-    """Turn the channels of each clock in each sample, until its voltages have their nominal angles.
+    """Return the values [samples, channels], turned so that each clock's voltages have their nominal angles.
 
-    `nominal` [channels] are the voltages with no load. What is left to read is then the small
-    angle of the drops.
+    `nominal` [channels] are the voltages with no load. Only the small angle of the voltage drops is then left
+    to be estimated.
     """
     members = clock_members(metering)
     weights = np.exp(-1j * np.angle(nominal)) * (metering.kind == VOLTAGE) / np.maximum(np.abs(nominal), 1e-9)

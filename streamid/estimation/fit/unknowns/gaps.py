@@ -9,13 +9,14 @@ import numpy as np
 from streamid.arrays import Array, Complexes, Device, Flags, Floats, to_host
 from streamid.estimation.solver.algebra import as_complex, as_real
 
-_LOOSENESS = 10
+_INTERPOLATION_VARIANCE_RATIO = 10
 """The variance of a missing value about its interpolation, over that of its channel's steps."""
-_AT_ONCE = 256
+_BATCH_SAMPLES = 256
+"""The gaps of about this many samples are solved in one batch."""
 
 
 def interpolated(values: Complexes, is_missing: Flags) -> Complexes:
-    """Fill each missing value [samples, channels] from its neighbours in time."""
+    """Return the values [samples, channels], with each missing value interpolated linearly in time."""
     filled = values.copy()
     for channel in np.flatnonzero(is_missing.any(axis=0) & ~is_missing.all(axis=0)):
         lost, known = np.flatnonzero(is_missing[:, channel]), np.flatnonzero(~is_missing[:, channel])
@@ -24,28 +25,33 @@ def interpolated(values: Complexes, is_missing: Flags) -> Complexes:
 
 
 class Gaps:
+    """The missing values of a table, each with a prior that is centred on its interpolation."""
+
     def __init__(self, values: Complexes, is_missing: Flags) -> None:
-        """`values` [samples, channels] have been interpolated."""
+        """In `values` [samples, channels], the missing values must have been interpolated already."""
         self.channels, self.columns = np.flatnonzero(is_missing.any(axis=0)), is_missing.shape[1]
         self._is_missing = np.tile(is_missing[:, self.channels], 2)
-        own = values[:, self.channels]
-        steps = np.mean(np.abs(np.diff(own, axis=0)) ** 2, axis=0) + 1e-8 * np.mean(np.abs(own) ** 2, axis=0)
-        self._precision = np.tile(1 / (_LOOSENESS * steps + 1e-30), 2)
+        gapped_values = values[:, self.channels]
+        steps = np.mean(np.abs(np.diff(gapped_values, axis=0)) ** 2, axis=0) + 1e-8 * np.mean(
+            np.abs(gapped_values) ** 2, axis=0
+        )
+        self._precision = np.tile(1 / (_INTERPOLATION_VARIANCE_RATIO * steps + 1e-30), 2)
 
-    def corrections(self, whitened: Array, ways: Array, so_far: Array, *, is_first: bool) -> Array:
-        """Return [samples, its channels] what should be added to the values, beyond what has been `so_far`.
+    def corrections(self, whitened: Array, effects: Array, so_far: Array, *, is_first: bool) -> Array:
+        """Return [samples, channels with gaps] what to add to the values, beyond the corrections `so_far`.
 
-        `ways` [2 channels, any] is what a unit in each does to these `whitened` residuals. Unmetered load and
-        errors of the model move the residuals slowly, so they count from those of the neighbouring samples.
-        In the first pass the neighbours are still spoilt by their own gaps, and the mean stands in for them.
+        `effects` [2 channels with gaps, any] is what a unit in each such channel does to the `whitened`
+        residuals. Unmetered load and errors of the model move the residuals slowly, so each sample's
+        residuals are measured from those of its neighbours. With `is_first`, the neighbours are still spoilt
+        by their own gaps, and the mean of all samples stands in for them.
         """
-        pull, information = to_host(whitened @ ways.T), to_host(ways @ ways.T)
-        pull = pull - (pull.mean(axis=0) if is_first else _around(pull))
+        pull, information = to_host(whitened @ effects.T), to_host(effects @ effects.T)
+        pull = pull - (pull.mean(axis=0) if is_first else _mean_of_neighbours(pull))
         pull += as_real(to_host(so_far)) * self._precision
         information = np.pad(information + np.diag(self._precision), (0, 1))
         steps, counts = np.zeros((len(pull), len(information))), self._is_missing.sum(axis=1)
         order = np.argsort(counts)[np.count_nonzero(counts == 0) :]
-        for rows in np.array_split(order, len(order) // _AT_ONCE + 1):
+        for rows in np.array_split(order, len(order) // _BATCH_SAMPLES + 1):
             # Samples with fewer gaps are padded with a channel that does not exist.
             lost = np.argsort(~self._is_missing[rows], axis=1, kind="stable")[:, : counts[rows].max()]
             is_real = np.arange(lost.shape[1]) < counts[rows, None]
@@ -54,10 +60,10 @@ class Gaps:
             scale = blocks.diagonal(axis1=1, axis2=2) ** -0.5
             blocks = blocks * scale[..., None] * scale[:, None] + 1e-12 * np.eye(lost.shape[1])
             steps[rows[:, None], lost] = -scale * np.linalg.solve(blocks, (scale * sides)[..., None])[..., 0]
-        return Device.of(ways).put(as_complex(steps[:, :-1]))
+        return Device.of(effects).put(as_complex(steps[:, :-1]))
 
 
-def _around(values: Floats) -> Floats:
-    """Return the mean of the two samples before each and the two after it."""
+def _mean_of_neighbours(values: Floats) -> Floats:
+    """Return for each sample a weighted mean of the two samples before it and the two after it."""
     padded = np.pad(values, ((2, 2), (0, 0)), mode="reflect")
     return np.asarray((padded[:-4] + 2 * padded[1:-3] + 2 * padded[3:-1] + padded[4:]) / 6)

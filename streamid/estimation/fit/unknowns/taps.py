@@ -1,15 +1,16 @@
 """Regulators whose taps move.
 
-A tap that moves would make the circuit another in each sample. So the regulator keeps one ratio, and a move
+A tap that moves would make the circuit different in each sample. So the regulator keeps one ratio, and a move
 by δ acts as two forcings: δ times the voltage across the winding, in the regulator's law, and δ times the
 current through it, at its first bus. No grid of positions is assumed, so a tap may move in the middle of a
 sample.
 
 The two forcings are worked out from the last round of the fit. If they were held fixed, they would tie the
-next round to that round's scale of voltages and currents. So both products, δV and δI, enter both the
-regulator's law and its first bus with a fitted complex coefficient, which is called a multiple. One of these
-four corrects the slope of the regulator's impedance in its ratio. The others only stand in for changes that
-the next round's products will have, so they start from zero in each round.
+next round to that round's scale of voltages and currents. So each of the two products, δV and δI, enters at
+two places, the regulator's law and its first bus, with a fitted complex coefficient that is called a
+multiple. One of the four multiples corrects how the regulator's impedance changes with its ratio. The other
+three only stand in for changes that the next round's products will have, so they start from zero in each
+round.
 """
 
 from itertools import compress
@@ -23,14 +24,17 @@ from streamid.circuit.elements import TAP_STEP, Transformer
 from streamid.estimation.fit.tableau import Tableau
 from streamid.estimation.propose.proposal import Proposal
 
-_ON_A_STEP, _PART_OF_A_STEP = 0.05, 0.05
-_CHANGE = 0.02
-"""The share by which a product may change in a round. Much more would let noise into the other parameters."""
-IS_FOR_ONE_STEP = np.repeat([True, False, True, True], 2)
-"""Of the eight real multiples of a tap, those that start from zero in each round."""
+_WHOLE_STEP_TOLERANCE, _MIN_MOVE_STEPS = 0.05, 0.05
+"""In tap steps: how near to a whole step a position counts as whole, and the smallest move that counts."""
+_PRODUCT_CHANGE_SIGMA = 0.02
+"""The share by which a product may change in a round. Much more would let noise into other parameters."""
+IS_RESET_EACH_ROUND = np.repeat([True, False, True, True], 2)
+"""[8] Whether each real or imaginary part of a tap's four multiples starts from zero in each round."""
 
 
 class Tap(NamedTuple):
+    """The tap changer of one phase of a regulator. `conductor` is the index among the element's phases."""
+
     element: int
     conductor: int
 
@@ -47,8 +51,10 @@ def taps_of(proposal: Proposal) -> list[Tap]:
 
 
 def with_taps_moved(proposal: Proposal, values: Complexes, moves: Floats) -> Complexes:
-    """Return the circuit's values after these moves [taps]. An impedance goes with the square
-    of its turns."""
+    """Return the circuit's values after these moves [taps].
+
+    An impedance goes with the square of the turns.
+    """
     values, circuit = values.copy(), proposal.circuit
     for (element, conductor), move in compress(zip(taps_of(proposal), moves, strict=True), moves):
         first, modes = circuit.offsets[element], len(circuit.elements[element].modes)
@@ -59,8 +65,7 @@ def with_taps_moved(proposal: Proposal, values: Complexes, moves: Floats) -> Com
 
 
 def impedance_slopes(proposal: Proposal, values: Complexes) -> Complexes:
-    """Return [taps] the ohms that a unit of each tap adds, if an impedance goes with the
-    square of its turns."""
+    """Return [taps] the ohms that a unit of each tap adds, if impedance goes with the square of the turns."""
     branches = proposal.circuit.with_values(values).branches
     return np.array(
         [
@@ -71,12 +76,18 @@ def impedance_slopes(proposal: Proposal, values: Complexes) -> Complexes:
 
 
 def multiple_sigmas(proposal: Proposal) -> Floats:
-    """Return [taps, place, product, real or imaginary] the prior's sigmas of the free multiples.
+    """Return [taps, place, product, real or imaginary] the priors' standard deviations of the multiples.
 
-    That of the voltage product at the first bus is a share of the shunts behind the regulator.
+    The multiple of the voltage product at the first bus is a share of the shunts behind the regulator.
     """
     sizes = (2 * np.linalg.norm(proposal.parts[tap.element].basis[:2, 0]) for tap in taps_of(proposal))
-    sigmas = [[[[1e-9, _CHANGE], [ohms, ohms]], [[_CHANGE / 4] * 2, [_CHANGE] * 2]] for ohms in sizes]
+    sigmas = [
+        [
+            [[1e-9, _PRODUCT_CHANGE_SIGMA], [ohms, ohms]],
+            [[_PRODUCT_CHANGE_SIGMA / 4] * 2, [_PRODUCT_CHANGE_SIGMA] * 2],
+        ]
+        for ohms in sizes
+    ]
     return np.array(sigmas).reshape(-1, 2, 2, 2)
 
 
@@ -109,17 +120,23 @@ def tap_forcing(places: csr_array, multiples: Complexes) -> csr_array:
 
 
 def moved_within(moved: Floats) -> Flags:
-    """Return [samples, taps] where a tap has moved in the middle of a sample, and so differs
-    from both neighbours."""
-    has_moved = np.pad(np.abs(np.diff(moved, axis=0)) > _PART_OF_A_STEP * TAP_STEP, ((1, 1), (0, 0)))
+    """Return [samples, taps] whether a tap moved in the middle of a sample.
+
+    `moved` [samples, taps] are the taps' positions. Such a sample's position differs from that of both
+    neighbours.
+    """
+    has_moved = np.pad(np.abs(np.diff(moved, axis=0)) > _MIN_MOVE_STEPS * TAP_STEP, ((1, 1), (0, 0)))
     return np.asarray(has_moved[:-1] & has_moved[1:])
 
 
 def last_positions(moved: Floats, ratio: Floats) -> Floats:
-    """Return [taps] where those moves [samples, taps] ended. A move inside the last sample is
-    a whole step."""
+    """Return [taps] the final position of each tap, from its positions `moved` [samples, taps].
+
+    A tap's step is `TAP_STEP` times its `ratio` [taps]. A move within the last sample shows only in part, so
+    it is completed to a whole step if the tap is mostly found on whole steps.
+    """
     step = TAP_STEP * ratio
     steps = (moved - np.quantile(moved, 0.5, axis=0, method="lower")) / step
-    is_whole = np.abs(steps - np.round(steps)) < _ON_A_STEP * np.maximum(np.abs(steps), 1) ** 0.5
+    is_whole = np.abs(steps - np.round(steps)) < _WHOLE_STEP_TOLERANCE * np.maximum(np.abs(steps), 1) ** 0.5
     ahead = np.where(steps[-1] > steps[-2:][0], np.ceil(steps[-1]), np.floor(steps[-1])) - steps[-1]
     return np.asarray(moved[-1] + step * ahead * (~is_whole[-1] & (is_whole.mean(axis=0) > 0.7)))

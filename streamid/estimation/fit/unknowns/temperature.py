@@ -1,12 +1,13 @@
 """The temperature of the lines.
 
 Resistance moves by 0.4 % a kelvin, which in a day is hundreds of times a PMU's noise. Most of that is common
-to all lines: R(t) = (1 + θ(t)) R. The residuals then move by θ times the drop in the resistances alone.
-Within a block of half an hour θ is taken as a straight line, whose level and slope are fitted to the block's
-fast changes. The levels are then smoothed as a Gaussian process, so that a layout with few meters can pool
-several hours.
+to all lines: R(t) = (1 + θ(t)) R. The residuals then move by θ times the drop in the resistances alone. The
+standard deviation of θ is called the swing. Within a block of 32 samples, which is usually half an hour, θ is
+taken as a straight line, whose level and slope are fitted to the block's fast changes. The levels are then
+smoothed as a Gaussian process, so that a layout with few meters can pool several hours.
 
-The same fit to the drop in the reactances serves as a control. What moves both is no temperature.
+The same fit to the drop in the reactances serves as a control. A change that moves both the resistances and
+the reactances is not taken for temperature.
 """
 
 from dataclasses import dataclass
@@ -18,18 +19,20 @@ from streamid.arrays import Array, Floats, namespace, to_host
 from streamid.circuit.circuit import Circuit
 from streamid.estimation.fit.tableau import Tableau
 
-BLOCK = 32
-"""Samples. It is a power of two, so that each fast difference lies inside one block."""
-_LEAST_SWING = 5e-4
-_SIGMAS = 5
-_MEMORY = 3 * 3600
-"""Seconds, over which the temperature changes by about its swing."""
-_MOST_OF_A_DAY, _MOST_GROWTH = 19 * 3600, 3
-"""The seconds that show a day's whole swing, and the most by which that may exceed the swing of fewer."""
+BLOCK_SAMPLES = 32
+"""The length of a block. It is a power of two, so that each fast difference lies inside one block."""
+_MIN_SWING = 5e-4
+"""A smaller standard deviation of θ is ignored."""
+_MIN_SIGMAS = 5
+"""The variance of θ must be this many standard deviations above zero to count."""
+_CORRELATION_SECONDS = 3 * 3600
+"""The time over which the temperature changes by about its swing."""
+_FULL_SWING_SECONDS, _MAX_SWING_GROWTH = 19 * 3600, 3
+"""The time that shows a day's whole swing, and the limit on scaling up a shorter window's swing."""
 _ROUGHNESS = 0.02
 """The share of the variance of θ that differs from one block to the next."""
-_MOST_OF_CONTROL = 0.3
-"""The most variance that the reactances may seem to have, over that of the resistances."""
+_MAX_CONTROL_RATIO = 0.3
+"""The variance that the reactances seem to have must be below this share of that of the resistances."""
 
 
 def line_drops(tableau: Tableau, circuit: Circuit) -> tuple[csr_array, csr_array]:
@@ -44,35 +47,41 @@ def line_drops(tableau: Tableau, circuit: Circuit) -> tuple[csr_array, csr_array
 
 
 def swing_of_a_day(swing: float, seconds: float) -> float:
-    """Return the swing that a whole day is likely to have, if so many seconds have shown this one."""
-    return swing * float(np.clip(_MOST_OF_A_DAY / seconds, 1, _MOST_GROWTH))
+    """Return the swing that a whole day is likely to have, if a window of `seconds` has shown `swing`."""
+    return swing * float(np.clip(_FULL_SWING_SECONDS / seconds, 1, _MAX_SWING_GROWTH))
 
 
 def time_in_block(samples: int) -> Floats:
-    """Return [samples] how far each lies from the middle of its block, in blocks."""
-    return np.asarray((np.arange(samples) % BLOCK - (BLOCK - 1) / 2) / BLOCK)
+    """Return [samples] how far each sample lies from the middle of its block, in blocks."""
+    return np.asarray((np.arange(samples) % BLOCK_SAMPLES - (BLOCK_SAMPLES - 1) / 2) / BLOCK_SAMPLES)
 
 
 @dataclass(frozen=True)
-class Warming:
+class TemperatureFit:
     """What the fast changes of each block say of θ."""
 
     slope: Floats
-    """[blocks, 3] For the level of θ, its rise through the block, and the level of the control."""
+    """[blocks, 3] The cost's slope in the level of θ, in its rise through the block, and in the control."""
     information: Floats
-    """[blocks, 3, 3]"""
+    """[blocks, 3, 3] The information on the same three unknowns."""
     seconds: Floats
-    """[samples] The time of each."""
+    """[samples] The time of each sample."""
 
     @classmethod
-    def of(cls, whitened: Array, directions: list[Array], place: Floats, seconds: Floats) -> "Warming":
-        """From the whitened residuals of the fast rows, and the three directions in the same rows."""
-        xp, blocks = namespace(whitened), (place // BLOCK).astype(np.int64)
+    def of(cls, whitened: Array, directions: list[Array], place: Floats, seconds: Floats) -> "TemperatureFit":
+        """Return the sums of each block, from the `whitened` residuals of the fast rows.
+
+        `directions` are what a unit of each of the three unknowns does to the same rows. `place` [rows] is
+        each row's position, counted in samples.
+        """
+        xp, blocks = namespace(whitened), (place // BLOCK_SAMPLES).astype(np.int64)
 
         def by_block(left: Array, right: Array) -> Floats:
-            return np.asarray(np.bincount(blocks, to_host(xp.vecdot(left, right)), -(-len(seconds) // BLOCK)))
+            return np.asarray(
+                np.bincount(blocks, to_host(xp.vecdot(left, right)), -(-len(seconds) // BLOCK_SAMPLES))
+            )
 
-        slope = np.array([by_block(own, whitened) for own in directions]).T
+        slope = np.array([by_block(direction, whitened) for direction in directions]).T
         information = np.array([[by_block(a, b) for a in directions] for b in directions]).T
         return cls(slope, information, seconds)
 
@@ -83,22 +92,28 @@ class Warming:
         variance, sigmas = _lasting_variance(levels[:, 0], covariance[:, 0, 0], self._kernel)
         control = _lasting_variance(levels[:, 2], covariance[:, 2, 2], self._kernel)[0]
         steps = np.mean(np.diff(levels[:, 0]) ** 2 - 4 * covariance[1:, 0, 0]) if len(levels) > 2 else np.inf
-        is_smooth = steps < variance and control < _MOST_OF_CONTROL * variance
-        return float(variance**0.5) if is_smooth and sigmas > _SIGMAS and variance > _LEAST_SWING**2 else 0.0
+        is_smooth = steps < variance and control < _MAX_CONTROL_RATIO * variance
+        return (
+            float(variance**0.5) if is_smooth and sigmas > _MIN_SIGMAS and variance > _MIN_SWING**2 else 0.0
+        )
 
-    def shares(self, swing: float) -> Floats:
-        """Return [samples] the likeliest θ, if its standard deviation is that `swing`."""
+    def resistance_changes(self, swing: float) -> Floats:
+        """Return [samples] the likeliest θ, if its standard deviation is `swing`."""
         (levels, cross), rises = self.information[:, 0, :2].T, self.information[:, 1, 1] + (swing / 4) ** -2
         information, slope = levels - cross**2 / rises, self.slope[:, 0] - cross * self.slope[:, 1] / rises
         prior = swing**2 * (self._kernel + _ROUGHNESS * np.eye(len(slope)) + 1)
         level = np.linalg.solve(np.eye(len(slope)) + prior * information, prior @ slope)
-        rise, block = (self.slope[:, 1] - cross * level) / rises, np.arange(len(self.seconds)) // BLOCK
+        rise, block = (
+            (self.slope[:, 1] - cross * level) / rises,
+            np.arange(len(self.seconds)) // BLOCK_SAMPLES,
+        )
         return np.asarray(level[block] + rise[block] * time_in_block(len(block)))
 
     @property
     def _kernel(self) -> Floats:
-        times = self.seconds[::BLOCK]
-        return np.asarray(np.exp(-0.5 * ((times - times[:, None]) / _MEMORY) ** 2))
+        """[blocks, blocks] The correlation of θ between each two blocks."""
+        times = self.seconds[::BLOCK_SAMPLES]
+        return np.asarray(np.exp(-0.5 * ((times - times[:, None]) / _CORRELATION_SECONDS) ** 2))
 
 
 def _lasting_variance(levels: Floats, noise: Floats, kernel: Floats) -> tuple[float, float]:

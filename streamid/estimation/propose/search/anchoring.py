@@ -98,7 +98,10 @@ def _search_anchor(
         warmed = WarmedSamples.of(samples, corrected.by_sample(samples), point.network)
         if not (swing := warmed.warming.swing()):
             return unchanged
-        if np.std((shares := warmed.warming.shares(swing)) - before) < _TEMPERATURE_TOLERANCE * swing:
+        if (
+            np.std((shares := warmed.warming.resistance_changes(swing)) - before)
+            < _TEMPERATURE_TOLERANCE * swing
+        ):
             break
         source, before = warmed.without(shares - shares.mean()), shares
         corrected = Measurements(
@@ -179,4 +182,4 @@ def at_anchor_temperature(measurements: Measurements, epoch: Epoch, network: Net
     if not (samples := epoch.source.samples()):
         return epoch
     warmed = WarmedSamples.of(samples, measurements.by_sample(samples, epoch.blind), network)
-    return replace(epoch, source=warmed.without(warmed.warming.shares(swing)))
+    return replace(epoch, source=warmed.without(warmed.warming.resistance_changes(swing)))

@@ -58,7 +58,7 @@ def learn_noise(
     patterns = Patterns(
         rows=device.put(as_real(rows.reshape(len(variances), -1))),
         expected=variances,
-        least=_MIN_FACTOR * variances,
+        minimum=_MIN_FACTOR * variances,
         is_stated=is_stated.ravel(),
         kinds=kinds.ravel(),
         fixed=of_voltages.T @ of_voltages,

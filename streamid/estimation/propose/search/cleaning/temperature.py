@@ -11,7 +11,7 @@ import numpy as np
 
 from streamid.arrays import Complexes, Floats, to_host
 from streamid.averaging.samples import VOLTAGE, Samples
-from streamid.estimation.fit.unknowns.temperature import Warming, time_in_block
+from streamid.estimation.fit.unknowns.temperature import TemperatureFit, time_in_block
 from streamid.estimation.prepare.history import HeldSamples
 from streamid.estimation.propose.search.cleaning.observations import Observations
 from streamid.estimation.propose.search.nodal.likelihood import Likelihood
@@ -28,7 +28,7 @@ class WarmedSamples(NamedTuple):
     """Samples, with what they say of the lines' temperature."""
 
     samples: Samples
-    warming: Warming
+    warming: TemperatureFit
     drop: Complexes
     """[samples, buses] The drop in the resistances alone, as the voltage sensors would read it."""
 
@@ -44,7 +44,7 @@ class WarmedSamples(NamedTuple):
         level, control = (-likelihood.whiten(part) for part in (resistive, voltage @ put(lines) - resistive))
         directions = [level, level * put(time_in_block(len(samples))[:, None]), control]
         places = np.arange(len(samples), dtype=np.float64)
-        warming = Warming.of(likelihood.whitened, directions, places, samples.span[:, 0])
+        warming = TemperatureFit.of(likelihood.whitened, directions, places, samples.span[:, 0])
         drop = to_host(resistive) @ np.linalg.pinv(lines, rcond=1e-10) / np.sqrt(samples.frames)[:, None]
         return cls(
             samples, warming, drop if network.calibration is None else drop / network.calibration[VOLTAGE]

@@ -9,7 +9,7 @@ import numpy as np
 
 from streamid.arrays import Array, Device, Flags, Floats, namespace, to_host
 from streamid.averaging.samples import CURRENT, VOLTAGE
-from streamid.estimation.fit.widths import CLASSES
+from streamid.estimation.fit.widths import CLASS_PRIOR
 from streamid.estimation.propose.search.cleaning.gains import shows_gain_errors
 from streamid.estimation.propose.search.cleaning.response import Gains
 from streamid.estimation.propose.search.nodal.network import Network
@@ -94,4 +94,4 @@ def _submatrix(matrix: Array, rows: Flags, columns: Flags) -> Array:
 def _likeliest_class(information: Array, slope: Floats, present: Floats) -> float:
     curvature, basis = map(to_host, namespace(information).linalg.eigh(information))
     curvature = np.maximum(curvature, 0)
-    return CLASSES.learned(curvature, slope @ basis + curvature * (present @ basis))
+    return CLASS_PRIOR.learned(curvature, slope @ basis + curvature * (present @ basis))
