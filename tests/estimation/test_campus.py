@@ -8,7 +8,7 @@ import pytest
 import campus
 import streamid
 from campus import BUSES, assert_transformers_are_right, identify, recording, wrong_records
-from streamid.tracking.by_phase.lookout import Lookout
+from streamid.tracking.by_phase import lookout
 from support import codes, command
 
 
@@ -93,10 +93,11 @@ def test_without_records_a_star_around_the_idle_meter_is_not_called_good(minutes
     assert "sensor_fault" not in codes(found)
 
 
-def test_clocks_that_jitter_keep_a_feeder_from_the_search_by_phase(monkeypatch):
-    """That search has no model of clocks, and on a real recording their jitter passed for its noise."""
-    monkeypatch.setattr(Lookout, "_is_needed", lambda self, samples: len(samples) >= 90 or None)
+@pytest.mark.parametrize("is_by_phase", [False, True])
+def test_the_jitter_of_clocks_passes_for_noise_in_neither_search(monkeypatch, is_by_phase):
+    monkeypatch.setattr(lookout, "_is_needed", lambda samples, _: is_by_phase if len(samples) >= 90 else None)
     found = identify(*(values[:180] for values in recording()))
+    assert found.verdict != "good"
     assert {note.subject for note in found.notes if note.code == "own_clock"} == set(BUSES)
 
 

@@ -1,16 +1,21 @@
 """Whether a feeder that has all three phases at every bus has to be followed by phase all the same.
 
-It has if it has a regulator, a switch, a transformer, or three wires and unbalanced loads, and if some wiring
-explains its voltages down to their noise. That is asked once, and again while taps are seen.
+That is so if some wiring explains its voltages down to their noise, and the feeder has a regulator, a switch,
+a transformer, or three wires and unbalanced loads. It is also so if the loads are unbalanced and no two
+meters share a clock, since the positive sequence alone then says too little. The question is asked once, and
+again while taps are seen.
 """
 
 import sys
+from itertools import compress
 
 import numpy as np
 
 from streamid.averaging.samples import Samples
 from streamid.config.schema import Config
+from streamid.estimation.prepare.clocks import own_clocks
 from streamid.estimation.prepare.nodes import Nodes
+from streamid.estimation.propose.peeling.angles import with_predicted_angles
 from streamid.estimation.propose.peeling.links import Link, Wiring, beyond
 from streamid.estimation.propose.peeling.proposer import records_of
 from streamid.estimation.propose.peeling.search import find_wiring, samples_needed
@@ -28,13 +33,9 @@ _NO_ZERO, _UNBALANCED = 0.01, 0.1
 
 class Lookout:
     def __init__(self, config: Config) -> None:
-        # The paper's methods and its covariances take a feeder by its sequences, and so do the poor clocks.
+        # The paper's methods and its covariances take a feeder by its sequences.
         is_default = not config.estimator.is_dense and config.estimator.covariance != "exact"
-        may = (
-            is_default
-            and len(config.buses) <= _MOST_BUSES
-            and all(bus.angles != "own" for bus in config.buses)
-        )
+        may = is_default and len(config.buses) <= _MOST_BUSES
         self.wait = (
             _LEAST_WAIT if may and config.feeder.phases == 3 and not config.has_laterals else sys.maxsize
         )
@@ -53,9 +54,6 @@ class Lookout:
         if self.wait > 0:
             return None
         self.wait, context = _LEAST_WAIT, tracker.context
-        if context.clocks.own.all():  # their jitter would pass for noise, down to which any wiring fits
-            self._first, self.wait = None, sys.maxsize
-            return None
         if self._first is not None:
             samples = Samples.concatenate(self._first)
         elif (
@@ -66,26 +64,35 @@ class Lookout:
             samples = context.as_sent(tracker.window.since(0))
         else:
             return None
-        if (is_needed := self._is_needed(samples)) is not None or len(samples) > _MOST_WAIT:
+        config = self._config.with_own_clocks(set(compress(context.buses, context.clocks.own)))
+        if (is_needed := _is_needed(samples, config)) is not None or len(samples) > _MOST_WAIT:
             self._first, self.wait = None, min(len(samples) // 2 + 1, _MOST_WAIT)
         self.wait = sys.maxsize if is_needed else self.wait
         return samples if is_needed else None
 
-    def _is_needed(self, samples: Samples) -> bool | None:
-        """None while it is too early to say."""
-        config, complete = self._config, np.flatnonzero(samples.count.all(axis=1))
-        if not len(complete):
-            return None
-        nodes = Nodes(PhaseLabels(config).corrected(samples[complete]), [bus.phases for bus in config.buses])
-        if len(nodes) < (needed := samples_needed(nodes) + SPARE):
-            return None
-        nodes = Nodes(nodes.samples[-needed:], nodes.phases)
-        if not (wiring := find_wiring(nodes, config)).is_exact:
-            return False
-        # Only the other search fits the junctions on record, and it serves while no tap moves.
-        if (records := records_of(config)) and records.clusters:
-            return any(link.has_taps for link in wiring.links)
-        return _has_three_wires(nodes) or any(_is_a_device(link, wiring, nodes) for link in wiring.links)
+
+def _is_needed(samples: Samples, config: Config) -> bool | None:
+    """Return whether the feeder has to be followed by phase, or None while it is too early to say."""
+    complete = np.flatnonzero(samples.count.all(axis=1))
+    if not len(complete):
+        return None
+    nodes = Nodes(PhaseLabels(config).corrected(samples[complete]), [bus.phases for bus in config.buses])
+    if len(nodes) < samples_needed(nodes) + SPARE:
+        return None
+    is_own = own_clocks(nodes, config)
+    if (has_own_clocks := bool(is_own.any())) and not _is_unbalanced(nodes):
+        return False
+    if len(nodes) < (needed := samples_needed(nodes, has_own_clocks=has_own_clocks) + SPARE):
+        return None
+    nodes = Nodes(nodes.samples[-needed:], nodes.phases)
+    nodes = Nodes(with_predicted_angles(nodes, is_own), nodes.phases)
+    if not (wiring := find_wiring(nodes, config, has_own_clocks=has_own_clocks)).is_exact:
+        return False
+    # Only the other search fits the junctions on record, and it serves while no tap moves.
+    if (records := records_of(config)) and records.clusters:
+        return any(link.has_taps for link in wiring.links)
+    has_devices = any(_is_a_device(link, wiring, nodes) for link in wiring.links)
+    return has_devices or (_is_unbalanced(nodes) and (bool(is_own.all()) or _has_three_wires(nodes)))
 
 
 def _is_a_device(link: Link, wiring: Wiring, nodes: Nodes) -> bool:
@@ -95,6 +102,9 @@ def _is_a_device(link: Link, wiring: Wiring, nodes: Nodes) -> bool:
 
 def _has_three_wires(nodes: Nodes) -> bool:
     powers = nodes.current * nodes.volts[:, None]
-    size = np.linalg.norm(powers) / np.sqrt(3)
-    zero, spread = np.linalg.norm(powers.mean(axis=2)), np.linalg.norm(np.abs(powers).std(axis=2))
-    return bool(zero < _NO_ZERO * size and spread > _UNBALANCED * size)
+    return bool(np.linalg.norm(powers.mean(axis=2)) < _NO_ZERO * np.linalg.norm(powers) / np.sqrt(3))
+
+
+def _is_unbalanced(nodes: Nodes) -> bool:
+    powers = np.abs(nodes.current) * nodes.volts[:, None]
+    return bool(np.linalg.norm(powers.std(axis=2)) > _UNBALANCED * np.linalg.norm(powers) / np.sqrt(3))
