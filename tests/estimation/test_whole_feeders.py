@@ -81,6 +81,23 @@ def test_other_kinds_of_feeder_with_class_05(name, hidden, windings):
         assert {own.standing for own in estimate.elements if own.kind == "line"} == {"partly_measured"}
 
 
+@pytest.mark.parametrize(
+    ("simulation", "share"),
+    [
+        pytest.param(ridgeway(minutes=600), 1, id="laterals"),
+        pytest.param(CircuitSimulation(FOLDER / "avenue.dss", 600, 1), 1, id="three phases"),
+        pytest.param(CircuitSimulation(FOLDER / "regulated_avenue.dss", 600, 1), 1, id="regulator"),
+        pytest.param(CircuitSimulation(FOLDER / "regulated_avenue.dss", 600, 1), 0.15, id="regulator, one"),
+        # The tree that lacks the loop's line is fitted first, and its fit goes astray.
+        pytest.param(ridgeway("0 close school spare", minutes=2880, seed=1), 1, id="loop"),
+    ],
+)
+def test_the_wiring_is_found_without_records_though_meters_have_their_own_clocks(simulation, share):
+    instruments = replace(CLASS_05, clock_offset=0.01, clock_jitter=0.005, poor_clocks=share)
+    simulation = simulation.measured_otherwise(instruments=instruments)
+    assert_right(identified(simulation), simulation, median=0.02)
+
+
 def test_a_loop_that_is_there_from_the_start():
     simulation = ridgeway("0 close school spare", minutes=600)
     estimate = identified(simulation)

@@ -25,7 +25,6 @@ def findings(evidence: Evidence) -> Iterator[Reason]:
     for epoch, bands in zip(fit.epochs[1:], fit.rows[1:], strict=True):
         squares = sum(float(epoch.device.xp.sum(rows.whitened**2)) for rows in bands.values())
         equations = sum(rows.weight.equations * epoch.bands[scale].freedom for scale, rows in bands.items())
-        if squares - fit.improvement - fit.tap_improvement > _VARIANCE_ALLOWANCE * fit.dispersion * chdtri(
-            max(equations, 1), FALSE_ALARM
-        ):
+        squares -= fit.improvement + fit.left_by_taps(epoch.number, bands.values())
+        if squares > _VARIANCE_ALLOWANCE * fit.dispersion * chdtri(max(equations, 1), FALSE_ALARM):
             yield STATES_DIFFER

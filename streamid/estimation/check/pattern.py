@@ -47,17 +47,17 @@ class ResidualPattern:
             tested, causes = tested @ _free_of_loads(fit), _far_above_noise(causes)
         self._equations = count * min(rows[Scale.FAST].weight.equations, tested.shape[1])
         pattern = Pattern.of(tested, causes, count, self._equations)
-        # The fit's last step has taken so much out of the residuals.
-        self._pattern = pattern._replace(
-            explained=pattern.explained - min(fit.improvement, len(fit.point)) - fit.tap_improvement
-        )
-        if Scale.MEAN in rows and not anchor.has_loads and fit.improvement < len(fit.point):
-            squares = float(xp.sum(rows[Scale.MEAN].whitened ** 2))
-            equations = rows[Scale.MEAN].weight.equations
-            self._pattern = pattern._replace(
-                explained=self._pattern.explained + squares, inside=pattern.inside + equations
+        bands = [rows[scale] for scale in scales]
+        if Scale.MEAN in rows and not anchor.has_loads and fit.is_last_step_small:
+            bands.append(mean := rows[Scale.MEAN])
+            pattern = pattern._replace(
+                explained=pattern.explained + float(xp.sum(mean.whitened**2)),
+                inside=pattern.inside + mean.weight.equations,
             )
-            self._equations += equations
+            self._equations += mean.weight.equations
+        # The rows are from before the fit's last step, which has taken at most this much out of them.
+        taken_out = min(fit.improvement, len(fit.point)) + fit.left_by_taps(0, bands)
+        self._pattern = pattern._replace(explained=pattern.explained - taken_out)
         self._is_inexact = fit.drifts or anchor.has_loads
 
     @property

@@ -10,18 +10,19 @@ The mean voltages constrain the sensors' gains very tightly, and not linearly. S
 means with a large misfit, which the next step removes. A step is therefore judged by the fast band alone.
 """
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 
-from streamid.arrays import CPU, Device, Floats
+from streamid.arrays import CPU, Device, Floats, to_host
 from streamid.config.schema import Config
 from streamid.estimation.fit.epoch import EpochFit, Noise
 from streamid.estimation.fit.fitted import FittedCircuit
 from streamid.estimation.fit.noise_learning import first_noise, learned_noise
-from streamid.estimation.fit.normal import Derivatives
+from streamid.estimation.fit.normal import Derivatives, WeightedRows
 from streamid.estimation.fit.parameters import Parameters
-from streamid.estimation.fit.posterior import DataTerms, Posterior
+from streamid.estimation.fit.posterior import DataTerms, Posterior, improvement_from
 from streamid.estimation.fit.records import VettedRecords
 from streamid.estimation.fit.response import Misplacement
 from streamid.estimation.fit.start import FitStart
@@ -70,8 +71,6 @@ class Fit:
     """The posterior of the last round, from the data alone."""
     improvement: float
     """The fall in the cost that the last step promised."""
-    tap_improvement: float
-    """The further fall in the cost that is due to the taps' multiples which are reset in each round."""
     _last_point: Floats
     _last_goal: Floats
     """Where the last step began, and where it would have ended at its full length."""
@@ -138,6 +137,25 @@ class Fit:
         ratios = self.widths.sigma(parameters)[parameters.of_gains][::2] / SIGMA_OF_CLASS[0, 0]
         classes[parameters.channels_with_gain] = ratios
         return classes.round(6)
+
+    @property
+    def is_last_step_small(self) -> bool:
+        """Whether the last step moved the parameters by less than about one standard deviation each.
+
+        Only then do the means' residuals say anything of the circuit, since they are far from linear in it.
+        """
+        return self.improvement < len(self.point)
+
+    def left_by_taps(self, epoch: int, bands: Collection[WeightedRows]) -> float:
+        """Return the part of these rows' weighted squares that stems from the taps' products lagging a round.
+
+        It is what the multiples that are reset in each round could explain (see `unknowns/taps.py`).
+        """
+        if not len(multiples := self.parameters.reset_each_round):
+            return 0.0
+        terms = self.derivatives[epoch].among(multiples)
+        slope = np.sum([terms.slope(rows) for rows in bands], axis=0)
+        return improvement_from(slope, to_host(terms.information(bands)), self.posterior.sigma[multiples])
 
     def circuits(self, widening: float = 1.0) -> tuple[FittedCircuit, FittedCircuit]:
         """Return two fitted circuits: with the trusted records of values, and from the data alone.
@@ -308,7 +326,7 @@ class Fit:
         """Add the trusted records to the posterior, and work out what the step to its mean promises."""
         terms = self.vetted.terms()
         self.posterior = replace(self.unaided, terms=terms) if terms else self.unaided
-        self.improvement, self.tap_improvement = self.posterior.improvements(self.parameters.reset_each_round)
+        self.improvement = self.posterior.improvement(apart_from=self.parameters.reset_each_round)
 
     def _update_weights(self) -> None:
         counts = {scale: band.freedom for scale, band in self.anchor.bands.items() if scale in TIME_SCALES}

@@ -145,8 +145,6 @@ class Weight(NamedTuple):
     """[2 outputs, inputs] The likeliest noise in each input, for a unit of each whitened residual."""
     equations: int
     """The number of real residuals in a row, less those that free clocks, taps and loads use up."""
-    log_determinant: float
-    """The logarithm of the determinant of the covariance."""
 
 
 class NoisePatterns:
@@ -201,9 +199,8 @@ class NoisePatterns:
         tap_rows = self._put(np.zeros((len(predictor.inputs) - len(inputs), root.shape[0]), np.complex128))
         free_loads = max(int(self._is_free.sum()) - 1, 0)
         free = len(predictor.free_directions) * (not noise.is_pinned) + 2 * free_loads
-        log_determinant = -2 * float(xp.sum(xp.log(xp.abs(xp.linalg.diagonal(root)) + 1e-300)))
         correction = xp.concat([effects[0::2, :] + effects[1::2, :], tap_rows]).T
-        return Weight(root, correction, max(root.shape[0] - free, 1), log_determinant)
+        return Weight(root, correction, max(root.shape[0] - free, 1))
 
     def common_load_patterns(self, amperes: Floats) -> Complexes:
         """Return the patterns [2, channels] of the proposal's loads all moving together, by these amperes."""

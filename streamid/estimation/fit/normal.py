@@ -172,6 +172,16 @@ class Derivatives:
             into = self._information_of_one_weight(bands_of_weight, into)
         return into
 
+    def among(self, parameters: Integers) -> "Derivatives":
+        """Return the derivatives in these parameters alone."""
+        fewer, slopes = object.__new__(Derivatives), self._slopes[:, parameters]
+        terms, device = np.flatnonzero(np.diff(slopes.indptr)), self._predictor.device
+        places, fewer._place = np.unique(self._place[terms], return_inverse=True)
+        signals, fewer._signal = np.unique(self._signal[terms], return_inverse=True)
+        fewer._predictor, fewer._places, fewer._slopes = self._predictor, self._places[places], slopes[terms]
+        fewer._to_signals = device.xp.take(self._to_signals, device.put(signals), axis=1)
+        return fewer
+
     def _information_of_one_weight(self, bands: list[WeightedRows], into: Array | None) -> Array:
         xp, root = self._predictor.device.xp, bands[0].weight.root
         spend(_OPERATIONS_PER_SLOPE * self._slopes.nnz * sum(self._slopes.shape))

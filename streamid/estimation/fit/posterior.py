@@ -44,22 +44,19 @@ class Posterior:
             mean = self._solved(self._factorised(self.terms, mean), self.terms, mean)
         return mean
 
-    def improvements(self, chosen: Integers) -> tuple[float, float]:
-        """Return the fall in the cost from the data's point to the mean, in two parts.
+    def improvement(self, apart_from: Integers) -> float:
+        """Return the fall in the cost from the data's point to the mean.
 
-        The second part is what the `chosen` parameters could gain by themselves, and the first part is the
-        rest. A fall of 1 is a step of one standard deviation.
+        What the parameters `apart_from` could gain by themselves is not counted. A fall of 1 is a step of one
+        standard deviation.
         """
         step, device = self.mean - self.data.point, Device.of(self.data.information)
         pull = to_host(self.data.information @ device.put(step)) + step / self.sigma**2
         whole = float(step @ pull) + (float(np.sum((self.terms.matrix @ step) ** 2)) if self.terms else 0.0)
-        if not len(chosen):
-            return whole, 0.0
-        block = to_host(device.xp.take(self.data.information, device.put(chosen), axis=0))[:, chosen]
-        alone = float(
-            np.sum(Factorised(block, diagonal=self.sigma[chosen] ** -2).whitened(pull[chosen]) ** 2)
-        )
-        return whole - alone, alone
+        if not len(apart_from):
+            return whole
+        rows = to_host(device.xp.take(self.data.information, device.put(apart_from), axis=0))
+        return whole - improvement_from(pull[apart_from], rows[:, apart_from], self.sigma[apart_from])
 
     @cached_property
     def root(self) -> Floats:
@@ -103,3 +100,8 @@ class Posterior:
         point = self.data.point
         slope = self.data.slope - point / self.sigma**2 + (terms.slope(point, weighed_at) if terms else 0)
         return np.asarray(point + to_host(factor.solve(Device.of(self.data.information).put(slope))))
+
+
+def improvement_from(slope: Floats, information: Floats, sigma: Floats) -> float:
+    """Return the fall in the cost that a step would give, in parameters with that `sigma` as their prior."""
+    return float(np.sum(Factorised(information, diagonal=sigma**-2).whitened(slope) ** 2))

@@ -71,6 +71,7 @@ class ResidualModel:
         self._predictor = Predictor(response, calibration.gains, calibration.multiples, calibration.mean, CPU)
         patterns = NoisePatterns(self._predictor, calibration.frames)
         self._root = patterns.weight(calibration.noise).root
+        self._whitener = self._root * float(np.sqrt(calibration.frames))
         self._covariance = patterns.sample_covariance(calibration.noise)
         self._usual = calibration.mean * self._tableau.is_used
 
@@ -119,5 +120,5 @@ class ResidualModel:
         values = SampleTable.values_of(samples, self._metering) * self._tableau.is_used
         values = aligned(values, self._metering, self._usual)
         return np.asarray(
-            self._predictor.solve(values, None, self._covariance, self._root, is_centred=False).drivers
+            self._predictor.solve(values, None, self._covariance, self._whitener, is_centred=False).drivers
         )

@@ -1,6 +1,6 @@
 """Damped Gauss-Newton descent, for any cost that can predict what a step would gain."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Generic, Protocol, TypeVar
@@ -23,15 +23,8 @@ _MAX_POLISHED_PARAMETERS = 1000
 
 Its steps are expensive, and the tolerance is shared among so many parameters that little of it shows.
 """
-Retreats = Sequence[tuple[float, float]]
+_RETREATS = ((0.0, 1.0), (0.0, 0.5), (0.0, 0.2), (1e-4, 0.2), (1e-2, 0.05), (1.0, 0.01))
 """The damping and the relative length of each try at a step, in the order in which they are tried."""
-SHORTER_RETREATS = ((0.0, 1.0), (0.0, 0.5), (0.0, 0.2), (1e-4, 0.2), (1e-2, 0.05), (1.0, 0.01))
-"""The usual retreats, which shorten a step before they add damping."""
-DAMPED_RETREATS = (*SHORTER_RETREATS[:3], (1e-5, 1.0), (1e-4, 1.0), *SHORTER_RETREATS[3:])
-"""Retreats that add damping early, for costs in which some directions are barely determined.
-
-A step that overshoots along such a direction fails at any length.
-"""
 
 
 class Iterate(Protocol):
@@ -80,7 +73,6 @@ def descend(
     max_steps: int = MAX_STEPS,
     is_hopeless: Callable[[P], bool] = lambda point: False,
     curved: bool = False,
-    retreats: Retreats = SHORTER_RETREATS,
 ) -> Fit[P]:
     """Return the result of Gauss-Newton steps from `point`. No step that raises the cost is taken.
 
@@ -97,7 +89,7 @@ def descend(
             return Fit(point, Stop.HOPELESS, steps, gain)
         if steps == max_steps or (steps and is_spent()):
             return Fit(point, Stop.STEP_LIMIT, steps, gain)
-        for retreat, (damping, length) in enumerate(retreats[first:], first):
+        for retreat, (damping, length) in enumerate(_RETREATS[first:], first):
             trial = advance(point, damping, length)
             if trial.cost < point.cost:
                 first = max(retreat - 1, 0) * curved
