@@ -6,9 +6,10 @@ import sys
 def main() -> None:
     try:
         from streamid_sim import cli
+
+        cli.main()
     except ModuleNotFoundError as error:
         sys.exit(f"streamid-sim needs {error.name}: install streamid with the extra [sim]")
-    cli.main()
 
 
 if __name__ == "__main__":

@@ -26,9 +26,7 @@ from streamid_sim.circuits.misrecording import write_records
 from streamid_sim.circuits.simulation import RIDGEWAY, CircuitSimulation
 from streamid_sim.faults import BadData
 from streamid_sim.feeder import Feeder
-from streamid_sim.generated import generate_feeder
 from streamid_sim.messages import Format
-from streamid_sim.networks import load_feeder
 from streamid_sim.pmu_server import PmuServer
 from streamid_sim.replay import replay
 from streamid_sim.simulation import START, Simulation
@@ -315,6 +313,10 @@ def _of_circuit(simulation: CircuitSimulation, settings: Config) -> Iterator[Row
 
 
 def _feeder(network: str, seed: int, unloaded: float, cables: float) -> Feeder:
+    # These load pandapower, which takes seconds and is not needed for an OpenDSS circuit or a recording.
+    from streamid_sim.generated import generate_feeder
+    from streamid_sim.networks import load_feeder
+
     if not network.isdecimal():
         if unloaded or cables:
             raise InputError("--unloaded and --cables are for a generated feeder; give a number of buses")

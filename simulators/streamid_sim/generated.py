@@ -1,6 +1,8 @@
 """Random radial feeders."""
 
-from typing import NamedTuple
+import copy
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandapower
@@ -44,13 +46,19 @@ def generate_feeder(buses: int, seed: int, *, unloaded: float = 0.0, cables: flo
     km = rng.lognormal(np.log(0.5), 0.6, buses - 1)
     km *= min(1, _DROP / _largest_drop(parent, km * (r + 1j * x), power))
 
-    net = pandapower.create_empty_network()
+    net = copy.deepcopy(_empty_network())
     index = rng.permutation(buses)
     pandapower.create_buses(net, buses, _KV, name=[f"n{k}" for k in np.argsort(index)])
     pandapower.create_ext_grid(net, index[0], vm_pu=1.02)
     pandapower.create_loads(net, index, power.real, power.imag)
     pandapower.create_lines_from_parameters(net, index[parent], index[1:], km, r, x, c, max_i_ka=1.0)
     return from_pandapower(net, f"generated{buses}")
+
+
+@cache
+def _empty_network() -> Any:
+    """Return a pandapower network with nothing in it, which is ten times as quick to copy as to create."""
+    return pandapower.create_empty_network()
 
 
 def _largest_drop(parent: Integers, impedance: np.ndarray, power: np.ndarray) -> float:

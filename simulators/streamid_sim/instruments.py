@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import lfilter
 
 from streamid.arrays import Complexes, Flags, Floats
+from streamid_sim.wander import autoregressive
 
 _PHASE_LIMIT = np.array([0.012, 0.018])
 """Radians for class 1, of voltage and of current."""
@@ -68,5 +68,4 @@ class Instruments:
             return np.asarray(white * np.sqrt((1 + 2 * np.sum((1 - lags / frames) * keep**lags)) / frames))
         if not keep:
             return white
-        before = keep * rng.standard_normal((1, *shape[1:]))
-        return np.asarray(lfilter([np.sqrt(1 - keep**2)], [1, -keep], white, axis=0, zi=before)[0])
+        return autoregressive(white, keep, rng.standard_normal(shape[1:]))

@@ -1,6 +1,8 @@
 """A broker and a daemon on loopback, as real processes, for the demo, the tests and the benchmarks."""
 
+import errno
 import os
+import secrets
 import shutil
 import socket
 import subprocess
@@ -21,6 +23,7 @@ from streamid_sim.files import write_config
 from streamid_sim.monitor import Monitor, wait_until
 
 StartBroker = Callable[[int], AbstractContextManager[object]]
+_SERVER_PORTS = range(10_000, 32_768)
 
 
 def embedded_broker(port: int) -> AbstractContextManager[object]:
@@ -99,12 +102,23 @@ def running_daemon(
 
 
 def free_ports(count: int) -> list[int]:
-    """They are held together, so that they differ."""
-    sockets = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
-    ports = [listener.getsockname()[1] for listener in sockets]
-    for listener in sockets:
-        listener.close()
-    return ports
+    """Return different ports on loopback that nothing uses now.
+
+    They lie below those that the system gives to outgoing connections, since such a connection could take a
+    port before the server that is meant to have it has started.
+    """
+    ports: set[int] = set()
+    while len(ports) < count:
+        # Processes that run side by side must draw different ports, whatever they have seeded.
+        port = secrets.choice(_SERVER_PORTS)
+        try:
+            socket.create_server(("127.0.0.1", port)).close()
+        except OSError as error:
+            if error.errno != errno.EADDRINUSE:
+                raise
+        else:
+            ports.add(port)
+    return list(ports)
 
 
 def _listens(port: int) -> bool:

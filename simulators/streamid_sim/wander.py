@@ -1,7 +1,6 @@
 """Slow random variation."""
 
 import numpy as np
-from scipy.signal import lfilter
 
 from streamid.arrays import Floats
 
@@ -18,11 +17,21 @@ class Wander:
     def __init__(self, rng: np.random.Generator, memory_seconds: float, count: int = 1) -> None:
         self._rng = rng
         self._keep = np.exp(-STEP_SECONDS / memory_seconds)
-        self._state = self._keep * rng.standard_normal((1, count))
+        self._last = rng.standard_normal(count)
 
     def next_day(self) -> Floats:
         """[steps, count]"""
-        shocks = self._rng.standard_normal((STEPS_PER_DAY, self._state.shape[1]))
-        gain = np.sqrt(1 - self._keep**2)
-        values, self._state = lfilter([gain], [1, -self._keep], shocks, axis=0, zi=self._state)
-        return np.asarray(values)
+        shocks = self._rng.standard_normal((STEPS_PER_DAY, len(self._last)))
+        values = autoregressive(shocks, self._keep, self._last)
+        self._last = values[-1]
+        return values
+
+
+def autoregressive(shocks: Floats, keep: float, before: Floats) -> Floats:
+    """Return the series of unit variance in which each row keeps the share `keep` of the row before it.
+
+    `shocks` are independent standard normal numbers, and `before` is the row before the first.
+    """
+    from scipy.signal import lfilter  # takes a second, which a replay of a recording need not wait for
+
+    return np.asarray(lfilter([np.sqrt(1 - keep**2)], [1, -keep], shocks, axis=0, zi=keep * before[None])[0])
