@@ -8,6 +8,8 @@ import pytest
 import campus
 import streamid
 from campus import BUSES, assert_transformers_are_right, identify, recording, wrong_records
+from streamid.api import _outcome
+from streamid.averaging.samples import ANGLE, CURRENT, MAGNITUDE
 from streamid.tracking.by_phase import lookout
 from support import codes, command
 
@@ -99,6 +101,19 @@ def test_the_jitter_of_clocks_passes_for_noise_in_neither_search(monkeypatch, is
     found = identify(*(values[:180] for values in recording()))
     assert found.verdict != "good"
     assert {note.subject for note in found.notes if note.code == "own_clock"} == set(BUSES)
+
+
+def test_an_error_in_the_angle_of_the_currents_sum_does_not_pass_for_noise_in_the_loads():
+    """Predicted angles give such an error on real feeders. Put down to the loads, it misleads the search."""
+    time, voltage, current = (values[:200] for values in recording())
+    turns = np.ones_like(current)
+    turns[:, 0] = np.exp(0.003j * np.random.default_rng(0).standard_normal((len(time), 1)))
+    plain, turned = (
+        _outcome(time, voltage, amperes, 1, BUSES, {}, None, None).topology.measurements.noise.factor[CURRENT]
+        for amperes in (current, current * turns)
+    )
+    assert turned[0, ANGLE] > 100 * plain[0, ANGLE]
+    assert np.all(turned[1:, MAGNITUDE] < 4 * plain[1:, MAGNITUDE])
 
 
 def test_one_transformer_between_two_meters_needs_no_records():

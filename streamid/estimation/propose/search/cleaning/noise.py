@@ -63,13 +63,18 @@ def learn_noise(
         kinds=kinds.ravel(),
         fixed=of_voltages.T @ of_voltages,
     )
+    # That error is learned from above, since a start far too low would leave it to the other channels.
+    start = variances.reshape(is_unseen.shape).copy()
+    start[CURRENT, response.source, ANGLE] += (
+        own_clocks.any() * np.abs(FREE_ANGLE_SIGMA_RAD * mean[CURRENT, response.source]) ** 2
+    )
     levels, drift = as_real(device.put(response.left)), np.zeros((0, 2 * response.buses))
     if steps and steps[1] > response.buses + 2 * MIN_DEGREES_OF_FREEDOM:
         fast, count = as_real(steps[0] @ device.put(relations)), steps[1] * freedom / response.samples
-        learned = learn_variances(patterns, variances, fast, count, _MAX_STEPS)
+        learned = learn_variances(patterns, start.ravel(), fast, count, _MAX_STEPS)
         drift = excess_noise(patterns.covariance(learned) + of_currents.T @ of_currents, levels, freedom)
     else:
-        learned = learn_variances(patterns, variances, levels, freedom, _MAX_STEPS)
+        learned = learn_variances(patterns, start.ravel(), levels, freedom, _MAX_STEPS)
     factor = np.where(is_unseen, 1.0, (learned / variances).reshape(is_unseen.shape))
     return LearnedNoise(factor, response.as_channels(as_complex(drift)))
 
