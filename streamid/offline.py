@@ -38,6 +38,7 @@ def estimate_from_rows(pieces: Iterable[Rows], config: Config, origin: str) -> O
     """The estimate over the last window."""
     watch, averager = watch_rows(pieces, config)
     report_losses(averager, config, origin, any_left=watch.has_evidence())
+    del averager  # its buffer of frames is large, and the estimate needs the memory
     with threadpool_limits(config.estimator.threads):
         return watch.estimate()
 

@@ -3,7 +3,7 @@
 import ctypes
 import gc
 
-_LARGE = 400
+_LARGE = 300
 """Nodes. With fewer there is little to give back, and taking it again would cost time."""
 _M_MMAP_THRESHOLD, _BYTES = -3, 8_000_000
 
