@@ -16,6 +16,7 @@ from types import ModuleType
 import numpy as np
 import pytest
 
+import streamid
 from streamid.circuit.modes import as_modes
 from streamid.config.loading import parse_config
 from streamid.offline import watch_rows
@@ -24,7 +25,7 @@ from streamid_sim.circuits.layouts import at_buses, line_meter
 from streamid_sim.circuits.misrecording import write_records
 from streamid_sim.circuits.section_scoring import score_sections
 from streamid_sim.circuits.simulation import RIDGEWAY, CircuitSimulation, Place
-from streamid_sim.circuits.trials import identified
+from streamid_sim.circuits.trials import arguments_of, identified
 from streamid_sim.faults import BadData
 from streamid_sim.instruments import Instruments
 from support import STAND_IN_FOR_CUPY, codes
@@ -128,6 +129,20 @@ def one_poor_clock(layout):
     (poor,) = np.array(simulation.buses)[instruments.has_poor_clock(simulation.seed, len(simulation.buses))]
     assert_right(found := estimate(simulation.measured_otherwise(instruments=instruments)), simulation, 0.04)
     assert noted(found, "own_clock") == {poor}
+
+
+def a_clock_that_drifts_slowly(layout):
+    """Its steps from minute to minute are within the noise."""
+    simulation = simulated(layout)
+    (time, voltage, current), options = arguments_of(simulation, records=records(simulation.path))
+    turns = np.exp(1e-3j * np.linspace(-1, 1, len(time)))[:, None] ** (
+        np.array(simulation.buses) == simulation.buses[1]
+    )
+    found = streamid.identify(time, voltage * turns[..., None], current * turns[..., None], **options)
+    assert_right(found, simulation, 0.04)
+    named = noted(found, "own_clock")
+    # Unmetered load may move the angle as much.
+    assert named == {simulation.buses[1]} or (not named and not layout.startswith("every bus"))
 
 
 def all_clocks_poor(layout):
@@ -256,6 +271,7 @@ FEATURES = [
     a_wrong_record,
     no_records,
     one_poor_clock,
+    a_clock_that_drifts_slowly,
     all_clocks_poor,
     gaps,
     spikes,

@@ -1,9 +1,14 @@
 """Makes the present state's reference from its samples, and again as they grow in number."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from streamid.arrays import Complexes, Integers
-from streamid.averaging.samples import ANGLE, CURRENT, VOLTAGE
+from streamid.averaging.samples import CURRENT
+from streamid.circuit.elements import ONE_CONDUCTOR
+from streamid.estimation.prepare.clocks import MAX_SAMPLES
+from streamid.estimation.prepare.nodes import Nodes
 from streamid.estimation.prepare.rounding import rounded_parts
 from streamid.estimation.propose.search.cleaning.regulators import has_taps
 from streamid.estimation.propose.search.cleaning.response import Response
@@ -11,7 +16,7 @@ from streamid.tracking.checks.channels import View
 from streamid.tracking.checks.founding import Founded, fitting_rows
 from streamid.tracking.context import STRONG, Context
 from streamid.tracking.sensors.causes import current_ratios, standing_faults
-from streamid.tracking.sensors.clocks import far_off, unsteady
+from streamid.tracking.sensors.clocks import far_off
 from streamid.tracking.sensors.health import PERSISTENT
 from streamid.tracking.states import BAD, SUPERSEDED
 
@@ -59,13 +64,11 @@ def _finds_clocks(context: Context) -> bool:
         part, 0
     ):
         return False
-    samples = context.window[numbers := context.states.complete(context.state)[-_INTERVALS[1] :]]
-    variance = samples.covariance[:, VOLTAGE, :, ANGLE, ::2].sum(axis=2) / (
-        np.abs(samples.phasor[:, VOLTAGE]) ** 2 + 1e-100
-    )
-    rows = context.view.rows(samples) / np.sqrt(samples.frames)[:, None]
+    samples = context.window[context.states.complete(context.state)[-MAX_SAMPLES:]]
     if not (meters := far_off(samples) & context.clocks.may_be_off).any():
-        meters = unsteady(rows, _source(context, numbers), np.sqrt(variance.mean(axis=0)))
+        rows, buses = context.view.rows(samples) / np.sqrt(samples.frames)[:, None], len(context.buses)
+        one_sequence = replace(samples, phasor=rows.reshape(-1, 2, buses))
+        meters = context.clocks.find_own(Nodes(one_sequence, [ONE_CONDUCTOR] * buses))
     return context.clocks.distrust(meters, float(samples.span[0, 0]))
 
 

@@ -5,22 +5,31 @@ Between two meters a load moves the angle about as much as the magnitude. So an 
 its magnitude, in a way that no current explains, is the clock's doing.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from streamid.arrays import Complexes, Flags, Floats
+from streamid.averaging.samples import ANGLE, MAGNITUDE, VOLTAGE
 from streamid.circuit.circuit import Pair
 from streamid.config.schema import Config
 from streamid.estimate import Note
 from streamid.estimation.prepare.nodes import Nodes
 from streamid.estimation.solver.algebra import as_real
 
-_MAX_SAMPLES, _MIN_DIFFERENCES = 720, 20
-_MAX_ANGLE_TO_MAGNITUDE = 10
-"""The limit on the changes in an angle, divided by the changes in its magnitude. Good PMUs reach 4."""
-_HARMLESS_STEP_RAD, _HARMLESS_RANGE_RAD = 2e-5, 0.02
-"""A typical step of an angle, and its range over many samples, that are too small to blame on a clock."""
+MAX_SAMPLES = 720
+"""Only the latest samples are looked at, and at most so many."""
+_MIN_FREEDOM = 20
+"""The fewest rows that a test needs, beyond those that a regression uses up."""
+_MAX_ANGLE_TO_MAGNITUDE, _USUAL_ANGLE_TO_MAGNITUDE = 10, 4
+"""The limit on the changes in an angle divided by those in its magnitude, and the most that good PMUs show.
+
+The limit rises in proportion where the noise is stated to have a higher ratio than is usual.
+"""
+_HARMLESS_RAD, _HARMLESS_RANGE_RAD = 2e-5, 0.02
+"""A typical change of an angle, and its range over many samples, that are too small to blame on a clock."""
 
 
 def own_clock_note(name: str) -> Note:
@@ -34,27 +43,112 @@ def own_clock_note(name: str) -> Note:
 def own_clocks(nodes: Nodes, config: Config) -> Flags:
     """Return [meters] whether each meter keeps its own time, as configured or as these samples show."""
     angles = np.array([str(bus.angles) for bus in config.buses])
-    return np.asarray((angles == "own") | find_own_clocks(nodes, angles == "synchronised"))
+    return find_own_clocks(nodes, angles == "synchronised", angles == "own")
 
 
-def find_own_clocks(nodes: Nodes, is_trusted: Flags) -> Flags:
+def samples_to_explain(currents: int) -> int:
+    """Return how many samples it takes to tell a clock's errors from the effects of so many currents.
+
+    With fewer samples, only a clock that moves an angle far more than the loads do is found.
+    """
+    return 2 * currents + _MIN_FREEDOM + 1
+
+
+def find_own_clocks(nodes: Nodes, is_trusted: Flags, is_known_own: Flags) -> Flags:
     """Return [meters] whether each meter's clock departs from that of the largest group of meters.
 
     A group that contains a meter marked in `is_trusted` is taken to keep the right time, whatever its size.
+    The meters marked in `is_known_own` belong to no group.
     """
-    nodes = Nodes(nodes.samples[-_MAX_SAMPLES:], nodes.phases)
-    is_heard, count = np.asarray(nodes.voltage.any(axis=(0, 2))), len(nodes.phases)
-    if len(nodes) <= _MIN_DIFFERENCES:
-        return np.zeros(count, dtype=np.bool_)
-    steps, explained = log_steps(nodes), _explained_by_currents(nodes)
-    pairs = nearest_pairs((steps - explained).imag, nodes.present & is_heard[:, None])
-    agreeing = np.array([pair for pair in pairs if _share_a_clock(nodes, steps, explained, pair)]).reshape(
-        -1, 2
-    )
-    group = connected_components(coo_array((np.ones(len(agreeing)), tuple(agreeing.T)), (count, count)))[1]
-    sizes = np.bincount(group, is_heard + count * is_trusted)
-    is_right = (group == sizes.argmax()) & (sizes.max() > 1 or is_heard.sum() < 2)
-    return np.asarray(is_heard & ~is_right & ~is_trusted)
+    nodes, count = Nodes(nodes.samples[-MAX_SAMPLES:], nodes.phases), len(nodes.phases)
+    is_tested = np.asarray(nodes.voltage.any(axis=(0, 2))) & ~is_known_own
+    if len(nodes) <= _MIN_FREEDOM or not is_tested.any():
+        return is_known_own
+    changes = _Changes.of(nodes, is_tested)
+    if changes.are_harmless(nodes.present & is_tested[:, None]):
+        return is_known_own
+    unexplained = np.concatenate([changes.unexplained_steps, changes.unexplained_levels]).imag
+    pairs, limit = nearest_pairs(unexplained, nodes.present & is_tested[:, None]), _limit_of_ratio(nodes)
+    agreeing = [pair for pair in pairs if changes.share_a_clock(pair, limit) and _stay_near(nodes, pair)]
+    ends = tuple(np.array(agreeing, dtype=np.int64).reshape(-1, 2).T)
+    group = connected_components(coo_array((np.ones(len(agreeing)), ends), (count, count)))[1]
+    sizes = np.bincount(group, is_tested + count * is_trusted)
+    is_right = (group == sizes.argmax()) & (sizes.max() > 1 or is_tested.sum() < 2)
+    return np.asarray(is_known_own | (is_tested & ~is_right & ~is_trusted))
+
+
+class _Changes(NamedTuple):
+    """The changes [rows, meters, phases] in the voltages' logarithms, or 0 where a value is missing.
+
+    The real part is the magnitude's, and the imaginary part is the angle's.
+    """
+
+    steps: Complexes
+    """The changes from one sample to the next, which show jitter."""
+    unexplained_steps: Complexes
+    """What the currents do not explain of the steps."""
+    unexplained_levels: Complexes
+    """What the currents do not explain of the changes over all samples, which show a slow drift. There are no
+    rows if the samples are too few."""
+
+    @classmethod
+    def of(cls, nodes: Nodes, is_tested: Flags) -> "_Changes":
+        steps, is_live = log_steps(nodes), nodes.voltage != 0
+        # A current over its own voltage is free of every clock.
+        loads = (nodes.current / np.where(is_live, nodes.voltage, np.inf))[:, nodes.loaded]
+        needed = samples_to_explain(loads.shape[1])
+        if len(nodes) < needed:
+            return cls(steps, steps, steps[:0])
+        load_steps = as_real(np.diff(loads, axis=0) * (loads[1:] != 0) * (loads[:-1] != 0))
+        unexplained_steps = _unexplained(steps, load_steps) * (steps != 0)
+        is_complete = np.all(is_live == is_live.any(axis=0), axis=(1, 2))
+        if np.count_nonzero(is_complete) < needed:
+            return cls(steps, unexplained_steps, steps[:0])
+        volts = np.where(is_live, nodes.voltage / nodes.mean_voltage, 1)[is_complete]
+        reference = volts[:, is_live.any(axis=0) & is_tested[:, None]].mean(axis=1)
+        causes = np.column_stack([np.ones(len(volts)), as_real(loads[is_complete])])
+        levels = _unexplained(np.log(volts / reference[:, None, None]), causes)
+        return cls(steps, unexplained_steps, levels * is_live.any(axis=0))
+
+    def are_harmless(self, is_used: Flags) -> bool:
+        """Return whether the angles of these conductors [meters, phases] all stay close together.
+
+        That is the usual case, and much quicker to test than each pair of meters.
+        """
+        return len(self.unexplained_levels) > 0 and all(
+            np.ptp(changes.imag[:, is_used[:, phase], phase], axis=1).max() < 2 * _HARMLESS_RAD
+            for changes in (self.unexplained_steps, self.unexplained_levels)
+            for phase in np.flatnonzero(is_used.any(axis=0))
+        )
+
+    def share_a_clock(self, pair: Pair, limit: float) -> bool:
+        """Return whether the angle between two meters changes at most `limit` times as much as the drop."""
+
+        def sizes(changes: Complexes) -> Floats:
+            first, second = changes[:, pair[0]], changes[:, pair[1]]
+            difference = (first - second)[(first != 0) & (second != 0)]
+            if len(difference) < _MIN_FREEDOM:
+                return np.zeros(2)
+            return np.asarray(np.median(np.abs([difference.real, difference.imag]), axis=1))
+
+        quick = np.minimum(sizes(self.steps), sizes(self.unexplained_steps))
+        return all(
+            angle <= max(limit * magnitude, _HARMLESS_RAD)
+            for magnitude, angle in (quick, sizes(self.unexplained_levels))
+        )
+
+
+def _unexplained(values: Complexes, causes: Floats) -> Complexes:
+    """Return what a regression on the `causes` [rows, any] leaves of the `values` [rows, ...]."""
+    basis = np.linalg.qr(causes)[0]
+    return np.asarray(values - np.tensordot(basis, np.tensordot(basis.T, values, 1), 1))
+
+
+def _limit_of_ratio(nodes: Nodes) -> float:
+    """Return how many times as much as its magnitude the angle of a meter with a good clock may change."""
+    variances = nodes.samples.covariance[-_MIN_FREEDOM:, VOLTAGE::2, :, :, ::2].sum(axis=(0, 1, 2, 4))
+    stated = float(np.sqrt(variances[ANGLE] / (variances[MAGNITUDE] + 1e-30)))
+    return _MAX_ANGLE_TO_MAGNITUDE * max(stated / _USUAL_ANGLE_TO_MAGNITUDE, 1)
 
 
 def log_steps(nodes: Nodes) -> Complexes:
@@ -63,17 +157,6 @@ def log_steps(nodes: Nodes) -> Complexes:
     return np.asarray(
         np.log(np.where(products == 0, 1, products / (np.abs(nodes.voltage[:-1]) ** 2 + 1e-300)))
     )
-
-
-def _explained_by_currents(nodes: Nodes) -> Complexes:
-    """Return the part of `log_steps` that the currents explain, each at its angle to its own voltage."""
-    steps = log_steps(nodes)
-    current = (nodes.current * np.exp(-1j * np.angle(nodes.voltage)))[:, nodes.loaded]
-    changes = as_real(np.diff(current, axis=0) * (current[1:] != 0) * (current[:-1] != 0))
-    if len(changes) < 3 * changes.shape[1]:
-        return 0 * steps
-    basis = np.linalg.qr(changes)[0]
-    return np.asarray(basis @ (basis.T @ steps.reshape(len(steps), -1))).reshape(steps.shape)
 
 
 def nearest_pairs(values: Floats, present: Flags) -> list[Pair]:
@@ -92,35 +175,14 @@ def nearest_pairs(values: Floats, present: Flags) -> list[Pair]:
     )
 
 
-def _share_a_clock(nodes: Nodes, steps: Complexes, explained: Complexes, pair: Pair) -> bool:
-    first, second = pair
-    is_known = (steps[:, first] != 0) & (steps[:, second] != 0)
-    if np.count_nonzero(is_known.any(axis=1)) < _MIN_DIFFERENCES:
-        return True
-    difference, explained_difference = (
-        (values[:, first] - values[:, second]) * is_known for values in (steps, explained)
-    )
-    sizes = np.median(
-        np.abs(
-            [
-                component[is_known]
-                for changes in (difference, difference - explained_difference)
-                for component in (changes.real, changes.imag)
-            ]
-        ),
-        axis=1,
-    )
-    magnitude, angle = sizes.reshape(2, 2).min(axis=0)
-    if angle > max(_MAX_ANGLE_TO_MAGNITUDE * magnitude, _HARMLESS_STEP_RAD):
-        return False
+def _stay_near(nodes: Nodes, pair: Pair) -> bool:
+    """Return whether the angle between two meters ranges no further than their voltage drop allows."""
+    volts = nodes.voltage[:, pair]
+    is_known = np.all(volts != 0, axis=1)
     phase = int(is_known.sum(axis=0).argmax())
-    ratio = (nodes.voltage[:, first, phase] * nodes.voltage[:, second, phase].conj())[1:][is_known[:, phase]]
-    drop = np.log(
-        np.abs(
-            nodes.voltage[1:, first, phase]
-            / np.where(is_known[:, phase], nodes.voltage[1:, second, phase], 1)
-        )[is_known[:, phase]]
-    )
-    wander = np.angle(ratio * ratio.sum().conj())
+    first, second = volts[is_known[:, phase], :, phase].T
+    if len(ratio := first / second) < _MIN_FREEDOM:
+        return True
+    drop, wander = np.log(np.abs(ratio)), np.angle(ratio * ratio.sum().conj())
     ranges = np.ptp(np.quantile([drop, wander], [0.01, 0.99], axis=1), axis=0)
     return bool(ranges[1] < _HARMLESS_RANGE_RAD + 2 * ranges[0])

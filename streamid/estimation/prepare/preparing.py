@@ -4,12 +4,10 @@ from dataclasses import replace
 from itertools import compress
 
 from streamid.config.schema import Config
-from streamid.estimation.prepare.clocks import own_clock_note, own_clocks
+from streamid.estimation.prepare.clocks import MAX_SAMPLES, own_clock_note, own_clocks
 from streamid.estimation.prepare.history import Adjustments, Epoch, History
 from streamid.estimation.prepare.nodes import Nodes
 from streamid.window.rolling import Window
-
-_SAMPLES_FOR_CLOCKS = 720
 
 
 def prepare(samples: History | Window, config: Config) -> History:
@@ -21,7 +19,7 @@ def prepare(samples: History | Window, config: Config) -> History:
         return History(Epoch(samples.part()), adjustments=Adjustments.none(len(config.buses)))
     if samples.adjustments:
         return samples
-    is_own = own_clocks(Nodes.of(samples.anchor.held_samples(_SAMPLES_FOR_CLOCKS), config), config)
+    is_own = own_clocks(Nodes.of(samples.anchor.held_samples(MAX_SAMPLES), config), config)
     notes = (own_clock_note(bus.name) for bus in compress(config.buses, is_own) if bus.angles != "own")
     adjustments = replace(Adjustments.none(len(is_own)), own_clocks=is_own)
     return replace(samples, adjustments=adjustments, notes=(*samples.notes, *notes))

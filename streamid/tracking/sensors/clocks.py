@@ -1,4 +1,7 @@
-"""Finds the meters whose clocks jitter, drift or jump."""
+"""Remembers which meters keep their own time, and tells a clock's large offset from wrong leads.
+
+Jitter and drift are found by `estimation/prepare/clocks.py`.
+"""
 
 from collections.abc import Iterator
 
@@ -8,9 +11,8 @@ from streamid.arrays import Complexes, Flags, Floats
 from streamid.averaging.samples import VOLTAGE, Samples
 from streamid.config.schema import Config
 from streamid.estimate import Note
-from streamid.estimation.prepare.clocks import own_clock_note
-from streamid.estimation.propose.search.cleaning.response import Response
-from streamid.estimation.solver.algebra import as_real
+from streamid.estimation.prepare.clocks import find_own_clocks, own_clock_note, samples_to_explain
+from streamid.estimation.prepare.nodes import Nodes
 from streamid.tracking.journal import Journal
 from streamid.tracking.sensors.health import report_fault
 
@@ -18,12 +20,6 @@ _GROSS = 0.25
 """Radians. No drop along a feeder makes such an angle."""
 _WIRING = np.exp(2j * np.pi * np.array([1 / 3, 1 / 2, 2 / 3]))
 """What swapped or reversed leads make."""
-_EXCESS = 10
-"""Of the noise in the angle over that in the magnitude. Good PMUs have up to 4."""
-_LEAST = 2e-5
-"""Radians in a sample, that are no reason to give up an angle."""
-_LEAST_FREEDOM = 12
-"""With these, chance gives that excess to about one meter in 10⁹."""
 
 
 class Clocks:
@@ -39,6 +35,15 @@ class Clocks:
     def may_be_off(self) -> Flags:
         """[buses] Those that are trusted so far, but not by the configuration."""
         return np.asarray(~(self.own | self._trusted))
+
+    def find_own(self, nodes: Nodes) -> Flags:
+        """Return [buses] the meters that keep their own time, with those that these samples show to do so.
+
+        A finding is never taken back, so none is made before the loads' effects can be told apart.
+        """
+        if len(nodes) < samples_to_explain(len(self.own)):
+            return self.own
+        return find_own_clocks(nodes, self._trusted, self.own)
 
     def distrust(self, meters: Flags, time: float) -> bool:
         """Returns whether that is news. There is an event for each, unless they are most of the meters."""
@@ -69,33 +74,6 @@ def far_off(samples: Samples) -> Flags:
 def are_miswired(angles: Floats) -> Flags:
     """[buses] Whether these errors [rows, buses] are all as wrong leads would make them."""
     return np.asarray(np.abs(np.exp(1j * angles)[..., None] - _WIRING).max(axis=0).min(axis=1) < _GROSS / 5)
-
-
-def unsteady(rows: Complexes, source: int, noise: Floats) -> Flags:
-    """[buses] Whose angles wander as no load explains, while their magnitudes do not.
-
-    `noise` [buses] is the sigma that each angle is stated to have in one row.
-    """
-    volts, amperes = np.hsplit(rows, 2)
-    n = volts.shape[1]
-    found = np.zeros(n, dtype=np.bool_)
-    if len(rows) < 2 * n + 2 + _LEAST_FREEDOM:
-        return found
-    left = Response.of(rows, len(rows), source).left[:, :-1]
-    if np.abs(left).std(axis=0).max() < _LEAST / 4 * np.abs(volts).mean():
-        return found
-    # Each current against its own voltage is free of every clock.
-    size = np.abs(volts[:, [middle := _middle(volts)]])
-    causes = np.column_stack([np.ones(len(rows)), size / np.abs(volts).mean(), as_real(amperes / volts)])
-    logs = np.log(volts / volts[:, [middle]] / np.mean(volts / volts[:, [middle]], axis=0))
-    for x, y in ((causes, logs), (np.diff(causes[:, 1:], axis=0), np.diff(logs, axis=0))):
-        basis = np.linalg.qr(x)[0]
-        left = as_real(y - basis @ (basis.T @ y)).reshape(len(y), 2, n)
-        left -= np.median(left, axis=2, keepdims=True)
-        magnitude, angle = np.sqrt(np.sum(left**2, axis=0) / (len(y) - x.shape[1]))
-        magnitude = np.maximum(magnitude, np.median(magnitude))
-        found = found | (angle > np.maximum(_EXCESS * magnitude, np.maximum(_LEAST, _EXCESS / 2 * noise)))
-    return np.asarray(found | (2 * found.sum() > n))
 
 
 def _middle(volts: Complexes) -> int:
