@@ -17,7 +17,7 @@ from streamid.circuit.circuit import Pair
 from streamid.config.schema import Config
 from streamid.estimate import Note
 from streamid.estimation.prepare.nodes import Nodes
-from streamid.estimation.solver.algebra import as_real
+from streamid.estimation.solver.algebra import as_complex, as_real
 
 MAX_SAMPLES = 720
 """Only the latest samples are looked at, and at most so many."""
@@ -107,7 +107,7 @@ class _Changes(NamedTuple):
         volts = np.where(is_live, nodes.voltage / nodes.mean_voltage, 1)[is_complete]
         reference = volts[:, is_live.any(axis=0) & is_tested[:, None]].mean(axis=1)
         causes = np.column_stack([np.ones(len(volts)), as_real(loads[is_complete])])
-        levels = _unexplained(np.log(volts / reference[:, None, None]), causes)
+        levels = _unexplained(_logarithm(volts / reference[:, None, None]), causes)
         return cls(steps, unexplained_steps, levels * is_live.any(axis=0))
 
     def are_harmless(self, is_used: Flags) -> bool:
@@ -140,8 +140,13 @@ class _Changes(NamedTuple):
 
 def _unexplained(values: Complexes, causes: Floats) -> Complexes:
     """Return what a regression on the `causes` [rows, any] leaves of the `values` [rows, ...]."""
-    basis = np.linalg.qr(causes)[0]
-    return np.asarray(values - np.tensordot(basis, np.tensordot(basis.T, values, 1), 1))
+    basis, columns = np.linalg.qr(causes)[0], as_real(values.reshape(len(values), -1))
+    return np.asarray(as_complex(columns - basis @ (basis.T @ columns))).reshape(values.shape)
+
+
+def _logarithm(ratios: Complexes) -> Complexes:
+    """Return the logarithms. NumPy's complex logarithm is several times as slow for numbers near 1."""
+    return np.asarray(np.log(np.abs(ratios)) + 1j * np.angle(ratios))
 
 
 def _limit_of_ratio(nodes: Nodes) -> float:
@@ -154,9 +159,7 @@ def _limit_of_ratio(nodes: Nodes) -> float:
 def log_steps(nodes: Nodes) -> Complexes:
     """Return [steps, meters, phases] the change in each voltage's logarithm, or 0 if a value is missing."""
     products = nodes.voltage[1:] * nodes.voltage[:-1].conj()
-    return np.asarray(
-        np.log(np.where(products == 0, 1, products / (np.abs(nodes.voltage[:-1]) ** 2 + 1e-300)))
-    )
+    return _logarithm(np.where(products == 0, 1, products / (np.abs(nodes.voltage[:-1]) ** 2 + 1e-300)))
 
 
 def nearest_pairs(values: Floats, present: Flags) -> list[Pair]:
