@@ -82,10 +82,13 @@ def learn_variances(
     return np.where(stands, patterns.expected, variances * (1 + 4 / freedom))
 
 
-def excess_noise(covariance: Array, residuals: Array, freedom: float) -> Floats:
+def excess_noise(
+    covariance: Array, residuals: Array, freedom: float, *, by_any_amount: bool = False
+) -> Floats:
     """Return the patterns [any, residuals] in which these rows exceed the covariance by more than chance.
 
-    Each pattern has the size of its standard deviation.
+    With `by_any_amount`, an excess that chance could explain counts too. Each pattern has the size of its
+    standard deviation.
     """
     xp, root, size = Device.of(covariance).xp, inverse_root(covariance), covariance.shape[0]
     whitened = residuals @ root / float(np.sqrt(freedom))
@@ -93,6 +96,7 @@ def excess_noise(covariance: Array, residuals: Array, freedom: float) -> Floats:
     is_wide = whitened.shape[0] < size
     products = whitened @ whitened.T if is_wide else whitened.T @ whitened
     edge = VARIANCE_TOLERANCE * (1 + np.sqrt(size / freedom) + _SIGMAS_OF_EXCESS / np.sqrt(2 * freedom)) ** 2
+    edge = 1.0 if by_any_amount else edge
     # There is seldom any, and a Cholesky factor shows that at a tenth of the cost of the eigenvectors.
     if cholesky(with_diagonal_raised(-products, float(edge))) is not None:
         return np.zeros((0, size))

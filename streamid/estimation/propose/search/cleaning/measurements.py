@@ -102,9 +102,7 @@ class Measurements:
         No two lines warm quite alike, so taking out a temperature leaves a drift, whether that drift shows or
         not.
         """
-        # A transformer's ratio moves with its load, and in magnitudes alone that looks like its impedance.
-        may_hide_drift = bool(self.adjustments.own_clocks.any()) and not self.adjustments.is_one_level
-        return self._is_without_temperature or bool(self.noise and (len(self.noise.drift) or may_hide_drift))
+        return self._is_without_temperature or bool(self.noise and len(self.noise.drift))
 
     @property
     def drift(self) -> Complexes:
@@ -261,6 +259,8 @@ class Measurements:
             self.levels.mean,
             own_clocks,
             self.device,
+            # A transformer's ratio moves with its load, which in magnitudes alone looks like its impedance.
+            may_hide_drift=bool(own_clocks.any()) and not self.adjustments.is_one_level,
         )
         # A predicted angle has no noise of its own, but the angles between a meter's phases do.
         variance = expected[VOLTAGE, :, :, ::2].sum(axis=2)

@@ -36,12 +36,14 @@ def learn_noise(
     mean: Complexes,
     own_clocks: Flags,
     device: Device,
+    *,
+    may_hide_drift: bool,
 ) -> LearnedNoise:
     """Return the white noise and the drift of the channels. `mean` [2, buses] holds their mean phasors.
 
     `expected` [2, buses, 3] is the covariance of a frame. `steps` are the rows of the differences between
-    neighbouring samples, and their count. The differences hold no drift, so the white noise is learned from
-    them.
+    neighbouring samples, and their count. Where there is a drift, the white noise is learned from those
+    differences. Data that `may_hide_drift` are taken to have a drift, though none is clear.
     """
     relations, freedom = response.relations, response.freedom
     # The sum of the currents cannot say whose predicted angle errs. Noise that is put down to a load would
@@ -69,12 +71,16 @@ def learn_noise(
         own_clocks.any() * np.abs(FREE_ANGLE_SIGMA_RAD * mean[CURRENT, response.source]) ** 2
     )
     levels, drift = as_real(device.put(response.left)), np.zeros((0, 2 * response.buses))
+    learned = start.ravel()
     if steps and steps[1] > response.buses + 2 * MIN_DEGREES_OF_FREEDOM:
         fast, count = as_real(steps[0] @ device.put(relations)), steps[1] * freedom / response.samples
-        learned = learn_variances(patterns, start.ravel(), fast, count, _MAX_STEPS)
-        drift = excess_noise(patterns.covariance(learned) + of_currents.T @ of_currents, levels, freedom)
-    else:
-        learned = learn_variances(patterns, start.ravel(), levels, freedom, _MAX_STEPS)
+        learned = learn_variances(patterns, learned, fast, count, _MAX_STEPS)
+        white = patterns.covariance(learned) + of_currents.T @ of_currents
+        # A drift has weak patterns beside its clear ones, and the search would invent lines to explain them.
+        if may_hide_drift or len(excess_noise(white, levels, freedom)):
+            drift = excess_noise(white, levels, freedom, by_any_amount=True)
+    if not len(drift):  # a drift that is too weak to be clear counts as noise
+        learned = learn_variances(patterns, learned, levels, freedom, _MAX_STEPS)
     factor = np.where(is_unseen, 1.0, (learned / variances).reshape(is_unseen.shape))
     return LearnedNoise(factor, response.as_channels(as_complex(drift)))
 
