@@ -44,8 +44,12 @@ def test_the_daemon_gives_identifys_estimate_and_counts_every_frame(start_broker
         assert done.returncode == 0, done.stderr
         live, metrics = settled(testbed), testbed.monitor.metrics()
         with listener(testbed.config.mqtt.port) as (_, seen):
-            wait_until(lambda: "estimate" in seen, "the retained estimate", 10)
-            assert seen["estimate"].payload.decode() == live.to_json()
+            # The broker may still hold the estimate before it, for a moment.
+            wait_until(
+                lambda: "estimate" in seen and seen["estimate"].payload.decode() == live.to_json(),
+                "the daemon's estimate to be the retained one",
+                10,
+            )
         done = command("streamid", "identify", tmp_path / "closed.csv", *config, "--json")
 
     offline = msgspec.json.decode(done.stdout, type=Estimate)

@@ -62,11 +62,9 @@ def find_own_clocks(nodes: Nodes, is_trusted: Flags, is_known_own: Flags) -> Fla
     """
     nodes, count = Nodes(nodes.samples[-MAX_SAMPLES:], nodes.phases), len(nodes.phases)
     is_tested = np.asarray(nodes.voltage.any(axis=(0, 2))) & ~is_known_own
-    if len(nodes) <= _MIN_FREEDOM or not is_tested.any():
+    if len(nodes) <= _MIN_FREEDOM or not is_tested.any() or _obey_a_linear_law(nodes, is_tested):
         return is_known_own
     changes = _Changes.of(nodes, is_tested)
-    if changes.are_harmless(nodes.present & is_tested[:, None]):
-        return is_known_own
     unexplained = np.concatenate([changes.unexplained_steps, changes.unexplained_levels]).imag
     pairs, limit = nearest_pairs(unexplained, nodes.present & is_tested[:, None]), _limit_of_ratio(nodes)
     agreeing = [pair for pair in pairs if changes.share_a_clock(pair, limit) and _stay_near(nodes, pair)]
@@ -75,6 +73,23 @@ def find_own_clocks(nodes: Nodes, is_trusted: Flags, is_known_own: Flags) -> Fla
     sizes = np.bincount(group, is_tested + count * is_trusted)
     is_right = (group == sizes.argmax()) & (sizes.max() > 1 or is_tested.sum() < 2)
     return np.asarray(is_known_own | (is_tested & ~is_right & ~is_trusted))
+
+
+def _obey_a_linear_law(nodes: Nodes, is_tested: Flags) -> bool:
+    """Return whether one meter's voltages and the currents give all the tested voltages, as in any circuit.
+
+    The clocks then agree. That settles the matter even where lines of high X/R move the angles far more than
+    the magnitudes. A current that only follows its own voltage is left out, since it would explain any clock.
+    """
+    is_live = nodes.voltage.any(axis=0)
+    is_complete, first = np.all((nodes.voltage != 0) == is_live, axis=(1, 2)), is_tested.argmax()
+    volts, amperes = nodes.voltage[is_complete], nodes.current[is_complete][:, nodes.varies]
+    if len(volts) < samples_to_explain(amperes.shape[1]):
+        return False
+    basis = np.linalg.qr(np.hstack([volts[:, first, is_live[first]], amperes]))[0]
+    tested = volts[:, is_live & is_tested[:, None]]
+    left = np.linalg.norm(tested - basis @ (basis.conj().T @ tested), axis=0)
+    return bool(np.all(left < _HARMLESS_RAD / 4 * np.linalg.norm(tested, axis=0)))
 
 
 class _Changes(NamedTuple):
@@ -109,17 +124,6 @@ class _Changes(NamedTuple):
         causes = np.column_stack([np.ones(len(volts)), as_real(loads[is_complete])])
         levels = _unexplained(_logarithm(volts / reference[:, None, None]), causes)
         return cls(steps, unexplained_steps, levels * is_live.any(axis=0))
-
-    def are_harmless(self, is_used: Flags) -> bool:
-        """Return whether the angles of these conductors [meters, phases] all stay close together.
-
-        That is the usual case, and much quicker to test than each pair of meters.
-        """
-        return len(self.unexplained_levels) > 0 and all(
-            np.ptp(changes.imag[:, is_used[:, phase], phase], axis=1).max() < 2 * _HARMLESS_RAD
-            for changes in (self.unexplained_steps, self.unexplained_levels)
-            for phase in np.flatnonzero(is_used.any(axis=0))
-        )
 
     def share_a_clock(self, pair: Pair, limit: float) -> bool:
         """Return whether the angle between two meters changes at most `limit` times as much as the drop."""
