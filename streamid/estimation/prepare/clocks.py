@@ -81,8 +81,8 @@ def _obey_a_linear_law(nodes: Nodes, is_tested: Flags) -> bool:
     The clocks then agree. That settles the matter even where lines of high X/R move the angles far more than
     the magnitudes. A current that only follows its own voltage is left out, since it would explain any clock.
     """
-    is_live = nodes.voltage.any(axis=0)
-    is_complete, first = np.all((nodes.voltage != 0) == is_live, axis=(1, 2)), is_tested.argmax()
+    is_live = np.asarray(nodes.voltage.any(axis=0))
+    is_complete, first = np.all((nodes.voltage != 0) == is_live, axis=(1, 2)), int(is_tested.argmax())
     volts, amperes = nodes.voltage[is_complete], nodes.current[is_complete][:, nodes.varies]
     if len(volts) < samples_to_explain(amperes.shape[1]):
         return False
