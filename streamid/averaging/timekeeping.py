@@ -47,8 +47,15 @@ class Timekeeping:
             power = np.sum(polar[:, 0::4] * polar[:, 2::4] * np.cos(polar[:, 1::4] - polar[:, 3::4]), axis=1)
             volts = np.log(np.abs(polar[:, 0::4]).sum(axis=1) + 1e-9)
         part = np.stack([np.round(frames.time[chosen]), bus, self._signs[bus] * power, volts])
+        # A live stream is looked at after the same frames, however they have come in batches.
+        is_live = len(chosen) <= _LOOK_AGAIN * self._buses
+        for piece in np.hsplit(part, [self._due] if is_live and self._due < len(chosen) else []):
+            self._keep(piece)
+
+    def _keep(self, part: Floats) -> None:
+        """Add these frames [4, frames] to the latest ones, and look at the clocks if that is due."""
         self._parts.append(part[:, np.isfinite(part).all(axis=0)])
-        self._due -= len(chosen)
+        self._due -= part.shape[1]
         if self._due <= 0 or len(self._parts) > _KEPT:
             self._parts = [np.hstack(self._parts)[:, -_KEPT * self._buses :]]
         if self._due <= 0:

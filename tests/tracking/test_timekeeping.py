@@ -153,3 +153,15 @@ def test_an_import_names_the_clock_whose_frames_it_leaves_out(tmp_path, caplog):
     config = structs.replace(config, state=structs.replace(config.state, directory=tmp_path / "state"))
     import_recording(Recording([path], config), config, lambda share: None)
     assert f"The clock at bus {FEEDER.buses[3]} is about 18 s ahead" in caplog.text
+
+
+def test_a_live_stream_is_judged_at_the_same_instant_however_it_is_batched():
+    rows, config = frames(14)
+    rows, doubts = stamped_ahead(rows, 3, 18), []
+    for size in (7, 130, 500):
+        averager = Averager(config)
+        for first in range(0, len(rows.time), size):
+            averager.add(rows[first : first + size].frames())
+        doubts.append(averager.timekeeping.take())
+    assert [doubt.bus for doubt in doubts[0]] == [3]
+    assert doubts[0] == doubts[1] == doubts[2]
