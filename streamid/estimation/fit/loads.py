@@ -31,7 +31,7 @@ from streamid.estimation.solver.algebra import as_complex, real_form
 LOAD_VARIANCE_SHARES = 0.7, 0.3
 """The shares of a load's variance that lie along its usual current, and across it."""
 SIZE_SIGMA = 0.4
-"""The standard deviation of a load's size, as a share of its size on record."""
+"""How far an unmetered load may be from its size on record, as a relative standard deviation."""
 _MISPLACED_SHARE = {True: 0.15, False: 1.0}
 """The share of a zone's load that may be anywhere in the zone. The key is whether records place the loads."""
 _UNEVEN_LINE_SHARE = {True: 0.1, False: 0.2}

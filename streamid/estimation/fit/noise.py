@@ -38,7 +38,7 @@ It serves both as a share of the feeder's current and as an angle in radians.
 _CHARGING_ERROR_SHARE = 0.2
 """The share by which the charging on record may be wrong in each phase."""
 _STRAY_CURRENT_SHARE = 1e-5
-"""The share of the feeder's current that may find its way to earth behind an ungrounded winding."""
+"""The leakage to earth downstream of an ungrounded winding, as a share of the feeder's current."""
 LOAD_ANGLE = np.exp(-0.3j)
 """The unit phasor of a usual load's current, relative to the load's voltage."""
 _FIRST_STEPS, _LATER_STEPS = 8, 3

@@ -69,7 +69,7 @@ class WeightedRows(NamedTuple):
         return cls(excitation.trusted_part(inputs) if excitation else inputs, whitened, weight)
 
     def among(self, rows: Array) -> "WeightedRows":
-        """Return only the rows with these indices."""
+        """Return a part of the band's inputs and residuals, such as its first half, by row numbers."""
         xp = namespace(rows)
         return self._replace(
             inputs=xp.take(self.inputs, rows, axis=0), whitened=xp.take(self.whitened, rows, axis=0)

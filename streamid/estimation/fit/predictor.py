@@ -89,7 +89,7 @@ class Predictor:
 
     @cached_property
     def output_volts(self) -> Floats:
-        """[outputs] The nominal voltage at each output."""
+        """[outputs] The nominal voltage at each channel whose reading the circuit predicts."""
         return self.tableau.volts[self.tableau.states + self.response.outputs]
 
     def residuals(self, drivers: Array) -> Array:

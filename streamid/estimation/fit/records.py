@@ -79,7 +79,7 @@ class VettedRecords:
         return _stacked(self.trusted) if self.trusted else None
 
     def retested(self, parameters: Parameters, unaided: Posterior, config: Config) -> "VettedRecords":
-        """Return all records, tested afresh against `unaided`, which is the fit to the data alone."""
+        """Compare each value on record with `unaided`, the fit to the measurements alone."""
         stated = stated_claims(parameters, unaided.mean, config)
         overruled = {part for claim in stated if claim.gives_value for part in claim.parts}
         overruled.update(*(parameters.proposal.way_between(*ends.pair) for ends in config.prior.absent))

@@ -19,9 +19,9 @@ class FitStart:
     """The results of a fit from which a later fit can start. It holds no samples, so it is small."""
 
     layout: Hashable
-    """A key that is equal for two proposals with the same parameters, channels, loads and epochs."""
+    """Identifies the fitted circuit's parameters, channels, loads and epochs, for a later fit to compare."""
     sensors: Hashable
-    """A key that is equal for two proposals with the same channels, transformers and regulators."""
+    """Identifies the meters' channels, the transformers and the regulators, for a later fit to compare."""
     values: dict[Hashable, Complexes]
     scales: dict[Hashable, float]
     """The values of each part and the factor on its prior, under a key that says which part it is."""

@@ -123,7 +123,10 @@ def _voltage_drift_variance(measurements: Measurements) -> float:
 def _fit_all_epochs(
     measurements: Measurements, anchor: Point, swing: float, history: History
 ) -> tuple[list[Epoch], BranchUnion, Point]:
-    """Return the other epochs that are kept, the union of their branches, and its fit to them and the anchor.
+    """Fit one network to the samples from before and after each switching.
+
+    An epoch holds the samples of one state of the grid, and `anchor` is the fit to the main epoch. Return the
+    other epochs that were used, the branches that are in service in any epoch, and the joint fit.
 
     An epoch that fits badly is left out if its state is a past one, or has not been confirmed.
     """

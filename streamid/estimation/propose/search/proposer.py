@@ -154,7 +154,7 @@ class SearchProposer:
         return list(self._measurements.near_unmetered_load(self.topology.found.solution.point).tolist())
 
     def _loads(self, sketch: Sketch) -> Iterator[UnmeteredLoad]:
-        """Yield an unmetered load for each phase of each metered bus and junction, if there is such load.
+        """Yield the places where load without a meter may be connected, if the search has found any.
 
         A load between meters acts like a share of that load at each of the meters.
         """

@@ -34,7 +34,8 @@ from streamid.estimation.solver import budget
 from streamid.metering.transformers import LOOSE_CLASS
 
 SPARE_SAMPLES = 15
-"""The samples needed beyond one for each bus. With fewer, some patterns of load have not been seen."""
+"""A topology is tested only once the samples outnumber the buses by this many. With fewer samples, some
+combinations of loads have not yet occurred."""
 _STALE_MISFIT = 2
 _SAME_CLASS_RATIO = 2.0
 """A class within this factor of the one that the search assumed needs only a refit."""

@@ -157,7 +157,10 @@ class Measurements:
 
     @property
     def keeps_samples_apart(self) -> bool:
-        """Whether the samples are at hand and cleaning does not mix them, so each keeps its covariance."""
+        """Whether each sample can be weighted by its own noise covariance.
+
+        That needs the single samples, and no correction that mixes them, such as one for unmetered load.
+        """
         mixed = self.unmetered or self._coupled or len(self.drift) or self.adjustments.inexact.any()
         return not mixed and bool(self.source.samples(1))
 

@@ -65,7 +65,7 @@ def learn_noise(
         kinds=kinds.ravel(),
         fixed=of_voltages.T @ of_voltages,
     )
-    # That error is learned from above, since a start far too low would leave it to the other channels.
+    # The source current's angle noise starts high, or the other channels' noise would grow to explain it.
     start = variances.reshape(is_unseen.shape).copy()
     start[CURRENT, response.source, ANGLE] += (
         own_clocks.any() * np.abs(FREE_ANGLE_SIGMA_RAD * mean[CURRENT, response.source]) ** 2

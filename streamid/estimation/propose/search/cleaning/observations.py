@@ -117,7 +117,8 @@ class Levels:
     rating: Floats
     """[2, buses] The sensors' ratings, as stated or else guessed."""
     covariance: Floats
-    """[2, buses, 3] The covariance of each channel's noise in one frame."""
+    """[voltage or current, buses, 3] The noise of one PMU reading: the variance of its real part, the
+    covariance of its two parts, and the variance of its imaginary part."""
     mean: Complexes
     """[2, buses] The mean voltages and currents."""
     rms_voltage: Floats

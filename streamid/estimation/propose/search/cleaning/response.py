@@ -18,7 +18,8 @@ from streamid.arrays import Array, Complexes, Device, Floats, Integers, to_host
 from streamid.compute.linalg import invert_triangular, orthonormalised
 
 MIN_DEGREES_OF_FREEDOM = 10
-"""The samples that are needed beyond one for each bus. With fewer, the residuals say nothing."""
+"""A regression of the voltages on the currents uses up one sample for each bus. It takes this many more
+samples to estimate the noise from the regression's residuals."""
 _MAX_USEFUL_SIGMA = 2e-3
 _RIDGE = 1e-11
 """The ridge keeps the regression solvable if a channel is exactly zero, or noiseless and constant."""

@@ -34,7 +34,7 @@ class WarmedSamples(NamedTuple):
 
     @classmethod
     def of(cls, samples: Samples, rows: Observations, network: Network) -> "WarmedSamples":
-        """Return the samples with the temperature that their residuals under the network show.
+        """Estimate the lines' temperature from how the measured voltages depart from the network's.
 
         `rows` has the samples' positive sequence, with one row for each sample.
         """
