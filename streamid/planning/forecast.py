@@ -76,7 +76,7 @@ class Forecast:
             parameters = Parameters(proposal, [len(misplacement.signal)])
             plain = predictor(Response(tableau, proposal.circuit.values, response.inputs, misplacement))
         point, rows = np.zeros(len(parameters)), WeightedRows(drivers[:, plain.inputs], None, weight)
-        data = DataTerms(point, point, Derivatives(plain, parameters, 0).information([rows]))
+        data = DataTerms(point, point, Derivatives.of(plain, parameters, 0).information([rows]))
         posterior = Posterior(
             data,
             Widths.usual(parameters).sigma(parameters),

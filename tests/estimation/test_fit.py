@@ -77,7 +77,7 @@ def test_slope_and_information_against_finite_differences(fit, seed):
         drivers - epoch.predictor.in_channels(np.pad(drivers, padding) @ epoch.predictor.to_residuals)
     ) * gains
     rows = rows_at(fit.point)
-    terms = Derivatives(epoch.predictor, fit.parameters, 0)
+    terms = Derivatives.of(epoch.predictor, fit.parameters, 0)
     curvature, noise = terms.information([rows]), rng.standard_normal(rows.whitened.shape)
     slope = terms.slope(rows._replace(whitened=noise))
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamid.estimation.solver.variances import Patterns, excess_noise, learn_variances
+from streamid.estimation.solver.variances import Patterns, excess_noise, has_excess_noise, learn_variances
 
 ROWS, SIZE = 2000, 12
 
@@ -38,6 +38,8 @@ def test_a_clear_excess_is_found_and_a_weak_one_only_on_request():
     white, drifts = rng.standard_normal((ROWS, SIZE)), np.diag([3, 0.5, *[0] * (SIZE - 2)])
     residuals = white + rng.standard_normal((ROWS, SIZE)) @ drifts
     assert not len(excess_noise(np.eye(SIZE), white, ROWS))
+    assert not has_excess_noise(np.eye(SIZE), white, ROWS)
+    assert has_excess_noise(np.eye(SIZE), residuals, ROWS)
     (clear,) = excess_noise(np.eye(SIZE), residuals, ROWS)
     np.testing.assert_allclose(np.abs(clear), drifts[0], atol=0.2)
 

@@ -1,18 +1,20 @@
-"""Calibrates the samples of one epoch, splits them by time scale and weights them, in each round of the fit.
+"""Turns the samples of one epoch into weighted bands, in each round of the fit.
 
-The drivers of a sample are its calibrated channels, and two products for each tap (see `predictor.py`).
+An epoch is the samples that share one state of the switches and of the sensors. They are calibrated, freed of
+what is unknown in each sample, and split by time scale into the bands of `bands.py`.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from streamid.arrays import Array, Complexes, Device, Flags, Floats, to_host
 from streamid.averaging.samples import VOLTAGE
+from streamid.estimation.fit.bands import Band, SeparatedBands
 from streamid.estimation.fit.excitation import Excitation
 from streamid.estimation.fit.loads import LOAD_VARIANCE_SHARES, SIZE_SIGMA, LoadModel
-from streamid.estimation.fit.noise import BandNoise, NoisePatterns, SensorNoise, Weight
+from streamid.estimation.fit.mean_noise import MIN_SIGMA_OF_MEAN_PU, SteadyErrors, noise_of_mean
+from streamid.estimation.fit.noise import BandNoise, Noise, NoisePatterns, SensorNoise, Weight
 from streamid.estimation.fit.normal import WeightedRows
 from streamid.estimation.fit.parameters import Parameters
 from streamid.estimation.fit.predictor import Predictor, SolvedSamples
@@ -26,41 +28,10 @@ from streamid.estimation.fit.wild_samples import wild_samples
 from streamid.estimation.prepare.bands import TIME_SCALES, Scale, split
 from streamid.estimation.prepare.tables import SampleTable, SummaryTable
 from streamid.estimation.propose.proposal import Proposal
-from streamid.estimation.solver.algebra import as_complex, as_real, complexes
+from streamid.estimation.solver.algebra import as_real, complexes
 
-Noise = dict[Scale, BandNoise]
-"""The noise of each time scale."""
-
-_STUDENT_FREEDOM = 4.0
-"""The degrees of freedom of Student's distribution, which the steps of unmetered loads follow."""
-_COMMON_SHARE_SIGMA = 0.7
-"""The relative standard deviation of a load's share in a common change, about the share by its size."""
 _MAX_MEAN_TAP_MOVE = 1e-3
 """If an epoch's taps are further than this from its circuit's ratios on average, it is solved again."""
-_MIN_SIGMA_OF_MEAN_PU = 3e-7
-"""The floor on the standard deviation of a channel's mean, where gains are fitted.
-
-A more precise mean would add nothing but a condition number beyond float64.
-"""
-
-
-class Band(NamedTuple):
-    """The rows of one band of an epoch, such as its fast changes or its mean."""
-
-    drivers: Array
-    """[rows, drivers]"""
-    residuals: Array
-    """[rows, 2 outputs]"""
-    freedom: float
-    """The degrees of freedom: how many rows of independent noise the band stands for."""
-    place: Floats | None = None
-    """[rows] The position of each row in time, counted in samples, or None if the rows have no positions."""
-    row_weights: Floats | None = None
-    """[rows] The factor by which each row has been multiplied, if the rows have been reweighted."""
-
-    def mixed(self, mixing: Array) -> tuple[Array, Array]:
-        """Return the drivers and the residuals of real linear combinations [any, rows] of the band's rows."""
-        return as_complex(mixing @ as_real(self.drivers)), mixing @ self.residuals
 
 
 class EpochFit:
@@ -215,7 +186,10 @@ class EpochFit:
             drift = np.vstack([slow.drift, self._unread_load_patterns(self._common_amperes)])
             self.weights[Scale.COMMON] = self.patterns.weight(replace(slow, loads=loads, drift=drift))
         if with_mean:
-            self.weights[Scale.MEAN] = self.patterns.weight(self._noise_of_mean(noise, counts))
+            samples = int(np.count_nonzero(self.is_kept))
+            steady = self._steady_errors(samples * self.frames)
+            of_mean = noise_of_mean(noise, counts, samples, steady, is_pinned=self.is_first)
+            self.weights[Scale.MEAN] = self.patterns.weight(of_mean)
         if isinstance(self.table, SampleTable):
             self._sample_covariance = self.patterns.sample_covariance(fast)
 
@@ -309,56 +283,24 @@ class EpochFit:
             self._set_common_changes_apart(self.loads)
 
     def _reweigh_rows(self) -> None:
-        """Give less weight to rows with large residuals, as Student's distribution does.
-
-        Loads are calm by night and restless by day, so one variance does not suit all rows.
-        """
-        xp, put = self.device.xp, self.device.put
+        """Give less weight to rows with large residuals, measured against the first epoch's usual row."""
         for scale in (scale for scale in TIME_SCALES if scale in self.bands and scale in self.weights):
             band, weight = self.bands[scale], self.weights[scale]
             if band.place is None:
                 continue
-            whitened = band.residuals @ weight.root
-            squares = to_host(xp.vecdot(whitened, whitened))
+            squares = band.whitened_squares(weight.root)
             if self.is_first:
                 self.median_squares[scale] = float(np.median(squares)) + 1e-300
             squares = squares * weight.equations / self.median_squares.get(scale, weight.equations)
-            factors = np.sqrt(
-                (_STUDENT_FREEDOM + weight.equations)
-                / (_STUDENT_FREEDOM + np.maximum(squares, weight.equations / 4))
-            )
-            drivers = band.drivers * put(factors[:, None] + 0j)
-            residuals = band.residuals * put(factors[:, None])
-            self.bands[scale] = Band(drivers, residuals, band.freedom, band.place, factors)
+            self.bands[scale] = band.reweighted(squares, weight.equations)
 
     def _set_common_changes_apart(self, loads: LoadModel) -> None:
-        """Move the changes that the loads share from each time scale into the band `Scale.COMMON`.
-
-        The rows of that band share one weight, so the larger rows are scaled down to suit that weight.
-        """
-        xp, put, common, amperes = self.device.xp, self.device.put, [], []
-        for scale in (scale for scale in TIME_SCALES if scale in self.bands):
-            band = self.bands[scale]
-            changes = loads.common_changes(band.drivers, self._power)
-            self.independent_share = (
-                changes.independent_share if scale == Scale.FAST else self.independent_share
-            )
-            if len(changes.reliability):
-                rows, residuals = band.mixed(put(changes.basis.T))
-                drivers, residuals = Band(rows, residuals, 0).mixed(put(changes.basis))
-                count = band.freedom - rows.shape[0]
-                self.bands[scale] = Band(band.drivers - drivers, band.residuals - residuals, count, *band[3:])
-                common.append(rows)
-                amperes += [
-                    _COMMON_SHARE_SIGMA * share * loads.amplitudes(rows[k : k + 1, :], 1, self._power)
-                    for k, share in enumerate(changes.reliability)
-                ]
-        if common:
-            sizes = np.linalg.norm(amperes * loads.volts_of_proposal, axis=1)
-            factors = np.minimum(sizes[0] / sizes, 1)[:, None]
-            self._common_amperes: Floats = np.max(amperes * factors, axis=0)
-            rows = xp.concat(common) * put(factors + 0j)
-            self.bands[Scale.COMMON] = Band(rows, self.predictor.residuals(rows), len(factors))
+        """Move the changes that the loads share from each time scale into the band `Scale.COMMON`."""
+        common = SeparatedBands.among(self.bands, loads, self._power)
+        self.bands |= common.remaining
+        self.independent_share, self._common_amperes = common.independent_share, common.amperes
+        if (rows := common.drivers) is not None:
+            self.bands[Scale.COMMON] = Band(rows, self.predictor.residuals(rows), rows.shape[0])
 
     def _take_out_temperature(self, drivers: Array, swing: float | None) -> None:
         """Estimate the lines' temperature from the fast band, and take its effect out of all bands."""
@@ -401,26 +343,14 @@ class EpochFit:
         assert self.loads
         return self.patterns.common_load_patterns(self.loads.unread(amperes))
 
-    def _noise_of_mean(self, noise: Noise, counts: dict[Scale, float]) -> BandNoise:
-        """Return the noise of the mean, which follows from the noise of the other bands.
-
-        The mean is one row, so its noise cannot be learned. Slow noise does not average out, and counts in
-        full.
-        """
-        fast, samples = noise[Scale.FAST], int(np.count_nonzero(self.is_kept))
-        sensors, drift, known_patterns = fast.sensors.copy(), [fast.drift], len(fast.drift)
-        for scale in TIME_SCALES[1:]:
-            factor = counts.get(scale, 0) * samples / max(sum(counts.values()), 1)
-            sensors += factor * np.maximum(noise[scale].sensors - fast.sensors, 0)
-            drift.append(np.sqrt(1 + factor) * noise[scale].drift[known_patterns:])
-            known_patterns = len(noise[scale].drift)
-        frames = samples * self.frames
-        sensors += frames * (_MIN_SIGMA_OF_MEAN_PU * self._has_gains * self.rms[:, None]) ** 2
+    def _steady_errors(self, frames: float) -> SteadyErrors:
+        """Return the errors of the mean of so many frames that stem from temperature, shunts and loads."""
+        sensors = frames * (MIN_SIGMA_OF_MEAN_PU * self._has_gains * self.rms[:, None]) ** 2
+        patterns, loads = [], np.zeros((1, 1))
         if self.swing and not self.is_first:
-            drift.append(self.swing * np.sqrt(frames) * self._mean_drop)
-        drift.append(np.sqrt(frames) * self.patterns.shunt_error_patterns())
-        loads = fast.loads
+            patterns.append(self.swing * np.sqrt(frames) * self._mean_drop)
+        patterns.append(np.sqrt(frames) * self.patterns.shunt_error_patterns())
         if self.loads:
-            loads = loads + (SIZE_SIGMA * self._mean_amperes[:, None]) ** 2
-            drift.append(self._unread_load_patterns(self._mean_amperes))
-        return BandNoise(sensors, loads, np.vstack(drift), samples, is_pinned=self.is_first)
+            loads = (SIZE_SIGMA * self._mean_amperes[:, None]) ** 2
+            patterns.append(self._unread_load_patterns(self._mean_amperes))
+        return SteadyErrors(sensors, loads, np.vstack(patterns))

@@ -17,8 +17,9 @@ import numpy as np
 
 from streamid.arrays import CPU, Device, Floats, to_host
 from streamid.config.schema import Config
-from streamid.estimation.fit.epoch import EpochFit, Noise
+from streamid.estimation.fit.epoch import EpochFit
 from streamid.estimation.fit.fitted import FittedCircuit
+from streamid.estimation.fit.noise import Noise
 from streamid.estimation.fit.noise_learning import first_noise, learned_noise
 from streamid.estimation.fit.normal import Derivatives, WeightedRows
 from streamid.estimation.fit.parameters import Parameters
@@ -342,7 +343,7 @@ class Fit:
             epoch.weighted(excitation) for epoch, excitation in zip(self.epochs, self.excitation, strict=True)
         ]
         self.derivatives = [
-            Derivatives(epoch.predictor, self.parameters, epoch.number) for epoch in self.epochs
+            Derivatives.of(epoch.predictor, self.parameters, epoch.number) for epoch in self.epochs
         ]
         self.misfit, slope, information = self.anchor.misfit(), np.zeros(len(self.point)), None
         for derivatives, bands in zip(self.derivatives, self.rows, strict=True):

@@ -19,6 +19,7 @@ from streamid.arrays import Array, Complexes, Flags, Floats
 from streamid.averaging.samples import ANGLE, CURRENT, MAGNITUDE, VOLTAGE
 from streamid.estimate import SAME_LEVEL
 from streamid.estimation.fit.predictor import Predictor
+from streamid.estimation.prepare.bands import Scale
 from streamid.estimation.solver.algebra import as_complex, as_real, inverse_root
 from streamid.estimation.solver.budget import spend
 from streamid.estimation.solver.variances import Patterns, excess_noise, learn_variances
@@ -134,6 +135,10 @@ class BandNoise:
     The fit does not learn from how a tap changes the current, so small errors of that change add up in such
     rows.
     """
+
+
+Noise = dict[Scale, BandNoise]
+"""The noise of each time scale."""
 
 
 class Weight(NamedTuple):

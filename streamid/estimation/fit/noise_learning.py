@@ -6,9 +6,9 @@ import numpy as np
 
 from streamid.arrays import Array
 from streamid.compute.linalg import triangular_factor
-from streamid.estimation.fit.epoch import EpochFit, Noise
+from streamid.estimation.fit.epoch import EpochFit
 from streamid.estimation.fit.excitation import Excitation
-from streamid.estimation.fit.noise import BandNoise, SensorNoise
+from streamid.estimation.fit.noise import BandNoise, Noise, SensorNoise
 from streamid.estimation.prepare.bands import TIME_SCALES, Scale
 from streamid.estimation.solver.budget import spend
 

@@ -16,7 +16,7 @@ so they are independent of the residuals and the slope has no bias.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -76,8 +76,8 @@ class WeightedRows(NamedTuple):
         )
 
 
-class _TermGroup(NamedTuple):
-    """The terms of one kind of parameter."""
+class _Terms(NamedTuple):
+    """A group of terms, such as those of one kind of parameter."""
 
     places: Complexes
     """[places, outputs] The residuals for a unit of forcing at each place."""
@@ -89,13 +89,39 @@ class _TermGroup(NamedTuple):
     slopes: csr_array
     """[terms, parameters] The slope δ of each term in each parameter."""
 
+    @classmethod
+    def joined(cls, groups: Sequence["_Terms"]) -> "_Terms":
+        """Return the terms of all these groups as one group."""
+        sizes = [(len(group.places), group.to_signals.shape[1]) for group in groups[:-1]]
+        firsts = np.cumsum([(0, 0), *sizes], axis=0)
+        return cls(
+            np.vstack([group.places for group in groups]),
+            np.hstack([group.to_signals for group in groups]),
+            np.concatenate([group.place + first for group, first in zip(groups, firsts[:, 0], strict=True)]),
+            np.concatenate([group.signal + first for group, first in zip(groups, firsts[:, 1], strict=True)]),
+            vstack([group.slopes for group in groups], "csr"),
+        )
+
+    def among(self, parameters: Integers) -> "_Terms":
+        """Return the terms that these parameters have, with their slopes in these parameters alone."""
+        slopes = self.slopes[:, parameters]
+        kept = np.flatnonzero(np.diff(slopes.indptr))
+        places, place = np.unique(self.place[kept], return_inverse=True)
+        signals, signal = np.unique(self.signal[kept], return_inverse=True)
+        return _Terms(self.places[places], self.to_signals[:, signals], place, signal, slopes[kept])
+
 
 class Derivatives:
     """The terms of one epoch at given parameters. They give the slope and the information of any rows."""
 
-    def __init__(self, predictor: Predictor, parameters: Parameters, epoch: int):
+    def __init__(self, predictor: Predictor, terms: _Terms) -> None:
+        self._predictor, self._terms = predictor, terms
+        self._to_signals: Array = predictor.device.put(terms.to_signals)
+
+    @classmethod
+    def of(cls, predictor: Predictor, parameters: Parameters, epoch: int) -> "Derivatives":
         """Collect the terms of the circuit's values, the gains, the taps and the misplaced loads."""
-        self._predictor, response, tableau = predictor, predictor.response, predictor.tableau
+        response, tableau = predictor.response, predictor.tableau
         to_states, count = predictor.to_states, len(parameters)
         rows, columns, circuit_slopes = tableau.slopes(parameters.basis)
         channels_with_gain = np.flatnonzero(tableau.is_used & (np.diff(parameters.gain_basis.indptr) > 0))
@@ -108,15 +134,15 @@ class Derivatives:
             np.unique(indices, return_inverse=True) for indices in (rows, columns)
         )
         groups = (
-            _TermGroup(response.residuals[rows], to_states[:, columns], place, signal, circuit_slopes),
-            _TermGroup(
+            _Terms(response.residuals[rows], to_states[:, columns], place, signal, circuit_slopes),
+            _Terms(
                 response.residuals[channel_rows],
                 to_states @ response.matrix[channel_rows].T,
                 np.arange(len(channels_with_gain)),
                 np.arange(len(channels_with_gain)),
                 parameters.gain_basis[channels_with_gain],
             ),
-            _TermGroup(
+            _Terms(
                 predictor.tap_places @ response.residuals,
                 np.eye(
                     len(to_states), pairs_of_taps.size, pairs_of_taps.size - len(to_states), np.complex128
@@ -125,7 +151,7 @@ class Derivatives:
                 np.tile(pairs_of_taps, 2).ravel(),
                 tap_slopes,
             ),
-            _TermGroup(
+            _Terms(
                 response.misplacement_effects,
                 predictor.forcing[predictor.inputs] @ response.to_signals,
                 np.arange(len(response.signal_of_way)),
@@ -133,18 +159,7 @@ class Derivatives:
                 misplacement_slopes,
             ),
         )
-        self._places: Complexes = np.vstack([group.places for group in groups])
-        self._to_signals: Array = predictor.device.put(np.hstack([group.to_signals for group in groups]))
-        firsts = np.cumsum(
-            [(0, 0), *((len(group.places), group.to_signals.shape[1]) for group in groups[:-1])], axis=0
-        )
-        self._place: Integers = np.concatenate(
-            [group.place + first for group, first in zip(groups, firsts[:, 0], strict=True)]
-        )
-        self._signal: Integers = np.concatenate(
-            [group.signal + first for group, first in zip(groups, firsts[:, 1], strict=True)]
-        )
-        self._slopes: csr_array = vstack([group.slopes for group in groups], "csr")
+        return cls(predictor, _Terms.joined(groups))
 
     def slope(self, rows: WeightedRows) -> Floats:
         """Return [parameters] half the fall in these rows' weighted squares, for a unit of each parameter."""
@@ -160,7 +175,10 @@ class Derivatives:
             (pulls[: predictor.outputs, :] - 1j * pulls[predictor.outputs :, :]) @ self._to_signals
         )
         return np.asarray(
-            (np.einsum("eo,oe->e", self._places[self._place], sums[:, self._signal]) @ self._slopes).real
+            (
+                np.einsum("eo,oe->e", self._terms.places[self._terms.place], sums[:, self._terms.signal])
+                @ self._terms.slopes
+            ).real
         )
 
     def information(self, bands: Iterable[WeightedRows], into: Array | None = None) -> Array:
@@ -174,27 +192,23 @@ class Derivatives:
 
     def among(self, parameters: Integers) -> "Derivatives":
         """Return the derivatives in these parameters alone."""
-        fewer, slopes = object.__new__(Derivatives), self._slopes[:, parameters]
-        terms, device = np.flatnonzero(np.diff(slopes.indptr)), self._predictor.device
-        places, fewer._place = np.unique(self._place[terms], return_inverse=True)
-        signals, fewer._signal = np.unique(self._signal[terms], return_inverse=True)
-        fewer._predictor, fewer._places, fewer._slopes = self._predictor, self._places[places], slopes[terms]
-        fewer._to_signals = device.xp.take(self._to_signals, device.put(signals), axis=1)
-        return fewer
+        return Derivatives(self._predictor, self._terms.among(parameters))
 
     def _information_of_one_weight(self, bands: list[WeightedRows], into: Array | None) -> Array:
         xp, root = self._predictor.device.xp, bands[0].weight.root
-        spend(_OPERATIONS_PER_SLOPE * self._slopes.nnz * sum(self._slopes.shape))
+        spend(_OPERATIONS_PER_SLOPE * self._terms.slopes.nnz * sum(self._terms.slopes.shape))
         inputs = as_real(xp.concat([band.inputs for band in bands]))
         inputs = triangular_factor(inputs) if inputs.shape[0] > 2 * inputs.shape[1] else inputs
         signals = products(as_real(as_complex(inputs) @ self._to_signals))
         weights = products(root.T @ self._conjugate_places)
-        return information(Sums(*weights, self._place), Sums(*signals, self._signal), self._slopes, into)
+        return information(
+            Sums(*weights, self._terms.place), Sums(*signals, self._terms.signal), self._terms.slopes, into
+        )
 
     @cached_property
     def _conjugate_places(self) -> Array:
         """[2 outputs, 2 places] The residuals for a unit of forcing at each place, and then for −j."""
-        effects = np.vstack([as_real(self._places), as_real(-1j * self._places)])
+        effects = np.vstack([as_real(self._terms.places), as_real(-1j * self._terms.places)])
         return self._predictor.device.put(effects.T)
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamid.arrays import Complexes, Floats
-from streamid.estimation.fit.epoch import Noise
+from streamid.estimation.fit.noise import Noise
 from streamid.estimation.fit.parameters import Parameters
 from streamid.estimation.fit.response import Misplacement
 from streamid.estimation.fit.widths import Widths

@@ -17,7 +17,7 @@ from streamid.circuit.circuit import Pair
 from streamid.config.schema import Config
 from streamid.estimate import Note
 from streamid.estimation.prepare.nodes import Nodes
-from streamid.estimation.solver.algebra import as_complex, as_real
+from streamid.estimation.solver.algebra import as_real
 
 MAX_SAMPLES = 720
 """Only the latest samples are looked at, and at most so many."""
@@ -81,15 +81,23 @@ def _obey_a_linear_law(nodes: Nodes, is_tested: Flags) -> bool:
     The clocks then agree. That settles the matter even where lines of high X/R move the angles far more than
     the magnitudes. A current that only follows its own voltage is left out, since it would explain any clock.
     """
-    is_live = np.asarray(nodes.voltage.any(axis=0))
-    is_complete, first = np.all((nodes.voltage != 0) == is_live, axis=(1, 2)), int(is_tested.argmax())
+    is_live, is_complete, first = (
+        np.asarray(nodes.voltage.any(axis=0)),
+        _is_complete(nodes),
+        int(is_tested.argmax()),
+    )
     volts, amperes = nodes.voltage[is_complete], nodes.current[is_complete][:, nodes.varies]
     if len(volts) < samples_to_explain(amperes.shape[1]):
         return False
-    basis = np.linalg.qr(np.hstack([volts[:, first, is_live[first]], amperes]))[0]
     tested = volts[:, is_live & is_tested[:, None]]
-    left = np.linalg.norm(tested - basis @ (basis.conj().T @ tested), axis=0)
-    return bool(np.all(left < _HARMLESS_RAD / 4 * np.linalg.norm(tested, axis=0)))
+    left = _unexplained(tested, np.hstack([volts[:, first, is_live[first]], amperes]))
+    return bool(np.all(np.linalg.norm(left, axis=0) < _HARMLESS_RAD / 4 * np.linalg.norm(tested, axis=0)))
+
+
+def _is_complete(nodes: Nodes) -> Flags:
+    """Return [samples] whether each sample has every voltage that any sample has."""
+    is_known = nodes.voltage != 0
+    return np.asarray(np.all(is_known == is_known.any(axis=0), axis=(1, 2)))
 
 
 class _Changes(NamedTuple):
@@ -116,7 +124,7 @@ class _Changes(NamedTuple):
             return cls(steps, steps, steps[:0])
         load_steps = as_real(np.diff(loads, axis=0) * (loads[1:] != 0) * (loads[:-1] != 0))
         unexplained_steps = _unexplained(steps, load_steps) * (steps != 0)
-        is_complete = np.all(is_live == is_live.any(axis=0), axis=(1, 2))
+        is_complete = _is_complete(nodes)
         if np.count_nonzero(is_complete) < needed:
             return cls(steps, unexplained_steps, steps[:0])
         volts = np.where(is_live, nodes.voltage / nodes.mean_voltage, 1)[is_complete]
@@ -142,10 +150,12 @@ class _Changes(NamedTuple):
         )
 
 
-def _unexplained(values: Complexes, causes: Floats) -> Complexes:
+def _unexplained(values: Complexes, causes: Floats | Complexes) -> Complexes:
     """Return what a regression on the `causes` [rows, any] leaves of the `values` [rows, ...]."""
-    basis, columns = np.linalg.qr(causes)[0], as_real(values.reshape(len(values), -1))
-    return np.asarray(as_complex(columns - basis @ (basis.T @ columns))).reshape(values.shape)
+    basis = np.linalg.qr(causes)[0]
+    # Real causes act on the real and the imaginary parts alike, at half the cost of a complex product.
+    columns = np.ascontiguousarray(values.reshape(len(values), -1)).view(basis.dtype)
+    return np.asarray(columns - basis @ (basis.conj().T @ columns)).view(np.complex128).reshape(values.shape)
 
 
 def _logarithm(ratios: Complexes) -> Complexes:

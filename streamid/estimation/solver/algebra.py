@@ -64,6 +64,13 @@ def _dot(left: Floats, right: Floats) -> Floats:
     return np.asarray(left[..., 0] * right[..., 0] + left[..., 1] * right[..., 1])
 
 
+def block_products(rows: Array) -> Array:
+    """Return [k, 2, 2] the diagonal blocks of rows rowsᵀ."""
+    xp, first, second = namespace(rows), rows[::2, :], rows[1::2, :]
+    a, b, d = (xp.vecdot(*pair) for pair in ((first, first), (first, second), (second, second)))
+    return xp.reshape(xp.stack([a, b, b, d], axis=1), (-1, 2, 2))
+
+
 def invert_blocks(blocks: Floats) -> Floats:
     """Return the inverses of symmetric blocks [..., 2, 2].
 

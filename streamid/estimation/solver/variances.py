@@ -57,7 +57,9 @@ def learn_variances(
 ) -> Floats:
     """Return the patterns' variances, from rows of residuals that have `freedom` degrees of freedom.
 
-    The iteration begins at the variances `start`, and takes at most `steps` steps.
+    The iteration begins at the variances `start`, and takes at most `steps` steps. A kind whose patterns are
+    too faint to show in the residuals keeps its start. That is on purpose: noise that could grow from nothing
+    would absorb the misfit of a wrong model. So a kind that is known to be possibly large must start large.
     """
     xp, variances, kinds = Device.of(residuals).xp, start, patterns.kinds
     for _ in range(steps):
@@ -82,6 +84,12 @@ def learn_variances(
     return np.where(stands, patterns.expected, variances * (1 + 4 / freedom))
 
 
+def has_excess_noise(covariance: Array, residuals: Array, freedom: float) -> bool:
+    """Return whether these rows exceed the covariance by more than chance, in any direction."""
+    whitened = residuals @ inverse_root(covariance) / float(np.sqrt(freedom))
+    return _exceeds(_smaller_products(whitened), _edge_of_chance(covariance.shape[0], freedom))
+
+
 def excess_noise(
     covariance: Array, residuals: Array, freedom: float, *, by_any_amount: bool = False
 ) -> Floats:
@@ -92,19 +100,32 @@ def excess_noise(
     """
     xp, root, size = Device.of(covariance).xp, inverse_root(covariance), covariance.shape[0]
     whitened = residuals @ root / float(np.sqrt(freedom))
-    spend(12 * min(whitened.shape) ** 3)
-    is_wide = whitened.shape[0] < size
-    products = whitened @ whitened.T if is_wide else whitened.T @ whitened
-    edge = VARIANCE_TOLERANCE * (1 + np.sqrt(size / freedom) + _SIGMAS_OF_EXCESS / np.sqrt(2 * freedom)) ** 2
-    edge = 1.0 if by_any_amount else edge
-    # There is seldom any, and a Cholesky factor shows that at a tenth of the cost of the eigenvectors.
-    if cholesky(with_diagonal_raised(-products, float(edge))) is not None:
+    products, is_wide = _smaller_products(whitened), whitened.shape[0] < size
+    if not _exceeds(products, edge := 1.0 if by_any_amount else _edge_of_chance(size, freedom)):
         return np.zeros((0, size))
     variances, vectors = xp.linalg.eigh(products)
     large = to_host(variances)[to_host(variances) > edge]
     vectors = xp.take(vectors, Device.of(vectors).put(np.flatnonzero(to_host(variances) > edge)), axis=1).T
     rows = to_host(((vectors @ whitened if is_wide else vectors) @ root.T) @ covariance)
     return np.asarray(rows * np.sqrt((large - 1) / (large if is_wide else 1))[:, None])
+
+
+def _smaller_products(rows: Array) -> Array:
+    """Return the smaller of rows rowsᵀ and rowsᵀ rows, which have the same eigenvalues apart from zeros."""
+    spend(12 * min(rows.shape) ** 3)
+    return rows @ rows.T if rows.shape[0] < rows.shape[1] else rows.T @ rows
+
+
+def _edge_of_chance(size: int, freedom: float) -> float:
+    """Return the largest variance that white noise of so many residuals shows in any direction by chance."""
+    return float(
+        VARIANCE_TOLERANCE * (1 + np.sqrt(size / freedom) + _SIGMAS_OF_EXCESS / np.sqrt(2 * freedom)) ** 2
+    )
+
+
+def _exceeds(products: Array, edge: float) -> bool:
+    """Return whether an eigenvalue is above `edge`. A Cholesky factor shows that at a tenth of their cost."""
+    return cholesky(with_diagonal_raised(-products, edge)) is None
 
 
 def _is_contradicted(patterns: Patterns, variances: Floats, information: Floats) -> Flags:

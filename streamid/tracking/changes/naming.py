@@ -17,6 +17,7 @@ from streamid.estimation.propose.search.adequacy import epoch_fits
 from streamid.estimation.propose.search.cleaning.observations import Observations
 from streamid.estimation.propose.search.nodal.directions import Branches
 from streamid.estimation.propose.search.nodal.epochs import BranchUnion, in_service
+from streamid.estimation.propose.search.nodal.extension import Extension
 from streamid.estimation.propose.search.nodal.fit import fit
 from streamid.estimation.propose.search.nodal.network import Network
 from streamid.estimation.propose.search.nodal.posterior import Point
@@ -189,7 +190,7 @@ def _additions(point: Point, before: Network) -> Iterator[tuple[Change, complex]
     ends = promising_pairs(
         point.likelihoods[-1], np.column_stack(np.triu_indices(before.buses + 1, 1)), refitted=False
     )
-    extension = point.extend(Branches(ends, point.device), epochs=[len(point.likelihoods) - 1])
+    extension = Extension.of(point, Branches(ends, point.device), epochs=[len(point.likelihoods) - 1])
     step = apply(invert_blocks(extension.information), extension.slope)
     score, values = np.sum(step * extension.slope, axis=1), complexes(step)
     best = np.argsort(-score)[: np.count_nonzero(score > point.posterior.prior.penalty / 2)]

@@ -7,7 +7,8 @@ import numpy as np
 from streamid.arrays import Complexes, Flags, Floats, Integers, to_host
 from streamid.estimation.propose.search.moves import OUT_OF_REACH, Move
 from streamid.estimation.propose.search.nodal.directions import Branches
-from streamid.estimation.propose.search.nodal.posterior import Extension, Point
+from streamid.estimation.propose.search.nodal.extension import Extension, directions_at_once
+from streamid.estimation.propose.search.nodal.posterior import Point
 from streamid.estimation.propose.search.screening import promising_pairs
 from streamid.estimation.solver.algebra import apply, complexes, invert_blocks, pairs
 
@@ -43,10 +44,10 @@ def closings(point: Point) -> list[Move]:
     chosen = promising_pairs(point.likelihood, np.argwhere(untested))
     additions: list[Move] = []
     swaps: list[Move] = []
-    size = point.directions_at_once
+    size = directions_at_once(point)
     while len(chosen):
         for ends in np.split(chosen, range(size, len(chosen), size)):
-            extension = point.extend(Branches(ends, point.device))
+            extension = Extension.of(point, Branches(ends, point.device))
             additions += _additions(point, ends, extension)
             swaps += _swaps(point, ends, extension)
         # A missing line shows in all the pairs around it. So the pairs that share a bus with the best pair
@@ -71,7 +72,7 @@ def _swaps(point: Point, ends: Integers, extension: Extension) -> Iterator[Move]
     if not len(new):
         return
     old = looped[old]
-    left, information = point.in_place_of(extension, new, old)
+    left, information = extension.in_place_of(new, old)
     score, admittance, physical = _best_admittances(
         point, ends[new], extension.slope[new] + left, information
     )

@@ -20,6 +20,7 @@ from scipy.sparse import csr_array
 from streamid.arrays import Complexes, Floats, Integers
 from streamid.estimation.propose.search.moves import OUT_OF_REACH, Move
 from streamid.estimation.propose.search.nodal.directions import Vectors
+from streamid.estimation.propose.search.nodal.extension import Extension, directions_at_once
 from streamid.estimation.propose.search.nodal.network import Network
 from streamid.estimation.propose.search.nodal.posterior import Point
 from streamid.estimation.solver.algebra import apply, complexes, form, invert_blocks, pairs
@@ -47,7 +48,7 @@ def rewirings(point: Point) -> list[Move]:
     if not options:
         return []
     pivots = np.array([pivot for pivot, _ in options])
-    directions, size = _directions(network, options), point.directions_at_once
+    directions, size = _directions(network, options), directions_at_once(point)
     parts = (slice(first, first + size) for first in range(0, len(options), size))
     predicted = (_predict(point, pivots[part], directions[part]) for part in parts)
     change, admittance = map(np.concatenate, zip(*predicted, strict=True))
@@ -116,8 +117,8 @@ def _predict(point: Point, pivots: Integers, directions: csr_array) -> tuple[Flo
     prior_slope, prior_information = (terms[pivots] for terms in point.branch_prior)
     contraction = form(step, precision - prior_information, step) + 2 * np.sum(prior_slope * step, axis=1)
 
-    extension = point.extend(Vectors(directions, point.device))
-    left, information = point.in_place_of(extension, np.arange(len(pivots)), pivots)
+    extension = Extension.of(point, Vectors(directions, point.device))
+    left, information = extension.in_place_of(np.arange(len(pivots)), pivots)
     slope = extension.slope - left  # the pivot's step is +y, where its removal would be −y
 
     best = -complexes(apply(invert_blocks(information), slope))

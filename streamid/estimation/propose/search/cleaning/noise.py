@@ -13,7 +13,7 @@ from streamid.averaging.samples import ANGLE, CURRENT
 from streamid.estimation.propose.search.cleaning.allowances import FREE_ANGLE_SIGMA_RAD
 from streamid.estimation.propose.search.cleaning.response import MIN_DEGREES_OF_FREEDOM, Response
 from streamid.estimation.solver.algebra import as_complex, as_real
-from streamid.estimation.solver.variances import Patterns, excess_noise, learn_variances
+from streamid.estimation.solver.variances import Patterns, excess_noise, has_excess_noise, learn_variances
 
 _MAX_STEPS = 12
 _MIN_FACTOR = 1e-4
@@ -65,7 +65,7 @@ def learn_noise(
         kinds=kinds.ravel(),
         fixed=of_voltages.T @ of_voltages,
     )
-    # The source current's angle noise starts high, or the other channels' noise would grow to explain it.
+    # With own clocks, the sum of the currents may err by as much as their predicted angles do.
     start = variances.reshape(is_unseen.shape).copy()
     start[CURRENT, response.source, ANGLE] += (
         own_clocks.any() * np.abs(FREE_ANGLE_SIGMA_RAD * mean[CURRENT, response.source]) ** 2
@@ -77,7 +77,7 @@ def learn_noise(
         learned = learn_variances(patterns, learned, fast, count, _MAX_STEPS)
         white = patterns.covariance(learned) + of_currents.T @ of_currents
         # A drift has weak patterns beside its clear ones, and the search would invent lines to explain them.
-        if may_hide_drift or len(excess_noise(white, levels, freedom)):
+        if may_hide_drift or has_excess_noise(white, levels, freedom):
             drift = excess_noise(white, levels, freedom, by_any_amount=True)
     if not len(drift):  # a drift that is too weak to be clear counts as noise
         learned = learn_variances(patterns, learned, levels, freedom, _MAX_STEPS)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamid.arrays import CPU, Array, Floats, Integers, namespace, to_host
+from streamid.arrays import CPU, Array, Floats, to_host
 from streamid.averaging.samples import VOLTAGE
 from streamid.estimation.propose.search.cleaning.allowances import DRIFT_DISCOUNT
 from streamid.estimation.propose.search.cleaning.gains import SensorGains
@@ -35,8 +35,8 @@ from streamid.estimation.propose.search.nodal.prior import Prior
 from streamid.estimation.solver.algebra import (
     RIDGE,
     Factorised,
-    apply,
     block_diagonal,
+    block_products,
     form,
     invert_blocks,
     pairs,
@@ -60,10 +60,6 @@ _MEAN_DRIFT_SHARE = 3e-3
 
 No single epoch shows by how much a drift has moved its means.
 """
-_ENTRIES_AT_ONCE = 25_000
-"""The directions times the branches of one batch, which are few enough to stay in the cache."""
-_MIN_DIRECTIONS_AT_ONCE = 500
-
 _MIN_SPARSE_BUSES = 64
 """With fewer buses, loading the sparse kernels takes longer than they save."""
 _MAX_SPARSE_LINES_PER_BUS = 2
@@ -134,21 +130,6 @@ class Posterior:
         return replace(self, prior=replace(self.prior, shunt_mean=mean, shunt_sigma=sigma))
 
 
-@dataclass(frozen=True)
-class Extension:
-    """The cost along k new directions, each alone, with the present branches refitted.
-
-    A step η along one direction changes the cost by ηᵀ information η − 2 slopeᵀ η.
-    """
-
-    slope: Floats
-    """[k, 2]"""
-    information: Floats
-    """[k, 2, 2]"""
-    response: Array
-    """[k, 2, 2 branches] On the device: how far a step η moves the branches, in units of `Point.root`."""
-
-
 class CalibrationModel(NamedTuple):
     """The quadratic model in the calibration factors, with the branches held. It is on the device."""
 
@@ -179,7 +160,7 @@ class Point:
         self.cost = scaled_cost(value, equations) / discount + posterior.prior.cost(network)
 
     @cached_property
-    def _branches(self) -> list[Directions]:
+    def branch_directions(self) -> list[Directions]:
         """For each epoch, the directions of the branches, weighted by their service in that epoch."""
         return [
             Branches(self.network.ends, self.device)
@@ -189,15 +170,18 @@ class Point:
         ]
 
     @cached_property
-    def _factors(self) -> list[Directions]:
+    def factor_directions(self) -> list[Directions]:
+        """For each epoch, the directions of the sensors' calibration factors."""
         gains = self.posterior.prior.gains
         return [gains.directions(likelihood.network, self.device) for likelihood in self.likelihoods]
 
-    def _slope(self, directions: Sequence[Directions | None]) -> Array:
+    def slope_along(self, directions: Sequence[Directions | None]) -> Array:
+        """Return the data's slope along directions that are given for each epoch, or None for no change."""
         terms = zip(self.likelihoods, directions, strict=True)
         return reduce(add, (epoch.slope(along) for epoch, along in terms if along)) / self.dispersion
 
-    def _information(self, left: Sequence[Directions | None], right: Sequence[Directions]) -> Array:
+    def information_between(self, left: Sequence[Directions | None], right: Sequence[Directions]) -> Array:
+        """Return the data's information between two sets of directions, each given for each epoch."""
         terms = zip(self.likelihoods, left, right, strict=True)
         information = reduce(iadd, (epoch.information(a, b) for epoch, a, b in terms if a))
         information /= self.dispersion
@@ -217,8 +201,10 @@ class Point:
     def held(self) -> tuple[Array, Array]:
         """`slope` and `information` as they are with the calibration factors held fixed."""
         (slope, blocks), terms, put = self.branch_prior, self.posterior.prior.terms, self.device.put
-        slope = self._slope(self._branches) + put(slope.ravel())
-        information = with_blocks_added(self._information(self._branches, self._branches), put(blocks))
+        slope = self.slope_along(self.branch_directions) + put(slope.ravel())
+        information = with_blocks_added(
+            self.information_between(self.branch_directions, self.branch_directions), put(blocks)
+        )
         if not terms:
             return slope, information
         parameters = self.network.parameters
@@ -231,11 +217,11 @@ class Point:
 
         All three are of the data alone, without the prior.
         """
-        factors = self._factors
+        factors = self.factor_directions
         return (
-            self._slope(factors),
-            self._information(factors, factors),
-            self._information(self._branches, factors),
+            self.slope_along(factors),
+            self.information_between(factors, factors),
+            self.information_between(self.branch_directions, factors),
         )
 
     @property
@@ -272,13 +258,13 @@ class Point:
         return self.posterior.prior.gains.moved(network, to_host(change))
 
     @cached_property
-    def _factorised(self) -> Factorised:
+    def factorised(self) -> Factorised:
         return Factorised(self.information, RIDGE)
 
     @property
     def root(self) -> Array:
         """R, where R Rᵀ is the covariance of the branches."""
-        return self._factorised.root
+        return self.factorised.root
 
     @cached_property
     def covariance(self) -> Array:
@@ -287,7 +273,7 @@ class Point:
     @cached_property
     def step(self) -> Array:
         """[2 branches] The step to the minimum of the quadratic model."""
-        return self._factorised.solve(self.slope)
+        return self.factorised.solve(self.slope)
 
     @cached_property
     def gain(self) -> float:
@@ -298,7 +284,7 @@ class Point:
     @cached_property
     def branch_covariance(self) -> Floats:
         """[branches, 2, 2] The covariance of each branch's conductance and susceptance."""
-        return to_host(_block_products(self.root))
+        return to_host(block_products(self.root))
 
     @cached_property
     def wald(self) -> Floats:
@@ -311,7 +297,7 @@ class Point:
 
     def lighten(self) -> None:
         """Free the memory of what can be computed again, which is most of a gigabyte for 1,000 buses."""
-        for name in ("held", "calibrating", "information", "_factorised", "covariance"):
+        for name in ("held", "calibrating", "information", "factorised", "covariance"):
             vars(self).pop(name, None)
         for likelihood in self.likelihoods:
             likelihood.lighten()
@@ -320,47 +306,6 @@ class Point:
     def likelihood(self) -> Likelihood:
         """The likelihood of the anchor epoch."""
         return self.likelihoods[0]
-
-    def extend(self, new: Directions, epochs: Sequence[int] | None = None) -> Extension:
-        """Return the cost along directions that the network lacks, which act in all epochs or in `epochs`."""
-        xp = self.device.xp
-        along = [new if epochs is None or k in epochs else None for k in range(len(self.likelihoods))]
-        slope, cross = self._slope(along), self._information(along, self._branches)
-        blocks = (
-            epoch.diagonal_information(new)
-            for epoch, used in zip(self.likelihoods, along, strict=True)
-            if used
-        )
-        information, count = reduce(add, blocks) / self.dispersion, cross.shape[0] // 2
-        if factors := self.calibrating:
-            shared = factors.factorised.whitened(self._information(along, self._factors))
-            slope, cross = slope - shared @ factors.slope, cross - shared @ factors.coupling.T
-            information = information - _block_products(shared)
-        response = self._factorised.whitened(cross)
-        return Extension(
-            slope=to_host(slope - cross @ self.step).reshape(count, 2),
-            information=to_host(information - _block_products(response)),
-            response=xp.reshape(response, (count, 2, -1)),
-        )
-
-    @property
-    def directions_at_once(self) -> int:
-        """The best number of directions to pass to one call of `extend`."""
-        return max(_ENTRIES_AT_ONCE // len(self.network), _MIN_DIRECTIONS_AT_ONCE)
-
-    def in_place_of(self, extension: Extension, new: Integers, old: Integers) -> tuple[Floats, Floats]:
-        """Return the added slope [k, 2] and the information [k, 2, 2] of directions that replace branches.
-
-        Each of the extension's directions `new` is taken with its branch in `old` held at zero.
-        """
-        xp, put = self.device.xp, self.device.put
-        root = xp.take(self.root, put((2 * old[:, None] + np.arange(2)).ravel()), axis=0)
-        ways = xp.matrix_transpose(xp.reshape(root, (len(old), 2, -1)))
-        response = to_host(xp.take(extension.response, put(new), axis=0) @ ways)
-        held = response @ invert_blocks(self.branch_covariance)[old]
-        return apply(held, pairs(self.network.admittance[old])), extension.information[
-            new
-        ] + held @ response.mT
 
 
 def _likelihood(epoch: Observations, network: Network) -> Likelihood:
@@ -388,13 +333,6 @@ def _in_service(network: Network, epoch: Observations) -> Directions:
     return Dyads(
         *(Vectors(side, epoch.device) for side in (rows.multiply(epoch.service[:, None]).tocsr(), rows))
     )
-
-
-def _block_products(rows: Array) -> Array:
-    """Return [k, 2, 2] the diagonal blocks of rows rowsᵀ."""
-    xp, first, second = namespace(rows), rows[::2, :], rows[1::2, :]
-    a, b, d = (xp.vecdot(*pair) for pair in ((first, first), (first, second), (second, second)))
-    return xp.reshape(xp.stack([a, b, b, d], axis=1), (-1, 2, 2))
 
 
 def scaled_cost(value: float, equations: int) -> float:
