@@ -14,7 +14,7 @@ from streamid.textual.times import aware
 
 Verdict = Literal["good", "provisional", "poor_fit"]
 LEFT_OUT = ("bad_data", "incomplete", "unsettled", "superseded")
-"""The causes for which a sample may be no evidence."""
+"""The causes for which a sample may be no evidence. "outage" is a further key, where there was one."""
 SAME_LEVEL = 0.14
 """Taps and drops account for less than this, in the logarithm of a ratio of voltages."""
 _CERTAIN, _DETERMINED = 0.9999, 0.2
@@ -265,6 +265,8 @@ EventKind = Literal[
     "bus_back",
     "sensor_fault",
     "sensor_recovered",
+    "outage_began",
+    "outage_ended",
 ]
 
 
@@ -283,6 +285,8 @@ class Event(Struct, frozen=True, kw_only=True, omit_defaults=True):
     cause: str | None = None
     candidates: tuple[Ends, ...] = ()
     """Where the meters cannot tell which switch it was: those that it may have been, the likeliest first."""
+    buses: tuple[str, ...] = ()
+    """Of an outage: the metered buses that have gone dead, or that are live again."""
     message: str
 
     def __post_init__(self) -> None:

@@ -11,12 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from streamid.arrays import Flags, Floats, Integers
+from streamid.averaging.samples import DEAD_VOLTS
 from streamid.compute.jit import kernel
 from streamid.ingest.frames import LAST_TIME, SLOT_ROUNDING, UNTRUSTED
 
 NEVER = -(2**62)
 """Earlier than any slot or sample."""
 
+_DEAD_AMPERES = 0.5
 _LARGEST_MAGNITUDE = 1e7
 _LARGEST_ANGLE = 1e9
 
@@ -89,28 +91,31 @@ def find_slots(
     polar: Floats,
     status: Integers,
     rate: float,
-    may_be_dead: bool,
+    has_laterals: bool,
     dropped: Integers,
 ) -> Integers:
     """The slot of each frame; NEVER, and counted in `dropped`, for one that cannot be trusted.
 
-    A voltage of zero is a device's fault, unless the feeder has laterals that `may_be_dead`.
+    A voltage of zero is a device's fault, unless the whole frame reads next to nothing as at a dead bus, or
+    the feeder `has_laterals` that lack a phase.
     """
-    least = -_LARGEST_MAGNITUDE if may_be_dead else 0.0
     slot = np.full(len(time), NEVER)
     for k in range(len(time)):
         # NaN fails each comparison. Noise can take a current's magnitude below zero.
         valid = 0 <= time[k] < LAST_TIME
+        is_positive = is_dead = True
         for first in range(0, polar.shape[1], 4):
+            is_positive &= polar[k, first] > 0
+            is_dead &= abs(polar[k, first]) < DEAD_VOLTS and abs(polar[k, first + 2]) < _DEAD_AMPERES
             valid &= (
-                least < polar[k, first] < _LARGEST_MAGNITUDE
+                abs(polar[k, first]) < _LARGEST_MAGNITUDE
                 and abs(polar[k, first + 2]) < _LARGEST_MAGNITUDE
                 and abs(polar[k, first + 1]) < _LARGEST_ANGLE
                 and abs(polar[k, first + 3]) < _LARGEST_ANGLE
             )
         if status[k] & UNTRUSTED:
             dropped[Drop.FLAGGED.value, bus[k]] += 1
-        elif not valid:
+        elif not (valid and (is_positive or is_dead or has_laterals)):
             dropped[Drop.INVALID.value, bus[k]] += 1
         else:
             slot[k] = int(time[k] * rate + SLOT_ROUNDING)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from streamid.arrays import Complexes, Flags, Floats, Integers
 from streamid.averaging.alignment import NEVER, Drop, Ring, Rules, line_up
-from streamid.averaging.means import Coverage, average, bridge_gaps, drop_frozen, steady_clocks
+from streamid.averaging.means import Coverage, average, bridge_gaps, drop_frozen, drop_minority, steady_clocks
 from streamid.averaging.polar import PolarNoise
 from streamid.compute.jit import inlined, kernel
 
@@ -131,6 +131,9 @@ def _close(ring: Ring, cell: int, closer: Closer, out: Closed, row: int) -> int:
         came += weight[slot] * np.sum(present[slot])
     closer.missing[0] += max(slots * buses - round(came), 0)
     _count(ring, Drop.FROZEN.value, drop_frozen(polar, present, closer.last_values))
+    dead, live = drop_minority(polar, present)
+    _count(ring, Drop.INVALID.value, dead)
+    _count(ring, Drop.INCOMPLETE.value, live)
     coverage = _cover(polar, present, weight, closer, slots)
     _count(ring, Drop.INCOMPLETE.value, coverage.unused)
     for bus in range(buses):

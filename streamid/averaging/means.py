@@ -13,6 +13,7 @@ import numpy as np
 
 from streamid.arrays import Complexes, Flags, Floats, Integers
 from streamid.averaging.polar import PolarNoise
+from streamid.averaging.samples import DEAD_VOLTS, LIVE_VOLTS
 from streamid.compute.jit import inlined, kernel
 
 _TURN = 6.28318530693650245667, 2.43084020260247689973e-10
@@ -60,6 +61,44 @@ def drop_frozen(polar: Floats, present: Flags, last: Floats) -> Integers:
             present[slot] &= ~stuck
             dropped += stuck
     return dropped
+
+
+@kernel
+def drop_minority(polar: Floats, present: Flags) -> tuple[Integers, Integers]:
+    """Take out of `present` each bus's dead frames or its live frames, whichever are fewer.
+
+    A mean over both would belong to no state of the grid. Returns the counts of both kinds for each bus.
+    """
+    slots, buses = present.shape
+    lowest, highest = np.full(buses, np.inf), np.zeros(buses)
+    for slot in range(slots):
+        for bus in range(buses):
+            if present[slot, bus]:
+                volts = _largest_voltage(polar, slot, bus)
+                lowest[bus], highest[bus] = min(lowest[bus], volts), max(highest[bus], volts)
+    dead, live = np.zeros(buses, dtype=np.int64), np.zeros(buses, dtype=np.int64)
+    for bus in range(buses):
+        # Voltages that are all small may be in kilovolts, and are then dead only if they are zero.
+        limit = DEAD_VOLTS if highest[bus] > LIVE_VOLTS else 0.0
+        if not lowest[bus] <= limit < highest[bus]:
+            continue
+        for slot in range(slots):
+            is_dead = _largest_voltage(polar, slot, bus) <= limit
+            dead[bus] += present[slot, bus] and is_dead
+            live[bus] += present[slot, bus] and not is_dead
+        keeps_dead = dead[bus] > live[bus]
+        for slot in range(slots):
+            present[slot, bus] &= (_largest_voltage(polar, slot, bus) <= limit) == keeps_dead
+        dead[bus], live[bus] = dead[bus] * (not keeps_dead), live[bus] * keeps_dead
+    return dead, live
+
+
+@inlined
+def _largest_voltage(polar: Floats, slot: int, bus: int) -> float:
+    volts = 0.0
+    for first in range(0, polar.shape[2], 4):
+        volts = max(volts, abs(polar[slot, bus, first]))
+    return volts
 
 
 @kernel
@@ -181,8 +220,9 @@ def _sums(polar: Floats, weight: Floats, instants: Integers, attending: Integers
             cosine[k], sine[k] = unit.real, unit.imag
         reference = 0j
         for bus in attending:
-            if magnitude[bus * channels]:  # a lateral may lack that phase
-                reference += complex(cosine[bus * channels], sine[bus * channels])
+            # A lateral may lack that phase, and the angle at a dead bus is noise.
+            trust = min(abs(magnitude[bus * channels]) * (1 / LIVE_VOLTS), 1.0) ** 2
+            reference += trust * complex(cosine[bus * channels], sine[bus * channels])
         back = _unit(-math.atan2(reference.imag, reference.real))
         for k in range(count):
             direction = complex(cosine[k], sine[k]) * back
@@ -201,7 +241,7 @@ def _sums(polar: Floats, weight: Floats, instants: Integers, attending: Integers
 def average(polar: Floats, weight: Floats, coverage: Coverage, noise: PolarNoise) -> tuple[Complexes, Floats]:
     """The unbiased means [channels, buses] and their covariances, as `Samples` holds them.
 
-    Each instant is turned so that the sum of the directions of the first phase's voltages is real.
+    Each instant is turned so that the sum of the directions of the first phase's live voltages is real.
     """
     buses, channels = polar.shape[1], polar.shape[2] // 2
     total, attending = weight[coverage.instants].sum(), np.flatnonzero(coverage.used)

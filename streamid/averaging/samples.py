@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamid.arrays import Complexes, Floats, Integers
+from streamid.arrays import Complexes, Flags, Floats, Integers
 
 VOLTAGE, CURRENT = 0, 1
 MAGNITUDE, ANGLE = 0, 1
+DEAD_VOLTS, LIVE_VOLTS = 10.0, 30.0
+"""A meter's noise floor is below the first, and the lowest voltage of any supply is above the second."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,16 @@ class Samples:
         wide.span[:], wide.frames[:], wide.count[:, places] = self.span, self.frames, self.count
         wide.phasor[:, :, places], wide.covariance[:, :, places] = self.phasor, self.covariance
         return wide
+
+    @property
+    def dead(self) -> Flags:
+        """[samples, buses] Where a bus reports, and has no voltage at all. See `tracking/outages.py`."""
+        return np.asarray((self.count > 0) & ~self.phasor[:, VOLTAGE::2].any(axis=1))
+
+    def without(self, buses: Flags) -> "Samples":
+        """Return a copy in which these buses have no mean, as if they had sent no frames."""
+        kept = np.flatnonzero(~buses)
+        return self.among(kept).spread(kept, len(buses))
 
     def times(self, factors: Complexes) -> "Samples":
         """With the phasors multiplied by these, which broadcast against them, and their noise to match."""

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
-from scipy.sparse.linalg import splu
 
 from streamid.arrays import Complexes, Floats, Integers
 from streamid.circuit.circuit import Circuit
 from streamid.circuit.elements import DELIVERED, DRAWN, FAR, NEAR, SERIES, Element, Line
+from streamid.compute.linalg import sparse_factors
 
 
 class Nodes:
@@ -81,7 +81,7 @@ def reduced(circuit: Circuit, buses: Sequence[int]) -> Reduction:
     voltages = np.zeros((len(nodes), len(kept)), dtype=np.complex128)
     voltages[kept, np.arange(len(kept))] = 1
     if len(inner):
-        voltages[inner] = -splu(matrix[inner][:, inner].tocsc()).solve(matrix[inner][:, kept].toarray())
+        voltages[inner] = -sparse_factors(matrix[inner][:, inner]).solve(matrix[inner][:, kept].toarray())
     return Reduction(matrix[kept] @ voltages, voltages)
 
 

@@ -6,6 +6,8 @@ from importlib import import_module
 import array_api_compat
 import numpy as np
 from scipy.linalg import blas, lapack, qr
+from scipy.sparse import csc_array, sparray
+from scipy.sparse.linalg import SuperLU, splu
 
 from streamid.arrays import Array, Device, namespace
 
@@ -17,6 +19,14 @@ def raising(device: Device) -> AbstractContextManager[object]:
     """Within it, a factorisation that fails raises, as NumPy's do. CuPy's would return invalid numbers."""
     is_cupy = array_api_compat.is_cupy_namespace(device.xp)
     return import_module("cupyx").errstate(linalg="raise") if is_cupy else nullcontext()
+
+
+def sparse_factors(matrix: sparray) -> SuperLU:
+    """Return the LU factors of a sparse matrix. Raises LinAlgError if it is singular, as NumPy does."""
+    try:
+        return splu(csc_array(matrix))
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(str(error)) from error
 
 
 def triangular_factor(matrix: Array) -> Array:

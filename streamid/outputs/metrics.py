@@ -31,6 +31,7 @@ class Activity:
     solve_seconds: float = 0.0
     estimate: Estimate | None = None
     events: Counter[str] = field(default_factory=Counter)
+    dead_buses: int = 0
     undelivered_events: int = 0
     solver_restarts: int = 0
     skipped_samples: int = 0
@@ -112,7 +113,7 @@ def _estimation(pipeline: Pipeline, activity: Activity) -> Iterator[Metric]:
     yield metric("estimate_timestamp_seconds", "Data time of the last estimate.", end)
     yield metric("estimate_misfit", "Residual variance over that of the noise.", misfit)
     yield labelled("estimate_verdict", "1 for the verdict of the last estimate.", "verdict", verdicts)
-    left_out = {cause: estimate.left_out.get(cause, 0) if estimate else 0 for cause in LEFT_OUT}
+    left_out = {cause: estimate.left_out.get(cause, 0) if estimate else 0 for cause in (*LEFT_OUT, "outage")}
     yield labelled(
         "estimate_samples_left_out", "Samples in the window that it did not use.", "reason", left_out
     )
@@ -120,6 +121,7 @@ def _estimation(pipeline: Pipeline, activity: Activity) -> Iterator[Metric]:
     by_kind = {kind: wrong[kind] for kind in get_args(DifferenceKind)}
     yield labelled("estimate_differences", "Confirmed differences from the records.", "kind", by_kind)
     yield _taps(estimate)
+    yield metric("dead_buses", "Metered buses that are dead, as of the last check.", activity.dead_buses)
     yield labelled(
         "events_total", "Events reported.", "kind", {k: activity.events[k] for k in get_args(EventKind)}
     )

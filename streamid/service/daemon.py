@@ -133,7 +133,7 @@ class Daemon:
             if answer.checked is None:
                 pipeline.unchecked, pipeline.estimate_due = pipeline.unchecked or answer.repeat, True
             else:
-                memory.checked = answer.checked
+                memory.checked, self._activity.dead_buses = answer.checked, answer.dead_buses
         if pipeline.unchecked and not solver.busy:
             solver.begin(memory, estimate=pipeline.estimate_due)
             pipeline.unchecked = pipeline.estimate_due = False

@@ -28,6 +28,8 @@ class Answer(NamedTuple):
     seconds: float = 0.0
     failure: str = ""
     events: tuple[Event, ...] = ()
+    dead_buses: int = 0
+    """How many metered buses are dead in the last sample that has been checked."""
     checked: int | None = None
     """The number of the first sample that has not been checked. None where the process was lost."""
     on_gpu: bool = False

@@ -58,7 +58,7 @@ def _serve(requests: IO[bytes], answers: IO[bytes]) -> None:
                 failure = f"the model starts afresh\n{traceback.format_exc().strip()}"
         is_due = part.estimate or (part.on_events and events)
         answer = _estimate(watch) if is_due and not failure else Answer(failure=failure)
-        answer = answer._replace(events=tuple(events))
+        answer = answer._replace(events=tuple(events), dead_buses=len(watch.dead_buses))
 
 
 def _cores() -> int:

@@ -23,3 +23,8 @@ def unix_seconds(text: str) -> float:
 
 def iso_8601(seconds: float) -> str:
     return datetime.fromtimestamp(seconds, UTC).isoformat().replace("+00:00", "Z")
+
+
+def utc_minute(time: float) -> str:
+    """Return a time in Unix seconds as people read it, to the minute."""
+    return f"{datetime.fromtimestamp(time, UTC):%Y-%m-%d %H:%M} UTC"

@@ -14,6 +14,7 @@ from streamid.estimation.propose.search.cleaning.observations import Levels
 from streamid.estimation.propose.search.cleaning.regulators import is_tap
 from streamid.estimation.propose.search.nodal.network import Network
 from streamid.tracking.changes.announcements import announce, differences
+from streamid.tracking.changes.cuts import Cuts
 from streamid.tracking.changes.naming import MOST_CHANGES, Naming
 from streamid.tracking.checks.channels import View, covered
 from streamid.tracking.checks.founding import SPARE_SAMPLES
@@ -45,6 +46,7 @@ class Context:
         self.faults = SensorFaults(self.buses, journal)
         self.levels, self.clocks = VoltageLevels(config), Clocks(config, journal, bad_clocks)
         self.modeller = Modeller(config, backend, self.states, self._adjustments)
+        self.cuts = Cuts(self.buses, journal)
         self.view = View(None)
         self.silent = np.zeros(len(self.buses), dtype=np.bool_)
         self.unusable: dict[int, str | None] = {}
@@ -170,7 +172,7 @@ class Context:
     def report(
         self, before: Network, after: Network, time: float, levels: Levels, *, values: bool = True
     ) -> None:
-        if changes := differences(before, after, levels, values=values):
+        if changes := self.cuts.without_known(differences(before, after, levels, values=values)):
             self.journal.report_change(time)
             announce(self.journal, changes, time, self.buses, levels.nominal_volts)
 

@@ -28,6 +28,7 @@ class Journal:
         bus: str | None = None,
         cause: str | None = None,
         candidates: tuple[Ends, ...] = (),
+        buses: tuple[str, ...] = (),
     ) -> None:
         ends = line or (None, None)
         event = Event(
@@ -40,6 +41,7 @@ class Journal:
             bus=bus,
             cause=cause,
             candidates=candidates,
+            buses=buses,
             message=message,
         )
         if all(event.id != other.id for other in self._events):

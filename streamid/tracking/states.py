@@ -17,7 +17,7 @@ from streamid.tracking.checks.reference import Reference
 from streamid.window.rolling import Part, Window
 from streamid.window.summary import Summary
 
-BAD, INCOMPLETE, UNSETTLED, SUPERSEDED = -1, -2, -3, -4
+BAD, INCOMPLETE, UNSETTLED, SUPERSEDED, OUTAGE = -1, -2, -3, -4, -5
 """The labels of samples that belong to no state."""
 MOST_STATES = 8
 _MOST_EPOCHS = 8
@@ -91,6 +91,12 @@ class WithGaps:
 
     def first_half(self) -> None:
         return None
+
+
+def outage_count(window: Window) -> dict[str, int]:
+    """Return the entry of `left_out` for the samples of outages, or no entry if the window has none."""
+    samples = len(window.numbers(OUTAGE))
+    return {"outage": samples} if samples else {}
 
 
 class States:
@@ -168,7 +174,8 @@ class States:
             if isinstance(e.with_gaps, WithGaps)
         )
         causes, used = [counts[BAD], counts[INCOMPLETE] - filled, counts[UNSETTLED]], used + filled
-        return dict(zip(LEFT_OUT, [*causes, len(self.window) - used - sum(causes)], strict=True))
+        superseded = len(self.window) - used - sum(causes) - counts[OUTAGE]
+        return dict(zip(LEFT_OUT, [*causes, superseded], strict=True)) | outage_count(self.window)
 
     def _with_gaps(self, label: int) -> "WithGaps | None":
         """Return the samples with that label, and the incomplete ones between them, if those are many."""

@@ -1,6 +1,6 @@
 """Checks each sample against the present state of the grid, for one set of buses."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import accumulate
 
@@ -8,9 +8,10 @@ import numpy as np
 
 from streamid.arrays import Complexes, Flags
 from streamid.averaging.samples import Samples
+from streamid.circuit.circuit import Pair
 from streamid.compute.backend import Backend
 from streamid.config.schema import Config
-from streamid.estimate import Estimate, Note
+from streamid.estimate import Estimate, Event, Note
 from streamid.estimation.estimator import Outcome
 from streamid.estimation.prepare.history import History
 from streamid.estimation.propose.search.nodal.network import Network
@@ -20,7 +21,7 @@ from streamid.tracking.journal import Journal
 from streamid.tracking.runs import Run
 from streamid.tracking.sensors.health import PERSISTENT
 from streamid.tracking.sensors.labels import relabelled
-from streamid.tracking.states import INCOMPLETE, UNSETTLED
+from streamid.tracking.states import BAD, INCOMPLETE, OUTAGE, UNSETTLED
 from streamid.tracking.upkeep import keep_up, start_again
 
 _SURVEYS = 8
@@ -42,14 +43,37 @@ class Tracker:
 
     def add(self, samples: Samples, silent: Flags) -> int:
         """Take the first of these, and as many more as fit. Returns how many it took."""
-        context = self.context
+        context, dead = self.context, samples[:1].dead[0]
+        if dead.any():  # the others are checked as if those buses were silent
+            samples, silent = samples[:1].without(dead), silent | dead
         if silent.any() and not context.silent.any():
             context.states.keep_archive(context.state)
         context.silent, samples = silent.copy(), context.faults.mended(context.levels.referred(samples))
         if not (taken := self._take_routine(samples)):
-            self._take_one(samples[:1])
+            self._take_one(samples[:1], OUTAGE if dead.any() else INCOMPLETE)
+        context.cuts.follow(dead, float(samples.span[0, 0]), self.wiring, is_settled=not self._run)
         keep_up(context)
         return taken or 1
+
+    def leave_out(self, samples: Samples) -> None:
+        """Keep the place of an outage's samples in the window. A misfit just before it was its beginning."""
+        if self._run and not self._run.announced:
+            self._run.end()
+            self._run = None
+        self.window.append(samples, OUTAGE)
+
+    def abandon_check(self) -> None:
+        """Leave out the samples that were being checked, which are all of them if there is no model yet."""
+        self._run, labels = None, self.window.labels
+        is_suspect = (labels == UNSETTLED) | ((labels >= 0) & (not self.is_founded))
+        self.window.relabel(self.window.oldest + np.flatnonzero(is_suspect), BAD)
+
+    def wiring(self) -> list[Pair]:
+        """Return the pairs of buses that lines join. That may take an estimate."""
+        modeller, state = self.context.modeller, self.context.state
+        basis = modeller.basis(state) if self.is_founded and not state.network else None
+        network = state.network or (basis and modeller.network(state, basis))
+        return [(a, b) for a, b in network.ends[network.lines].tolist()] if network else []
 
     def history(self) -> History | None:
         history = self.context.modeller.history(self.context.state)
@@ -69,7 +93,10 @@ class Tracker:
         if self.context.clocks.distrust(np.array(self.buses) == bus, time):
             start_again(self.context)
 
-    def warm_start_from(self, last: Estimate) -> None:
+    def recall(self, samples: Samples, events: Sequence[Event], last: Estimate | None) -> None:
+        """Expect samples that an earlier run has checked. The search starts from its last estimate."""
+        if not (last and last.solve.method == "map" and last.solve.solver == "newton"):
+            return
         # A search's network has no ratios.
         if set(last.buses) == set(self.buses) and not any(own.changes_level for own in last.elements):
             order = [last.buses.index(name) for name in self.buses]
@@ -124,7 +151,8 @@ class Tracker:
             context.append(samples[:count])
         return count
 
-    def _take_one(self, sample: Samples) -> None:
+    def _take_one(self, sample: Samples, cause: int) -> None:
+        """Check one sample. `cause` is its label if too many buses have no value in it."""
         context, number = self.context, np.array([self.context.window.total])
         start, context.journal.now = sample.span[0].tolist()
         context.window.append(sample, UNSETTLED)
@@ -135,7 +163,7 @@ class Tracker:
         if not founded:
             context.unusable |= dict.fromkeys(np.flatnonzero(context.silent).tolist())
         if np.any((sample.count[0] == 0) & ~(context.silent & founded)) or self._sees_too_little:
-            context.window.relabel(number, INCOMPLETE)
+            context.window.relabel(number, cause)
         elif not founded or self._fits(context.view.rows(sample), int(number[0]), start):
             context.accept(number)
 

@@ -5,35 +5,44 @@ and the model is the equivalent between the others, until it has been back for l
 also how a bus joins that has been added to the configuration.
 """
 
+import logging
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
 
 from streamid.arrays import Flags, Integers
-from streamid.averaging.samples import VOLTAGE, Samples
+from streamid.averaging.samples import DEAD_VOLTS, VOLTAGE, Samples
 from streamid.averaging.timekeeping import Doubt
+from streamid.circuit.circuit import Pair
 from streamid.compute.backend import Backend
 from streamid.config.schema import Config
 from streamid.errors import InputError, listing
 from streamid.estimate import Estimate, Event, Reason, Span
 from streamid.estimation.check.verdict import Code
 from streamid.estimation.estimator import Outcome
-from streamid.estimation.prepare.tables import DEAD_VOLTS
 from streamid.estimation.propose.choice import has_few_meters
+from streamid.logs import Throttle
+from streamid.tracking.breakdowns import BREAKDOWNS, from_solvable_samples
 from streamid.tracking.by_phase.lookout import Lookout
 from streamid.tracking.by_phase.tracker import WholeTracker
 from streamid.tracking.checks.founding import SPARE_SAMPLES
 from streamid.tracking.few_meters.tracker import MeterTracker
 from streamid.tracking.journal import Journal
+from streamid.tracking.outages import Outages
 from streamid.tracking.sensors.health import Attendance, fault_reason, report_fault
 from streamid.tracking.sensors.offsets import Offsets
+from streamid.tracking.states import BAD
 from streamid.tracking.tracker import Tracker
 from streamid.window.rolling import Window
 
+log = logging.getLogger(__name__)
+
 _AT_ONCE = 100
+_OUTAGE_PATIENCE = 60
+"""Samples for which a first model waits for dead buses."""
 _REJOINING = 3
 """Samples that a bus must be back for, while there is no model yet. It doubles each time, as does the wait
 with a model."""
@@ -44,6 +53,7 @@ class Watch:
         """Without a backend, it takes the configured one, and raises InputError if that cannot be used."""
         self.config, self._backend, self._journal = config, backend or Backend.of(config), Journal()
         self._attendance = Attendance(config.bus_names, self._journal)
+        self._throttle = Throttle(log)
         self._bad_clocks: set[str] = set()
         self._admitting: set[str] = set()
         """The buses whose status words admit to a poor time."""
@@ -51,6 +61,7 @@ class Watch:
         self._by_phase = config.has_laterals
         self._has_few_meters, self._lookout = has_few_meters(config), Lookout(config)
         self._tracker = self._new_tracker(config)
+        self._outages = Outages(config, self._journal, self._wiring, meters_all_load=not self._has_few_meters)
         self._kept: Integers = np.arange(len(config.buses))
         self._excluded: dict[int, str | None] = {}
         """With the fault of each that is not just silent."""
@@ -66,6 +77,25 @@ class Watch:
 
     def add(self, samples: Samples) -> list[Event]:
         """Returns the events that these samples bring. They do not depend on how the samples are batched."""
+        for screened in self._outages.screened(samples):
+            dead = screened.dead[self._kept]
+            # A first model is worth waiting for, since one that lacks the dead buses would have to be remade.
+            is_too_early = dead.any() and not self._tracker.is_founded
+            if is_too_early and screened.age > _OUTAGE_PATIENCE:
+                self._exclude(dict.fromkeys(np.flatnonzero(dead).tolist()))
+                is_too_early = screened.dead[self._kept].any()
+            if screened.is_blackout or is_too_early:
+                self._tracker.leave_out(screened.samples.among(self._kept).without(self._kept >= 0))
+            else:
+                self._follow(screened.samples)
+        return self._journal.take()
+
+    @property
+    def dead_buses(self) -> tuple[str, ...]:
+        """The metered buses that are dead in the latest sample."""
+        return self._outages.dead_sites
+
+    def _follow(self, samples: Samples) -> None:
         while len(samples):
             quiet = self._attendance.silent[list(self._excluded)].all()
             usual = self._attendance.usual(samples[:_AT_ONCE]) if quiet else 0
@@ -75,7 +105,10 @@ class Watch:
                 self._readmit(samples[:1])
             silent = self._attendance.silent[self._kept]
             samples = samples[self._take(samples[: usual or 1], silent) :]
-        return self._journal.take()
+
+    def _wiring(self) -> list[Pair]:
+        """Return the pairs of meters that lines join in the present model, or none if there is no model."""
+        return [(int(self._kept[a]), int(self._kept[b])) for a, b in self._tracker.wiring()]
 
     def doubt(self, doubts: Iterable[Doubt]) -> None:
         """What the frames have shown of clocks. It may be told again. `add` returns the events."""
@@ -90,19 +123,32 @@ class Watch:
     def _take(self, samples: Samples, silent: Flags) -> int:
         """Returns how many of them the tracker has taken."""
         if isinstance(self._tracker, MeterTracker):
-            return self._tracker.add(samples, silent)
-        taken = self._tracker.add(samples[: self._lookout.wait].among(self._kept), silent)
+            return self._check(samples, silent)
+        taken = self._check(samples[: self._lookout.wait].among(self._kept), silent)
         self._lookout.add(samples[:taken])
         self._exclude(self._tracker.unusable)
         self._look_for_devices()
         return taken
 
-    def recall(self, samples: Samples, events: Iterable[Event], last: Estimate | None) -> None:
+    def _check(self, samples: Samples, silent: Flags) -> int:
+        """Give the tracker these samples, and return how many it took, even if their check breaks down."""
+        tracker, before = self._tracker, self.window.total
+        try:
+            return tracker.add(samples, silent)
+        except BREAKDOWNS as error:
+            if isinstance(error, InputError):
+                raise
+            self._throttle.warn("check", f"A check broke down, and its samples are left out: {error!r}")
+        if self.window.total == before:
+            self.window.append(samples[:1], BAD)
+        tracker.abandon_check()
+        return self.window.total - before
+
+    def recall(self, samples: Samples, events: Sequence[Event], last: Estimate | None) -> None:
         """Go through samples that have been checked before. What was reported of them then stands."""
+        self._tracker.recall(samples, events, last)
         self.add(samples)
         self._journal.replace(events)
-        if last and last.solve.method == "map" and last.solve.solver == "newton":
-            self._tracker.warm_start_from(last)
 
     def has_evidence(self) -> bool:
         """Whether an estimate can be made, if need be without the buses that have not been heard yet."""
@@ -112,7 +158,11 @@ class Watch:
 
     def estimate(self) -> Outcome:
         """Raises InputError if no sample is usable, or the configured method cannot use them."""
-        history = self._tracker.history() if self.has_evidence() else None
+        self.has_evidence()  # it may replace the tracker and its window
+        return from_solvable_samples(self.window, self._estimate)
+
+    def _estimate(self, reasons: tuple[Reason, ...]) -> Outcome:
+        history = self._tracker.history()
         if not (history and (span := self.window.span)):
             raise InputError("no sample has usable values for most buses")
         start, end = (datetime.fromtimestamp(time, UTC) for time in span)
@@ -120,11 +170,12 @@ class Watch:
             replace(
                 history,
                 span=Span(start=start, end=end, samples=len(self.window) - sum(history.left_out.values())),
-                findings=(*history.findings, *self._findings()),
+                findings=(*history.findings, *self._findings(), *reasons),
                 notes=(
                     *(n for n in self._attendance.notes() if n.subject in self._tracker.buses),
                     *self._tracker.notes(),
                     *self._offsets.notes(),
+                    *self._outages.notes(),
                 ),
                 events=self._journal.since(start),
             )
@@ -163,7 +214,7 @@ class Watch:
     def _catch_up(self, samples: Samples) -> None:
         now = self._journal.now
         while len(samples):
-            samples = samples[self._tracker.add(samples, np.zeros(len(self._kept), dtype=np.bool_)) :]
+            samples = samples[self._check(samples, np.zeros(len(self._kept), dtype=np.bool_)) :]
         self._journal.now = now
 
     def _readmit(self, sample: Samples) -> None:

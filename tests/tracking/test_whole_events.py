@@ -15,6 +15,7 @@ from support import codes, phasors
 from whole_feeders import CLASS_05, assert_right, named, ridgeway
 
 TIE, BREAKER, FUSE = ("school", "spare"), ("market", "square"), ("farm", "ridge")
+BEGAN, ENDED = ("outage_began",), ("outage_ended",)
 TRANSFER = "250.3 close spare school", "250.6 open square market"
 
 
@@ -28,10 +29,13 @@ TRANSFER = "250.3 close spare school", "250.6 open square market"
         ),
         (
             ("220 open square market", "250 close spare school"),
-            [("line_opened", *BREAKER), ("line_closed", *TIE)],
+            [BEGAN, ("line_opened", *BREAKER), ENDED, ("line_closed", *TIE)],
         ),
-        (("250 open ridge farm",), [("line_opened", *FUSE)]),
-        (("220 open ridge farm", "300 close ridge farm"), [("line_opened", *FUSE), ("line_closed", *FUSE)]),
+        (("250 open ridge farm",), [BEGAN, ("line_opened", *FUSE)]),
+        (
+            ("220 open ridge farm", "300 close ridge farm"),
+            [BEGAN, ("line_opened", *FUSE), ENDED, ("line_closed", *FUSE)],
+        ),
         (("250 close school quarry",), [("line_closed", "quarry", "school")]),
         (("220 capacitor mill 300", "300 capacitor mill -300"), [("shunt_changed", "mill")] * 2),
     ],

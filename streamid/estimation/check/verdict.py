@@ -22,6 +22,7 @@ class Code(StrEnum):
     TOPOLOGY_UNTESTED = auto()
     NOT_CONVERGED = auto()
     BUDGET_SPENT = auto()
+    SAMPLES_UNSOLVABLE = auto()
     MODEL_MISMATCH = auto()
     NOISE_EXCEEDED = auto()
     CLASS_EXCEEDED = auto()

@@ -191,7 +191,7 @@ class EpochFit:
             of_mean = noise_of_mean(noise, counts, samples, steady, is_pinned=self.is_first)
             self.weights[Scale.MEAN] = self.patterns.weight(of_mean)
         if isinstance(self.table, SampleTable):
-            self._sample_covariance = self.patterns.sample_covariance(fast)
+            self._fast_noise, self._sample_covariance = fast, self.patterns.sample_covariance(fast)
 
     def weighted(self, excitation: Excitation) -> dict[Scale, WeightedRows]:
         """Return the weighted rows of each band that has a weight."""
@@ -255,6 +255,10 @@ class EpochFit:
         }
 
     def _solved_samples(self) -> SolvedSamples:
+        if (
+            self._sample_covariance is None
+        ):  # a clock or a tap may have become observable since the last round
+            self._sample_covariance = self.patterns.sample_covariance(self._fast_noise)
         whitener = self.weights[Scale.FAST].root * float(np.sqrt(self.frames))
         return self.predictor.solve(
             self._values, self._gaps, self._sample_covariance, whitener, is_centred=self.is_first

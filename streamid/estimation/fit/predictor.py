@@ -23,6 +23,8 @@ from streamid.estimation.solver.budget import spend
 
 _PASSES = 4
 """The passes that solve for clocks and taps. Each pass leaves a few per cent of the error before it."""
+_MAX_TAP_MOVE = 0.5
+"""No tap moves this far. Samples that do not fit the circuit at all could make the passes diverge."""
 _VOLTAGE_NOISE_FLOOR_PU = 2e-5
 """The noise that is added to each voltage while taps and clocks are estimated.
 
@@ -198,7 +200,7 @@ class Predictor:
                 )
             step = as_real(drivers := xp.concat([channels, products], axis=1)) @ step_matrix
             step = step - xp.mean(step, axis=0) if is_centred else step
-            amounts = amounts + step
+            amounts = xp.clip(amounts + step, -_MAX_TAP_MOVE, _MAX_TAP_MOVE)
             if clocks:
                 angles = xp.concat([step[:, :clocks], xp.zeros_like(step[:, :1])], axis=1)
                 channels = channels * xp.take(xp.exp(1j * xp.astype(angles, xp.complex128)), clock_of, axis=1)

@@ -20,10 +20,10 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import qr
-from scipy.sparse import csc_array, csr_array
-from scipy.sparse.linalg import splu
+from scipy.sparse import csr_array
 
 from streamid.arrays import Complexes, Floats, Integers
+from streamid.compute.linalg import sparse_factors
 from streamid.estimation.fit.tableau import Tableau
 from streamid.estimation.solver.budget import spend
 
@@ -63,7 +63,7 @@ class Response:
         afresh. `amounts` [ways] are the parameters of the `misplacement`.
         """
         self.tableau, self.matrix, size = tableau, tableau.matrix(values), tableau.states
-        self._factors = splu(csc_array(self.matrix[:size]))
+        self._factors = sparse_factors(self.matrix[:size])
         predicting = self._solve(self.matrix[size:].toarray().T, "T")
         self.imbalance: Complexes = np.vstack([-predicting, np.eye(tableau.rows - size)])
         """[rows, predicted rows] Each measured value less its prediction, for a unit of forcing in each row.

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamid.arrays import Complexes, Flags, Floats, to_host
-from streamid.averaging.samples import VOLTAGE, Samples
+from streamid.averaging.samples import DEAD_VOLTS, VOLTAGE, Samples
 from streamid.estimation.solver.algebra import as_complex
 from streamid.metering.meters import Metering
 from streamid.window.summary import Summary
 
-DEAD_VOLTS = 10
 _MAX_GAP_SAMPLES = 5
 """A meter that is silent for longer is taken to be out of service, and its values are not filled in."""
 

@@ -19,6 +19,7 @@ from streamid.estimation.propose.peeling.angles import with_predicted_angles
 from streamid.estimation.propose.peeling.links import Link, Wiring, beyond
 from streamid.estimation.propose.peeling.proposer import records_of
 from streamid.estimation.propose.peeling.search import find_wiring, samples_needed
+from streamid.tracking.breakdowns import BREAKDOWNS
 from streamid.tracking.by_phase.founding import SPARE
 from streamid.tracking.sensors.labels import PhaseLabels
 from streamid.tracking.tracker import Tracker
@@ -65,7 +66,11 @@ class Lookout:
         else:
             return None
         config = self._config.with_own_clocks(set(compress(context.buses, context.clocks.own)))
-        if (is_needed := _is_needed(samples, config)) is not None or len(samples) > _MOST_WAIT:
+        try:
+            is_needed = _is_needed(samples, config)
+        except BREAKDOWNS:  # no wiring explains these samples, and later ones may do better
+            is_needed = None
+        if is_needed is not None or len(samples) > _MOST_WAIT:
             self._first, self.wait = None, min(len(samples) // 2 + 1, _MOST_WAIT)
         self.wait = sys.maxsize if is_needed else self.wait
         return samples if is_needed else None
@@ -73,7 +78,7 @@ class Lookout:
 
 def _is_needed(samples: Samples, config: Config) -> bool | None:
     """Return whether the feeder has to be followed by phase, or None while it is too early to say."""
-    complete = np.flatnonzero(samples.count.all(axis=1))
+    complete = np.flatnonzero(np.all((samples.count > 0) & ~samples.dead, axis=1))
     if not len(complete):
         return None
     nodes = Nodes(PhaseLabels(config).corrected(samples[complete]), [bus.phases for bus in config.buses])

@@ -1,6 +1,6 @@
 """Checks each sample of a whole feeder against the circuit in its present state."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
@@ -8,20 +8,20 @@ from itertools import accumulate
 import numpy as np
 
 from streamid.arrays import Flags
-from streamid.averaging.samples import VOLTAGE, Samples
+from streamid.averaging.samples import DEAD_VOLTS, VOLTAGE, Samples
+from streamid.circuit.circuit import Pair
 from streamid.compute.backend import Backend
 from streamid.config.schema import Config
-from streamid.estimate import Estimate, Note
+from streamid.estimate import Estimate, Event, Note
 from streamid.estimation.estimator import Outcome, WarmStart, estimate
 from streamid.estimation.prepare.history import History
-from streamid.estimation.prepare.tables import DEAD_VOLTS
 from streamid.tracking.by_phase.context import Context
 from streamid.tracking.by_phase.founding import found
 from streamid.tracking.by_phase.reference import LIMIT, apart, switched_shunts, variance
 from streamid.tracking.by_phase.runs import Run
 from streamid.tracking.journal import Journal
 from streamid.tracking.sensors.health import PERSISTENT, report_fault
-from streamid.tracking.states import INCOMPLETE, SUPERSEDED, UNSETTLED
+from streamid.tracking.states import BAD, INCOMPLETE, OUTAGE, SUPERSEDED, UNSETTLED
 
 _MEMORY, _MOST_RISE = 0.9, 5
 """Of the usual variance, from one sample to the next; and the most times it that a sample counts for."""
@@ -52,6 +52,23 @@ class WholeTracker:
             found(context)
         return taken or 1
 
+    def leave_out(self, samples: Samples) -> None:
+        """Keep the place of an outage's samples in the window. A misfit just before it was its beginning."""
+        if self._run and not self._run.announced:
+            self._run.end()
+            self._run = None
+        self.window.append(samples, OUTAGE)
+
+    def abandon_check(self) -> None:
+        """Leave out the samples that were being checked, which are all of them if there is no model yet."""
+        self._run, labels = None, self.window.labels
+        is_suspect = (labels == UNSETTLED) | ((labels >= 0) & (not self.is_founded))
+        self.window.relabel(self.window.oldest + np.flatnonzero(is_suspect), BAD)
+
+    def wiring(self) -> list[Pair]:
+        reference, switches = self._context.reference, self._context.state.switches
+        return [link.pair for link in reference.layout.links_in(switches)] if reference else []
+
     def history(self) -> History | None:
         history, doubt = self._context.history(), self._run and self._run.doubt()
         return replace(history, findings=(doubt,)) if history and doubt else history
@@ -73,8 +90,8 @@ class WholeTracker:
         self._context.own_clocks.add(bus)
         report_fault(self._context.journal, bus, "clock_drift", time)
 
-    def warm_start_from(self, last: Estimate) -> None:
-        """An estimate holds too little of the sensors to start from."""
+    def recall(self, samples: Samples, events: Sequence[Event], last: Estimate | None) -> None:
+        """Do nothing, since an estimate holds too little of the sensors to start from."""
 
     def inherit(self, samples: Samples) -> None:
         self.window.append(samples, SUPERSEDED)
@@ -125,7 +142,10 @@ class WholeTracker:
         missing = (sample.count[0] == 0) & ~(context.silent & self.is_founded)
         if not self.is_founded:
             is_dead = np.abs(sample.phasor[0, VOLTAGE::2]).max(axis=0) < DEAD_VOLTS
-            self.unusable |= dict.fromkeys(np.flatnonzero(context.silent | (is_dead & ~missing)).tolist())
+            missing |= is_dead
+            self.unusable |= dict.fromkeys(
+                np.flatnonzero(context.silent | (is_dead & (sample.count[0] > 0))).tolist()
+            )
             self.unusable |= {bus: outage.cause for bus, outage in self.faults.outages.items()}
         if missing.any() or self._sees_too_little:
             self.window.relabel(number, INCOMPLETE)

@@ -1,11 +1,10 @@
 """What each meter reads of each group of loads on record, in one state of the switches."""
 
 import numpy as np
-from scipy.sparse import csc_array
-from scipy.sparse.linalg import splu
 
 from streamid.arrays import Complexes, Flags, Floats
 from streamid.circuit.elements import Transformer
+from streamid.compute.linalg import sparse_factors
 from streamid.estimation.fit.tableau import Tableau
 from streamid.estimation.propose.proposal import Proposal
 
@@ -20,7 +19,7 @@ class LoadResponse:
             proposal, service, np.ones(len(metering), dtype=np.bool_), has_stiff_sources=True
         )
         matrix, size = tableau.matrix(proposal.circuit.values), tableau.states
-        factors = splu(csc_array(matrix[:size]))
+        factors = sparse_factors(matrix[:size])
         of_rows = np.zeros((len(metering), size), dtype=np.complex128)
         of_rows[tableau.predicted] = factors.solve(
             matrix[size : size + len(tableau.predicted)].toarray().T, "T"

@@ -1,28 +1,29 @@
 """Sorts the samples of few meters by the state of the switches and by the meters that were heard."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial, reduce
-from typing import NamedTuple
 
 import numpy as np
 from msgspec import structs
 
 from streamid.arrays import Flags, Integers
-from streamid.averaging.samples import VOLTAGE, Samples
+from streamid.averaging.samples import DEAD_VOLTS, VOLTAGE, Samples
+from streamid.circuit.circuit import Pair
 from streamid.compute.backend import Backend
 from streamid.config.schema import Config
-from streamid.estimate import LEFT_OUT, Estimate, Note
+from streamid.estimate import LEFT_OUT, Estimate, Event, Note
 from streamid.estimation.estimator import Outcome, WarmStart, estimate
 from streamid.estimation.prepare.history import Epoch, HeldSamples, History
 from streamid.estimation.prepare.readings import MIN_DIFFERENCES, Readings
-from streamid.estimation.prepare.tables import DEAD_VOLTS, bridged
+from streamid.estimation.prepare.tables import bridged
 from streamid.metering.siting import on_record
-from streamid.tracking.few_meters.switches import LOOK_AHEAD, SPAN, SwitchWatch, announce
+from streamid.tracking.few_meters.positions import Reported, Switched, recalled
+from streamid.tracking.few_meters.switches import LOOK_AHEAD, MIXED, SPAN, SwitchWatch, announce
 from streamid.tracking.journal import Journal
 from streamid.tracking.sensors.health import SensorFaults
 from streamid.tracking.sensors.labels import PhaseLabels
-from streamid.tracking.states import SUPERSEDED, UNSETTLED
+from streamid.tracking.states import BAD, OUTAGE, SUPERSEDED, UNSETTLED, outage_count
 from streamid.window.rolling import Window
 
 _MOST_EPOCHS, _LEAST_EPOCH = 6, 60
@@ -30,13 +31,6 @@ _MOST_CHANGES = 3
 """That one estimate looks for."""
 _FIRST_LOOK, _LOOK_AGAIN, _USUAL = 45, 120, 1440
 """Samples: before the usual steps are first learned, between two times, and that they are learned from."""
-
-
-class _Switching(NamedTuple):
-    number: int
-    """Of the first sample after it."""
-    moved: frozenset[int]
-    sure: frozenset[int]
 
 
 class MeterTracker:
@@ -49,7 +43,12 @@ class MeterTracker:
         self.window, self.buses, self._journal = Window.of(config), config.bus_names, journal
         self.faults, self.unusable = SensorFaults(self.buses, journal), dict[int, str | None]()
         self._stated, self._labels = config, PhaseLabels(config) if config.feeder.phases == 3 else None
-        self._at_first, self._switchings = _Switching(0, frozenset(), frozenset()), list[_Switching]()
+        self._at_first = Switched()
+        """How the switches differ from the records in the window's first sample."""
+        self._switchings: list[tuple[int, Switched]] = []
+        """Each later switching, with the number of the first sample that shows it."""
+        self._reported: list[Reported] = []
+        self._trusts_reports, self._recalled_until, self._superseded_until = False, -np.inf, -np.inf
         self._watch: SwitchWatch | None = None
         self._admitting: set[str] = set()
         self._next_look, self._undecided = _FIRST_LOOK, 0
@@ -66,23 +65,43 @@ class MeterTracker:
             samples = self._labels.corrected(samples)
             self._labels.remember(len(samples))
         self.window.append(samples)
-        self._look_for_switching()
+        if samples.span[-1, 1] <= self._recalled_until:
+            numbers = np.arange(self.window.total - len(samples), self.window.total)
+            self.window.relabel(numbers[samples.span[:, 0] <= self._superseded_until], SUPERSEDED)
+        else:
+            self._trusts_reports, self._recalled_until = False, -np.inf
+        if self._trusts_reports:
+            self._repeat_reports(samples)
+        else:
+            self._look_for_switching()
         self._journal.now = float(samples.span[-1, 1])
         if self.window.total == self._next_look:
             self._next_look += min(self._next_look, _LOOK_AGAIN)
             self._learn_usual_steps()
-        while self._switchings and self._switchings[0].number <= self.window.oldest:
-            self._at_first = _joined(self._at_first, self._switchings.pop(0))
+        while self._switchings and self._switchings[0][0] <= self.window.oldest:
+            self._at_first = self._at_first.then(self._switchings.pop(0)[1])
         return len(samples)
+
+    def leave_out(self, samples: Samples) -> None:
+        """Keep the place of an outage's samples in the window. The step across an outage is no switching."""
+        self.window.append(samples, OUTAGE)
+        self._undecided, self._next_look = self.window.total, max(self._next_look, self.window.total + 1)
+
+    def abandon_check(self) -> None:
+        """Look for no switching until the usual steps of the currents have been learned anew."""
+        self._watch, self._next_look = None, max(self._next_look, self.window.total + 1)
+
+    def wiring(self) -> list[Pair]:
+        """Return no pairs, since between few meters there are sections and not lines."""
+        return []
 
     def history(self) -> History | None:
         numbers, labels = np.arange(self.window.oldest, self.window.total), self.window.labels
         samples, is_usable = self.window[numbers], labels == 0
-        states = [self._state(own.number).moved for own in (self._at_first, *self._switchings)]
+        firsts = [first for first, _ in self._switchings]
+        states = [self._state(first).moved for first in (-1, *firsts)]
         heard = bridged(_heard(samples))
-        state = np.array([states.index(own) for own in states])[
-            np.searchsorted([own.number for own in self._switchings], numbers, "right")
-        ]
+        state = np.array([states.index(own) for own in states])[np.searchsorted(firsts, numbers, "right")]
         kinds, kind = np.unique(np.column_stack([state, heard]), axis=0, return_inverse=True)
         counts = np.bincount(kind[is_usable], minlength=len(kinds)) * (kinds[:, 1:].sum(axis=1) > 1)
         epochs, is_used = list[Epoch](), np.zeros(len(numbers), dtype=np.bool_)
@@ -103,6 +122,7 @@ class MeterTracker:
         if not epochs:
             return None
         left_out = dict.fromkeys(LEFT_OUT, 0) | {"superseded": int(np.sum(labels == SUPERSEDED))}
+        left_out |= {"bad_data": int(np.sum(labels == BAD))} | outage_count(self.window)
         spare = is_usable & ~is_used
         left_out["incomplete"] = int(np.sum(spare & ~heard.all(axis=1)))
         left_out["unsettled"] = int(np.sum(spare & heard.all(axis=1)) + np.sum(labels == UNSETTLED))
@@ -154,35 +174,39 @@ class MeterTracker:
     def notes(self) -> Iterator[Note]:
         return self._labels.notes() if self._labels else iter(())
 
-    def warm_start_from(self, last: Estimate) -> None:
-        """Switches that moved before the window began are known from the last estimate alone."""
-        if not (self._stated.records.baseline and last.meters):
+    def recall(self, samples: Samples, events: Sequence[Event], last: Estimate | None) -> None:
+        """Expect these samples, which an earlier run has checked. Its switchings are taken as reported."""
+        if not (last and last.meters):
             return
-        circuit = on_record(self._config).circuit
-        found = {
-            frozenset((own.from_bus, own.to_bus)): own
-            for own in last.differences or ()
-            if own.kind.startswith("line_")
-        }
-        kinds = {
-            k: found.get(frozenset(circuit.buses[bus].name for bus in line.ends))
-            for k, line in circuit.branches.items()
-        }
-        then = {
-            k: own
-            for k, own in kinds.items()
-            if own and circuit.branches[k].closed != (own.kind == "line_missing")
-        }
-        unseen = frozenset(then).difference(*(own.moved for own in self._switchings))
-        self._at_first = _joined(
-            self._at_first, _Switching(0, unseen, frozenset(k for k in unseen if then[k].confirmed))
-        )
-        if unseen:
-            self._learn_usual_steps()
+        start, self._recalled_until = float(samples.span[0, 0]), float(samples.span[-1, 1])
+        if self.window.total:
+            return
+        times = [event.time.timestamp() for event in events if event.kind == "change_detected"]
+        named = {event.time.timestamp() for event in events if event.kind.startswith("line_")}
+        self._superseded_until = max((time for time in times if time not in named), default=-np.inf)
+        if self._stated.records.baseline and last.records:
+            self._at_first, self._reported = recalled(on_record(self._config).circuit, events, last, start)
+            self._trusts_reports = True
 
-    def _state(self, number: int) -> _Switching:
-        """All that have moved up to that sample."""
-        return reduce(_joined, (own for own in self._switchings if own.number <= number), self._at_first)
+    def _state(self, number: int) -> Switched:
+        """Return how the switches differ from the records in that sample."""
+        earlier = (switched for first, switched in self._switchings if first <= number)
+        return reduce(Switched.then, earlier, self._at_first)
+
+    def _switch(self, first: int, decided: int, switched: Switched) -> None:
+        """Note a switching that shows from sample `first` on, and that sample `decided` has confirmed."""
+        self.window.relabel(np.arange(first - 1, decided + 1), UNSETTLED)
+        self._switchings.append((first, switched))
+        self._watch = self._watch and self._watch.after(switched.moved)
+
+    def _repeat_reports(self, samples: Samples) -> None:
+        """Note the reported switchings that were confirmed by the end of these latest samples."""
+        self._undecided = max(self.window.total - SPAN - LOOK_AHEAD + 1, self._undecided)
+        while self._reported and self._reported[0].detected <= samples.span[-1, 1]:
+            (time, detected, switched), span = self._reported.pop(0), self.window.since(0).span
+            first, decided = (self.window.oldest + np.abs(span - [time, detected]).argmin(axis=0)).tolist()
+            self._switch(first, decided, switched)
+            self._undecided = max(first + MIXED, self._undecided)
 
     def _recent(self, numbers: Integers, heard: Flags) -> Readings:
         return Readings.of(self.window[numbers], heard, self._state(self.window.total).moved)
@@ -217,18 +241,13 @@ class MeterTracker:
                 readings.switched,
                 self._journal,
             )
-            self.window.relabel(numbers[step.first - 1 : step.settled], UNSETTLED)
-            self._switchings.append(_Switching(int(numbers[step.first]), step.moves[0], step.sure))
+            self._switch(
+                int(numbers[step.first]), int(numbers[step.decided]), Switched(step.moves[0], step.sure)
+            )
             self._undecided = int(numbers[step.settled])
-            self._watch = self._watch.after(step.moves[0])
-        self._undecided = max(self.window.total - SPAN, 0)
+        self._undecided = max(self.window.total - SPAN, self._undecided)
 
 
 def _heard(samples: Samples) -> Flags:
     """[samples, meters] A dead bus says nothing either."""
     return np.asarray((samples.count > 0) & (np.abs(samples.phasor[:, VOLTAGE::2]).max(axis=1) > DEAD_VOLTS))
-
-
-def _joined(first: _Switching, second: _Switching) -> _Switching:
-    moved = first.moved ^ second.moved
-    return _Switching(0, moved, moved & ((first.sure - second.moved) | second.sure))

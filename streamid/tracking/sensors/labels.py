@@ -8,11 +8,10 @@ import numpy as np
 from msgspec import structs
 
 from streamid.arrays import Complexes, Flags, Integers
-from streamid.averaging.samples import VOLTAGE, Samples
+from streamid.averaging.samples import DEAD_VOLTS, VOLTAGE, Samples
 from streamid.circuit.elements import THREE_PHASES
 from streamid.config.schema import Config
 from streamid.estimate import SAME_LEVEL, Note
-from streamid.estimation.prepare.tables import DEAD_VOLTS
 
 _NEAR = np.radians(45)
 """A winding shifts by 30°, and a reversed transformer lies 60° from two phases."""

@@ -67,7 +67,7 @@ def _narrowed(nodes: Nodes, link: Link, steps: Floats, distance: Floats) -> Link
         ):
             return np.inf
         # Between two moves, the load changes far more than from one sample to the next.
-        ratio /= np.repeat(np.add.reduceat(ratio, starts) / lengths[:, None], lengths, axis=0)
+        ratio /= np.repeat(np.add.reduceat(ratio, starts) / lengths[:, None], lengths, axis=0) + 1e-100
         return float(np.linalg.norm(ratio - 1, axis=1).sum())
 
     return min([link, *(link._replace(ends=(a, b)) for a, b in product(*sides))], key=drop)
