@@ -14,7 +14,7 @@ from streamid.averaging.samples import CURRENT, Samples
 from streamid.averaging.timekeeping import Timekeeping
 from streamid.config.schema import Bus, Config
 from streamid.config.sensors import Channels
-from streamid.ingest.frames import UNTRUSTED, Frames, Rows, columns_of
+from streamid.ingest.frames import Frames, Rows, columns_of
 
 LONGEST_GAP_SECONDS = 0.25
 """Loads change little over a gap this short, so it is bridged."""
@@ -45,10 +45,11 @@ class Averager:
         self._rules = Rules(wait, wait + math.ceil(_STEPPED_SECONDS * self._rate), self._quorum)
         self._sign = np.tile(channels.sign, (self._phases, 1))
         self._unused, self._has_laterals = unused_values(config), config.has_laterals
+        self._stated_own_clocks = np.array([bus.angles == "own" for bus in config.buses])
         self._closer = Closer(
             quorum=self._quorum,
             longest_gap=int(LONGEST_GAP_SECONDS * self._rate),
-            own_clocks=np.array([bus.angles == "own" for bus in config.buses]),
+            own_clocks=self._stated_own_clocks.copy(),
             noise=polar_noise(channels.angle_sigma),
             last_values=np.zeros((self._buses, 4 * self._phases)),
             absences=np.zeros(self._buses, dtype=np.int64),
@@ -57,7 +58,9 @@ class Averager:
         cells = math.ceil((2 * window.wait_seconds + LEAD_SECONDS) / window.average_seconds) + 1
         self._ring = Ring.empty(cells, self._slots, self._buses, self._phases)
         self._first_open = NEVER
-        self.timekeeping = Timekeeping(self._buses, self._rate, channels.sign[CURRENT])
+        self.timekeeping = Timekeeping(
+            self._buses, self._rate, channels.sign[CURRENT], window.average_seconds
+        )
 
         self.received = 0
         self.restored = 0
@@ -93,9 +96,9 @@ class Averager:
         if self._unused.any():
             frames = replace(frames, polar=np.where(self._unused[frames.bus], 0, frames.polar))
         self.timekeeping.note(frames)
-        self._closer.own_clocks[self.timekeeping.admits] = True
-        if self.timekeeping.is_off.any():  # they belong to other instants, and would spoil all buses' samples
-            frames = replace(frames, status=frames.status | UNTRUSTED * self.timekeeping.is_off[frames.bus])
+        self._closer.own_clocks[:] = (
+            self._stated_own_clocks | self.timekeeping.admits | self.timekeeping.is_off
+        )
         return self._add(frames)
 
     def resume(self, closed_until: float | None, frames: Frames) -> Samples:

@@ -3,13 +3,14 @@
 A clock that is off by seconds, as one that keeps GPS time is, turns its phasors by an arbitrary angle. Its
 magnitudes and its power do not depend on that angle. So the steps of each bus's voltage are held against
 those of most buses, at each lag. Where that is unclear, the steps of its power are held against what the
-other buses leave for it.
+other buses leave for it. Each such guess then has to pass the test in `lag_fit.py`.
 """
 
 import numpy as np
 from numpy.fft import irfft, rfft
 
-from streamid.arrays import Floats
+from streamid.arrays import Complexes, Floats
+from streamid.averaging.lag_fit import LagFit
 
 _ALIKE = 0.6
 """A correlation that chance does not give."""
@@ -20,12 +21,14 @@ _BETTER, _EVIDENCE = 0.6, 50
 _LEAST_LAG, _NEIGHBOURS = 0.15, 3
 _SMOOTH_SECONDS = 8
 """Where loads move slowly, the steps of one second are lost in the noise."""
+_CONFIRMING_SHARE = 0.4
+"""The fit must show this share of a guessed lag. Noise makes it show less than all."""
 _COINCIDENCES = 2
 """Steps that are no evidence. A switching can look just like a change of taps some minutes before it."""
 
 
-def seconds_ahead(powers: Floats, voltages: Floats, spacing: float) -> Floats:
-    """[buses] Of each clock, or NaN where it is unclear.
+def guessed_lags(powers: Floats, voltages: Floats, spacing: float) -> Floats:
+    """Return [buses] by how many instants each bus seems to show its changes late, or NaN if that is unclear.
 
     The arguments are [instants, buses] steps from one instant to the next, which are `spacing` seconds apart.
     """
@@ -38,7 +41,14 @@ def seconds_ahead(powers: Floats, voltages: Floats, spacing: float) -> Floats:
             lags = np.where(np.isnan(lags), _lags_of_powers(_smoothed(powers, width), width), lags)
         if not np.isnan(lags).any():
             break
-    return np.asarray(np.round(spacing * lags))
+    return lags
+
+
+def is_confirmed(powers: Complexes, voltages: Floats, spacing: float, bus: int, lag: float) -> bool:
+    """Return whether a fit to these steps bears out a lag that has been guessed for that bus."""
+    shift, width = max(round(abs(lag)), 1), max(round(_SMOOTH_SECONDS / spacing), 1)
+    steps = _smoothed(powers.real, width) + 1j * _smoothed(powers.imag, width), _smoothed(voltages, width)
+    return LagFit.of(*steps, bus, shift).shows_at_least(_CONFIRMING_SHARE * lag)
 
 
 def _smoothed(steps: Floats, width: int) -> Floats:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamid.arrays import Floats
-from streamid.averaging.lags import seconds_ahead
+from streamid.averaging.lags import guessed_lags, is_confirmed
+from streamid.averaging.samples import DEAD_VOLTS, LIVE_VOLTS
 from streamid.ingest.frames import LAST_TIME, TIME_QUALITY, UNTRUSTED, WORSE_THAN_A_MICROSECOND, Frames
 
 _FIRST_LOOK, _LOOK_AGAIN, _KEPT = 120, 300, 600
@@ -19,14 +20,17 @@ class Doubt(NamedTuple):
     time: float
     ahead: float | None = None
     """Seconds, or None where it only admits to a poor time. 0 where it was off and is right again."""
+    is_guess: bool = False
+    """Whether the frames only suggest that offset. It then serves to refine one that a fit confirms."""
 
 
 class Timekeeping:
-    def __init__(self, buses: int, rate: float, signs: Floats) -> None:
+    def __init__(self, buses: int, rate: float, signs: Floats, sample_seconds: float) -> None:
         """`signs` [buses] turn each current into one that enters the grid."""
         self._buses, self._rate, self._signs = buses, rate, signs
+        self._frames_per_sample = sample_seconds * rate
         self._parts: list[Floats] = []
-        """Each [4, frames]: seconds, buses, powers and voltages."""
+        """Each [5, frames]: seconds, buses, real and reactive powers, and voltages."""
         self._due = _FIRST_LOOK * buses
         self.admits, self.is_off = np.zeros((2, buses), dtype=np.bool_)
         self._news: list[Doubt] = []
@@ -42,18 +46,22 @@ class Timekeeping:
         with np.errstate(invalid="ignore", over="ignore"):
             time = frames.time + 0.5 / self._rate
             is_first = time - np.floor(time) < 1 / self._rate
-            chosen = np.flatnonzero(is_first | (frames.weight > 1))[-_KEPT * self._buses :]
+            # Means as long as a sample are left to the tracker, which tests the samples themselves.
+            chosen = np.flatnonzero(
+                (is_first | (frames.weight > 1)) & (2 * frames.weight < self._frames_per_sample)
+            )
             bus, polar = frames.bus[chosen], frames.polar[chosen]
-            power = np.sum(polar[:, 0::4] * polar[:, 2::4] * np.cos(polar[:, 1::4] - polar[:, 3::4]), axis=1)
-            volts = np.log(np.abs(polar[:, 0::4]).sum(axis=1) + 1e-9)
-        part = np.stack([np.round(frames.time[chosen]), bus, self._signs[bus] * power, volts])
-        # A live stream is looked at after the same frames, however they have come in batches.
-        is_live = len(chosen) <= _LOOK_AGAIN * self._buses
-        for piece in np.hsplit(part, [self._due] if is_live and self._due < len(chosen) else []):
+            power = np.sum(
+                polar[:, 0::4] * polar[:, 2::4] * np.exp(1j * (polar[:, 1::4] - polar[:, 3::4])), axis=1
+            )
+            power, volts = self._signs[bus] * power, np.abs(polar[:, 0::4]).sum(axis=1)
+        part = np.stack([np.round(frames.time[chosen]), bus, power.real, power.imag, volts])
+        # The clocks are looked at after the same frames, however those have come in batches.
+        for piece in np.hsplit(part, range(self._due, len(chosen), _LOOK_AGAIN * self._buses)):
             self._keep(piece)
 
     def _keep(self, part: Floats) -> None:
-        """Add these frames [4, frames] to the latest ones, and look at the clocks if that is due."""
+        """Add these frames [5, frames] to the latest ones, and look at the clocks if that is due."""
         self._parts.append(part[:, np.isfinite(part).all(axis=0)])
         self._due -= part.shape[1]
         if self._due <= 0 or len(self._parts) > _KEPT:
@@ -71,17 +79,29 @@ class Timekeeping:
         self._news += map(Doubt, buses.tolist(), new.time[first].tolist())
         self.admits[buses] = True
 
-    def _look(self, second: Floats, bus: Floats, power: Floats, volts: Floats) -> None:
+    def _look(self, second: Floats, bus: Floats, watts: Floats, reactive: Floats, volts: Floats) -> None:
         seconds, place, counts = np.unique(second, return_inverse=True, return_counts=True)
         is_shared = 2 * counts > self._buses
         if self._buses < 3 or np.count_nonzero(is_shared) < _FIRST_LOOK // 2:
             return
-        table = np.full((2, len(seconds), self._buses), np.nan)
-        table[:, place, bus.astype(np.int64)] = power, volts
+        is_live = volts > (3 * DEAD_VOLTS if volts.max() > LIVE_VOLTS else 0)
+        table = np.full((3, len(seconds), self._buses), np.nan)
+        table[:, place[is_live], bus[is_live].astype(np.int64)] = (
+            watts[is_live],
+            reactive[is_live],
+            np.log(volts[is_live]),
+        )
         spacing = np.diff(seconds[is_shared])
-        step = float(np.median(spacing))
-        powers, voltages = np.nan_to_num(np.diff(table[:, is_shared], axis=1)) * (spacing == step)[:, None]
-        ahead = seconds_ahead(powers, voltages, step)
-        for own in np.flatnonzero(~np.isnan(ahead) & ((ahead != 0) != self.is_off)).tolist():
-            self.is_off[own] = not self.is_off[own]
-            self._news.append(Doubt(own, float(seconds[is_shared][-1]), float(ahead[own])))
+        step, time = float(np.median(spacing)), float(seconds[is_shared][-1])
+        watts, reactive, voltages = (
+            np.nan_to_num(np.diff(table[:, is_shared], axis=1)) * (spacing == step)[:, None]
+        )
+        lags = guessed_lags(watts, voltages, step)
+        ahead = np.round(step * lags)
+        for meter in np.flatnonzero(~np.isnan(ahead) & ((ahead != 0) | self.is_off)).tolist():
+            if self.is_off[meter]:
+                has_changed = not ahead[meter]
+            else:
+                has_changed = is_confirmed(watts + 1j * reactive, voltages, step, meter, lags[meter])
+            self.is_off[meter] ^= has_changed
+            self._news.append(Doubt(meter, time, float(ahead[meter]), is_guess=not has_changed))

@@ -125,7 +125,10 @@ class Daemon:
 
     def _tend(self, solver: Solver) -> None:
         pipeline, memory = self._intake.pipeline, self._memory
-        memory.doubts |= {(own.bus, own.ahead is None): own for own in pipeline.averager.timekeeping.take()}
+        memory.doubts |= {
+            (doubt.bus, doubt.ahead is None, doubt.is_guess): doubt
+            for doubt in pipeline.averager.timekeeping.take()
+        }
         if answer := solver.collect():
             self._announce(answer.events)
             if answer.estimate or answer.failure:

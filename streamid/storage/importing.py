@@ -79,7 +79,11 @@ def _averaged(recording: Recording, config: Config, on_progress: OnProgress) -> 
             window.append(averager.add(rows.frames()))
     window.append(averager.finish())
     report_losses(averager, config, recording.origin, any_left=bool(len(window)))
-    offsets = {config.bus_names[bus]: ahead for bus, _, ahead in averager.timekeeping.take() if ahead}
+    offsets = {
+        config.bus_names[doubt.bus]: doubt.ahead
+        for doubt in averager.timekeeping.take()
+        if doubt.ahead and not doubt.is_guess
+    }
     for bus, ahead in offsets.items():
         log.warning("%s: %s", recording.origin, described(bus, ahead))
     for note in recording.notes:

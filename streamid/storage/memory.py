@@ -20,7 +20,7 @@ class Memory:
     """Those that no broker has acknowledged."""
     open_frames: dict[str, bytes] = field(default_factory=dict)
     """A packed batch for each bus, from a stop until the next start."""
-    doubts: dict[tuple[int, bool], Doubt] = field(default_factory=dict)
+    doubts: dict[tuple[int, bool, bool], Doubt] = field(default_factory=dict)
     """The latest of each kind for each bus's clock. They are not stored, since the frames show them anew."""
 
     def note(self, event: Event, *, delivered: bool = False) -> None:

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
 
 from streamid.estimate import Ends, Event, EventKind
@@ -51,9 +51,10 @@ class Journal:
     def report_change(self, time: float) -> None:
         self.add("change_detected", time, "The samples no longer fit the model.")
 
-    def keep_only(self, *kinds: EventKind) -> None:
-        self._events = deque((event for event in self._events if event.kind in kinds), maxlen=MOST_EVENTS)
-        self._unread = [event for event in self._unread if event.kind in kinds]
+    def forget(self, is_void: Callable[[Event], bool]) -> None:
+        """Drop these events, since they came from a model that has been given up."""
+        self._events = deque((event for event in self._events if not is_void(event)), maxlen=MOST_EVENTS)
+        self._unread = [event for event in self._unread if not is_void(event)]
 
     def replace(self, events: Iterable[Event]) -> None:
         """With those that have been reported already."""

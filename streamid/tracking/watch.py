@@ -26,6 +26,7 @@ from streamid.estimation.estimator import Outcome
 from streamid.estimation.propose.choice import has_few_meters
 from streamid.logs import Throttle
 from streamid.tracking.breakdowns import BREAKDOWNS, from_solvable_samples
+from streamid.tracking.by_phase.founding import samples_to_found
 from streamid.tracking.by_phase.lookout import Lookout
 from streamid.tracking.by_phase.tracker import WholeTracker
 from streamid.tracking.checks.founding import SPARE_SAMPLES
@@ -33,6 +34,7 @@ from streamid.tracking.few_meters.tracker import MeterTracker
 from streamid.tracking.journal import Journal
 from streamid.tracking.outages import Outages
 from streamid.tracking.sensors.health import Attendance, fault_reason, report_fault
+from streamid.tracking.sensors.labels import PhaseLabels
 from streamid.tracking.sensors.offsets import Offsets
 from streamid.tracking.states import BAD
 from streamid.tracking.tracker import Tracker
@@ -43,6 +45,8 @@ log = logging.getLogger(__name__)
 _AT_ONCE = 100
 _OUTAGE_PATIENCE = 60
 """Samples for which a first model waits for dead buses."""
+_OF_ANY_MODEL = "bus_silent", "bus_back", "outage_began", "outage_ended"
+"""The events that do not depend on how the feeder is modelled."""
 _REJOINING = 3
 """Samples that a bus must be back for, while there is no model yet. It doubles each time, as does the wait
 with a model."""
@@ -52,12 +56,15 @@ class Watch:
     def __init__(self, config: Config, backend: Backend | None = None) -> None:
         """Without a backend, it takes the configured one, and raises InputError if that cannot be used."""
         self.config, self._backend, self._journal = config, backend or Backend.of(config), Journal()
-        self._attendance = Attendance(config.bus_names, self._journal)
-        self._throttle = Throttle(log)
-        self._bad_clocks: set[str] = set()
+        self._throttle, self._offsets = Throttle(log), Offsets(config.bus_names, self._journal)
         self._admitting: set[str] = set()
         """The buses whose status words admit to a poor time."""
-        self._offsets = Offsets(self._journal)
+        self._begin()
+
+    def _begin(self) -> None:
+        """Start to follow the feeder, with no samples."""
+        config = self.config
+        self._attendance, self._bad_clocks = Attendance(config.bus_names, self._journal), set(self._admitting)
         self._by_phase = config.has_laterals
         self._has_few_meters, self._lookout = has_few_meters(config), Lookout(config)
         self._tracker = self._new_tracker(config)
@@ -68,6 +75,7 @@ class Watch:
         self._back_for = np.zeros(len(config.buses), dtype=np.int64)
         self._patience = 1
         self._enough = len(config.buses) + SPARE_SAMPLES
+        self._to_rejoin = 0
         self._recent: deque[Samples] = deque(maxlen=self._enough)
         """The latest samples with all buses, while some are left out."""
 
@@ -77,6 +85,17 @@ class Watch:
 
     def add(self, samples: Samples) -> list[Event]:
         """Returns the events that these samples bring. They do not depend on how the samples are batched."""
+        while len(samples):
+            part, samples = samples[: self._offsets.wait], samples[self._offsets.wait :]
+            self._screen(self._offsets.cleaned(part))
+            if so_far := self._offsets.add(part):
+                # All that has been found so far was found with a wrong clock.
+                self._journal.forget(lambda event: event.cause != "clock_offset")
+                self._begin()
+                self._screen(self._offsets.cleaned(so_far))
+        return self._journal.take()
+
+    def _screen(self, samples: Samples) -> None:
         for screened in self._outages.screened(samples):
             dead = screened.dead[self._kept]
             # A first model is worth waiting for, since one that lacks the dead buses would have to be remade.
@@ -88,7 +107,6 @@ class Watch:
                 self._tracker.leave_out(screened.samples.among(self._kept).without(self._kept >= 0))
             else:
                 self._follow(screened.samples)
-        return self._journal.take()
 
     @property
     def dead_buses(self) -> tuple[str, ...]:
@@ -112,10 +130,11 @@ class Watch:
 
     def doubt(self, doubts: Iterable[Doubt]) -> None:
         """What the frames have shown of clocks. It may be told again. `add` returns the events."""
-        for bus, time, ahead in doubts:
-            name, self._journal.now = self.config.bus_names[bus], max(self._journal.now, time)
-            if ahead is not None:
-                self._offsets.note(name, ahead, time)
+        for doubt in doubts:
+            name, time = self.config.bus_names[doubt.bus], doubt.time
+            self._journal.now = max(self._journal.now, time)
+            if doubt.ahead is not None:
+                self._offsets.note(doubt)
             elif name not in self._admitting:
                 self._admitting.add(name)
                 self._tracker.distrust_clock(name, time)
@@ -146,6 +165,7 @@ class Watch:
 
     def recall(self, samples: Samples, events: Sequence[Event], last: Estimate | None) -> None:
         """Go through samples that have been checked before. What was reported of them then stands."""
+        self._offsets.recall(events)
         self._tracker.recall(samples, events, last)
         self.add(samples)
         self._journal.replace(events)
@@ -226,8 +246,7 @@ class Watch:
             * (np.abs(sample.phasor[0, VOLTAGE::2][:, out]).max(axis=0) > DEAD_VOLTS * self._by_phase)
             * (sample.count[0, out] > 0)
         )
-        # Little is lost by starting again while there is no model yet.
-        needed = self._patience * (self._enough if self._tracker.is_founded else _REJOINING)
+        needed = self._patience * self._samples_to_rejoin(int(self._back_for[out].max()))
         if back := [bus for bus in self._excluded if self._back_for[bus] >= needed]:
             for bus in back:
                 if self._excluded.pop(bus):
@@ -238,6 +257,19 @@ class Watch:
             self._patience, self._back_for[back] = 2 * self._patience, 0
             self._rejoin(back, list(self._recent)[1 - needed :])
         self._recent.append(sample[np.arange(1)])
+
+    def _samples_to_rejoin(self, back_for: int) -> int:
+        """Return how many samples a model with all buses needs, judging by the latest `back_for` samples."""
+        # Little is lost by starting again while there is no model yet, and there are few samples.
+        if not self._tracker.is_founded and (
+            not self._by_phase or len(self.window) - back_for < self._enough
+        ):
+            return _REJOINING
+        if self._by_phase and back_for == self._enough:
+            recent = Samples.concatenate(list(self._recent)[1 - back_for :])
+            self._to_rejoin = samples_to_found(PhaseLabels(self.config).corrected(recent), self.config)
+            self._recent = deque(self._recent, max(self._enough, self._to_rejoin))
+        return max(self._enough, self._to_rejoin)
 
     def _rejoin(self, buses: list[int], recent: list[Samples]) -> None:
         assert not isinstance(self._tracker, MeterTracker)
@@ -263,6 +295,8 @@ class Watch:
         """If there are any, the samples are checked anew, by phase."""
         if isinstance(self._tracker, Tracker) and (samples := self._lookout.handover(self._tracker)):
             self._by_phase, self._excluded = True, {}
-            self._journal.keep_only("bus_silent", "bus_back")
+            self._journal.forget(
+                lambda event: event.kind not in _OF_ANY_MODEL and event.cause != "clock_offset"
+            )
             self._restart(np.arange(len(self.config.buses)))
             self._catch_up(samples)

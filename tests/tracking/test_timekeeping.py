@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from msgspec import structs
+from scipy.interpolate import CubicSpline
 
 from streamid.averaging.averager import Averager
 from streamid.config.loading import for_recording, parse_config
@@ -37,6 +38,10 @@ def stamped_ahead(rows, bus, seconds, until=None):
     return replace(rows, polar=polar)[RATE * 120 : -RATE * 120]
 
 
+def confirmed(averager):
+    return [doubt for doubt in averager.timekeeping.take() if not doubt.is_guess]
+
+
 def in_minutes(rows):
     return (rows[first : first + 60 * RATE] for first in range(0, len(rows.time), 60 * RATE))
 
@@ -60,7 +65,7 @@ def test_sound_clocks_are_never_doubted(seed):
     averager = Averager(config)
     for minute in in_minutes(rows):
         averager.add(minute.frames())
-    assert averager.timekeeping.take() == []
+    assert confirmed(averager) == []
 
 
 def test_it_is_taken_back_once_it_is_right():
@@ -131,9 +136,9 @@ def test_a_voltage_that_a_regulator_corrects_a_minute_later_is_no_clock():
     rows = next(Simulation(FEEDER, 600).means())
     volts = rows.polar[:, 4, 0]
     volts[1:] -= 0.4 * (volts[:-1] - volts.mean())
-    averager = Averager(frames(1)[1])
-    averager.add(rows.frames())
-    assert averager.timekeeping.take() == []
+    watch, averager = watch_rows([rows], frames(1)[1])
+    assert confirmed(averager) == []
+    assert "clock_offset" not in watch.estimate().estimate.to_json()
 
 
 @pytest.mark.parametrize("seconds", [20, 150])
@@ -144,7 +149,7 @@ def test_a_change_of_taps_that_looks_like_a_later_switching_is_no_clock(seconds)
     volts[switching:] *= 1.02
     averager = Averager(config)
     averager.add(rows.frames())
-    assert averager.timekeeping.take() == []
+    assert confirmed(averager) == []
 
 
 def test_an_import_names_the_clock_whose_frames_it_leaves_out(tmp_path, caplog):
@@ -158,10 +163,54 @@ def test_an_import_names_the_clock_whose_frames_it_leaves_out(tmp_path, caplog):
 def test_a_live_stream_is_judged_at_the_same_instant_however_it_is_batched():
     rows, config = frames(14)
     rows, doubts = stamped_ahead(rows, 3, 18), []
-    for size in (7, 130, 500):
+    for size in (7, 130, 5000):
         averager = Averager(config)
         for first in range(0, len(rows.time), size):
             averager.add(rows[first : first + size].frames())
-        doubts.append(averager.timekeeping.take())
+        doubts.append(confirmed(averager))
     assert [doubt.bus for doubt in doubts[0]] == [3]
     assert doubts[0] == doubts[1] == doubts[2]
+
+
+def smooth_frames(minutes, seed):
+    """Five frames a second, with loads that change smoothly from one minute to the next."""
+    simulation = Simulation(FEEDER, minutes + 1, seed, noise=1e-9, frames_per_second=5)
+    polar, rng = next(simulation.means()).polar, np.random.default_rng(seed)
+    means = polar[..., 0::2] * np.exp(1j * (polar[..., 1::2] - polar[:, :1, 1:2]))
+    seconds = np.arange(300 * minutes) / 5
+    phasors = CubicSpline(60 * np.arange(minutes + 1), means)(seconds)
+    phasors += 1e-4 * np.abs(means).mean(axis=0) * rng.normal(size=(*phasors.shape, 2)).dot([1, 1j])
+    rows = Rows.of_phasors(START + seconds, phasors[..., 0], phasors[..., 1], np.ones(len(seconds)))
+    return rows, parse_config(replace(simulation, noise=1e-4).settings(), "test")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_clock_is_named_though_the_loads_change_smoothly_and_no_frame_is_lost(seed):
+    rows, config = smooth_frames(120, seed)
+    rows.polar[:, 2 + seed] = np.roll(rows.polar[:, 2 + seed], 5 * 37, axis=0)
+    watch, averager = watch_rows([rows[300:]], config)
+    (note,) = (note for note in watch.estimate().estimate.notes if note.code == "clock_offset")
+    assert note.bus == FEEDER.buses[2 + seed]
+    assert int(re.search(r"about (\d+) s ahead", note.message)[1]) == pytest.approx(37, abs=5)
+    assert not averager.dropped.any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_sound_clock_is_blamed_for_the_load_of_a_meter_that_is_missing(seed):
+    rows, config = smooth_frames(120, seed)
+    rows.polar[:, 2 + seed] = np.nan
+    watch, averager = watch_rows([rows], config)
+    assert "clock_offset" not in watch.estimate().estimate.to_json()
+    assert np.flatnonzero(averager.dropped.any(axis=0)).tolist() == [2 + seed]
+
+
+def test_a_restart_leaves_out_the_stored_values_of_a_clock_that_was_off():
+    rows, config = frames(60)
+    averager, watch, restarted = Averager(config), Watch(config), Watch(config)
+    samples = averager.add(stamped_ahead(rows, 3, -4).frames())
+    watch.doubt(averager.timekeeping.take())
+    events = watch.add(samples[np.arange(len(samples))])
+    restarted.recall(samples, events, last := watch.estimate().estimate)
+    again = restarted.estimate().estimate
+    assert FEEDER.buses[3] not in again.buses
+    assert (again.notes, again.window) == (last.notes, last.window)

@@ -148,3 +148,26 @@ def test_leads_that_are_put_right_cost_no_sample():
     estimate = streamid.identify(rows.time, voltage, current, frames=3000, buses=simulation.buses)
     assert_right(estimate, simulation, median=1e-3)
     assert (relabelled(estimate), estimate.window.samples) == ({}, 400)
+
+
+def test_the_samples_from_before_a_meter_was_renamed_stay_evidence():
+    averager = Averager(config := parse_config(ridgeway().settings(), "test"))
+    samples, watch = averager.add(next(ridgeway().means()).frames()), Watch(config)
+    watch.add(samples[:200].without(np.array(config.bus_names) == "quarry"))
+    watch.add(samples[200:220])
+    assert "bus_missing" in codes(watch.estimate().estimate)
+    watch.add(samples[220:])
+    estimate = watch.estimate().estimate
+    assert_right(estimate, ridgeway())
+    assert estimate.window.samples == len(samples)
+
+
+def test_a_silent_meter_whose_zero_sequence_passes_a_regulator_unread_biases_no_line(tmp_path):
+    head = "New Transformer.head buses=[grid station] conns=[delta wye] kvs=[69 12.47] kvas=[9000 9000] xhl=1"
+    script = RIDGEWAY.read_text().replace("bus1=station basekv=12.47", "bus1=grid basekv=69")
+    script = script.replace("New Line.mill ", f"{head}\nNew Line.mill ").replace("bases=[", "bases=[69 ")
+    (path := tmp_path / "delta_head.dss").write_text(script)
+    silent = BadData(faults=(SensorFault("silent", "quarry", 300),))
+    simulation = CircuitSimulation(path, 900, instruments=CLASS_05, bad_data=silent)
+    result = assert_right(identified(simulation), simulation)
+    assert result.covered > 0.9

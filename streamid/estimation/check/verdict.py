@@ -57,7 +57,7 @@ CONTRADICTIONS = {
     Code.NEGATIVE_IMPEDANCE,
 }
 """These codes make the verdict `poor_fit`. Any other code makes it `provisional`."""
-_LIKELY_CAUSES = {Code.UNMETERED_LOAD, Code.SENSOR_FAULT, Code.REGULATOR}
+_LIKELY_CAUSES = {Code.UNMETERED_LOAD, Code.SENSOR_FAULT, Code.REGULATOR, Code.BUS_MISSING}
 _VALID_EARLY = Code.SENSOR_FAULT, Code.VOLTAGE_LEVEL, Code.VOLTAGES_ROUNDED
 
 

@@ -14,6 +14,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import eye_array
 
 from streamid.arrays import Array, Complexes, Flags, Floats
 from streamid.averaging.samples import ANGLE, CURRENT, MAGNITUDE, VOLTAGE
@@ -286,9 +287,27 @@ class NoisePatterns:
         ]
         rows = [
             _FREE_MOVE_SIGMA * predictor.free_directions,
-            *(as_real(k * effects) for effects in (of_loads, strays) for k in (1, 1j)),
+            *(
+                as_real(k * effects)
+                for effects in (of_loads, strays, self._unread_tap_effects(amperes))
+                for k in (1, 1j)
+            ),
         ]
         return np.asarray(np.vstack(rows) * np.sqrt(self._frames))
+
+    def _unread_tap_effects(self, amperes: Floats) -> Complexes:
+        """Return [any, outputs] the residuals of a tap's move times the current that the inputs cannot give.
+
+        The current of a silent meter may pass a regulator unread, as its zero sequence does behind a delta
+        winding. `amperes` [free loads, 1] are the sizes of the free loads.
+        """
+        predictor, rows = self._predictor, self._predictor.tableau.load_rows[self._is_free]
+        if not (len(rows) and predictor.tap_places.shape[0]):
+            return np.zeros((0, predictor.outputs), dtype=np.complex128)
+        unit_loads = eye_array(predictor.tableau.rows, dtype=np.complex128, format="csr")[rows]
+        unread = np.abs(predictor.response.states(unit_loads) @ predictor.tap_signals[1::2].T) * amperes
+        effects = predictor.tap_places[1::2] @ predictor.response.residuals
+        return np.asarray(_FREE_MOVE_SIGMA * unread.max(axis=0)[:, None] * effects)
 
     @cached_property
     def _tap_remainder_patterns(self) -> Floats:

@@ -45,6 +45,8 @@ class Context:
         """As in a `History`."""
         self.former: tuple[list[Link], float] | None = None
         """The links before a change that had no name, and its time, until the difference is reported."""
+        self.inherited: tuple[Integers, Flags] | None = None
+        """The samples from before some meters joined, and those meters' channels, until they are checked."""
         self.last: tuple[Samples, Flags] | None = None
         """The last sample that fitted, and its channels that were out."""
 

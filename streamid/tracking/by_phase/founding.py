@@ -4,6 +4,8 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from streamid.arrays import Flags, Floats, Integers
+from streamid.averaging.samples import Samples
+from streamid.config.schema import Config
 from streamid.estimation.prepare.clocks import own_clocks
 from streamid.estimation.prepare.nodes import Nodes
 from streamid.estimation.propose.peeling.links import Link, groups
@@ -24,7 +26,9 @@ _MOST_WAIT = 720
 def found(context: Context) -> None:
     """From the latest samples alone, since the grid may have changed. If no wiring fits them, it waits."""
     state, numbers = context.state, context.states.complete(context.state)
-    needed = SPARE + (_samples_needed(context, numbers[-_MOST_WAIT:]) if len(numbers) else 0)
+    needed = (
+        samples_to_found(context.window[numbers[-_MOST_WAIT:]], context.config) if len(numbers) else SPARE
+    )
     if len(numbers) < needed:
         state.next_refresh = state.accepted + needed - len(numbers)
         return
@@ -40,6 +44,7 @@ def found(context: Context) -> None:
     spikes = np.any(sizes > _SPIKE * np.maximum(np.median(sizes, axis=0), np.median(sizes)), axis=1)
     context.reference = reference = _without(context, latest, spikes) or reference
     _look_back(context, reference, numbers)
+    _admit_inherited(context, reference)
     former, context.former = context.former, None
     if former and reference.is_sound and not reference.layout.wiring.doubtful:
         before, time = former
@@ -47,9 +52,10 @@ def found(context: Context) -> None:
     context.known = ()
 
 
-def _samples_needed(context: Context, numbers: Integers) -> int:
-    nodes = context.nodes(context.window[numbers])
-    return samples_needed(nodes, has_own_clocks=bool(own_clocks(nodes, context.config).any()))
+def samples_to_found(samples: Samples, config: Config) -> int:
+    """Return how many samples like these a first reference needs."""
+    nodes = Nodes.of(samples, config)
+    return SPARE + samples_needed(nodes, has_own_clocks=bool(own_clocks(nodes, config).any()))
 
 
 def _apart_from_twins(before: list[Link], after: list[Link], buses: int) -> tuple[list[Link], list[Link]]:
@@ -99,15 +105,36 @@ def _voltage_spikes(nodes: Nodes) -> Flags:
     return np.asarray(np.any(sizes > _SPIKE * np.median(np.abs(np.diff(drops, axis=0)), axis=0), axis=(1, 2)))
 
 
-def _look_back(context: Context, reference: CircuitReference, numbers: Integers) -> None:
-    """Check the samples from the last to the first."""
-    residuals = _residuals(context, reference, numbers)
-    limits = np.r_[reference.limits(context.window[numbers]), LIMIT]
+def _fitting_backwards(
+    context: Context, reference: CircuitReference, numbers: Integers, blind: Flags
+) -> tuple[Flags, int]:
+    """Check the samples from the last to the first. Return which fit, and how many of the first do not."""
+    samples = context.window[numbers]
+    residuals = reference.residuals(samples, context.state.switches, blind)
+    limits = np.r_[reference.limits(samples), LIMIT]
     limit = LIMIT * max(float(np.median(variance(np.diff(residuals[-3 * SPARE :], axis=0)))) / 2, 1)
     last, run, fitting = np.median(residuals[-PERSISTENT:], axis=0), 0, np.zeros(len(numbers), dtype=np.bool_)
     for k in reversed(range(len(numbers))):
         fitting[k] = apart(residuals[k], last) < max(limit, limits[k] * (not run))
         last, run = (residuals[k], 0) if fitting[k] else (last, run + 1)
+    return fitting, run
+
+
+def _admit_inherited(context: Context, reference: CircuitReference) -> None:
+    """Make evidence of the samples from before some meters joined, as far back as they fit the reference."""
+    (numbers, blind), context.inherited = context.inherited or (np.arange(0), context.blind), None
+    numbers, complete = numbers[numbers >= context.window.oldest], context.states.complete(context.state)
+    if not (len(numbers) and len(complete)):
+        return
+    fitting, run = _fitting_backwards(context, reference, np.r_[numbers, complete], blind)
+    numbers, fitting = numbers[run:], fitting[run : len(numbers)]
+    context.window.relabel(numbers[~fitting], BAD)
+    context.window.relabel(numbers[fitting], context.states.label(context.state, blind))
+
+
+def _look_back(context: Context, reference: CircuitReference, numbers: Integers) -> None:
+    """Leave out the samples that do not fit, and report a change if the first of them are of another grid."""
+    fitting, run = _fitting_backwards(context, reference, numbers, np.zeros_like(context.blind))
     context.window.relabel(numbers[~fitting], BAD)
     if run > PERSISTENT:
         context.window.relabel(numbers[:run], SUPERSEDED)

@@ -94,7 +94,12 @@ class WholeTracker:
         """Do nothing, since an estimate holds too little of the sensors to start from."""
 
     def inherit(self, samples: Samples) -> None:
+        """Take the samples of a model that lacked some meters. The first reference will check them."""
+        joining, numbers = ~samples.count.any(axis=0), self.window.total + np.arange(len(samples))
+        is_complete = np.all((samples.count > 0) & ~samples.dead | joining, axis=1)
         self.window.append(samples, SUPERSEDED)
+        self.window.relabel(numbers[~is_complete], INCOMPLETE)
+        self._context.inherited = numbers[is_complete], np.tile(joining, (2, 1))
 
     def unfounded_samples(self) -> Samples:
         return self._context.labels.as_sent(self.window.since(0))
