@@ -3,8 +3,9 @@
 import atexit
 import gc
 import sys
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -17,6 +18,9 @@ from streamid.ingest.recording import Recording
 from streamid.outputs.table import print_estimate
 from streamid.terminal import application, launch, output, progress_of
 from streamid.textual.text import printable
+
+if TYPE_CHECKING:
+    from streamid.tracking.flows import Flows
 
 app = application("Finds a feeder's lines and their impedances from µPMU phasors.")
 
@@ -69,16 +73,39 @@ def identify(
     records: RecordsOption = None,
     method: MethodOption = None,
     solver: SolverOption = None,
+    states: Annotated[
+        Path | None, typer.Option(help="A CSV file to write, with every bus's voltages in every sample.")
+    ] = None,
 ) -> None:
     """Estimate the model from recordings."""
     settings = with_method(load_config(config) if config else Config(), method, solver, "options")
-    estimate = _identified(recordings, settings, records)
+    if states:
+        from streamid.outputs.files import check_destination
+
+        check_destination(states, filter(None, [*recordings, config, records]))
+    estimate, flows = _identified(recordings, settings, records)
     if as_json:
         for note in estimate.notes:
             print(f"Note: {printable(note.message)}", file=sys.stderr)
         sys.stdout.buffer.write(estimate.to_json().encode() + b"\n")
     else:
         print_estimate(estimate, output())
+    if states:
+        _write_states(states, estimate, flows, settings.estimator.threads)
+
+
+def _write_states(path: Path, estimate: Estimate, flows: "Flows | None", threads: int) -> None:
+    from threadpoolctl import threadpool_limits
+
+    from streamid.outputs.files import write_result
+    from streamid.outputs.voltage_table import voltage_table
+
+    if not flows:
+        raise InputError(f"{path}: not written, since the samples are too few for a model to be fitted")
+    with threadpool_limits(threads):
+        write_result(
+            path, voltage_table(flows, has_phases=any(sensor.phase for sensor in estimate.sensors)), ()
+        )
 
 
 @app.command()
@@ -232,7 +259,10 @@ def report(
         load_config(config or Path("config.toml"), daemon=not files) if config or not files else Config()
     )
     if files and any(path.suffix.lower() != ".json" for path in files):
-        status = sources.status_of([_identified(files, settings, records)], settings)
+        estimate, flows = _identified(files, settings, records)
+        status = replace(
+            sources.status_of([estimate], settings), state=flows.last_of_estimate() if flows else None
+        )
     else:
         estimates = [read_estimate(path, Estimate) for path in files or ()]
         status = sources.status_of(estimates, settings) if estimates else sources.stored_status(settings)
@@ -241,7 +271,7 @@ def report(
     print(f"Wrote {out}", file=sys.stderr)
 
 
-def _identified(paths: list[Path], settings: Config, records: Path | None) -> Estimate:
+def _identified(paths: list[Path], settings: Config, records: Path | None) -> tuple[Estimate, "Flows | None"]:
     recording = Recording(paths, settings)
     settings = for_recording(settings, recording.buses, recording.phases, recording.origin)
     from streamid.offline import estimate_from_recording

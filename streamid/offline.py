@@ -15,6 +15,7 @@ from streamid.estimate import Estimate
 from streamid.estimation.estimator import Outcome
 from streamid.ingest.frames import Rows
 from streamid.ingest.recording import OnProgress, Recording
+from streamid.tracking.flows import Flows
 from streamid.tracking.watch import Watch
 
 log = logging.getLogger(__name__)
@@ -36,17 +37,24 @@ def watch_rows(
 
 def estimate_from_rows(pieces: Iterable[Rows], config: Config, origin: str) -> Outcome:
     """The estimate over the last window."""
+    return _estimated(pieces, config, origin)[0]
+
+
+def _estimated(pieces: Iterable[Rows], config: Config, origin: str) -> tuple[Outcome, Flows | None]:
     watch, averager = watch_rows(pieces, config)
     report_losses(averager, config, origin, any_left=watch.has_evidence())
     del averager  # its buffer of frames is large, and the estimate needs the memory
     with threadpool_limits(config.estimator.threads):
-        return watch.estimate()
+        return watch.estimate(), watch.flows
 
 
-def estimate_from_recording(recording: Recording, config: Config, on_progress: OnProgress) -> Estimate:
+def estimate_from_recording(
+    recording: Recording, config: Config, on_progress: OnProgress
+) -> tuple[Estimate, Flows | None]:
+    """Return the estimate over the last window, and the states of its samples if the circuit is fitted."""
     with recording.read(config, on_progress) as (config, rows):
-        estimate = estimate_from_rows(rows, config, recording.origin).estimate
-    return replace(estimate, notes=(*recording.notes, *estimate.notes))
+        outcome, flows = _estimated(rows, config, recording.origin)
+    return replace(outcome.estimate, notes=(*recording.notes, *outcome.estimate.notes)), flows
 
 
 def report_losses(averager: Averager, config: Config, origin: str, *, any_left: bool) -> None:

@@ -43,9 +43,7 @@ def listener(port):
     client, seen = Client(CallbackAPIVersion.VERSION2, f"listener{time.monotonic_ns()}"), {}
     client.on_message = lambda _c, _d, message: seen.update({message.topic.split("/")[-1]: message})
     client.connect("127.0.0.1", port)
-    client.subscribe(
-        [(f"{ROOT_TOPIC}/status", 1), (f"{ROOT_TOPIC}/estimate", 1), (f"{ROOT_TOPIC}/events", 1)]
-    )
+    client.subscribe([(f"{ROOT_TOPIC}/{topic}", 1) for topic in ("status", "estimate", "events", "state")])
     client.loop_start()
     try:
         yield client, seen

@@ -16,3 +16,5 @@ class Baseline:
     loads: tuple[Load, ...] = ()
     positions: Mapping[int, tuple[float, float]] = field(default_factory=dict)
     """Of the buses that it has on a map or a drawing: east, and north."""
+    ratings: Mapping[str, float] = field(default_factory=dict)
+    """By the elements' names: a line's amperes, or the volt-amperes of one phase of a transformer."""

@@ -26,6 +26,7 @@ from streamid.estimation.report.document import report
 from streamid.estimation.report.seen import Informed
 from streamid.estimation.selection import best_fit
 from streamid.estimation.solver.budget import is_spent, work_budget
+from streamid.estimation.state.estimator import StateModel
 from streamid.window.rolling import Window
 
 
@@ -51,6 +52,8 @@ class Outcome:
     """What the search on Y has found, if that was the proposer."""
     changed_at: float | None
     """The time at which a section's impedance changed. It is sought only where the meters are few."""
+    state_model: StateModel | None
+    """What gives each sample's voltages and currents. There is none for a circuit that is only a sketch."""
 
 
 def estimate(
@@ -81,4 +84,5 @@ def estimate(
         warm_start=WarmStart(network, chosen.fit.start if is_sound else None, budget.has_run_out),
         topology=topology,
         changed_at=last_change(checked.evidence) if has_sections else None,
+        state_model=StateModel.of(checked.evidence),
     )

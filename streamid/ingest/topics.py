@@ -12,6 +12,7 @@ class Topics:
         self.root = f"{config.mqtt.prefix}/{topic_level(config.feeder.name or '')}"
         self.estimate = f"{self.root}/estimate"
         self.events = f"{self.root}/events"
+        self.state = f"{self.root}/state"
         self.status = f"{self.root}/status"
         self._frames = f"{self.root}/frames/"
         self._buses = {name: bus for bus, name in enumerate(config.bus_names)}

@@ -1,5 +1,7 @@
 """Estimates from files, and results to them."""
 
+import errno
+import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TypeVar
@@ -53,11 +55,24 @@ def _check(estimate: Estimate | Model, path: Path) -> None:
                 raise InputError(f"{path}: `{key}` needs four lists of one length, indexed by `buses`")
 
 
-def write_result(path: Path, content: bytes, sources: Iterable[Path]) -> None:
-    """Raises InputError, also rather than overwrite what it was made from."""
+def check_destination(path: Path, sources: Iterable[Path]) -> None:
+    """Raise InputError if a result could not go to `path`, or would overwrite what it is made from."""
     try:
         if path.exists() and any(source.exists() and path.samefile(source) for source in sources):
             raise InputError(f"{path}: this is also an input; choose another name")
-        path.write_bytes(content)
+        if path.is_dir() or not path.parent.is_dir():
+            raise InputError(
+                f"{path}: cannot be written: {os.strerror(errno.EISDIR if path.is_dir() else errno.ENOENT)}"
+            )
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+
+
+def write_result(path: Path, content: bytes | Iterable[bytes], sources: Iterable[Path]) -> None:
+    """Write the content, which may come in pieces. Raises InputError, as `check_destination` does."""
+    check_destination(path, sources)
+    try:
+        with path.open("wb") as file:
+            file.writelines([content] if isinstance(content, bytes) else content)
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None

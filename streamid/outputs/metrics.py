@@ -11,6 +11,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from streamid.averaging.alignment import Drop
 from streamid.estimate import LEFT_OUT, DifferenceKind, Estimate, EventKind, Verdict
+from streamid.feeder_state import FeederState
 from streamid.ingest.inbox import Inbox
 from streamid.pipeline import Pipeline
 
@@ -30,6 +31,7 @@ class Activity:
     gpu_failures: int = 0
     solve_seconds: float = 0.0
     estimate: Estimate | None = None
+    state: FeederState | None = None
     events: Counter[str] = field(default_factory=Counter)
     dead_buses: int = 0
     undelivered_events: int = 0
@@ -46,6 +48,7 @@ def families(inbox: Inbox, pipeline: Pipeline, activity: Activity, buses: Sequen
         *_ingestion(inbox, pipeline, activity),
         *_devices(pipeline, buses),
         *_estimation(pipeline, activity),
+        *_flows(activity.state),
         *_state(activity),
     ]
 
@@ -136,6 +139,18 @@ def _taps(estimate: Estimate | None) -> Metric:
             for phase, ratio in zip(own.phases, own.ratio or (), strict=False):
                 family.add_metric([own.from_bus, own.to_bus, phase], ratio)
     return family
+
+
+def _flows(state: FeederState | None) -> Iterator[Metric]:
+    voltages = state.live_voltages if state else []
+    loadings = [
+        element.loading for element in (state.elements if state else ()) if element.loading is not None
+    ]
+    time = state.time.timestamp() if state else 0
+    yield metric("voltage_timestamp_seconds", "Data time of the last sample that has a state.", time)
+    yield metric("voltage_lowest_pu", "Its lowest voltage of a live phase.", min(voltages, default=np.nan))
+    yield metric("voltage_highest_pu", "Its highest voltage.", max(voltages, default=np.nan))
+    yield metric("loading_highest_ratio", "Its largest current over a rating.", max(loadings, default=np.nan))
 
 
 def _state(activity: Activity) -> Iterator[Metric]:

@@ -42,6 +42,8 @@ class Case(NamedTuple):
     """By which the buses are known too."""
     loads: tuple[Load, ...] = ()
     positions: Mapping[int, tuple[float, float]] = MappingProxyType({})
+    ratings: Mapping[str, float] = MappingProxyType({})
+    """As in `Baseline`."""
 
 
 class Tables(NamedTuple):

@@ -82,7 +82,9 @@ def _matched(case: Case, wanted: Mapping[str, str], path: Path, *, all_needed: b
         bus._replace(name=spelt.get(k) or names[k] or case.numbers[k])
         for k, bus in enumerate(case.circuit.buses)
     )
-    return Baseline(dataclasses.replace(case.circuit, buses=tuple(buses)), found, case.loads, case.positions)
+    return Baseline(
+        dataclasses.replace(case.circuit, buses=tuple(buses)), found, case.loads, case.positions, case.ratings
+    )
 
 
 def _places(names: Sequence[str], wanted: Mapping[str, str]) -> dict[str, int]:

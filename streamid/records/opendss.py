@@ -86,7 +86,9 @@ def read_case(path: Path, names: Collection[str], nominal_kv: float | None) -> C
         raise InputError(f"{path}: not a circuit that OpenDSS can build: {_said(error)}") from None
     places = {bus.name: k for k, bus in enumerate(circuit.buses)}
     drawn = dict(positions(script.coordinates, path, places))
-    found = Case(circuit, list(places), tuple(loads(engine, script.loads, places)), drawn)
+    found = Case(
+        circuit, list(places), tuple(loads(engine, script.loads, places)), drawn, dict(_ratings(engine))
+    )
     return _without_services(found, services, path)
 
 
@@ -106,6 +108,14 @@ def loaded(path: Path, names: Collection[str], also: Collection[str] = ()) -> tu
     if not engine.Basic.NumCircuits():
         raise InputError(f"{path}: it defines no circuit; give the master file, which has 'New Circuit'")
     return engine, script
+
+
+def _ratings(engine: Any) -> Iterator[tuple[str, float]]:
+    """Yield the normal amperes of each line, and the volt-amperes of each transformer in one phase."""
+    for line in engine.Lines:
+        yield engine.CktElement.Name(), float(line.NormAmps())
+    for transformer in engine.Transformers:
+        yield engine.CktElement.Name(), 1000 * transformer.kVA() / engine.CktElement.NumPhases()
 
 
 def _said(error: Exception) -> str:

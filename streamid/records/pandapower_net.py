@@ -37,7 +37,11 @@ def read_case(path: Path, names: Collection[str], nominal_kv: float | None) -> C
         row = net._pd2ppc_lookups["bus"][index]
         titles[row], numbers[row] = "" if missing else str(name).strip(), str(index)
     return Case(
-        tables.circuit(titles, path, nominal_kv, kinds), numbers, tables.loads(), dict(_positions(net))
+        tables.circuit(titles, path, nominal_kv, kinds),
+        numbers,
+        tables.loads(),
+        dict(_positions(net)),
+        dict(_ratings(net)),
     )
 
 
@@ -48,6 +52,14 @@ def _positions(net: Any) -> Iterator[tuple[int, tuple[float, float]]]:
             east, north = map(float, json.loads(text)["coordinates"][:2])
             if math.isfinite(east + north):
                 yield int(net._pd2ppc_lookups["bus"][index]), (east, north)
+
+
+def _ratings(net: Any) -> Iterator[tuple[str, float]]:
+    """Yield the amperes of each line, and the volt-amperes of each transformer in one phase."""
+    for key, column, factor in (("line", "max_i_ka", 1e3), ("trafo", "sn_mva", 1e6 / 3)):
+        table = net[key]
+        ratings = factor * table[column] * table.get("df", 1) * table.get("parallel", 1)
+        yield from ((f"{key}.{index}", float(rating)) for index, rating in ratings.items())
 
 
 def _tables(net: Any) -> tuple[Tables, dict[int, Kind]]:

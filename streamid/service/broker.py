@@ -1,4 +1,4 @@
-"""The daemon's connection to the MQTT broker: frames in, and its status, estimate and events out."""
+"""The daemon's connection to the MQTT broker: frames in, and its status and its results out."""
 
 import hashlib
 import logging
@@ -13,6 +13,7 @@ import msgspec
 from streamid.config.schema import Config
 from streamid.errors import listing
 from streamid.estimate import Estimate, Event
+from streamid.feeder_state import FeederState
 from streamid.ingest.topics import Topics
 from streamid.logs import Throttle
 from streamid.service.link import Fate, Link, Session
@@ -33,9 +34,14 @@ class Broker:
         # The same for each run, which finds the session again and lets no dead will follow a new "online".
         identity = "streamid" + hashlib.sha256(self._topics.root.encode()).hexdigest()[:15]
         session = Session(identity, lasting=True, will=(self._topics.status, _OFFLINE))
-        self.link = Link(config.mqtt, session, self._topics.incoming, self._receive, self._warn)
+        self.link = Link(
+            config.mqtt, session, self._topics.incoming, self._receive, self._warn, [self._topics.state]
+        )
         self._greeted, self._is_online = 0, False
         self._published: Estimate | None = None
+        self._last_state: FeederState | None = None
+        """The last one that was sent. If the broker refuses it, the next sample's is tried."""
+        self._is_state_refused = False
         self._on_the_way: set[str] = set()
         """Events' ids, and the topics that are retained."""
         self._resting_until: dict[str, float] = {}
@@ -75,6 +81,7 @@ class Broker:
             log.info("Subscribed to %s at %s", listing(topics.incoming, 3), self._config.mqtt.address)
             # A broker that has restarted may have lost what it retained.
             self._greeted, self._is_online, self._published = self.link.subscriptions, False, None
+            self._last_state = None
         if not self._is_online and self._may_send(topics.status):
             self._send(topics.status, _ONLINE.encode(), topics.status, self._note_online)
         if waiting := memory.undelivered - self._on_the_way:
@@ -89,6 +96,23 @@ class Broker:
         ):
             published = partial(self._note_published, estimate)
             self._send(topics.estimate, self._of_estimate(estimate), topics.estimate, published)
+        if (state := memory.state) and state is not self._last_state and self._may_send(topics.state):
+            self._last_state, kept = state, ("format", "feeder", "time", "verdict")
+            payload = self._fitted("A state", topics.state, state.to_json().encode(), state, kept, "state")
+            self._send(topics.state, payload, topics.state, partial(self._note_state, is_refused=False))
+
+    def _note_state(self, *, is_refused: bool) -> None:
+        """Log once that the broker refuses the state, as an access list that predates the topic does."""
+        topic = self._topics.state
+        if is_refused and not self._is_state_refused:
+            log.warning(
+                "The MQTT broker refuses %s. Add 'topic write %s' to its ACL. /state has the same",
+                topic,
+                topic,
+            )
+        elif self._is_state_refused and not is_refused:
+            log.info("The MQTT broker now takes %s", topic)
+        self._is_state_refused = is_refused
 
     def _note_online(self) -> None:
         self._is_online = True
@@ -108,6 +132,8 @@ class Broker:
             elif fate is Fate.REFUSED:
                 self.failures["refused"] += 1
                 self._resting_until[topic] = time.monotonic() + _AFTER_REFUSAL_SECONDS
+                if topic == self._topics.state:
+                    self._note_state(is_refused=True)
 
         if self.link.fits(topic, payload):
             self._on_the_way.add(key)
@@ -123,13 +149,21 @@ class Broker:
         whole = msgspec.json.encode(event)
         return self._fitted("An event", self._topics.events, whole, event, ("id", "kind", "time"))
 
-    def _fitted(self, what: str, topic: str, whole: bytes, value: object, kept: tuple[str, ...]) -> bytes:
+    def _fitted(
+        self,
+        what: str,
+        topic: str,
+        whole: bytes,
+        value: object,
+        kept: tuple[str, ...],
+        route: str = "estimate",
+    ) -> bytes:
         """The whole, or else those of its fields with where to find it."""
         if self.link.fits(topic, whole):
             return whole
         host, port = self._config.http.address
         host = socket.gethostname() if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host
-        url, limit = f"http://{host}:{port}/estimate", self.link.limit.bytes
+        url, limit = f"http://{host}:{port}/{route}", self.link.limit.bytes
         self.failures["too_large"] += 1
         self._throttle.warn(
             f"too large for {topic}",

@@ -15,6 +15,7 @@ from streamid.averaging.averager import compile_kernels
 from streamid.config.schema import Config
 from streamid.errors import InputError, listing
 from streamid.estimate import Estimate, Event
+from streamid.feeder_state import FeederState
 from streamid.logs import Throttle
 from streamid.outputs.http import Response, Routes, listening, metrics_route, probe, readiness
 from streamid.outputs.metrics import Activity, families
@@ -133,6 +134,7 @@ class Daemon:
             self._announce(answer.events)
             if answer.estimate or answer.failure:
                 self._publish(answer)
+            self._activity.state = memory.state = answer.state or memory.state
             if answer.checked is None:
                 pipeline.unchecked, pipeline.estimate_due = pipeline.unchecked or answer.repeat, True
             else:
@@ -193,7 +195,7 @@ class Daemon:
         with self._counting:
             feed = Feed.of(pipeline, activity, quiet_seconds=time.monotonic() - self._heard[1])
             events = tuple(self._memory.events.values())
-            return Status(self._config, activity.estimate, events, self._history.points, feed)
+            return Status(self._config, activity.estimate, events, self._history.points, feed, activity.state)
 
     def routes(self) -> Routes:
         return {
@@ -201,13 +203,15 @@ class Daemon:
             "/metrics": metrics_route(self),
             "/healthz": lambda: probe(time.monotonic() - self._last_tick < _STALLED_SECONDS, "stalled"),
             "/readyz": lambda: readiness(self._broker.link.trouble),
-            "/estimate": self._estimate_response,
+            "/estimate": lambda: _document(self._activity.estimate, "no estimate yet"),
+            "/state": lambda: _document(self._activity.state, "no sample has a state yet"),
         }
 
-    def _estimate_response(self) -> Response:
-        if (estimate := self._activity.estimate) is None:
-            return probe(False, "no estimate yet")
-        return Response(HTTPStatus.OK, estimate.to_json().encode(), "application/json")
+
+def _document(document: Estimate | FeederState | None, lack: str) -> Response:
+    if document is None:
+        return probe(False, lack)
+    return Response(HTTPStatus.OK, document.to_json().encode(), "application/json")
 
 
 def _subjects(estimate: Estimate) -> dict[tuple[str, ...], str]:

@@ -10,7 +10,7 @@ owner. It speaks MQTT 5 where the broker does, since only that tells when a mess
 import select
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
@@ -59,13 +59,15 @@ class Link:
         topics: Sequence[str],
         on_message: Callable[[str, bytes], None],
         on_trouble: Callable[[str, str], None],
+        optional: Collection[str] = (),
     ) -> None:
         """`on_trouble` gets a kind, of which there are few, and a sentence.
 
+        A refusal on one of the `optional` topics is no trouble, and only its message's fate tells of it.
         Raises InputError for credentials that cannot be used.
         """
         self._settings, self._session, self._topics = settings, session, topics
-        self._on_message, self._on_trouble = on_message, on_trouble
+        self._on_message, self._on_trouble, self._optional = on_message, on_trouble, optional
         self._broker, self._version_5 = f"The MQTT broker at {settings.address}", True
         self._client = self._new_client()
         self._attempt: threading.Thread | None = None
@@ -242,7 +244,7 @@ class Link:
         if (sent := self._on_the_way.pop(number, None)) is None:
             return
         self.limit.passed(sent.size)
-        if reason.is_failure:
+        if reason.is_failure and sent.topic not in self._optional:
             user = (
                 f"user {self._settings.username!r}"
                 if self._settings.username

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from streamid.averaging.samples import Samples
 from streamid.estimate import Estimate, Event
+from streamid.feeder_state import FeederState
 
 
 class Past(NamedTuple):
@@ -28,6 +29,8 @@ class Answer(NamedTuple):
     seconds: float = 0.0
     failure: str = ""
     events: tuple[Event, ...] = ()
+    state: FeederState | None = None
+    """The voltages and currents of the last sample, if the last estimate applies to it."""
     dead_buses: int = 0
     """How many metered buses are dead in the last sample that has been checked."""
     checked: int | None = None

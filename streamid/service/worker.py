@@ -24,7 +24,8 @@ from streamid.compute.backend import Backend
 from streamid.config.schema import Config
 from streamid.errors import InputError
 from streamid.estimate import Event
-from streamid.logs import log_to_standard_error
+from streamid.feeder_state import FeederState
+from streamid.logs import Throttle, log_to_standard_error
 from streamid.service.requests import Answer, Done, Past
 from streamid.tracking.watch import Watch
 
@@ -38,7 +39,7 @@ def _serve(requests: IO[bytes], answers: IO[bytes]) -> None:
     # One core is left to the frames.
     threadpool_limits(max(min(config.estimator.threads, _cores() - 1), 1))
     backend = _backend(config)
-    watch, answer = Watch(config, backend), Answer()
+    watch, answer, throttle = Watch(config, backend), Answer(), Throttle(log)
     while True:
         answer = answer._replace(on_gpu=backend.device is not CPU, gpu_failures=backend.failures)
         pickle.dump(answer, answers, pickle.HIGHEST_PROTOCOL)
@@ -58,7 +59,9 @@ def _serve(requests: IO[bytes], answers: IO[bytes]) -> None:
                 failure = f"the model starts afresh\n{traceback.format_exc().strip()}"
         is_due = part.estimate or (part.on_events and events)
         answer = _estimate(watch) if is_due and not failure else Answer(failure=failure)
-        answer = answer._replace(events=tuple(events), dead_buses=len(watch.dead_buses))
+        answer = answer._replace(
+            events=tuple(events), state=_latest_state(watch, throttle), dead_buses=len(watch.dead_buses)
+        )
 
 
 def _cores() -> int:
@@ -83,6 +86,16 @@ def _estimate(watch: Watch) -> Answer:
         return Answer(failure=str(error))
     except Exception:  # whatever it was, the next window gets a fresh try
         return Answer(failure=traceback.format_exc().strip())
+
+
+def _latest_state(watch: Watch, throttle: Throttle) -> FeederState | None:
+    try:
+        return watch.latest_state()
+    except Exception:  # the estimate and the events must not be lost with it
+        throttle.warn(
+            "state", f"A sample's voltages could not be estimated\n{traceback.format_exc().strip()}"
+        )
+        return None
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from streamid.averaging.timekeeping import Doubt
 from streamid.estimate import Estimate, Event
+from streamid.feeder_state import FeederState
 from streamid.tracking.journal import MOST_EVENTS
 from streamid.window.rolling import Window
 
@@ -14,6 +15,8 @@ class Memory:
     checked: int = 0
     """The number of the first sample whose events are not known yet."""
     estimate: Estimate | None = None
+    state: FeederState | None = None
+    """The latest voltages and currents. They are not stored, since the next sample replaces them."""
     events: dict[str, Event] = field(default_factory=dict)
     """The latest, by id."""
     undelivered: set[str] = field(default_factory=set)

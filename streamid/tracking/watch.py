@@ -24,6 +24,7 @@ from streamid.estimate import Estimate, Event, Reason, Span
 from streamid.estimation.check.verdict import Code
 from streamid.estimation.estimator import Outcome
 from streamid.estimation.propose.choice import has_few_meters
+from streamid.feeder_state import FeederState
 from streamid.logs import Throttle
 from streamid.tracking.breakdowns import BREAKDOWNS, from_solvable_samples
 from streamid.tracking.by_phase.founding import samples_to_found
@@ -31,6 +32,7 @@ from streamid.tracking.by_phase.lookout import Lookout
 from streamid.tracking.by_phase.tracker import WholeTracker
 from streamid.tracking.checks.founding import SPARE_SAMPLES
 from streamid.tracking.few_meters.tracker import MeterTracker
+from streamid.tracking.flows import Flows
 from streamid.tracking.journal import Journal
 from streamid.tracking.outages import Outages
 from streamid.tracking.sensors.health import Attendance, fault_reason, report_fault
@@ -66,6 +68,8 @@ class Watch:
         config = self.config
         self._attendance, self._bad_clocks = Attendance(config.bus_names, self._journal), set(self._admitting)
         self._by_phase = config.has_laterals
+        self.flows: Flows | None = None
+        """The states by the last estimate, for as long as the grid and the meters are as in that estimate."""
         self._has_few_meters, self._lookout = has_few_meters(config), Lookout(config)
         self._tracker = self._new_tracker(config)
         self._outages = Outages(config, self._journal, self._wiring, meters_all_load=not self._has_few_meters)
@@ -93,7 +97,10 @@ class Watch:
                 self._journal.forget(lambda event: event.cause != "clock_offset")
                 self._begin()
                 self._screen(self._offsets.cleaned(so_far))
-        return self._journal.take()
+        events = self._journal.take()
+        if any(event.kind == "change_detected" for event in events):
+            self.flows = None
+        return events
 
     def _screen(self, samples: Samples) -> None:
         for screened in self._outages.screened(samples):
@@ -179,7 +186,16 @@ class Watch:
     def estimate(self) -> Outcome:
         """Raises InputError if no sample is usable, or the configured method cannot use them."""
         self.has_evidence()  # it may replace the tracker and its window
-        return from_solvable_samples(self.window, self._estimate)
+        self.flows = None
+        outcome = from_solvable_samples(self.window, self._estimate)
+        if outcome.state_model:
+            sites = {self.config.buses[bus].site: meter for meter, bus in enumerate(self._kept.tolist())}
+            self.flows = Flows(outcome.state_model, outcome.estimate, self.window, sites)
+        return outcome
+
+    def latest_state(self) -> FeederState | None:
+        """Return the voltages and currents of the last sample, if the last estimate applies to it."""
+        return self.flows.latest(self._tracker.faults.blind, self.dead_buses) if self.flows else None
 
     def _estimate(self, reasons: tuple[Reason, ...]) -> Outcome:
         history = self._tracker.history()
@@ -280,6 +296,7 @@ class Watch:
         self._catch_up(Samples.concatenate(recent).among(self._kept))
 
     def _restart(self, kept: Integers) -> None:
+        self.flows = None
         self._kept, names = kept, self.config.bus_names
         self._bad_clocks |= self._admitting
         self._tracker = self._new_tracker(self.config.without(set(names) - {names[bus] for bus in kept}))

@@ -1,5 +1,6 @@
 """The real daemon, behind a real broker."""
 
+import csv
 import signal
 
 import msgspec
@@ -19,6 +20,7 @@ from daemon_support import (
     wait_for_state,
 )
 from streamid.estimate import Estimate, Event
+from streamid.feeder_state import FeederState
 from streamid_sim.changes import with_three_phases
 from streamid_sim.files import write_config, write_recording
 from streamid_sim.messages import Format
@@ -50,7 +52,10 @@ def test_the_daemon_gives_identifys_estimate_and_counts_every_frame(start_broker
                 "the daemon's estimate to be the retained one",
                 10,
             )
-        done = command("streamid", "identify", tmp_path / "closed.csv", *config, "--json")
+            state = testbed.monitor.get("/state")[1]
+            wait_until(lambda: "state" in seen and seen["state"].payload == state, "the retained state", 10)
+        states = "--states", tmp_path / "states.csv"
+        done = command("streamid", "identify", tmp_path / "closed.csv", *config, "--json", *states)
 
     offline = msgspec.json.decode(done.stdout, type=Estimate)
     assert (live.window, live.verdict) == (offline.window, offline.verdict)
@@ -62,6 +67,18 @@ def test_the_daemon_gives_identifys_estimate_and_counts_every_frame(start_broker
     assert counts == [26 * frames, 25 * frames, frames, 25]
     assert metrics["estimate_timestamp_seconds"] == START + 25 * 60
     assert metrics[f'estimate_verdict{{verdict="{live.verdict}"}}'] == 1
+
+    *_, last = rows = list(csv.DictReader((tmp_path / "states.csv").read_text().splitlines()))
+    state = msgspec.json.decode(state, type=FeederState)
+    assert (len(rows), last["time"], metrics["voltage_timestamp_seconds"]) == (
+        25,
+        "2026-03-16T00:24:00Z",
+        START + 24 * 60,
+    )
+    for bus in state.buses:
+        measured = minutes[24].polar[:, FEEDER.buses.index(bus.bus), 0].mean()
+        assert [*bus.v_mag, float(last[f"{bus.bus}.v_mag"])] == pytest.approx([measured] * 2, rel=1e-4)
+    assert metrics["voltage_lowest_pu"] == min(bus.v_mag[0] / bus.v_base for bus in state.buses)
 
 
 def test_a_stuck_solve_costs_no_frame_and_a_failed_one_leaves_the_estimate(start_broker):

@@ -126,6 +126,7 @@ def test_the_live_page_follows_the_daemon_from_before_its_first_estimate(chromiu
         assert {"<b>A&B</b>", "=1+1"} < set(texts(chromium, _LABELS))
         assert set(AWKWARD_NAMES) < set(texts(chromium, "#lines td"))
         assert texts(chromium, "#pmus td")[0] == "007"
+        assert (len(texts(chromium, "#profile .point")), len(texts(chromium, "#loading tbody tr"))) == (8, 7)
         chooser = Select(chromium.find_element("id", "line"))
         assert set(chooser.first_selected_option.text.split(" – ")) == {a, b}
         ohms = chromium.execute_script("return document.getElementById('history').data[0].y")

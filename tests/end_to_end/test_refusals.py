@@ -57,7 +57,14 @@ def test_a_denied_publication_shows_in_the_log_and_in_readiness_until_it_is_allo
             status, text = testbed.monitor.get("/readyz")
             assert (status, f"refuses {ROOT_TOPIC}/estimate" in text.decode()) == (503, True)
             assert "Not authorized" in testbed.log
-            path.write_text("topic readwrite #\n")
+            path.write_text(path.read_text() + f"topic write {ROOT_TOPIC}/estimate\n")
             broker.send_signal(1)
             wait_for_metric(testbed, "topics_refused", 0)
-            assert testbed.monitor.get("/readyz")[0] == 200
+            # That is the access list of a release without the topic of the state.
+            send(testbed, 3, 25)
+            wait_until(lambda: f"refuses {ROOT_TOPIC}/state" in testbed.log, "the refusal of the state")
+            refused = testbed.monitor.metrics()['publish_failures_total{reason="refused"}']
+            send(testbed, 28, 1)
+            wait_for_metric(testbed, 'publish_failures_total{reason="refused"}', refused + 1)
+            assert (testbed.monitor.get("/readyz")[0], testbed.monitor.get("/state")[0]) == (200, 200)
+            assert testbed.log.count(f"refuses {ROOT_TOPIC}/state") == 1

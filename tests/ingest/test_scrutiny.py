@@ -24,7 +24,7 @@ def identified(tmp_path, change=lambda polar: polar, simulation=SIMULATION, **ta
     recording = Recording([path], config := parse_config(tables, "test"))
     return estimate_from_recording(
         recording, for_recording(config, recording.buses, 1, "test"), lambda _: None
-    )
+    )[0]
 
 
 def notes(estimate):

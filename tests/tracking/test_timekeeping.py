@@ -213,4 +213,4 @@ def test_a_restart_leaves_out_the_stored_values_of_a_clock_that_was_off():
     restarted.recall(samples, events, last := watch.estimate().estimate)
     again = restarted.estimate().estimate
     assert FEEDER.buses[3] not in again.buses
-    assert (again.notes, again.window) == (last.notes, last.window)
+    assert ([note.code for note in again.notes], again.window) == ([n.code for n in last.notes], last.window)

@@ -82,11 +82,11 @@ class Tableau:
         Its laws have the same rows.
         """
 
-        self._is_live, self._reference_nodes = self._energised()
+        self._is_live, self.source_nodes = self._energised()
         self.is_used: Flags = is_heard & self._is_live[self.node_of_channel]
         """[channels] Whether the channel works, and is at a node that some source reaches."""
         reads = np.array([meter.reads for meter in metering.meters])[metering.meter]
-        self.is_at_source: Flags = np.isin(self.node_of_channel, self._reference_nodes)
+        self.is_at_source: Flags = np.isin(self.node_of_channel, self.source_nodes)
         """[channels] Whether the channel is at a node whose source sets the voltage."""
         self._is_supply = (metering.kind == CURRENT) & (reads == "supply") & self.is_at_source
         is_injection = (metering.kind == CURRENT) & np.isin(reads, ["injection", "supply"]) & ~self._is_supply
@@ -103,7 +103,7 @@ class Tableau:
 
         counts = [
             len(members)
-            for members in (self.injections, self.loads, self._reference_nodes, self._ungrounded_nodes)
+            for members in (self.injections, self.loads, self.source_nodes, self._ungrounded_nodes)
         ]
         bounds = self.conductors[-1] + np.cumsum(
             [0, *counts, len(self.predicted), len(self._ungrounded_nodes)]
@@ -155,6 +155,11 @@ class Tableau:
         is_shunt = np.array([False, *(part.is_shunt for part in self.proposal.parts), False])
         return np.asarray(is_shunt[np.searchsorted(self.conductors, rows, "right")])
 
+    @property
+    def node_names(self) -> list[tuple[int, str]]:
+        """The bus and the phase of each node."""
+        return list(self._node)
+
     def node_of_load(self, load: UnmeteredLoad) -> int:
         """Return the node of that load, or the node at which the load's line begins."""
         return self._node[load.bus, load.phase]
@@ -164,8 +169,7 @@ class Tableau:
         """The phase and the state of each current that a source supplies."""
         phases = [phase for _, phase in self._node]
         return [
-            (phases[node], int(row))
-            for node, row in zip(self._reference_nodes, self._source_rows, strict=True)
+            (phases[node], int(row)) for node, row in zip(self.source_nodes, self._source_rows, strict=True)
         ]
 
     def nominal_forcing(self) -> Complexes:
@@ -192,7 +196,7 @@ class Tableau:
             [node for ends in self.terminals for node in ends[-1]],
             self.node_of_channel[self.injections],
             [self.node_of_load(load) for load in self.loads],
-            self._reference_nodes,
+            self.source_nodes,
             earths,
             self.node_of_channel[self.predicted],
             earths,
@@ -244,8 +248,8 @@ class Tableau:
         loads = zip(self.loads, self.load_rows.tolist(), strict=True)
         if drawn := [entry for load, state in loads for entry in self._load_entries(load, state)]:
             yield _Entries(*map(np.array, zip(*drawn, strict=True)))
-        yield _Entries(np.array(self._reference_nodes), self._source_rows, -1)
-        yield _Entries(self._source_rows, np.array(self._reference_nodes), 1)
+        yield _Entries(np.array(self.source_nodes), self._source_rows, -1)
+        yield _Entries(self._source_rows, np.array(self.source_nodes), 1)
         # Behind a winding with no earth, the voltage to earth is a cause, and the current to earth is zero.
         for k, (nodes, row) in enumerate(zip(self._ungrounded_nodes, self._earth_rows.tolist(), strict=True)):
             yield _Entries(np.array(nodes), row, -1)
@@ -300,7 +304,7 @@ class Tableau:
         for k in np.setdiff1d(self.predicted, voltages):
             if self._is_supply[k]:
                 yield _Entries(
-                    rows[k], self._source_rows[self._reference_nodes.index(self.node_of_channel[k])], 1
+                    rows[k], self._source_rows[self.source_nodes.index(self.node_of_channel[k])], 1
                 )
             phase = THREE_PHASES[metering.phase[k]]
             for element, end in metering.meters[metering.meter[k]].ends:

@@ -9,22 +9,21 @@ from msgspec import structs
 
 from streamid.circuit.circuit import Circuit, Pair
 from streamid.circuit.elements import Line, Switch, Transformer
-from streamid.circuit.sections import Section
 from streamid.estimate import Element
 from streamid.estimation.check.evidence import Evidence
 from streamid.estimation.check.hubs import hidden_spurs
 from streamid.estimation.fit.facts import sigmas_of_record
 from streamid.estimation.fit.sections import FittedSection
 from streamid.estimation.propose.recorded import pair_of
+from streamid.estimation.report.corrected import corrected_elements
 from streamid.estimation.report.listing import as_listed, matrix_sigma
 from streamid.estimation.report.standing import standing_of_member, standing_of_part, standing_of_section
 
 _MAX_SPUR_SHARE = 0.25
 """If a hidden spur may exceed this share of a meter's path from the source, the lines that meet at the meter
 are known only in their sums."""
-_SWITCH_SIGMAS, _RATIO_SIGMAS = 4, 4
-"""In standard deviations: a section this close to zero impedance is a switch, and a fixed ratio this close to
-its record is listed as on record."""
+_SWITCH_SIGMAS = 4
+"""A section that is within so many standard deviations of zero impedance is a switch."""
 
 
 def elements(evidence: Evidence, wrong: Collection[int]) -> tuple[Element, ...]:
@@ -61,7 +60,7 @@ def _fitted(evidence: Evidence, wrong: Collection[int]) -> Iterator[tuple[Hashab
     model, proposal, spurs = evidence.model, evidence.proposal, hidden_spurs(evidence)
     buses = (proposal.records.circuit if proposal.records else model.circuit).buses
     labels = proposal.metering.labels
-    has_sections, tolerance = proposal.provenance.has_sections, evidence.fit.vetted.tolerance.length
+    has_sections = proposal.provenance.has_sections
     ways = [
         section.path.parts
         for section in evidence.sections
@@ -71,62 +70,15 @@ def _fitted(evidence: Evidence, wrong: Collection[int]) -> Iterator[tuple[Hashab
     for part in dict.fromkeys(
         [*order, *(model.circuit.branches if has_sections else model.between.values())]
     ):
-        element, section = _with_ratio_on_record(evidence, part), proposal.parts[part].section
         standing = standing_of_part(evidence, part, [parts for parts in ways if part in parts])
-        if standing == "measured" and not section and spurs[list(element.ends)].max() > _MAX_SPUR_SHARE:
+        is_beside_spur = spurs[list(model.circuit.branches[part].ends)].max() > _MAX_SPUR_SHARE
+        if standing == "measured" and not proposal.parts[part].section and is_beside_spur:
             standing = "partly_measured"
-        sigma, swing = matrix_sigma(model.root_of(part), element), model.swing * element.warms
-        if not (section and _can_be_shared_out(section, element)):
-            yield (
-                part,
-                structs.replace(
-                    as_listed(element, sigma, standing, buses, labels, swing), differs=part in wrong
-                ),
-            )
-            continue
-        for member in section.members:
-            # In an open section of several elements, only the elements that are open on record are open.
-            corrected = replace(
-                section.corrected(member, element), ends=member.element.ends, name=member.element.name
-            )
-            corrected = replace(
-                corrected, closed=element.closed if len(section.members) == 1 else member.element.closed
-            )
-            member_sigma = np.hypot(
-                abs(member.slope) * sigma, section.doubt_of_share(member, element.ohms, tolerance)
-            )
-            listed = as_listed(
-                corrected, member_sigma, standing_of_member(standing, member.share), buses, labels, swing
-            )
-            yield _key(member.element), structs.replace(listed, differs=part in wrong)
-
-
-def _with_ratio_on_record(evidence: Evidence, part: int) -> Line:
-    """Return the part's element.
-
-    With few meters, a transformer's fixed ratio is reset to its record, unless the ratio is further off than
-    the sensors' errors could explain.
-    """
-    element, section = evidence.model.identified_branch(part), evidence.proposal.parts[part].section
-    if not (evidence.proposal.provenance.has_sections and section and element.kind == "transformer"):
-        return element
-    count, sigma = len(element.modes), evidence.model.sigma(part)
-    is_off = np.abs(element.values[count:] - section.element.values[count:]) > _RATIO_SIGMAS * np.hypot(
-        *sigma[count:].T
-    )
-    return (
-        element
-        if is_off.any()
-        else replace(element, values=np.r_[element.modes, section.element.values[count:]])
-    )
-
-
-def _can_be_shared_out(section: Section, element: Line) -> bool:
-    """Return whether the fitted element can be shared out among the section's members.
-
-    That is impossible if the data show a transformer where the records have only lines in series.
-    """
-    return len(section.members) == 1 or section.element.has_ratio or not element.has_ratio
+        swing = model.swing * model.identified_branch(part).warms
+        for element, sigma, member in corrected_elements(evidence, part):
+            of_element = standing_of_member(standing, member.share) if member else standing
+            listed = as_listed(element, sigma, of_element, buses, labels, swing)
+            yield _key(member.element) if member else part, structs.replace(listed, differs=part in wrong)
 
 
 @lru_cache(maxsize=2)

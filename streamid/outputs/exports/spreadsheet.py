@@ -43,7 +43,10 @@ def encode(model: Model, path: Path) -> bytes:
 
 
 def _cell(value: object) -> object:
-    if not isinstance(value, str):
-        return value
+    return as_text(value) if isinstance(value, str) else value
+
+
+def as_text(value: str) -> str:
+    """Return the text in a form that a spreadsheet will not take for a formula."""
     text = printable(value)
     return f"'{text}" if text.lstrip().startswith(_FORMULA) else text

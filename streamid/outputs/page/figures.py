@@ -11,6 +11,7 @@ from streamid.estimate import Estimate
 from streamid.outputs.page.circuit_map import circuit_map
 from streamid.outputs.page.diagram import diagram, places_of
 from streamid.outputs.page.plotting import BLUE, PURPLE, RED, Figure, Trace, figure, label, named_axis
+from streamid.outputs.page.profile import voltage_profile
 from streamid.outputs.page.status import Status, ends_of
 from streamid.outputs.table import measured
 
@@ -30,6 +31,8 @@ def figures(status: Status) -> dict[str, Any]:
         "heat-map": _heat_map(estimate),
     }
     drawn["error-bars"] = _error_bars(status, estimate)
+    if status.state:
+        drawn["profile"] = voltage_profile(status.state)
     if is_calibrated(estimate):
         drawn["calibration"] = _calibration(estimate)
     return {"figures": drawn, "history": _history(status, estimate)}

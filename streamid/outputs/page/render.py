@@ -80,7 +80,9 @@ def _version(status: Status) -> str:
     estimate = status.estimate
     shown = estimate and (estimate.window, estimate.misfit, estimate.verdict, len(estimate.events))
     troubles = [pmu.bus for pmu in status.pmus if pmu.trouble]
-    return hashlib.sha256(repr((shown, troubles)).encode()).hexdigest()[:16]
+    return hashlib.sha256(repr((shown, troubles, status.state and status.state.time)).encode()).hexdigest()[
+        :16
+    ]
 
 
 def _html(status: Status, **parts: Any) -> bytes:

@@ -10,6 +10,7 @@ import numpy as np
 from streamid.arrays import Floats, Integers
 from streamid.config.schema import Config
 from streamid.estimate import Difference, Element, Estimate, Event, Line, Sensor
+from streamid.feeder_state import FeederState
 from streamid.storage.history import Point
 
 if TYPE_CHECKING:
@@ -65,6 +66,7 @@ class Status:
     """Oldest first."""
     history: tuple[Point, ...]
     feed: Feed | None = None
+    state: FeederState | None = None
 
     @property
     def feeder(self) -> str:

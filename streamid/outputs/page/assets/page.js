@@ -25,7 +25,7 @@ async function draw(given) {
   for (const [id, figure] of Object.entries(given.figures)) {
     await plot(id, figure.data, figure.layout);
   }
-  document.getElementById("calibration").hidden = !given.figures.calibration;
+  for (const place of document.querySelectorAll("#calibration, #profile")) place.hidden = !given.figures[place.id];
   if (given.history) {
     const chosen = lineHistory?.lines[chooser.selectedIndex]?.name;
     lineHistory = given.history;

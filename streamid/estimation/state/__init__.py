@@ -1,0 +1,1 @@
+"""Estimates every voltage and current of each sample, from its meters and a fitted model."""
