@@ -9,7 +9,7 @@ other buses leave for it. Each such guess then has to pass the test in `lag_fit.
 import numpy as np
 from numpy.fft import irfft, rfft
 
-from streamid.arrays import Complexes, Floats
+from streamid.arrays import Complexes, Flags, Floats
 from streamid.averaging.lag_fit import LagFit
 
 _ALIKE = 0.6
@@ -25,6 +25,20 @@ _CONFIRMING_SHARE = 0.4
 """The fit must show this share of a guessed lag. Noise makes it show less than all."""
 _COINCIDENCES = 2
 """Steps that are no evidence. A switching can look just like a change of taps some minutes before it."""
+_NORMAL_SHARE = 0.8
+"""A voltage below this share of a bus's usual one belongs to an outage or a fault, and not to its load."""
+
+
+def steps_of(powers: Complexes, volts: Floats, is_next: Flags) -> tuple[Complexes, Floats]:
+    """Return [steps, buses] the changes in the power and in the voltage's logarithm, or 0 where unknown.
+
+    `powers` and `volts` are [instants, buses], with 0 where nothing was read. `is_next` [steps] says whether
+    an instant directly follows the one before it.
+    """
+    usual = np.quantile(volts, 0.9, axis=0)
+    is_normal = (volts > _NORMAL_SHARE * usual) & (_NORMAL_SHARE * volts < usual)
+    is_known = is_normal[1:] & is_normal[:-1] & is_next[:, None]
+    return np.diff(powers, axis=0) * is_known, np.diff(np.log(volts + 1e-100), axis=0) * is_known
 
 
 def guessed_lags(powers: Floats, voltages: Floats, spacing: float) -> Floats:

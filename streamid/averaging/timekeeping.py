@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamid.arrays import Floats
-from streamid.averaging.lags import guessed_lags, is_confirmed
+from streamid.averaging.lags import guessed_lags, is_confirmed, steps_of
 from streamid.averaging.samples import DEAD_VOLTS, LIVE_VOLTS
 from streamid.ingest.frames import LAST_TIME, TIME_QUALITY, UNTRUSTED, WORSE_THAN_A_MICROSECOND, Frames
 
@@ -85,23 +85,19 @@ class Timekeeping:
         if self._buses < 3 or np.count_nonzero(is_shared) < _FIRST_LOOK // 2:
             return
         is_live = volts > (3 * DEAD_VOLTS if volts.max() > LIVE_VOLTS else 0)
-        table = np.full((3, len(seconds), self._buses), np.nan)
-        table[:, place[is_live], bus[is_live].astype(np.int64)] = (
-            watts[is_live],
-            reactive[is_live],
-            np.log(volts[is_live]),
-        )
-        spacing = np.diff(seconds[is_shared])
+        table = np.zeros((3, len(seconds), self._buses))
+        table[:, place[is_live], bus[is_live].astype(np.int64)] = np.stack([watts, reactive, volts])[
+            :, is_live
+        ]
+        spacing, (watts, reactive, volts) = np.diff(seconds[is_shared]), table[:, is_shared]
         step, time = float(np.median(spacing)), float(seconds[is_shared][-1])
-        watts, reactive, voltages = (
-            np.nan_to_num(np.diff(table[:, is_shared], axis=1)) * (spacing == step)[:, None]
-        )
-        lags = guessed_lags(watts, voltages, step)
+        powers, voltages = steps_of(watts + 1j * reactive, volts, spacing == step)
+        lags = guessed_lags(powers.real, voltages, step)
         ahead = np.round(step * lags)
         for meter in np.flatnonzero(~np.isnan(ahead) & ((ahead != 0) | self.is_off)).tolist():
             if self.is_off[meter]:
                 has_changed = not ahead[meter]
             else:
-                has_changed = is_confirmed(watts + 1j * reactive, voltages, step, meter, lags[meter])
+                has_changed = is_confirmed(powers, voltages, step, meter, lags[meter])
             self.is_off[meter] ^= has_changed
             self._news.append(Doubt(meter, time, float(ahead[meter]), is_guess=not has_changed))

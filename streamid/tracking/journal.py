@@ -32,7 +32,7 @@ class Journal:
     ) -> None:
         ends = line or (None, None)
         event = Event(
-            id=hashlib.sha256(repr((kind, time, line, bus)).encode()).hexdigest()[:16],
+            id=hashlib.sha256(repr((kind, time, line, bus, *buses)).encode()).hexdigest()[:16],
             kind=kind,
             time=datetime.fromtimestamp(time, UTC),
             detected=datetime.fromtimestamp(self.now, UTC),

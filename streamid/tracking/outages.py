@@ -53,7 +53,7 @@ class Screened(NamedTuple):
 
     @property
     def is_blackout(self) -> bool:
-        """Whether no meter that reports is live. There is then only one sample."""
+        """Whether every meter that reports is dead. Such samples are yielded one at a time."""
         return bool(self.dead.any() and not np.any((self.samples.count[0] > 0) & ~self.dead))
 
 
@@ -72,7 +72,7 @@ class Outages:
         self._has_phase = np.zeros((config.feeder.phases, count), dtype=np.bool_)
         self._last_phasors = np.zeros((PERSISTENT - 1, count), dtype=np.complex128)
         self._recent: Samples | None = None
-        """The last few samples in which no voltage was newly low."""
+        """The last few samples from before any voltage fell. They give the usual currents and losses."""
         self._dead, self._broken = np.zeros((2, count), dtype=np.bool_)
         self._low_for, self._since = np.zeros(count, dtype=np.int64), np.zeros(count)
         self._reported = np.zeros(count, dtype=np.bool_)
@@ -102,7 +102,8 @@ class Outages:
         """Return in how many of the leading samples every meter that reports has its usual voltage."""
         if self._low_for.any():
             return 0
-        is_live = _volts(samples) > _INTERRUPTED_SHARE * self._usual
+        volts = _volts(samples)
+        is_live = (volts > _INTERRUPTED_SHARE * self._usual) & (_DEAD_SHARE * volts < self._usual)
         is_usual = np.all(is_live == self._has_phase, axis=1) & ~np.isnan(self._first_volts[-1])
         return int(np.r_[np.any(~is_usual & (samples.count > 0), axis=1), True].argmax())
 
@@ -120,12 +121,12 @@ class Outages:
         self._since[is_low & (self._low_for == 0)] = start
         self._low_for = np.where(is_heard, (self._low_for + 1) * is_low, self._low_for)
         self._dead, self._broken = (flags & (self._low_for > 0) for flags in (self._dead, self._broken))
-        # The verdict is open for a few samples, since the first may be dead for only a part of its length.
-        is_open = is_low & is_known & ~self._dead & ((self._low_for <= PERSISTENT) | is_interrupted)
-        if is_open.any() and not self._is_fed(sample, is_open, share):
-            is_broken = not is_interrupted and self._is_fed_unseen(sample, is_open)
-            self._broken[is_open], self._dead[is_open] = is_broken, not is_broken
-        elif not is_open.any() and not is_interrupted:
+        # This is decided anew for a few samples, since the first may be dead for only a part of its length.
+        is_undecided = is_low & is_known & ~self._dead & ((self._low_for <= PERSISTENT) | is_interrupted)
+        if is_undecided.any() and not self._is_fed(sample, is_undecided, share):
+            is_broken = not is_interrupted and self._is_fed_unseen(sample, is_undecided)
+            self._broken[is_undecided], self._dead[is_undecided] = is_broken, not is_broken
+        elif not is_undecided.any() and not is_interrupted:
             self._remember(sample)
         is_unknown = is_low & ~is_known
         self._report(is_unknown, start, is_certain=bool(is_interrupted))
@@ -161,6 +162,10 @@ class Outages:
             self._first_volts[:, is_heard] = (
                 np.nan
             )  # nothing induces a voltage in a dead feeder, so the units have changed
+        # A meter that began on a dead line has taken the voltage that is induced there for its usual one.
+        for meter in np.flatnonzero(is_heard & (self._usual < _DEAD_SHARE * volts) & (self._usual > 0)):
+            if np.any(np.abs(self._usual / volts[meter] - 1) < _ALIKE_SHARE):
+                self._first_volts[:, meter] = np.nan
         is_live = is_heard & ((volts > LIVE_VOLTS) | is_steady | _are_alike(first, is_heard))
         meters = np.flatnonzero(is_live & np.isnan(self._first_volts[-1]))
         self._first_volts[np.isnan(self._first_volts[:, meters]).argmax(axis=0), meters] = volts[meters]
@@ -180,7 +185,7 @@ class Outages:
         usual, largest = np.median(usual, axis=0), np.abs(_watts(self._recent)).max()
         is_loaded = is_low & (usual * self._usual > _NEGLIGIBLE_LOAD_SHARE * largest)
         # In a sample that is dead for a part of its length, a current falls by as much as its voltage.
-        flows = now[0] > np.maximum(_FLOWING_SHARE, 2 * share) * usual
+        flows = now[0] > np.clip(2 * share, _FLOWING_SHARE, (1 + share) / 2) * usual
         return bool(is_loaded.any() and flows[is_loaded].mean() > 0.5)
 
     def _is_fed_unseen(self, sample: Samples, is_low: Flags) -> bool:

@@ -13,6 +13,8 @@ from streamid.averaging.averager import Averager
 from streamid.config.loading import parse_config
 from streamid.errors import InputError
 from streamid.tracking.breakdowns import from_solvable_samples
+from streamid.tracking.journal import Journal
+from streamid.tracking.outages import Outages
 from streamid.tracking.watch import Watch
 from streamid.window.rolling import Window
 from streamid_sim.circuits.town import SECTIONS
@@ -241,3 +243,18 @@ def test_a_window_that_cannot_be_solved_is_tried_in_parts_and_keeps_its_samples(
         with pytest.raises(InputError, match="Singular matrix"):
             from_solvable_samples(window, solve)
     assert len(window.numbers(0)) == 200
+
+
+def test_a_sag_in_which_the_currents_go_on_is_no_outage():
+    rows = next(balanced().means())
+    rows.polar[200, :, 0] *= 0.7
+    assert identify(balanced(), rows).events == ()
+
+
+def test_a_meter_that_begins_on_a_dead_line_learns_its_usual_voltage_later():
+    rows, config = next(balanced().means())[:30], parse_config(balanced().settings(), "test")
+    for minutes in (slice(5), slice(20, None)):
+        rows.polar[minutes, 4:6, 0::2] *= [0.02, 0]
+    outages = Outages(config, Journal(), list, meters_all_load=False)
+    list(outages.screened(Averager(config).add(rows.frames())))
+    assert outages.dead_sites == FEEDER.buses[4:6]

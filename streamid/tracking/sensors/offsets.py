@@ -13,7 +13,7 @@ import numpy as np
 
 from streamid.arrays import Complexes, Floats
 from streamid.averaging.lag_fit import LagFit
-from streamid.averaging.lags import guessed_lags, is_confirmed
+from streamid.averaging.lags import guessed_lags, is_confirmed, steps_of
 from streamid.averaging.samples import CURRENT, VOLTAGE, Samples
 from streamid.averaging.timekeeping import Doubt
 from streamid.estimate import Event, Note
@@ -21,8 +21,10 @@ from streamid.tracking.journal import Journal
 
 _TIME_SCALES = {18: "GPS time", 37: "TAI"}
 """By their seconds ahead of UTC."""
-_FIRST_LOOK, _LOOK_AGAIN, _KEPT = 34, 16, 300
-"""In samples: before the first test, the fewest between two tests, and the most that one test uses."""
+_FIRST_LOOK, _LOOK_AGAIN = 34, 16
+"""The clocks are first tested after so many samples, and then after at least so many more each time."""
+_KEPT = 300
+"""A test uses at most so many of the latest samples."""
 _RECENT = 60
 """The samples that must show that a clock is right again."""
 _MIN_LAG_SAMPLES = 0.15
@@ -30,7 +32,7 @@ _MAX_UNCLEAR_METERS = 30
 """With more meters than this, only those for which a lag has been guessed are fitted."""
 _READINGS = 5
 _GUESS_TOLERANCE = 3.0
-"""The frames give an offset more exactly. Theirs is taken if the samples agree within this factor."""
+"""The offset from the frames is used if the one from the samples agrees with it within this factor."""
 
 
 @dataclass
@@ -54,6 +56,8 @@ class _Offset:
 
 
 class Offsets:
+    """Knows which clocks are seconds off and since when, and reports each change."""
+
     def __init__(self, buses: Sequence[str], journal: Journal) -> None:
         self._buses, self._journal = buses, journal
         self._offsets: list[_Offset] = []
@@ -68,7 +72,7 @@ class Offsets:
         return {self._buses[offset.meter]: offset.ahead for offset in self._lasting}
 
     def note(self, doubt: Doubt) -> None:
-        """Take note of what the frames have shown. It may be told again."""
+        """Record an offset that was found in the frames. Passing the same finding twice does no harm."""
         assert doubt.ahead is not None
         if doubt.is_guess:
             self._guesses[doubt.bus] = doubt.ahead
@@ -144,13 +148,15 @@ class Offsets:
         for offset in (offset for offset in self._lasting if offset.is_rough):
             powers, voltages = _steps(recent)
             if (lag := guessed_lags(powers.real, voltages, spacing)[offset.meter]) * offset.ahead > 0:
-                offset.ahead = round(spacing * lag)
+                offset.ahead = round(spacing * lag) or offset.ahead
         powers, voltages = _steps(self.cleaned(recent))
         if not (lags := _confirmed_lags(powers, voltages, spacing, self._guesses / spacing)):
             return False
         # One wrong clock makes its neighbours seem to be off a little too.
         meter = max(lags, key=lambda meter: abs(lags[meter]))
         ahead, guess = round(spacing * lags[meter]), self._guesses[meter]
+        if not ahead:  # less than a second is a matter of angles
+            return False
         is_guess_right = 1 / _GUESS_TOLERANCE < guess / (spacing * lags[meter]) < _GUESS_TOLERANCE
         start = self._journal.now if self._total > len(recent) else recent.span[0, 0]
         self._set(meter, float(guess if is_guess_right else ahead), float(start))
@@ -162,10 +168,8 @@ class Offsets:
 def _steps(samples: Samples) -> tuple[Complexes, Floats]:
     """Return [steps, meters] the changes in the power and in the voltage's logarithm, or 0 where unknown."""
     voltage, current = samples.phasor[:, VOLTAGE::2], samples.phasor[:, CURRENT::2]
-    volts = np.abs(voltage).sum(axis=1)
-    is_known = (volts[1:] > 0) & (volts[:-1] > 0) & (samples.span[1:, :1] == samples.span[:-1, 1:])
-    powers = np.diff(np.sum(voltage * current.conj(), axis=1), axis=0)
-    return powers * is_known, np.diff(np.log(volts + 1e-100), axis=0) * is_known
+    is_next = samples.span[1:, 0] == samples.span[:-1, 1]
+    return steps_of(np.sum(voltage * current.conj(), axis=1), np.abs(voltage).sum(axis=1), is_next)
 
 
 def _confirmed_lags(powers: Complexes, voltages: Floats, spacing: float, hints: Floats) -> dict[int, float]:
@@ -186,6 +190,7 @@ def _confirmed_lags(powers: Complexes, voltages: Floats, spacing: float, hints: 
 
 
 def described(bus: str, ahead: float) -> str:
+    """Return the message about a clock that is so many seconds ahead."""
     scale = next((name for seconds, name in _TIME_SCALES.items() if abs(abs(ahead) - seconds) <= 2), None)
     hint = f" {scale} is that far from UTC." if scale else ""
     way = "ahead of" if ahead > 0 else "behind"
