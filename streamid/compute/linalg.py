@@ -56,6 +56,13 @@ def updated_factor(upper: Array, rows: Array, *, triangular: bool = False) -> Ar
     return triangular_factor(namespace(upper).concat([upper, rows], axis=0))
 
 
+def refuse_if_singular(upper: Array) -> None:
+    """Raise LinAlgError if a triangle has no inverse. CuPy's `solve_triangular` never raises."""
+    xp = namespace(upper)
+    if not bool(xp.all(xp.abs(xp.linalg.diagonal(upper)) > 0)):
+        raise np.linalg.LinAlgError("Singular matrix")
+
+
 def invert_triangular(upper: Array) -> Array:
     """X with R X = 1 to rounding, even where R's rows differ by many orders. LAPACK sees to X R instead."""
     if isinstance(upper, np.ndarray):
@@ -63,6 +70,7 @@ def invert_triangular(upper: Array) -> Array:
         if not failed:
             return inverse.T
     elif array_api_compat.is_cupy_array(upper):
+        refuse_if_singular(upper)
         identity = import_module("cupy").eye(len(upper), dtype=upper.dtype)
         return import_module("cupyx.scipy.linalg").solve_triangular(upper, identity)
     return namespace(upper).linalg.inv(upper)
@@ -73,6 +81,7 @@ def divided(rows: Array, upper: Array, *, transposed: bool = False) -> Array:
     if isinstance(upper, np.ndarray):
         return blas.dtrsm(1.0, upper, rows.T, trans_a=not transposed, overwrite_b=True).T
     if array_api_compat.is_cupy_array(upper):
+        refuse_if_singular(upper)
         solve = import_module("cupyx.scipy.linalg").solve_triangular
         return solve(upper, rows.T, trans="N" if transposed else "T").T
     return namespace(upper).linalg.solve(upper if transposed else upper.T, rows.T).T
