@@ -1,9 +1,15 @@
 """What several test modules need."""
 
+import atexit
 import dataclasses
+import json
+import os
 import subprocess
 import sys
+import threading
+from functools import cache
 from pathlib import Path
+from tempfile import NamedTemporaryFile
 
 import numpy as np
 import pandapower.networks
@@ -40,10 +46,43 @@ def changed_case33(change):
     return from_pandapower(net, "changed")
 
 
-def command(program, *arguments, cwd=None):
-    """Run `streamid` or `streamid-sim` as a user would."""
+def fresh_command(program, *arguments, cwd=None):
+    """Run `streamid` or `streamid-sim` as a user would, in a new interpreter."""
     path = Path(sys.executable).with_name(program)
     return subprocess.run([path, *map(str, arguments)], capture_output=True, text=True, cwd=cwd, timeout=300)
+
+
+def command(program, *arguments, cwd=None):
+    """Likewise, but in a process that has its imports done, unless a test has changed the environment."""
+    if _environment() != _USUAL_ENVIRONMENT or threading.current_thread() is not threading.main_thread():
+        return fresh_command(program, *arguments, cwd=cwd)
+    server, arguments = _command_server(), [program, *map(str, arguments)]
+    with NamedTemporaryFile("r") as out, NamedTemporaryFile("r") as errors:
+        print(
+            json.dumps([arguments, str(cwd or Path.cwd()), [out.name, errors.name]]),
+            file=server.stdin,
+            flush=True,
+        )
+        return subprocess.CompletedProcess(
+            arguments, int(server.stdout.readline()), out.read(), errors.read()
+        )
+
+
+@cache
+def _command_server():
+    script = Path(__file__).with_name("command_server.py")
+    server = subprocess.Popen(
+        [sys.executable, "-P", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    )
+    atexit.register(server.communicate)
+    return server
+
+
+def _environment():
+    return {key: value for key, value in os.environ.items() if not key.startswith("PYTEST")}
+
+
+_USUAL_ENVIRONMENT = _environment()
 
 
 def codes(estimate):

@@ -8,13 +8,13 @@ import numpy as np
 import psutil
 import pytest
 
-from support import ROOT, command
+from support import ROOT, command, fresh_command
 
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("recording")
-    done = command(
+    done = fresh_command(
         "streamid-sim", "simulate", 10, "-o", "day.csv.gz", "--hours", 12, "--cables", 0.5, cwd=folder
     )
     assert done.returncode == 0, done.stderr
@@ -30,7 +30,7 @@ def impedances(document):
 
 @pytest.mark.parametrize("options", [[], ["-c", "day.toml"]])
 def test_identify_prints_the_simulators_truth_as_json(folder, options):
-    done = command("streamid", "identify", "day.csv.gz", "--json", *options, cwd=folder)
+    done = fresh_command("streamid", "identify", "day.csv.gz", "--json", *options, cwd=folder)
     found, truth = json.loads(done.stdout), json.loads((folder / "day.truth.json").read_text())
     assert (done.returncode, found["format"], found["verdict"], found["events"]) == (0, 1, "good", [])
     assert found["window"] == {"start": "2026-03-16T00:00:00Z", "end": "2026-03-16T12:00:00Z", "samples": 720}
