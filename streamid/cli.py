@@ -101,7 +101,7 @@ def _write_states(path: Path, estimate: Estimate, flows: "Flows | None", threads
     from streamid.outputs.voltage_table import voltage_table
 
     if not flows:
-        raise InputError(f"{path}: not written, since the samples are too few for a model to be fitted")
+        raise InputError(f"{path}: not written, since no model has been fitted to all of these samples")
     with threadpool_limits(threads):
         write_result(
             path, voltage_table(flows, has_phases=any(sensor.phase for sensor in estimate.sensors)), ()

@@ -196,6 +196,8 @@ class Solve(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """Those that put a circuit forward. The last is the one whose circuit was chosen."""
     kernel: str | None = None
     """The linear algebra that gave the values: "tableau", or "nodal" for the paper's methods."""
+    last_full_fit: datetime | None = None
+    """If this estimate only updates an earlier one: the end of that estimate's samples."""
 
 
 class Measurement(Struct, frozen=True, kw_only=True):

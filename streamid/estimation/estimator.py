@@ -5,6 +5,8 @@
 3. Fit: what the values of such a circuit are, and how certain they are.
 4. Check: whether the fit deserves the verdict `good`.
 5. Report: what the user reads.
+
+While only a few samples have changed, `updating.py` stands in for the middle three.
 """
 
 from dataclasses import dataclass
@@ -27,6 +29,7 @@ from streamid.estimation.report.seen import Informed
 from streamid.estimation.selection import best_fit
 from streamid.estimation.solver.budget import is_spent, work_budget
 from streamid.estimation.state.estimator import StateModel
+from streamid.estimation.updating import LastFit
 from streamid.window.rolling import Window
 
 
@@ -38,6 +41,8 @@ class WarmStart(NamedTuple):
     fit: FitStart | None = None
     was_cut_short: bool = False
     """Whether the budget ran out, so that the next estimate goes on from here."""
+    last: LastFit | None = None
+    """The last full estimate, if the next estimate may be an update of it."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +54,7 @@ class Outcome:
     """The positive-sequence network between the estimate's buses."""
     warm_start: WarmStart
     topology: Topology | None
-    """What the search on Y has found, if that was the proposer."""
+    """What the search on Y has found, if that was the proposer and this is no update."""
     changed_at: float | None
     """The time at which a section's impedance changed. It is sought only where the meters are few."""
     state_model: StateModel | None
@@ -66,6 +71,9 @@ def estimate(
     """
     start = start or WarmStart()
     history = prepare(samples, config)
+    if start.last and (updated := start.last.updated(history, config, device)):
+        state_model = StateModel.of(updated.checked.evidence)
+        return Outcome(updated.estimate, updated.positive, start, None, None, state_model)
     with work_budget(config, resumes=start.was_cut_short) as budget:
         chosen = best_fit(choose_proposers(history, config, device, start.network), config, device, start.fit)
         if len(wild := chosen.misleading_samples) and not is_spent():
@@ -81,7 +89,9 @@ def estimate(
     return Outcome(
         estimate=document,
         positive=positive,
-        warm_start=WarmStart(network, chosen.fit.start if is_sound else None, budget.has_run_out),
+        warm_start=WarmStart(
+            network, chosen.fit.start if is_sound else None, budget.has_run_out, LastFit.of(checked, document)
+        ),
         topology=topology,
         changed_at=last_change(checked.evidence) if has_sections else None,
         state_model=StateModel.of(checked.evidence),

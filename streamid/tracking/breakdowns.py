@@ -15,7 +15,7 @@ from streamid.errors import InputError
 from streamid.estimate import Reason
 from streamid.estimation.check.verdict import Code
 from streamid.textual.times import utc_minute
-from streamid.tracking.states import BAD
+from streamid.tracking.states import BAD, UNSETTLED
 from streamid.window.rolling import Window
 
 log = logging.getLogger(__name__)
@@ -27,7 +27,7 @@ _MIN_SAMPLES = 16
 
 
 def from_solvable_samples(window: Window, estimate: Callable[[tuple[Reason, ...]], T]) -> T:
-    """Return `estimate` of the whole window, or else of the first part of it that can be solved.
+    """Call `estimate` on the whole window. If that breaks down, leave out one part after another.
 
     `estimate` is given the reasons that it must report. The window's labels are left as they were. Raises
     InputError if no part can be solved.
@@ -56,6 +56,14 @@ def from_solvable_samples(window: Window, estimate: Callable[[tuple[Reason, ...]
             for label in np.unique(labels[places]).tolist():
                 window.relabel(numbers[labels[places] == label], label)
     raise InputError(f"no circuit can produce these samples ({cause}). Check the meters and their mapping")
+
+
+def discard_unchecked(window: Window, *, has_model: bool) -> None:
+    """Mark as bad the samples whose check has broken down, which are all samples if there is no model yet."""
+    labels = window.labels
+    window.relabel(
+        window.oldest + np.flatnonzero((labels == UNSETTLED) | ((labels >= 0) & (not has_model))), BAD
+    )
 
 
 def _parts_to_leave_out(places: Integers) -> Iterator[Integers]:

@@ -78,8 +78,7 @@ class Flows:
         return self._estimator(self._model.service.tobytes())
 
     def _times(self) -> Floats:
-        pieces = self._window.pieces(self._window.oldest, self._window.total)
-        return np.concatenate([piece.span[:, 0] for piece in pieces])
+        return self._window.starts(np.arange(self._window.oldest, self._window.total))
 
     def _epochs_at(self, times: Floats) -> Integers:
         """Return [samples] the epoch of each sample in the window, or −1 if the sample can have no state.
@@ -88,8 +87,7 @@ class Flows:
         """
         epochs, epoch_of = self._model.epochs, np.full(len(times), -1)
         for number, epoch in enumerate(epochs):
-            if samples := epoch.source.samples():
-                epoch_of[np.isin(times, samples.span[:, 0])] = number
+            epoch_of[np.isin(times, epoch.source.starts())] = number
         if not len(known := np.flatnonzero(epoch_of >= 0)):
             return epoch_of
         later = np.searchsorted(known, np.arange(len(times)))

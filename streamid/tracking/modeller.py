@@ -55,14 +55,13 @@ class Modeller:
         anchor = next(other for other in self._states.kin(state) if other.switches == history.anchor.switches)
         # A failure leaves no start behind.
         start, self.suggested = self._starts.pop(anchor, None) or anchor.network or self.suggested, None
-        last, self._last = self._last, self._last._replace(fit=None)
+        last, self._last = self._last, self._last._replace(fit=None, last=None)
         outcome = estimate(history, config, last._replace(network=start), device)
         network, self._last = outcome.warm_start.network, outcome.warm_start
         assert network is not None
-        assert outcome.topology
         self._starts = {anchor: network}
         certain = all(reason.code in _NOT_OF_TOPOLOGY for reason in outcome.estimate.reasons)
-        if certain and len(outcome.estimate.buses) == network.buses:
+        if outcome.topology and certain and len(outcome.estimate.buses) == network.buses:
             state.network = outcome.topology.network(state.switches)
         return outcome
 
@@ -77,7 +76,7 @@ class Modeller:
         if (history := self.history(state)) is None:
             return None
         plain = structs.replace(self._config, estimator=Estimator(budget=self._config.estimator.budget))
-        self._basis = None
+        self._basis, self._last = None, self._last._replace(last=None)
         topology = self._estimate(state, history, plain, device).topology
         assert topology
         self._basis = _progress(state), topology

@@ -6,7 +6,7 @@ from itertools import count
 
 import numpy as np
 
-from streamid.arrays import Device, Flags, Integers
+from streamid.arrays import Device, Flags, Floats, Integers
 from streamid.averaging.samples import Samples
 from streamid.estimate import LEFT_OUT
 from streamid.estimation.prepare.history import Epoch, Source, Switches
@@ -61,6 +61,12 @@ class Archive:
     def samples(self, most: int | None = None) -> None:
         return None
 
+    def earliest(self, most: int) -> None:
+        return None
+
+    def starts(self) -> Floats:
+        return np.zeros(0)
+
     def summary(self, device: Device) -> Summary:
         return self.levels.on(device)
 
@@ -82,6 +88,12 @@ class WithGaps:
 
     def samples(self, most: int | None = None) -> Samples:
         return self.window[self.numbers[-(most or 0) :]]
+
+    def earliest(self, most: int) -> Samples:
+        return self.window[self.numbers[:most]]
+
+    def starts(self) -> Floats:
+        return self.window.starts(self.numbers)
 
     def summary(self, device: Device) -> Summary:
         return self.window.part(self.label).summary(device)

@@ -15,13 +15,14 @@ from streamid.estimate import Estimate, Event, Note
 from streamid.estimation.estimator import Outcome
 from streamid.estimation.prepare.history import History
 from streamid.estimation.propose.search.nodal.network import Network
+from streamid.tracking.breakdowns import discard_unchecked
 from streamid.tracking.checks.channels import View, covered
 from streamid.tracking.context import Context
 from streamid.tracking.journal import Journal
 from streamid.tracking.runs import Run
 from streamid.tracking.sensors.health import PERSISTENT
 from streamid.tracking.sensors.labels import relabelled
-from streamid.tracking.states import BAD, INCOMPLETE, OUTAGE, UNSETTLED
+from streamid.tracking.states import INCOMPLETE, OUTAGE, UNSETTLED
 from streamid.tracking.upkeep import keep_up, start_again
 
 _SURVEYS = 8
@@ -63,10 +64,9 @@ class Tracker:
         self.window.append(samples, OUTAGE)
 
     def abandon_check(self) -> None:
-        """Leave out the samples that were being checked, which are all of them if there is no model yet."""
-        self._run, labels = None, self.window.labels
-        is_suspect = (labels == UNSETTLED) | ((labels >= 0) & (not self.is_founded))
-        self.window.relabel(self.window.oldest + np.flatnonzero(is_suspect), BAD)
+        """Give up on the samples that were being checked."""
+        self._run = None
+        discard_unchecked(self.window, has_model=self.is_founded)
 
     def wiring(self) -> list[Pair]:
         """Return the pairs of buses that lines join. That may take an estimate."""

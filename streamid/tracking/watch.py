@@ -188,7 +188,8 @@ class Watch:
         self.has_evidence()  # it may replace the tracker and its window
         self.flows = None
         outcome = from_solvable_samples(self.window, self._estimate)
-        if outcome.state_model:
+        is_whole = all(reason.code != Code.SAMPLES_UNSOLVABLE for reason in outcome.estimate.reasons)
+        if outcome.state_model and is_whole:
             sites = {self.config.buses[bus].site: meter for meter, bus in enumerate(self._kept.tolist())}
             self.flows = Flows(outcome.state_model, outcome.estimate, self.window, sites)
         return outcome

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamid.arrays import CPU, Device, Integers
+from streamid.arrays import CPU, Device, Floats, Integers
 from streamid.averaging.samples import VOLTAGE, Samples
 from streamid.config.schema import Config
 from streamid.window.blocks import Blocks
@@ -88,6 +88,10 @@ class Window:
         """Copies of the samples with these numbers, a few hundred at a time."""
         return (self[np.arange(first, min(first + _PIECE, stop))] for first in range(start, stop, _PIECE))
 
+    def starts(self, numbers: Integers) -> Floats:
+        """Return the start of each of these samples, in Unix seconds."""
+        return np.asarray(self._ring.span[numbers % self.capacity, 0])
+
     def numbers(self, label: int) -> Integers:
         return self.oldest + np.flatnonzero(self.labels == label)
 
@@ -135,8 +139,18 @@ class Part:
     """Whether it is only the earlier half of them."""
 
     def samples(self, most: int | None = None) -> Samples:
+        return self.window[self._numbers[-(most or 0) :]]
+
+    def earliest(self, most: int) -> Samples:
+        return self.window[self._numbers[:most]]
+
+    def starts(self) -> Floats:
+        return self.window.starts(self._numbers)
+
+    @property
+    def _numbers(self) -> Integers:
         numbers = self.window.numbers(self.label)
-        return self.window[numbers[: len(numbers) // (1 + self.half)][-(most or 0) :]]
+        return numbers[: len(numbers) // (1 + self.half)]
 
     def summary(self, device: Device = CPU) -> Summary:
         summary = self.window.summary(self.label, device, half=self.half)

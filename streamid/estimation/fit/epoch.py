@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from streamid.arrays import Array, Complexes, Device, Flags, Floats, to_host
-from streamid.averaging.samples import VOLTAGE
+from streamid.averaging.samples import VOLTAGE, Samples
 from streamid.estimation.fit.bands import Band, SeparatedBands
 from streamid.estimation.fit.excitation import Excitation
 from streamid.estimation.fit.loads import LOAD_VARIANCE_SHARES, SIZE_SIGMA, LoadModel
@@ -25,7 +25,7 @@ from streamid.estimation.fit.unknowns.gaps import Gaps, interpolated
 from streamid.estimation.fit.unknowns.taps import last_positions, taps_of, with_taps_moved
 from streamid.estimation.fit.unknowns.temperature import TemperatureFit, line_drops, time_in_block
 from streamid.estimation.fit.wild_samples import wild_samples
-from streamid.estimation.prepare.bands import TIME_SCALES, Scale, split
+from streamid.estimation.prepare.bands import TIME_SCALES, Scale, lead_of, split
 from streamid.estimation.prepare.tables import SampleTable, SummaryTable
 from streamid.estimation.propose.proposal import Proposal
 from streamid.estimation.solver.algebra import as_real, complexes
@@ -58,21 +58,19 @@ class EpochFit:
             self.table, subset = SampleTable.of(samples, metering), samples[:: len(samples) // 200 + 1]
             self.start, self.end = float(samples.span[0, 0]), float(samples.span[-1, 1])
             self.covariance = np.einsum("s,s...->...", subset.frames, subset.covariance) / len(subset)
-            self.frames = float(samples.frames.mean())
+            self.frames, self._lead = float(samples.frames.mean()), lead_of(samples.span)
             is_heard = is_heard & ~self.table.is_missing.all(axis=0)
         self.tableau = Tableau(proposal, epoch.service, is_heard)
         response = Response(self.tableau, proposal.circuit.values)
-        self._inputs, self._gaps = response.inputs, None
+        self._inputs = response.inputs
+        self._gaps: Gaps | None = None
         if isinstance(self.table, SummaryTable):
             self._values = self.table.values * self.tableau.is_used
             self.mean: Complexes = self._values[0] / np.sqrt(self.table.frames)
             self.rms: Floats = np.linalg.norm(self._values, axis=0) / np.sqrt(self.table.frames)
         else:
-            values = self.table.values * self.tableau.is_used
-            is_missing = self.table.is_missing & self.tableau.is_used
-            self.nominal = nominal_voltages(response, values)
-            self._values = interpolated(aligned(values, metering, self.nominal), is_missing)
-            self._gaps = Gaps(self._values, is_missing) if is_missing.any() else None
+            self.nominal = nominal_voltages(response, self.table.values * self.tableau.is_used)
+            self._values, self._gaps = self._without_gaps(self.table)
             self.mean = self._values.mean(axis=0)
             self.rms = np.sqrt(np.mean(np.abs(self._values) ** 2, axis=0))
         self.misplacement: Misplacement | None = None
@@ -115,15 +113,19 @@ class EpochFit:
         """The start of each sample that has been left out as wild, in Unix seconds."""
         return self.table.span[~self.is_kept, 0] if isinstance(self.table, SampleTable) else np.zeros(0)
 
-    def last_taps(self) -> Floats | None:
-        """Return [taps] how far each tap has moved from its regulator's ratio by the last sample."""
+    def last_taps(self, later: Floats | None = None) -> Floats | None:
+        """Return [taps] how far each tap has moved from its regulator's ratio by the last sample.
+
+        `later` [samples, taps] are the positions in samples that have followed the epoch's own.
+        """
         if not self.taps.size:
             return None
         elements = (self._circuit.branches[tap.element] for tap in taps_of(self.proposal))
         ratios = [
             1.0 if element.kind == "regulator" else np.abs(element.ratios).mean() for element in elements
         ]
-        return last_positions(self.taps[self.is_kept], np.array(ratios))
+        positions = self.taps[self.is_kept]
+        return last_positions(positions if later is None else np.vstack([positions, later]), np.array(ratios))
 
     def move_to(self, parameters: Parameters, point: Floats) -> None:
         """Solve the circuit at these parameters."""
@@ -254,15 +256,30 @@ class EpochFit:
             Scale.MEAN: Band(drivers[:1, :], residuals[:1, :], 1)
         }
 
+    def solved(self, samples: Samples) -> SolvedSamples:
+        """Return the drivers and the taps of further samples of this epoch, at the latest parameters."""
+        table, is_used = SampleTable.of(samples, self.proposal.metering), self.tableau.is_used
+        if isinstance(self.table, SummaryTable):
+            return SolvedSamples(self.predictor.calibrated(table.values * is_used), np.zeros((len(table), 0)))
+        solved = self._solve(*self._without_gaps(table), is_centred=False)
+        return solved._replace(taps=solved.taps + self._tap_offsets)
+
+    def _without_gaps(self, table: SampleTable) -> tuple[Complexes, Gaps | None]:
+        """Return the values at their nominal angles, with a first guess in each gap, and those gaps."""
+        values, is_missing = table.values * self.tableau.is_used, table.is_missing & self.tableau.is_used
+        values = interpolated(aligned(values, self.proposal.metering, self.nominal), is_missing)
+        return values, Gaps(values, is_missing) if is_missing.any() else None
+
     def _solved_samples(self) -> SolvedSamples:
+        return self._solve(self._values, self._gaps, is_centred=self.is_first)
+
+    def _solve(self, values: Complexes, gaps: Gaps | None, *, is_centred: bool) -> SolvedSamples:
         if (
             self._sample_covariance is None
         ):  # a clock or a tap may have become observable since the last round
             self._sample_covariance = self.patterns.sample_covariance(self._fast_noise)
         whitener = self.weights[Scale.FAST].root * float(np.sqrt(self.frames))
-        return self.predictor.solve(
-            self._values, self._gaps, self._sample_covariance, whitener, is_centred=self.is_first
-        )
+        return self.predictor.solve(values, gaps, self._sample_covariance, whitener, is_centred=is_centred)
 
     def _split(self, drivers: Array) -> None:
         """Split the drivers into bands.
@@ -273,7 +290,7 @@ class EpochFit:
             self.bands = self.bands_of_summary(self.table)
             drivers = drivers / float(np.sqrt(self.table.frames / drivers.shape[0]))
         else:
-            parts = split(drivers, self.table.frames[self.is_kept])
+            parts = split(drivers, self.table.frames[self.is_kept], self._lead)
             self.bands = {
                 scale: Band(rows, self.predictor.residuals(rows), rows.shape[0], place)
                 for scale, (rows, place) in parts.items()
@@ -319,8 +336,8 @@ class EpochFit:
             (np.ones(fast.drivers.shape[0]) if fast.row_weights is None else fast.row_weights)[:, None] + 0j
         )
         level, rising = (
-            factors * split(table, frames)[Scale.FAST].rows
-            for table in (inputs, inputs * put(time_in_block(len(frames))[:, None] + 0j))
+            factors * split(table, frames, self._lead)[Scale.FAST].rows
+            for table in (inputs, inputs * put(time_in_block(len(frames), self._lead)[:, None] + 0j))
         )
         root = self.weights[Scale.FAST].root
         directions = [
@@ -329,7 +346,7 @@ class EpochFit:
         ]
         assert fast.place is not None
         whitened, seconds = fast.residuals @ root, self.table.span[self.is_kept, 0]
-        temperature = TemperatureFit.of(whitened, directions, fast.place, seconds)
+        temperature = TemperatureFit.of(whitened, directions, fast.place, seconds, self._lead)
         self.swing = temperature.swing() if swing is None else swing
         self._mean_drop = predictor.in_channels(
             to_host(xp.mean(inputs, axis=0, keepdims=True) @ to_resistive)

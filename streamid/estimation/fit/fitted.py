@@ -38,6 +38,12 @@ class FittedCircuit:
     def proposal(self) -> Proposal:
         return self.parameters.proposal
 
+    def moved_by(self, step: Floats, taps: Floats | None) -> "FittedCircuit":
+        """Return the circuit after this step, with these last taps and the same covariance."""
+        moved = replace(self, point=self.point + step, taps=taps)
+        vars(moved).update(value_root=self.value_root, gain_sigmas=self.gain_sigmas, _sigmas=self._sigmas)
+        return moved
+
     @cached_property
     def circuit(self) -> Circuit:
         """The fitted circuit in the present state of the grid, with its regulators at their last taps."""

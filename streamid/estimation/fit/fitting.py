@@ -102,6 +102,11 @@ class Fit:
         return len(self.anchor.table) < self.proposal.provenance.samples_needed
 
     @property
+    def is_exact(self) -> bool:
+        """Whether the fit is so cheap that it goes on until its result no longer depends on its start."""
+        return self.starts_near and len(self.point) <= _MAX_EXACT_PARAMETERS
+
+    @property
     def start(self) -> FitStart:
         """The warm start that this fit leaves for a later fit."""
         misplacements = tuple(epoch.misplacement for epoch in self.epochs)
@@ -226,12 +231,7 @@ class Fit:
     @property
     def _improvement_tolerance(self) -> float:
         """The fall in the cost below which a step is the last."""
-        count = len(self.point)
-        return (
-            _EXACT_IMPROVEMENT
-            if self.starts_near and count <= _MAX_EXACT_PARAMETERS
-            else _FINAL_IMPROVEMENT * count + 1
-        )
+        return _EXACT_IMPROVEMENT if self.is_exact else _FINAL_IMPROVEMENT * len(self.point) + 1
 
     def _begin(self, start: FitStart | None) -> None:
         """Set the first point, noise and priors: from `start` where it applies, or from the proposal."""

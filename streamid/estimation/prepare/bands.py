@@ -29,6 +29,8 @@ class Scale(IntEnum):
 TIME_SCALES = Scale.FAST, Scale.MEDIUM, Scale.SLOW
 _LAST_LEVEL = {Scale.FAST: 2, Scale.MEDIUM: 5, Scale.SLOW: 64}
 """The differences of level k are taken within blocks of 2^k samples."""
+BLOCK_SAMPLES: int = 2 ** _LAST_LEVEL[Scale.MEDIUM]
+"""Each fast or medium difference lies inside one block of this length."""
 
 
 class Differences(NamedTuple):
@@ -38,11 +40,23 @@ class Differences(NamedTuple):
     """[rows] The middle of each row's block, counted in samples."""
 
 
-def split(table: Array, frames: Floats) -> dict[Scale, Differences]:
-    """Return the rows of each time scale that has any, and the mean. `table` is [samples, columns]."""
+def lead_of(span: Floats) -> int:
+    """Return how many samples of its block precede the first of these, if the blocks are fixed in time.
+
+    With fixed blocks, a window that rolls on keeps the rows that it had, and its estimate moves smoothly.
+    """
+    return round(float(span[0, 0] / (span[0, 1] - span[0, 0]))) % BLOCK_SAMPLES
+
+
+def split(table: Array, frames: Floats, lead: int = 0) -> dict[Scale, Differences]:
+    """Return the rows of each time scale that has any, and the mean.
+
+    `table` is [samples, columns], and `lead` is as `lead_of` gives it.
+    """
     xp, parts = Device.of(table).xp, dict[Scale, list[Differences]]()
-    for level, differences in enumerate(_levels(table, frames), 1):
-        parts.setdefault(next(s for s in TIME_SCALES if level <= _LAST_LEVEL[s]), []).append(differences)
+    for level, differences in enumerate(_levels(table, frames, lead), 1):
+        if len(differences.place):
+            parts.setdefault(next(s for s in TIME_SCALES if level <= _LAST_LEVEL[s]), []).append(differences)
     bands = {
         scale: Differences(
             xp.concat([part.rows for part in levels]), np.concatenate([part.place for part in levels])
@@ -53,18 +67,23 @@ def split(table: Array, frames: Floats) -> dict[Scale, Differences]:
     return bands | {Scale.MEAN: Differences(mean, np.array([len(frames) / 2]))}
 
 
-def _levels(table: Array, frames: Floats) -> Iterator[Differences]:
-    """Yield the differences of one level after another. An odd row at the end waits for the next level."""
+def _levels(table: Array, frames: Floats, lead: int) -> Iterator[Differences]:
+    """Yield the differences of one level after another. An odd row at either end waits for the next level."""
     xp, place = Device.of(table).xp, np.arange(len(frames), dtype=np.float64)
     while (count := len(frames)) > 1:
-        even = count - count % 2
-        first, second = frames[0:even:2], frames[1:even:2]
-        step, share = table[1:even:2, :] - table[0:even:2, :], second / (first + second)
-        middle = (place[0:even:2] + place[1:even:2]) / 2
+        start, lead = lead % 2, lead // 2
+        stop = count - (count - start) % 2
+        left, right = slice(start, stop, 2), slice(start + 1, stop, 2)
+        first, second = frames[left], frames[right]
+        step, share = table[right, :] - table[left, :], second / (first + second)
+        middle = (place[left] + place[right]) / 2
         yield Differences(step * _as_column(np.sqrt(first * share), table), middle)
-        means = table[0:even:2, :] + step * _as_column(share, table)
-        table = xp.concat([means, table[even:, :]]) if even < count else means
-        frames, place = np.r_[first + second, frames[even:]], np.r_[middle, place[even:]]
+        means = table[left, :] + step * _as_column(share, table)
+        table = xp.concat([table[:start, :], means, table[stop:, :]]) if stop - start < count else means
+        frames, place = (
+            np.r_[frames[:start], first + second, frames[stop:]],
+            np.r_[place[:start], middle, place[stop:]],
+        )
 
 
 def _as_column(values: Floats, like: Array) -> Array:

@@ -20,6 +20,12 @@ class Source(Protocol):
     def samples(self, most: int | None = None) -> Samples | None:
         """Return the latest `most` samples, or all. Return None if only their summary is left."""
 
+    def earliest(self, most: int) -> Samples | None:
+        """Likewise, return the first `most` samples."""
+
+    def starts(self) -> Floats:
+        """Return the start of each sample that is at hand, in Unix seconds."""
+
     def summary(self, device: Device) -> Summary: ...
 
     def summary_of_steps(self, device: Device) -> Summary | None: ...
@@ -36,6 +42,12 @@ class HeldSamples:
 
     def samples(self, most: int | None = None) -> Samples:
         return self.held[-(most or 0) :]
+
+    def earliest(self, most: int) -> Samples:
+        return self.held[np.arange(min(most, len(self.held)))]
+
+    def starts(self) -> Floats:
+        return self.held.span[:, 0].copy()
 
     def summary(self, device: Device) -> Summary:
         return summarise(self.held, device)

@@ -26,16 +26,18 @@ from streamid.estimation.report.shunts import shunts
 
 
 def report(
-    checked: Checked, proposers: tuple[str, ...], topology: Topology | None
+    checked: Checked, proposers: tuple[str, ...], topology: Topology | None, earlier: Estimate | None = None
 ) -> tuple[Estimate, Informed]:
     """Return the estimate, and the positive-sequence network among its buses.
 
-    The paper's methods start from the search's `topology`. Raises FloatingPointError if a number is not
-    finite.
+    The paper's methods start from the search's `topology`. An update takes its outlook from the `earlier`
+    estimate, whose covariance it has. Raises FloatingPointError if a number is not finite.
     """
     evidence = checked.evidence
     config, proposal, anchor = evidence.config, evidence.proposal, evidence.fit.anchor
-    draft = Draft(Seen.of(evidence), checked.reasons, checked.notes, outlook(evidence))
+    draft = Draft(
+        Seen.of(evidence), checked.reasons, checked.notes, earlier.outlook if earlier else outlook(evidence)
+    )
     seen, findings, notes, forecast = as_configured(draft, evidence.fit.vetted.trusted, topology, config)
     sums = [
         array.sum() for array in (*seen.matrices.values(), *(e.covariance for e in seen.equivalents.values()))

@@ -52,7 +52,7 @@ class StateCircuit:
     names: Mapping[int, str]
     """The names of the buses that are reported."""
     ratings: Mapping[str, float]
-    """As in `Baseline`."""
+    """By the elements' names: a line's amperes, or the volt-amperes of one phase of a transformer."""
 
     def service(self, of_fitted_parts: Floats) -> Floats:
         """Return [parts] the weight of each part, from the weights of the fitted circuit's parts."""
@@ -155,7 +155,7 @@ class _Builder:
         ], feed
 
     def _fitted_shunts(self) -> Iterator[_Piece]:
-        """Yield the fitted shunts. On a skeleton, they only hold what the fit has added to the records."""
+        """Yield the fitted shunts. Beside a shunt that is kept from the records, they hold its correction."""
         model = self._evidence.model
         for k, (part, shunt) in enumerate(zip(self._fitted.parts, model.circuit.elements, strict=True)):
             if part.is_shunt and len(part.sigma):

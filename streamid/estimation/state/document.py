@@ -116,7 +116,10 @@ def _distances(circuit: StateCircuit) -> list[float]:
 
 
 def _rated_amperes(circuit: StateCircuit, branch: Line, bases: list[float]) -> float:
-    """Return the rating at the voltage of the second bus, or 0 if none is on record. A bank has its least."""
+    """Return the rating at the voltage of the second bus, or 0 if none is on record.
+
+    A bank of several units takes the lowest of their ratings.
+    """
     rating = min((circuit.ratings.get(name, 0.0) for name in branch.name.split()), default=0.0)
     rating /= bases[branch.ends[1]] if branch.has_ratio else 1
     return rating if 0 < rating < np.inf else 0.0

@@ -173,7 +173,7 @@ class StateEquations:
         return np.asarray((self.tap_signals[:, used] @ (solved[used] + 1j * solved[self._states + used])).T)
 
     def taps_and_angles(self, solved: Floats) -> tuple[Floats, Floats]:
-        """Return [any, taps] the moves of the taps, and [any, clocks] the angles that the meters lack."""
+        """Return [any, taps] the moves of the taps, and [any, clocks] the angles to turn the meters by."""
         taps, angles = np.hsplit(solved[2 * self._states :].T, [self.tap_places.shape[0] // 2])
         return taps, angles
 

@@ -29,7 +29,8 @@ _DRAWS = 200
 _PASSES = 3
 """Taps and clocks are not quite linear. Each pass leaves a few per cent of the error before it."""
 _USUAL_SAMPLES, _MAX_USUAL_VALUES = 48, 2_000_000
-"""The usual state comes from so many samples, spread over a day or over as many as hold so many values."""
+"""The usual state is the mean of so many samples. They are spread over the last 1,440 samples, or over fewer
+if those would hold more than so many values."""
 _MIN_NOISE = np.array([1e-5, 1e-4])
 """The least share by which a calibrated voltage and current are taken to err in one sample."""
 _LOAD_SCATTER_LIMITS = 0.4, 3.0

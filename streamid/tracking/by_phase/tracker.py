@@ -15,13 +15,14 @@ from streamid.config.schema import Config
 from streamid.estimate import Estimate, Event, Note
 from streamid.estimation.estimator import Outcome, WarmStart, estimate
 from streamid.estimation.prepare.history import History
+from streamid.tracking.breakdowns import discard_unchecked
 from streamid.tracking.by_phase.context import Context
 from streamid.tracking.by_phase.founding import found
 from streamid.tracking.by_phase.reference import LIMIT, apart, switched_shunts, variance
 from streamid.tracking.by_phase.runs import Run
 from streamid.tracking.journal import Journal
 from streamid.tracking.sensors.health import PERSISTENT, report_fault
-from streamid.tracking.states import BAD, INCOMPLETE, OUTAGE, SUPERSEDED, UNSETTLED
+from streamid.tracking.states import INCOMPLETE, OUTAGE, SUPERSEDED, UNSETTLED
 
 _MEMORY, _MOST_RISE = 0.9, 5
 """Of the usual variance, from one sample to the next; and the most times it that a sample counts for."""
@@ -60,10 +61,9 @@ class WholeTracker:
         self.window.append(samples, OUTAGE)
 
     def abandon_check(self) -> None:
-        """Leave out the samples that were being checked, which are all of them if there is no model yet."""
-        self._run, labels = None, self.window.labels
-        is_suspect = (labels == UNSETTLED) | ((labels >= 0) & (not self.is_founded))
-        self.window.relabel(self.window.oldest + np.flatnonzero(is_suspect), BAD)
+        """Give up on the samples that were being checked."""
+        self._run = None
+        discard_unchecked(self.window, has_model=self.is_founded)
 
     def wiring(self) -> list[Pair]:
         reference, switches = self._context.reference, self._context.state.switches

@@ -63,6 +63,7 @@ def recalled(
             moves.append(_Move(event, branch, frozenset(candidates) - {branch}))
 
     differences = [found for found in (last and last.differences) or () if found.kind.startswith("line_")]
+    # A line that is "missing" from the records is closed in the grid.
     is_closed = {k: found.kind == "line_missing" for found in differences for k in branches([found])}
     sure = {*branches(found for found in differences if found.confirmed)}
     for move in moves:
@@ -82,7 +83,11 @@ def recalled(
 
 
 def _likeliest(candidates: list[int], closes: bool, earlier: list[_Move], circuit: Circuit) -> int:
-    """Return the candidate whose last move this undoes, or else one that is on record in its new position."""
+    """Guess which switch has moved, of several that the meters cannot tell apart.
+
+    The best guess is a switch that this event moves back. The next best is one that the records already have
+    in its new position, since they may have been corrected after the event.
+    """
     was_closed = {move.branch: move.closes for move in earlier}
     return min(
         candidates, key=lambda k: (was_closed.get(k, closes) == closes, circuit.branches[k].closed != closes)

@@ -18,9 +18,8 @@ from scipy.sparse import block_diag, csr_array
 from streamid.arrays import Array, Floats, namespace, to_host
 from streamid.circuit.circuit import Circuit
 from streamid.estimation.fit.tableau import Tableau
+from streamid.estimation.prepare.bands import BLOCK_SAMPLES
 
-BLOCK_SAMPLES = 32
-"""The length of a block. It is a power of two, so that each fast difference lies inside one block."""
 _MIN_SWING = 5e-4
 """A smaller standard deviation of θ is ignored."""
 _MIN_SIGMAS = 5
@@ -51,9 +50,9 @@ def swing_of_a_day(swing: float, seconds: float) -> float:
     return swing * float(np.clip(_FULL_SWING_SECONDS / seconds, 1, _MAX_SWING_GROWTH))
 
 
-def time_in_block(samples: int) -> Floats:
+def time_in_block(samples: int, lead: int = 0) -> Floats:
     """Return [samples] how far each sample lies from the middle of its block, in blocks."""
-    return np.asarray((np.arange(samples) % BLOCK_SAMPLES - (BLOCK_SAMPLES - 1) / 2) / BLOCK_SAMPLES)
+    return np.asarray(((lead + np.arange(samples)) % BLOCK_SAMPLES - (BLOCK_SAMPLES - 1) / 2) / BLOCK_SAMPLES)
 
 
 @dataclass(frozen=True)
@@ -66,24 +65,30 @@ class TemperatureFit:
     """[blocks, 3, 3] The information on the same three unknowns."""
     seconds: Floats
     """[samples] The time of each sample."""
+    lead: int
+    """How many samples of the first block precede the first sample."""
 
     @classmethod
-    def of(cls, whitened: Array, directions: list[Array], place: Floats, seconds: Floats) -> "TemperatureFit":
+    def of(
+        cls, whitened: Array, directions: list[Array], place: Floats, seconds: Floats, lead: int = 0
+    ) -> "TemperatureFit":
         """Return the sums of each block, from the `whitened` residuals of the fast rows.
 
         `directions` are what a unit of each of the three unknowns does to the same rows. `place` [rows] is
         each row's position, counted in samples.
         """
-        xp, blocks = namespace(whitened), (place // BLOCK_SAMPLES).astype(np.int64)
+        xp, blocks = namespace(whitened), ((lead + place) // BLOCK_SAMPLES).astype(np.int64)
 
         def by_block(left: Array, right: Array) -> Floats:
             return np.asarray(
-                np.bincount(blocks, to_host(xp.vecdot(left, right)), -(-len(seconds) // BLOCK_SAMPLES))
+                np.bincount(
+                    blocks, to_host(xp.vecdot(left, right)), -(-(lead + len(seconds)) // BLOCK_SAMPLES)
+                )
             )
 
         slope = np.array([by_block(direction, whitened) for direction in directions]).T
         information = np.array([[by_block(a, b) for a in directions] for b in directions]).T
-        return cls(slope, information, seconds)
+        return cls(slope, information, seconds, lead)
 
     def swing(self) -> float:
         """Return the standard deviation of θ, or 0 if the data show no temperature."""
@@ -105,14 +110,14 @@ class TemperatureFit:
         level = np.linalg.solve(np.eye(len(slope)) + prior * information, prior @ slope)
         rise, block = (
             (self.slope[:, 1] - cross * level) / rises,
-            np.arange(len(self.seconds)) // BLOCK_SAMPLES,
+            (self.lead + np.arange(len(self.seconds))) // BLOCK_SAMPLES,
         )
-        return np.asarray(level[block] + rise[block] * time_in_block(len(block)))
+        return np.asarray(level[block] + rise[block] * time_in_block(len(block), self.lead))
 
     @property
     def _kernel(self) -> Floats:
         """[blocks, blocks] The correlation of θ between each two blocks."""
-        times = self.seconds[::BLOCK_SAMPLES]
+        times = self.seconds[np.arange(-self.lead, len(self.seconds), BLOCK_SAMPLES).clip(0)]
         return np.asarray(np.exp(-0.5 * ((times - times[:, None]) / _CORRELATION_SECONDS) ** 2))
 
 
