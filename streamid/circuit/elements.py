@@ -103,6 +103,11 @@ class Line(Element):
         """[phases] The second bus's voltage over the first's, with no load."""
         return np.ones(len(self.phases), dtype=np.complex128)
 
+    @property
+    def can_switch(self) -> bool:
+        """Whether it is expected to open and close: it is a switch, or it is open on record."""
+        return self.kind == "switch" or not self.closed
+
     def reversed(self) -> Self:
         """The same element, described from its other end."""
         return replace(self, ends=self.ends[::-1])

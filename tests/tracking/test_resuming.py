@@ -1,5 +1,6 @@
 """A run that is stopped and resumed at any moments must give what an unbroken run gives."""
 
+from datetime import UTC, datetime
 from functools import cache
 
 import msgspec
@@ -10,7 +11,10 @@ from few_meters import FOLDER, TRUE, town
 from streamid import Estimate
 from streamid.averaging.averager import Averager
 from streamid.config.loading import parse_config
+from streamid.estimate import Event
+from streamid.metering.siting import on_record
 from streamid.records.loading import with_records
+from streamid.tracking.few_meters.positions import recalled
 from streamid.tracking.watch import Watch
 from streamid_sim.generated import generate_feeder
 from streamid_sim.simulation import Simulation
@@ -103,3 +107,15 @@ def test_records_that_are_corrected_after_a_switching_agree_with_the_estimate(ho
     found = resumed(config, samples, events, last, 100).estimate().estimate
     assert (found.verdict, found.differences) == ("good", ())
     assert [e.name for e in found.elements if not e.in_service] == [f"Line.{opened}"]
+
+
+def test_a_switching_between_buses_that_two_branches_join_is_recalled_as_the_switch():
+    (records := FOLDER / "bypassed.dss").write_text(
+        TRUE.read_text() + "\nNew Line.beside bus1=a8 bus2=b6 length=1 units=km\n"
+    )
+    circuit, time = on_record(configured(*few_meters(records))[0]).circuit, datetime.fromtimestamp(60, UTC)
+    event = Event(
+        id="1", kind="line_closed", time=time, detected=time, from_bus="a8", to_bus="b6", message=""
+    )
+    switched, _ = recalled(circuit, [event], None, 120)
+    assert [circuit.elements[k].name for k in switched.moved] == ["Line.tie"]

@@ -48,9 +48,9 @@ def recalled(
     circuit: Circuit, events: Iterable[Event], last: Estimate | None, start: float
 ) -> tuple[Switched, list[Reported]]:
     """Return how the switches differed from the records at the time `start`, and the switchings since."""
-    numbers = {
-        frozenset(circuit.buses[bus].name for bus in branch.ends): k for k, branch in circuit.branches.items()
-    }
+    # An event names only two buses. If several branches join them, it is about the one that can switch.
+    in_order = sorted(circuit.branches.items(), key=lambda item: item[1].can_switch)
+    numbers = {frozenset(circuit.buses[bus].name for bus in branch.ends): k for k, branch in in_order}
 
     def branches(named: Iterable[Ends | Event | Difference]) -> list[int]:
         keys = (frozenset((item.from_bus or "", item.to_bus or "")) for item in named)

@@ -65,7 +65,7 @@ def moves(circuit: Circuit, metered: Sequence[int], switched: frozenset[int]) ->
         replace(e, closed=k in closed) if k in switched else e for k, e in enumerate(circuit.elements)
     )
     upstream_step = now.upstream_step
-    movable = {k for k, line in circuit.branches.items() if line.kind == "switch" or not line.closed}
+    movable = {k for k, line in circuit.branches.items() if line.can_switch}
 
     def way(bus: int) -> set[int]:
         found = set()
