@@ -1,12 +1,6 @@
-"""Samples in, events and estimates out: the stage that `run` and `identify` share after the averaging.
-
-A bus that is out when a first model has to be made cannot be covered for. It is then left out altogether,
-and the model is the equivalent between the others, until it has been back for long enough to join. That is
-also how a bus joins that has been added to the configuration.
-"""
+"""Turns samples into events and estimates: the stage that `run` and `identify` share after the averaging."""
 
 import logging
-from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -14,12 +8,12 @@ from datetime import UTC, datetime
 import numpy as np
 
 from streamid.arrays import Flags, Integers
-from streamid.averaging.samples import DEAD_VOLTS, VOLTAGE, Samples
+from streamid.averaging.samples import Samples
 from streamid.averaging.timekeeping import Doubt
 from streamid.circuit.circuit import Pair
 from streamid.compute.backend import Backend
 from streamid.config.schema import Config
-from streamid.errors import InputError, listing
+from streamid.errors import InputError
 from streamid.estimate import Estimate, Event, Reason, Span
 from streamid.estimation.check.verdict import Code
 from streamid.estimation.estimator import Outcome
@@ -27,16 +21,14 @@ from streamid.estimation.propose.choice import has_few_meters
 from streamid.feeder_state import FeederState
 from streamid.logs import Throttle
 from streamid.tracking.breakdowns import BREAKDOWNS, from_solvable_samples
-from streamid.tracking.by_phase.founding import samples_to_found
 from streamid.tracking.by_phase.lookout import Lookout
 from streamid.tracking.by_phase.tracker import WholeTracker
-from streamid.tracking.checks.founding import SPARE_SAMPLES
 from streamid.tracking.few_meters.tracker import MeterTracker
 from streamid.tracking.flows import Flows
 from streamid.tracking.journal import Journal
 from streamid.tracking.outages import Outages
+from streamid.tracking.roster import Progress, Roster
 from streamid.tracking.sensors.health import Attendance, fault_reason, report_fault
-from streamid.tracking.sensors.labels import PhaseLabels
 from streamid.tracking.sensors.offsets import Offsets
 from streamid.tracking.states import BAD
 from streamid.tracking.tracker import Tracker
@@ -49,12 +41,11 @@ _OUTAGE_PATIENCE = 60
 """Samples for which a first model waits for dead buses."""
 _OF_ANY_MODEL = "bus_silent", "bus_back", "outage_began", "outage_ended"
 """The events that do not depend on how the feeder is modelled."""
-_REJOINING = 3
-"""Samples that a bus must be back for, while there is no model yet. It doubles each time, as does the wait
-with a model."""
 
 
 class Watch:
+    """Screens the samples for wrong clocks and outages, and passes them to the tracker for these meters."""
+
     def __init__(self, config: Config, backend: Backend | None = None) -> None:
         """Without a backend, it takes the configured one, and raises InputError if that cannot be used."""
         self.config, self._backend, self._journal = config, backend or Backend.of(config), Journal()
@@ -73,15 +64,7 @@ class Watch:
         self._has_few_meters, self._lookout = has_few_meters(config), Lookout(config)
         self._tracker = self._new_tracker(config)
         self._outages = Outages(config, self._journal, self._wiring, meters_all_load=not self._has_few_meters)
-        self._kept: Integers = np.arange(len(config.buses))
-        self._excluded: dict[int, str | None] = {}
-        """With the fault of each that is not just silent."""
-        self._back_for = np.zeros(len(config.buses), dtype=np.int64)
-        self._patience = 1
-        self._enough = len(config.buses) + SPARE_SAMPLES
-        self._to_rejoin = 0
-        self._recent: deque[Samples] = deque(maxlen=self._enough)
-        """The latest samples with all buses, while some are left out."""
+        self._roster = Roster(config, self._journal)
 
     @property
     def window(self) -> Window:
@@ -104,14 +87,16 @@ class Watch:
 
     def _screen(self, samples: Samples) -> None:
         for screened in self._outages.screened(samples):
-            dead = screened.dead[self._kept]
+            dead = screened.dead[self._roster.kept]
             # A first model is worth waiting for, since one that lacks the dead buses would have to be remade.
             is_too_early = dead.any() and not self._tracker.is_founded
             if is_too_early and screened.age > _OUTAGE_PATIENCE:
                 self._exclude(dict.fromkeys(np.flatnonzero(dead).tolist()))
-                is_too_early = screened.dead[self._kept].any()
+                is_too_early = screened.dead[self._roster.kept].any()
             if screened.is_blackout or is_too_early:
-                self._tracker.leave_out(screened.samples.among(self._kept).without(self._kept >= 0))
+                self._tracker.leave_out(
+                    screened.samples.among(self._roster.kept).without(self._roster.kept >= 0)
+                )
             else:
                 self._follow(screened.samples)
 
@@ -122,18 +107,20 @@ class Watch:
 
     def _follow(self, samples: Samples) -> None:
         while len(samples):
-            quiet = self._attendance.silent[list(self._excluded)].all()
+            quiet = self._attendance.silent[list(self._roster.excluded)].all()
             usual = self._attendance.usual(samples[:_AT_ONCE]) if quiet else 0
             if not usual:
                 self._journal.now = float(samples.span[0, 1])
                 self._attendance.note(samples[:1])
-                self._readmit(samples[:1])
-            silent = self._attendance.silent[self._kept]
+                progress = Progress(self._tracker.is_founded, self._by_phase, len(self.window))
+                if returning := self._roster.returning(samples[:1], progress):
+                    self._rejoin(*returning)
+            silent = self._attendance.silent[self._roster.kept]
             samples = samples[self._take(samples[: usual or 1], silent) :]
 
     def _wiring(self) -> list[Pair]:
         """Return the pairs of meters that lines join in the present model, or none if there is no model."""
-        return [(int(self._kept[a]), int(self._kept[b])) for a, b in self._tracker.wiring()]
+        return [(int(self._roster.kept[a]), int(self._roster.kept[b])) for a, b in self._tracker.wiring()]
 
     def doubt(self, doubts: Iterable[Doubt]) -> None:
         """What the frames have shown of clocks. It may be told again. `add` returns the events."""
@@ -150,7 +137,7 @@ class Watch:
         """Returns how many of them the tracker has taken."""
         if isinstance(self._tracker, MeterTracker):
             return self._check(samples, silent)
-        taken = self._check(samples[: self._lookout.wait].among(self._kept), silent)
+        taken = self._check(samples[: self._lookout.wait].among(self._roster.kept), silent)
         self._lookout.add(samples[:taken])
         self._exclude(self._tracker.unusable)
         self._look_for_devices()
@@ -190,7 +177,9 @@ class Watch:
         outcome = from_solvable_samples(self.window, self._estimate)
         is_whole = all(reason.code != Code.SAMPLES_UNSOLVABLE for reason in outcome.estimate.reasons)
         if outcome.state_model and is_whole:
-            sites = {self.config.buses[bus].site: meter for meter, bus in enumerate(self._kept.tolist())}
+            sites = {
+                self.config.buses[bus].site: meter for meter, bus in enumerate(self._roster.kept.tolist())
+            }
             self.flows = Flows(outcome.state_model, outcome.estimate, self.window, sites)
         return outcome
 
@@ -219,86 +208,44 @@ class Watch:
         )
 
     def _findings(self) -> list[Reason]:
-        names = self.config.bus_names
-        causes = self._tracker.faults.causes() | {
-            names[b]: cause for b, cause in self._excluded.items() if cause
-        }
+        causes = self._tracker.faults.causes() | self._roster.faults()
         causes |= dict.fromkeys(self._offsets.ahead, "clock_offset")
-        findings = [fault_reason(causes)] if causes else []
-        if self._excluded:
-            message = (
-                f"Bus {listing([names[bus] for bus in self._excluded])} gave no usable samples to start "
-                "from, so the lines are the equivalent between the other buses. Check that PMU."
-            )
-            findings.append(Code.BUS_MISSING.because(message))
-        return findings
+        return [*([fault_reason(causes)] if causes else []), *self._roster.findings()]
 
     def _exclude(self, unusable: dict[int, str | None]) -> None:
-        """By the tracker's own numbers of the buses."""
+        """Go on without these buses, which have the tracker's own numbers, if enough others remain."""
         old, names = self._tracker, self.config.bus_names
-        kept = np.delete(np.arange(len(self._kept)), list(unusable))
+        kept = np.delete(np.arange(len(self._roster.kept)), list(unusable))
         if not unusable or len(kept) < max(len(names) / 2, 2) or isinstance(old, MeterTracker):
             unusable.clear()
             return
         recent = old.unfounded_samples()
         for bus, cause in unusable.items():
-            self._excluded[int(self._kept[bus])] = cause
+            self._roster.excluded[int(self._roster.kept[bus])] = cause
             if cause and bus not in old.faults.outages:
-                report_fault(self._journal, names[self._kept[bus]], cause, float(recent.span[0, 0]))
-        self._restart(self._kept[kept])
+                report_fault(self._journal, names[self._roster.kept[bus]], cause, float(recent.span[0, 0]))
+        self._restart(self._roster.kept[kept])
         self._catch_up(recent.among(kept))
 
     def _catch_up(self, samples: Samples) -> None:
         now = self._journal.now
         while len(samples):
-            samples = samples[self._check(samples, np.zeros(len(self._kept), dtype=np.bool_)) :]
+            samples = samples[self._check(samples, np.zeros(len(self._roster.kept), dtype=np.bool_)) :]
         self._journal.now = now
-
-    def _readmit(self, sample: Samples) -> None:
-        if not self._excluded:
-            return
-        out = list(self._excluded)
-        self._back_for[out] = (
-            (self._back_for[out] + 1)
-            * (np.abs(sample.phasor[0, VOLTAGE::2][:, out]).max(axis=0) > DEAD_VOLTS * self._by_phase)
-            * (sample.count[0, out] > 0)
-        )
-        needed = self._patience * self._samples_to_rejoin(int(self._back_for[out].max()))
-        if back := [bus for bus in self._excluded if self._back_for[bus] >= needed]:
-            for bus in back:
-                if self._excluded.pop(bus):
-                    name = self.config.bus_names[bus]
-                    self._journal.add(
-                        "sensor_recovered", sample.span[0, 0], f"Bus {name} is tried again.", bus=name
-                    )
-            self._patience, self._back_for[back] = 2 * self._patience, 0
-            self._rejoin(back, list(self._recent)[1 - needed :])
-        self._recent.append(sample[np.arange(1)])
-
-    def _samples_to_rejoin(self, back_for: int) -> int:
-        """Return how many samples a model with all buses needs, judging by the latest `back_for` samples."""
-        # Little is lost by starting again while there is no model yet, and there are few samples.
-        if not self._tracker.is_founded and (
-            not self._by_phase or len(self.window) - back_for < self._enough
-        ):
-            return _REJOINING
-        if self._by_phase and back_for == self._enough:
-            recent = Samples.concatenate(list(self._recent)[1 - back_for :])
-            self._to_rejoin = samples_to_found(PhaseLabels(self.config).corrected(recent), self.config)
-            self._recent = deque(self._recent, max(self._enough, self._to_rejoin))
-        return max(self._enough, self._to_rejoin)
 
     def _rejoin(self, buses: list[int], recent: list[Samples]) -> None:
         assert not isinstance(self._tracker, MeterTracker)
-        earlier, kept = self._tracker.settled_samples(but_last=len(recent)), self._kept
+        earlier, kept = self._tracker.settled_samples(but_last=len(recent)), self._roster.kept
         self._restart(np.union1d(kept, buses))
         if len(earlier):
-            self._tracker.inherit(earlier.spread(np.searchsorted(self._kept, kept), len(self._kept)))
-        self._catch_up(Samples.concatenate(recent).among(self._kept))
+            self._tracker.inherit(
+                earlier.spread(np.searchsorted(self._roster.kept, kept), len(self._roster.kept))
+            )
+        self._catch_up(Samples.concatenate(recent).among(self._roster.kept))
 
     def _restart(self, kept: Integers) -> None:
         self.flows = None
-        self._kept, names = kept, self.config.bus_names
+        self._roster.kept, names = kept, self.config.bus_names
         self._bad_clocks |= self._admitting
         self._tracker = self._new_tracker(self.config.without(set(names) - {names[bus] for bus in kept}))
 
@@ -312,7 +259,7 @@ class Watch:
     def _look_for_devices(self) -> None:
         """If there are any, the samples are checked anew, by phase."""
         if isinstance(self._tracker, Tracker) and (samples := self._lookout.handover(self._tracker)):
-            self._by_phase, self._excluded = True, {}
+            self._by_phase, self._roster.excluded = True, {}
             self._journal.forget(
                 lambda event: event.kind not in _OF_ANY_MODEL and event.cause != "clock_offset"
             )
