@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 
 import streamid
 from few_meters import TRUE, WRONG, assert_sections, estimate, phasors, town
+from streamid.estimation.fit import fitting
 from streamid_sim.circuits.simulation import Place
 from streamid_sim.circuits.town import METERS, SECTIONS, write_town
 from streamid_sim.circuits.trials import identified
@@ -311,3 +312,16 @@ def test_the_fisher_information_is_that_of_the_network_between_the_meters():
 def test_a_meter_that_is_not_on_record_is_refused(place, said):
     with pytest.raises(streamid.InputError, match=said):
         estimate(town(), TRUE, **moved(METERS[0].name, **place))
+
+
+def test_first_steps_that_count_few_of_the_samples_change_neither_the_values_nor_the_sigmas(monkeypatch):
+    """Why a long window needs such steps shows only after many days, in `benchmarks/warm.py`."""
+    plain = estimate(town(), WRONG)
+    monkeypatch.setattr(fitting, "_SAMPLES_AT_FIRST", 100)
+    tempered = estimate(town(), WRONG)
+    assert (tempered.verdict, tempered.lines == plain.lines) == ("good", False)
+    for line, reference in zip(tempered.lines, plain.lines, strict=True):
+        assert line.x_ohm == pytest.approx(reference.x_ohm, abs=reference.x_sigma / 2)
+        # The learning of the priors' widths stops within a factor of 1.5.
+        assert 1 / 1.5 < line.x_sigma / reference.x_sigma < 1.5
+    assert_sections(tempered, town(), SECTIONS, 0.03)

@@ -52,6 +52,12 @@ Its result then does not depend on its start. A fit is small if it has at most `
 """
 _NEAR_MISFIT, _STEPS_TO_NEAR = 1.5, 3
 """A fit is near its end once its misfit is this small, or after so many steps."""
+_SAMPLES_AT_FIRST, _MAX_TEMPERED_STEPS = 2880, 6
+"""With unmetered load, the first steps count a longer epoch as if it had only so many samples.
+
+Far from its end, such a fit has a false slope in the parameters that the data hardly determine. That slope
+grows with the samples, and would carry those parameters so far from their priors that they never return.
+"""
 _OVERSHOOT_COSINE = -0.5
 """If the cosine between two successive steps is below this, the first step has overshot."""
 _RETREAT_MISFIT_RATIO, _MAX_STEP_TRIES = 2.0, 4
@@ -190,6 +196,9 @@ class Fit:
         """
         is_noise_settled, are_widths_settled = False, False
         while True:
+            is_far = self.improvement > _SMALL_IMPROVEMENT * len(self.point)
+            if not is_far or self._steps >= _MAX_TEMPERED_STEPS or self.rounds + 1 >= max_rounds:
+                self._tempering = 1.0
             is_noise_settled, are_widths_settled = (
                 is_settled or self._rounds_near >= _MAX_LEARNING_ROUNDS
                 for is_settled in (is_noise_settled, are_widths_settled)
@@ -202,7 +211,7 @@ class Fit:
             self._is_near |= self.misfit < _NEAR_MISFIT and self._steps > 0
             self.unaided = Posterior(data, self.widths.sigma(self.parameters))
             if self._is_near and max_rounds and not are_widths_settled:
-                are_widths_settled = self._learn_priors()
+                are_widths_settled = self._learn_priors() and self._tempering == 1
             self._update_posterior()
             if not max_rounds:
                 return self
@@ -225,7 +234,7 @@ class Fit:
         self._last_point, self._last_goal, self.point = self.point, goal, end
         self.rounds = self.rounds + 1
         self._steps = self._steps + 1
-        self._rounds_near = self._rounds_near + self._is_near
+        self._rounds_near = self._rounds_near + (self._is_near and self._tempering == 1)
         self._is_near |= self._steps >= _STEPS_TO_NEAR
 
     @property
@@ -260,6 +269,8 @@ class Fit:
         """Whether the fit began from an earlier fit, and no proposer has just fitted the same data."""
         self._steps = start.steps if start and has_same_layout else 0
         self._is_near |= self._steps >= _STEPS_TO_NEAR
+        is_tempered = bool(proposal.loads) and not self._is_near
+        self._tempering = max(is_tempered * len(self.anchor.table) / _SAMPLES_AT_FIRST, 1.0)
         self._update_weights()
         if start and has_same_layout:
             self._allow_misplacement(start.misplacements, start.tap_and_load_values)
@@ -349,8 +360,8 @@ class Fit:
         for derivatives, bands in zip(self.derivatives, self.rows, strict=True):
             slope += sum(map(derivatives.slope, bands.values()))
             information = derivatives.information(bands.values(), information)
-        self.dispersion = max(self.misfit, 1.0)
-        """The misfit, but at least 1. The data's slope and information are divided by it."""
+        self.dispersion = max(self.misfit, 1.0) * self._tempering
+        """The divisor of the data's slope and information. In the end it is the misfit, but at least 1."""
         assert information is not None
         information /= self.dispersion
         return DataTerms(self.point, slope / self.dispersion, information)
