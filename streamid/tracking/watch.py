@@ -166,7 +166,9 @@ class Watch:
 
     def has_evidence(self) -> bool:
         """Whether an estimate can be made, if need be without the buses that have not been heard yet."""
-        if len(self.window) and self._tracker.history() is None:
+        if self._tracker.history() is not None:
+            return True
+        if len(self.window):
             self._exclude(dict.fromkeys(np.flatnonzero(~self.window.since(0).count.any(axis=0)).tolist()))
         return self._tracker.history() is not None
 

@@ -102,7 +102,7 @@ class MeterTracker:
         states = [self._state(first).moved for first in (-1, *firsts)]
         heard = bridged(_heard(samples))
         state = np.array([states.index(own) for own in states])[np.searchsorted(firsts, numbers, "right")]
-        kinds, kind = np.unique(np.column_stack([state, heard]), axis=0, return_inverse=True)
+        kinds, kind = _distinct(np.column_stack([state, heard]))
         counts = np.bincount(kind[is_usable], minlength=len(kinds)) * (kinds[:, 1:].sum(axis=1) > 1)
         epochs, is_used = list[Epoch](), np.zeros(len(numbers), dtype=np.bool_)
         for k in np.argsort(-counts, kind="stable")[:_MOST_EPOCHS].tolist():
@@ -246,6 +246,13 @@ class MeterTracker:
             )
             self._undecided = int(numbers[step.settled])
         self._undecided = max(self.window.total - SPAN, self._undecided)
+
+
+def _distinct(rows: Integers) -> tuple[Integers, Integers]:
+    """Return the distinct rows, and each row's place among them. It is quick where rows repeat."""
+    is_new = np.r_[True, np.any(rows[1:] != rows[:-1], axis=1)][: len(rows)]
+    distinct, place = np.unique(rows[is_new], axis=0, return_inverse=True)
+    return distinct, place[np.cumsum(is_new) - 1]
 
 
 def _heard(samples: Samples) -> Flags:
