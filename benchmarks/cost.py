@@ -28,6 +28,8 @@ from streamid_sim.scoring import score
 from streamid_sim.simulation import Simulation
 
 DAY, CLASS = 1440, Instruments(0.5)
+DIGITS = 12
+"""As historians write. With all 17, `loadtxt` would take twice as long, and flatter every ratio."""
 HEADINGS = (
     "case",
     "seed",
@@ -105,10 +107,16 @@ def identify(path: Path) -> Identified:
 def record(simulation: Simulation | CircuitSimulation, path: Path) -> Path:
     if not path.exists():
         if isinstance(simulation, Simulation):
-            write_recording(path, simulation.feeder.buses, simulation.means(), averaged=True)
+            write_recording(path, simulation.feeder.buses, simulation.means(), averaged=True, digits=DIGITS)
         else:
             write_recording(
-                path, simulation.buses, simulation.means(), averaged=True, phases=3, letters=simulation.phases
+                path,
+                simulation.buses,
+                simulation.means(),
+                averaged=True,
+                phases=3,
+                letters=simulation.phases,
+                digits=DIGITS,
             )
     return path
 

@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import psutil
@@ -23,6 +24,7 @@ from report import WEEK, arguments, print_table
 from streamid import Estimate
 from streamid.averaging.averager import Averager, compile_kernels
 from streamid.config.loading import parse_config
+from streamid.estimation.updating import LastFit
 from streamid.tracking.watch import Watch
 from streamid_sim.changes import with_three_phases
 from streamid_sim.circuits import scoring
@@ -45,6 +47,7 @@ def measure(settings: dict, minutes: int, days: list[Path]) -> tuple[list[str], 
     config = parse_config(settings | {"window": {"length_hours": hours}}, "benchmark")
     compile_kernels()
     threadpool_limits(1)
+    patch.object(LastFit, "of", return_value=None).start()  # full fits only: warm.py has the updates
     averager, watch = Averager(config), Watch(config)
 
     began, last = time.process_time(), START + 3600 * hours

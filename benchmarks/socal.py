@@ -45,6 +45,7 @@ CABLE_OHMS = (0.027 + 0.039j) / 1000
 X_OVER_R, WRONG_PERCENT = 6, 3.5
 LINE_EVENTS = {"line_opened", "line_closed", "impedance_changed"}
 WINDOWS = [(hours, start) for hours in (3, 6, 12, 24) for start in range(0, 25 - hours, 3)]
+SINGLE_HOURS = 1, 8, 15, 20
 
 
 @dataclass(frozen=True)
@@ -192,6 +193,7 @@ def main() -> None:
             ),
         ]
         headings = ["with records", "verdict", *(f"{bus}, %" for bus in JUDGED), "line events"]
+        cases += [(f"{start}–{start + 1} h", everything, 1, start) for start in SINGLE_HOURS]
         print_table(headings, (with_records(day, Path(folder, "socal.dss"), *case) for case in cases))
     for referred, title in ((True, "no records, at 480 V"), (False, "no records, as it is")):
         rows = (without_records(day, *window, referred=referred) for window in WINDOWS[::-1])

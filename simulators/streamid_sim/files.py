@@ -35,8 +35,12 @@ def write_recording(
     averaged: bool,
     phases: int = 1,
     letters: Sequence[str] = (),
+    digits: int | None = None,
 ) -> None:
-    """Numbers are written in full, so they are read back to the last bit. `letters` are each bus's phases."""
+    """Write a CSV file. `letters` are each bus's phases.
+
+    Numbers have so many significant `digits`, or else are written in full and read back to the last bit.
+    """
     has = [
         channel in channels_of(phases, own)
         for own in letters or ["abc"] * len(buses)
@@ -51,6 +55,9 @@ def write_recording(
         csv.writer(file, lineterminator="\n").writerow(["time", *(["frames"] if averaged else []), *columns])
         for rows in pieces:
             table = rows.polar.reshape(len(rows.time), -1)[:, has]
+            if digits:
+                scale = 10.0 ** np.minimum(digits - 1 - np.floor(np.log10(np.abs(table) + 1e-300)), 22)
+                table = np.round(table * scale) / scale
             for time, weight, values in zip(rows.time.tolist(), rows.weight, table.tolist(), strict=True):
                 # msgspec prints numbers ten times as fast as the csv module.
                 numbers = msgspec.json.encode(values)[1:-1].decode().replace("null", "")
