@@ -53,8 +53,7 @@ def from_solvable_samples(window: Window, estimate: Callable[[tuple[Reason, ...]
         except BREAKDOWNS:
             continue
         finally:
-            for label in np.unique(labels[places]).tolist():
-                window.relabel(numbers[labels[places] == label], label)
+            window.relabel(numbers, labels[places])
     raise InputError(f"no circuit can produce these samples ({cause}). Check the meters and their mapping")
 
 

@@ -17,9 +17,9 @@ from streamid.config.schema import Config
 from streamid.errors import listing
 from streamid.estimate import Reason
 from streamid.estimation.check.verdict import Code
-from streamid.tracking.by_phase.founding import samples_to_found
-from streamid.tracking.checks.founding import SPARE_SAMPLES
 from streamid.tracking.journal import Journal
+from streamid.tracking.references.circuit.founding import samples_to_found
+from streamid.tracking.references.linear.founding import SPARE_SAMPLES
 from streamid.tracking.sensors.labels import PhaseLabels
 
 _REJOINING = 3

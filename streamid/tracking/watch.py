@@ -21,12 +21,11 @@ from streamid.estimation.propose.choice import has_few_meters
 from streamid.feeder_state import FeederState
 from streamid.logs import Throttle
 from streamid.tracking.breakdowns import BREAKDOWNS, from_solvable_samples
-from streamid.tracking.by_phase.lookout import Lookout
-from streamid.tracking.by_phase.tracker import WholeTracker
-from streamid.tracking.few_meters.tracker import MeterTracker
+from streamid.tracking.context import Context
 from streamid.tracking.flows import Flows
 from streamid.tracking.journal import Journal
 from streamid.tracking.outages import Outages
+from streamid.tracking.references.lookout import Lookout
 from streamid.tracking.roster import Progress, Roster
 from streamid.tracking.sensors.health import Attendance, fault_reason, report_fault
 from streamid.tracking.sensors.offsets import Offsets
@@ -44,7 +43,7 @@ _OF_ANY_MODEL = "bus_silent", "bus_back", "outage_began", "outage_ended"
 
 
 class Watch:
-    """Screens the samples for wrong clocks and outages, and passes them to the tracker for these meters."""
+    """Screens the samples for wrong clocks and outages, and passes them to the tracker."""
 
     def __init__(self, config: Config, backend: Backend | None = None) -> None:
         """Without a backend, it takes the configured one, and raises InputError if that cannot be used."""
@@ -61,9 +60,10 @@ class Watch:
         self._by_phase = config.has_laterals
         self.flows: Flows | None = None
         """The states by the last estimate, for as long as the grid and the meters are as in that estimate."""
-        self._has_few_meters, self._lookout = has_few_meters(config), Lookout(config)
-        self._tracker = self._new_tracker(config)
-        self._outages = Outages(config, self._journal, self._wiring, meters_all_load=not self._has_few_meters)
+        self._lookout, self._tracker = Lookout(config), self._new_tracker(config)
+        self._outages = Outages(
+            config, self._journal, self._wiring, meters_all_load=not has_few_meters(config)
+        )
         self._roster = Roster(config, self._journal)
 
     @property
@@ -89,7 +89,7 @@ class Watch:
         for screened in self._outages.screened(samples):
             dead = screened.dead[self._roster.kept]
             # A first model is worth waiting for, since one that lacks the dead buses would have to be remade.
-            is_too_early = dead.any() and not self._tracker.is_founded
+            is_too_early = dead.any() and not self._tracker.reference.is_founded
             if is_too_early and screened.age > _OUTAGE_PATIENCE:
                 self._exclude(dict.fromkeys(np.flatnonzero(dead).tolist()))
                 is_too_early = screened.dead[self._roster.kept].any()
@@ -112,7 +112,7 @@ class Watch:
             if not usual:
                 self._journal.now = float(samples.span[0, 1])
                 self._attendance.note(samples[:1])
-                progress = Progress(self._tracker.is_founded, self._by_phase, len(self.window))
+                progress = Progress(self._tracker.reference.is_founded, self._by_phase, len(self.window))
                 if returning := self._roster.returning(samples[:1], progress):
                     self._rejoin(*returning)
             silent = self._attendance.silent[self._roster.kept]
@@ -120,7 +120,10 @@ class Watch:
 
     def _wiring(self) -> list[Pair]:
         """Return the pairs of meters that lines join in the present model, or none if there is no model."""
-        return [(int(self._roster.kept[a]), int(self._roster.kept[b])) for a, b in self._tracker.wiring()]
+        return [
+            (int(self._roster.kept[a]), int(self._roster.kept[b]))
+            for a, b in self._tracker.reference.wiring()
+        ]
 
     def doubt(self, doubts: Iterable[Doubt]) -> None:
         """What the frames have shown of clocks. It may be told again. `add` returns the events."""
@@ -135,11 +138,9 @@ class Watch:
 
     def _take(self, samples: Samples, silent: Flags) -> int:
         """Returns how many of them the tracker has taken."""
-        if isinstance(self._tracker, MeterTracker):
-            return self._check(samples, silent)
         taken = self._check(samples[: self._lookout.wait].among(self._roster.kept), silent)
         self._lookout.add(samples[:taken])
-        self._exclude(self._tracker.unusable)
+        self._exclude(self._tracker.context.unusable)
         self._look_for_devices()
         return taken
 
@@ -160,7 +161,7 @@ class Watch:
     def recall(self, samples: Samples, events: Sequence[Event], last: Estimate | None) -> None:
         """Go through samples that have been checked before. What was reported of them then stands."""
         self._offsets.recall(events)
-        self._tracker.recall(samples, events, last)
+        self._tracker.reference.recall(samples, events, last)
         self.add(samples)
         self._journal.replace(events)
 
@@ -187,7 +188,7 @@ class Watch:
 
     def latest_state(self) -> FeederState | None:
         """Return the voltages and currents of the last sample, if the last estimate applies to it."""
-        return self.flows.latest(self._tracker.faults.blind, self.dead_buses) if self.flows else None
+        return self.flows.latest(self._tracker.context.faults.blind, self.dead_buses) if self.flows else None
 
     def _estimate(self, reasons: tuple[Reason, ...]) -> Outcome:
         history = self._tracker.history()
@@ -200,7 +201,7 @@ class Watch:
                 span=Span(start=start, end=end, samples=len(self.window) - sum(history.left_out.values())),
                 findings=(*history.findings, *self._findings(), *reasons),
                 notes=(
-                    *(n for n in self._attendance.notes() if n.subject in self._tracker.buses),
+                    *(n for n in self._attendance.notes() if n.subject in self._tracker.context.buses),
                     *self._tracker.notes(),
                     *self._offsets.notes(),
                     *self._outages.notes(),
@@ -210,7 +211,7 @@ class Watch:
         )
 
     def _findings(self) -> list[Reason]:
-        causes = self._tracker.faults.causes() | self._roster.faults()
+        causes = self._tracker.context.faults.causes() | self._roster.faults()
         causes |= dict.fromkeys(self._offsets.ahead, "clock_offset")
         return [*([fault_reason(causes)] if causes else []), *self._roster.findings()]
 
@@ -218,13 +219,13 @@ class Watch:
         """Go on without these buses, which have the tracker's own numbers, if enough others remain."""
         old, names = self._tracker, self.config.bus_names
         kept = np.delete(np.arange(len(self._roster.kept)), list(unusable))
-        if not unusable or len(kept) < max(len(names) / 2, 2) or isinstance(old, MeterTracker):
+        if not unusable or len(kept) < max(len(names) / 2, 2) or not old.reference.needs_every_meter:
             unusable.clear()
             return
         recent = old.unfounded_samples()
         for bus, cause in unusable.items():
             self._roster.excluded[int(self._roster.kept[bus])] = cause
-            if cause and bus not in old.faults.outages:
+            if cause and bus not in old.context.faults.outages:
                 report_fault(self._journal, names[self._roster.kept[bus]], cause, float(recent.span[0, 0]))
         self._restart(self._roster.kept[kept])
         self._catch_up(recent.among(kept))
@@ -236,11 +237,10 @@ class Watch:
         self._journal.now = now
 
     def _rejoin(self, buses: list[int], recent: list[Samples]) -> None:
-        assert not isinstance(self._tracker, MeterTracker)
-        earlier, kept = self._tracker.settled_samples(but_last=len(recent)), self._roster.kept
+        earlier, kept = self._tracker.reference.settled_samples(but_last=len(recent)), self._roster.kept
         self._restart(np.union1d(kept, buses))
         if len(earlier):
-            self._tracker.inherit(
+            self._tracker.reference.inherit(
                 earlier.spread(np.searchsorted(self._roster.kept, kept), len(self._roster.kept))
             )
         self._catch_up(Samples.concatenate(recent).among(self._roster.kept))
@@ -251,17 +251,14 @@ class Watch:
         self._bad_clocks |= self._admitting
         self._tracker = self._new_tracker(self.config.without(set(names) - {names[bus] for bus in kept}))
 
-    def _new_tracker(self, config: Config) -> Tracker | WholeTracker | MeterTracker:
-        if self._has_few_meters:
-            return MeterTracker(config, self._backend, self._journal)
-        if self._by_phase:
-            return WholeTracker(config.with_own_clocks(self._admitting), self._backend, self._journal)
-        return Tracker(config, self._backend, self._journal, self._bad_clocks)
+    def _new_tracker(self, config: Config) -> Tracker:
+        context = Context(config, self._backend, self._journal, self._bad_clocks)
+        return Tracker(context, is_by_phase=self._by_phase)
 
     def _look_for_devices(self) -> None:
-        """If there are any, the samples are checked anew, by phase."""
-        if isinstance(self._tracker, Tracker) and (samples := self._lookout.handover(self._tracker)):
-            self._by_phase, self._roster.excluded = True, {}
+        """If the feeder proves to have regulators or other devices, check its samples anew, by phase."""
+        if samples := self._lookout.handover(self._tracker.reference):
+            self._by_phase, self._roster.excluded, self._bad_clocks = True, {}, set()
             self._journal.forget(
                 lambda event: event.kind not in _OF_ANY_MODEL and event.cause != "clock_offset"
             )

@@ -75,10 +75,11 @@ class Window:
         places = np.arange(self.total - len(kept), self.total) % self.capacity
         self._ring[places], self._labels[places] = kept, label
 
-    def relabel(self, numbers: Integers, label: int) -> None:
-        numbers = numbers[numbers >= self.oldest]
-        self._labels[numbers % self.capacity] = label
-        self._forget(numbers)
+    def relabel(self, numbers: Integers, label: int | Integers) -> None:
+        """Give these samples one label, or each its own. Those that have left the window are passed over."""
+        is_held = numbers >= self.oldest
+        self._labels[numbers[is_held] % self.capacity] = np.broadcast_to(label, numbers.shape)[is_held]
+        self._forget(numbers[is_held])
 
     def since(self, number: int) -> Samples:
         """A copy of the samples from that number on, as far as they are still held."""

@@ -10,7 +10,7 @@ import streamid
 from campus import BUSES, assert_transformers_are_right, identify, recording, wrong_records
 from streamid.api import _outcome
 from streamid.averaging.samples import ANGLE, CURRENT, MAGNITUDE
-from streamid.tracking.by_phase import lookout
+from streamid.tracking.references import lookout
 from support import codes, command
 
 

@@ -14,7 +14,7 @@ from streamid.config.loading import parse_config
 from streamid.estimate import Event
 from streamid.metering.siting import on_record
 from streamid.records.loading import with_records
-from streamid.tracking.few_meters.positions import recalled
+from streamid.tracking.references.steps.positions import recalled
 from streamid.tracking.watch import Watch
 from streamid_sim.generated import generate_feeder
 from streamid_sim.simulation import Simulation

@@ -7,7 +7,7 @@ import numpy as np
 from streamid.arrays import Complexes, Flags
 from streamid.averaging.samples import CURRENT, VOLTAGE, Samples
 from streamid.estimation.propose.search.cleaning.response import Response
-from streamid.tracking.checks.channels import Repair
+from streamid.tracking.sensors.repairs import Repair
 
 ADVICE = {
     "reversed_current": "Its current transformer seems reversed. Check its polarity, and current_direction.",

@@ -4,6 +4,7 @@ Jitter and drift are found by `estimation/prepare/clocks.py`.
 """
 
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 
@@ -28,7 +29,7 @@ class Clocks:
     def __init__(self, config: Config, journal: Journal, found: set[str]) -> None:
         """`found` names those that are known to be off already, and is kept up to date."""
         self._names, self._journal, self._found = config.bus_names, journal, found
-        self.own = np.array([bus.angles == "own" or bus.name in found for bus in config.buses])
+        self.own = np.array([bus.angles == "own" for bus in config.with_own_clocks(found).buses])
         self._trusted = np.array([bus.angles == "synchronised" for bus in config.buses])
 
     @property
@@ -56,7 +57,7 @@ class Clocks:
         return bool(new)
 
     def notes(self) -> Iterator[Note]:
-        return map(own_clock_note, filter(self._found.__contains__, self._names))
+        return map(own_clock_note, filter(self._found.__contains__, compress(self._names, self.own)))
 
 
 def far_off(samples: Samples) -> Flags:

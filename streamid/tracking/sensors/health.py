@@ -10,9 +10,9 @@ from streamid.averaging.samples import Samples
 from streamid.errors import listing
 from streamid.estimate import Note, Reason
 from streamid.estimation.check.verdict import Code
-from streamid.tracking.checks.channels import Repair
 from streamid.tracking.journal import Journal
 from streamid.tracking.sensors.causes import ADVICE
+from streamid.tracking.sensors.repairs import Repair
 
 PERSISTENT = 3
 """Samples in a row, after which a sensor's trouble, or its end, is no accident."""

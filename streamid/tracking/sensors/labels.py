@@ -28,11 +28,13 @@ class PhaseLabels:
         self._true = self._labelled.copy()
         self._is_seen = np.array([bus.angles == "own" for bus in config.buses])
         self._is_timed = ~self._is_seen
-        self._last = np.tile(_OWN, (len(config.buses), 1))
-        """[buses, labels] Each one's true phase."""
-        self._latest = self._last[None]
+        self._first, self._latest = 0, np.tile(_OWN, (1, len(config.buses), 1))
+        """The number of the first sample that was last corrected, and [1 + samples, buses, labels] each
+        label's true phase in the sample before that one and in those corrected."""
 
-    def corrected(self, samples: Samples) -> Samples:
+    def corrected(self, samples: Samples, first: int = 0) -> Samples:
+        """Return the samples with their true phases. `first` is the number of the first in the window."""
+        before = self._before(first)
         phases, is_clear = self._phases(samples)
         has = np.any((phases[..., None] == _OWN) & self._labelled[..., None], axis=2)
         if (new := is_clear.any(axis=0) & ~self._is_seen).any():
@@ -41,20 +43,22 @@ class PhaseLabels:
         is_clear &= np.all(has == self._true, axis=2)
         # One whose voltages say nothing is taken to be wired as it last was.
         latest = np.maximum.accumulate(is_clear * np.arange(1, len(samples) + 1)[:, None], axis=0)
-        phases = np.take_along_axis(np.concatenate([self._last[None], phases]), latest[..., None], axis=0)
-        self._latest = phases
+        phases = np.take_along_axis(np.concatenate([before[None], phases]), latest[..., None], axis=0)
+        self._first, self._latest = first, np.concatenate([before[None], phases])
         return _in_order(samples, np.argsort(phases, axis=2))
 
-    def as_sent(self, samples: Samples) -> Samples:
-        """With the labels that the meters have now."""
-        return _in_order(samples, self._last[None])
+    def as_sent(self, samples: Samples, total: int) -> Samples:
+        """Return the samples with the labels that the meters have after `total` samples."""
+        return _in_order(samples, self._before(total)[None])
 
-    def remember(self, count: int) -> None:
-        """So many of the samples that were last corrected have been taken."""
-        self._last = self._latest[count - 1]
+    def _before(self, number: int) -> Integers:
+        """Return [buses, labels] each label's true phase in the last corrected sample before that one."""
+        return np.asarray(self._latest[np.clip(number - self._first, 0, len(self._latest) - 1)])
 
-    def notes(self) -> Iterator[Note]:
-        for name, phases, labelled in zip(self._names, self._last.tolist(), self._labelled, strict=True):
+    def notes(self, total: int) -> Iterator[Note]:
+        for name, phases, labelled in zip(
+            self._names, self._before(total).tolist(), self._labelled, strict=True
+        ):
             if wrong := [(k, phases[k]) for k in np.flatnonzero(labelled).tolist() if phases[k] != k]:
                 yield relabelled(name, wrong)
 

@@ -1,1 +1,0 @@
-"""Names what has changed in the grid."""

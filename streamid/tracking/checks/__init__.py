@@ -1,1 +1,0 @@
-"""What each new sample is held against."""

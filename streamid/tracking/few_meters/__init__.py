@@ -1,1 +1,0 @@
-"""Follows a feeder that has few meters."""

@@ -1,0 +1,1 @@
+"""The reference that needs no topology: linear relations between the channels, learned by regression."""
