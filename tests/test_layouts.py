@@ -165,6 +165,31 @@ def spikes(layout):
     assert 0 < found.left_out["bad_data"] < 0.1 * MINUTES
 
 
+def with_fault(layout, minutes, on_voltage, on_current):
+    """Return the estimate for which the second meter reads these multiples of the truth in those minutes."""
+    simulation = simulated(layout)
+    (time, voltage, current), options = arguments_of(simulation, records=records(simulation.path))
+    voltage[minutes, 1] *= on_voltage
+    current[minutes, 1] *= on_current
+    return streamid.identify(time, voltage, current, **options)
+
+
+def a_current_that_is_reversed_midway(layout):
+    found, simulation = with_fault(layout, slice(300, None), 1, -1), simulated(layout)
+    (event,) = found.events
+    assert (event.kind, event.bus, event.cause) == ("sensor_fault", simulation.buses[1], "reversed_current")
+    assert (event.time.timestamp() - simulation.start, codes(found)) == (300 * 60, {"sensor_fault"})
+    assert first_line(found).x_ohm == pytest.approx(true_ohms(simulation).imag, rel=0.02)
+
+
+def a_voltage_that_is_halved_for_an_hour(layout):
+    assert_right(found := with_fault(layout, slice(300, 360), 0.5, 1), simulation := simulated(layout))
+    assert [(e.kind, e.bus, e.cause, (e.time.timestamp() - simulation.start) / 60) for e in found.events] == [
+        ("sensor_fault", simulation.buses[1], "voltage_scale", 300),
+        ("sensor_recovered", simulation.buses[1], None, 360),
+    ]
+
+
 def temperature(layout):
     simulation = simulated(layout, 1440, 15.0)
     assert_right(found := estimate(simulation), simulation, 0.04)
@@ -275,6 +300,8 @@ FEATURES = [
     all_clocks_poor,
     gaps,
     spikes,
+    a_current_that_is_reversed_midway,
+    a_voltage_that_is_halved_for_an_hour,
     temperature,
     a_known_line,
     a_known_line_that_is_wrong,

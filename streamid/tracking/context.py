@@ -43,8 +43,13 @@ class Context:
         return np.asarray(self.faults.blind | self.silent)
 
     @property
+    def blind_buses(self) -> Flags:
+        """[buses] The buses that have a channel out of service."""
+        return np.asarray(self.blind.any(axis=0))
+
+    @property
     def sees_too_little(self) -> bool:
-        return bool(self.blind.any(axis=0).mean() >= 0.5)
+        return bool(self.blind_buses.mean() >= 0.5)
 
     def append(self, samples: Samples) -> None:
         """Add these samples to the window, as evidence for the present state."""
@@ -58,5 +63,5 @@ class Context:
 
     def give_up_on_blind_buses(self) -> None:
         """Ask for a model without the buses that are silent or faulty."""
-        for bus in np.flatnonzero(self.blind.any(axis=0)).tolist():
+        for bus in np.flatnonzero(self.blind_buses).tolist():
             self.unusable[bus] = self.faults.outages[bus].cause if bus in self.faults.outages else None

@@ -120,10 +120,7 @@ def _by_meters_heard(context: Context, counts: Counter[int]) -> tuple[list[Epoch
     samples, labels = window.since(0), window.labels
     heard, state_of = bridged(_is_heard(samples)), np.full(len(labels), -1)
     for number, state in enumerate(states):
-        for key, label in state.labels.items():
-            state_of[labels == label] = number
-            if (blind := _blind(key)) is not None:
-                heard[labels == label] &= ~blind.any(axis=0)
+        state_of[np.isin(labels, [*state.labels.values()])] = number
     kinds, kind_of = _distinct(np.column_stack([state_of, heard]))
     sizes = np.bincount(kind_of, minlength=len(kinds)) * (kinds[:, 0] >= 0) * (kinds[:, 1:].sum(axis=1) > 1)
     epochs, is_used = list[Epoch](), np.zeros(len(labels), dtype=np.bool_)

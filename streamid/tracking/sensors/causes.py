@@ -21,9 +21,10 @@ ADVICE = {
 }
 
 _THIRD = np.exp(2j * np.pi / 3)
-_USUAL = np.array(
+USUAL_RATIOS = np.array(
     [sign * size for sign in (1, -1) for size in (1, 10, 0.1, 100, 0.01, 1e3, 1e-3)] + [_THIRD, 1 / _THIRD]
 )
+"""What a sensor reads over the truth, if it is sound or has a wrong polarity, unit or phase."""
 _GROSS = np.array([0.25, 0.1])
 """Neither a regulator nor a transformer's class accounts for this much, in a voltage and in a current."""
 _NEAR, _STEADY = 0.04, 0.05
@@ -43,7 +44,7 @@ def standing_faults(samples: Samples, source: int) -> list[Repair]:
             len(samples), -1
         )
         for bus, ratio, exact in current_ratios(Response.of(rows, len(rows), source)):
-            repairs.append(Repair(bus, _cause(CURRENT, ratio), (1, 1 / ratio), phase, exact=exact))
+            repairs.append(Repair(bus, cause_of_ratio(CURRENT, ratio), (1, 1 / ratio), phase, exact=exact))
     return repairs
 
 
@@ -66,7 +67,7 @@ def voltage_faults(samples: Samples) -> Iterator[Repair]:
         for phase in np.flatnonzero(np.abs(np.log(ratios[:, bus])) > _GROSS[VOLTAGE]).tolist():
             # The voltages differ by some per cent along a feeder anyway.
             ratio, exact = _snapped(ratios[phase, bus], 0.1)
-            cause = _cause(VOLTAGE, ratio)
+            cause = cause_of_ratio(VOLTAGE, ratio)
             yield Repair(
                 bus, cause, (1 / ratio, 1 / ratio if cause == "swapped_phases" else 1), phase, exact=exact
             )
@@ -100,7 +101,7 @@ def cause_of(read: Complexes, errors: Complexes, out: Flags) -> str:
         volts = ratio[:, VOLTAGE]
         last, exact = _snapped(volts[-1], _NEAR)
         if exact and last != 1:
-            return _cause(VOLTAGE, last)
+            return cause_of_ratio(VOLTAGE, last)
         turns = np.diff(np.unwrap(np.angle(volts)))
         level = np.abs(np.log(np.abs(volts))).max() < 0.1 * np.abs(np.angle(volts)).max()
         # A line's drop follows its load, while a clock runs evenly or has jumped far.
@@ -110,10 +111,11 @@ def cause_of(read: Complexes, errors: Complexes, out: Flags) -> str:
     last = ratio[-1, kind]
     steady = np.abs(ratio[:, kind] - last).max() < 0.05 * min(abs(last - 1), abs(last))
     plain = _snapped(last, _NEAR)[1] or abs(np.angle(last)) < _NEAR
-    return _cause(kind, last) if steady and plain and abs(np.log(last)) > _NEAR / 4 else "erratic"
+    return cause_of_ratio(kind, last) if steady and plain and abs(np.log(last)) > _NEAR / 4 else "erratic"
 
 
-def _cause(kind: int, ratio: complex) -> str:
+def cause_of_ratio(kind: int, ratio: complex) -> str:
+    """Return the fault that makes a voltage or a current read this multiple of the truth."""
     name = ("voltage", "current")[kind]
     if abs(abs(np.angle(ratio)) - 2 * np.pi / 3) < 0.3:
         return "swapped_phases"
@@ -123,9 +125,11 @@ def _cause(kind: int, ratio: complex) -> str:
 
 
 def _snapped(ratio: complex, tolerance: float) -> tuple[complex, bool]:
-    distance = np.abs(np.log(ratio / _USUAL + 1e-100))
+    distance = np.abs(np.log(ratio / USUAL_RATIOS + 1e-100))
     return (
-        (complex(_USUAL[distance.argmin()]), True) if distance.min() < tolerance else (complex(ratio), False)
+        (complex(USUAL_RATIOS[distance.argmin()]), True)
+        if distance.min() < tolerance
+        else (complex(ratio), False)
     )
 
 

@@ -81,7 +81,7 @@ class LinearDiagnosis(Diagnosis):
             return None
         errors -= np.median(errors[:, ~clocks.own], axis=1, keepdims=True)
         sizes = np.abs(errors).max(axis=0)
-        sizes[clocks.own | self.context.blind.any(axis=0)] = 0
+        sizes[clocks.own | self.context.blind_buses] = 0
         meters = (sizes > sizes.max() / 4) & clocks.may_be_off & ~are_miswired(errors)
         return meters if meters.any() else None
 

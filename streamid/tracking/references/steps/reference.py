@@ -12,6 +12,7 @@ from streamid.estimation.prepare.readings import Readings
 from streamid.metering.siting import on_record
 from streamid.tracking.context import Context
 from streamid.tracking.references.base import Reference
+from streamid.tracking.references.steps.jumps import LOOK_BACK, UsualValues
 from streamid.tracking.references.steps.positions import Reported, recalled
 from streamid.tracking.references.steps.switches import LOOK_AHEAD, MIXED, SPAN, SwitchWatch
 from streamid.tracking.sensors.labels import PhaseLabels
@@ -22,7 +23,7 @@ _FIRST_LOOK, _LOOK_AGAIN, _USUAL = 45, 120, 1440
 
 
 class StepReference(Reference):
-    """A silent meter holds up no other. Without records, every sample passes."""
+    """A silent meter holds up no other. A faulty meter is stored as if it were silent."""
 
     needs_every_meter = False
 
@@ -32,7 +33,11 @@ class StepReference(Reference):
         self.watch: SwitchWatch | None = None
         self.undecided = 0
         """The number of the first sample that may still turn out to be the first before a switching."""
-        self._next_look = _FIRST_LOOK
+        self._next_look, self._learned_without = _FIRST_LOOK, set[int]()
+        """When the usual values are learned again, and the faulty meters when they were last learned."""
+        self._usual: UsualValues | None = None
+        self._before_fault: dict[int, UsualValues] = {}
+        """The usual values as they were when each faulty meter failed."""
         self._reported: list[Reported] | None = None
         """The switchings that an earlier run has reported, while its samples are being gone through."""
         self._recalled_until, self._superseded_until = -np.inf, -np.inf
@@ -44,9 +49,18 @@ class StepReference(Reference):
         return self._labels.as_sent(samples, self.context.window.total) if self._labels else samples
 
     def append(self, samples: Samples) -> None:
-        super().append(samples)
+        super().append(self._without_faulty(samples))
         numbers = self.context.window.total - np.arange(len(samples), 0, -1)
         self.context.window.relabel(numbers[samples.span[:, 0] <= self._superseded_until], SUPERSEDED)
+
+    def accept(self, numbers: Integers) -> None:
+        window = self.context.window
+        window[numbers] = self._without_faulty(window[numbers])
+        super().accept(numbers)
+
+    def _without_faulty(self, samples: Samples) -> Samples:
+        is_faulty = self.context.blind_buses
+        return samples.without(is_faulty) if is_faulty.any() else samples
 
     @property
     def is_founded(self) -> bool:
@@ -57,7 +71,11 @@ class StepReference(Reference):
         samples = samples[: min(max(self._next_look - window.total, 1), max(window.capacity // 2, 1))]
         if samples.span[0, 1] > self._recalled_until:
             self._reported, self._recalled_until, self._superseded_until = None, -np.inf, -np.inf
-        if self._reported is not None:
+        is_unusual = np.isin(window.total + np.arange(len(samples)), [*self.jumps(samples)])
+        for bus, outage in self.context.faults.outages.items():
+            is_unusual |= self._are_restored(samples, bus) | (outage.fitting > 0)
+        samples = samples[: int(np.r_[is_unusual, True].argmax())]
+        if self._reported is not None or not len(samples):
             return len(samples)
         if not self.watch:
             self.undecided = max(window.total + len(samples) - SPAN, self.undecided)
@@ -66,7 +84,30 @@ class StepReference(Reference):
         return len(samples) if last is None else max(last - window.total, 0)
 
     def fits(self, sample: Samples) -> bool:
-        return self.next_step() is None
+        return self.context.window.total - 1 not in self.jumps() and self.next_step() is None
+
+    def fits_with(self, sample: Samples, channels: Flags) -> bool:
+        return bool(self._are_restored(sample, int(channels.any(axis=0).argmax()))[0])
+
+    def _are_restored(self, samples: Samples, meter: int) -> Flags:
+        return self._before_fault[meter].are_usual(self._readings(samples), meter)
+
+    def jumps(self, coming: Samples | None = None) -> dict[int, tuple[int, str]]:
+        """Return the meter and the cause, by the number of each recent or coming sample that shows a jump."""
+        window, is_faulty = self.context.window, self.context.blind_buses
+        # Most meters must remain, or nothing could tell that the faulty ones are right again.
+        if not self._usual or 2 * (is_faulty.sum() + 1) >= len(is_faulty):
+            return {}
+        recent = window.since(window.total - 2 * LOOK_BACK if coming is None else window.total - LOOK_BACK)
+        first, samples = (
+            window.total - len(recent),
+            Samples.concatenate([recent, coming]) if coming else recent,
+        )
+        is_sound = np.r_[
+            window.labels[first - window.oldest :] >= 0, np.ones(len(coming or ()), dtype=np.bool_)
+        ]
+        found = self._usual.causes(self._readings(samples, ~is_faulty), is_sound)
+        return {first + place: jump for place, jump in found.items()}
 
     def next_step(self, coming: Samples | None = None) -> int | None:
         """Pass over the steps that look usual, and return the number of the sample that ends the next step.
@@ -74,7 +115,7 @@ class StepReference(Reference):
         The samples that are `coming` follow those of the window.
         """
         numbers, readings = self.undecided_readings(coming)
-        if not (self.watch and len(numbers) >= SPAN):
+        if not (self.watch and len(numbers) >= SPAN) or self._reported is not None:
             return None
         start = int(np.r_[self.watch.may_be_switching(readings), True].argmax())
         self.undecided = int(numbers[start])
@@ -107,7 +148,11 @@ class StepReference(Reference):
         """Repeat the switchings that an earlier run has reported, and learn the usual steps when due."""
         if self._reported is not None:
             self._repeat(self._reported)
-        if (total := self.context.window.total) >= self._next_look:
+        total, faulty = self.context.window.total, {*self.context.faults.outages}
+        if self._usual and faulty != self._learned_without:
+            self._before_fault = {meter: self._before_fault.get(meter, self._usual) for meter in faulty}
+            self._next_look, self._learned_without, self.undecided = total, faulty, total
+        if total >= self._next_look:
             self._next_look = total + min(total, _LOOK_AGAIN)
             self._learn_usual_steps()
 
@@ -148,17 +193,19 @@ class StepReference(Reference):
             context.state = context.states.seen(self.switch(first, decided, switched))
             self.undecided = max(first + MIXED, self.undecided)
 
-    def _readings(self, samples: Samples, heard: Flags) -> Readings:
+    def _readings(self, samples: Samples, heard: Flags | None = None) -> Readings:
+        heard = np.ones(len(self.context.buses), dtype=np.bool_) if heard is None else heard
         return Readings.of(samples, heard, self.context.state.switched.moved)
 
     def _learn_usual_steps(self) -> None:
-        window = self.context.window
-        if not self.context.config.records.baseline:
-            return
+        context, window = self.context, self.context.window
         samples = window[(window.oldest + np.flatnonzero(window.labels >= 0))[-_USUAL:]]
         earlier, self.watch = self.watch, None
-        if len(samples) > 3 * SPAN:
-            heard = (samples.count[-_FIRST_LOOK:] > 0).mean(axis=0) > 0.5
-            samples = samples[np.flatnonzero(np.all(samples.count[:, heard] > 0, axis=1))]
-            if len(samples) > 3 * SPAN and heard.sum() > 1:
-                self.watch = SwitchWatch(self._readings(samples, heard), self.config, earlier)
+        if len(samples) <= 3 * SPAN:
+            return
+        heard = ((samples.count[-_FIRST_LOOK:] > 0).mean(axis=0) > 0.5) & ~context.blind_buses
+        samples = samples[np.flatnonzero(np.all(samples.count[:, heard] > 0, axis=1))]
+        if len(samples) > 3 * SPAN and heard.sum() > 1:
+            recent, has_records = self._readings(samples, heard), bool(context.config.records.baseline)
+            self._usual = UsualValues.of(recent, on_record(self.config) if has_records else None)
+            self.watch = SwitchWatch(recent, self.config, earlier) if has_records else None
