@@ -55,6 +55,14 @@ def rolled(watch: Watch, samples: Samples, first: int, count: int) -> Iterator[t
         yield watch.estimate().estimate, time.process_time() - began
 
 
+def furthest(estimate: Estimate, other: Estimate) -> float:
+    """Return the largest difference of any line's R or X, in the other estimate's standard deviations."""
+    return max(
+        max(abs(a.r_ohm - b.r_ohm) / b.r_sigma, abs(a.x_ohm - b.x_ohm) / b.x_sigma)
+        for a, b in zip(estimate.lines, other.lines, strict=True)
+    )
+
+
 def cost(name: str, simulation: Simulation | CircuitSimulation, records: Path | None = None) -> list[object]:
     config, samples = prepared(simulation, window := simulation.minutes - SPARE, records)
     with TemporaryDirectory() as folder:
@@ -79,12 +87,7 @@ def in_a_row(
         updates += bool(warm.solve.last_full_fit)
         if k % 97 == 0:
             cold = following(config, samples, window + STEP * k).estimate().estimate
-            distances.append(
-                max(
-                    max(abs(a.r_ohm - b.r_ohm) / b.r_sigma, abs(a.x_ohm - b.x_ohm) / b.x_sigma)
-                    for a, b in zip(warm.lines, cold.lines, strict=True)
-                )
-            )
+            distances.append(furthest(warm, cold))
     named = sum(event.kind.startswith("line_") for event in warm.events)
     times = (f"{figure:.2f}" for figure in (np.median(seconds), np.mean(seconds), max(seconds[1:])))
     return [name, updates, *times, f"{max(distances):.2f}", named, f"`{warm.verdict}`"]
@@ -129,8 +132,15 @@ if __name__ == "__main__":
             2 * DAY,
         )
         switchings = tuple(map(parse_switching, ("5500.3 close 151 300", "5500.6 open 97 197")))
-        few = CircuitSimulation(master, minutes, 100, meters=meters, switchings=switchings, instruments=CLASS)
-        yield in_a_row("IEEE 123, 16 line meters", few, 2 * DAY, master)
+        with TemporaryDirectory() as folder:
+            # Few meters can name only a switch that is on record, and the published tie ends at a dummy bus.
+            (tied := Path(folder, "tied.dss")).write_text(
+                f'redirect "{master}"\nline.sw7.bus2=300\nopen line.sw7 1'
+            )
+            few = CircuitSimulation(
+                tied, minutes, 100, meters=meters, switchings=switchings, instruments=CLASS
+            )
+            yield in_a_row("IEEE 123, 16 line meters", few, 2 * DAY, tied)
 
     with threadpool_limits(1):
         print_table(
