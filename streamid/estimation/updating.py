@@ -131,9 +131,8 @@ class LastFit:
                 slope -= increment(fit, number, then.earliest[: gone + _NEIGHBOURS], slice(gone)).slope
             if new and (latest := _source(epoch).samples(new + _NEIGHBOURS)):
                 added = increment(fit, number, latest, slice(-new, None))
-                if (
-                    not added.misfit
-                    < (_MAX_MISFIT_WITH_LOADS if fitted.has_loads else _MAX_MISFIT) * fit.dispersion
+                if not added.misfit < (_MAX_MISFIT_WITH_LOADS if fitted.has_loads else _MAX_MISFIT) * max(
+                    fit.misfit, 1
                 ):
                     return None
                 slope, taps = slope + added.slope, fitted.last_taps(added.taps)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamid.arrays import Device, Flags, Floats, Integers
-from streamid.averaging.samples import DEAD_VOLTS, VOLTAGE, Samples
+from streamid.averaging.samples import Samples
 from streamid.estimate import LEFT_OUT
 from streamid.estimation.prepare.history import Epoch, HeldSamples, History, Source
 from streamid.estimation.prepare.readings import MIN_DIFFERENCES, Readings
@@ -49,6 +49,32 @@ class WithGaps:
 
     def first_half(self) -> None:
         return None
+
+
+class Selection:
+    """Some samples of a window. They are copied only when they are read, so an update reads only a few."""
+
+    def __init__(self, window: Window, numbers: Integers) -> None:
+        self._window, self._numbers, self._starts = window, numbers, window.starts(numbers)
+
+    def samples(self, most: int | None = None) -> Samples:
+        return self._window[self._numbers[-(most or 0) :]]
+
+    def earliest(self, most: int) -> Samples:
+        return self._window[self._numbers[:most]]
+
+    def starts(self) -> Floats:
+        return self._starts
+
+    def summary(self, device: Device) -> Summary:
+        return HeldSamples(self.samples()).summary(device)
+
+    def summary_of_steps(self, device: Device) -> Summary | None:
+        return HeldSamples(self.samples()).summary_of_steps(device)
+
+    def first_half(self) -> "Selection | None":
+        half = len(self._numbers) // 2
+        return Selection(self._window, self._numbers[:half]) if half else None
 
 
 def history_of(context: Context, *, needs_every_meter: bool) -> History | None:
@@ -117,8 +143,8 @@ def _by_meters_heard(context: Context, counts: Counter[int]) -> tuple[list[Epoch
     epoch are added to the `counts` of the incomplete or the unsettled ones.
     """
     window, states = context.window, context.states.kin(context.state)
-    samples, labels = window.since(0), window.labels
-    heard, state_of = bridged(_is_heard(samples)), np.full(len(labels), -1)
+    labels = window.labels
+    heard, state_of = bridged(window.is_heard), np.full(len(labels), -1)
     for number, state in enumerate(states):
         state_of[np.isin(labels, [*state.labels.values()])] = number
     kinds, kind_of = _distinct(np.column_stack([state_of, heard]))
@@ -129,14 +155,14 @@ def _by_meters_heard(context: Context, counts: Counter[int]) -> tuple[list[Epoch
         sites = {context.config.buses[meter].site for meter in np.flatnonzero(is_heard)}
         is_long = sizes[kind] >= min(_MIN_EPOCH_WITH_LOADS, max(sizes.max(), 1))
         if is_long and len(sites) > 1 and np.sum(is_member[1:] & is_member[:-1]) >= MIN_DIFFERENCES:
-            source = HeldSamples(samples[np.flatnonzero(is_member)])
+            source = Selection(window, window.oldest + np.flatnonzero(is_member))
             blind = None if is_heard.all() else np.tile(~is_heard, (2, 1))
             epochs.append(Epoch(source, blind=blind, switched=states[kinds[kind, 0]].switched.moved))
             is_used |= is_member
     is_complete = heard[(state_of >= 0) & ~is_used].all(axis=1)
     counts.update({INCOMPLETE: int(np.sum(~is_complete)), UNSETTLED: int(np.sum(is_complete))})
     meters = len(context.buses)
-    epochs.sort(key=lambda epoch: -len(epoch.held_samples()) * Readings.heard_in(epoch, meters).sum() ** 2)
+    epochs.sort(key=lambda epoch: -len(epoch.source.starts()) * Readings.heard_in(epoch, meters).sum() ** 2)
     return epochs, int(is_used.sum())
 
 
@@ -169,8 +195,3 @@ def _distinct(rows: Integers) -> tuple[Integers, Integers]:
     is_new = np.r_[True, np.any(rows[1:] != rows[:-1], axis=1)][: len(rows)]
     distinct, place = np.unique(rows[is_new], axis=0, return_inverse=True)
     return distinct, place[np.cumsum(is_new) - 1]
-
-
-def _is_heard(samples: Samples) -> Flags:
-    """Return [samples, meters] where a meter has a value, and its bus is not dead."""
-    return np.asarray((samples.count > 0) & (np.abs(samples.phasor[:, VOLTAGE::2]).max(axis=1) > DEAD_VOLTS))

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamid.arrays import CPU, Device, Floats, Integers
-from streamid.averaging.samples import VOLTAGE, Samples
+from streamid.arrays import CPU, Device, Flags, Floats, Integers
+from streamid.averaging.samples import DEAD_VOLTS, VOLTAGE, Samples
 from streamid.config.schema import Config
 from streamid.window.blocks import Blocks
 from streamid.window.summary import Summary
@@ -27,6 +27,7 @@ class Window:
         """How many samples have ever been appended."""
         self._ring = Samples.zeros(capacity, buses, phases)
         self._labels = np.zeros(capacity, dtype=np.int64)
+        self._is_heard = np.zeros((capacity, buses), dtype=np.bool_)
         # A block with fewer samples than columns would be no smaller for being summarised.
         self._block_size = max(capacity // _BLOCKS, 8 * buses * phases)
         self._blocks: dict[tuple[int, bool, str, bool], Blocks] = {}
@@ -44,6 +45,7 @@ class Window:
 
     def __setitem__(self, numbers: Integers, samples: Samples) -> None:
         self._ring[numbers % self.capacity] = samples
+        self._is_heard[numbers % self.capacity] = _is_heard(samples)
         self._forget(numbers)
 
     @property
@@ -69,11 +71,16 @@ class Window:
         """Of the samples held, oldest first."""
         return self._labels[np.arange(self.oldest, self.total) % self.capacity]
 
+    @property
+    def is_heard(self) -> Flags:
+        """[samples, buses] Where a bus has a value and is not dead, in the samples held, oldest first."""
+        return np.roll(self._is_heard, -self.oldest, axis=0)[: len(self)]
+
     def append(self, samples: Samples, label: int = 0) -> None:
         self.total += len(samples)
         kept = samples[-self.capacity :]
         places = np.arange(self.total - len(kept), self.total) % self.capacity
-        self._ring[places], self._labels[places] = kept, label
+        self._ring[places], self._labels[places], self._is_heard[places] = kept, label, _is_heard(kept)
 
     def relabel(self, numbers: Integers, label: int | Integers) -> None:
         """Give these samples one label, or each its own. Those that have left the window are passed over."""
@@ -128,6 +135,12 @@ class Window:
         for (_, steps, _, _), blocks in self._blocks.items():
             # A step has the number of its first sample.
             blocks.forget(np.union1d(numbers, numbers - 1) if steps else numbers)
+
+
+def _is_heard(samples: Samples) -> Flags:
+    return np.asarray(
+        (samples.count > 0) & np.any(np.abs(samples.phasor[:, VOLTAGE::2]) > DEAD_VOLTS, axis=1)
+    )
 
 
 @dataclass(frozen=True)

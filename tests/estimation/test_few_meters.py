@@ -325,3 +325,15 @@ def test_first_steps_that_count_few_of_the_samples_change_neither_the_values_nor
         # The learning of the priors' widths stops within a factor of 1.5.
         assert 1 / 1.5 < line.x_sigma / reference.x_sigma < 1.5
     assert_sections(tempered, town(), SECTIONS, 0.03)
+
+
+def test_samples_beyond_the_most_that_count_narrow_no_error_bar(monkeypatch):
+    plain = estimate(simulation := town(), WRONG)
+    monkeypatch.setattr(fitting, "_MAX_COUNTED_SAMPLES", plain.window.samples // 9)
+    capped = estimate(simulation, WRONG)
+    assert (capped.verdict, capped.window) == ("good", plain.window)
+    assert_sections(capped, simulation, SECTIONS, 0.03)
+    # The error of the transformers' common ratio does not depend on the samples.
+    ratios = [wide.x_sigma / line.x_sigma for wide, line in zip(capped.lines, plain.lines, strict=True)]
+    assert 1 < min(ratios) <= max(ratios) < 3.1
+    assert max(ratios) > 1.5

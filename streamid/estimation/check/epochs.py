@@ -26,5 +26,5 @@ def findings(evidence: Evidence) -> Iterator[Reason]:
         squares = sum(float(epoch.device.xp.sum(rows.whitened**2)) for rows in bands.values())
         equations = sum(rows.weight.equations * epoch.bands[scale].freedom for scale, rows in bands.items())
         squares -= fit.improvement + fit.left_by_taps(epoch.number, bands.values())
-        if squares > _VARIANCE_ALLOWANCE * fit.dispersion * chdtri(max(equations, 1), FALSE_ALARM):
+        if squares > _VARIANCE_ALLOWANCE * max(fit.misfit, 1) * chdtri(max(equations, 1), FALSE_ALARM):
             yield STATES_DIFFER

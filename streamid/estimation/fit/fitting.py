@@ -58,6 +58,12 @@ _SAMPLES_AT_FIRST, _MAX_TEMPERED_STEPS = 2880, 6
 Far from its end, such a fit has a false slope in the parameters that the data hardly determine. That slope
 grows with the samples, and would carry those parameters so far from their priors that they never return.
 """
+_MAX_COUNTED_SAMPLES = 10080
+"""With unmetered load, a longer epoch counts as only so many samples, to the end of the fit.
+
+The model of those loads is approximate, so a small false slope remains. More samples do not average it away,
+and must not narrow the error bars or outweigh the priors any further.
+"""
 _OVERSHOOT_COSINE = -0.5
 """If the cosine between two successive steps is below this, the first step has overshot."""
 _RETREAT_MISFIT_RATIO, _MAX_STEP_TRIES = 2.0, 4
@@ -198,7 +204,7 @@ class Fit:
         while True:
             is_far = self.improvement > _SMALL_IMPROVEMENT * len(self.point)
             if not is_far or self._steps >= _MAX_TEMPERED_STEPS or self.rounds + 1 >= max_rounds:
-                self._tempering = 1.0
+                self._is_tempered = False
             is_noise_settled, are_widths_settled = (
                 is_settled or self._rounds_near >= _MAX_LEARNING_ROUNDS
                 for is_settled in (is_noise_settled, are_widths_settled)
@@ -211,7 +217,7 @@ class Fit:
             self._is_near |= self.misfit < _NEAR_MISFIT and self._steps > 0
             self.unaided = Posterior(data, self.widths.sigma(self.parameters))
             if self._is_near and max_rounds and not are_widths_settled:
-                are_widths_settled = self._learn_priors() and self._tempering == 1
+                are_widths_settled = self._learn_priors() and not self._is_tempered
             self._update_posterior()
             if not max_rounds:
                 return self
@@ -234,7 +240,7 @@ class Fit:
         self._last_point, self._last_goal, self.point = self.point, goal, end
         self.rounds = self.rounds + 1
         self._steps = self._steps + 1
-        self._rounds_near = self._rounds_near + (self._is_near and self._tempering == 1)
+        self._rounds_near = self._rounds_near + (self._is_near and not self._is_tempered)
         self._is_near |= self._steps >= _STEPS_TO_NEAR
 
     @property
@@ -269,8 +275,8 @@ class Fit:
         """Whether the fit began from an earlier fit, and no proposer has just fitted the same data."""
         self._steps = start.steps if start and has_same_layout else 0
         self._is_near |= self._steps >= _STEPS_TO_NEAR
-        is_tempered = bool(proposal.loads) and not self._is_near
-        self._tempering = max(is_tempered * len(self.anchor.table) / _SAMPLES_AT_FIRST, 1.0)
+        is_long = bool(proposal.loads) and len(self.anchor.table) > _SAMPLES_AT_FIRST
+        self._is_tempered = is_long and not self._is_near
         self._update_weights()
         if start and has_same_layout:
             self._allow_misplacement(start.misplacements, start.tap_and_load_values)
@@ -360,8 +366,10 @@ class Fit:
         for derivatives, bands in zip(self.derivatives, self.rows, strict=True):
             slope += sum(map(derivatives.slope, bands.values()))
             information = derivatives.information(bands.values(), information)
-        self.dispersion = max(self.misfit, 1.0) * self._tempering
-        """The divisor of the data's slope and information. In the end it is the misfit, but at least 1."""
+        counted = _SAMPLES_AT_FIRST if self._is_tempered else _MAX_COUNTED_SAMPLES
+        surplus = len(self.anchor.table) / counted if self.proposal.loads else 1.0
+        self.dispersion = max(self.misfit, 1.0) * max(surplus, 1.0)
+        """The divisor of the data's slope and information: the misfit, and any surplus of samples."""
         assert information is not None
         information /= self.dispersion
         return DataTerms(self.point, slope / self.dispersion, information)

@@ -16,7 +16,9 @@ _MAX_GAP_SAMPLES = 5
 
 def bridged(is_heard: Flags) -> Flags:
     """Return [samples, meters] where each meter is heard, or is silent only for a short gap."""
-    places = np.arange(len(is_heard))[:, None]
+    if is_heard.all():
+        return is_heard.copy()
+    places = np.arange(len(is_heard), dtype=np.int32)[:, None]
     before = np.maximum.accumulate(np.where(is_heard, places, -1))
     after = np.minimum.accumulate(np.where(is_heard, places, len(is_heard))[::-1])[::-1]
     return np.asarray((after - before <= _MAX_GAP_SAMPLES + 1) & is_heard.any(axis=0))
