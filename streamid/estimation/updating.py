@@ -32,6 +32,8 @@ The second limit holds where an update can use only the fast rows, and so makes 
 """
 _MIN_SAMPLES = 1000
 """With fewer samples, the noise and the verdict still change quickly, and a full fit is cheap."""
+_MAX_CHEAP_CHANNELS = 160
+"""A balanced feeder with no more channels than this is searched and fitted in a fraction of a second."""
 _MAX_MISFIT, _MAX_MISFIT_WITH_LOADS = 3.0, 30.0
 """The misfit of new samples that calls for a full fit. Unmetered loads are restless at some hours."""
 _MAX_STEP_RATIO, _CHANCE_SQUARES = 4.0, 10.0
@@ -73,8 +75,9 @@ class LastFit:
         """Keep this fit for later updates, unless it is unfinished or so small that a full fit is cheap."""
         fit, history = checked.evidence.fit, checked.evidence.history
         is_unfinished = estimate.verdict == "poor_fit" or any(r.code in _UNFINISHED for r in estimate.reasons)
+        is_cheap = fit.is_exact and len(fit.proposal.metering) <= _MAX_CHEAP_CHANNELS
         is_worth_it = len(fit.anchor.table) >= _MIN_SAMPLES and not (
-            fit.is_exact or fit.config.estimator.is_dense
+            is_cheap or fit.config.estimator.is_dense
         )
         has_all_epochs = len(fit.epochs) == len(history.epochs)
         return cls(checked, estimate) if is_worth_it and has_all_epochs and not is_unfinished else None

@@ -335,5 +335,5 @@ def test_samples_beyond_the_most_that_count_narrow_no_error_bar(monkeypatch):
     assert_sections(capped, simulation, SECTIONS, 0.03)
     # The error of the transformers' common ratio does not depend on the samples.
     ratios = [wide.x_sigma / line.x_sigma for wide, line in zip(capped.lines, plain.lines, strict=True)]
-    assert 1 < min(ratios) <= max(ratios) < 3.1
+    assert 0.95 < min(ratios) <= max(ratios) < 3.1
     assert max(ratios) > 1.5

@@ -13,7 +13,9 @@ from streamid.estimation.prepare.bands import BLOCK_SAMPLES, TIME_SCALES, Scale,
 from streamid.records.loading import with_records
 from streamid.tracking.watch import Watch
 from streamid_sim.faults import BadData
+from streamid_sim.generated import generate_feeder
 from streamid_sim.instruments import Instruments
+from streamid_sim.simulation import Simulation
 from whole_feeders import CLASS_05, ridgeway
 
 POOR = {
@@ -31,6 +33,7 @@ def _short_windows(monkeypatch):
 @cache
 def prepared(case):
     simulation, tables = {
+        "balanced": lambda: (Simulation(generate_feeder(90, 0), WINDOW + 20), {}),
         "by phase": lambda: (ridgeway().measured_otherwise(instruments=CLASS_05), {}),
         "own clocks and gaps": lambda: (ridgeway().measured_otherwise(**POOR), {}),
         "few meters": lambda: (town(), {"records": {"file": str(TRUE)}}),
@@ -60,7 +63,9 @@ def distance(found, reference):
     )
 
 
-@pytest.mark.parametrize(("case", "new"), [("by phase", 8), ("own clocks and gaps", 8), ("few meters", 3)])
+@pytest.mark.parametrize(
+    ("case", "new"), [("balanced", 8), ("by phase", 8), ("own clocks and gaps", 8), ("few meters", 3)]
+)
 def test_an_update_lands_near_the_full_fit_of_the_same_window(case, new):
     first, updated = estimates(*prepared(case), WINDOW, WINDOW + new)
     (full,) = estimates(*prepared(case), WINDOW + new)
@@ -77,6 +82,20 @@ def test_an_update_lands_near_the_full_fit_of_the_same_window(case, new):
         for found in (updated, full)
     )
     np.testing.assert_allclose(*ratios, atol=1e-3)
+
+
+@pytest.mark.parametrize("case", ["balanced", "by phase", "few meters"])
+def test_the_first_new_samples_after_a_restart_give_an_update(case):
+    """At its start, the daemon goes through the stored window and estimates from it."""
+    config, samples = prepared(case)
+    last, unbroken = estimates(config, samples, WINDOW, WINDOW + 3)
+    restarted = Watch(config)
+    restarted.recall(samples[np.arange(WINDOW)], last.events, last)
+    restarted.estimate()
+    restarted.add(samples[np.arange(WINDOW, WINDOW + 3)])
+    found = restarted.estimate().estimate
+    assert (found.solve.steps, found.solve.last_full_fit) == (1, unbroken.solve.last_full_fit)
+    assert distance(found, unbroken) < 0.1
 
 
 def test_many_new_samples_call_for_a_full_fit():

@@ -7,7 +7,6 @@ feeder's other phases fixed.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -91,27 +90,33 @@ class Survey:
         size = np.linalg.norm(spread(self._load, 0.99), axis=1) / np.sqrt(
             np.maximum(self.is_live.sum(axis=1), 1)
         )
-        """[meters] The size of the changes in each meter's load, or 0 for an idle meter."""
         self.size = size * (size > 1e-3 * size.max())
-        """[meters] Of the changes in each one's load. 0 for one that is idle."""
+        """[meters] The size of the changes in each meter's load, or 0 for an idle meter."""
         self._largest = int(size.argmax())
-        self.distance, self.length = cache(self._distance), cache(self._length)
+        self._distances: dict[tuple[Place, Place], float] = {}
+        self._lengths: dict[tuple[Place, Place], tuple[float, float]] = {}
 
     def shared(self, first: Place, second: Place) -> Flags:
         """Return [phases] whether both buses have a voltage in each phase."""
         return np.asarray(self.is_live[first.voltage] & self.is_live[second.voltage])
 
-    def _distance(self, first: Place, second: Place) -> float:
+    def distance(self, first: Place, second: Place) -> float:
         """Return the variance of the changes in the drop between two buses. It grows along a line."""
-        changes = self._drop_changes(first, second)[:, self.shared(first, second)]
-        return float(spread(changes[_is_no_tap(changes)]) ** 2) if changes.size else np.inf
+        if (first, second) not in self._distances:
+            changes = self._drop_changes(first, second)[:, self.shared(first, second)]
+            variance = float(spread(changes[_is_no_tap(changes)]) ** 2) if changes.size else np.inf
+            self._distances[first, second] = variance
+        return self._distances[first, second]
 
-    def _length(self, upper: Place, lower: Place) -> tuple[float, float]:
+    def length(self, upper: Place, lower: Place) -> tuple[float, float]:
         """Return the length of the line between two buses, with a margin, and its usual drop per unit."""
-        meters = [lower.current, upper.current]
-        drop, phases = self.drop(upper, lower, meters), self.shared(upper, lower)
-        length = drop.slope.clip(0).sum() + 2 * drop.sigma[0] * bool(self.size[lower.current])
-        return float(length), float(drop.slope @ self._usual[meters] @ phases / max(phases.sum(), 1))
+        if (upper, lower) not in self._lengths:
+            meters = [lower.current, upper.current]
+            drop, phases = self.drop(upper, lower, meters), self.shared(upper, lower)
+            length = drop.slope.clip(0).sum() + 2 * drop.sigma[0] * bool(self.size[lower.current])
+            usual = drop.slope @ self._usual[meters] @ phases / max(phases.sum(), 1)
+            self._lengths[upper, lower] = float(length), float(usual)
+        return self._lengths[upper, lower]
 
     def min_shared_length(self, upper: Place, lower: Place) -> float:
         """Return the shortest shared line that can be distinguished from no line at all.
