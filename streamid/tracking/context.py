@@ -35,7 +35,7 @@ class Context:
         self.clocks = Clocks(self.config, self.journal, self.bad_clocks)
         self.silent = np.zeros(len(self.buses), dtype=np.bool_)
         self.unusable: dict[int, str | None] = {}
-        """The buses that keep a reference from being made, each with its fault, or None if it is silent."""
+        """The buses that the watch is asked to drop, each with its fault, or with None if it is silent."""
 
     @property
     def blind(self) -> Flags:
@@ -64,4 +64,4 @@ class Context:
     def give_up_on_blind_buses(self) -> None:
         """Ask for a model without the buses that are silent or faulty."""
         for bus in np.flatnonzero(self.blind_buses).tolist():
-            self.unusable[bus] = self.faults.outages[bus].cause if bus in self.faults.outages else None
+            self.unusable[bus] = self.faults.excluded[bus].cause if bus in self.faults.excluded else None

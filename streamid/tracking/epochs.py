@@ -139,8 +139,8 @@ def _by_labels(states: States, present: State, counts: Counter[int]) -> tuple[li
 def _by_meters_heard(context: Context, counts: Counter[int]) -> tuple[list[Epoch], int]:
     """Return one epoch for each state and each set of meters that were heard, and the samples they use.
 
-    The anchor is the epoch with the most to say of where the meters are. Samples that make too short an
-    epoch are added to the `counts` of the incomplete or the unsettled ones.
+    The anchor is the epoch with the largest product of its samples and the square of its meters. Samples
+    that make too short an epoch are added to the `counts` of the incomplete or the unsettled ones.
     """
     window, states = context.window, context.states.kin(context.state)
     labels = window.labels

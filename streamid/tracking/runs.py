@@ -15,7 +15,7 @@ _KEPT_FOR_A_BUS, _KEPT_BESIDES = 4, 120
 
 
 class Run:
-    """Its length counts all its samples, also those that have left the window."""
+    """Consecutive samples that misfit. Its length also counts those that have left the window."""
 
     def __init__(self, context: Context, start: float) -> None:
         self._context, self._length = context, 0

@@ -1,4 +1,4 @@
-"""Holds each sample against the last model, and asks the detectors about those that misfit."""
+"""Compares each sample with the reference, and asks the detectors about those that misfit."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -78,7 +78,7 @@ class Tracker:
         yield from self.context.clocks.notes()
         yield from self.reference.notes()
 
-    def unfounded_samples(self) -> Samples:
+    def samples_for_new_model(self) -> Samples:
         """Return the samples for a new model, as they were sent: those since an unnamed change, or all."""
         run = self._diagnosis.run if self._diagnosis else None
         return self.reference.as_sent(

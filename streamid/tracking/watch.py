@@ -222,10 +222,10 @@ class Watch:
         if not unusable or len(kept) < max(len(names) / 2, 2) or not old.reference.needs_every_meter:
             unusable.clear()
             return
-        recent = old.unfounded_samples()
+        recent = old.samples_for_new_model()
         for bus, cause in unusable.items():
             self._roster.excluded[int(self._roster.kept[bus])] = cause
-            if cause and bus not in old.context.faults.outages:
+            if cause and bus not in old.context.faults.excluded:
                 report_fault(self._journal, names[self._roster.kept[bus]], cause, float(recent.span[0, 0]))
         self._restart(self._roster.kept[kept])
         self._catch_up(recent.among(kept))

@@ -92,26 +92,31 @@ class Diagnosis(ABC):
     def retime(self) -> None:  # noqa: B027
         """Make the reference again, now that those clocks are no longer trusted."""
 
-    def fits_after_refit(self) -> bool:
-        """Return whether the run fits once the reference is made again from more samples. If so, it is."""
+    def refit(self) -> bool:
+        """Return whether the run fits a reference made from more samples. If so, keep that reference."""
         return False
 
     def change_at_one_bus(self) -> State | None:
         """Report a change that could pass for a faulty sensor, as a shunt's can, and return the new state."""
         return None
 
-    def is_a_tap(self) -> bool:
+    def accept_as_tap(self) -> bool:
         """Return whether a regulator has moved. If so, the reference allows for that from now on."""
         return False
 
     def faulty_sensor(self) -> FaultySensor | None:
+        """Return the one meter without which the run fits."""
         return None
+
+    def accept_as_repair(self, sensor: FaultySensor) -> bool:
+        """Return whether that sensor was wrong until now, and has been mended. If so, use its new values."""
+        return False
 
     @abstractmethod
     def switched_lines(self) -> State | None:
         """Report the lines that have opened, closed or changed, if that is certain, and return the state."""
 
-    def is_drift(self) -> bool:
+    def accept_as_drift(self) -> bool:
         """Return whether the run is normal operation after all. If so, the reference allows for it."""
         return False
 

@@ -1,6 +1,6 @@
 """Works out why samples misfit one after another, by asking one detector after another.
 
-A run that ends by itself was bad data. For one that lasts, the simplest causes are tried first.
+The simplest causes are tried first. A run that ends by itself, before any is found, was bad data.
 """
 
 from streamid.estimate import Reason

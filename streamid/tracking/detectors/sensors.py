@@ -3,7 +3,7 @@
 from streamid.averaging.samples import Samples
 from streamid.tracking.detectors.diagnosis import Diagnosis, Finding
 from streamid.tracking.references.base import Reference
-from streamid.tracking.sensors.health import PERSISTENT, Outage
+from streamid.tracking.sensors.health import PERSISTENT, Exclusion
 
 ERRATIC_RUN = 15
 """A sensor is blamed without a usual cause only after a change of the grid has had this long to be named."""
@@ -29,7 +29,7 @@ def poor_clock(diagnosis: Diagnosis) -> Finding:
 def faulty_sensor(diagnosis: Diagnosis) -> Finding:
     """Detect one meter without which the run fits, and take its faulty channels out of service.
 
-    A meter whose values were being corrected may instead have been mended.
+    A meter that was wrong from the start may instead have been mended.
     """
     context, run, faults = diagnosis.context, diagnosis.run, diagnosis.context.faults
     if not (sensor := diagnosis.faulty_sensor()):
@@ -37,25 +37,22 @@ def faulty_sensor(diagnosis: Diagnosis) -> Finding:
     bus, channels, cause = sensor
     if len(run) <= (ERRATIC_RUN if cause == "erratic" else PERSISTENT):
         return Finding.WAIT
-    if any(repair.bus == bus for repair in faults.repairs):
-        as_sent = faults.as_sent(context.window[run.numbers], bus)
-        if diagnosis.reference.explains(as_sent[-PERSISTENT:], context.state):
-            faults.recover(bus, run.start, repaired=True)
-            context.window[run.numbers] = as_sent
-            return diagnosis.resume(context.state)
-    is_whole = cause in _OF_THE_WHOLE_METER or bus in faults.outages
-    if bus not in faults.outages:
+    if diagnosis.accept_as_repair(sensor):
+        faults.recover(bus, run.start, repaired=True)
+        return diagnosis.resume(context.state)
+    is_whole = cause in _OF_THE_WHOLE_METER or bus in faults.excluded
+    if bus not in faults.excluded:
         faults.report(bus, cause, run.start)
-    faults.outages[bus] = Outage(cause, channels | (is_whole & channels.any(axis=0)))
+    faults.excluded[bus] = Exclusion(cause, channels | (is_whole & channels.any(axis=0)))
     return diagnosis.resume(context.state)
 
 
 def recovered_sensors(reference: Reference, sample: Samples) -> None:
     """Put back in service the channels that have fitted for some samples in a row, up to this one."""
     context = reference.context
-    for bus, outage in list(context.faults.outages.items()):
-        fits = not context.silent[bus] and reference.fits_with(sample, outage.channels)
-        outage.since = outage.since if outage.fitting else float(sample.span[0, 0])
-        outage.fitting = (outage.fitting + 1) * fits
-        if outage.fitting >= PERSISTENT:
-            context.faults.recover(bus, outage.since)
+    for bus, exclusion in list(context.faults.excluded.items()):
+        fits = not context.silent[bus] and reference.fits_with(sample, exclusion.channels)
+        exclusion.since = exclusion.since if exclusion.fitting else float(sample.span[0, 0])
+        exclusion.fitting = (exclusion.fitting + 1) * fits
+        if exclusion.fitting >= PERSISTENT:
+            context.faults.recover(bus, exclusion.since)

@@ -1,7 +1,7 @@
 """What the tracker asks of the model that it holds each sample against.
 
-A reference is made from the samples alone, at fixed counts of them, and never from a published estimate. So
-the events do not depend on when estimates are made, or on how the samples are batched.
+A reference is made from the samples alone, and is remade after set numbers of samples. So what it finds does
+not depend on when estimates are made, or on how the samples are batched.
 """
 
 from abc import ABC, abstractmethod

@@ -51,8 +51,8 @@ class Attendance:
 
 
 @dataclass
-class Outage:
-    """Of a sensor whose values are left out until they fit again."""
+class Exclusion:
+    """A sensor whose values are left out until they fit again."""
 
     cause: str
     channels: Flags
@@ -65,14 +65,14 @@ class Outage:
 class SensorFaults:
     def __init__(self, buses: Sequence[str], journal: Journal) -> None:
         self._buses, self._journal = buses, journal
-        self.outages: dict[int, Outage] = {}
+        self.excluded: dict[int, Exclusion] = {}
         self.repairs: list[Repair] = []
 
     @property
     def blind(self) -> Flags:
         """[2, buses]"""
         return np.asarray(
-            np.any([np.zeros((2, len(self._buses))), *(o.channels for o in self.outages.values())], axis=0)
+            np.any([np.zeros((2, len(self._buses))), *(o.channels for o in self.excluded.values())], axis=0)
         )
 
     @property
@@ -97,15 +97,22 @@ class SensorFaults:
         report_fault(self._journal, self._buses[bus], cause, time)
 
     def recover(self, bus: int, time: float, *, repaired: bool = False) -> None:
-        self.outages.pop(bus, None)
+        self.excluded.pop(bus, None)
         self.repairs = [repair for repair in self.repairs if not (repaired and repair.bus == bus)]
         name = self._buses[bus]
         self._journal.add("sensor_recovered", time, f"The sensors at bus {name} fit again.", bus=name)
 
+    def try_again(self, bus: int, time: float) -> None:
+        """Use a faulty sensor's values again, though nothing has shown that they fit."""
+        del self.excluded[bus]
+        self._journal.add(
+            "sensor_recovered", time, f"Bus {self._buses[bus]} is tried again.", bus=self._buses[bus]
+        )
+
     def causes(self) -> dict[str, str]:
         """By the name of each bus at fault. Labels that have been put in order leave no doubt."""
         causes = {repair.bus: repair.cause for repair in self.repairs if not repair.order} | {
-            b: o.cause for b, o in self.outages.items()
+            b: o.cause for b, o in self.excluded.items()
         }
         return {self._buses[bus]: cause for bus, cause in causes.items()}
 

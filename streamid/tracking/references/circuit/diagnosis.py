@@ -22,12 +22,15 @@ from streamid.tracking.sensors.health import PERSISTENT
 from streamid.tracking.states import State
 
 _TRIES = PERSISTENT + 1, 8, 14, ERRATIC_RUN + 1, 40
-"""The lengths of a run at which its cause is sought. It is announced at the second, and ends at the last."""
+"""The lengths of a run at which its cause is sought.
+
+At the second it is announced as a change, and at the last the model is dropped.
+"""
 _CONFIRMED = 30.0
 """The most variance that a new fit may leave in the run, over that of the anchor."""
 _RECENT = 60
 """The samples before a run in which a new regulator is looked for."""
-_BY_TAPS, _ROUGHLY = 1e-4, 1e-3
+_LEFT_BY_SENSOR_FAULT, _LEFT_BY_CAPACITOR = 1e-4, 1e-3
 """The share of a variance that may be left by a gross error, which upsets the reading of the taps, and by a
 capacitor."""
 _REACTIVE, _SAME_STEP = 0.1, 0.1
@@ -65,14 +68,14 @@ class CircuitDiagnosis(Diagnosis):
     def report_return(self, state: State) -> None:
         self.reference.report(self.context.state.switches, state.switches, self.run.start)
 
-    def fits_after_refit(self) -> bool:
+    def refit(self) -> bool:
         return not (self._has_other_dead_buses() or self._is_plain()) and self._learn()
 
     def change_at_one_bus(self) -> State | None:
         """Report a capacitor or a reactor that has switched, and return the new state."""
         if self._has_other_dead_buses() or self._suspect([VOLTAGE]):
             return None
-        if not (suspect := self._suspect([CURRENT], _ROUGHLY)):
+        if not (suspect := self._suspect([CURRENT], _LEFT_BY_CAPACITOR)):
             return None
         volts, state = self.run.latest.phasor[:, VOLTAGE::2, suspect.bus], self.context.state.switches
         powers = np.sum(suspect.errors[:, CURRENT] * volts.conj(), axis=1)
@@ -88,7 +91,7 @@ class CircuitDiagnosis(Diagnosis):
         variant = next(same, Variant((suspect.bus, len(self.context.buses)), 1j * step))
         return self._confirm(state ^ {variant}, frozenset(), self.reference.known)
 
-    def is_a_tap(self) -> bool:
+    def accept_as_tap(self) -> bool:
         """Return whether a regulator's first move explains the run. It may show as one wrong current."""
         if self._has_other_dead_buses() or not self._is_plain() or self._suspect([VOLTAGE]):
             return False
@@ -143,7 +146,7 @@ class CircuitDiagnosis(Diagnosis):
             was_dead or np.abs(nodes.current[:, bus]).max() * model.volts[bus] > 1e-4 * nodes.power.max()
         )
 
-    def _suspect(self, kinds: list[int], roughly: float = _BY_TAPS) -> Suspect | None:
+    def _suspect(self, kinds: list[int], roughly: float = _LEFT_BY_SENSOR_FAULT) -> Suspect | None:
         """Return the bus whose channels of these kinds explain the run, to within the noise or that share."""
         context, model, latest = self.context, self.reference.model, self.run.latest
         residuals = self.reference.with_last(latest)
@@ -241,7 +244,7 @@ class CircuitDiagnosis(Diagnosis):
         is_as_dead = (model.dead(latest) == is_dead) | context.blind[VOLTAGE]
         most = _CONFIRMED * max(context.state.level, 1)
         if not (is_dead | self.reference.model.layout.dead(context.state.switches)).any():
-            most = max(most, _BY_TAPS * float(np.median(self.reference.excess(latest))))
+            most = max(most, _LEFT_BY_SENSOR_FAULT * float(np.median(self.reference.excess(latest))))
         return bool(left < most and is_as_dead.all())
 
 

@@ -35,7 +35,7 @@ variance which one sample can count for."""
 
 
 class CircuitReference(Reference):
-    """The window holds its samples with each conductor under its true phase."""
+    """The reference for a feeder with a meter at every bus that has to be followed phase by phase."""
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -94,7 +94,7 @@ class CircuitReference(Reference):
 
     def count_routine(self, samples: Samples) -> int:
         context, state = self.context, self.context.state
-        if not self.last or context.faults.outages:
+        if not self.last or context.faults.excluded:
             return 0
         samples = samples if np.array_equal(self.last[1], context.blind) else samples[:1]
         residuals = self.with_last(samples)

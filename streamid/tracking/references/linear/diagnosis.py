@@ -91,7 +91,7 @@ class LinearDiagnosis(Diagnosis):
     def change_at_one_bus(self) -> State | None:
         return None if self._cause in (None, "clock_drift") else self._name(_MOST_AT_ONE_BUS)
 
-    def is_a_tap(self) -> bool:
+    def accept_as_tap(self) -> bool:
         is_unexplained = len(self.run) > _TAP_RUN and self._suspect is None and not self._is_nearly_named
         return is_unexplained and self.reference.takes_as_tap(self._rows[-1], beyond_doubt=False)
 
@@ -100,11 +100,18 @@ class LinearDiagnosis(Diagnosis):
             return None
         return FaultySensor(int(self._suspect.any(axis=0).argmax()), self._suspect, self._cause)
 
+    def accept_as_repair(self, sensor: FaultySensor) -> bool:
+        context, numbers = self.context, self.run.numbers
+        as_sent = context.faults.as_sent(context.window[numbers], sensor.bus)
+        if is_mended := self.reference.explains(as_sent[-PERSISTENT:], context.state):
+            context.window[numbers] = as_sent
+        return is_mended
+
     def switched_lines(self) -> State | None:
         may_be_lines = self._suspect is None and (self._is_strong() or not self.context.state.regulated)
         return self._name(MOST_CHANGES) if may_be_lines else None
 
-    def is_drift(self) -> bool:
+    def accept_as_drift(self) -> bool:
         if len(self.run) < _WEAK_RUN or np.median(self._excess) >= STRONG or self.run.is_announced:
             return False
         state = self.context.state

@@ -40,7 +40,7 @@ _AFTER_TAP = 10
 
 
 class LinearReference(Reference):
-    """The window holds its samples as if they came from one voltage level and one clock."""
+    """The reference for a balanced feeder. It refers all samples to one voltage level and one clock."""
 
     takes_dead_buses = False
 
@@ -123,9 +123,9 @@ class LinearReference(Reference):
         levels = list(accumulate(spread.tolist(), _remembered, initial=state.level))
         level = np.maximum(levels[:-1], 1)
         is_routine = excess < level
-        for bus, outage in context.faults.outages.items():
-            is_faulty = self.relations(blind=blind & ~outage.channels).misfit(rows).excess > level
-            is_routine &= (outage.fitting == 0) & (context.silent[bus] | is_faulty)
+        for bus, exclusion in context.faults.excluded.items():
+            is_faulty = self.relations(blind=blind & ~exclusion.channels).misfit(rows).excess > level
+            is_routine &= (exclusion.fitting == 0) & (context.silent[bus] | is_faulty)
         count = int(np.r_[~is_routine, True].argmax())
         state.level = levels[count]
         return count

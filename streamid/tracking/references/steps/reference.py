@@ -12,32 +12,31 @@ from streamid.estimation.prepare.readings import Readings
 from streamid.metering.siting import on_record
 from streamid.tracking.context import Context
 from streamid.tracking.references.base import Reference
-from streamid.tracking.references.steps.jumps import LOOK_BACK, UsualValues
+from streamid.tracking.references.steps.jumps import UsualValues
 from streamid.tracking.references.steps.positions import Reported, recalled
+from streamid.tracking.references.steps.sensors import SensorWatch
 from streamid.tracking.references.steps.switches import LOOK_AHEAD, MIXED, SPAN, SwitchWatch
 from streamid.tracking.sensors.labels import PhaseLabels
 from streamid.tracking.states import BAD, SUPERSEDED, State, Switched
 
-_FIRST_LOOK, _LOOK_AGAIN, _USUAL = 45, 120, 1440
-"""Samples: before the usual steps are first learned, between two times, and that they are learned from."""
+_FIRST_LOOK, _LOOK_AGAIN = 45, 120
+"""The usual values are first learned after so many samples, and then again after at most so many more."""
+_USUAL = 1440
+"""They are learned from this many of the latest samples."""
 
 
 class StepReference(Reference):
-    """A silent meter holds up no other. A faulty meter is stored as if it were silent."""
+    """The reference for few meters. A silent meter does not stop the others from being checked."""
 
     needs_every_meter = False
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._labels = PhaseLabels(context.config) if context.config.feeder.phases == 3 else None
-        self.watch: SwitchWatch | None = None
+        self.switch_watch: SwitchWatch | None = None
         self.undecided = 0
-        """The number of the first sample that may still turn out to be the first before a switching."""
-        self._next_look, self._learned_without = _FIRST_LOOK, set[int]()
-        """When the usual values are learned again, and the faulty meters when they were last learned."""
-        self._usual: UsualValues | None = None
-        self._before_fault: dict[int, UsualValues] = {}
-        """The usual values as they were when each faulty meter failed."""
+        """The number of the earliest sample at which the span of a switching may still begin."""
+        self.sensor_watch, self._next_look = SensorWatch(context), _FIRST_LOOK
         self._reported: list[Reported] | None = None
         """The switchings that an earlier run has reported, while its samples are being gone through."""
         self._recalled_until, self._superseded_until = -np.inf, -np.inf
@@ -49,18 +48,19 @@ class StepReference(Reference):
         return self._labels.as_sent(samples, self.context.window.total) if self._labels else samples
 
     def append(self, samples: Samples) -> None:
-        super().append(self._without_faulty(samples))
-        numbers = self.context.window.total - np.arange(len(samples), 0, -1)
-        self.context.window.relabel(numbers[samples.span[:, 0] <= self._superseded_until], SUPERSEDED)
+        super().append(self.sensor_watch.without_faulty(samples))
+        self._supersede(self.context.window.total - np.arange(len(samples), 0, -1))
 
     def accept(self, numbers: Integers) -> None:
         window = self.context.window
-        window[numbers] = self._without_faulty(window[numbers])
+        window[numbers] = self.sensor_watch.without_faulty(window[numbers])
         super().accept(numbers)
+        self._supersede(numbers)
 
-    def _without_faulty(self, samples: Samples) -> Samples:
-        is_faulty = self.context.blind_buses
-        return samples.without(is_faulty) if is_faulty.any() else samples
+    def _supersede(self, numbers: Integers) -> None:
+        """Set aside those of these samples that an earlier run has found to be of another grid."""
+        window = self.context.window
+        window.relabel(numbers[window.starts(numbers) <= self._superseded_until], SUPERSEDED)
 
     @property
     def is_founded(self) -> bool:
@@ -71,43 +71,20 @@ class StepReference(Reference):
         samples = samples[: min(max(self._next_look - window.total, 1), max(window.capacity // 2, 1))]
         if samples.span[0, 1] > self._recalled_until:
             self._reported, self._recalled_until, self._superseded_until = None, -np.inf, -np.inf
-        is_unusual = np.isin(window.total + np.arange(len(samples)), [*self.jumps(samples)])
-        for bus, outage in self.context.faults.outages.items():
-            is_unusual |= self._are_restored(samples, bus) | (outage.fitting > 0)
-        samples = samples[: int(np.r_[is_unusual, True].argmax())]
+        samples = samples[: self.sensor_watch.count_routine(samples)]
         if self._reported is not None or not len(samples):
             return len(samples)
-        if not self.watch:
+        if not self.switch_watch:
             self.undecided = max(window.total + len(samples) - SPAN, self.undecided)
             return len(samples)
         last = self.next_step(samples)
         return len(samples) if last is None else max(last - window.total, 0)
 
     def fits(self, sample: Samples) -> bool:
-        return self.context.window.total - 1 not in self.jumps() and self.next_step() is None
+        return self.context.window.total - 1 not in self.sensor_watch.jumps() and self.next_step() is None
 
     def fits_with(self, sample: Samples, channels: Flags) -> bool:
-        return bool(self._are_restored(sample, int(channels.any(axis=0).argmax()))[0])
-
-    def _are_restored(self, samples: Samples, meter: int) -> Flags:
-        return self._before_fault[meter].are_usual(self._readings(samples), meter)
-
-    def jumps(self, coming: Samples | None = None) -> dict[int, tuple[int, str]]:
-        """Return the meter and the cause, by the number of each recent or coming sample that shows a jump."""
-        window, is_faulty = self.context.window, self.context.blind_buses
-        # Most meters must remain, or nothing could tell that the faulty ones are right again.
-        if not self._usual or 2 * (is_faulty.sum() + 1) >= len(is_faulty):
-            return {}
-        recent = window.since(window.total - 2 * LOOK_BACK if coming is None else window.total - LOOK_BACK)
-        first, samples = (
-            window.total - len(recent),
-            Samples.concatenate([recent, coming]) if coming else recent,
-        )
-        is_sound = np.r_[
-            window.labels[first - window.oldest :] >= 0, np.ones(len(coming or ()), dtype=np.bool_)
-        ]
-        found = self._usual.causes(self._readings(samples, ~is_faulty), is_sound)
-        return {first + place: jump for place, jump in found.items()}
+        return bool(self.sensor_watch.are_restored(sample, int(channels.any(axis=0).argmax()))[0])
 
     def next_step(self, coming: Samples | None = None) -> int | None:
         """Pass over the steps that look usual, and return the number of the sample that ends the next step.
@@ -115,9 +92,9 @@ class StepReference(Reference):
         The samples that are `coming` follow those of the window.
         """
         numbers, readings = self.undecided_readings(coming)
-        if not (self.watch and len(numbers) >= SPAN) or self._reported is not None:
+        if not (self.switch_watch and len(numbers) >= SPAN) or self._reported is not None:
             return None
-        start = int(np.r_[self.watch.may_be_switching(readings), True].argmax())
+        start = int(np.r_[self.switch_watch.may_be_switching(readings), True].argmax())
         self.undecided = int(numbers[start])
         return int(numbers[start + SPAN - 1]) if start + SPAN <= len(numbers) else None
 
@@ -125,7 +102,9 @@ class StepReference(Reference):
         """Return the undecided samples in which all the watched meters were heard, and their numbers."""
         window, first = self.context.window, max(self.undecided, self.context.window.oldest)
         samples = Samples.concatenate([window.since(first), coming]) if coming else window.since(first)
-        heard = self.watch.heard if self.watch else np.ones(len(self.context.buses), dtype=np.bool_)
+        heard = (
+            self.switch_watch.heard if self.switch_watch else np.ones(len(self.context.buses), dtype=np.bool_)
+        )
         places = np.flatnonzero(np.all(samples.count[:, heard] > 0, axis=1))
         return min(first, window.total) + places, self._readings(samples[places], heard)
 
@@ -141,24 +120,21 @@ class StepReference(Reference):
         state.switched, numbers = now, np.arange(window.oldest, window.total)
         window.relabel(numbers[(numbers > decided) & (window.labels >= 0)], context.states.label(state))
         window.relabel(np.arange(first - 1, decided + 1), BAD)
-        self.watch = self.watch and self.watch.after(switched.moved)
+        self.switch_watch = self.switch_watch and self.switch_watch.after(switched.moved)
         return state
 
     def keep_up(self) -> None:
         """Repeat the switchings that an earlier run has reported, and learn the usual steps when due."""
         if self._reported is not None:
             self._repeat(self._reported)
-        total, faulty = self.context.window.total, {*self.context.faults.outages}
-        if self._usual and faulty != self._learned_without:
-            self._before_fault = {meter: self._before_fault.get(meter, self._usual) for meter in faulty}
-            self._next_look, self._learned_without, self.undecided = total, faulty, total
-        if total >= self._next_look:
+        total = self.context.window.total
+        if self.sensor_watch.keep_up() or total >= self._next_look:
             self._next_look = total + min(total, _LOOK_AGAIN)
             self._learn_usual_steps()
 
     def interrupt(self) -> None:
         """Look for no switching across the gap, and learn the usual steps anew after it."""
-        self.watch, self.undecided = None, self.context.window.total
+        self.switch_watch, self.undecided = None, self.context.window.total
         self._next_look = max(self.undecided + 1, _FIRST_LOOK)
 
     @property
@@ -193,19 +169,21 @@ class StepReference(Reference):
             context.state = context.states.seen(self.switch(first, decided, switched))
             self.undecided = max(first + MIXED, self.undecided)
 
-    def _readings(self, samples: Samples, heard: Flags | None = None) -> Readings:
-        heard = np.ones(len(self.context.buses), dtype=np.bool_) if heard is None else heard
+    def _readings(self, samples: Samples, heard: Flags) -> Readings:
         return Readings.of(samples, heard, self.context.state.switched.moved)
 
     def _learn_usual_steps(self) -> None:
         context, window = self.context, self.context.window
         samples = window[(window.oldest + np.flatnonzero(window.labels >= 0))[-_USUAL:]]
-        earlier, self.watch = self.watch, None
+        earlier, self.switch_watch = self.switch_watch, None
         if len(samples) <= 3 * SPAN:
             return
         heard = ((samples.count[-_FIRST_LOOK:] > 0).mean(axis=0) > 0.5) & ~context.blind_buses
         samples = samples[np.flatnonzero(np.all(samples.count[:, heard] > 0, axis=1))]
         if len(samples) > 3 * SPAN and heard.sum() > 1:
-            recent, has_records = self._readings(samples, heard), bool(context.config.records.baseline)
-            self._usual = UsualValues.of(recent, on_record(self.config) if has_records else None)
-            self.watch = SwitchWatch(recent, self.config, earlier) if has_records else None
+            recent, siting = self._readings(samples, heard), None
+            is_reversed = np.zeros(recent.volts.shape, dtype=np.bool_)
+            if context.config.records.baseline:
+                self.switch_watch, siting = SwitchWatch(recent, self.config, earlier), on_record(self.config)
+                is_reversed = self.switch_watch.signs < 0
+            self.sensor_watch.usual = UsualValues.of(recent, siting, is_reversed)

@@ -51,7 +51,7 @@ class SwitchWatch:
     """For one state of the switches and one set of meters, with the usual steps that these samples have."""
 
     def __init__(self, recent: Readings, config: Config, earlier: "SwitchWatch | None") -> None:
-        siting, self._signs = with_current_directions(on_record(config), recent)
+        siting, self.signs = with_current_directions(on_record(config), recent)
         sites = tuple(site for site in siting.sites if recent.heard[site.meter] and site.phases)
         self.heard = recent.heard
         self._signatures: Signatures = Signatures(siting, sites, recent.switched, config)
@@ -116,7 +116,7 @@ class SwitchWatch:
 
     def _currents(self, readings: Readings) -> Complexes:
         metering, is_current = self._signatures.metering, self._signatures.is_current
-        currents = (readings.local_current * self._signs)[:, metering.pmu, metering.phase]
+        currents = (readings.local_current * self.signs)[:, metering.pmu, metering.phase]
         return np.asarray((currents * metering.of_channels(metering.factors))[:, is_current])
 
 
