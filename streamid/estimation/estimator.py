@@ -70,10 +70,9 @@ def estimate(
     InputError if the configured method cannot use the data.
     """
     start = start or WarmStart()
+    if start.last and (updated := start.last.updated(samples, config, device)):
+        return Outcome(updated.estimate, updated.positive, start, None, None, updated.state_model)
     history = prepare(samples, config)
-    if start.last and (updated := start.last.updated(history, config, device)):
-        state_model = StateModel.of(updated.checked.evidence)
-        return Outcome(updated.estimate, updated.positive, start, None, None, state_model)
     with work_budget(config, resumes=start.was_cut_short) as budget:
         chosen = best_fit(choose_proposers(history, config, device, start.network), config, device, start.fit)
         if len(wild := chosen.misleading_samples) and not is_spent():
@@ -86,13 +85,13 @@ def estimate(
     is_sound = budget.has_run_out or not (chosen.fit.is_sketch or chosen.misfits.contradict)
     network = topology.found.solution.point.network if topology else None
     has_sections = chosen.fit.proposal.provenance.has_sections and not chosen.fit.is_sketch
+    state_model = StateModel.of(checked.evidence)
+    last = LastFit.of(checked, document, state_model)
     return Outcome(
         estimate=document,
         positive=positive,
-        warm_start=WarmStart(
-            network, chosen.fit.start if is_sound else None, budget.has_run_out, LastFit.of(checked, document)
-        ),
+        warm_start=WarmStart(network, chosen.fit.start if is_sound else None, budget.has_run_out, last),
         topology=topology,
         changed_at=last_change(checked.evidence) if has_sections else None,
-        state_model=StateModel.of(checked.evidence),
+        state_model=state_model,
     )

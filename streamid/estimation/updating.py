@@ -22,8 +22,11 @@ from streamid.estimation.check.verdict import Code
 from streamid.estimation.fit.fitted import FittedCircuit
 from streamid.estimation.fit.increments import has_plain_slow_rows, increment
 from streamid.estimation.prepare.history import Epoch, History, Source
+from streamid.estimation.prepare.preparing import prepare
 from streamid.estimation.report.document import report
 from streamid.estimation.report.seen import Informed
+from streamid.estimation.state.estimator import StateModel
+from streamid.window.rolling import Window
 
 _MAX_CHANGED_SHARE, _MAX_SHARE_BY_FAST_ROWS = 0.025, 0.01
 """The share of an epoch's samples that may join it, or leave it, between two full fits.
@@ -54,15 +57,16 @@ class _EpochThen(NamedTuple):
 
 
 class Updated(NamedTuple):
-    checked: Checked
     estimate: Estimate
     positive: Informed
+    state_model: StateModel | None
 
 
 class LastFit:
     """A full estimate that later estimates can be updates of."""
 
-    def __init__(self, checked: Checked, estimate: Estimate) -> None:
+    def __init__(self, checked: Checked, estimate: Estimate, state_model: StateModel | None) -> None:
+        self._state_model = state_model
         self._checked: Checked | None = checked
         self._estimate, model = estimate, checked.evidence.model
         self._epochs = [_remembered(_source(epoch)) for epoch in checked.evidence.history.epochs]
@@ -71,7 +75,7 @@ class LastFit:
         """How many parameters the data determine, rather than their priors."""
 
     @classmethod
-    def of(cls, checked: Checked, estimate: Estimate) -> "LastFit | None":
+    def of(cls, checked: Checked, estimate: Estimate, state_model: StateModel | None) -> "LastFit | None":
         """Keep this fit for later updates, unless it is unfinished or so small that a full fit is cheap."""
         fit, history = checked.evidence.fit, checked.evidence.history
         is_unfinished = estimate.verdict == "poor_fit" or any(r.code in _UNFINISHED for r in estimate.reasons)
@@ -80,20 +84,23 @@ class LastFit:
             is_cheap or fit.config.estimator.is_dense
         )
         has_all_epochs = len(fit.epochs) == len(history.epochs)
-        return cls(checked, estimate) if is_worth_it and has_all_epochs and not is_unfinished else None
+        return (
+            cls(checked, estimate, state_model)
+            if is_worth_it and has_all_epochs and not is_unfinished
+            else None
+        )
 
-    def updated(self, history: History, config: Config, device: Device) -> Updated | None:
-        """Return the estimate from this history, or None if that needs a full fit.
+    def updated(self, samples: History | Window, config: Config, device: Device) -> Updated | None:
+        """Return the estimate from these samples, or None if that needs a full fit.
 
         After a None, this fit lets go of its memory, and can give no more updates.
         """
         checked, self._checked = self._checked, None
-        if not (checked and _is_alike(history, checked.evidence.history)):
+        if not checked or config != checked.evidence.config or device != checked.evidence.fit.anchor.device:
             return None
-        evidence = checked.evidence
-        if config != evidence.config or device != evidence.fit.anchor.device:
-            return None
-        if not (change := self._change(checked, history)):
+        # A clock that has gone wrong since makes the new samples fit badly.
+        evidence, history = checked.evidence, prepare(samples, config, checked.evidence.history.adjustments)
+        if not (_is_alike(history, evidence.history) and (change := self._change(checked, history))):
             return None
         slope, share, taps = change
         slope = slope / evidence.fit.dispersion / evidence.widening**2
@@ -113,7 +120,8 @@ class LastFit:
         fitted_until = datetime.fromtimestamp(max(epoch.end for epoch in evidence.fit.epochs), UTC)
         solve = structs.replace(estimate.solve, steps=1, last_full_fit=fitted_until)
         self._checked = checked
-        return Updated(now, structs.replace(estimate, solve=solve), positive)
+        state_model = StateModel.of(now.evidence, self._state_model)
+        return Updated(structs.replace(estimate, solve=solve), positive, state_model)
 
     def _change(self, checked: Checked, history: History) -> tuple[Floats, float, Floats | None] | None:
         """Return the slope, the share of the samples that have changed, and the last taps if they are new.

@@ -36,6 +36,8 @@ from streamid.estimation.solver.information import Sums, information
 
 _NEGLIGIBLE_SLOPE_SHARE = 1e-3
 """A slope through a tap is dropped if it is below this share of the largest slope of its kind."""
+_FEW_ROWS = 64
+"""Up to this many rows, as in an update, the slope is summed row by row."""
 _OPERATIONS_PER_SLOPE = 20
 """The budget's charge for each non-zero slope, and for each term or parameter that the slope meets."""
 
@@ -170,16 +172,20 @@ class Derivatives:
             * rows.whitened.shape[1]
             * (rows.inputs.shape[0] + 2 * self._to_signals.shape[1])
         )
+        if rows.inputs.shape[0] <= _FEW_ROWS:
+            return np.asarray((self._sums_row_by_row(rows) @ self._terms.slopes).real)
         pulls = as_complex(rows.weight.root @ (rows.whitened.T @ as_real(rows.inputs)))
         sums = to_host(
             (pulls[: predictor.outputs, :] - 1j * pulls[predictor.outputs :, :]) @ self._to_signals
         )
-        return np.asarray(
-            (
-                np.einsum("eo,oe->e", self._terms.places[self._terms.place], sums[:, self._terms.signal])
-                @ self._terms.slopes
-            ).real
-        )
+        of_terms = np.einsum("eo,oe->e", self._terms.places[self._terms.place], sums[:, self._terms.signal])
+        return np.asarray((of_terms @ self._terms.slopes).real)
+
+    def _sums_row_by_row(self, rows: WeightedRows) -> Complexes:
+        """Return [terms] the sums that `slope` needs, in an order that is cheaper for few rows."""
+        pulls = to_host(as_complex(rows.whitened @ rows.weight.root.T)).conj() @ self._terms.places.T
+        signals = to_host(rows.inputs @ self._to_signals)
+        return np.asarray(np.einsum("re,re->e", pulls[:, self._terms.place], signals[:, self._terms.signal]))
 
     def information(self, bands: Iterable[WeightedRows], into: Array | None = None) -> Array:
         """Return [parameters, parameters] the information of these bands, added to `into`."""

@@ -10,16 +10,20 @@ from streamid.estimation.prepare.nodes import Nodes
 from streamid.window.rolling import Window
 
 
-def prepare(samples: History | Window, config: Config) -> History:
+def prepare(samples: History | Window, config: Config, earlier: Adjustments | None = None) -> History:
     """Return the history with the meters that keep their own time marked.
 
-    A window is taken as one clean epoch.
+    A window is taken as one clean epoch. With the `earlier` adjustments of much the same samples, the clocks
+    are not tested again.
     """
     if isinstance(samples, Window):
         return History(Epoch(samples.part()), adjustments=Adjustments.none(len(config.buses)))
     if samples.adjustments:
         return samples
-    is_own = own_clocks(Nodes.of(samples.anchor.held_samples(MAX_SAMPLES), config), config)
+    if earlier:
+        is_own = earlier.own_clocks
+    else:
+        is_own = own_clocks(Nodes.of(samples.anchor.held_samples(MAX_SAMPLES), config), config)
     notes = (own_clock_note(bus.name) for bus in compress(config.buses, is_own) if bus.angles != "own")
     adjustments = replace(Adjustments.none(len(is_own)), own_clocks=is_own)
     return replace(samples, adjustments=adjustments, notes=(*samples.notes, *notes))

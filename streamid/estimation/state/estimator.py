@@ -67,20 +67,27 @@ class StateModel:
     """The weights of the fitted parts in the present state of the grid."""
 
     @classmethod
-    def of(cls, evidence: Evidence) -> "StateModel | None":
-        """Return None if the circuit has not been fitted, or if its samples are no longer at hand."""
+    def of(cls, evidence: Evidence, earlier: "StateModel | None" = None) -> "StateModel | None":
+        """Return None if the circuit has not been fitted, or if its samples are no longer at hand.
+
+        An `earlier` model with the same covariance lends its draws of the gains' errors.
+        """
         fit, model, proposal = evidence.fit, evidence.model, evidence.proposal
         most = int(np.clip(_MAX_USUAL_VALUES // len(proposal.metering), _USUAL_SAMPLES, 1440))
         samples = next(filter(None, (epoch.source.samples(most) for epoch in proposal.epochs)), None)
         if fit.is_sketch or not samples:
             return None
-        draws = model.root @ np.random.default_rng(0).standard_normal((model.root.shape[1], _DRAWS))
+        if earlier:
+            gain_errors = earlier.gain_errors
+        else:
+            draws = model.root @ np.random.default_rng(0).standard_normal((model.root.shape[1], _DRAWS))
+            gain_errors = (model.parameters.gain_basis @ draws).T
         variances = np.maximum(*(fit.noise[scale].sensors.max(axis=1) for scale in (Scale.FAST, Scale.SLOW)))
         floor = _MIN_NOISE[proposal.metering.kind] * fit.anchor.rms
         return cls(
             StateCircuit.of(evidence),
             model.gains,
-            (model.parameters.gain_basis @ draws).T,
+            gain_errors,
             np.hypot(np.sqrt(variances / fit.anchor.frames), floor),
             samples[np.unique(np.linspace(0, len(samples) - 1, _USUAL_SAMPLES).astype(np.int64))],
             proposal.epochs,
