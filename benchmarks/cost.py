@@ -107,7 +107,10 @@ def identify(path: Path) -> Identified:
 def record(simulation: Simulation | CircuitSimulation, path: Path) -> Path:
     if not path.exists():
         if isinstance(simulation, Simulation):
-            write_recording(path, simulation.feeder.buses, simulation.means(), averaged=True, digits=DIGITS)
+            feeder = simulation.feeder
+            write_recording(
+                path, feeder.buses, simulation.means(), averaged=True, phases=feeder.phases, digits=DIGITS
+            )
         else:
             write_recording(
                 path,

@@ -125,11 +125,12 @@ def plan(
     from streamid.outputs.plan_table import print_plan
     from streamid.planning.plan import plan
     from streamid.records.loading import with_records
+    from streamid.records.opendss.reading import SUFFIXES
 
     path = config or Path("config.toml")
     settings = with_phases(
         load_config(path) if config or path.exists() else Config(),
-        3 if records.suffix.lower() == ".dss" else 1,
+        3 if records.suffix.lower() in SUFFIXES else 1,
     )
     with threadpool_limits(settings.estimator.threads):
         found = plan(with_records(settings, records, as_few=True), add)
@@ -211,7 +212,9 @@ def export(
     estimate: Annotated[
         Path, typer.Argument(metavar="ESTIMATE.json", help="From `identify --json`, or /estimate.")
     ],
-    to: Annotated[Literal["pandapower", "matpower", "opendss", "csv"], typer.Option(help="The format.")],
+    to: Annotated[
+        Literal["pandapower", "matpower", "opendss", "csv", "changes"], typer.Option(help="The format.")
+    ],
     out: Annotated[Path, typer.Option("--output", "-o", help="The file to write.")],
 ) -> None:
     """Write an estimate's model for another tool."""
@@ -222,7 +225,7 @@ def export(
 
     model = read_estimate(estimate, Model)
     if (
-        to != "csv"
+        to not in ("csv", "changes")
         and not (model.circuit or model.records)
         and any(own.changes_level for own in model.elements)
     ):

@@ -143,6 +143,9 @@ class Element(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """On record. A bank has those of its units, with spaces between."""
     differs: bool = False
     """Whether a difference from the records speaks of it, or of a section that it is in."""
+    length_m: float | None = None
+    conductor: str | None = None
+    """Both are on record, if the records have them."""
 
     @property
     def changes_level(self) -> bool:
@@ -298,6 +301,15 @@ class Event(Struct, frozen=True, kw_only=True, omit_defaults=True):
 DifferenceKind = Literal["line_missing", "line_not_in_service", "impedance_differs", "phases_differ"]
 
 
+class Suspect(Struct, frozen=True, kw_only=True):
+    """One error in the records that would explain a difference."""
+
+    names: tuple[str, ...]
+    """The elements to go and check, the likeliest first."""
+    message: str
+    probability: float
+
+
 class Difference(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """A place where the utility's model is wrong."""
 
@@ -311,7 +323,11 @@ class Difference(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """From the data alone."""
     off_by: float | None = None
     """|recorded − measured| / |measured|, where both have the line in service."""
+    phases: str | None = None
+    """The true phases, where those differ."""
     message: str
+    suspects: tuple[Suspect, ...] = ()
+    """The likeliest first."""
 
 
 class Estimate(Struct, frozen=True, kw_only=True, omit_defaults=True):

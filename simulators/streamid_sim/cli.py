@@ -294,7 +294,7 @@ def _recorded(path: Path, settings: Config) -> Iterator[Rows]:
 
 def _circuit(network: str, *of_networks: float) -> Path | None:
     """If that names one. `of_networks` are the options that it cannot take."""
-    if not (network.lower().endswith(".dss") or network == RIDGEWAY.stem):
+    if not (network.lower().endswith((".dss", ".txt")) or network == RIDGEWAY.stem):
         return None
     if any(of_networks):
         raise InputError(

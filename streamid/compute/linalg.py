@@ -65,6 +65,8 @@ def refuse_if_singular(upper: Array) -> None:
 
 def invert_triangular(upper: Array) -> Array:
     """X with R X = 1 to rounding, even where R's rows differ by many orders. LAPACK sees to X R instead."""
+    if not upper.shape[0]:  # LAPACK would complain on standard output
+        return upper
     if isinstance(upper, np.ndarray):
         inverse, failed = lapack.get_lapack_funcs("trtri", [upper])(upper.T, lower=True)
         if not failed:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from streamid.circuit.circuit import Circuit, Load
+from streamid.circuit.conductors import Conductor, Span
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,3 +19,7 @@ class Baseline:
     """Of the buses that it has on a map or a drawing: east, and north."""
     ratings: Mapping[str, float] = field(default_factory=dict)
     """By the elements' names: a line's amperes, or the volt-amperes of one phase of a transformer."""
+    spans: Mapping[str, Span] = field(default_factory=dict)
+    """The lengths and the conductors of the lines, by their names."""
+    conductors: tuple[Conductor, ...] = ()
+    """The records' library."""

@@ -11,6 +11,7 @@ from streamid.circuit.skeleton import Skeleton, skeleton
 from streamid.config.baseline import Baseline
 from streamid.config.schema import Config, Meter
 from streamid.errors import InputError
+from streamid.metering.laterals import Reading, Rephased, on_metered_phases
 
 Reads = Literal["line", "injection", "feed", "nothing"]
 """Which current a meter reads. A feed is an injection that includes the current supplied from upstream."""
@@ -36,6 +37,8 @@ class Siting:
     """The whole circuit, with each element running away from the source."""
     loads: tuple[Load, ...]
     sites: tuple[Site, ...]
+    rephased: tuple[Rephased, ...] = ()
+    """The laterals that have been moved to the phase which their meters read."""
 
     @property
     def upstream_step(self) -> dict[int, Step]:
@@ -90,8 +93,13 @@ def on_record(config: Config) -> Siting:
     assert baseline
     sources = [baseline.places[name] for name in config.feeder.sources if name in baseline.places]
     first = baseline.places[config.sites[0]] if config.buses else 0
-    circuit = _oriented_circuit(
-        baseline, config.feeder.phases, baseline.circuit.sources or tuple(sources or [first])
+    readings = tuple(
+        Reading(k, baseline.places[pmu.site], pmu.phases)
+        for k, pmu in enumerate(config.buses)
+        if len(pmu.phases) == 1 and config.feeder.phases == 3
+    )
+    circuit, loads, rephased = _oriented_circuit(
+        baseline, config.feeder.phases, baseline.circuit.sources or tuple(sources or [first]), readings
     )
     sites = []
     for k, pmu in enumerate(config.buses):
@@ -109,11 +117,18 @@ def on_record(config: Config) -> Siting:
         sites.append(
             site._replace(reads="feed") if site.reads == "injection" and bus in circuit.sources else site
         )
-    return Siting(circuit, baseline.loads, tuple(sites))
+    return Siting(circuit, loads, tuple(sites), rephased)
 
 
 @lru_cache(maxsize=4)
-def _oriented_circuit(baseline: Baseline, phases: int, sources: tuple[int, ...]) -> Circuit:
+def _oriented_circuit(
+    baseline: Baseline, phases: int, sources: tuple[int, ...], readings: tuple[Reading, ...]
+) -> tuple[Circuit, tuple[Load, ...], tuple[Rephased, ...]]:
+    return on_metered_phases(_outward(baseline, phases, sources), baseline.loads, readings)
+
+
+@lru_cache(maxsize=4)
+def _outward(baseline: Baseline, phases: int, sources: tuple[int, ...]) -> Circuit:
     circuit = baseline.circuit if phases == 3 else baseline.circuit.as_one_conductor()
     return replace(circuit, sources=sources).outward_from(sources)
 

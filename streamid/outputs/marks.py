@@ -26,6 +26,19 @@ def mark(element: Element, estimate: Estimate) -> Mark:
     return Mark.WRONG if element.differs else Mark.CONFIRMED
 
 
+def finding(estimate: Estimate) -> str:
+    """Return what the comparison with the records has found, in one sentence."""
+    differences = estimate.differences or ()
+    if not differences:
+        seen = sum(element.standing != "unmeasured" for element in estimate.elements)
+        share = f"{seen} of {len(estimate.elements)}"
+        return f"No line differs from the records, among the {share} elements that the meters see."
+    count, worst = len(differences), max(difference.off_by or 0 for difference in differences)
+    verb = "are" if any(difference.confirmed for difference in differences) else "may be"
+    size = f", by up to {100 * worst:.0f} %" * bool(worst)
+    return f"The records {verb} wrong in {count} place{'s' * (count > 1)}{size}."
+
+
 def tally(estimate: Estimate) -> str:
     counts = Counter(mark(element, estimate) for element in estimate.elements)
     parts = ", ".join(f"{counts[own]} {own}" for own in Mark if counts[own])

@@ -16,7 +16,7 @@ _ASSUMED = (
 
 
 def print_plan(plan: Plan, asked: int, console: Console) -> None:
-    if plan.now.sections:
+    if plan.now.sections or plan.now.notes:
         _print_layout(plan.now, console)
     for layout in plan.proposed:
         assert layout.added
@@ -58,6 +58,8 @@ def _print_layout(layout: Layout, console: Console) -> None:
         for own in layout.sections
     )
     console.print(table(_HEADINGS, rows, names=3))
+    for note in layout.notes:
+        console.print(f"Note: {printable(note.message)}", markup=False)
     console.print(
         f"The sections that are measured hold {100 * layout.covered:.0f} % of the lines' impedance."
     )

@@ -12,7 +12,7 @@ from rich.text import Text
 from streamid.circuit.elements import TAP_STEP
 from streamid.errors import line_name, listing
 from streamid.estimate import Element, Estimate, Event, Impedance, Line
-from streamid.outputs.marks import Mark, mark, tally
+from streamid.outputs.marks import Mark, finding, mark, tally
 from streamid.textual.text import printable
 
 ELEMENT_HEADINGS = "From", "To", "Element", "Phases", "Standing", "R (Ω)", "X (Ω)", "Ratio", "Taps"
@@ -72,9 +72,11 @@ def print_estimate(estimate: Estimate, console: Console) -> None:
 def print_differences(estimate: Estimate, console: Console) -> None:
     if estimate.differences is not None:
         found = "Where the records are wrong, worst first:"
-        console.print(found if estimate.differences else "No line differs from the records.")
+        console.print(found if estimate.differences else finding(estimate))
     for difference in estimate.differences or ():
         console.print(f"  {printable(difference.message)}{'' if difference.confirmed else ' Unconfirmed.'}")
+        for suspect in difference.suspects[:3]:
+            console.print(f"    {100 * suspect.probability:3.0f} %  {printable(suspect.message)}")
 
 
 def element_rows(estimate: Estimate) -> Iterator[tuple[str, ...]]:

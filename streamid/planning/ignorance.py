@@ -11,6 +11,7 @@ from streamid.circuit.circuit import Circuit
 from streamid.estimation.fit.records import USUAL_TOLERANCE
 from streamid.estimation.fit.sections import FittedSection
 from streamid.metering.siting import Siting
+from streamid.planning.feeder import above_the_feeder
 from streamid.planning.forecast import Forecast
 
 _NEVER = 0.05
@@ -73,6 +74,7 @@ class Ignorance:
         is_line = np.zeros(len(self.siting.circuit.elements), np.bool_)
         for k, line in self.siting.circuit.branches.items():
             ohms[k], is_line[k] = abs(line.ohms) * per_unit(self.siting, line.ends[1]), line.kind == "line"
+        is_line[[step.element for step in above_the_feeder(self.siting)]] = False
         return _Lines(ohms, is_line)
 
     @cached_property

@@ -7,9 +7,9 @@ import numpy as np
 from msgspec import structs
 
 from streamid.arrays import Floats
-from streamid.circuit.circuit import Circuit
 from streamid.config.schema import Config, Meter
 from streamid.metering.siting import Siting, on_record
+from streamid.planning.feeder import above_the_feeder, first_line, load_beyond
 from streamid.planning.forecast import Forecast
 from streamid.planning.ignorance import Ignorance, per_unit
 
@@ -26,10 +26,12 @@ _NEAR = 0.95
 def proposals(config: Config, hours: float) -> Iterator[Config]:
     """The configuration with one meter more each time, for as long as one helps."""
     if not config.buses:
-        yield (config := _with_meter(config, *_first_line(on_record(config).circuit)))
+        yield (config := _with_meter(config, *first_line(on_record(config))[1:]))
     now = Ignorance(Forecast(config, hours))
     while True:
-        places = dict.fromkeys([*_likely(now.forecast), *_ways_to_many(now)])
+        taken = {(site.bus, site.beside) for site in now.siting.sites}
+        taken |= {ends for _, a, b in above_the_feeder(now.siting) for ends in ((a, b), (b, a))}
+        places = dict.fromkeys(p for p in (*_likely(now.forecast), *_ways_to_many(now)) if p not in taken)
         tried = (Ignorance(Forecast(_with_meter(now.forecast.config, *own), hours)) for own in places)
         best = min(tried, key=lambda own: own.total, default=now)
         if best.total > now.total - _WORTH_IT:
@@ -43,7 +45,7 @@ def _ways_to_many(now: Ignorance) -> Iterator[tuple[int, int]]:
     weights = 1 / np.where(size * variance > 0, size * np.sqrt(variance), np.inf)
     for step in reversed(upstream_step.values()):
         weights[step.near] += weights[step.far]
-    scores = variance * weights * (_load_beyond(now.siting) > 0)
+    scores = variance * weights * (load_beyond(now.siting) > 0)
     for _ in range(2 * _TRIED):
         if scores[bus := int(scores.argmax())] > 0:
             yield bus, upstream_step[bus].near
@@ -56,13 +58,6 @@ def _ways_to_many(now: Ignorance) -> Iterator[tuple[int, int]]:
                     if step.near == bus and size[step.far] * _NEAR < size[bus]
                 ]
             ] = 0
-
-
-def _first_line(circuit: Circuit) -> tuple[int, int]:
-    """Its two buses. The substation's own equipment is passed over."""
-    steps = list(circuit.walk(circuit.sources[:1]))
-    first = next((step for step in steps if circuit.branches[step.element].kind == "line"), steps[0])
-    return first.near, first.far
 
 
 def _with_meter(config: Config, bus: int, toward: int) -> Config:
@@ -81,18 +76,13 @@ def _with_meter(config: Config, bus: int, toward: int) -> Config:
 def _likely(now: Forecast) -> Iterator[tuple[int, int]]:
     """Each is a bus and the one that the meter points toward."""
     siting, skeleton = now.siting, now.circuit.skeleton
-    taken, load = {(site.bus, site.beside) for site in siting.sites}, _load_beyond(siting)
+    taken, load = {(site.bus, site.beside) for site in siting.sites}, load_beyond(siting)
     on_the_way = [
         skeleton.chains[now.circuit.chains[k]]
         for k in dict.fromkeys(k for own in now.sections for k in own.path.parts)
     ]
     seen = {member for chain in on_the_way for member in chain.members}
-    # The grid above the first meter is not the feeder.
-    seen |= {
-        siting.upstream_step[bus].element
-        for bus in siting.above(siting.sites[0].bus)[:-1]
-        if siting.circuit.branches[siting.upstream_step[bus].element].kind != "line"
-    }
+    seen |= {step.element for step in above_the_feeder(siting)}
     ends = (bus for power in _FOR_LOAD for bus in _far_ends(siting, seen, load**power * (load > 0)))
     longest = sorted(
         on_the_way, key=lambda own: -sum(abs(siting.circuit.branches[k].ohms) for k in own.members)
@@ -103,17 +93,7 @@ def _likely(now: Forecast) -> Iterator[tuple[int, int]]:
     ]
     # A meter where a section begins shows how much of its load is tapped off.
     starts = [own.buses[:2] for own in longest if own.buses[:2] not in taken][: _TRIED // 2]
-    every = [*places, *((near, far) for near, far in starts), _first_line(siting.circuit)]
-    return (own for own in every if own not in taken)
-
-
-def _load_beyond(siting: Siting) -> Floats:
-    """[buses] Volt-amperes on record, at each and below it. Without any, each bus counts alike."""
-    load = np.zeros(len(siting.circuit.buses)) + (not siting.loads)
-    np.add.at(load, [own.bus for own in siting.loads], np.abs([own.power for own in siting.loads]))
-    for step in reversed(siting.upstream_step.values()):
-        load[step.near] += load[step.far]
-    return load
+    return iter([*places, *((near, far) for near, far in starts), first_line(siting)[1:]])
 
 
 def _far_ends(siting: Siting, seen: set[int], weights: Floats) -> Iterator[int]:

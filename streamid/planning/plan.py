@@ -3,12 +3,13 @@
 from itertools import islice
 
 from msgspec import Struct, field
+from numpy.linalg import LinAlgError
 
 from streamid import estimate
 from streamid.circuit.elements import as_on_record
 from streamid.config.schema import Config, Meter
 from streamid.errors import InputError
-from streamid.estimation.fit.sections import FittedSection
+from streamid.estimation.fit.sections import FittedSection, sections_left_out
 from streamid.planning.forecast import Forecast
 from streamid.planning.placing import proposals
 
@@ -40,6 +41,8 @@ class Layout(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """To those of the layout before."""
     phases: str | None = None
     """Of that meter, where they are not all three."""
+    notes: tuple[estimate.Note, ...] = ()
+    """They name the meters that no section leads to."""
 
 
 class Plan(Struct, frozen=True, kw_only=True):
@@ -55,9 +58,15 @@ def plan(config: Config, more: int) -> Plan:
     if not (config.buses or more):
         raise InputError("give the meters in a configuration, with --config, or ask for some with --add")
     proposed = (_layout(own, own.meters[-1]) for own in islice(proposals(config, _DAY), more))
-    return Plan(
-        now=_layout(config) if config.buses else Layout(sections=(), covered=0), proposed=tuple(proposed)
-    )
+    try:
+        return Plan(
+            now=_layout(config) if config.buses else Layout(sections=(), covered=0), proposed=tuple(proposed)
+        )
+    except (LinAlgError, MemoryError):
+        raise InputError(
+            f"{config.records.file}: no forecast can be made for this circuit. One with dozens of loops, "
+            "such as a secondary network, is too much for it"
+        ) from None
 
 
 def _layout(config: Config, added: Meter | None = None) -> Layout:
@@ -75,6 +84,7 @@ def _layout(config: Config, added: Meter | None = None) -> Layout:
         covered=sum(own for k, own in ohms.items() if k in members) / (sum(ohms.values()) or 1),
         added=estimate.Meter(name=added.name, bus=added.bus, toward=added.toward) if added else None,
         phases=added.stated_phases if added else None,
+        notes=tuple(sections_left_out(day.model.proposal, day.model.proposal.site_names(config))),
     )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from streamid.arrays import Floats
 from streamid.circuit.circuit import Bus, Circuit, Load
+from streamid.circuit.conductors import Conductor, Span
 from streamid.circuit.elements import (
     JUMPER_OHMS,
     THREE_PHASES,
@@ -43,7 +44,9 @@ class Case(NamedTuple):
     loads: tuple[Load, ...] = ()
     positions: Mapping[int, tuple[float, float]] = MappingProxyType({})
     ratings: Mapping[str, float] = MappingProxyType({})
-    """As in `Baseline`."""
+    spans: Mapping[str, Span] = MappingProxyType({})
+    conductors: tuple[Conductor, ...] = ()
+    """The last five are as in `Baseline`."""
 
 
 class Tables(NamedTuple):

@@ -15,14 +15,15 @@ from streamid.errors import InputError, listing, suggestion
 from streamid.estimation.propose.choice import has_few_meters
 from streamid.estimation.propose.recorded import placed
 from streamid.metering.siting import on_record
-from streamid.records import matpower, opendss, pandapower_net
+from streamid.records import matpower, pandapower_net
 from streamid.records.case import Case
+from streamid.records.opendss import reading as opendss
 from streamid.textual.text import Lookup
 
 log = logging.getLogger(__name__)
 
 _READERS = {
-    ".dss": opendss.read_case,
+    **dict.fromkeys(opendss.SUFFIXES, opendss.read_case),
     ".json": pandapower_net.read_case,
     ".m": matpower.read_case,
     ".mat": matpower.read_case,
@@ -39,7 +40,7 @@ def with_records(config: Config, path: Path | None = None, *, as_few: bool = Fal
     if path.suffix.lower() not in _READERS:
         raise InputError(
             f"{path}: expected a pandapower network (.json), a MATPOWER case (.m, .mat) or an OpenDSS "
-            "master file (.dss)"
+            "master file (.dss, .txt)"
         )
     wanted = {meter.toward: meter.toward for meter in config.meters if meter.toward}
     wanted |= {bus.site: bus.site for bus in config.buses}
@@ -82,9 +83,8 @@ def _matched(case: Case, wanted: Mapping[str, str], path: Path, *, all_needed: b
         bus._replace(name=spelt.get(k) or names[k] or case.numbers[k])
         for k, bus in enumerate(case.circuit.buses)
     )
-    return Baseline(
-        dataclasses.replace(case.circuit, buses=tuple(buses)), found, case.loads, case.positions, case.ratings
-    )
+    circuit = dataclasses.replace(case.circuit, buses=tuple(buses))
+    return Baseline(circuit, found, case.loads, case.positions, case.ratings, case.spans, case.conductors)
 
 
 def _places(names: Sequence[str], wanted: Mapping[str, str]) -> dict[str, int]:

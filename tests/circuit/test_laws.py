@@ -13,7 +13,8 @@ from streamid.circuit.elements import Line, Regulator, Winding
 from streamid.circuit.modes import transposed
 from streamid.circuit.reduction import nodal_admittance, reduced
 from streamid.circuit.sections import merged
-from streamid.records import opendss, pandapower_net
+from streamid.records import pandapower_net
+from streamid.records.opendss import reading as opendss
 
 
 def read(tmp_path, text):

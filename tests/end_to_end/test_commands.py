@@ -93,7 +93,7 @@ def test_the_demo_ends_with_the_true_lines_and_leaves_nothing_behind(monkeypatch
     assert "and 0 were dropped" in done.stdout
     assert re.search(r"status page, while this runs: http://127.0.0.1:\d+/", done.stdout)
     assert re.search(r"t4 – a4(.|\n)*off\s+by\s+3[0-4]", done.stdout)
-    assert "The model is good" in (tmp_path / "demo-report.html").read_text(encoding="utf-8")
+    assert "The estimate is good" in (tmp_path / "demo-report.html").read_text(encoding="utf-8")
     environments = (process.info["environ"] or {} for process in psutil.process_iter(["environ"]))
     assert sum(env.get("DEMO_UNDER_TEST") == str(tmp_path) for env in environments) == 0
 

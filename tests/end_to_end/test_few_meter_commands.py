@@ -9,7 +9,7 @@ from opendssdirect import dss
 
 import streamid
 from few_meters import TRUE, WRONG, estimate, phasors, town
-from streamid.records.opendss import read_case
+from streamid.records.opendss.reading import read_case
 from streamid_sim.circuits.town import SECTIONS
 from streamid_sim.networks import from_pandapower
 from streamid_sim.simulation import Simulation

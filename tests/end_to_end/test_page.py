@@ -119,7 +119,7 @@ def test_the_live_page_follows_the_daemon_from_before_its_first_estimate(chromiu
             wait_for_metric(testbed, "window_samples", first + 9)
             estimate = settled(testbed)
             if first == 50:
-                wait_until(lambda: texts(chromium, "#verdict h2") == ["The model is good"], "the page")
+                wait_until(lambda: texts(chromium, "#verdict h2") == ["The estimate is good"], "the page")
         wait_until(lambda: "PMU in trouble" in texts(chromium, "#diagram .legendtext"), "the page")
         wait_until(lambda: len(texts(chromium, "#events tbody tr")) == len(estimate.events), "the page")
         assert "Changed" in texts(chromium, "#diagram .legendtext")
@@ -205,7 +205,7 @@ def test_a_poor_fit_says_not_to_act_and_doubts_every_line(chromium, tmp_path):
     simulation = Simulation(generate_feeder(6, 0), 100)
     estimate = Trial.of(simulation, feeder={"nominal_kv": 0.4}).estimate
     show_report(chromium, estimate, tmp_path)
-    assert texts(chromium, "#verdict h2") == ["Poor fit: do not act on this model"]
+    assert texts(chromium, "#verdict h2") == ["Poor fit: do not act on this estimate"]
     assert texts(chromium, "#diagram .legendtext")[0] == "Doubtful"
     assert "Line" not in texts(chromium, "#diagram .legendtext")
     assert_clean(chromium, tmp_path.as_uri(), "poor")

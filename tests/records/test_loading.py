@@ -133,7 +133,7 @@ def test_the_papers_case_is_read_as_pandapower_reads_it(paper_feeder):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("a.txt", CASE, "expected a pandapower network"),
+        ("a.xml", CASE, "expected a pandapower network"),
         ("a.m", "", "it has no mpc.baseMVA"),
         ("a.m", CASE.replace("0.03", "r23"), "row 11: expected plain numbers"),
         ("a.m", CASE.replace("0.03", "0,03"), "row 11: 12 numbers, after 11"),

@@ -1,10 +1,11 @@
 """An OpenDSS circuit, solved one instant after another with its controls at work."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import suppress
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -12,11 +13,27 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from streamid.arrays import Complexes, Floats, Integers
 from streamid.errors import InputError, line_name, suggestion
-from streamid.records.opendss import loaded
+from streamid.records.opendss.script import Script
+from streamid.records.opendss.snapshot import each_object, regulated_transformers
 from streamid_sim.switching import Switching
 
 _SWITCH = "switch=yes r1=1e-3 r0=1e-3 x1=0 x0=0 c1=0 c0=0 length=0.001"
 _MAX_SWITCH_OHMS = 1e-3
+_PROTECTION = "swtcontrol", "fuse", "recloser", "relay"
+_NOT_SIMULATED = (
+    *(
+        "generator",
+        "pvsystem",
+        "storage",
+        "isource",
+        "vccs",
+        "indmach012",
+        "monitor",
+        "energymeter",
+        "sensor",
+    ),
+    *("gendispatcher", "storagecontroller", "invcontrol", "expcontrol", "espvlcontrol"),
+)
 
 
 class Branch(NamedTuple):
@@ -38,8 +55,9 @@ class Engine:
 
     def __init__(self, path: Path, hidden: Collection[str], *, metered_capacitors: bool) -> None:
         self._path = path
-        self._dss, script = loaded(path, (), also=("load", "regcontrol", "capcontrol"))
-        dss, self._regulated = self._dss, script.regulated
+        self._dss = dss = Script(path, solves=False).engine
+        self._regulated = regulated_transformers(dss)
+        _keep_what_is_simulated(dss)
         dss.Commands(
             [
                 "set mode=snapshot controlmode=static maxcontroliter=100 tolerance=1e-10 maxiterations=200",
@@ -242,6 +260,16 @@ class Engine:
     def _currents(self, name: str) -> Complexes:
         self._dss.Circuit.SetActiveElement(name)
         return _phasors(self._dss.CktElement.Currents())
+
+
+def _keep_what_is_simulated(dss: Any) -> None:
+    """Let the protection open the switches that it holds open. Then disable it, and all generation."""
+    if any(True for kind in _PROTECTION for _ in each_object(dss, kind)):
+        with suppress(Exception):  # the first real solve says what is wrong
+            dss.Solution.Solve()
+    for kind in (*_PROTECTION, *_NOT_SIMULATED):
+        for _ in each_object(dss, kind):
+            dss.CktElement.Enabled(False)
 
 
 def _phasors(parts: list[float]) -> Complexes:

@@ -22,6 +22,7 @@ from streamid.estimation.check import (
     pattern,
     regulators,
     samples,
+    sections,
     settings,
     signs,
     unmetered_load,
@@ -33,7 +34,13 @@ from streamid.estimation.prepare.history import History
 
 Check = Callable[[Evidence], Iterable[Reason | Note]]
 
-DATA_CHECKS: tuple[Check, ...] = levels.findings, samples.findings, noise.findings, settings.findings
+DATA_CHECKS: tuple[Check, ...] = (
+    levels.findings,
+    samples.findings,
+    noise.findings,
+    settings.findings,
+    sections.findings,
+)
 """These checks run however few the samples are."""
 SENSOR_CHECKS: tuple[Check, ...] = (
     regulators.findings,

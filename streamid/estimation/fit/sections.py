@@ -3,7 +3,7 @@
 A section is a sum of parts in series, and is often known far better than any of those parts.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -13,7 +13,7 @@ import numpy as np
 from streamid.arrays import Complexes, Floats, Integers
 from streamid.circuit.circuit import Pair
 from streamid.circuit.modes import POSITIVE_MODE, as_modes, shapes
-from streamid.estimate import SAME_LEVEL, Impedance
+from streamid.estimate import SAME_LEVEL, Impedance, Note
 from streamid.estimation.fit.fitted import FittedCircuit
 from streamid.estimation.propose.proposal import Proposal
 from streamid.estimation.solver.algebra import pairs
@@ -67,6 +67,21 @@ def paths_between_meters(proposal: Proposal) -> Iterator[SeriesPath]:
                 yield SeriesPath((upper, bus), parts, "".join(sorted(phases)))
 
 
+def sections_left_out(proposal: Proposal, names: Mapping[int, str]) -> Iterator[Note]:
+    """Yield a note for each metered bus, but the first, that no section leads to. `names` are their names."""
+    circuit, reached = proposal.circuit, {path.ends[1] for path in paths_between_meters(proposal)}
+    fed = [bus for bus in (*circuit.sources, *circuit.upstream_step) if bus in names]
+    for bus in (bus for bus in dict.fromkeys([*fed, *names]) if bus not in reached and [bus] != fed[:1]):
+        if bus not in fed:
+            why = "no closed line joins it to a source"
+        elif bus in circuit.sources:
+            why = "it is a source of its own"
+        else:
+            why = "no phase that its meter reads runs all the way from another meter"
+        message = f"There is no section to bus {names[bus]}, since {why}."
+        yield Note(code="section_unmeasured", subject=names[bus], message=message, bus=names[bus])
+
+
 def impedance_with_sigmas(ohms: complex, sigma: Floats, swing: float) -> Impedance:
     """Return the impedance with the standard deviations `sigma` [2] of its resistance and its reactance.
 
@@ -115,9 +130,19 @@ class FittedSection:
     @property
     def on_record(self) -> complex:
         """The positive-sequence impedance on which the section's prior is centred."""
-        return complex(
-            self._mode_weights[1][POSITIVE_MODE] @ self.fitted.parameters.mean_values[self._mode_weights[0]]
-        )
+        return complex(self.modes_on_record[POSITIVE_MODE])
+
+    @property
+    def modes_on_record(self) -> Complexes:
+        """[modes] Those on which the section's prior is centred."""
+        return np.asarray(self._mode_weights[1] @ self.fitted.parameters.mean_values[self._mode_weights[0]])
+
+    @property
+    def levels(self) -> list[float]:
+        """For each part, the factor that refers its ohms to the voltage of the section's far end."""
+        buses, elements = self.fitted.circuit.buses, self.fitted.circuit.elements
+        ratios = (buses[self.path.ends[1]].volts / buses[elements[k].ends[1]].volts for k in self.path.parts)
+        return [ratio**2 if abs(np.log(ratio)) > SAME_LEVEL else 1 for ratio in ratios]
 
     @cached_property
     def root(self) -> Floats:
@@ -161,10 +186,9 @@ class FittedSection:
         The section's modes are the weights times those values.
         """
         circuit, places, weights = self.fitted.circuit, list[int](), []
-        for k, line in ((k, circuit.elements[k]) for k in self.path.parts):
+        for k, factor in zip(self.path.parts, self.levels, strict=True):
+            line = circuit.elements[k]
             conductors = [line.phases.index(phase) for phase in self.path.phases]
-            level = circuit.buses[self.path.ends[1]].volts / circuit.buses[line.ends[1]].volts
-            factor = level**2 if abs(np.log(level)) > SAME_LEVEL else 1
             weights += [
                 factor * as_modes(shape[np.ix_(conductors, conductors)]).real
                 for shape in shapes(len(line.phases))

@@ -16,6 +16,7 @@ from streamid.estimation.check.significance import CERTAIN
 from streamid.estimation.prepare.history import Source
 from streamid.estimation.propose.parts import Group, Part, unearthed
 from streamid.estimation.propose.recorded import Recorded
+from streamid.metering.laterals import Rephased
 from streamid.metering.meters import Metering
 
 
@@ -56,6 +57,8 @@ class OnRecord(NamedTuple):
     """
     unsure: frozenset[int] = frozenset()
     """The parts that are assumed to have been switched, though other parts may have been switched instead."""
+    rephased: tuple[Rephased, ...] = ()
+    """The laterals that the circuit has on another phase than the records do."""
 
 
 @dataclass(frozen=True)

@@ -83,7 +83,9 @@ def sited_proposals(
         ),
         service=circuit.service(history.switched, len(parts)),
         provenance=Provenance(proposer, _MIN_SAMPLES, (*findings, *notes), has_sections=True),
-        records=OnRecord(skeleton.whole, unsure=frozenset(unsure)) if is_on_record else None,
+        records=OnRecord(skeleton.whole, unsure=frozenset(unsure), rephased=siting.rephased)
+        if is_on_record
+        else None,
         loads=circuit.loads(anywhere=True),
         loads_are_placed=is_on_record,
         junctions_are_guessed=not is_on_record,

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamid.errors import line_name
 from streamid.estimate import Difference, Line, Reason
 from streamid.estimation.check.evidence import Evidence
 from streamid.estimation.check.verdict import Code
@@ -37,9 +38,29 @@ def compared_with_records(evidence: Evidence, lines: Sequence[Line], reasons: Co
     wrong = [place for place in _places(evidence) if comparison.kind(place)]
     if has_sections:
         wrong += _wrong_sections(evidence, comparison, {part for place in wrong for part in place.parts})
-    return Compared(
-        comparison.listed(wrong, lines, reasons), frozenset(k for place in wrong for k in place.parts)
-    )
+    listed = *_rephased(evidence, names), *comparison.listed(wrong, lines, reasons)
+    return Compared(listed, frozenset(k for place in wrong for k in place.parts))
+
+
+def _rephased(evidence: Evidence, names: Sequence[str]) -> Iterator[Difference]:
+    """Yield the laterals on another phase. Only a synchronised angle shows that a label is right."""
+    records, metering = evidence.proposal.records, evidence.proposal.metering
+    assert records
+    for element, recorded, meter in records.rephased:
+        line = records.circuit.branches[element]
+        first, second = (names[bus] for bus in line.ends)
+        message = (
+            f"The lateral {line_name((first, second))} is on phase {recorded} on record, but meter "
+            f"{evidence.config.bus_names[meter]} shows it on phase {line.phases}."
+        )
+        yield Difference(
+            kind="phases_differ",
+            from_bus=first,
+            to_bus=second,
+            confirmed=not metering.own_clocks[meter],
+            phases=line.phases,
+            message=message,
+        )
 
 
 def _places(evidence: Evidence) -> Iterator[Place]:
@@ -70,6 +91,7 @@ def _places(evidence: Evidence) -> Iterator[Place]:
             members=len(section.members) if section else 1,
             is_known_apart=not (has_sections and is_uncertain) or k in alone,
             is_sure=k not in proposal.records.unsure,
+            section=FittedSection.of_part(unaided, k),
         )
     fitted = {pair_of(line) for line in unaided.circuit.branches.values()}
     yield from (Place(pair, record) for pair, record in recorded.items() if pair not in fitted)
@@ -95,4 +117,5 @@ def _wrong_sections(evidence: Evidence, comparison: Comparison, named: Collectio
                 whole.impedance(),
                 parts=rest,
                 members=members,
+                section=whole,
             )

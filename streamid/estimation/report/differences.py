@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from msgspec import structs
 
 from streamid.circuit.circuit import Pair
 from streamid.circuit.elements import ONE_CONDUCTOR, Transformer, as_on_record
@@ -14,7 +15,9 @@ from streamid.errors import line_name
 from streamid.estimate import Difference, DifferenceKind, Impedance, Line, Note, Ohms, Reason
 from streamid.estimation.check.verdict import Code
 from streamid.estimation.fit.facts import ohms_text
+from streamid.estimation.fit.sections import FittedSection
 from streamid.estimation.propose.recorded import Recorded
+from streamid.estimation.report.suspects import suspects
 
 SIGMAS = 4
 """The standard deviations by which R or X must differ. A right record is listed about once in 10,000
@@ -45,6 +48,8 @@ class Place(NamedTuple):
     """False if the impedance is known only as part of a sum with other elements."""
     is_sure: bool = True
     """False if the element is taken to have been switched, though another element may have been instead."""
+    section: FittedSection | None = None
+    """What `measured` is the impedance of."""
 
 
 @dataclass(frozen=True)
@@ -103,9 +108,10 @@ class Comparison:
             elif kind == "line_not_in_service":
                 confirmed = confirmed and not _may_be_too_weak(pair, self.recorded)
             shown = _narrowed_to_transformer(place, self.tolerance) if kind == "impedance_differs" else place
-            listed.append(
-                _difference(kind, shown, self.names, confirmed=confirmed, has_sections=self.has_sections)
-            )
+            found = _difference(kind, shown, self.names, confirmed=confirmed, has_sections=self.has_sections)
+            if kind == "impedance_differs" and shown.section and (baseline := self.config.records.baseline):
+                found = structs.replace(found, suspects=suspects(shown.section, baseline))
+            listed.append(found)
         return tuple(
             sorted(
                 listed,
@@ -198,5 +204,6 @@ def _difference(
         recorded=Ohms(r_ohm=ohms.real, x_ohm=ohms.imag) if record else None,
         measured=measured,
         off_by=off_by,
+        phases=place.phases if kind == "phases_differ" else None,
         message=f"{noun} {line_name(pair)}{through} {what}.",
     )

@@ -28,6 +28,16 @@ _SWITCH_SIGMAS = 4
 
 def elements(evidence: Evidence, wrong: Collection[int]) -> tuple[Element, ...]:
     """Return the estimate's elements. `wrong` holds the parts that differ from the records."""
+    spans = baseline.spans if (baseline := evidence.config.records.baseline) else {}
+    return tuple(
+        structs.replace(element, length_m=span.length_m, conductor=span.conductor.name or None)
+        if (span := spans.get(element.name or ""))
+        else element
+        for element in _elements(evidence, wrong)
+    )
+
+
+def _elements(evidence: Evidence, wrong: Collection[int]) -> tuple[Element, ...]:
     proposal, records = evidence.proposal, evidence.proposal.records
     if proposal.provenance.has_sections and not records:
         return tuple(_of_section(section) for section in evidence.sections)

@@ -56,6 +56,9 @@ class Clock:
             raise sheet.bad_cell(sheet.head[0], self._column, EXPECTED)
         if "date" in names and re.match(r"\s*\d\d?:\d\d", self._head[0].cells[self._column]):
             self.columns.insert(0, names.index("date"))
+        self._has_nanoseconds = names[self._column : self._column + 2] == ["secs", "nsecs"]
+        """Whether the time is split over two columns, as VILLASnode writes it."""
+        self.columns += [self._column + 1] * self._has_nanoseconds
         # As in "Time (ms)" or "Time (UTC+1)".
         found = re.search(r"[(\[](.*)[)\]]$|[ _](\w+)$", sheet.names[self._column])
         remark = found[found.lastindex or 0] if found else ""
@@ -94,6 +97,8 @@ class Clock:
 
     def _text(self, row: Row) -> str:
         cells = row.cells
+        if self._has_nanoseconds:
+            return f"{cells[self._column].strip()}.{cells[self._column + 1].strip():0>9}"
         return (
             cells[self._column]
             if len(self.columns) == 1
@@ -175,6 +180,8 @@ def time_column(sheet: Sheet, stated: str | None) -> int:
     if stated and folded(stated) in names:
         return names.index(folded(stated))
     found = [k for k, name in enumerate(names) if not stated and (_HEADING.fullmatch(name) or name == "date")]
+    if not (found or stated) and names[:2] == ["secs", "nsecs"]:
+        return 0
     if not (found or stated) and _UNNAMED.fullmatch(names[0]) and _looks_like_a_time(sheet.head[0].cells[0]):
         return 0
     if not found:

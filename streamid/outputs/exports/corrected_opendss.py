@@ -1,78 +1,95 @@
-"""A script that runs the utility's own OpenDSS model, and then edits what the meters have measured."""
+"""A script that runs the utility's own OpenDSS model, and then edits what the meters have found to differ."""
 
+import os
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from streamid.circuit.elements import Line
+from streamid.arrays import Complexes
+from streamid.circuit.elements import THREE_PHASES, Line
 from streamid.circuit.modes import POSITIVE_MODE, shapes
-from streamid.errors import InputError
+from streamid.errors import InputError, listing
 from streamid.estimate import Element
 from streamid.outputs.exports.corrections import as_listed, corrections, preamble
 from streamid.outputs.exports.model import Model
 from streamid.outputs.exports.opendss_elements import triangle
-from streamid.records.opendss import loaded, read_case
-from streamid.textual.text import has_controls
+from streamid.records.opendss.elements import series_ohms
+from streamid.records.opendss.reading import case_of
+from streamid.records.opendss.snapshot import Device, snapshot
+from streamid.textual.text import has_controls, printable
 
-_UNITS = "none", "mi", "kft", "km", "m", "ft", "in", "cm", "mm"
-"""In the order of the engine's numbers."""
 
-
-def encode(model: Model, records: Path) -> bytes:
-    if '"' in str(records) or has_controls(str(records)):
+def encode(model: Model, records: Path, path: Path) -> tuple[bytes, list[str]]:
+    """Return the script that is to be written to `path`, and sentences that say what it lacks."""
+    master = os.path.relpath(records.resolve(), path.resolve().parent) if _is_file(path) else str(records)
+    if '"' in master or has_controls(master):
         raise InputError(f"{records}: OpenDSS cannot redirect to a file of this name")
-    names = [own.from_bus for own in model.elements]
-    engine, circuit = loaded(records, names)[0], read_case(records, names, None).circuit
-    engine.Solution.BuildYMatrix(2, True)
-    lines = [*(f"! {line}" for line in preamble(model, records)), "", f'Redirect "{records}"', ""]
+    names = [bus for element in model.elements for bus in (element.from_bus, element.to_bus)]
+    solved = snapshot(records, names)
+    circuit, counts = case_of(solved, records, names).circuit, Counter(d.name for d in solved.devices)
+    devices = {device.name: device for device in solved.devices if counts[device.name] == 1}
+    lines, uncorrected = (
+        [*(f"! {line}" for line in preamble(model, records)), "", f'Redirect "{master}"', ""],
+        [],
+    )
     for element, recorded in corrections(model, circuit, records):
         remark = f"! {element.standing.replace('_', ' ')}{', and wrong on record' * element.differs}"
-        lines += [
-            f"{command} {remark}"
-            for name in recorded.name.split()
-            for command in _edits(engine, name, element, recorded)
-        ]
-    return "\n".join([*lines, ""]).encode()
+        for name in [recorded.name] if recorded.name in devices else recorded.name.split():
+            commands = list(_edits(devices[name], element, recorded, solved.hertz)) if name in devices else []
+            lines += [f"{command} {remark}" for command in commands]
+            uncorrected += [name] * (element.differs and not commands and element.kind != "switch")
+    lacking = [f"Left as on record, since it cannot be edited: {listing(uncorrected)}."] * bool(uncorrected)
+    lacking += [f"Not edited: {d.message}" for d in model.differences or () if d.kind == "phases_differ"]
+    return "\n".join([*lines, *(f"! {printable(sentence)}" for sentence in lacking), ""]).encode(), lacking
 
 
-def _edits(engine: Any, name: str, element: Element, recorded: Line) -> Iterator[str]:
-    kind, _, own = name.lower().partition(".")
+def _is_file(path: Path) -> bool:
+    """Return whether the script will be a plain file in a folder, from which a relative path can lead."""
+    return path.is_file() or not path.exists()
+
+
+def _edits(device: Device, element: Element, recorded: Line, hertz: float) -> Iterator[str]:
+    """Yield the commands that correct one device of an element. A confirmed element stays as written."""
+    name = device.name
     if element.in_service != recorded.closed:
         yield from [f'Enable "{name}"'] * element.in_service
         yield from (f'{"Close" if element.in_service else "Open"} "{name}" {end}' for end in (1, 2))
-    elif kind == "line" and element.kind == "line":
-        engine.Lines.Name(own)
-        yield f'Edit "{name}" {_of_line(engine, element, recorded)}'
-    elif kind == "transformer" and element.differs:
-        engine.Transformers.Name(own)
+    elif element.differs and element.kind == "line" and device.kind in ("line", "reactor"):
+        # With another base frequency, OpenDSS would scale the reactances.
+        yield f'Edit "{name}" basefreq={hertz:g} {_matrices(device, element, recorded, hertz)}'
+    elif element.differs and device.kind == "transformer":
         ohms = as_listed(recorded, element)
         by_r, by_x = element.r_ohm / (ohms.real or np.inf), element.x_ohm / ohms.imag
-        resistances = []
-        for winding in (1, 2):
-            engine.Transformers.Wdg(winding)
-            resistances.append(f"{max(by_r, 0) * engine.Transformers.R():.6g}")
-        yield f'Edit "{name}" XHL={by_x * engine.Transformers.Xhl():.6g} %Rs=[{" ".join(resistances)}]'
+        resistances = " ".join(f"{max(by_r, 0) * percent:.6g}" for percent in device.numbers("%rs"))
+        yield f'Edit "{name}" XHL={by_x * device.numbers("xhl")[0]:.6g} %Rs=[{resistances}]'
 
 
-def _of_line(engine: Any, element: Element, recorded: Line) -> str:
-    """It keeps its length, its units and its charging. A conductor that is no phase stays as it was."""
-    count, length = engine.Lines.Phases(), engine.Lines.Length()
-    nodes = engine.CktElement.NodeOrder()[:count]
-    places = [nodes.index(node) for node in (1, 2, 3) if node in nodes]
-    matrices = {
-        key: np.reshape(own(), (count, count))
-        for key, own in (
-            ("r", engine.Lines.RMatrix),
-            ("x", engine.Lines.XMatrix),
-            ("c", engine.Lines.CMatrix),
-        )
-    }
+def _matrices(device: Device, element: Element, recorded: Line, hertz: float) -> str:
+    """Return the properties that give a line or a reactor its share of the element's correction.
+
+    A line keeps its length, its units and its charging. A neutral conductor stays as it was.
+    """
+    count = len(device.terminals[0])
+    (conductors, by_phase), series = series_ohms(device), -device.admittance[:count, count:]
+    places = [recorded.phases.index(THREE_PHASES[device.terminals[0][k][1] - 1]) for k in conductors]
+    # Lines in parallel all change by the factor by which their sum does.
+    factor = np.linalg.solve(recorded.matrix, _measured(element, recorded))[np.ix_(places, places)]
+    ohms, corrected = np.linalg.inv(series), by_phase @ factor
+    ohms[np.ix_(conductors, conductors)] += (corrected + corrected.T) / 2 - by_phase
+    if device.kind == "reactor":
+        return f"parallel=no rmatrix={triangle(ohms.real)} xmatrix={triangle(ohms.imag)}"
+    (length,) = device.numbers("length")
+    nanofarads = 1e9 * (device.admittance[:count, :count] - series).imag / (np.pi * hertz)
+    matrices = {"r": ohms.real, "x": ohms.imag, "c": nanofarads}
+    values = " ".join(f"{key}matrix={triangle(matrix / length)}" for key, matrix in matrices.items())
+    return f"{values} units={device.properties['units']} length={length!r}"
+
+
+def _measured(element: Element, recorded: Line) -> Complexes:
+    """Return [phases, phases] the element's impedance, also if only its positive sequence was measured."""
     ohms = np.array(element.r_matrix_ohm) + 1j * np.array(element.x_matrix_ohm)
-    if len(ohms) < len(places):  # of the positive sequence alone
-        ohms = recorded.matrix + (ohms[0, 0] - recorded.ohms) * shapes(len(places))[POSITIVE_MODE]
-    for key, part in (("r", ohms.real), ("x", ohms.imag)):
-        matrices[key][np.ix_(places, places)] = part / length
-    values = " ".join(f"{key}matrix={triangle(own)}" for key, own in matrices.items())
-    return f"{values} units={_UNITS[engine.Lines.Units()]} length={length!r}"
+    if len(ohms) < len(recorded.phases):
+        ohms = recorded.matrix + (ohms[0, 0] - recorded.ohms) * shapes(len(recorded.phases))[POSITIVE_MODE]
+    return np.asarray(ohms)

@@ -16,7 +16,7 @@ from streamid.records.pandapower_net import read_case
 from streamid.textual.text import read_text
 
 
-def encode(model: Model, records: Path) -> bytes:
+def encode(model: Model, records: Path, path: Path) -> tuple[bytes, list[str]]:
     pandapower, circuit = load_pandapower(str(records)), read_case(records, model.buses, None).circuit
     with warnings.catch_warnings(action="ignore"):  # of its own calls to pandas
         net = pandapower.from_json_string(read_text(records, names=model.buses), convert=True)
@@ -30,7 +30,7 @@ def encode(model: Model, records: Path) -> bytes:
                 _correct_line(net, int(index), element)
             elif table == "trafo" and element.differs:
                 _correct_transformer(net, int(index), element, recorded)
-        return str(pandapower.to_json(net)).encode()
+        return str(pandapower.to_json(net)).encode(), []
 
 
 def _switch(net: Any, table: str, index: int, closed: bool) -> None:

@@ -20,7 +20,7 @@ def corrections(model: Model, circuit: Circuit, records: Path) -> Iterator[tuple
         own for own in model.elements if own.name and (own.standing != "unmeasured" or own.differs)
     ):
         recorded = by_name.get(element.name or "")
-        if not recorded or not (recorded.phases == element.phases or element.phases == "a"):
+        if not recorded or not (len(recorded.phases) == len(element.phases) or element.phases == "a"):
             raise InputError(f"{records}: it no longer has {element.name!r} as it was; estimate again")
         yield element, recorded
 

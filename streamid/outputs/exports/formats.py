@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from streamid.outputs.exports import (
+    changes,
     corrected_opendss,
     corrected_pandapower,
     matpower,
@@ -12,18 +13,25 @@ from streamid.outputs.exports import (
 )
 from streamid.outputs.exports.model import Model
 from streamid.outputs.exports.whole_circuit import WholeCircuit
+from streamid.records.opendss.reading import SUFFIXES
 
 _WRITERS = {"pandapower": pandapower_net, "matpower": matpower, "opendss": opendss, "csv": spreadsheet}
-_CORRECTORS = {("opendss", ".dss"): corrected_opendss, ("pandapower", ".json"): corrected_pandapower}
+_CORRECTORS = {("pandapower", ".json"): corrected_pandapower} | {
+    ("opendss", suffix): corrected_opendss for suffix in SUFFIXES
+}
 
 
 def exported(model: Model, to: str, path: Path) -> tuple[bytes, list[str]]:
     """The file's content, and sentences that say what it lacks."""
+    if to == "changes":
+        lacking = ["This estimate has not been compared with any records."] * (model.differences is None)
+        return changes.encode(model, path), lacking
     lacking = []
     if model.records:
         records = Path(model.records)
         if (corrector := _CORRECTORS.get((to, records.suffix.lower()))) and records.is_file():
-            return corrector.encode(model, records), []
+            corrected: tuple[bytes, list[str]] = corrector.encode(model, records, path)
+            return corrected
         reason = f"{records} is not there" if corrector else "the records are of another format"
         lacking.append(f"Left out: the loads, shunts and controls on record, since {reason}.")
         model = WholeCircuit.of(model)

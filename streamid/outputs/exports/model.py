@@ -15,6 +15,7 @@ from streamid.estimate import (
     OPEN_DELTAS,
     SAME_LEVEL,
     Admittance,
+    Difference,
     Element,
     Impedance,
     Matrix,
@@ -88,6 +89,7 @@ class Model(Struct, frozen=True, kw_only=True, dict=True):
     shunts: tuple[ListedShunt, ...] = ()
     meters: tuple[Meter, ...] = ()
     records: str | None = None
+    differences: tuple[Difference, ...] | None = None
 
     @property
     def source_buses(self) -> list[int]:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import msgspec
@@ -33,11 +34,16 @@ def encode(model: Model, path: Path) -> bytes:
     rows += [{"kind": "shunt", "from": shunt.bus, **msgspec.to_builtins(shunt)} for shunt in model.shunts]
     columns = [*_OF_LINES, *_OF_ZERO, *_OF_SHUNTS, "kind", "verdict"]
     columns += _OF_ELEMENTS if any("element" in row for row in rows) else ()
+    return as_csv(columns, (row | {"verdict": model.verdict} for row in rows))
+
+
+def as_csv(columns: Sequence[str], rows: Iterable[Mapping[str, object]]) -> bytes:
+    """Return a file that a spreadsheet opens as it is meant, whatever its language."""
     file = io.StringIO(",".join(columns) + "\r\n", newline="")
     file.seek(0, io.SEEK_END)
     # Quoted, or a spreadsheet that expects semicolons would split a name at one.
     writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerows([_cell((row | {"verdict": model.verdict}).get(key)) for key in columns] for row in rows)
+    writer.writerows([_cell(row.get(key)) for key in columns] for row in rows)
     # Excel takes a file without the mark to be in the local code page.
     return file.getvalue().encode("utf-8" if file.getvalue().isascii() else "utf-8-sig")
 

@@ -16,7 +16,7 @@ import msgspec
 from markupsafe import Markup
 
 from streamid.outputs.http import Response, Routes
-from streamid.outputs.marks import tally
+from streamid.outputs.marks import finding, tally
 from streamid.outputs.page.figures import figures, is_calibrated
 from streamid.outputs.page.status import Status
 from streamid.outputs.table import (
@@ -103,7 +103,16 @@ def _template() -> jinja2.Template:
         finalize=lambda value: printable(value) if type(value) is str else value,
     )
     environment.filters["utc"] = _utc
-    helpers = measured, element_rows, tally, certainty_text, left_out_text, outlook_sentences, is_calibrated
+    helpers = (
+        measured,
+        element_rows,
+        finding,
+        tally,
+        certainty_text,
+        left_out_text,
+        outlook_sentences,
+        is_calibrated,
+    )
     environment.globals |= {helper.__name__: helper for helper in helpers} | {
         "element_headings": ELEMENT_HEADINGS
     }

@@ -1,0 +1,101 @@
+"""Reads an OpenDSS master file: the engine solves it, and its devices become the elements of a circuit."""
+
+import logging
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from streamid.circuit.circuit import Bus, Circuit
+from streamid.circuit.elements import Element, Regulator
+from streamid.errors import listing
+from streamid.records.case import Case
+from streamid.records.opendss.elements import Assembly, assemblies
+from streamid.records.opendss.lawless import without_lawless
+from streamid.records.opendss.library import spans_and_conductors
+from streamid.records.opendss.places import positions
+from streamid.records.opendss.snapshot import Snapshot, snapshot
+from streamid.records.opendss.verification import misread
+from streamid.textual.text import Lookup
+
+log = logging.getLogger(__name__)
+
+SUFFIXES = ".dss", ".txt"
+_WIDEST_TAP = 0.2
+"""A regulator whose ratio is within this much of 1 joins buses of the same nominal voltage."""
+
+
+def read_case(path: Path, names: Collection[str], nominal_kv: float | None) -> Case:
+    """Return the circuit of this master file. `names` are the metered buses."""
+    return case_of(snapshot(path, names), path, names)
+
+
+def case_of(solved: Snapshot, path: Path, names: Collection[str]) -> Case:
+    """Return the circuit of this snapshot, with a warning for any element that it has otherwise."""
+    buses = list(solved.buses)
+    found = list(assemblies(solved, buses))
+    places = {name: k for k, name in enumerate(buses)}
+    lookup, sources = Lookup(places), _sources(solved)
+    metered = {places[key] for name in names if (key := lookup.find(name)) is not None}
+    dropped, loads, fed = without_lawless(found, solved.loads, list(sources), metered, path)
+    found = [assembly for assembly in found if dropped.isdisjoint(assembly.devices[0].buses)]
+    if errors := sorted(misread(found, solved.voltages), reverse=True) if solved.voltages else []:
+        worst = listing([f"{name} (by {100 * error:.2g} %)" for error, name in errors])
+        log.warning("%s: the voltage across these elements is not as OpenDSS solves it: %s", path, worst)
+    volts = {bus: sources.get(bus) or _solved_volts(solved, bus) for bus in fed}
+    circuit = _circuit(buses, found, volts)
+    drawn, ratings = dict(positions(solved.coordinates, path, places)), dict(_ratings(solved))
+    return Case(circuit, buses, tuple(loads), drawn, ratings, *spans_and_conductors(solved))
+
+
+def _sources(solved: Snapshot) -> dict[int, float]:
+    """Return the nominal volts at the bus of each source."""
+    return {
+        source.buses[0]: 1000
+        * source.numbers("basekv")[0]
+        / (1 if source.numbers("phases") == [1] else 3**0.5)
+        for source in solved.devices
+        if source.kind == "vsource" and source.closed and source.buses
+    }
+
+
+def _solved_volts(solved: Snapshot, bus: int) -> float:
+    """Return the volts from phase to neutral, also where the bus has no earth."""
+    volts = np.array([solved.voltages[bus, node] for node in (1, 2, 3) if (bus, node) in solved.voltages])
+    return float(np.abs(volts - volts.mean() * (len(volts) == 3)).mean()) if len(volts) else 1.0
+
+
+def _ratings(solved: Snapshot) -> Iterator[tuple[str, float]]:
+    """Yield the normal amperes of each line, and the volt-amperes of each transformer in one phase."""
+    for device in solved.devices:
+        if device.kind == "line":
+            yield device.name, device.numbers("normamps")[0]
+        elif device.is_transformer:
+            yield device.name, 1000 * device.numbers("kvas")[0] / device.numbers("phases")[0]
+
+
+def _circuit(names: Sequence[str], found: Sequence[Assembly], sources: dict[int, float]) -> Circuit:
+    """Give each bus the phases of its elements, and the voltage that the ratios give it at neutral taps."""
+    elements = [element for assembly in found for element in assembly.elements]
+    phases: list[set[str]] = [set() for _ in names]
+    for element in elements:
+        for bus in element.ends:
+            phases[bus] |= set(element.phases)
+    buses = tuple(
+        Bus(name, "".join(sorted(present)), 1.0) for name, present in zip(names, phases, strict=True)
+    )
+    neutral = tuple(_at_neutral_tap(element, each) for each in found for element in each.elements)
+    root, volts = next(iter(sources.items()), (0, 1.0))
+    levels = (volts * np.abs(Circuit(buses, neutral).no_load_voltages(root))).tolist()
+    buses = tuple(bus._replace(volts=level) for bus, level in zip(buses, levels, strict=True))
+    return Circuit(buses, tuple(elements), tuple(sources))
+
+
+def _at_neutral_tap(element: Element, assembly: Assembly) -> Element:
+    if not isinstance(element, Regulator):
+        return element
+    if abs(np.log(abs(element.turns.mean()))) < _WIDEST_TAP:
+        return replace(element, values=np.r_[element.modes, np.ones(len(element.turns))])
+    taps = [device.numbers("taps") for device in assembly.devices if device.is_transformer]
+    return element.turned(float(np.mean([first / second for first, second, *_ in taps])))
