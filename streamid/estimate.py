@@ -146,6 +146,8 @@ class Element(Struct, frozen=True, kw_only=True, omit_defaults=True):
     length_m: float | None = None
     conductor: str | None = None
     """Both are on record, if the records have them."""
+    recorded: Ohms | None = None
+    """The impedance on record, of an element that the meters see."""
 
     @property
     def changes_level(self) -> bool:
@@ -330,6 +332,23 @@ class Difference(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """The likeliest first."""
 
 
+class Levels(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """What the planner's studies give at one bus. A value is None if the records lack what it needs."""
+
+    three_phase_fault_a: float | None = None
+    earth_fault_a: float | None = None
+    voltage_pu: float | None = None
+    """The lowest of its phases, with the loads on record."""
+
+
+class Consequence(Struct, frozen=True, kw_only=True):
+    """What the differences from the records change at one bus."""
+
+    bus: str
+    recorded: Levels
+    measured: Levels
+
+
 class Estimate(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """A model of the feeder, and how far it can be trusted."""
 
@@ -369,6 +388,8 @@ class Estimate(Struct, frozen=True, kw_only=True, omit_defaults=True):
     outlook: Outlook | None = None
     differences: tuple[Difference, ...] | None = None
     """From the utility's model, worst first. None if there is none, or too few samples to hold against it."""
+    consequences: tuple[Consequence, ...] = ()
+    """Of those differences: at each meter, and then at the other buses where they are largest."""
     events: tuple[Event, ...]
 
     @property

@@ -14,9 +14,10 @@ from streamid.config.schema import Config
 from streamid.errors import InputError, UnreachableError
 from streamid.estimate import Estimate, Line
 from streamid.outputs.files import write_result
+from streamid.outputs.listings import measured
 from streamid.outputs.page.render import report
 from streamid.outputs.page.sources import stored_status
-from streamid.outputs.table import event_text, measured, print_differences, print_verdict, table
+from streamid.outputs.table import event_text, print_differences, print_verdict, table
 from streamid_sim.circuits.simulation import CircuitSimulation
 from streamid_sim.circuits.town import METERS, SECTIONS, write_town
 from streamid_sim.instruments import Instruments

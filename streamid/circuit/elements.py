@@ -28,7 +28,7 @@ JUMPER_OHMS = 1e-6
 """Replaces an impedance of zero, which some records give for a switch and no admittance can express."""
 TAP_STEP = 0.00625
 """The ratio step of the usual regulator, which has 16 tap positions up to 10 % either way."""
-_STRAY_COUPLING = 1e-4
+STRAY_COUPLING = 1e-4
 """The zero-sequence coupling of an ungrounded winding. Without it, the voltages would be undefined."""
 
 
@@ -132,6 +132,14 @@ class Winding(NamedTuple):
     common: int | None = None
     """In an open delta, the phase that runs straight through. A single-phase unit is connected between this
     phase and each of the other two."""
+    matrices: tuple[tuple[float, ...], tuple[float, ...]] | None = None
+    """For any other connection, such as an open wye: the nine entries of the matrix that maps each side's
+    voltages to the core. The first three fields then only describe it."""
+
+    def reversed(self) -> "Winding":
+        """The same winding, described from its other side."""
+        matrices = self.matrices and (self.matrices[1], self.matrices[0])
+        return self._replace(hours=-self.hours, grounded=self.grounded[::-1], matrices=matrices)
 
     @property
     def shift(self) -> complex:
@@ -184,8 +192,7 @@ class Transformer(Line):
 
     def reversed(self) -> Self:
         values = np.r_[self.modes / np.mean(np.abs(self.turns)) ** 2, 1 / self.turns]
-        winding = self.winding._replace(hours=-self.winding.hours, grounded=self.winding.grounded[::-1])
-        return replace(self, ends=self.ends[::-1], values=values, winding=winding)
+        return replace(self, ends=self.ends[::-1], values=values, winding=self.winding.reversed())
 
     def referred(self, factors: Floats) -> Self:
         return replace(self, values=np.r_[self.modes * factors[1] ** 2, self.turns * factors[1] / factors[0]])
@@ -237,7 +244,7 @@ def _transformer_law(phases: int, turns: int, winding: Winding) -> Complexes:
     through = winding.through(phases)
     ratios = _real_and_imaginary_slopes(first[None] if turns == 1 else np.eye(phases)[:, :, None] * first)
     law = np.pad(_line_law(phases), ((0, 0), (0, len(ratios)), (0, 0), (0, 0)))
-    law[NEAR, 0], law[DRAWN, 0], law[FAR, 0], law[DELIVERED, 0] = through, through.T, -second, second
+    law[NEAR, 0], law[DRAWN, 0], law[FAR, 0], law[DELIVERED, 0] = through, through.T, -second, second.T
     # It loses no power but in its impedance, so currents go back through the conjugate of its ratio.
     law[NEAR, -len(ratios) :], law[DRAWN, -len(ratios) :] = ratios, ratios.conj().mT
     return law
@@ -248,9 +255,11 @@ def _winding_matrices(winding: Winding) -> tuple[Floats, Floats]:
 
     The negative sequence is shifted the opposite way to the positive sequence.
     """
+    if winding.matrices:
+        return np.reshape(winding.matrices[0], (3, 3)), np.reshape(winding.matrices[1], (3, 3))
     angles = 2 * np.pi / 3 * (np.arange(3) - np.arange(3)[:, None])
     first, second = (
-        2 / 3 * np.cos(angles - CLOCK_HOUR * hours) + (1 if grounded else _STRAY_COUPLING) / 3 * sign
+        2 / 3 * np.cos(angles - CLOCK_HOUR * hours) + (1 if grounded else STRAY_COUPLING) / 3 * sign
         for hours, grounded, sign in (
             (winding.hours, winding.grounded[0], -1 if winding.hours % 4 == 2 else 1),
             (0, winding.grounded[1], 1),

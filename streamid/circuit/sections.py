@@ -180,5 +180,5 @@ def _series_equivalent(first: Line, second: Line) -> Line:
         ends=ends,
         phases=first.phases,
         values=np.r_[modes, turns],
-        winding=Winding(sum(winding.hours for winding in windings), grounded, common),
+        winding=Winding(sum(w.hours for w in windings), grounded, common) if windings[1:] else windings[0],
     )

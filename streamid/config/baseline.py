@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from streamid.circuit.circuit import Circuit, Load
 from streamid.circuit.conductors import Conductor, Span
+from streamid.circuit.studies import Supply
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,3 +24,5 @@ class Baseline:
     """The lengths and the conductors of the lines, by their names."""
     conductors: tuple[Conductor, ...] = ()
     """The records' library."""
+    supplies: tuple[Supply, ...] = ()
+    """What the records say of the grid behind the sources."""

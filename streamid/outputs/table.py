@@ -2,20 +2,18 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from statistics import fmean
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from streamid.circuit.elements import TAP_STEP
 from streamid.errors import line_name, listing
 from streamid.estimate import Element, Estimate, Event, Impedance, Line
-from streamid.outputs.marks import Mark, finding, mark, tally
+from streamid.outputs.listings import consequence_listing, element_listing, measured
+from streamid.outputs.marks import finding, tally
 from streamid.textual.text import printable
 
-ELEMENT_HEADINGS = "From", "To", "Element", "Phases", "Standing", "R (Ω)", "X (Ω)", "Ratio", "Taps"
 _YEAR_HOURS = 8760
 _COLOURS = {"good": "bold green", "provisional": "bold yellow", "poor_fit": "bold red"}
 
@@ -37,7 +35,7 @@ def print_estimate(estimate: Estimate, console: Console) -> None:
     zero = ("R0 (Ω)", "X0 (Ω)") if has_zero else ()
     console.print(table(("From", "To", "R (Ω)", "X (Ω)", *zero, "Certainty", ""), lines, names=2))
     if estimate.records or not estimate.is_plain:
-        console.print(table(ELEMENT_HEADINGS, element_rows(estimate), names=5))
+        console.print(table(*element_listing(estimate)))
     if estimate.records:
         console.print(f"{tally(estimate)} --json lists the unseen ones too.")
     shunts = [
@@ -77,28 +75,9 @@ def print_differences(estimate: Estimate, console: Console) -> None:
         console.print(f"  {printable(difference.message)}{'' if difference.confirmed else ' Unconfirmed.'}")
         for suspect in difference.suspects[:3]:
             console.print(f"    {100 * suspect.probability:3.0f} %  {printable(suspect.message)}")
-
-
-def element_rows(estimate: Estimate) -> Iterator[tuple[str, ...]]:
-    """Under ELEMENT_HEADINGS. Of a whole circuit on record, only what the meters have seen."""
-    for element in estimate.elements:
-        if not estimate.records:
-            yield _element_cells(element, element.standing.replace("_", " "))
-        elif (own := mark(element, estimate)) != Mark.UNSEEN:
-            yield _element_cells(element, own)
-
-
-def _element_cells(element: Element, standing: str) -> tuple[str, ...]:
-    ratio = f"{fmean(element.ratio):.4g} ∠ {math.degrees(element.shift or 0):.0f}°" if element.ratio else ""
-    kind = element.kind if element.in_service else f"open {element.kind}"
-    names = element.from_bus, element.to_bus, kind, element.phases, standing
-    return *names, *_ohms(element), ratio, taps_text(element)
-
-
-def taps_text(element: Element) -> str:
-    """Of a regulator: each phase's ratio, in the usual steps."""
-    taps = (f"{round((ratio - 1) / TAP_STEP):+d}" for ratio in element.ratio or ())
-    return " ".join(taps) if element.kind == "regulator" else ""
+    if (listing := consequence_listing(estimate)).names < len(listing.headings):
+        console.print("What that changes, from the records to the measurements:")
+        console.print(table(*listing))
 
 
 def certainty_text(line: Line) -> str:
@@ -164,9 +143,3 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[str]], names: int) ->
     for row in rows:
         grid.add_row(*(Text(printable(cell)) for cell in row))
     return grid
-
-
-def measured(value: float, sigma: float) -> str:
-    """To the place of the uncertainty's second digit."""
-    places = min(max(1 - math.floor(math.log10(sigma or 1e-9)), 0), 9)
-    return f"{value:.{places}f} ± {sigma:.{places}f}"

@@ -64,8 +64,8 @@ def plan(config: Config, more: int) -> Plan:
         )
     except (LinAlgError, MemoryError):
         raise InputError(
-            f"{config.records.file}: no forecast can be made for this circuit. One with dozens of loops, "
-            "such as a secondary network, is too much for it"
+            f"{config.records.file}: no forecast can be made for this circuit. Its meters lie among dozens "
+            "of loops, as in a secondary network, and that is too much for it"
         ) from None
 
 

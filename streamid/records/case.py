@@ -23,6 +23,7 @@ from streamid.circuit.elements import (
     Winding,
 )
 from streamid.circuit.modes import transposed
+from streamid.circuit.studies import Supply
 from streamid.errors import InputError
 
 BUS_NUMBER, BUS_TYPE, BUS_P, BUS_Q, BUS_G, BUS_B, BASE_KV = 0, 1, 2, 3, 4, 5, 9
@@ -46,7 +47,8 @@ class Case(NamedTuple):
     ratings: Mapping[str, float] = MappingProxyType({})
     spans: Mapping[str, Span] = MappingProxyType({})
     conductors: tuple[Conductor, ...] = ()
-    """The last five are as in `Baseline`."""
+    supplies: tuple[Supply, ...] = ()
+    """The last six are as in `Baseline`."""
 
 
 class Tables(NamedTuple):

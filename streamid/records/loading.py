@@ -18,6 +18,7 @@ from streamid.metering.siting import on_record
 from streamid.records import matpower, pandapower_net
 from streamid.records.case import Case
 from streamid.records.opendss import reading as opendss
+from streamid.records.secondary import without_secondary_networks
 from streamid.textual.text import Lookup
 
 log = logging.getLogger(__name__)
@@ -47,6 +48,8 @@ def with_records(config: Config, path: Path | None = None, *, as_few: bool = Fal
     wanted |= {bus.site: str(bus.on_record) for bus in config.buses if bus.on_record is not None}
     case = _READERS[path.suffix.lower()](path, wanted.values(), config.feeder.nominal_kv)
     baseline = _matched(case, wanted, path, all_needed=as_few or bool(config.meters))
+    if as_few or config.meters:
+        baseline = without_secondary_networks(baseline, baseline.places.values(), path)
     config = replace(config, records=replace(config.records, file=str(path), baseline=baseline))
     try:
         if as_few or has_few_meters(config):
@@ -84,7 +87,9 @@ def _matched(case: Case, wanted: Mapping[str, str], path: Path, *, all_needed: b
         for k, bus in enumerate(case.circuit.buses)
     )
     circuit = dataclasses.replace(case.circuit, buses=tuple(buses))
-    return Baseline(circuit, found, case.loads, case.positions, case.ratings, case.spans, case.conductors)
+    return Baseline(
+        circuit, found, case.loads, case.positions, case.ratings, case.spans, case.conductors, case.supplies
+    )
 
 
 def _places(names: Sequence[str], wanted: Mapping[str, str]) -> dict[str, int]:

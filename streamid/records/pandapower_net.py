@@ -1,5 +1,6 @@
 """A pandapower network, saved by `pandapower.to_json`."""
 
+import cmath
 import json
 import math
 import re
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from streamid.circuit.elements import JUMPER_OHMS, Winding
+from streamid.circuit.studies import Supply
 from streamid.errors import InputError
 from streamid.extras import load_pandapower
 from streamid.records.case import BASE_KV, BUS_TYPE, ISOLATED, SLACK, STATUS, Case, Kind, Tables
@@ -42,7 +44,20 @@ def read_case(path: Path, names: Collection[str], nominal_kv: float | None) -> C
         tables.loads(),
         dict(_positions(net)),
         dict(_ratings(net)),
+        supplies=tuple(_supplies(net)),
     )
+
+
+def _supplies(net: Any) -> Iterator[Supply]:
+    """Yield each external grid, with its impedance if its short-circuit power is given."""
+    for grid in net.ext_grid[net.ext_grid["in_service"].astype(bool)].to_dict("records"):
+        kv, megavolt_amperes = float(net.bus["vn_kv"][grid["bus"]]), grid.get("s_sc_max_mva") or math.nan
+        direction = complex(np.nan_to_num(grid.get("rx_max") or 0), 1)
+        yield Supply(
+            int(net._pd2ppc_lookups["bus"][grid["bus"]]),
+            cmath.rect(1000 * kv * grid["vm_pu"] / 3**0.5, math.radians(grid["va_degree"])),
+            kv**2 / megavolt_amperes * direction / abs(direction) if megavolt_amperes > 0 else None,
+        )
 
 
 def _positions(net: Any) -> Iterator[tuple[int, tuple[float, float]]]:

@@ -1,6 +1,6 @@
 import pytest
 
-from streamid.outputs.table import measured
+from streamid.outputs.listings import measured
 from streamid.textual.text import printable
 
 

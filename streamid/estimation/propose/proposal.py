@@ -11,7 +11,7 @@ from streamid.arrays import Flags, Floats
 from streamid.circuit.circuit import Bus, Circuit, Pair, ungrounded_groups
 from streamid.circuit.modes import NEGATIVE, ZERO
 from streamid.config.schema import Config
-from streamid.estimate import Note, Reason
+from streamid.estimate import Difference, Note, Reason
 from streamid.estimation.check.significance import CERTAIN
 from streamid.estimation.prepare.history import Source
 from streamid.estimation.propose.parts import Group, Part, unearthed
@@ -59,6 +59,8 @@ class OnRecord(NamedTuple):
     """The parts that are assumed to have been switched, though other parts may have been switched instead."""
     rephased: tuple[Rephased, ...] = ()
     """The laterals that the circuit has on another phase than the records do."""
+    misphased: tuple[Difference, ...] = ()
+    """The laterals without a meter that may be on another phase too. The circuit has them as on record."""
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from streamid.estimation.prepare.directions import power, reversals, with_curren
 from streamid.estimation.prepare.history import History
 from streamid.estimation.prepare.nodes import Nodes
 from streamid.estimation.prepare.readings import Readings
+from streamid.estimation.propose.misphased import misphased_laterals
 from streamid.estimation.propose.proposal import OnRecord, Proposal, ProposedEpoch, Provenance
 from streamid.estimation.propose.skeleton_circuit import SkeletonCircuit
 from streamid.metering.siting import Siting, on_record
@@ -83,7 +84,12 @@ def sited_proposals(
         ),
         service=circuit.service(history.switched, len(parts)),
         provenance=Provenance(proposer, _MIN_SAMPLES, (*findings, *notes), has_sections=True),
-        records=OnRecord(skeleton.whole, unsure=frozenset(unsure), rephased=siting.rephased)
+        records=OnRecord(
+            skeleton.whole,
+            unsure=frozenset(unsure),
+            rephased=siting.rephased,
+            misphased=tuple(misphased_laterals(siting, anchor, signs)),
+        )
         if is_on_record
         else None,
         loads=circuit.loads(anywhere=True),

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from streamid.errors import line_name
 from streamid.estimate import Difference, Line, Reason
@@ -38,7 +39,8 @@ def compared_with_records(evidence: Evidence, lines: Sequence[Line], reasons: Co
     wrong = [place for place in _places(evidence) if comparison.kind(place)]
     if has_sections:
         wrong += _wrong_sections(evidence, comparison, {part for place in wrong for part in place.parts})
-    listed = *_rephased(evidence, names), *comparison.listed(wrong, lines, reasons)
+    misphased = (replace(each, confirmed=each.confirmed and not reasons) for each in records.misphased)
+    listed = *_rephased(evidence, names), *misphased, *comparison.listed(wrong, lines, reasons)
     return Compared(listed, frozenset(k for place in wrong for k in place.parts))
 
 

@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from streamid.arrays import Floats
+from streamid.circuit.circuit import Pair
 from streamid.circuit.elements import Line
 from streamid.circuit.sections import Member, Section
 from streamid.estimation.check.evidence import Evidence
+from streamid.estimation.propose.recorded import pair_of
 from streamid.estimation.report.listing import matrix_sigma
 
 _RATIO_SIGMAS = 4
@@ -24,6 +26,11 @@ class Corrected(NamedTuple):
     """[1 + phases², 2] The standard deviations of R and X, as `matrix_sigma` lays them out."""
     member: Member | None
     """The element on record that this corrects, or None if the element is only in the fitted circuit."""
+
+
+def key_on_record(element: Line) -> tuple[Pair, str, bool, str]:
+    """Return what identifies an element on record, whichever way it runs."""
+    return pair_of(element), element.phases, element.closed, element.name
 
 
 def corrected_elements(evidence: Evidence, part: int) -> Iterator[Corrected]:

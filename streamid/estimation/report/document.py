@@ -8,7 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from streamid.circuit.modes import NEGATIVE, POSITIVE, ZERO
-from streamid.estimate import Admittance, Estimate, Line, Meter, Outlook, Solve, Span
+from streamid.estimate import Admittance, Difference, Estimate, Line, Meter, Outlook, Solve, Span
 from streamid.estimation.check.checks import Checked
 from streamid.estimation.check.evidence import Evidence
 from streamid.estimation.check.unmetered_load import buses_near_unmetered_load
@@ -16,6 +16,7 @@ from streamid.estimation.check.verdict import Judgement
 from streamid.estimation.paper.methods import as_configured
 from streamid.estimation.propose.search.anchoring import Topology
 from streamid.estimation.report.comparison import compared_with_records
+from streamid.estimation.report.consequences import consequences
 from streamid.estimation.report.differences import wrong_file_notes
 from streamid.estimation.report.elements import elements
 from streamid.estimation.report.lines import lines_of_equivalent, lines_of_sections
@@ -30,8 +31,9 @@ def report(
 ) -> tuple[Estimate, Informed]:
     """Return the estimate, and the positive-sequence network among its buses.
 
-    The paper's methods start from the search's `topology`. An update takes its outlook from the `earlier`
-    estimate, whose covariance it has. Raises FloatingPointError if a number is not finite.
+    The paper's methods start from the search's `topology`. An update takes its outlook and its consequences
+    from the `earlier` estimate, from which it has hardly moved. Raises FloatingPointError if a number is not
+    finite.
     """
     evidence = checked.evidence
     config, proposal, anchor = evidence.config, evidence.proposal, evidence.fit.anchor
@@ -97,9 +99,16 @@ def report(
         ),
         outlook=forecast and _oriented_as_lines(forecast, lines),
         differences=compared.differences,
+        consequences=earlier.consequences
+        if earlier and _places_of(earlier.differences) == _places_of(compared.differences)
+        else consequences(evidence, compared.differences or (), compared.parts),
         events=history.events,
     )
     return estimate, seen.positive
+
+
+def _places_of(differences: Sequence[Difference] | None) -> set[tuple[str, str, str]]:
+    return {(difference.kind, difference.from_bus, difference.to_bus) for difference in differences or ()}
 
 
 def _sources(evidence: Evidence) -> tuple[str, ...]:

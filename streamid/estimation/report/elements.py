@@ -8,14 +8,13 @@ import numpy as np
 from msgspec import structs
 
 from streamid.circuit.circuit import Circuit, Pair
-from streamid.circuit.elements import Line, Switch, Transformer
-from streamid.estimate import Element
+from streamid.circuit.elements import Line, Switch, Transformer, as_on_record
+from streamid.estimate import Element, Ohms
 from streamid.estimation.check.evidence import Evidence
 from streamid.estimation.check.hubs import hidden_spurs
 from streamid.estimation.fit.facts import sigmas_of_record
 from streamid.estimation.fit.sections import FittedSection
-from streamid.estimation.propose.recorded import pair_of
-from streamid.estimation.report.corrected import corrected_elements
+from streamid.estimation.report.corrected import corrected_elements, key_on_record
 from streamid.estimation.report.listing import as_listed, matrix_sigma
 from streamid.estimation.report.standing import standing_of_member, standing_of_part, standing_of_section
 
@@ -61,10 +60,6 @@ def _elements(evidence: Evidence, wrong: Collection[int]) -> tuple[Element, ...]
     return (*fitted.values(), *rest)
 
 
-def _key(element: Line) -> tuple[Pair, str, bool, str]:
-    return pair_of(element), element.phases, element.closed, element.name
-
-
 def _fitted(evidence: Evidence, wrong: Collection[int]) -> Iterator[tuple[Hashable, Element]]:
     """Yield each element that is in a fitted part, under the key that it has on record."""
     model, proposal, spurs = evidence.model, evidence.proposal, hidden_spurs(evidence)
@@ -88,7 +83,13 @@ def _fitted(evidence: Evidence, wrong: Collection[int]) -> Iterator[tuple[Hashab
         for element, sigma, member in corrected_elements(evidence, part):
             of_element = standing_of_member(standing, member.share) if member else standing
             listed = as_listed(element, sigma, of_element, buses, labels, swing)
-            yield _key(member.element) if member else part, structs.replace(listed, differs=part in wrong)
+            recorded = as_on_record(member.element.ohms) if member else 0j
+            listed = structs.replace(
+                listed,
+                differs=part in wrong,
+                recorded=Ohms(r_ohm=recorded.real, x_ohm=recorded.imag) if member else None,
+            )
+            yield key_on_record(member.element) if member else part, listed
 
 
 @lru_cache(maxsize=2)
@@ -101,7 +102,7 @@ def _elements_on_record(
         sigma = sigmas_of_record(np.r_[element.ohms, element.matrix.ravel()], tolerance)
         return as_listed(element, sigma, "unmeasured", circuit.buses, labels, 0.0)
 
-    return {_key(element): listed(element) for element in circuit.branches.values()}
+    return {key_on_record(element): listed(element) for element in circuit.branches.values()}
 
 
 def _of_section(section: FittedSection) -> Element:

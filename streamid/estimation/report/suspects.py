@@ -46,6 +46,8 @@ _FACTORS = {
 """The true length over the recorded one, after the usual slips."""
 _OF_SLIP, _LOG_LENGTH_SIGMA = 0.2, 1.0
 """The probability that a wrong length is one of those slips, and the spread of the logarithm of any other."""
+_SLIP_NAMED_ODDS = 0.3
+"""A slip is named if its odds against all other lengths are above this."""
 _OF_EACH_LINE, _OF_TEMPERATURE, _OF_MODES = 0.05, 0.03, np.array([0.01, 0.05])
 """The relative errors of right records: of each line's length, of all resistances together, and of the
 section's positive and zero sequence."""
@@ -197,7 +199,8 @@ class _Ranking:
         slips = np.array(list(_FACTORS))
         of_slips = self._log_likelihood((slips - 1)[:, None, None] * lines) + np.log(_OF_SLIP / len(slips))
         mean = np.sum(density * factors, axis=1) / density.sum(axis=1)
-        likeliest = np.where(of_slips.max(axis=0) > of_any, slips[of_slips.argmax(axis=0)], mean)
+        is_slip = of_slips.max(axis=0) > of_any + np.log(_SLIP_NAMED_ODDS)
+        likeliest = np.where(is_slip, slips[of_slips.argmax(axis=0)], mean)
         return logsumexp(np.vstack([of_any, of_slips]), axis=0), likeliest
 
 

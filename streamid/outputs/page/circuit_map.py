@@ -7,6 +7,7 @@ import numpy as np
 
 from streamid.errors import line_name
 from streamid.estimate import Element, Estimate
+from streamid.outputs.listings import measured
 from streamid.outputs.marks import Mark, mark
 from streamid.outputs.page.layout import lay_out
 from streamid.outputs.page.plotting import (
@@ -25,7 +26,6 @@ from streamid.outputs.page.plotting import (
     markers,
 )
 from streamid.outputs.page.status import Status, ends_of
-from streamid.outputs.table import measured
 
 _STYLES: dict[Mark, dict[str, Any]] = {
     Mark.UNSEEN: {"color": "#b5b5b5", "width": 1.5},

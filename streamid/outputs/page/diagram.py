@@ -7,6 +7,7 @@ import numpy as np
 
 from streamid.errors import line_name
 from streamid.estimate import Estimate
+from streamid.outputs.listings import measured, taps_text
 from streamid.outputs.page.layout import Place, lay_out
 from streamid.outputs.page.plotting import (
     BLUE,
@@ -27,7 +28,6 @@ from streamid.outputs.page.plotting import (
     markers,
 )
 from streamid.outputs.page.status import Ends, Status, ends_of
-from streamid.outputs.table import measured, taps_text
 
 _LANE_PIXELS, _LETTER_PIXELS, _LONGEST_NAME = 38, 7.2, 16
 _BOWS = np.array([(0, 0.25), (0.25, 0), (0, -0.25), (-0.25, 0), (0, 0.7), (0.7, 0), (-0.7, 0), (0, -0.7)])

@@ -8,12 +8,12 @@ import numpy as np
 from streamid.arrays import Floats
 from streamid.errors import line_name
 from streamid.estimate import Estimate
+from streamid.outputs.listings import measured
 from streamid.outputs.page.circuit_map import circuit_map
 from streamid.outputs.page.diagram import diagram, places_of
 from streamid.outputs.page.plotting import BLUE, PURPLE, RED, Figure, Trace, figure, label, named_axis
 from streamid.outputs.page.profile import voltage_profile
 from streamid.outputs.page.status import Status, ends_of
-from streamid.outputs.table import measured
 
 _PARTS = (("R", RED, -0.15), ("X", BLUE, 0.15))
 """With the colour of each, and its shift, which keeps the two apart."""

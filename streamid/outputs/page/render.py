@@ -16,15 +16,13 @@ import msgspec
 from markupsafe import Markup
 
 from streamid.outputs.http import Response, Routes
+from streamid.outputs.listings import consequence_listing, element_listing, measured, rounded
 from streamid.outputs.marks import finding, tally
 from streamid.outputs.page.figures import figures, is_calibrated
 from streamid.outputs.page.status import Status
 from streamid.outputs.table import (
-    ELEMENT_HEADINGS,
     certainty_text,
-    element_rows,
     left_out_text,
-    measured,
     outlook_sentences,
 )
 from streamid.textual.text import printable
@@ -105,7 +103,9 @@ def _template() -> jinja2.Template:
     environment.filters["utc"] = _utc
     helpers = (
         measured,
-        element_rows,
+        rounded,
+        element_listing,
+        consequence_listing,
         finding,
         tally,
         certainty_text,
@@ -113,9 +113,7 @@ def _template() -> jinja2.Template:
         outlook_sentences,
         is_calibrated,
     )
-    environment.globals |= {helper.__name__: helper for helper in helpers} | {
-        "element_headings": ELEMENT_HEADINGS
-    }
+    environment.globals |= {helper.__name__: helper for helper in helpers}
     return environment.get_template("page.html")
 
 

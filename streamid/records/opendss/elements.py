@@ -6,7 +6,7 @@ between two meters is a path of elements, and would otherwise count only one of 
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from streamid.arrays import Complexes
 from streamid.circuit.elements import JUMPER_OHMS, THREE_PHASES, Element, Line, Shunt, Switch
 from streamid.circuit.modes import as_modes
 from streamid.records.opendss.neutrals import Neutrals, Nodal
-from streamid.records.opendss.snapshot import Device, Snapshot
+from streamid.records.opendss.snapshot import Device, Node, Snapshot
 from streamid.records.opendss.transformers import NoLawError, stray_earths, transformer_elements
 
 _SWITCH_OHMS = 2 * JUMPER_OHMS
@@ -41,15 +41,25 @@ def assemblies(snapshot: Snapshot, buses: list[str]) -> Iterator[Assembly]:
     neutrals, groups = Neutrals(snapshot.devices), defaultdict[object, list[Device]](list)
     for device in (device for device in snapshot.devices if device.buses and device.kind != "vsource"):
         groups[(frozenset(device.buses), device.closed) if len(device.buses) > 1 else device].append(device)
+    nodes = {node for device in snapshot.devices for node in device.nodes}
     for group in groups.values():
         # Open devices stay apart if they overlap, since each may be closed alone.
         phases = "".join(device.phases(group[0].buses[0]) for device in group if not device.is_transformer)
         is_apart = not group[0].closed and len(set(phases)) < len(phases)
         for devices in [[device] for device in group] if is_apart else [group]:
             try:
-                yield Assembly(devices, list(_elements(devices, neutrals, buses)))
+                elements = list(_elements(devices, neutrals, buses))
+                _check_phases(elements, devices[0].buses, nodes)
+                yield Assembly(devices, elements)
             except NoLawError as error:
                 yield Assembly(devices, (), str(error))
+
+
+def _check_phases(elements: Sequence[Element], buses: Collection[int], nodes: Collection[Node]) -> None:
+    """Raise NoLawError if an element has a phase that one of these buses lacks."""
+    needed = ((bus, THREE_PHASES.index(p) + 1) for e in elements for bus in e.ends for p in e.phases)
+    if any(node[0] in buses and node not in nodes for node in needed):
+        raise NoLawError("a transformer that makes three phases from fewer")
 
 
 def series_ohms(device: Device) -> tuple[list[int], Complexes]:

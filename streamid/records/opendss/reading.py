@@ -1,5 +1,6 @@
 """Reads an OpenDSS master file: the engine solves it, and its devices become the elements of a circuit."""
 
+import cmath
 import logging
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
@@ -9,6 +10,8 @@ import numpy as np
 
 from streamid.circuit.circuit import Bus, Circuit
 from streamid.circuit.elements import Element, Regulator
+from streamid.circuit.modes import as_modes
+from streamid.circuit.studies import Supply
 from streamid.errors import listing
 from streamid.records.case import Case
 from streamid.records.opendss.elements import Assembly, assemblies
@@ -46,7 +49,8 @@ def case_of(solved: Snapshot, path: Path, names: Collection[str]) -> Case:
     volts = {bus: sources.get(bus) or _solved_volts(solved, bus) for bus in fed}
     circuit = _circuit(buses, found, volts)
     drawn, ratings = dict(positions(solved.coordinates, path, places)), dict(_ratings(solved))
-    return Case(circuit, buses, tuple(loads), drawn, ratings, *spans_and_conductors(solved))
+    supplies = tuple(_supplies(solved, sources))
+    return Case(circuit, buses, tuple(loads), drawn, ratings, *spans_and_conductors(solved), supplies)
 
 
 def _sources(solved: Snapshot) -> dict[int, float]:
@@ -58,6 +62,14 @@ def _sources(solved: Snapshot) -> dict[int, float]:
         for source in solved.devices
         if source.kind == "vsource" and source.closed and source.buses
     }
+
+
+def _supplies(solved: Snapshot, volts: dict[int, float]) -> Iterator[Supply]:
+    for source in (d for d in solved.devices if d.kind == "vsource" and d.closed and d.buses):
+        count, bus = len(source.terminals[0]), source.buses[0]
+        modes = as_modes(np.linalg.pinv(source.admittance[:count, :count][:3, :3])).tolist()
+        (size,), (degrees,) = source.numbers("pu"), source.numbers("angle")
+        yield Supply(bus, cmath.rect(size * volts[bus], np.radians(degrees)), modes[0], modes[count > 1])
 
 
 def _solved_volts(solved: Snapshot, bus: int) -> float:

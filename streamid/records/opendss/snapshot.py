@@ -30,7 +30,7 @@ _PROPERTIES = {
     "line": ("switch", "length", "units", "normamps", "linecode", "geometry"),
     "transformer": ("taps", "kvas", "%rs", "xhl", "phases"),
     "autotrans": ("taps", "kvas", "phases"),
-    "vsource": ("basekv", "phases"),
+    "vsource": ("basekv", "phases", "pu", "angle"),
     **dict.fromkeys(("capacitor", "reactor", "upfc", "gicline", "gictransformer", "vsconverter"), ()),
 }
 """The classes of elements that the grid is made of, each with the properties that its admittance lacks."""

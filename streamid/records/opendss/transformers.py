@@ -10,7 +10,17 @@ from dataclasses import replace
 import numpy as np
 
 from streamid.arrays import Complexes
-from streamid.circuit.elements import JUMPER_OHMS, THREE_PHASES, Line, Regulator, Shunt, Transformer, Winding
+from streamid.circuit.elements import (
+    CLOCK_HOUR,
+    JUMPER_OHMS,
+    STRAY_COUPLING,
+    THREE_PHASES,
+    Line,
+    Regulator,
+    Shunt,
+    Transformer,
+    Winding,
+)
 from streamid.circuit.modes import as_modes, transposed
 from streamid.records.opendss.neutrals import Neutrals, Nodal
 from streamid.records.opendss.snapshot import Device
@@ -52,7 +62,10 @@ def transformer_elements(
     elif is_in_line and [len(phase) for phase in phases] == [2, 2] and len({*"".join(phases)}) == 3:
         yield _open_delta(template, [neutrals.by_phase([unit]) for unit in units])
     elif len(ends) == 2:
-        yield _two_windings(template, _by_sequence(neutrals.by_phase(units), ends))
+        try:
+            yield _two_windings(template, _by_sequence(neutrals.by_phase(units), ends))
+        except NoLawError as refusal:
+            yield _any_connection(template, neutrals.by_phase(units), refusal)
         yield from [beside] if beside else []
     elif len(ends) == 3:
         buses.append(f"{first.name.partition('.')[2].lower()}_star")
@@ -149,6 +162,34 @@ def _two_windings(template: Transformer, siemens: Complexes) -> Transformer:
         zero_ohms = abs(ratio) ** 2 / zero[0, 0] if first else 1 / zero[1, 1] if second else ohms
     values, winding = np.r_[transposed(ohms, zero_ohms, 3), 1], Winding(grounded=(first, second))
     return replace(template, values=values, winding=winding).turned(ratio)
+
+
+def _any_connection(template: Transformer, nodal: Nodal, refusal: NoLawError) -> Transformer:
+    """Return the element of a bank that is not balanced, such as an open wye with an open delta.
+
+    The law comes straight from the admittance: v₂ = −Y₂₂⁺ Y₂₁ v₁ − Y₂₂⁺ f, within the range of Y₂₂. Raises
+    `refusal` if the second bus lacks a phase, or if the bank draws much current with no load.
+    """
+    ends = sorted(template.ends, key=lambda bus: sum(node[0] == bus for node in nodal.nodes))
+    nodes = [(bus, node) for bus in ends for node in (1, 2, 3)]
+    if not {*nodes[3:]} <= {*nodal.nodes}:
+        raise refusal
+    whole = Nodal.sum_of([nodal, (nodes, np.zeros((6, 6), np.complex128))]).reduced(nodes, []).matrix
+    ohms = np.linalg.pinv(whole[3:, 3:], rcond=_MIN_ZERO_SEQUENCE)
+    ratios, wound, wave = -ohms @ whole[3:, :3], (ohms @ whole[3:, 3:]).real, _SEQUENCES[:, 1]
+    gain, idle = wave.conj() @ ratios.real @ wave, np.eye(3) - wound
+    with_no_load = np.linalg.norm(whole[:3, :3] + whole[:3, 3:] @ ratios) / np.linalg.norm(whole[:3, :3])
+    if with_no_load > _MAX_UNBALANCE / 10 or abs(gain) <= _MAX_UNBALANCE * np.linalg.norm(ratios):
+        raise refusal
+    first, second = ratios.real / abs(gain), wound + STRAY_COUPLING * idle
+    earthed = [bool(np.linalg.norm(side.sum(axis=1)) > _MAX_UNBALANCE) for side in (first, second)]
+    winding = Winding(
+        hours=round(-np.angle(gain) / CLOCK_HOUR),
+        grounded=(earthed[0], earthed[1]),
+        matrices=(tuple(first.ravel().tolist()), tuple(second.ravel().tolist())),
+    )
+    modes = as_modes(ohms + idle * (wave.conj() @ ohms @ wave))
+    return replace(template, ends=tuple(ends), values=np.r_[modes, abs(gain)], winding=winding)
 
 
 def _star(template: Transformer, siemens: Complexes, star: int) -> Iterator[Transformer]:

@@ -25,7 +25,7 @@ def misread(assemblies: Iterable[Assembly], voltages: dict[Node, complex]) -> It
         theirs = Nodal.sum_of((device.nodes, device.admittance) for device in devices)
         ours = Nodal.sum_of((_nodes(e), primitive_admittances([e])[0]) for e in assembly.elements)
         inner = [node for node in ours.nodes if node not in voltages]
-        ours = ours.reduced([node for node in ours.nodes if node in voltages], inner) if inner else ours
+        ours = ours.reduced([node for node in ours.nodes if node in voltages and node in theirs.nodes], inner)
         volts = np.array([voltages[node] for node in ours.nodes])
         if np.abs(volts).min() < 1:
             continue
