@@ -27,7 +27,7 @@ def print_plan(plan: Plan, asked: int, console: Console) -> None:
             "phases": layout.phases,
         }
         rows = [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items() if value]
-        heading = f"[[meter]]   # with it, {100 * layout.covered:.0f} % of the lines' impedance is measured"
+        heading = f"[[meter]]   # with it, {_percent(layout.covered)} of the lines' impedance is measured"
         console.print("\n" + "\n".join(map(printable, [heading, *rows])), markup=False)
     if plan.proposed:
         console.print("\nWith these meters too:")
@@ -37,6 +37,10 @@ def print_plan(plan: Plan, asked: int, console: Console) -> None:
     console.print(
         _ASSUMED if plan.now.sections or plan.proposed else "Meters at two buses at least are needed."
     )
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.{1 if 0 < share < 0.1 else 0}f} %"
 
 
 def _print_layout(layout: Layout, console: Console) -> None:
@@ -60,6 +64,4 @@ def _print_layout(layout: Layout, console: Console) -> None:
     console.print(table(_HEADINGS, rows, names=3))
     for note in layout.notes:
         console.print(f"Note: {printable(note.message)}", markup=False)
-    console.print(
-        f"The sections that are measured hold {100 * layout.covered:.0f} % of the lines' impedance."
-    )
+    console.print(f"The sections that are measured hold {_percent(layout.covered)} of the lines' impedance.")

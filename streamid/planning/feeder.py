@@ -7,8 +7,8 @@ from streamid.circuit.circuit import Step
 from streamid.estimate import SAME_LEVEL
 from streamid.metering.siting import Siting
 
-_TRUNK_SHARE = 1 / 3
-"""The trunk ends where no branch carries this share of the load."""
+_MAIN_SHARE = 0.02
+"""A main line carries at least this share of the load."""
 
 
 def load_beyond(siting: Siting) -> Floats:
@@ -21,15 +21,16 @@ def load_beyond(siting: Siting) -> Floats:
 
 
 def first_line(siting: Siting) -> Step:
-    """Return the feeder's first line, which is the trunk's first after its last change of voltage."""
+    """Return the feeder's first line: the most loaded one at the voltage that most main lines have."""
     circuit, load = siting.circuit, load_beyond(siting)
     steps = list(circuit.walk(circuit.sources[:1]))
     lines = [step for step in steps if circuit.branches[step.element].kind == "line"]
-    trunk = [step for step in lines if load[step.far] >= _TRUNK_SHARE * load[circuit.sources[0]] > 0]
-    if not trunk:
+    main = [step for step in lines if load[step.far] >= _MAIN_SHARE * load[circuit.sources[0]] > 0]
+    if not main:
         return (lines or steps)[0]
-    volts = circuit.buses[trunk[-1].far].volts
-    return next(step for step in trunk if abs(np.log(circuit.buses[step.far].volts / volts)) < SAME_LEVEL)
+    volts = sorted(circuit.buses[step.far].volts for step in main)[(len(main) - 1) // 2]
+    at_level = (step for step in main if abs(np.log(circuit.buses[step.far].volts / volts)) < SAME_LEVEL)
+    return max(at_level, key=lambda step: round(load[step.far] / load.max(), 6))
 
 
 def above_the_feeder(siting: Siting) -> list[Step]:

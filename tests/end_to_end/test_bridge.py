@@ -69,7 +69,7 @@ def test_from_asking_a_device_to_a_good_model(start_broker, tmp_path):
     (port,) = free_ports(1)
     address, options = (
         f"tcp://127.0.0.1:{port}",
-        ["--phases", "3", "--frames-per-second", "5", "--speed", "300"],
+        ["--phases", "3", "--frames-per-second", "5", "--speed", "300", "--noise", "1e-5"],
     )
     serve = [sys.executable, "-m", "streamid_sim", "serve", "6", "--listen", address[6:], *options]
     with running(serve):

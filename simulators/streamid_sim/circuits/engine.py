@@ -13,12 +13,14 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from streamid.arrays import Complexes, Floats, Integers
 from streamid.errors import InputError, line_name, suggestion
-from streamid.records.opendss.script import Script
+from streamid.records.opendss.script import Script, said
 from streamid.records.opendss.snapshot import each_object, regulated_transformers
 from streamid_sim.switching import Switching
 
 _SWITCH = "switch=yes r1=1e-3 r0=1e-3 x1=0 x0=0 c1=0 c0=0 length=0.001"
 _MAX_SWITCH_OHMS = 1e-3
+_CONTROLS_HUNT = 485
+"""OpenDSS's error for controls that do not settle. They then stay where they are until the next solve."""
 _PROTECTION = "swtcontrol", "fuse", "recloser", "relay"
 _NOT_SIMULATED = (
     *(
@@ -101,9 +103,9 @@ class Engine:
         try:
             dss.Solution.Solve()
         except Exception as error:  # OpenDSS has its own exception class
-            raise InputError(
-                f"{self._path}: OpenDSS cannot solve it: {' '.join(str(error).split())}"
-            ) from None
+            if error.args[:1] != (_CONTROLS_HUNT,):
+                raise InputError(f"{self._path}: OpenDSS cannot solve it: {said(error)}") from None
+            dss.Commands(["set controlmode=off", "solve", "set controlmode=static"])
         if not dss.Solution.Converged():
             raise InputError(f"{self._path}: the power flow does not converge; the loads are too heavy")
         voltage, current = np.zeros((2, 3 * len(self.buses) + 1), dtype=np.complex128)
