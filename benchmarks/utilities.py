@@ -62,9 +62,21 @@ class Utility:
         self.simulation.solved  # noqa: B018
         self.solving = time.process_time() - began
 
-    def estimate(self, edits: list[str]) -> Estimate:
+    def estimate(self, edits: list[str], own_clocks: bool = False) -> Estimate:
         (path := self.folder / "records.dss").write_text("\n".join([f'redirect "{self.master}"', *edits]))
-        return identified(self.simulation, records={"file": str(path)})
+        meters = [
+            table | ({"angles": "own"} if own_clocks else {}) for table in self.simulation.meter_tables()
+        ]
+        return identified(self.simulation, records={"file": str(path)}, meter=meters)
+
+    def true_ohms(self, first: str, second: str, phases: str) -> complex:
+        """Return the impedance of the simulator's lines between two buses, and of the regulators there."""
+        places, numbers = ["abc".index(phase) for phase in phases], [*self.case.numbers]
+        way = self.siting.above(numbers.index(second))
+        steps = (self.circuit.upstream_step[bus] for bus in way[: way.index(numbers.index(first))])
+        devices = (branch for step in steps if (branch := self.circuit.branches[step.element]).has_ratio)
+        lines = as_modes(self.simulation.ohms_between(first, second)[np.ix_(places, places)])[0]
+        return lines + sum(device.ohms for device in devices)
 
     def lines_on(self, way: list[int]) -> list[str]:
         names = (self.circuit.branches[self.circuit.upstream_step[bus].element].name for bus in way[1:])
@@ -130,19 +142,18 @@ class Utility:
         return f" units=m length={metres!r}" if metres else ""
 
 
-def sections(name: str, utility: Utility) -> list[object]:
+def sections(name: str, utility: Utility, own_clocks: bool = False) -> list[object]:
     began = time.process_time()
-    estimate, simulation = utility.estimate([]), utility.simulation
+    estimate = utility.estimate([], own_clocks)
     seconds, errors, sigmas = time.process_time() - began, [], []
     for line in estimate.lines:
-        places = ["abc".index(phase) for phase in line.phases]
-        true = as_modes(simulation.ohms_between(line.from_bus, line.to_bus)[np.ix_(places, places)])[0]
+        true = utility.true_ohms(line.from_bus, line.to_bus, line.phases)
         errors.append(abs(complex(line.r_ohm, line.x_ohm) / true - 1))
         sigmas += [abs(line.r_ohm - true.real) / line.r_sigma, abs(line.x_ohm - true.imag) / line.x_sigma]
     found = " ".join(line.phases or "" for line in estimate.lines)
     figures = percentages(errors, 1), f"{max(sigmas):.1f}", len(estimate.differences or ())
     return [
-        name,
+        name + ", own clocks" * own_clocks,
         f"`{estimate.verdict}`",
         found,
         *figures,
@@ -191,7 +202,8 @@ if __name__ == "__main__":
         }
         headings = ["right records", "verdict", "phases", "error by section, %", "worst, σ", "differences"]
         print_table(
-            [*headings, "seconds", "over the simulation's"], (sections(*pair) for pair in utilities.items())
+            [*headings, "seconds", "over the simulation's"],
+            (sections(*pair, own) for own in (False, True) for pair in utilities.items()),
         )
         headings = ["two errors", "verdict", "section confirmed", "lateral confirmed", "other differences"]
         print_table(headings, (two_errors(*pair) for pair in utilities.items()))

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 import streamid
 from few_meters import TRUE, WRONG, assert_sections, estimate, phasors, town
 from streamid.estimation.fit import fitting
-from streamid_sim.circuits.simulation import Place
+from streamid_sim.circuits.simulation import CircuitSimulation, Place, at_both_ends
 from streamid_sim.circuits.town import METERS, SECTIONS, write_town
 from streamid_sim.circuits.trials import identified
 from streamid_sim.instruments import Instruments
@@ -337,3 +337,25 @@ def test_samples_beyond_the_most_that_count_narrow_no_error_bar(monkeypatch):
     ratios = [wide.x_sigma / line.x_sigma for wide, line in zip(capped.lines, plain.lines, strict=True)]
     assert 0.95 < min(ratios) <= max(ratios) < 3.1
     assert max(ratios) > 1.5
+
+
+def test_an_angle_that_the_load_turns_far_on_a_long_line_is_not_blamed_on_a_clock(tmp_path):
+    """The load draws no reactive power, so the drop stays small while the angle ranges over 0.1 rad."""
+    buses = np.repeat(["tap", "spur", "end", "end"], 3)
+    loads = (
+        f"New Load.l{k} bus1={bus}.{k % 3 + 1} phases=1 kv=7.2 kw=700 pf=-0.97" for k, bus in enumerate(buses)
+    )
+    lines = (
+        f"New Line.{far} bus1={near} bus2={far} r1={0.28 * x} x1={x} r0={x} x0={3 * x} c1=0 c0=0"
+        for near, far, x in (
+            ("sub", "tap", 1.2),
+            ("tap", "spur", 0.6),
+            ("spur", "mid", 0.7),
+            ("mid", "end", 0.3),
+        )
+    )
+    (master := tmp_path / "long.dss").write_text(
+        "\n".join(["New Circuit.c bus1=sub basekv=12.47", *lines, *loads])
+    )
+    simulation = CircuitSimulation(master, 720, meters=at_both_ends(("sub", "mid"), ("mid", "end")))
+    assert "own_clock" not in {note.code for note in estimate(simulation, master).notes}

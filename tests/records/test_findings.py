@@ -108,13 +108,14 @@ def test_the_list_of_changes_has_a_row_for_each_suspect_and_the_page_leads_with_
 
 
 def on_phase(node):
-    """A large lateral off t2, with four loads."""
+    """A large lateral off t2, with four loads and an open tie on another phase."""
     lines = [
         f"New Line.big{k} phases=1 bus1={f'big{k - 1}' if k else 't2'}.{node} bus2=big{k}.{node} "
         f"linecode=single length=0.3 units=km\nNew Load.big{k} bus1=big{k}.{node} phases=1 kv=6.35 kw=45"
         for k in range(4)
     ]
-    return edited(f"lateral{node}", *lines)
+    tie = "New Line.spare phases=1 bus1=big3.3 bus2=t3.3 switch=yes enabled=no"
+    return edited(f"lateral{node}", *lines, tie)
 
 
 @cache
@@ -137,6 +138,13 @@ def test_a_lateral_on_another_phase_is_the_one_difference(is_metered):
     assert (difference.kind, difference.from_bus, difference.to_bus) == ("phases_differ", "t2", "big0")
     assert (found.verdict, difference.phases) == ("good", "b")
     assert difference.confirmed or not is_metered
+
+
+def test_a_long_section_with_a_metered_lateral_on_it_is_one_difference():
+    edits = [f"Edit Line.t{k} length={1.3 * length_of(f't{k}')}" for k in range(1, 5)]
+    (difference,) = estimate(with_a_lateral(), edited("long", *edits, of=on_phase(2))).differences
+    assert (difference.from_bus, difference.to_bus, difference.confirmed) == ("sub", "t4", True)
+    assert any(suspect.message.startswith("All 4 lines together") for suspect in difference.suspects[:2])
 
 
 def test_loads_that_are_poorly_known_blame_no_lateral():

@@ -157,7 +157,13 @@ def _learned_spread(
     if len(members) > _MAX_MEMBERS:
         members = np.sort(np.random.default_rng(0).choice(members, _MAX_MEMBERS, replace=False))
     marginal = _marginal(posterior, members)
-    return _SPREAD_PRIORS[groups[0]].learned(marginal.curvature / present**2, marginal.pull / present)
+    curvature, pull = marginal.curvature / present**2, marginal.pull / present
+    if parameters.proposal.loads and groups[0] in _CLASS_GROUPS:
+        # Unmetered load leaves a false slope where the data say less than a usual class does, as for the
+        # ratio that all meters behind a regulator share. A wider class would let the fit run away with it.
+        is_determined = curvature * USUAL_CLASS**2 > 1
+        curvature, pull = curvature[is_determined], pull[is_determined]
+    return _SPREAD_PRIORS[groups[0]].learned(curvature, pull)
 
 
 def _marginal(posterior: Posterior, members: Integers) -> Marginal:

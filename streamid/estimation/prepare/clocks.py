@@ -30,6 +30,8 @@ The limit rises in proportion where the noise is stated to have a higher ratio t
 """
 _HARMLESS_RAD, _HARMLESS_RANGE_RAD = 2e-5, 0.02
 """A typical change of an angle, and its range over many samples, that are too small to blame on a clock."""
+_MAX_UNEXPLAINED_SHARE = 0.1
+"""The currents explain an angle if they leave less than this share of its range."""
 
 
 def own_clock_note(name: str) -> Note:
@@ -193,7 +195,11 @@ def nearest_pairs(values: Floats, present: Flags) -> list[Pair]:
 
 
 def _stay_near(nodes: Nodes, pair: Pair) -> bool:
-    """Return whether the angle between two meters ranges no further than their voltage drop allows."""
+    """Return whether the angle between two meters ranges no further than their voltage drop allows.
+
+    On a long line, capacitors can hold the drop steady while the load turns the angle. So the angle may range
+    further if the two meters' own currents explain nearly all of that.
+    """
     volts = nodes.voltage[:, pair]
     is_known = np.all(volts != 0, axis=1)
     phase = int(is_known.sum(axis=0).argmax())
@@ -201,5 +207,14 @@ def _stay_near(nodes: Nodes, pair: Pair) -> bool:
     if len(ratio := first / second) < _MIN_FREEDOM:
         return True
     drop, wander = np.log(np.abs(ratio)), np.angle(ratio * ratio.sum().conj())
-    ranges = np.ptp(np.quantile([drop, wander], [0.01, 0.99], axis=1), axis=0)
-    return bool(ranges[1] < _HARMLESS_RANGE_RAD + 2 * ranges[0])
+    if _range_of(wander) < _HARMLESS_RANGE_RAD + 2 * _range_of(drop):
+        return True
+    loads = (nodes.current[:, pair] / np.where(volts != 0, volts, np.inf))[is_known[:, phase]]
+    causes = np.column_stack([np.ones(len(loads)), as_real(loads[:, nodes.loaded[list(pair)]])])
+    left = _unexplained(wander + 0j, causes).real
+    is_explained = _range_of(left) < min(_HARMLESS_RANGE_RAD, _MAX_UNEXPLAINED_SHARE * _range_of(wander))
+    return is_explained and len(loads) >= samples_to_explain(causes.shape[1])
+
+
+def _range_of(values: Floats) -> float:
+    return float(np.ptp(np.quantile(values, [0.01, 0.99])))

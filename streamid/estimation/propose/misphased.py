@@ -136,7 +136,7 @@ def _zones(siting: Siting, readings: Readings, signs: Floats) -> list[_Zone]:
 
 def _moves(zone: _Zone, siting: Siting) -> Iterator[_Move]:
     for step in zone.laterals:
-        near, far = (siting.circuit.buses[bus].phases for bus in (step.near, step.far))
+        near, far = siting.circuit.buses[step.near].phases, siting.circuit.elements[step.element].phases
         yield from (_Move(step, phase) for phase in near if phase not in far)
 
 
@@ -164,9 +164,12 @@ def _difference(ranked: list[tuple[_Move, float]], siting: Siting) -> Difference
     buses = siting.circuit.buses
 
     def text(move: _Move) -> str:
-        near, far = buses[move.lateral.near], buses[move.lateral.far]
-        name = line_name((near.name, far.name))
-        return f"The lateral {name} may be on phase {move.phase}, and not {far.phases}."
+        element, near, far = move.lateral
+        name, recorded = (
+            line_name((buses[near].name, buses[far].name)),
+            siting.circuit.elements[element].phases,
+        )
+        return f"The lateral {name} may be on phase {move.phase}, and not {recorded}."
 
     suspects = (
         Suspect(

@@ -39,6 +39,7 @@ def compared_with_records(evidence: Evidence, lines: Sequence[Line], reasons: Co
     wrong = [place for place in _places(evidence) if comparison.kind(place)]
     if has_sections:
         wrong += _wrong_sections(evidence, comparison, {part for place in wrong for part in place.parts})
+        wrong = _joined(wrong, evidence, comparison)
     misphased = (replace(each, confirmed=each.confirmed and not reasons) for each in records.misphased)
     listed = *_rephased(evidence, names), *misphased, *comparison.listed(wrong, lines, reasons)
     return Compared(listed, frozenset(k for place in wrong for k in place.parts))
@@ -109,15 +110,45 @@ def _wrong_sections(evidence: Evidence, comparison: Comparison, named: Collectio
         if rest and all(
             comparison.differs(section.on_record, section.impedance()) for section in (whole, remainder)
         ):
-            first, second = map(comparison.names.index, whole.names)
-            members = sum(
-                len(section.members) for k in path.parts if (section := evidence.proposal.parts[k].section)
-            )
-            yield Place(
-                (first, second),
-                Recorded({second: whole.on_record}),
-                whole.impedance(),
-                parts=rest,
-                members=members,
-                section=whole,
-            )
+            yield _place_of(whole, comparison)._replace(parts=rest)
+
+
+def _joined(wrong: list[Place], evidence: Evidence, comparison: Comparison) -> list[Place]:
+    """Return the places, with any that one error of scale in a section between meters explains made one.
+
+    A junction would otherwise cut one wrong section in two, or make a branch seem wrong too.
+    """
+    sections = (FittedSection(evidence.unaided, section.path) for section in evidence.sections)
+    for whole in sorted(sections, key=lambda section: -abs(section.ohms - section.on_record)):
+        if not (whole.on_record and comparison.differs(whole.on_record, whole.impedance())):
+            continue
+        explained = [place for place in wrong if _is_explained(place, whole, comparison)]
+        if len(explained) > 1:
+            wrong = [place for place in wrong if place not in explained] + [_place_of(whole, comparison)]
+    return wrong
+
+
+def _is_explained(place: Place, whole: FittedSection, comparison: Comparison) -> bool:
+    """Return whether the lines of a place would be right if all of `whole` were scaled to its measurement."""
+    if not (place.section and place.kind == "line" and comparison.kind(place) == "impedance_differs"):
+        return False
+    path = place.section.path
+    if not (shared := [part for part in path.parts if part in whole.path.parts]):
+        return False
+    change = (whole.ohms / whole.on_record - 1) * FittedSection(
+        whole.fitted, path._replace(parts=shared)
+    ).on_record
+    return not comparison.differs(place.section.on_record + change, place.section.impedance())
+
+
+def _place_of(section: FittedSection, comparison: Comparison) -> Place:
+    """Return the place of a whole section between meters."""
+    (first, second), parts = map(comparison.names.index, section.names), section.fitted.proposal.parts
+    return Place(
+        (first, second),
+        Recorded({second: section.on_record}),
+        section.impedance(),
+        parts=tuple(section.path.parts),
+        members=sum(len(merged.members) for k in section.path.parts if (merged := parts[k].section)),
+        section=section,
+    )

@@ -167,7 +167,10 @@ class _Ranking:
             names = [
                 self.members[k].element.name for k in group if weights[k] > weights[group[0]] - np.log(1000)
             ]
-            message = _length_message(first.element.name, first.span.length_m, float(factors[group[0]]))
+            factor = float(factors[group[0]])
+            message = _length_message(
+                first.element.name, first.span.length_m, factor, is_alone=len(names) == 1
+            )
             alike = (
                 f" So may {len(names) - 1} more with the same conductor, which the data cannot tell from it."
             )
@@ -231,6 +234,9 @@ def _conductor_message(lines: Sequence[_Member], other: Conductor, *, has_rivals
     return warning * (other.amperes < recorded.amperes) + message
 
 
-def _length_message(subject: str, metres: float | None, factor: float) -> str:
+def _length_message(subject: str, metres: float | None, factor: float, *, is_alone: bool = True) -> str:
+    """Say what length is likely. Among many lines, a usual slip would fit one by chance, and is not named."""
     how = f"{factor * metres:.0f} m long, and not {metres:.0f} m" if metres else f"{factor:.2g} times as long"
-    return f"{subject} may be {how}{f', as if {_FACTORS[factor]}' if factor in _FACTORS else ''}."
+    return (
+        f"{subject} may be {how}{f', as if {_FACTORS[factor]}' if factor in _FACTORS and is_alone else ''}."
+    )
