@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from streamid.circuit.circuit import Circuit, Load
 from streamid.circuit.conductors import Conductor, Span
@@ -26,3 +27,11 @@ class Baseline:
     """The records' library."""
     supplies: tuple[Supply, ...] = ()
     """What the records say of the grid behind the sources."""
+    bases: Mapping[int, float] = field(default_factory=dict)
+    """The volts of one per unit, where the records state them apart from the transformers' ratios."""
+
+    @cached_property
+    def base_factors(self) -> dict[str, float]:
+        """For the names of those buses: the stated base, over the voltage that the ratios give the bus."""
+        buses = self.circuit.buses
+        return {buses[bus].name: volts / buses[bus].volts for bus, volts in self.bases.items()}

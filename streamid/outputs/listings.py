@@ -7,6 +7,8 @@ from itertools import compress
 from statistics import fmean
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from streamid.circuit.elements import TAP_STEP
 from streamid.estimate import Consequence, Element, Estimate
 from streamid.outputs.marks import Mark, mark
@@ -36,13 +38,21 @@ class Listing(NamedTuple):
         return cls(tuple(compress(headings, is_used)), kept, sum(is_used[: len(texts)]))
 
 
-def element_listing(estimate: Estimate) -> Listing:
-    """Return the elements in the feeder's order. Of a whole circuit on record, only those that are seen."""
+def element_listing(estimate: Estimate, *, is_narrow: bool = False) -> Listing:
+    """Return the elements in the feeder's order. Of a whole circuit on record, only those that are seen.
+
+    A narrow table, as for a terminal, leaves out what the records say of them.
+    """
     rows = []
     for element in in_feeder_order(estimate.elements):
         standing = mark(element, estimate) if estimate.records else element.standing.replace("_", " ")
         if standing != Mark.UNSEEN:
-            rows.append(_element_cells(element, standing))
+            bare = (
+                replace(element, name=None, conductor=None, length_m=None, recorded=None)
+                if is_narrow
+                else element
+            )
+            rows.append(_element_cells(bare, standing))
     return Listing.of(_OF_ELEMENTS, _OF_VALUES, rows)
 
 

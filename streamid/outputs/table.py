@@ -35,7 +35,7 @@ def print_estimate(estimate: Estimate, console: Console) -> None:
     zero = ("R0 (Ω)", "X0 (Ω)") if has_zero else ()
     console.print(table(("From", "To", "R (Ω)", "X (Ω)", *zero, "Certainty", ""), lines, names=2))
     if estimate.records or not estimate.is_plain:
-        console.print(table(*element_listing(estimate)))
+        console.print(table(*element_listing(estimate, is_narrow=True)))
     if estimate.records:
         console.print(f"{tally(estimate)} --json lists the unseen ones too.")
     shunts = [

@@ -48,7 +48,8 @@ class Case(NamedTuple):
     spans: Mapping[str, Span] = MappingProxyType({})
     conductors: tuple[Conductor, ...] = ()
     supplies: tuple[Supply, ...] = ()
-    """The last six are as in `Baseline`."""
+    bases: Mapping[int, float] = MappingProxyType({})
+    """All from the loads on are as in `Baseline`."""
 
 
 class Tables(NamedTuple):

@@ -87,9 +87,7 @@ def _matched(case: Case, wanted: Mapping[str, str], path: Path, *, all_needed: b
         for k, bus in enumerate(case.circuit.buses)
     )
     circuit = dataclasses.replace(case.circuit, buses=tuple(buses))
-    return Baseline(
-        circuit, found, case.loads, case.positions, case.ratings, case.spans, case.conductors, case.supplies
-    )
+    return Baseline(circuit, found, *case[2:])
 
 
 def _places(names: Sequence[str], wanted: Mapping[str, str]) -> dict[str, int]:

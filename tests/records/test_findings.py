@@ -168,3 +168,9 @@ def test_a_meter_that_no_section_leads_to_is_named(tmp_path):
     records = edited("island", "Open Line.t7 1", "New Vsource.second bus1=t8 basekv=11")
     said = command("streamid", "plan", records, "-c", "site.toml", cwd=tmp_path).stdout
     assert "There is no section to bus t8, since it is a source of its own." in " ".join(said.split())
+
+
+def test_voltages_are_per_unit_of_the_records_own_base():
+    records = edited("based", "Set VoltageBases=[10.5]", "CalcVoltageBases", of=WRONG)
+    ours, usual = (found.consequences[0] for found in (estimate(town(), records), with_two_lines_too_long()))
+    assert ours.recorded.voltage_pu == pytest.approx(usual.recorded.voltage_pu * 11 / 10.5)

@@ -320,3 +320,12 @@ def test_a_length_that_is_edited_after_a_solve_counts_for_a_line_with_a_geometry
     assert long.ohms == pytest.approx(3 * short.ohms)
     span = read_case(tmp_path / "master.dss", [], None).spans["Line.one"]
     assert (span.length_m, span.conductor.name) == (1500, "pole")
+
+
+def test_ratings_add_up_in_parallel_and_a_jumper_does_not_rate_a_regulator(tmp_path):
+    (master := tmp_path / "master.dss").write_text(
+        f"{HEAD}{LINE}~ normamps=100\n{LINE.replace('one', 'two')}~ normamps=150\n"
+        "New Transformer.r phases=1 buses=[b.1 c.1] kvs=[6.35 6.35] kvas=[2000 2000] xhl=0.1\n"
+        "New Line.jumper phases=2 bus1=b.2.3 bus2=c.2.3 switch=yes normamps=999"
+    )
+    assert read_case(master, (), None).ratings == {"Line.one Line.two": 250, "Transformer.r Line.jumper": 2e6}

@@ -69,7 +69,8 @@ class _Studied:
         )
         loads = [load._replace(bus=here[load.bus]) for load in baseline.loads]
         volts = self._study.lowest_voltages(loads) if loads else {}
-        self.volts = {circuit.buses[bus].name: size for bus, size in volts.items()}
+        named = ((circuit.buses[bus].name, size) for bus, size in volts.items())
+        self.volts = {bus: size / baseline.base_factors.get(bus, 1.0) for bus, size in named}
 
     def levels(self, bus: str) -> Levels:
         three_phase, earth = self._study.faults(self.numbers[bus])

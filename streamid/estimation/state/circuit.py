@@ -53,6 +53,8 @@ class StateCircuit:
     """The names of the buses that are reported."""
     ratings: Mapping[str, float]
     """By the elements' names: a line's amperes, or the volt-amperes of one phase of a transformer."""
+    bases: Mapping[int, float]
+    """The volts of one per unit, for the buses that are on record."""
 
     def service(self, of_fitted_parts: Floats) -> Floats:
         """Return [parts] the weight of each part, from the weights of the fitted circuit's parts."""
@@ -109,6 +111,13 @@ class _Builder:
             np.array([power for _, power in loads], dtype=np.complex128),
             {bus: self._buses[bus].name for bus in sorted(reached)} if self._records else names,
             baseline.ratings if baseline else {},
+            {
+                k: bus.volts * baseline.base_factors.get(bus.name, 1.0)
+                for k, bus in enumerate(self._records.buses)
+                if bus.volts
+            }
+            if baseline and self._records
+            else {},
         )
 
     def _fitted_branches(self) -> Iterator[_Piece]:

@@ -96,30 +96,31 @@ def _rounded(values: Floats) -> list[float]:
 
 
 def _bases(circuit: StateCircuit, estimate: Estimate) -> list[float]:
-    """Return [buses] the nominal voltages, without the taps of the regulators upstream."""
-    proposal = circuit.proposal
-    volts = np.array([bus.volts for bus in proposal.buses])
-    levels = [volts[proposal.sources[0]]] * bool(proposal.records) + [1000 * estimate.nominal_kv / 3**0.5]
-    for level in reversed(levels):
-        volts = np.where(np.abs(np.log(volts / level + 1e-30)) < SAME_LEVEL, level, volts)
+    """Return [buses] the nominal voltages: as on record, or else without the taps of any regulators."""
+    volts, level = (
+        np.array([bus.volts for bus in circuit.proposal.buses]),
+        1000 * estimate.nominal_kv / 3**0.5,
+    )
+    volts = np.where(np.abs(np.log(volts / level + 1e-30)) < SAME_LEVEL, level, volts)
+    volts[[*circuit.bases]] = [*circuit.bases.values()]
     return _rounded(volts)
 
 
 def _distances(circuit: StateCircuit) -> list[float]:
-    """Return [buses] the sum of the impedances from the source, referred to the source's voltage."""
+    """Return [buses] the sum of the lines' impedances from the source, each at its own voltage.
+
+    Referred to one voltage, the service transformers and their lines would dwarf the whole feeder.
+    """
     whole = circuit.proposal.circuit
-    ohms, volts = np.zeros(len(whole.buses)), whole.buses[whole.sources[0]].volts
+    ohms = np.zeros(len(whole.buses))
     for element, near, far in whole.upstream_step.values():
         branch = whole.branches[element]
-        ohms[far] = ohms[near] + abs(branch.ohms) * (volts / whole.buses[branch.ends[1]].volts) ** 2
+        ohms[far] = ohms[near] + abs(branch.ohms) * (not branch.has_ratio)
     return _rounded(ohms)
 
 
 def _rated_amperes(circuit: StateCircuit, branch: Line, bases: list[float]) -> float:
-    """Return the rating at the voltage of the second bus, or 0 if none is on record.
-
-    A bank of several units takes the lowest of their ratings.
-    """
-    rating = min((circuit.ratings.get(name, 0.0) for name in branch.name.split()), default=0.0)
+    """Return the rating at the voltage of the second bus, or 0 if none is on record."""
+    rating = circuit.ratings.get(branch.name, 0.0)
     rating /= bases[branch.ends[1]] if branch.has_ratio else 1
     return rating if 0 < rating < np.inf else 0.0

@@ -1,5 +1,6 @@
 """The utility's whole circuit, with the meters, and with what they say of each element."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -119,8 +120,15 @@ def _elements(status: Status, estimate: Estimate, places: dict[str, Point]) -> I
         [own for own in elements if not own.in_service],
         {"color": INK, "width": 1.5, "dash": "2px,4px"},
     )
+    # Hundreds of service transformers would bury the findings, so the unseen ones then get no symbol.
+    unseen = Counter(own.kind for own in elements if mark(own, estimate) == Mark.UNSEEN)
+
+    def symbol_of(element: Element) -> str:
+        is_crowded = unseen[element.kind] > _MOST_NAMED and mark(element, estimate) == Mark.UNSEEN
+        return "line" if is_crowded else element.kind
+
     for name in ("line", *SYMBOLS):
-        if chosen := [own for own in elements if own.kind == name]:
+        if chosen := [own for own in elements if symbol_of(own) == name]:
             middles = [((a[0] + b[0]) / 2, (a[1] + b[1]) / 2) for a, b in (path(own)[-2:] for own in chosen)]
             edges = {"color": [RED if own.differs else INK for own in chosen], "width": 1.5}
             marker = (

@@ -12,7 +12,11 @@ def voltage_profile(state: FeederState) -> Figure:
     return figure(
         traces,
         420,
-        xaxis={"title": {"text": "Impedance from the source, Ω"}, "zeroline": False, "automargin": True},
+        xaxis={
+            "title": {"text": "Impedance of the lines from the source, Ω"},
+            "zeroline": False,
+            "automargin": True,
+        },
         yaxis={"title": {"text": "Voltage, per unit"}, "automargin": True},
     )
 

@@ -2,6 +2,7 @@
 
 import cmath
 import logging
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,6 +14,7 @@ from streamid.circuit.elements import Element, Regulator
 from streamid.circuit.modes import as_modes
 from streamid.circuit.studies import Supply
 from streamid.errors import listing
+from streamid.estimate import SAME_LEVEL
 from streamid.records.case import Case
 from streamid.records.opendss.elements import Assembly, assemblies
 from streamid.records.opendss.lawless import without_lawless
@@ -48,9 +50,14 @@ def case_of(solved: Snapshot, path: Path, names: Collection[str]) -> Case:
         log.warning("%s: the voltage across these elements is not as OpenDSS solves it: %s", path, worst)
     volts = {bus: sources.get(bus) or _solved_volts(solved, bus) for bus in fed}
     circuit = _circuit(buses, found, volts)
-    drawn, ratings = dict(positions(solved.coordinates, path, places)), dict(_ratings(solved))
+    drawn, ratings = dict(positions(solved.coordinates, path, places)), dict(_ratings(found))
     supplies = tuple(_supplies(solved, sources))
-    return Case(circuit, buses, tuple(loads), drawn, ratings, *spans_and_conductors(solved), supplies)
+    bases = {
+        k: base
+        for k, (base, bus) in enumerate(zip(solved.bases, circuit.buses, strict=False))
+        if base and abs(np.log(base / bus.volts)) < SAME_LEVEL
+    }
+    return Case(circuit, buses, tuple(loads), drawn, ratings, *spans_and_conductors(solved), supplies, bases)
 
 
 def _sources(solved: Snapshot) -> dict[int, float]:
@@ -78,13 +85,23 @@ def _solved_volts(solved: Snapshot, bus: int) -> float:
     return float(np.abs(volts - volts.mean() * (len(volts) == 3)).mean()) if len(volts) else 1.0
 
 
-def _ratings(solved: Snapshot) -> Iterator[tuple[str, float]]:
-    """Yield the normal amperes of each line, and the volt-amperes of each transformer in one phase."""
-    for device in solved.devices:
-        if device.kind == "line":
-            yield device.name, device.numbers("normamps")[0]
-        elif device.is_transformer:
-            yield device.name, 1000 * device.numbers("kvas")[0] / device.numbers("phases")[0]
+def _ratings(found: Sequence[Assembly]) -> Iterator[tuple[str, float]]:
+    """Yield the normal amperes of each line, and the volt-amperes of each transformer in one phase.
+
+    Devices in parallel add up, and of those side by side the weakest counts.
+    """
+    for assembly in found:
+        for element in (element for element in assembly.elements if element.name):
+            by_phases = defaultdict[str, float](float)
+            for device in (
+                device for device in assembly.devices if f" {device.name} " in f" {element.name} "
+            ):
+                phases = device.phases(device.buses[0])
+                if device.is_transformer:
+                    by_phases[phases] += 1000 * device.numbers("kvas")[0] / device.numbers("phases")[0]
+                elif device.kind == "line" and not element.has_ratio:
+                    by_phases[phases] += device.numbers("normamps")[0]
+            yield element.name, min(by_phases.values(), default=0.0)
 
 
 def _circuit(names: Sequence[str], found: Sequence[Assembly], sources: dict[int, float]) -> Circuit:

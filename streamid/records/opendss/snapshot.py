@@ -103,6 +103,8 @@ class Snapshot:
     hertz: float
     coordinates: list[Path]
     """The files that place the buses."""
+    bases: list[float]
+    """The base voltage of each bus, from phase to neutral, or 0 if the script sets none."""
 
 
 def snapshot(path: Path, names: Collection[str]) -> Snapshot:
@@ -159,8 +161,21 @@ def _taken(script: Script, solved: dict[tuple[str, int], complex], path: Path) -
     loads = list(_loads(engine, places, {bus for device in devices for bus in device.buses}))
     hertz = engine.Solution.Frequency()
     return Snapshot(
-        buses, devices, loads, list(_line_codes(engine, hertz)), voltages, hertz, script.coordinates
+        buses,
+        devices,
+        loads,
+        list(_line_codes(engine, hertz)),
+        voltages,
+        hertz,
+        script.coordinates,
+        list(_bases(engine)),
     )
+
+
+def _bases(engine: Any) -> Iterator[float]:
+    for bus in range(engine.Circuit.NumBuses()):
+        engine.Circuit.SetActiveBusi(bus)
+        yield 1000 * engine.Bus.kVBase()
 
 
 def _line_codes(engine: Any, hertz: float) -> Iterator[Conductor]:
