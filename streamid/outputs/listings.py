@@ -113,5 +113,5 @@ def _changes(consequence: Consequence) -> Iterator[str]:
     for name, _, places in _STUDIES:
         old, new = getattr(consequence.recorded, name), getattr(consequence.measured, name)
         texts = (f"{v if places else float(f'{v:.3g}'):.{places}f}" if v else "none" for v in (old, new))
-        share = f" ({100 * (new / old - 1):+.1f} %)" if old and new else ""
+        share = f" ({100 * (new / old - 1):+z.1f} %)" if old and new else ""
         yield " → ".join(texts) + share if old or new else ""

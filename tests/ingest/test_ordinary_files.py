@@ -55,6 +55,14 @@ def test_each_gives_every_value_to_the_last_bit(tmp_path, lines):
     np.testing.assert_array_equal(values, VALUES)
 
 
+def test_a_time_that_is_split_into_seconds_and_nanoseconds_is_read_whole(tmp_path):
+    cells = (line.partition(",")[2] for line in LINES)
+    lines = (f"{T0 + k // 20:.0f},{k % 20 * 50_000_000},{rest}" for k, rest in enumerate(cells))
+    time, values = read(tmp_path, [HEADER.replace("time", "secs,nsecs"), *lines])
+    np.testing.assert_allclose(time - T0, np.arange(100) / 20, atol=1e-6)
+    np.testing.assert_array_equal(values, VALUES)
+
+
 def test_the_numbers_of_rows_are_not_taken_for_times(tmp_path):
     with pytest.raises(InputError, match="expected a header with a column 'time'"):
         read(

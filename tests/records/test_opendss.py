@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -329,3 +331,18 @@ def test_ratings_add_up_in_parallel_and_a_jumper_does_not_rate_a_regulator(tmp_p
         "New Line.jumper phases=2 bus1=b.2.3 bus2=c.2.3 switch=yes normamps=999"
     )
     assert read_case(master, (), None).ratings == {"Line.one Line.two": 250, "Transformer.r Line.jumper": 2e6}
+
+
+def test_a_working_folder_whose_parent_cannot_be_entered_does_no_harm(tmp_path):
+    (folder := tmp_path / "locked/open").mkdir(parents=True)
+    (folder / "master.dss").write_text(HEAD + LINE)
+    script = "import os; from streamid.cli import main; os.chmod('..', 0); main()"
+    # Root enters any folder, unless it gives up these two rights.
+    rights = "-dac_override,-dac_read_search"
+    bound = ["setpriv", f"--bounding-set={rights}", f"--inh-caps={rights}"] * (os.geteuid() == 0)
+    words = [*bound, sys.executable, "-P", "-c", script, "plan", "master.dss", "--add", "1"]
+    done = subprocess.run(words, cwd=folder, capture_output=True, text=True)
+    folder.parent.chmod(0o700)
+    if done.stderr.startswith("setpriv"):
+        pytest.skip("root may not give up its rights here")
+    assert (done.returncode, 'toward = "b"' in done.stdout) == (0, True)

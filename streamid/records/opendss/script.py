@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from streamid.errors import InputError, listing
-from streamid.extras import load_opendss
+from streamid.extras import keeping_the_folder, load_opendss
 from streamid.records.opendss.syntax import (
     first_parameter,
     in_full,
@@ -57,13 +57,9 @@ _DEEPEST, _MOST_FILES, _MOST_SOLVES = 50, 10_000, 10
 
 
 def new_engine(origin: str) -> Any:
-    """Return an engine of its own. Making one moves the process to another folder, which is undone."""
-    here = os.open(".", getattr(os, "O_PATH", os.O_RDONLY))
-    try:
+    """Return an engine that shares nothing with any other."""
+    with keeping_the_folder():
         return load_opendss(origin).NewContext()
-    finally:
-        os.fchdir(here)
-        os.close(here)
 
 
 class Script:
