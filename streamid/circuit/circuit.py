@@ -91,6 +91,12 @@ class Circuit:
         """
         return {step.far: step for step in self.walk(self.sources)}
 
+    @cached_property
+    def loop_count(self) -> int:
+        """How many closed branches the live buses have beyond those of a tree from the sources."""
+        live = *self.sources, *self.upstream_step
+        return sum(len(self.neighbours[bus]) for bus in live) // 2 - len(self.upstream_step)
+
     def walk(self, starts: Iterable[int], stops: Collection[int] = ()) -> Iterator[Step]:
         """Yield the step that first reaches each bus, breadth first. The walk does not go beyond `stops`."""
         queue = list(starts)

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array, eye_array
+from scipy.sparse import coo_array, csr_array, eye_array
 
 from streamid.arrays import Complexes
 from streamid.circuit.circuit import Circuit, Load, ungrounded_groups
@@ -44,6 +44,7 @@ class Study:
     """A circuit with its supplies. With `is_balanced`, its one conductor stands for three phases."""
 
     def __init__(self, circuit: Circuit, supplies: Sequence[Supply], *, is_balanced: bool) -> None:
+        circuit = circuit.outward_from(circuit.sources)
         self._circuit, self._supplies, self._is_balanced = circuit, supplies, is_balanced
         self._nodes = nodes = Nodes(circuit)
         matrix = nodal_admittance(circuit) + _LEAK_SIEMENS * eye_array(len(nodes))
@@ -83,11 +84,7 @@ class Study:
 
         The result is empty if the circuit cannot carry the loads.
         """
-        power = np.zeros(len(self._nodes), dtype=np.complex128)
-        for bus, phases, total in loads:
-            present = self._circuit.buses[bus].phases
-            places = self._nodes.of(bus, "".join(phase for phase in phases if phase in present) or present)
-            power[places] += total / (3 if self._is_balanced else max(len(places), 1))
+        across, power = self._connections(loads)
         floating = [places for bus in self._ungrounded if len(places := self._live_nodes(bus)) == 3]
 
         def without_zero_sequence(phasors: Complexes) -> Complexes:
@@ -97,13 +94,30 @@ class Study:
 
         volts, live = without_zero_sequence(self._unloaded.copy()), self._is_live
         for _ in range(_MAX_ITERATIONS):
-            drawn = without_zero_sequence(np.conj(power * live / np.where(live, volts, 1)))
+            drawn = without_zero_sequence(np.conj(power / (across @ volts)) @ across)
             before, volts = volts, without_zero_sequence(self._factors.solve(self._fed - drawn))
             if np.all(np.abs(volts - before)[live] <= _SETTLED_PU * self._nominal[live]):
                 sizes = (np.abs(volts) / np.where(live, self._nominal, 1)).tolist()
                 buses = ((bus, self._live_nodes(bus)) for bus in range(len(self._circuit.buses)))
                 return {bus: min(sizes[node] for node in places) for bus, places in buses if places}
         return {}
+
+    def _connections(self, loads: Iterable[Load]) -> tuple[csr_array, Complexes]:
+        """Return [parts of loads, nodes] the voltage that each live part is across, and its power.
+
+        A load on two phases is taken to be between them, and any other to be from each phase to earth.
+        """
+        parts, power = list[list[int]](), list[complex]()
+        for bus, phases, total in loads:
+            present = self._circuit.buses[bus].phases
+            places = self._nodes.of(bus, "".join(phase for phase in phases if phase in present) or present)
+            for part in [places] if len(places) == 2 else [[place] for place in places]:
+                if self._is_live[part].all():
+                    parts.append(part)
+                    power.append(total * len(part) / (3 if self._is_balanced else len(places)))
+        signs = [sign for part in parts for sign in (1.0, -1.0)[: len(part)]]
+        layout = signs, [node for part in parts for node in part], np.cumsum([0, *map(len, parts)])
+        return csr_array(layout, (len(parts), len(self._nodes))), np.array(power, dtype=np.complex128)
 
     def _live_nodes(self, bus: int) -> list[int]:
         return [node for node in self._nodes.of(bus, self._circuit.buses[bus].phases) if self._is_live[node]]

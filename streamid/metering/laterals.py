@@ -1,10 +1,10 @@
-"""Moves a one-phase lateral of the records onto the phase that a meter on it reads."""
+"""Moves a one-phase lateral of the records onto another phase, such as the one that a meter on it reads."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
-from streamid.circuit.circuit import Circuit, Load
+from streamid.circuit.circuit import Circuit, Load, Step
 
 
 class Reading(NamedTuple):
@@ -13,60 +13,73 @@ class Reading(NamedTuple):
     meter: int
     bus: int
     phase: str
+    toward: int | None = None
 
 
 class Rephased(NamedTuple):
-    """A lateral that is on another phase than the records say."""
+    """A lateral that a meter shows to be on another phase than the records say."""
 
     element: int
     """The lateral's first element."""
     recorded: str
     meter: int
-    """A meter that shows it."""
 
 
 def on_metered_phases(
     circuit: Circuit, loads: tuple[Load, ...], readings: Collection[Reading]
 ) -> tuple[Circuit, tuple[Load, ...], tuple[Rephased, ...]]:
-    """Return the circuit and its loads with those laterals moved, and the laterals.
+    """Return the circuit and its loads with the laterals moved to their meters' phases, and those laterals.
 
     A lateral stays as it is if its meters disagree, or if the line that feeds it lacks the other phase.
     """
+
+    def fed(bus: int) -> str:
+        """Return the bus's phases, without any that only an open tie has."""
+        elements = (circuit.elements[step.element] for step in circuit.neighbours[bus])
+        return "".join(sorted({phase for element in elements for phase in element.phases}))
+
     moved, laterals = dict[int, str](), list[Rephased]()
-    # The phases of an open tie count among its buses' phases, but say nothing of the lateral.
-    fed = (
-        [
-            "".join(sorted({p for step in steps for p in circuit.elements[step.element].phases}))
-            for steps in circuit.neighbours
-        ]
-        if readings
-        else []
-    )
-    for meter, bus, phase in readings:
-        recorded = fed[bus]
-        if len(recorded) != 1 or recorded == phase or bus in moved or bus not in circuit.upstream_step:
+    for meter, site, phase, toward in readings:
+        bus = toward if toward is not None and len(fed(site)) > 1 else site  # it may stand at the tap
+        if (
+            len(recorded := fed(bus)) != 1
+            or recorded == phase
+            or bus in moved
+            or bus not in circuit.upstream_step
+        ):
             continue
         first = circuit.upstream_step[bus]
-        while fed[first.near] == recorded and first.near in circuit.upstream_step:
+        while fed(first.near) == recorded and first.near in circuit.upstream_step:
             first = circuit.upstream_step[first.near]
-        rest = circuit.with_elements(e for k, e in enumerate(circuit.elements) if k != first.element)
-        buses = {first.far, *(step.far for step in rest.walk([first.far]))}
-        is_alone = all(fed[each] == recorded for each in buses)
+        buses = buses_of_lateral(circuit, first)
+        is_alone = site in (bus, first.near) and all(fed(each) == recorded for each in buses)
         is_agreed = all(other.phase == phase for other in readings if other.bus in buses)
-        if is_alone and is_agreed and phase in fed[first.near]:
+        if is_alone and is_agreed and phase in fed(first.near):
             moved |= dict.fromkeys(buses, phase)
             laterals.append(Rephased(first.element, recorded, meter))
+    return *on_other_phases(circuit, loads, moved), tuple(laterals)
+
+
+def buses_of_lateral(circuit: Circuit, first: Step) -> set[int]:
+    """Return the buses that are reached by way of this step."""
+    rest = circuit.with_elements(e for k, e in enumerate(circuit.elements) if k != first.element)
+    return {first.far, *(step.far for step in rest.walk([first.far]))}
+
+
+def on_other_phases(
+    circuit: Circuit, loads: tuple[Load, ...], moved: Mapping[int, str]
+) -> tuple[Circuit, tuple[Load, ...]]:
+    """Return the circuit and its loads, with everything at each of the `moved` buses on its new phase."""
     if not moved:
-        return circuit, loads, ()
+        return circuit, loads
     elements = []
     for element in circuit.elements:
         phases = {moved[bus] for bus in element.ends if bus in moved and len(element.phases) == 1}
         elements.append(replace(element, phases=min(phases)) if phases else element)
-    buses_moved = [bus._replace(phases=moved.get(k, bus.phases)) for k, bus in enumerate(circuit.buses)]
-    # An open tie to another lateral brings its phase to the bus at its other end.
+    buses = [bus._replace(phases=moved.get(k, bus.phases)) for k, bus in enumerate(circuit.buses)]
+    # An open tie brings its phases to the buses at both its ends.
     for element in (element for element in elements if not element.closed):
         for bus in element.ends:
-            present = "".join(sorted({*buses_moved[bus].phases, *element.phases}))
-            buses_moved[bus] = buses_moved[bus]._replace(phases=present)
+            buses[bus] = buses[bus]._replace(phases="".join(sorted({*buses[bus].phases, *element.phases})))
     loads = tuple(load._replace(phases=moved.get(load.bus, load.phases)) for load in loads)
-    return Circuit(tuple(buses_moved), tuple(elements), circuit.sources), loads, tuple(laterals)
+    return Circuit(tuple(buses), tuple(elements), circuit.sources), loads

@@ -94,7 +94,7 @@ def on_record(config: Config) -> Siting:
     sources = [baseline.places[name] for name in config.feeder.sources if name in baseline.places]
     first = baseline.places[config.sites[0]] if config.buses else 0
     readings = tuple(
-        Reading(k, baseline.places[pmu.site], pmu.phases)
+        Reading(k, baseline.places[pmu.site], pmu.phases, baseline.places.get(getattr(pmu, "toward", "")))
         for k, pmu in enumerate(config.buses)
         if len(pmu.phases) == 1 and config.feeder.phases == 3
     )

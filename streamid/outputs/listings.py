@@ -13,8 +13,8 @@ from streamid.circuit.elements import TAP_STEP
 from streamid.estimate import Consequence, Element, Estimate
 from streamid.outputs.marks import Mark, mark
 
-_OF_ELEMENTS = "From", "To", "Element", "Name", "Phases", "Conductor", "Standing"
-_OF_VALUES = "Length (m)", "R on record (Ω)", "R (Ω)", "X on record (Ω)", "X (Ω)", "Ratio", "Taps"
+_TEXT_HEADINGS = "From", "To", "Element", "Name", "Phases", "Conductor", "Standing"
+_NUMBER_HEADINGS = "Length (m)", "R on record (Ω)", "R (Ω)", "X on record (Ω)", "X (Ω)", "Ratio", "Taps"
 _STUDIES = (
     ("three_phase_fault_a", "Three-phase fault (A)", 0),
     ("earth_fault_a", "Earth fault (A)", 0),
@@ -26,7 +26,7 @@ _STUDIES = (
 class Listing(NamedTuple):
     headings: Sequence[str]
     rows: Sequence[Sequence[str]]
-    names: int
+    text_columns: int
     """How many of the first columns are text. The rest are numbers."""
 
     @classmethod
@@ -53,7 +53,7 @@ def element_listing(estimate: Estimate, *, is_narrow: bool = False) -> Listing:
                 else element
             )
             rows.append(_element_cells(bare, standing))
-    return Listing.of(_OF_ELEMENTS, _OF_VALUES, rows)
+    return Listing.of(_TEXT_HEADINGS, _NUMBER_HEADINGS, rows)
 
 
 def consequence_listing(estimate: Estimate) -> Listing:
@@ -112,6 +112,8 @@ def _changes(consequence: Consequence) -> Iterator[str]:
     """Yield, for each study, its value on record and as measured. No current gets more than three digits."""
     for name, _, places in _STUDIES:
         old, new = getattr(consequence.recorded, name), getattr(consequence.measured, name)
-        texts = (f"{v if places else float(f'{v:.3g}'):.{places}f}" if v else "none" for v in (old, new))
+        texts = (
+            f"{v if places else float(f'{v:.3g}'):.{places}f}" if v else "no solution" for v in (old, new)
+        )
         share = f" ({100 * (new / old - 1):+z.1f} %)" if old and new else ""
         yield " → ".join(texts) + share if old or new else ""

@@ -75,7 +75,7 @@ def print_differences(estimate: Estimate, console: Console) -> None:
         console.print(f"  {printable(difference.message)}{'' if difference.confirmed else ' Unconfirmed.'}")
         for suspect in difference.suspects[:3]:
             console.print(f"    {100 * suspect.probability:3.0f} %  {printable(suspect.message)}")
-    if (listing := consequence_listing(estimate)).names < len(listing.headings):
+    if (listing := consequence_listing(estimate)).text_columns < len(listing.headings):
         console.print("What that changes, from the records to the measurements:")
         console.print(table(*listing))
 

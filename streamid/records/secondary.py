@@ -24,7 +24,7 @@ def without_secondary_networks(baseline: Baseline, metered: Collection[int], pat
     """Return the records with each such network's load shared among its transformers by their sizes."""
     circuit = baseline.circuit
     closed = {k: branch for k, branch in circuit.branches.items() if branch.closed}
-    if not circuit.sources or len(closed) - len(circuit.upstream_step) <= _MAX_LOOPS:
+    if circuit.loop_count <= _MAX_LOOPS:
         return baseline
     feeds = {}
     for k, branch in closed.items():

@@ -34,8 +34,22 @@ def test_the_voltages_under_load_are_those_of_opendss():
     for bus, volts in found.items():
         engine.Circuit.SetActiveBus(case.numbers[bus])
         true = np.abs(np.array(engine.Bus.Voltages()).view(complex)).min()
-        # Its loads between phases, and those of constant impedance, count here as constant power to earth.
-        assert volts == pytest.approx(true / case.circuit.buses[bus].volts, abs=0.008)
+        # Its loads of constant impedance count here as constant power.
+        assert volts == pytest.approx(true / case.circuit.buses[bus].volts, abs=0.002)
+
+
+@pytest.mark.parametrize("windings", ["[b c] kvs=[11 4]", "[c b] kvs=[4 11]"])
+def test_a_load_between_phases_behind_a_delta_has_the_voltage_that_opendss_gives_it(tmp_path, windings):
+    (master := tmp_path / "master.dss").write_text(
+        "New Circuit.c bus1=a basekv=11\nNew Line.l bus1=a bus2=b r1=1 x1=2\n"
+        f"New Transformer.t buses={windings} conns=[delta delta] kvas=[2000 2000] xhl=5\n"
+        "New Load.x bus1=c.1.2 phases=1 conn=delta kv=4 kw=500 vminpu=0.5"
+    )
+    (case, study), engine = study_of(master), solved(master)
+    engine.Circuit.SetActiveBus("c")
+    volts = np.array(engine.Bus.Voltages()).view(complex)
+    true = np.abs(volts - volts.mean()).min() / (4000 / 3**0.5)
+    assert study.lowest_voltages(case.loads)[case.numbers.index("c")] == pytest.approx(true, abs=1e-4)
 
 
 def test_a_load_that_the_circuit_cannot_carry_gives_no_voltages():

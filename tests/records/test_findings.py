@@ -108,14 +108,15 @@ def test_the_list_of_changes_has_a_row_for_each_suspect_and_the_page_leads_with_
 
 
 def on_phase(node):
-    """A large lateral off t2, with four loads and an open tie on another phase."""
+    """A large lateral off t2, with four loads and an open tie on another phase. Elsewhere a line is dead."""
     lines = [
         f"New Line.big{k} phases=1 bus1={f'big{k - 1}' if k else 't2'}.{node} bus2=big{k}.{node} "
         f"linecode=single length=0.3 units=km\nNew Load.big{k} bus1=big{k}.{node} phases=1 kv=6.35 kw=45"
         for k in range(4)
     ]
     tie = "New Line.spare phases=1 bus1=big3.3 bus2=t3.3 switch=yes enabled=no"
-    return edited(f"lateral{node}", *lines, tie)
+    dead = "New Line.off bus1=t5 bus2=dead enabled=no\nNew Line.dead bus1=dead bus2=beyond linecode=trunk"
+    return edited(f"lateral{node}", *lines, tie, dead)
 
 
 @cache
@@ -137,7 +138,20 @@ def test_a_lateral_on_another_phase_is_the_one_difference(is_metered):
     (difference,) = found.differences
     assert (difference.kind, difference.from_bus, difference.to_bus) == ("phases_differ", "t2", "big0")
     assert (found.verdict, difference.phases) == ("good", "b")
-    assert difference.confirmed or not is_metered
+    levels = next(each.measured for each in found.consequences if each.bus == "t4")
+    (engine := solved(on_phase(2), "batchedit load..* vminpu=0.5", "solve")).Circuit.SetActiveBus("t4")
+    volts = np.abs(np.array(engine.Bus.Voltages()).view(complex)).min()
+    assert (difference.confirmed, levels.voltage_pu) == (
+        True,
+        pytest.approx(volts * 3**0.5 / 11000, abs=3e-4),
+    )
+
+
+def test_a_meter_at_the_tap_shows_the_laterals_phase():
+    tap = Place("tap", "t2", "big0", "b")
+    simulation = CircuitSimulation(on_phase(2), 120, meters=(*METERS[:2], tap))
+    (difference,) = estimate(simulation, on_phase(1)).differences
+    assert difference.message.endswith("is on phase a on record, but meter tap shows it on phase b.")
 
 
 def test_a_long_section_with_a_metered_lateral_on_it_is_one_difference():

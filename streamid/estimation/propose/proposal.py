@@ -59,7 +59,7 @@ class OnRecord(NamedTuple):
     """The parts that are assumed to have been switched, though other parts may have been switched instead."""
     rephased: tuple[Rephased, ...] = ()
     """The laterals that the circuit has on another phase than the records do."""
-    misphased: tuple[Difference, ...] = ()
+    unmetered_laterals: tuple[Difference, ...] = ()
     """The laterals without a meter that may be on another phase too. The circuit has them as on record."""
 
 

@@ -15,9 +15,9 @@ from streamid.estimation.prepare.directions import power, reversals, with_curren
 from streamid.estimation.prepare.history import History
 from streamid.estimation.prepare.nodes import Nodes
 from streamid.estimation.prepare.readings import Readings
-from streamid.estimation.propose.misphased import misphased_laterals
 from streamid.estimation.propose.proposal import OnRecord, Proposal, ProposedEpoch, Provenance
 from streamid.estimation.propose.skeleton_circuit import SkeletonCircuit
+from streamid.estimation.propose.unmetered_laterals import laterals_on_other_phases
 from streamid.metering.siting import Siting, on_record
 
 _MIN_SAMPLES = 30
@@ -88,7 +88,7 @@ def sited_proposals(
             skeleton.whole,
             unsure=frozenset(unsure),
             rephased=siting.rephased,
-            misphased=tuple(misphased_laterals(siting, anchor, signs)),
+            unmetered_laterals=tuple(laterals_on_other_phases(siting, anchor, signs)),
         )
         if is_on_record
         else None,

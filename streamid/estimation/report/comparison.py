@@ -34,14 +34,20 @@ def compared_with_records(evidence: Evidence, lines: Sequence[Line], reasons: Co
     if not has_sections:
         names[: len(evidence.config.buses)] = evidence.config.bus_names
     # The error bars are less exact where some load has no meter.
-    sigmas, tolerance = SIGMAS + evidence.fit.anchor.has_loads, evidence.fit.vetted.tolerance.length
+    sigmas, tolerance = (
+        SIGMAS + (1 if evidence.fit.anchor.has_loads else 0),
+        evidence.fit.vetted.tolerance.length,
+    )
     comparison = Comparison(names, records.lines, evidence.config, tolerance, sigmas, has_sections)
     wrong = [place for place in _places(evidence) if comparison.kind(place)]
     if has_sections:
         wrong += _wrong_sections(evidence, comparison, {part for place in wrong for part in place.parts})
         wrong = _joined(wrong, evidence, comparison)
-    misphased = (replace(each, confirmed=each.confirmed and not reasons) for each in records.misphased)
-    listed = *_rephased(evidence, names), *misphased, *comparison.listed(wrong, lines, reasons)
+    laterals = *_rephased(evidence, names), *records.unmetered_laterals
+    listed = (
+        *(replace(lateral, confirmed=lateral.confirmed and not reasons) for lateral in laterals),
+        *comparison.listed(wrong, lines, reasons),
+    )
     return Compared(listed, frozenset(k for place in wrong for k in place.parts))
 
 

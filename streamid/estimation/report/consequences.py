@@ -1,6 +1,6 @@
 """Says what the differences from the records do to the fault currents and to the voltages under load."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from streamid.config.baseline import Baseline
 from streamid.estimate import Consequence, Difference, Levels
 from streamid.estimation.check.evidence import Evidence
 from streamid.estimation.report.corrected import corrected_elements, key_on_record
+from streamid.metering.laterals import buses_of_lateral, on_other_phases
 
 
 def consequences(
@@ -22,11 +23,11 @@ def consequences(
     if not (baseline and differences and baseline.circuit.sources):
         return ()
     on_record = baseline.circuit.as_one_conductor() if is_balanced else baseline.circuit
+    measured = _as_measured(evidence, wrong, baseline)
+    moved = {each.to_bus: each.phases for each in differences if each.phases and each.confirmed}
     try:
-        before, after = (
-            _Studied(circuit, baseline, is_balanced=is_balanced)
-            for circuit in (on_record, _as_measured(evidence, wrong, baseline))
-        )
+        before = _Studied(on_record, baseline, {}, is_balanced=is_balanced)
+        after = _Studied(measured, baseline, moved, is_balanced=is_balanced)
     except (RuntimeError, np.linalg.LinAlgError):  # the circuit resonates
         return ()
     places = evidence.proposal.metered_buses
@@ -36,10 +37,12 @@ def consequences(
     # A fault current moves most where a wrong section ends, since the right lines beyond dilute the error.
     ends = [bus for difference in differences for bus in (difference.from_bus, difference.to_bus)]
     shared = before.volts.keys() & after.volts.keys()
-    sagging = sorted(shared, key=lambda bus: (-round(abs(after.volts[bus] - before.volts[bus]), 6), bus))[:1]
+    most_in_voltage = sorted(
+        shared, key=lambda bus: (-round(abs(after.volts[bus] - before.volts[bus]), 6), bus)
+    )[:1]
     found = {
         bus: Consequence(bus=bus, recorded=before.levels(bus), measured=after.levels(bus))
-        for bus in dict.fromkeys([*metered, *ends, *sagging])
+        for bus in dict.fromkeys([*metered, *ends, *most_in_voltage])
         if bus in before.numbers
     }
 
@@ -53,21 +56,29 @@ def consequences(
         moved_most(lambda levels: levels.three_phase_fault_a),
         moved_most(lambda levels: levels.earth_fault_a),
     )
-    return tuple(found[bus] for bus in dict.fromkeys([*metered, *most, *sagging]) if bus in found)
+    return tuple(found[bus] for bus in dict.fromkeys([*metered, *most, *most_in_voltage]) if bus in found)
 
 
 class _Studied:
     """The studies of one circuit, with the records' supplies and loads, by the names of the buses."""
 
-    def __init__(self, circuit: Circuit, baseline: Baseline, *, is_balanced: bool) -> None:
+    def __init__(
+        self, circuit: Circuit, baseline: Baseline, laterals: Mapping[str, str], *, is_balanced: bool
+    ) -> None:
+        """`laterals` gives the true phase of some one-phase laterals, by the name of their first bus."""
         self.numbers = {bus.name: k for k, bus in enumerate(circuit.buses)}
         here, recorded = [self.numbers[bus.name] for bus in baseline.circuit.buses], baseline.circuit
         stated = {supply.bus: supply for supply in baseline.supplies}
         supplies = (stated.get(bus) or Supply(bus, recorded.buses[bus].volts) for bus in recorded.sources)
+        loads, moved = tuple(load._replace(bus=here[load.bus]) for load in baseline.loads), dict[int, str]()
+        for name, phase in laterals.items():
+            first = circuit.upstream_step.get(self.numbers.get(name, -1))
+            if first and len(phase) == len(circuit.elements[first.element].phases) == 1:
+                moved |= dict.fromkeys(buses_of_lateral(circuit, first), phase)
+        circuit, loads = on_other_phases(circuit, loads, moved)
         self._study = Study(
             circuit, [supply._replace(bus=here[supply.bus]) for supply in supplies], is_balanced=is_balanced
         )
-        loads = [load._replace(bus=here[load.bus]) for load in baseline.loads]
         volts = self._study.lowest_voltages(loads) if loads else {}
         named = ((circuit.buses[bus].name, size) for bus, size in volts.items())
         self.volts = {bus: size / baseline.base_factors.get(bus, 1.0) for bus, size in named}

@@ -167,8 +167,10 @@ def _two_windings(template: Transformer, siemens: Complexes) -> Transformer:
 def _any_connection(template: Transformer, nodal: Nodal, refusal: NoLawError) -> Transformer:
     """Return the element of a bank that is not balanced, such as an open wye with an open delta.
 
-    The law comes straight from the admittance: v₂ = −Y₂₂⁺ Y₂₁ v₁ − Y₂₂⁺ f, within the range of Y₂₂. Raises
-    `refusal` if the second bus lacks a phase, or if the bank draws much current with no load.
+    The law comes straight from the admittance: v₂ = −Y₂₂⁺ Y₂₁ v₁ − Y₂₂⁺ f, where f is the current into the
+    second bus. It holds for the voltages that the windings set. The others, such as a delta's zero sequence,
+    get a faint path to earth. Raises `refusal` if the second bus lacks a phase, or if the bank draws much
+    current with no load.
     """
     ends = sorted(template.ends, key=lambda bus: sum(node[0] == bus for node in nodal.nodes))
     nodes = [(bus, node) for bus in ends for node in (1, 2, 3)]
@@ -176,19 +178,19 @@ def _any_connection(template: Transformer, nodal: Nodal, refusal: NoLawError) ->
         raise refusal
     whole = Nodal.sum_of([nodal, (nodes, np.zeros((6, 6), np.complex128))]).reduced(nodes, []).matrix
     ohms = np.linalg.pinv(whole[3:, 3:], rcond=_MIN_ZERO_SEQUENCE)
-    ratios, wound, wave = -ohms @ whole[3:, :3], (ohms @ whole[3:, 3:]).real, _SEQUENCES[:, 1]
-    gain, idle = wave.conj() @ ratios.real @ wave, np.eye(3) - wound
+    ratios, set_by_windings, wave = -ohms @ whole[3:, :3], (ohms @ whole[3:, 3:]).real, _SEQUENCES[:, 1]
+    gain, floating = wave.conj() @ ratios.real @ wave, np.eye(3) - set_by_windings
     with_no_load = np.linalg.norm(whole[:3, :3] + whole[:3, 3:] @ ratios) / np.linalg.norm(whole[:3, :3])
     if with_no_load > _MAX_UNBALANCE / 10 or abs(gain) <= _MAX_UNBALANCE * np.linalg.norm(ratios):
         raise refusal
-    first, second = ratios.real / abs(gain), wound + STRAY_COUPLING * idle
+    first, second = ratios.real / abs(gain), set_by_windings + STRAY_COUPLING * floating
     earthed = [bool(np.linalg.norm(side.sum(axis=1)) > _MAX_UNBALANCE) for side in (first, second)]
     winding = Winding(
         hours=round(-np.angle(gain) / CLOCK_HOUR),
         grounded=(earthed[0], earthed[1]),
         matrices=(tuple(first.ravel().tolist()), tuple(second.ravel().tolist())),
     )
-    modes = as_modes(ohms + idle * (wave.conj() @ ohms @ wave))
+    modes = as_modes(ohms + floating * (wave.conj() @ ohms @ wave))
     return replace(template, ends=tuple(ends), values=np.r_[modes, abs(gain)], winding=winding)
 
 

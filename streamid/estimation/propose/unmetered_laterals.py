@@ -29,10 +29,13 @@ _PEAK_SHARE = 0.2
 """The share of the samples that count as the time of peak load."""
 _PHASE_ERRORS = np.array([0.04, 0.08, 0.16, 0.32, 0.64])
 """The relative errors that the load of a zone's phase may have on record. All are as likely at first."""
-_LOAD_OVER_PHASE_ERROR, _BALANCED_ERROR, _THROUGH_ERROR = 4, 0.2, 0.02
-"""The error of each single load, that of three-phase load or generation, and the share of the power that
-passes through a zone which sensors' errors and the lines' coupling move between phases."""
-_OF_LATERAL, _OF_OTHER_CAUSE = 0.01, 0.01
+_SINGLE_LOAD_ERROR_RATIO = 4
+"""The relative error of a single load on record is this many times that of a zone's phase."""
+_BALANCED_ERROR = 0.2
+"""The share of a zone's load that may be three-phase load or generation which is not on record."""
+_THROUGH_ERROR = 0.02
+"""The share of the power through a zone that sensors' errors and the lines' coupling move between phases."""
+_ODDS_OF_A_MOVE, _ODDS_OF_OTHER_CAUSE = 0.01, 0.01
 """The prior odds that one lateral is on one other phase, and that a zone has some other gross error."""
 _TELLING_RATIO = 100
 """A lateral counts as an explanation if it is this many times as likely to give the data as right records."""
@@ -61,21 +64,19 @@ class _Move(NamedTuple):
     phase: str
 
 
-def misphased_laterals(siting: Siting, readings: Readings, signs: Floats) -> Iterator[Difference]:
+def laterals_on_other_phases(siting: Siting, readings: Readings, signs: Floats) -> Iterator[Difference]:
     """Yield a difference for each zone whose power a lateral on another phase explains best.
 
     `signs` [meters, phases] correct the polarity of the currents.
     """
-    circuit = siting.circuit
-    closed = sum(branch.closed for branch in circuit.branches.values())
-    if signs.shape[1] < 3 or readings.switched or closed > len(circuit.upstream_step):
+    if signs.shape[1] < 3 or readings.switched or siting.circuit.loop_count:
         return
     zones = [
         zone for zone in _zones(siting, readings, signs) if min(zone.measured.sum(), zone.watts.sum()) > 0
     ]
     moves = [list(_moves(zone, siting)) for zone in zones]
     likelihoods = [_log_likelihoods(*each) for each in zip(zones, moves, strict=True)]
-    priors = [np.log([1, _OF_OTHER_CAUSE, *[_OF_LATERAL] * len(each)]) for each in moves]
+    priors = [np.log([1, _ODDS_OF_OTHER_CAUSE, *[_ODDS_OF_A_MOVE] * len(each)]) for each in moves]
     weights = [likelihood + prior for likelihood, prior in zip(likelihoods, priors, strict=True)]
     of_errors = softmax(sum((logsumexp(each, axis=1) for each in weights), 0 * _PHASE_ERRORS))
     for in_zone, likelihood, weight in zip(moves, likelihoods, weights, strict=True):
@@ -151,7 +152,7 @@ def _log_likelihoods(zone: _Zone, moves: list[_Move]) -> Floats:
     errors = np.tile(_PHASE_ERRORS[:, None, None], (1, len(watts), 1))
     errors[:, 1] = _PHASE_ERRORS[-1]
     variances = errors**2 * np.maximum(watts, mean / 3) ** 2 + (_THROUGH_ERROR * scale * zone.through) ** 2
-    variances += np.minimum(_LOAD_OVER_PHASE_ERROR * errors, 1) ** 2 * squares.clip(0)
+    variances += np.minimum(_SINGLE_LOAD_ERROR_RATIO * errors, 1) ** 2 * squares.clip(0)
     # The last term leaves the size of the whole load free.
     covariance = variances[..., None] * np.eye(3) + (_BALANCED_ERROR * mean) ** 2
     covariance += watts[:, :, None] * watts[:, None]
