@@ -6,6 +6,7 @@ import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
+from streamid.compute.backend import NoGpuError, open_gpu
 from streamid_sim.networks import load_feeder
 from streamid_sim.testbed import embedded_broker, find_mosquitto, mosquitto
 
@@ -17,6 +18,14 @@ settings.load_profile("seeded")
 def _one_blas_thread():
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(scope="session")
+def real_gpu():
+    try:
+        return open_gpu()[0]
+    except NoGpuError as cause:
+        pytest.skip(str(cause))
 
 
 @pytest.fixture(scope="session")

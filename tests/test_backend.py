@@ -15,7 +15,8 @@ import pytest
 from streamid import InputError
 from streamid.arrays import CPU, Device, to_host
 from streamid.compute import device_trial
-from streamid.compute.backend import Backend, NoGpuError, open_gpu
+from streamid.compute.backend import Backend
+from streamid.compute.linalg import cholesky, divided, invert_triangular, raising
 from streamid.config.loading import parse_config
 from streamid.estimation.propose.search import screening
 from streamid.offline import watch_rows
@@ -54,10 +55,7 @@ PATHS = {
 
 @pytest.fixture(params=["strict", pytest.param("gpu", marks=pytest.mark.gpu)])
 def device(request):
-    try:
-        return STRICT if request.param == "strict" else open_gpu()[0]
-    except NoGpuError as cause:
-        pytest.skip(str(cause))
+    return STRICT if request.param == "strict" else request.getfixturevalue("real_gpu")
 
 
 def watched(simulation, backend, **tables):
@@ -77,6 +75,30 @@ def test_every_path_gives_the_cpus_estimate(device, path, monkeypatch):
     there, here = (watched(simulation, each, **tables).estimate().estimate for each in (backend, Backend()))
     assert (backend.failures, there.solve.backend, here.solve.backend) == (0, "gpu", "cpu")
     assert_alike(there, here)
+
+
+def test_a_factorisation_that_fails_does_so_as_on_the_cpu(device):
+    singular = device.put(np.array([[2.0, 1.0], [0.0, 0.0]]))
+    with raising(device):
+        assert cholesky(device.put(np.array([[1.0, 2.0], [2.0, 1.0]]))) is None
+        with pytest.raises(np.linalg.LinAlgError):
+            invert_triangular(singular)
+        with pytest.raises(np.linalg.LinAlgError):
+            divided(device.put(np.ones((1, 2))), singular)
+
+
+@pytest.mark.gpu
+def test_the_cpu_takes_over_when_a_real_gpu_runs_out_of_memory(real_gpu, caplog):
+    simulation, pool = PATHS["whole"][0], sys.modules["cupy"].get_default_memory_pool()
+    pool.free_all_blocks()
+    pool.set_limit(size=pool.total_bytes() + 200_000)
+    try:
+        found = watched(simulation, backend := Backend(real_gpu)).estimate().estimate
+    finally:
+        pool.set_limit(size=0)
+    assert (backend.failures, found.solve.backend) == (1, "cpu")
+    assert "OutOfMemoryError" in caplog.text
+    assert_alike(found, watched(simulation, Backend()).estimate().estimate)
 
 
 def failing_from(call, monkeypatch):

@@ -281,14 +281,18 @@ def warm_start(layout):
     assert first_line(warm).x_ohm == pytest.approx(first_line(cold).x_ohm, abs=first_line(cold).x_sigma / 2)
 
 
+def assert_the_gpu_agrees(layout):
+    here = first_line(plain(layout))
+    found = estimate(simulated(layout), estimator={"backend": "gpu"})
+    assert (found.solve.backend, found.verdict) == ("gpu", "good")
+    assert first_line(found).x_ohm == pytest.approx(here.x_ohm, abs=here.x_sigma / 10)
+
+
 def gpu(layout):
     exec(STAND_IN_FOR_CUPY, vars(cupy := ModuleType("cupy")))
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(sys.modules, "cupy", cupy)
-        found = estimate(simulated(layout), estimator={"backend": "gpu"})
-    assert (found.solve.backend, found.verdict) == ("gpu", "good")
-    there, here = first_line(found), first_line(plain(layout))
-    assert there.x_ohm == pytest.approx(here.x_ohm, abs=here.x_sigma / 10)
+        assert_the_gpu_agrees(layout)
 
 
 FEATURES = [
@@ -323,3 +327,9 @@ FEATURES = [
 @pytest.mark.parametrize("feature", FEATURES, ids=lambda feature: feature.__name__)
 def test_the_feature_works_with_the_layout(feature, layout):
     feature(layout)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_the_layout_gives_the_cpus_estimate_on_a_real_gpu(layout, real_gpu):
+    assert_the_gpu_agrees(layout)

@@ -103,9 +103,15 @@ def test_a_stuck_solve_costs_no_frame_and_a_failed_one_leaves_the_estimate(start
         assert "A solve failed, and the last estimate stands" in testbed.log
 
 
-def test_a_solver_that_dies_on_the_gpu_is_followed_by_one_on_the_cpu(start_broker, tmp_path, monkeypatch):
-    (tmp_path / "cupy.py").write_text(STAND_IN_FOR_CUPY)
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+@pytest.mark.parametrize("gpu", ["stand-in", pytest.param("real", marks=pytest.mark.gpu)])
+def test_a_solver_that_dies_on_the_gpu_is_followed_by_one_on_the_cpu(
+    start_broker, tmp_path, monkeypatch, request, gpu
+):
+    if gpu == "real":
+        request.getfixturevalue("real_gpu")
+    else:
+        (tmp_path / "cupy.py").write_text(STAND_IN_FOR_CUPY)
+        monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     on_gpu = settings() | {"estimator": {"every_minutes": 1, "backend": "gpu"}}
     with running_testbed(on_gpu, start_broker) as testbed:
         send(testbed, 0, 3)

@@ -119,7 +119,7 @@ class Parameters:
     @cached_property
     def basis(self) -> csr_array:
         """[2 values, parameters] The slopes of the real and the imaginary part of the circuit's values."""
-        basis = csr_array(block_diag([part.basis for part in self.proposal.parts]))
+        basis = csr_array(block_diag([coo_array(part.basis) for part in self.proposal.parts]))
         basis.eliminate_zeros()
         basis.resize(basis.shape[0], len(self))
         return basis

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamid.arrays import Floats, Integers
+from streamid.arrays import Device, Floats, Integers
 from streamid.estimation.fit.parameters import Parameters
 from streamid.estimation.fit.posterior import Posterior
 from streamid.estimation.propose.parts import Group
@@ -167,5 +167,5 @@ def _learned_spread(
 
 
 def _marginal(posterior: Posterior, members: Integers) -> Marginal:
-    sigma = posterior.sigma[members]
-    return Marginal.of(posterior.mean[members] / sigma, posterior.root[members] / sigma[:, None])
+    sigma, device = posterior.sigma[members], Device.of(posterior.data.information)
+    return Marginal.of(posterior.mean[members] / sigma, device.put(posterior.root[members] / sigma[:, None]))

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from streamid.arrays import Floats, Integers
-from streamid.estimation.solver.algebra import inverse_root
+from streamid.arrays import Array, Device, Floats, Integers, to_host
+from streamid.estimation.solver.algebra import Factorised
 
 _PSEUDO_MEMBERS = 3.0
 """A group's scale is learned as if the group had this many more members, all of them zero."""
@@ -69,14 +69,16 @@ class Marginal(NamedTuple):
 
     curvature: Floats
     pull: Floats
-    basis: Floats
+    basis: Array
+    """On the device."""
 
     @classmethod
-    def of(cls, mean: Floats, root: Floats) -> "Marginal":
+    def of(cls, mean: Floats, root: Array) -> "Marginal":
         """Return the marginal from the group's posterior mean and a root of its posterior covariance."""
-        variance, basis = np.linalg.eigh(root @ root.T)
-        variance = np.clip(variance, 1e-14, 1)
-        return cls(1 / variance - 1, mean @ basis / variance, basis)
+        device = Device.of(root)
+        variance, basis = device.xp.linalg.eigh(root @ root.T)
+        variance = np.clip(to_host(variance), 1e-14, 1)
+        return cls(1 / variance - 1, to_host(device.put(mean) @ basis) / variance, basis)
 
 
 def relevant_scales(
@@ -91,13 +93,14 @@ def relevant_scales(
     The method is MacKay's fixed point for the marginal likelihood, with a price on standing out.
     """
     curvature, pull, basis = marginal
-    information, slope = (basis * curvature) @ basis.T, basis @ pull
+    device = Device.of(basis)
+    information, slope = (basis * device.put(curvature)) @ basis.T, basis @ device.put(pull)
     scales, level = np.ones(len(floor)), 1.0
     for _ in range(_MAX_UPDATES):
-        member_scales = scales[owner]
-        root = inverse_root(np.eye(len(member_scales)) + member_scales[:, None] * information * member_scales)
-        squares = np.bincount(owner, (member_scales * (root @ ((member_scales * slope) @ root))) ** 2)
-        determined = np.bincount(owner, np.maximum(1 - np.sum(root**2, axis=1), 0))
+        member_scales = device.put(scales[owner])
+        root = Factorised(member_scales[:, None] * information * member_scales, diagonal=1.0).root
+        squares = np.bincount(owner, to_host(member_scales * (root @ ((member_scales * slope) @ root))) ** 2)
+        determined = np.bincount(owner, np.maximum(1 - to_host(device.xp.sum(root**2, axis=1)), 0))
         standing_out = np.sqrt(squares / (determined + _PSEUDO_MEMBERS))
         is_at_floor = np.maximum(standing_out, scales) < _STANDING_OUT_RATIO * level * floor
         level *= np.sqrt(
