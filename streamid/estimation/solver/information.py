@@ -47,7 +47,8 @@ def information(weights: Sums, states: Sums, slopes: csr_array, into: Array | No
 def dense_information(weights: Sums, states: Sums, slopes: csr_array) -> Array:
     """Return the information by dense matrix products, which run on any device."""
     device = Device.of(weights.hermitian)
-    xp, dense = device.xp, device.put(slopes.toarray().astype(np.complex128))
+    xp = device.xp
+    dense = xp.astype(device.put(slopes.toarray()), xp.complex128, copy=False)
 
     def by_entry(sums: Sums, kind: int) -> Array:
         chosen = device.put(sums.of_entry)
