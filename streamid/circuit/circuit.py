@@ -164,7 +164,7 @@ def ungrounded_groups(circuit: Circuit) -> list[list[int]]:
     starts = [
         transformer.ends[1]
         for transformer in transformers
-        if transformer.phases == THREE_PHASES and not transformer.winding.grounded[1]
+        if transformer.terminals[1] == THREE_PHASES and not transformer.winding.grounded[1]
     ]
     joined = circuit.with_elements(
         element for element in circuit.elements if element not in transformers or element.kind == "regulator"

@@ -20,6 +20,7 @@ from streamid.arrays import Complexes, Floats
 from streamid.circuit.modes import NEGATIVE, POSITIVE, POSITIVE_MODE, ZERO, ZERO_MODE, as_matrix, shapes
 
 Kind = Literal["line", "switch", "regulator", "transformer"]
+Rows = tuple[tuple[float, ...], ...]
 NEAR, FAR, SERIES, DRAWN, DELIVERED = range(5)
 ONE_CONDUCTOR, THREE_PHASES = "a", "abc"
 CLOCK_HOUR = np.pi / 6
@@ -37,6 +38,7 @@ class Element:
     ends: tuple[int, ...]
     """The element's buses: two, or one for a shunt."""
     phases: str
+    """The phases of its conductors."""
     values: Complexes
     """The parameters. They begin with the modes of the impedance in ohms, or of a shunt's admittance in
     siemens."""
@@ -52,8 +54,23 @@ class Element:
         """Return [5, 1 + 2 values, phases, phases] the five matrices of the element's law.
 
         Each matrix is given as a constant, then its slopes in the real and the imaginary part of each value.
+        If the ends have different phases, the matrices are padded with zeros to the size of the largest.
         """
         raise NotImplementedError
+
+    @property
+    def terminals(self) -> tuple[str, ...]:
+        """The phases that it is connected to at each of its ends."""
+        return (self.phases,) * len(self.ends)
+
+    @property
+    def has_own_terminals(self) -> bool:
+        """Whether it is connected to other phases at one end than at the other."""
+        return len({*self.terminals}) > 1
+
+    def phases_at(self, bus: int) -> str:
+        """Return the phases that it is connected to at this one of its buses."""
+        return self.terminals[self.ends.index(bus)]
 
     @property
     def modes(self) -> Complexes:
@@ -132,21 +149,29 @@ class Winding(NamedTuple):
     common: int | None = None
     """In an open delta, the phase that runs straight through. A single-phase unit is connected between this
     phase and each of the other two."""
-    matrices: tuple[tuple[float, ...], tuple[float, ...]] | None = None
-    """For any other connection, such as an open wye: the nine entries of the matrix that maps each side's
-    voltages to the core. The first three fields then only describe it."""
+    matrices: tuple[Rows, Rows] | None = None
+    """For any other connection, such as an open wye: the matrix that maps each side's voltages to the core.
+    The first three fields then only describe it."""
+    terminals: tuple[str, str] | None = None
+    """With `matrices`: the phases on each side, such as ("ab", "a") for a unit from line to line."""
 
     def reversed(self) -> "Winding":
         """The same winding, described from its other side."""
-        matrices = self.matrices and (self.matrices[1], self.matrices[0])
-        return self._replace(hours=-self.hours, grounded=self.grounded[::-1], matrices=matrices)
+        return self._replace(
+            hours=-self.hours,
+            grounded=self.grounded[::-1],
+            matrices=self.matrices and self.matrices[::-1],
+            terminals=self.terminals and self.terminals[::-1],
+        )
 
     @property
     def shift(self) -> complex:
         return complex(np.exp(-1j * CLOCK_HOUR * self.hours))
 
     def across(self, phases: int) -> Complexes:
-        """Return [phases, phases] the map from the first side's voltages to those that each ratio acts on."""
+        """Return the map from the first side's voltages to those that each conductor's ratio acts on."""
+        if self.matrices:
+            return np.array(self.matrices[0], dtype=np.complex128)
         if phases != 3:
             return self.shift * np.eye(phases, dtype=np.complex128)
         return _winding_matrices(self)[0] - self.through(3)
@@ -175,6 +200,10 @@ class Transformer(Line):
 
     def law(self) -> Complexes:
         return _transformer_law(len(self.phases), len(self.turns), self.winding)
+
+    @property
+    def terminals(self) -> tuple[str, ...]:
+        return self.winding.terminals or super().terminals
 
     @property
     def ratios(self) -> Complexes:
@@ -240,10 +269,13 @@ def _shunt_law(phases: int) -> Complexes:
 
 @cache
 def _transformer_law(phases: int, turns: int, winding: Winding) -> Complexes:
-    first, second = winding.across(phases), _winding_matrices(winding)[1] if phases == 3 else np.eye(phases)
-    through = winding.through(phases)
-    ratios = _real_and_imaginary_slopes(first[None] if turns == 1 else np.eye(phases)[:, :, None] * first)
-    law = np.pad(_line_law(phases), ((0, 0), (0, len(ratios)), (0, 0), (0, 0)))
+    far = _winding_matrices(winding)[1] if phases == 3 or winding.matrices else np.eye(phases)
+    sides = winding.across(phases), far, winding.through(phases)
+    size = max(side.shape[1] for side in sides)
+    first, second, through = (np.pad(side, ((0, size - phases), (0, size - side.shape[1]))) for side in sides)
+    by_turns = first[None] if turns == 1 else np.eye(phases, size)[:, :, None] * first
+    ratios = _real_and_imaginary_slopes(by_turns)
+    law = np.pad(_line_law(phases), ((0, 0), (0, len(ratios)), (0, size - phases), (0, size - phases)))
     law[NEAR, 0], law[DRAWN, 0], law[FAR, 0], law[DELIVERED, 0] = through, through.T, -second, second.T
     # It loses no power but in its impedance, so currents go back through the conjugate of its ratio.
     law[NEAR, -len(ratios) :], law[DRAWN, -len(ratios) :] = ratios, ratios.conj().mT
@@ -256,7 +288,7 @@ def _winding_matrices(winding: Winding) -> tuple[Floats, Floats]:
     The negative sequence is shifted the opposite way to the positive sequence.
     """
     if winding.matrices:
-        return np.reshape(winding.matrices[0], (3, 3)), np.reshape(winding.matrices[1], (3, 3))
+        return np.array(winding.matrices[0]), np.array(winding.matrices[1])
     angles = 2 * np.pi / 3 * (np.arange(3) - np.arange(3)[:, None])
     first, second = (
         2 / 3 * np.cos(angles - CLOCK_HOUR * hours) + (1 if grounded else STRAY_COUPLING) / 3 * sign

@@ -28,7 +28,7 @@ class Nodes:
         return [self._first[bus] + self._buses[bus].phases.index(phase) for phase in phases]
 
     def of_element(self, element: Element) -> list[int]:
-        return [node for bus in element.ends for node in self.of(bus, element.phases)]
+        return [node for bus in element.ends for node in self.of(bus, element.phases_at(bus))]
 
 
 class Reduction(NamedTuple):
@@ -43,11 +43,13 @@ def primitive_admittances(elements: Sequence[Element]) -> Complexes:
 
     The matrix gives the currents that an element draws at its end nodes, for one volt at each of them.
     """
-    law, ends = elements[0].law(), len(elements[0].ends)
+    law, conductors = elements[0].law(), len(elements[0].phases)
     values = np.array([element.values for element in elements], dtype=np.complex128).view(np.float64)
     blocks = law[:, None, 0] + np.einsum("es,bsij->beij", values, law[:, 1:])
-    current = -np.linalg.solve(blocks[SERIES], np.concatenate([blocks[NEAR], blocks[FAR]][:ends], axis=2))
-    return np.asarray(np.concatenate([blocks[DRAWN], -blocks[DELIVERED]][:ends], axis=1) @ current)
+    ends = list(zip(map(len, elements[0].terminals), (NEAR, FAR), (DRAWN, DELIVERED), (1, -1), strict=False))
+    volts = np.concatenate([blocks[side, :, :conductors, :nodes] for nodes, side, _, _ in ends], axis=2)
+    drawn = np.concatenate([sign * blocks[flow, :, :nodes, :conductors] for nodes, _, flow, sign in ends], 1)
+    return np.asarray(-drawn @ np.linalg.solve(blocks[SERIES, :, :conductors, :conductors], volts))
 
 
 def nodal_admittance(circuit: Circuit) -> csr_array:

@@ -146,6 +146,8 @@ def merged(elements: Iterable[Line], kept: Collection[int]) -> list[Section]:
     for bus in queue:
         if bus in kept or len(sections_at[bus]) > 2 or len({s.element.phases for s in sections_at[bus]}) != 1:
             continue
+        if any(section.element.has_own_terminals for section in sections_at[bus]):
+            continue
         first, *second = (remove(section).starting_at(bus) for section in list(sections_at[bus]))
         queue += [section.element.ends[1] for section in (first, *second)]
         if second:

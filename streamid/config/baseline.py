@@ -29,6 +29,8 @@ class Baseline:
     """What the records say of the grid behind the sources."""
     bases: Mapping[int, float] = field(default_factory=dict)
     """The volts of one per unit, where the records state them apart from the transformers' ratios."""
+    node_phases: Mapping[int, str] = field(default_factory=dict)
+    """For each bus whose nodes 1, 2 and 3 are not on phases a, b and c: the phases that they are on."""
 
     @cached_property
     def base_factors(self) -> dict[str, float]:

@@ -36,7 +36,7 @@ def on_metered_phases(
     def fed(bus: int) -> str:
         """Return the bus's phases, without any that only an open tie has."""
         elements = (circuit.elements[step.element] for step in circuit.neighbours[bus])
-        return "".join(sorted({phase for element in elements for phase in element.phases}))
+        return "".join(sorted({phase for element in elements for phase in element.phases_at(bus)}))
 
     moved, laterals = dict[int, str](), list[Rephased]()
     for meter, site, phase, toward in readings:
@@ -54,7 +54,8 @@ def on_metered_phases(
         buses = buses_of_lateral(circuit, first)
         is_alone = site in (bus, first.near) and all(fed(each) == recorded for each in buses)
         is_agreed = all(other.phase == phase for other in readings if other.bus in buses)
-        if is_alone and is_agreed and phase in fed(first.near):
+        is_on_one_phase = circuit.elements[first.element].phases_at(first.near) == recorded
+        if is_alone and is_agreed and is_on_one_phase and phase in fed(first.near):
             moved |= dict.fromkeys(buses, phase)
             laterals.append(Rephased(first.element, recorded, meter))
     return *on_other_phases(circuit, loads, moved), tuple(laterals)
@@ -80,6 +81,8 @@ def on_other_phases(
     # An open tie brings its phases to the buses at both its ends.
     for element in (element for element in elements if not element.closed):
         for bus in element.ends:
-            buses[bus] = buses[bus]._replace(phases="".join(sorted({*buses[bus].phases, *element.phases})))
+            buses[bus] = buses[bus]._replace(
+                phases="".join(sorted({*buses[bus].phases, *element.phases_at(bus)}))
+            )
     loads = tuple(load._replace(phases=moved.get(load.bus, load.phases)) for load in loads)
     return Circuit(tuple(buses), tuple(elements), circuit.sources), loads

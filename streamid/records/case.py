@@ -49,6 +49,7 @@ class Case(NamedTuple):
     conductors: tuple[Conductor, ...] = ()
     supplies: tuple[Supply, ...] = ()
     bases: Mapping[int, float] = MappingProxyType({})
+    node_phases: Mapping[int, str] = MappingProxyType({})
     """All from the loads on are as in `Baseline`."""
 
 

@@ -8,7 +8,6 @@ import pytest
 
 from few_meters import assert_sections, estimate
 from streamid.circuit.reduction import primitive_admittances
-from streamid.errors import InputError
 from streamid.records.opendss.reading import read_case
 from streamid_sim.circuits.simulation import CircuitSimulation, at_both_ends
 from streamid_sim.instruments import Instruments
@@ -43,14 +42,6 @@ def test_an_open_wye_between_meters_has_its_own_law_and_the_sections_around_it_a
     found = estimate(simulation, master)
     assert (found.verdict, found.differences) == ("good", ())
     assert_sections(found, simulation, sections, 0.03)
-
-
-def test_an_open_wye_on_a_lateral_of_two_phases_is_refused_only_between_meters(tmp_path):
-    feed = "New Line.pole phases=2 bus1=sub.1.2 bus2=pole.1.2 r1=0.2 x1=0.4\n"
-    (master := tmp_path / "master.dss").write_text(HEAD + feed + OPEN_WYE)
-    assert len(read_case(master, ["sub", "pole"], None).circuit.branches) == 1
-    with pytest.raises(InputError, match="three phases from fewer"):
-        read_case(master, ["sub", "yard"], None)
 
 
 def test_a_secondary_network_is_load_and_the_plan_stays_on_the_primary_feeders(tmp_path):

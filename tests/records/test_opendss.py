@@ -89,7 +89,10 @@ def test_no_command_writes_a_file_or_starts_a_program(tmp_path, monkeypatch):
     [
         (HEAD + "Redirect gone.dss", r"master.dss: row 2: there is no file 'gone.dss'"),
         (HEAD + "Redirect other.dss", r"other.dss: row 1: the redirect to 'master.dss' leads in a circle"),
-        (HEAD + LINE + "New Line.cross bus1=b.1 bus2=c.2 phases=1", "Line.cross .a line that changes phases"),
+        (
+            HEAD + LINE + "New Line.on bus1=b bus2=c\nNew Line.cross bus1=b.1 bus2=c.2 phases=1",
+            "Line.cross .a line that changes phases",
+        ),
         (HEAD + "New LineGeometry.bare nconds=3\nNew Line.one bus1=a bus2=b geometry=bare", "master.dss"),
         (HEAD + "New Line.one bus1=a bus2=b linecode=lost", "master.dss: row 2"),
         (HEAD + "Frobnicate", "row 2: 'frobnicate' is no command"),
@@ -255,7 +258,7 @@ POLE = "New Transformer.pole phases=1 buses=[b.1.2 c.1] kvs=[11 0.24]\n"
 POLE += "New Load.x bus1=c.1 phases=1 kv=.24 kw=6 kvar=0\n"
 
 
-def test_a_device_without_a_law_is_load_or_the_source_if_the_meters_allow_that(tmp_path):
+def test_an_irregular_device_is_load_or_the_source_if_the_meters_allow_that(tmp_path):
     (master := tmp_path / "master.dss").write_text(
         f"{HEAD}{LINE}{POLE}New Line.drop phases=1 bus1=c.1 bus2=d.1"
     )
@@ -269,8 +272,8 @@ def test_a_device_without_a_law_is_load_or_the_source_if_the_meters_allow_that(t
         (2,),
     )
     assert behind.circuit.buses[3].volts == pytest.approx(240, rel=0.02)
-    with pytest.raises(InputError, match=r"Transformer\.pole .* between meters"):
-        read_case(master, ["a", "d"], None)
+    between = read_case(master, ["a", "d"], None).circuit.branches.values()
+    assert [own.name for own in between] == ["Line.one", "Transformer.pole", "Line.drop"]
 
 
 def test_an_element_that_opendss_solves_otherwise_is_named(tmp_path, caplog):

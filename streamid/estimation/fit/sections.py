@@ -12,6 +12,7 @@ import numpy as np
 
 from streamid.arrays import Complexes, Floats, Integers
 from streamid.circuit.circuit import Pair
+from streamid.circuit.elements import THREE_PHASES, Transformer
 from streamid.circuit.modes import POSITIVE_MODE, as_modes, shapes
 from streamid.estimate import SAME_LEVEL, Impedance, Note
 from streamid.estimation.fit.fitted import FittedCircuit
@@ -185,13 +186,22 @@ class FittedSection:
 
         The section's modes are the weights times those values.
         """
-        circuit, places, weights = self.fitted.circuit, list[int](), []
-        for k, factor in zip(self.path.parts, self.levels, strict=True):
+        circuit, places, weights = self.fitted.circuit, list[int](), list[Floats]()
+        # [the path's phases, a to c] How the voltages at a part's far end reach the end of the path.
+        reach = np.eye(3)[_places(self.path.phases)]
+        for k, factor in reversed([*zip(self.path.parts, self.levels, strict=True)]):
             line = circuit.elements[k]
-            conductors = [line.phases.index(phase) for phase in self.path.phases]
-            weights += [
-                factor * as_modes(shape[np.ix_(conductors, conductors)]).real
+            of_conductors = reach[:, _places(line.phases)]
+            weights[:0] = [
+                factor * as_modes(of_conductors @ shape @ of_conductors.T).real
                 for shape in shapes(len(line.phases))
             ]
-            places += range(circuit.offsets[k], circuit.offsets[k] + len(line.modes))
+            places[:0] = range(circuit.offsets[k], circuit.offsets[k] + len(line.modes))
+            if isinstance(line, Transformer) and line.has_own_terminals:
+                across = line.winding.across(len(line.phases)).real
+                reach = of_conductors @ across @ np.eye(3)[_places(line.terminals[0])]
         return np.array(places, np.int64), np.array(weights, np.float64).T
+
+
+def _places(phases: str) -> list[int]:
+    return [THREE_PHASES.index(phase) for phase in phases]

@@ -71,9 +71,15 @@ class Tableau:
             ]
         )
         self.terminals = [
-            [[self._node[bus, p] for p in e.phases] for bus in e.ends] for e in circuit.elements
+            [[self._node[bus, p] for p in e.phases_at(bus)] for bus in e.ends] for e in circuit.elements
         ]
         """For each element, the nodes at each of its ends."""
+        self.conductor_ends = [
+            [[self._node[bus, p if p in at else at[0]] for p in e.phases] for bus, at in ends]
+            for e in circuit.elements
+            for ends in [zip(e.ends, e.terminals, strict=True)]
+        ]
+        """For each element and each of its ends, a node for each conductor: that of its phase, if any is."""
         self._node = dict(self._node)
         self.nodes = len(self._node)
         self.conductors: Integers = self.nodes + np.cumsum([0, *(len(e.phases) for e in circuit.elements)])
@@ -193,7 +199,7 @@ class Tableau:
         earths = [nodes[0] for nodes in self._ungrounded_nodes]
         nodes: list[ArrayLike] = [
             range(self.nodes),
-            [node for ends in self.terminals for node in ends[-1]],
+            [node for ends in self.conductor_ends for node in ends[-1]],
             self.node_of_channel[self.injections],
             [self.node_of_load(load) for load in self.loads],
             self.source_nodes,
@@ -206,7 +212,9 @@ class Tableau:
     def _energised(self) -> tuple[Flags, list[int]]:
         """Return whether a source reaches each node, and the nodes of the sources that set the voltage."""
         closed = [
-            ends for ends, weight in zip(self.terminals, self.service, strict=True) if weight and ends[1:]
+            ends
+            for ends, weight in zip(self.conductor_ends, self.service, strict=True)
+            if weight and ends[1:]
         ]
         node_pairs = np.hstack([np.zeros((2, 0), np.int64), *map(np.array, closed)])
         graph = coo_array((np.ones(node_pairs.shape[1]), tuple(node_pairs)), (self.nodes,) * 2)
@@ -278,7 +286,7 @@ class Tableau:
         for members in by_law.values():
             law, weight = laws[members[0]], self.service[members, None]
             first, second = (np.array([self.terminals[k][end] for k in members]) for end in (0, -1))
-            conductors = self.conductors[members, None] + np.arange(law.shape[-1])
+            conductors = self.conductors[members, None] + np.arange(len(circuit.elements[members[0]].phases))
             # An open switch's own law would call for an infinite current.
             is_open = (weight == 0).astype(np.float64)
             yield _Entries(conductors, conductors, is_open)
@@ -315,8 +323,8 @@ class Tableau:
     def _flow_entries(self, row: int, number: int, end: int, phase: str) -> Iterator[_Entries]:
         """Yield the entries of a channel that reads the current into one end of an element."""
         circuit = self.proposal.circuit
-        if phase in (element := circuit.elements[number]).phases:
-            law = element.law()[(DRAWN, DELIVERED)[end], :, element.phases.index(phase)] * (1, -1)[end]
+        if phase in (phases := (element := circuit.elements[number]).terminals[end]):
+            law = element.law()[(DRAWN, DELIVERED)[end], :, phases.index(phase)] * (1, -1)[end]
             slope, conductor = np.nonzero(law)
             factor = np.where(slope > 0, 2 * circuit.offsets[number] + slope, 0)
             yield _Entries(

@@ -57,6 +57,8 @@ def has_few_meters(config: Config) -> bool:
     if config.meters or not baseline or config.estimator.is_dense or not _has_all_meters_on_record(config):
         return bool(config.meters)
     metered, circuit = set(baseline.places.values()), baseline.circuit
+    if any(branch.has_own_terminals for branch in circuit.branches.values()):
+        return True  # only the records can propose such a winding
     unmetered = [bus for bus in circuit.sources if bus not in metered]
     upstream = {*unmetered, *(step.far for step in circuit.walk(unmetered, metered))} - metered
     sizes = [(abs(load.power), load.bus in metered) for load in baseline.loads if load.bus not in upstream]

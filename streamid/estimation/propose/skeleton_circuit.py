@@ -213,7 +213,7 @@ class SkeletonCircuit:
         ]
         if any(k not in self.part_of for k, _ in ends):
             return meter._replace(reads="supply"), -1
-        carried = {phase for k, _ in ends for phase in self.skeleton.circuit.elements[k].phases}
+        carried = {phase for k, end in ends for phase in self.skeleton.circuit.elements[k].terminals[end]}
         idle = "".join(phase for phase in site.phases if phase not in carried)
         return meter._replace(
             reads="flow", ends=tuple((self.part_of[k], end) for k, end in ends), idle=idle

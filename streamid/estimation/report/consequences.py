@@ -118,7 +118,7 @@ def _as_measured(evidence: Evidence, wrong: Collection[int], baseline: Baseline)
     )
     for each in elements:
         for bus in each.ends:
-            phases[bus] |= {*each.phases}
+            phases[bus] |= {*each.phases_at(bus)}
     buses = tuple(bus._replace(phases="".join(sorted(phases[k]))) for k, bus in enumerate(circuit.buses))
     factors = np.array([volts.get(bus.name, 0) / bus.volts if bus.volts else 0 for bus in buses])
     measured = Circuit(buses, tuple(elements), circuit.sources)

@@ -15,9 +15,10 @@ from streamid.estimate import Element
 from streamid.outputs.exports.corrections import as_listed, corrections, preamble
 from streamid.outputs.exports.model import Model
 from streamid.outputs.exports.opendss_elements import triangle
+from streamid.records.opendss.devices import Device
 from streamid.records.opendss.elements import series_ohms
 from streamid.records.opendss.reading import case_of
-from streamid.records.opendss.snapshot import Device, snapshot
+from streamid.records.opendss.snapshot import snapshot
 from streamid.textual.text import has_controls, printable
 
 

@@ -14,8 +14,8 @@ import numpy as np
 from streamid.arrays import Complexes
 from streamid.circuit.elements import JUMPER_OHMS, THREE_PHASES, Element, Line, Shunt, Switch
 from streamid.circuit.modes import as_modes
+from streamid.records.opendss.devices import Device, Node, Snapshot
 from streamid.records.opendss.neutrals import Neutrals, Nodal
-from streamid.records.opendss.snapshot import Device, Node, Snapshot
 from streamid.records.opendss.transformers import NoLawError, stray_earths, transformer_elements
 
 _SWITCH_OHMS = 2 * JUMPER_OHMS
@@ -35,6 +35,12 @@ class Assembly(NamedTuple):
     def name(self) -> str:
         return " ".join(device.name for device in self.devices)
 
+    @property
+    def irregularity(self) -> str:
+        """What kind of thing they are, if the circuit is simpler without them. Otherwise it is empty."""
+        is_uneven = any(element.has_own_terminals for element in self.elements)
+        return self.refusal or "a transformer with other phases on one side than on the other" * is_uneven
+
 
 def assemblies(snapshot: Snapshot, buses: list[str]) -> Iterator[Assembly]:
     """Yield the assemblies of all devices but the sources. Any new bus is appended to `buses`."""
@@ -48,18 +54,9 @@ def assemblies(snapshot: Snapshot, buses: list[str]) -> Iterator[Assembly]:
         is_apart = not group[0].closed and len(set(phases)) < len(phases)
         for devices in [[device] for device in group] if is_apart else [group]:
             try:
-                elements = list(_elements(devices, neutrals, buses))
-                _check_phases(elements, devices[0].buses, nodes)
-                yield Assembly(devices, elements)
+                yield Assembly(devices, list(_elements(devices, neutrals, buses, nodes)))
             except NoLawError as error:
                 yield Assembly(devices, (), str(error))
-
-
-def _check_phases(elements: Sequence[Element], buses: Collection[int], nodes: Collection[Node]) -> None:
-    """Raise NoLawError if an element has a phase that one of these buses lacks."""
-    needed = ((bus, THREE_PHASES.index(p) + 1) for e in elements for bus in e.ends for p in e.phases)
-    if any(node[0] in buses and node not in nodes for node in needed):
-        raise NoLawError("a transformer that makes three phases from fewer")
 
 
 def series_ohms(device: Device) -> tuple[list[int], Complexes]:
@@ -83,7 +80,9 @@ def series_ohms(device: Device) -> tuple[list[int], Complexes]:
     return [conductors[k] for k in kept], np.asarray(ohms[np.ix_(kept, kept)])
 
 
-def _elements(devices: Sequence[Device], neutrals: Neutrals, buses: list[str]) -> Iterator[Element]:
+def _elements(
+    devices: Sequence[Device], neutrals: Neutrals, buses: list[str], nodes: Collection[Node]
+) -> Iterator[Element]:
     first = devices[0]
     if other := next((d for d in devices if d.kind not in _IMPEDANCES and not d.is_transformer), None):
         raise NoLawError(f"of the class {other.name.partition('.')[0]}")
@@ -93,7 +92,7 @@ def _elements(devices: Sequence[Device], neutrals: Neutrals, buses: list[str]) -
     lines = [device for device in devices if not device.is_transformer]
     line = _in_parallel(lines, first.buses) if lines else None
     if units := [device for device in devices if device.is_transformer]:
-        for branch in transformer_elements(units, line, neutrals, buses):
+        for branch in transformer_elements(units, line, neutrals, buses, nodes):
             yield from (branch, *stray_earths(branch))
     elif line:
         yield line

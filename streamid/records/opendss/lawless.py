@@ -1,7 +1,8 @@
-"""Does without the devices that no element has a law for, where the meters' places allow that.
+"""Does without the irregular devices, where the meters' places allow that.
 
-Such a device, with all that is behind it, counts as load if no meter is behind it. If all the meters are
-behind it, the bus that it feeds counts as the source. Between meters it cannot be done without.
+They are those that no element has a law for, and transformers whose two sides have different phases. Such a
+device, with all that is behind it, counts as load if no meter is behind it. If all the meters are behind it,
+the bus that it feeds counts as the source. Between meters it cannot be done without, so it needs a law.
 """
 
 import logging
@@ -34,7 +35,7 @@ def without_lawless(
     metered: Collection[int],
     path: Path,
 ) -> Remainder:
-    """Return what remains without those devices. Raises InputError for any that lie between meters."""
+    """Return what remains without those devices. Raises InputError for any that is needed and has no law."""
     at_bus = defaultdict[int, list[Assembly]](list)
     for assembly in (assembly for assembly in assemblies if assembly.devices[0].closed):
         for bus in assembly.devices[0].buses:
@@ -50,7 +51,7 @@ def without_lawless(
         return found
 
     rank = {bus: k for k, bus in enumerate(reached(sources))}
-    lawless = [assembly for assembly in assemblies if assembly.refusal]
+    lawless = [assembly for assembly in assemblies if assembly.irregularity]
     fed = [each for each in lawless if each.devices[0].closed and each.devices[0].buses[0] in rank]
     moved, above, faults, kinds = dict[int, tuple[int, str]](), set[int](), list[str](), Counter[str]()
     for assembly in sorted(fed, key=lambda each: min(rank[bus] for bus in each.devices[0].buses)):
@@ -63,15 +64,15 @@ def without_lawless(
         if is_radial and (not inside or assembly.refusal == CENTRE_TAPPED):
             phases = "".join(sorted({phase for device in assembly.devices for phase in device.phases(near)}))
             moved |= dict.fromkeys(behind, (near, phases))
-            kinds[assembly.refusal] += 1
+            kinds[assembly.irregularity] += 1
         elif is_radial and inside == {*metered}:
             above, sources = rank.keys() - behind.keys(), ends
             log.warning(
-                "%s: %s is %s, so the circuit begins behind it", path, assembly.name, assembly.refusal
+                "%s: %s is %s, so the circuit begins behind it", path, assembly.name, assembly.irregularity
             )
         elif assembly.refusal == CENTRE_TAPPED:
             kinds[assembly.refusal] += 1
-        else:
+        elif assembly.refusal:
             faults.append(f"{assembly.name} ({assembly.refusal})")
     if faults:
         raise InputError(
@@ -79,7 +80,7 @@ def without_lawless(
         )
     for kind, count in kinds.items():
         log.warning("%s: %s counts as load, with all that is behind it (%d in all)", path, kind, count)
-    if names := [each.name for each in lawless if not each.devices[0].closed]:
+    if names := [each.name for each in lawless if each.refusal and not each.devices[0].closed]:
         log.warning(
             "%s: %s is open, and of a kind that cannot be modelled, so it is left out", path, listing(names)
         )

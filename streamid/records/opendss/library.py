@@ -3,8 +3,9 @@
 from contextlib import suppress
 
 from streamid.circuit.conductors import Conductor, Span
+from streamid.records.opendss.devices import Snapshot
 from streamid.records.opendss.elements import series_ohms
-from streamid.records.opendss.snapshot import METRES, Snapshot
+from streamid.records.opendss.snapshot import METRES
 from streamid.records.opendss.transformers import NoLawError
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamid.arrays import Complexes
-from streamid.records.opendss.snapshot import Device, Node
+from streamid.records.opendss.devices import Device, Node
 
 
 class Nodal(NamedTuple):

@@ -16,11 +16,12 @@ from streamid.circuit.studies import Supply
 from streamid.errors import listing
 from streamid.estimate import SAME_LEVEL
 from streamid.records.case import Case
+from streamid.records.opendss.devices import Snapshot
 from streamid.records.opendss.elements import Assembly, assemblies
 from streamid.records.opendss.lawless import without_lawless
 from streamid.records.opendss.library import spans_and_conductors
 from streamid.records.opendss.places import positions
-from streamid.records.opendss.snapshot import Snapshot, snapshot
+from streamid.records.opendss.snapshot import snapshot
 from streamid.records.opendss.verification import misread
 from streamid.textual.text import Lookup
 
@@ -57,7 +58,8 @@ def case_of(solved: Snapshot, path: Path, names: Collection[str]) -> Case:
         for k, (base, bus) in enumerate(zip(solved.bases, circuit.buses, strict=False))
         if base and abs(np.log(base / bus.volts)) < SAME_LEVEL
     }
-    return Case(circuit, buses, tuple(loads), drawn, ratings, *spans_and_conductors(solved), supplies, bases)
+    library = spans_and_conductors(solved)
+    return Case(circuit, buses, tuple(loads), drawn, ratings, *library, supplies, bases, solved.node_phases)
 
 
 def _sources(solved: Snapshot) -> dict[int, float]:
@@ -110,7 +112,7 @@ def _circuit(names: Sequence[str], found: Sequence[Assembly], sources: dict[int,
     phases: list[set[str]] = [set() for _ in names]
     for element in elements:
         for bus in element.ends:
-            phases[bus] |= set(element.phases)
+            phases[bus] |= set(element.phases_at(bus))
     buses = tuple(
         Bus(name, "".join(sorted(present)), 1.0) for name, present in zip(names, phases, strict=True)
     )

@@ -4,27 +4,24 @@ import logging
 import math
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from streamid.arrays import Complexes
 from streamid.circuit.circuit import Load
 from streamid.circuit.conductors import Conductor
 from streamid.circuit.elements import THREE_PHASES
 from streamid.errors import InputError, listing
 from streamid.extras import load_opendss
 from streamid.records.isolation import CrashError, isolated
+from streamid.records.opendss.devices import EARTH, Device, Node, Snapshot
+from streamid.records.opendss.phasing import by_true_phase
 from streamid.records.opendss.script import Script, said
 
 log = logging.getLogger(__name__)
-
-Node = tuple[int, int]
-"""A bus by its number, and one of its nodes: 1 to 3 are the phases, and the rest are neutrals."""
-EARTH: Node = -1, 0
 
 _PROPERTIES = {
     "line": ("switch", "length", "units", "normamps", "linecode", "geometry"),
@@ -47,66 +44,6 @@ METRES = {
 _MIN_ITERATIONS = 100
 
 
-@dataclass(frozen=True, eq=False)
-class Device:
-    """One element as OpenDSS has it: a line, a capacitor, one unit of a transformer, and so on."""
-
-    name: str
-    kind: str
-    """Its class, in lower case."""
-    terminals: tuple[tuple[Node, ...], ...]
-    """The node of each conductor at each terminal."""
-    admittance: Complexes
-    """[conductors of all terminals, the same] Its primitive admittance, with all its conductors closed."""
-    open_conductors: frozenset[int]
-    """The conductors that are open at some terminal. All are, if the device is disabled."""
-    properties: dict[str, str]
-    is_regulated: bool = False
-
-    @property
-    def nodes(self) -> list[Node]:
-        return [node for terminal in self.terminals for node in terminal]
-
-    @property
-    def buses(self) -> tuple[int, ...]:
-        """The buses at which it touches a phase, in the order of its terminals."""
-        return tuple(dict.fromkeys(bus for bus, node in self.nodes if 1 <= node <= 3))
-
-    @property
-    def closed(self) -> bool:
-        """Whether it is closed in some phase."""
-        conductors = [k for k, (_, node) in enumerate(self.terminals[0]) if 1 <= node <= 3] or [0]
-        if len(conductors) == len(self.terminals[0]) == 2 and self.is_transformer:
-            return not self.open_conductors
-        return not self.open_conductors.issuperset(conductors)
-
-    @property
-    def is_transformer(self) -> bool:
-        return self.kind in ("transformer", "autotrans")
-
-    def phases(self, bus: int) -> str:
-        return "".join(phase for node, phase in enumerate(THREE_PHASES, 1) if (bus, node) in self.nodes)
-
-    def numbers(self, name: str) -> list[float]:
-        """Return the values of a property, which may be an array."""
-        return [float(word) for word in self.properties[name].strip("[] ").replace(",", " ").split()]
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    buses: list[str]
-    devices: list[Device]
-    loads: list[Load]
-    line_codes: list[Conductor]
-    voltages: dict[Node, complex]
-    """The solved voltage of each node. It is empty if the engine has found no solution."""
-    hertz: float
-    coordinates: list[Path]
-    """The files that place the buses."""
-    bases: list[float]
-    """The base voltage of each bus, from phase to neutral, or 0 if the script sets none."""
-
-
 def snapshot(path: Path, names: Collection[str]) -> Snapshot:
     """Return the circuit of this master file, as it is after a solve. `names` may show its code page."""
     library = load_opendss(str(path))
@@ -120,11 +57,11 @@ def snapshot(path: Path, names: Collection[str]) -> Snapshot:
             raise InputError(f"{path}: not a circuit that OpenDSS can build: {said(error)}") from None
 
     try:
-        return isolated(partial(job, solves=True), "OpenDSS", str(path))
+        taken = isolated(partial(job, solves=True), "OpenDSS", str(path))
     except CrashError as crash:
-        unsolved = isolated(partial(job, solves=False), "OpenDSS", str(path))
+        taken = isolated(partial(job, solves=False), "OpenDSS", str(path))
         log.warning("%s. So it is read as written, without a solve, and is not checked", crash)
-        return unsolved
+    return by_true_phase(taken, path)
 
 
 def regulated_transformers(engine: Any) -> set[str]:

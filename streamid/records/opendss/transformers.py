@@ -4,7 +4,7 @@ For two windings with the admittances y₁₁, y₁₂, y₂₁ and y₂₂ in o
 impedance on the second side is y₁₁ / (y₁₂ y₂₁). Three windings become a star of three such elements.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,8 +22,8 @@ from streamid.circuit.elements import (
     Winding,
 )
 from streamid.circuit.modes import as_modes, transposed
+from streamid.records.opendss.devices import Device, Node
 from streamid.records.opendss.neutrals import Neutrals, Nodal
-from streamid.records.opendss.snapshot import Device
 
 CENTRE_TAPPED = "a centre-tapped transformer"
 _OTHER_WINDING = "a transformer that is neither on three phases nor from one phase to earth"
@@ -42,9 +42,16 @@ class NoLawError(Exception):
 
 
 def transformer_elements(
-    units: Sequence[Device], beside: Line | None, neutrals: Neutrals, buses: list[str]
+    units: Sequence[Device],
+    beside: Line | None,
+    neutrals: Neutrals,
+    buses: list[str],
+    nodes: Collection[Node],
 ) -> Iterator[Line]:
-    """Yield the elements of these units, and of the line `beside` them. A star's bus joins `buses`."""
+    """Yield the elements of these units, and of the line `beside` them.
+
+    A star's bus joins `buses`. `nodes` are all that the circuit has.
+    """
     first, ends = units[0], units[0].buses
     if len(first.terminals) == 3 and len(first.terminals[0]) == 2 and len(ends) == 2:
         raise NoLawError(CENTRE_TAPPED)
@@ -65,7 +72,7 @@ def transformer_elements(
         try:
             yield _two_windings(template, _by_sequence(neutrals.by_phase(units), ends))
         except NoLawError as refusal:
-            yield _any_connection(template, neutrals.by_phase(units), refusal)
+            yield _any_connection(template, neutrals.by_phase(units), nodes, refusal)
         yield from [beside] if beside else []
     elif len(ends) == 3:
         buses.append(f"{first.name.partition('.')[2].lower()}_star")
@@ -82,7 +89,7 @@ def stray_earths(branch: Line) -> Iterator[Shunt]:
     """
     if (
         isinstance(branch, Transformer)
-        and branch.phases == THREE_PHASES
+        and branch.terminals == (THREE_PHASES, THREE_PHASES)
         and sum(branch.winding.grounded) == 1
     ):
         delta = branch.winding.grounded.index(False)
@@ -164,34 +171,49 @@ def _two_windings(template: Transformer, siemens: Complexes) -> Transformer:
     return replace(template, values=values, winding=winding).turned(ratio)
 
 
-def _any_connection(template: Transformer, nodal: Nodal, refusal: NoLawError) -> Transformer:
-    """Return the element of a bank that is not balanced, such as an open wye with an open delta.
+def _any_connection(
+    template: Transformer, nodal: Nodal, present: Collection[Node], refusal: NoLawError
+) -> Transformer:
+    """Return the element of any other two windings, such as an open wye or a unit from line to line.
 
     The law comes straight from the admittance: v₂ = −Y₂₂⁺ Y₂₁ v₁ − Y₂₂⁺ f, where f is the current into the
     second bus. It holds for the voltages that the windings set. The others, such as a delta's zero sequence,
-    get a faint path to earth. Raises `refusal` if the second bus lacks a phase, or if the bank draws much
-    current with no load.
+    get a faint path to earth. `present` are the nodes that the circuit has. Raises `refusal` if the windings
+    draw much current with no load.
     """
-    ends = sorted(template.ends, key=lambda bus: sum(node[0] == bus for node in nodal.nodes))
-    nodes = [(bus, node) for bus in ends for node in (1, 2, 3)]
-    if not {*nodes[3:]} <= {*nodal.nodes}:
-        raise refusal
-    whole = Nodal.sum_of([nodal, (nodes, np.zeros((6, 6), np.complex128))]).reduced(nodes, []).matrix
-    ohms = np.linalg.pinv(whole[3:, 3:], rcond=_MIN_ZERO_SEQUENCE)
-    ratios, set_by_windings, wave = -ohms @ whole[3:, :3], (ohms @ whole[3:, 3:]).real, _SEQUENCES[:, 1]
-    gain, floating = wave.conj() @ ratios.real @ wave, np.eye(3) - set_by_windings
-    with_no_load = np.linalg.norm(whole[:3, :3] + whole[:3, 3:] @ ratios) / np.linalg.norm(whole[:3, :3])
+    sides = [[node for node in nodal.nodes if node[0] == bus] for bus in template.ends]
+    if any(len(side) == 3 for side in sides):
+        sides.sort(key=len)
+        if all((sides[0][0][0], node) in present for node in (1, 2, 3)):
+            sides[0] = [(sides[0][0][0], node) for node in (1, 2, 3)]
+    nodes, count = [*sides[0], *sides[1]], len(sides[0])
+    whole = (
+        Nodal.sum_of([nodal, (nodes, np.zeros((len(nodes),) * 2, np.complex128))]).reduced(nodes, []).matrix
+    )
+    (y11, y12), (y21, y22) = (np.hsplit(rows, [count]) for rows in np.vsplit(whole, [count]))
+    ohms = np.linalg.pinv(y22, rcond=_MIN_ZERO_SEQUENCE)
+    ratios, set_by_windings = -ohms @ y21, (ohms @ y22).real
+    fed, wave = (np.sqrt(3 / len(y22)) * _SEQUENCES[[node - 1 for _, node in side], 1] for side in sides)
+    gain, floating = wave.conj() @ ratios.real @ fed, np.eye(len(y22)) - set_by_windings
+    with_no_load = np.linalg.norm(y11 + y12 @ ratios) / np.linalg.norm(y11)
     if with_no_load > _MAX_UNBALANCE / 10 or abs(gain) <= _MAX_UNBALANCE * np.linalg.norm(ratios):
         raise refusal
     first, second = ratios.real / abs(gain), set_by_windings + STRAY_COUPLING * floating
     earthed = [bool(np.linalg.norm(side.sum(axis=1)) > _MAX_UNBALANCE) for side in (first, second)]
+    primary, secondary = ("".join(THREE_PHASES[node - 1] for _, node in side) for side in sides)
     winding = Winding(
         hours=round(-np.angle(gain) / CLOCK_HOUR),
         grounded=(earthed[0], earthed[1]),
-        matrices=(tuple(first.ravel().tolist()), tuple(second.ravel().tolist())),
+        matrices=(tuple(map(tuple, first.tolist())), tuple(map(tuple, second.tolist()))),
+        terminals=(primary, secondary),
     )
-    modes = as_modes(ohms + floating * (wave.conj() @ ohms @ wave))
-    return replace(template, ends=tuple(ends), values=np.r_[modes, abs(gain)], winding=winding)
+    return replace(
+        template,
+        ends=(sides[0][0][0], sides[1][0][0]),
+        phases=secondary,
+        values=np.r_[as_modes(ohms + floating * (wave.conj() @ ohms @ wave)), abs(gain)],
+        winding=winding,
+    )
 
 
 def _star(template: Transformer, siemens: Complexes, star: int) -> Iterator[Transformer]:

@@ -6,9 +6,9 @@ import numpy as np
 
 from streamid.circuit.elements import THREE_PHASES, Element
 from streamid.circuit.reduction import primitive_admittances
+from streamid.records.opendss.devices import Node
 from streamid.records.opendss.elements import Assembly
 from streamid.records.opendss.neutrals import Nodal
-from streamid.records.opendss.snapshot import Node
 
 _MAX_ERROR_OF_TRANSFORMER = 1e-3
 """Per unit. The magnetising current, which is left out, makes somewhat less."""
@@ -39,4 +39,4 @@ def misread(assemblies: Iterable[Assembly], voltages: dict[Node, complex]) -> It
 
 
 def _nodes(element: Element) -> list[Node]:
-    return [(bus, THREE_PHASES.index(phase) + 1) for bus in element.ends for phase in element.phases]
+    return [(bus, THREE_PHASES.index(phase) + 1) for bus in element.ends for phase in element.phases_at(bus)]

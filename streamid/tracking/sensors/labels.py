@@ -16,6 +16,8 @@ from streamid.estimate import SAME_LEVEL, Note
 _NEAR = np.radians(45)
 """A winding shifts by 30°, and a reversed transformer lies 60° from two phases."""
 _OWN = np.arange(3)
+_VOTE_IF_RENUMBERED = 1e-3
+"""A meter whose bus has its nodes on other phases may be labelled either way, so others outvote it."""
 
 
 class PhaseLabels:
@@ -25,10 +27,14 @@ class PhaseLabels:
         self.config, self._names = config, config.bus_names
         """With the true phases of each bus."""
         self._labelled = np.array([[phase in bus.phases for phase in THREE_PHASES] for bus in config.buses])
-        self._true = self._labelled.copy()
+        self._expected = _phases_on_record(config)
+        """[buses, labels] Each label's phase, if the labels follow the numbers of the nodes on record."""
+        self._true = np.take_along_axis(self._labelled, np.argsort(self._expected), axis=1)
+        if np.any(self._true != self._labelled):
+            self._restate()
         self._is_seen = np.array([bus.angles == "own" for bus in config.buses])
         self._is_timed = ~self._is_seen
-        self._first, self._latest = 0, np.tile(_OWN, (1, len(config.buses), 1))
+        self._first, self._latest = 0, self._expected[None]
         """The number of the first sample that was last corrected, and [1 + samples, buses, labels] each
         label's true phase in the sample before that one and in those corrected."""
 
@@ -56,11 +62,11 @@ class PhaseLabels:
         return np.asarray(self._latest[np.clip(number - self._first, 0, len(self._latest) - 1)])
 
     def notes(self, total: int) -> Iterator[Note]:
-        for name, phases, labelled in zip(
-            self._names, self._before(total).tolist(), self._labelled, strict=True
-        ):
-            if wrong := [(k, phases[k]) for k in np.flatnonzero(labelled).tolist() if phases[k] != k]:
-                yield relabelled(name, wrong)
+        phases = self._before(total)
+        is_wrong = self._labelled & (phases != _OWN)
+        for bus in np.flatnonzero(np.any(is_wrong & (phases != self._expected), axis=1)).tolist():
+            wrong = [(label, int(phases[bus, label])) for label in np.flatnonzero(is_wrong[bus]).tolist()]
+            yield relabelled(self._names[bus], wrong)
 
     def _restate(self) -> None:
         buses = (
@@ -73,7 +79,8 @@ class PhaseLabels:
         """[samples, buses, labels] A permutation of the phases, and [samples, buses] where it is clear."""
         volts = samples.phasor[:, VOLTAGE::2].mT
         is_live = self._labelled & (np.abs(volts) > DEAD_VOLTS) & (samples.count > 0)[..., None]
-        off = np.abs(np.angle(volts[..., None] * _usual(volts, is_live).conj()[:, None, None]))
+        usual = self._usual(volts, is_live)[:, None, None]
+        off = np.where(usual == 0, np.pi, np.abs(np.angle(volts[..., None] * usual.conj())))
         phases = off.argmin(axis=3)
         is_clear = np.all((is_live & (off.min(axis=3) < _NEAR)) | ~self._labelled, axis=2) & self._is_timed
         is_taken = np.any((phases[..., None] == _OWN) & self._labelled[..., None], axis=2)
@@ -86,8 +93,24 @@ class PhaseLabels:
         is_apart = (
             np.abs(sizes - np.quantile(sizes, 0.5, axis=1, method="higher", keepdims=True)) > SAME_LEVEL
         )
-        is_turned = self._labelled.all(axis=1) & (np.ptp((phases - _OWN) % 3, axis=2) == 0)
-        return np.where((is_apart & is_turned)[..., None], _OWN, phases), is_clear
+        is_turned = self._labelled.all(axis=1) & (np.ptp((phases - self._expected) % 3, axis=2) == 0)
+        return np.where((is_apart & is_turned)[..., None], self._expected, phases), is_clear
+
+    def _usual(self, volts: Complexes, is_live: Flags) -> Complexes:
+        """Return [samples, phases] the direction of the voltage of the meter that most others agree with."""
+        votes = np.where(np.all(self._expected == _OWN, axis=1), 1, _VOTE_IF_RENUMBERED)[:, None]
+        units = np.exp(1j * np.angle(volts)) * is_live * votes
+        units = np.take_along_axis(units, np.argsort(self._expected)[None], axis=2)
+        agreement = (units.conj() * units.sum(axis=1, keepdims=True)).real
+        return np.take_along_axis(units, agreement.argmax(axis=1)[:, None], axis=1)[:, 0]
+
+
+def _phases_on_record(config: Config) -> Integers:
+    """Return [buses, 3] the phases that the records give to nodes 1, 2 and 3 at each meter's bus."""
+    baseline = config.records.baseline
+    node_phases, places = (baseline.node_phases, baseline.places) if baseline else ({}, {})
+    orders = (node_phases.get(places.get(bus.site, -1), THREE_PHASES) for bus in config.buses)
+    return np.array([[THREE_PHASES.index(phase) for phase in order] for order in orders]).reshape(-1, 3)
 
 
 def relabelled(bus: str, wrong: list[tuple[int, int]]) -> Note:
@@ -95,13 +118,6 @@ def relabelled(bus: str, wrong: list[tuple[int, int]]) -> Note:
     what = ", and ".join(f"{THREE_PHASES[label]} is on {THREE_PHASES[true]}" for label, true in wrong)
     message = f"At bus {bus}, what is labelled {what}. The estimate uses the true phases. Correct the labels."
     return Note(code="phases_relabelled", subject=bus, message=message, bus=bus)
-
-
-def _usual(volts: Complexes, is_live: Flags) -> Complexes:
-    """[samples, labels] The voltage of the meter that most others agree with."""
-    units = np.exp(1j * np.angle(volts)) * is_live
-    agreement = (units.conj() * units.sum(axis=1, keepdims=True)).real
-    return np.take_along_axis(units, agreement.argmax(axis=1)[:, None], axis=1)[:, 0]
 
 
 def _in_order(samples: Samples, order: Integers) -> Samples:

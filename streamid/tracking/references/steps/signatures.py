@@ -239,7 +239,7 @@ class Signatures:
         """
         response, is_voltage = self.response, ~self.is_current
         for k in (k for k, line in self._proposal.circuit.branches.items() if line.kind == "regulator"):
-            of_taps = -response.of_series_volts(k) * response.no_load[response.tableau.terminals[k][1]]
+            of_taps = -response.of_series_volts(k) * response.no_load[response.tableau.conductor_ends[k][1]]
             effects = self._turns[:, None] * of_taps[self.is_current]
             taps = np.linalg.lstsq(as_real(effects.T).T, as_real(currents[None])[0], rcond=1e-6)[0]
             if (
