@@ -41,6 +41,13 @@ def paper_feeder():
 
 
 @pytest.fixture(scope="session")
+def published_feeders():
+    if not (folder := os.environ.get("STREAMID_TEST_DATA")):
+        pytest.skip("STREAMID_TEST_DATA does not name the folder of the test feeders")
+    return Path(folder, "feeders")
+
+
+@pytest.fixture(scope="session")
 def start_broker():
     """Mosquitto where it is installed. STREAMID_TEST_BROKER can insist on either."""
     name = os.environ.get("STREAMID_TEST_BROKER", "mosquitto" if find_mosquitto() else "embedded")

@@ -8,6 +8,7 @@ from scipy.signal import lfilter
 import streamid
 from few_meters import TRUE, WRONG, assert_sections, estimate, phasors, town
 from streamid.estimation.fit import fitting
+from streamid_sim.circuits.layouts import on_some_lines
 from streamid_sim.circuits.simulation import CircuitSimulation, Place, at_both_ends
 from streamid_sim.circuits.town import METERS, SECTIONS, write_town
 from streamid_sim.circuits.trials import identified
@@ -359,3 +360,11 @@ def test_an_angle_that_the_load_turns_far_on_a_long_line_is_not_blamed_on_a_cloc
     )
     simulation = CircuitSimulation(master, 720, meters=at_both_ends(("sub", "mid"), ("mid", "end")))
     assert "own_clock" not in {note.code for note in estimate(simulation, master).notes}
+
+
+def test_a_guessed_tree_that_only_wild_current_ratios_could_fit_is_not_good(published_feeders):
+    """Without those ratios, the section from 13 to 57 comes out 27 standard deviations too short."""
+    master = published_feeders / "123Bus/IEEE123Master.dss"
+    simulation = CircuitSimulation(master, 2880, 115, instruments=Instruments(0.5))
+    found = identified(replace(simulation, meters=on_some_lines(simulation, 11, 115)))
+    assert "topology_uncertain" in [reason.code for reason in found.reasons]
