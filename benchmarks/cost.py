@@ -94,10 +94,11 @@ def cases(data: Path) -> dict[str, Case]:
     }
 
 
-def identify(path: Path) -> Identified:
+def identify(path: Path, *flags: str) -> Identified:
     """With no configuration, and with Python's bytecode cached as in any installation."""
     environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONDONTWRITEBYTECODE": ""}
-    before, command = os.times(), [sys.executable, "-c", IDENTIFY, "identify", "--json", os.fspath(path)]
+    command = [sys.executable, "-c", IDENTIFY, "identify", "--json", os.fspath(path), *flags]
+    before = os.times()
     printed = subprocess.run(command, capture_output=True, check=True, env=environment).stdout.splitlines()
     after = os.times()
     seconds = after.children_user + after.children_system - before.children_user - before.children_system

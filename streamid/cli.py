@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from streamid import __version__
-from streamid.config.loading import for_recording, load_config, with_method, with_phases
+from streamid.config.loading import load_config, with_method, with_phases
 from streamid.config.schema import Config, Method, Solver
 from streamid.errors import InputError
 from streamid.estimate import Estimate
+from streamid.ingest.layout import with_meters_of
 from streamid.ingest.recording import Recording
 from streamid.outputs.table import print_estimate
 from streamid.terminal import application, launch, output, progress_of
@@ -145,6 +146,7 @@ def import_(recordings: Recordings, config: ConfigOption = Path("config.toml")) 
     """Fill the daemon's stored window from recordings, while the daemon is stopped."""
     settings = load_config(config, daemon=True)
     recording = Recording(recordings, settings)
+    recording.require_pmus("streamid import")
     from streamid.storage.importing import import_recording
 
     with progress_of("Importing") as on_progress:
@@ -276,7 +278,7 @@ def report(
 
 def _identified(paths: list[Path], settings: Config, records: Path | None) -> tuple[Estimate, "Flows | None"]:
     recording = Recording(paths, settings)
-    settings = for_recording(settings, recording.buses, recording.phases, recording.origin)
+    settings = with_meters_of(recording, settings, records)
     from streamid.offline import estimate_from_recording
     from streamid.records.loading import with_records
 

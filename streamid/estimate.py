@@ -65,9 +65,11 @@ class Admittance(Struct, frozen=True, kw_only=True):
         return matrix
 
 
-class Ohms(Struct, frozen=True, kw_only=True):
+class Ohms(Struct, frozen=True, kw_only=True, omit_defaults=True):
     r_ohm: float
     x_ohm: float
+    ratio: float | None = None
+    """Of a transformer whose ratio differs: the second bus's voltage over the first's, with no load."""
 
     @property
     def ohms(self) -> complex:
@@ -79,6 +81,7 @@ class Impedance(Ohms, frozen=True, kw_only=True):
 
     r_sigma: float
     x_sigma: float
+    ratio_sigma: float | None = None
 
 
 class Line(Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -197,6 +200,8 @@ class Solve(Struct, frozen=True, kw_only=True, omit_defaults=True):
     message: str
     steps: int
     objective: float
+    zones: int | None = None
+    """In how many zones the feeder was fitted, if it has too many meters for one fit."""
     proposers: tuple[str, ...] = ()
     """Those that put a circuit forward. The last is the one whose circuit was chosen."""
     kernel: str | None = None
@@ -300,7 +305,14 @@ class Event(Struct, frozen=True, kw_only=True, omit_defaults=True):
         _put_in_utc(self, "time", "detected")
 
 
-DifferenceKind = Literal["line_missing", "line_not_in_service", "impedance_differs", "phases_differ"]
+DifferenceKind = Literal[
+    "line_missing",
+    "line_not_in_service",
+    "impedance_differs",
+    "phases_differ",
+    "ratio_differs",
+    "transformer_differs",
+]
 
 
 class Suspect(Struct, frozen=True, kw_only=True):
@@ -327,6 +339,8 @@ class Difference(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """|recorded − measured| / |measured|, where both have the line in service."""
     phases: str | None = None
     """The true phases, where those differ."""
+    load: str | None = None
+    """The customer, where the difference concerns only one."""
     message: str
     suspects: tuple[Suspect, ...] = ()
     """The likeliest first."""

@@ -22,8 +22,9 @@ from streamid.textual.times import iso_8601, unix_seconds
 from streamid_sim import demo, files, options
 from streamid_sim.changes import with_sources, with_three_phases, with_ties
 from streamid_sim.circuits.layouts import as_configured, with_meters
-from streamid_sim.circuits.misrecording import write_records
+from streamid_sim.circuits.misrecording import add_wrong_phases, write_records
 from streamid_sim.circuits.simulation import RIDGEWAY, CircuitSimulation
+from streamid_sim.circuits.smart_meters import WILLOW, SmartMeterSimulation
 from streamid_sim.faults import BadData
 from streamid_sim.feeder import Feeder
 from streamid_sim.messages import Format
@@ -105,16 +106,14 @@ def simulate(
 
     If errors are planted in the records, those are written beside it too (.records.dss).
     """
-    if not out.name.endswith((".csv", ".csv.gz")):
-        raise InputError(f"{out}: the name of a recording must end in .csv or .csv.gz")
+    _require_csv(out)
     truth, config = files.beside(out, ".truth.json"), files.beside(out, ".toml")
     factors = dict(map(options.parse_wrong_line, wrong_lines or ()))
     records = files.beside(out, ".records.dss") if wrong_lengths or factors else None
     written = [path for path in (out, truth, config, records) if path]
     if layout and layout.resolve() == config.resolve():
         raise InputError(f"{layout}: it would be overwritten; give the recording another name")
-    if not force and (taken := [path for path in written if path.exists()]):
-        raise InputError(f"{taken[0]}: it exists already; choose another name, or give --force")
+    _require_new(() if force else written)
     timing = frames_per_second, _minute(start)
     if loss and not frames:
         raise InputError("--loss is for single frames; give --frames")
@@ -168,6 +167,48 @@ def simulate(
     except OSError as error:
         raise InputError(f"{error.filename or out}: cannot be written: {error.strerror}") from None
     print(f"Wrote {', '.join(map(str, written[:-1]))} and {written[-1]}", file=sys.stderr)
+
+
+@app.command("smart-meters")
+def smart_meters(
+    circuit: Annotated[str, Argument(help=f"An OpenDSS circuit: a .dss file, or our own {WILLOW.stem!r}.")],
+    out: Annotated[Path, Option("--output", "-o", help="The readings: .csv or .csv.gz.")],
+    days: Annotated[int, Option(min=1, max=400)] = 14,
+    interval: Annotated[int, Option(min=1, max=60, help="The minutes that each reading is a mean of.")] = 15,
+    seed: Annotated[int, Option(min=0, help="Of the loads, the meters' errors and the wrong records.")] = 0,
+    noise: Annotated[float, Option(min=0, max=0.1, help="Of each voltage, per unit.")] = 1e-3,
+    meter_class: Annotated[float, Option("--class", min=0, max=5, help="The meters' accuracy class.")] = 1,
+    volt_step: Annotated[float, Option(min=0, help="The voltages are rounded to this many volts.")] = 0.1,
+    gaps: Annotated[float, Option(min=0, max=1, help="The share of the readings that are missing.")] = 0.01,
+    metered: Annotated[float, Option(min=0, max=1, help="The share of the loads that have a meter.")] = 1,
+    wrong_phases: Annotated[
+        float,
+        Option(min=0, max=1, help="The share of the connections that the records have on another phase."),
+    ] = 0,
+    wrong_lengths: options.WrongLengths = 0,
+    wrong_lines: options.WrongLines = None,
+    start: Annotated[str, Option(help="ISO 8601 or Unix seconds.")] = iso_8601(START),
+    force: Annotated[bool, Option("--force", help="Overwrite files that are there already.")] = False,
+) -> None:
+    """Write the readings of a smart meter at each load, and beside them the records (.records.dss)."""
+    _require_csv(out)
+    records, factors = (
+        files.beside(out, ".records.dss"),
+        dict(map(options.parse_wrong_line, wrong_lines or ())),
+    )
+    _require_new(() if force else (out, records))
+    master, first = WILLOW if circuit == WILLOW.stem else Path(circuit), _minute(start)
+    meters = interval, noise, meter_class, volt_step, gaps, metered
+    simulation = SmartMeterSimulation(master, days * 1440, seed, *meters, first - first % (60 * interval))
+    try:
+        write_records(master, records, wrong_lengths, seed, factors)
+        true = add_wrong_phases(records, simulation.names, wrong_phases, seed)
+        files.write_readings(out, simulation.times, simulation.columns())
+    except OSError as error:
+        raise InputError(f"{error.filename or out}: cannot be written: {error.strerror}") from None
+    print(f"Wrote {out} and {records}", file=sys.stderr)
+    for name, phase in sorted(true.items()):
+        print(f"{name} is on phase {phase}, and on another on record")
 
 
 @app.command("replay")
@@ -280,8 +321,19 @@ def demo_command(
     demo.demo(minutes, seed, page, output())
 
 
+def _require_csv(path: Path) -> None:
+    if not path.name.endswith((".csv", ".csv.gz")):
+        raise InputError(f"{path}: the name of a recording must end in .csv or .csv.gz")
+
+
+def _require_new(paths: Iterable[Path]) -> None:
+    if taken := [path for path in paths if path.exists()]:
+        raise InputError(f"{taken[0]}: it exists already; choose another name, or give --force")
+
+
 def _recorded(path: Path, settings: Config) -> Iterator[Rows]:
     recording = Recording([path], settings)
+    recording.require_pmus("streamid-sim replay")
     require_phases(settings.feeder.phases, recording.phases, str(path))
     for_recording(settings, recording.buses, recording.phases, str(path))
 

@@ -4,16 +4,16 @@ import cmath
 import csv
 import gzip
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import compress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import msgspec
 import numpy as np
 import tomli_w
 
-from streamid.arrays import Complexes
+from streamid.arrays import Complexes, Floats
 from streamid.estimate import Admittance
 from streamid.ingest.frames import Rows
 from streamid.ingest.tables.native import CHANNELS, channels_of
@@ -46,11 +46,7 @@ def write_recording(
         for own in letters or ["abc"] * len(buses)
         for channel in CHANNELS[phases]
     ]
-    with (
-        gzip.open(path, "wt", compresslevel=1, encoding="utf-8", newline="")
-        if path.suffix == ".gz"
-        else path.open("w", encoding="utf-8", newline="")
-    ) as file:
+    with _created(path) as file:
         columns = compress((f"{bus}.{channel}" for bus in buses for channel in CHANNELS[phases]), has)
         csv.writer(file, lineterminator="\n").writerow(["time", *(["frames"] if averaged else []), *columns])
         for rows in pieces:
@@ -62,6 +58,21 @@ def write_recording(
                 # msgspec prints numbers ten times as fast as the csv module.
                 numbers = msgspec.json.encode(values)[1:-1].decode().replace("null", "")
                 file.write(f"{iso_8601(time)},{f'{weight:.0f},' if averaged else ''}{numbers}\n")
+
+
+def write_readings(path: Path, times: Floats, columns: Mapping[str, Floats]) -> None:
+    """Write a CSV file of meters without angles, with an empty cell for each NaN."""
+    with _created(path) as file:
+        csv.writer(file, lineterminator="\n").writerow(["time", *columns])
+        for time, values in zip(times.tolist(), np.column_stack([*columns.values()]).round(6), strict=True):
+            numbers = msgspec.json.encode(values.tolist())[1:-1].decode().replace("null", "")
+            file.write(f"{iso_8601(time)},{numbers}\n")
+
+
+def _created(path: Path) -> IO[str]:
+    if path.suffix == ".gz":
+        return gzip.open(path, "wt", compresslevel=1, encoding="utf-8", newline="")
+    return path.open("w", encoding="utf-8", newline="")
 
 
 def write_config(path: Path, settings: dict[str, Any]) -> None:

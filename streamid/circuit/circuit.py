@@ -1,5 +1,6 @@
 """A circuit: buses with their phases, and the elements between them."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -30,6 +31,7 @@ class Load(NamedTuple):
     phases: str
     power: complex
     """The volt-amperes that the load draws."""
+    name: str = ""
 
 
 class Step(NamedTuple):
@@ -51,6 +53,15 @@ class Circuit:
     def branches(self) -> dict[int, Line]:
         """The elements that join two buses, by their indices in `elements`."""
         return {k: element for k, element in enumerate(self.elements) if isinstance(element, Line)}
+
+    @cached_property
+    def shunts_by_bus(self) -> dict[int, Complexes]:
+        """For each bus that has closed shunts, the sum of their admittances [3, 3] in siemens."""
+        sums = defaultdict[int, Complexes](lambda: np.zeros((3, 3), dtype=np.complex128))
+        for shunt in (e for e in self.elements if len(e.ends) == 1 and e.closed and e.values.any()):
+            phases = [*map(THREE_PHASES.index, shunt.phases)]
+            sums[shunt.ends[0]][np.ix_(phases, phases)] += shunt.matrix
+        return dict(sums)
 
     @cached_property
     def has_ratios(self) -> bool:

@@ -15,7 +15,7 @@ import numpy as np
 
 from streamid.arrays import Complexes
 from streamid.circuit.circuit import Circuit, Load, Step
-from streamid.circuit.elements import THREE_PHASES, Line, Switch, Transformer
+from streamid.circuit.elements import Line, Switch, Transformer
 
 _SEGMENTS = 3
 """Each chain is divided into this many segments, and the loads within a segment are lumped together."""
@@ -75,20 +75,15 @@ class Skeleton:
         A shunt on a chain is shared between the chain's ends.
         """
         siemens = np.zeros((len(self.circuit.buses), 3, 3), dtype=np.complex128)
-        for shunt in (
-            element
-            for element in self.whole.elements
-            if len(element.ends) == 1 and element.closed and element.values.any()
-        ):
-            bus = self.hung_from.get(shunt.ends[0], shunt.ends[0])
-            phases = [*map(THREE_PHASES.index, shunt.phases)]
+        for place, matrix in self.whole.shunts_by_bus.items():
+            bus = self.hung_from.get(place, place)
             shares: Iterable[tuple[int, float]] = [(self.numbers[bus], 1.0)] if bus in self.numbers else []
             if bus in self.on_chain:
                 chain, along = self.on_chain[bus]
                 shares = zip(self.circuit.elements[chain].ends, (1 - along, along), strict=True)
-            level = (self.whole.buses[shunt.ends[0]].volts / self.whole.buses[bus].volts) ** 2
+            level = (self.whole.buses[place].volts / self.whole.buses[bus].volts) ** 2
             for end, share in shares:
-                siemens[end][np.ix_(phases, phases)] += share * level * shunt.matrix
+                siemens[end] += share * level * matrix
         return siemens
 
     @cached_property

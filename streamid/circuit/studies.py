@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import coo_array, csr_array, eye_array
 
-from streamid.arrays import Complexes
+from streamid.arrays import Complexes, Floats
 from streamid.circuit.circuit import Circuit, Load, ungrounded_groups
 from streamid.circuit.elements import JUMPER_OHMS, THREE_PHASES
 from streamid.circuit.modes import as_matrix, transposed
@@ -20,6 +20,7 @@ from streamid.compute.linalg import sparse_factors
 _LEAK_SIEMENS = 1e-9
 """From every node to earth, so that a dead node has a voltage of zero and not an undefined one."""
 _LIVE_PU, _SETTLED_PU, _MAX_ITERATIONS = 0.3, 1e-7, 200
+_VOLTAGES_AT_ONCE = 2_000_000
 
 
 class Supply(NamedTuple):
@@ -102,13 +103,30 @@ class Study:
                 return {bus: min(sizes[node] for node in places) for bus, places in buses if places}
         return {}
 
+    def small_drops(
+        self, loaded: Sequence[tuple[int, str]], power: Complexes, seen: Sequence[tuple[int, str]]
+    ) -> Floats:
+        """Return [any, seen] how far these volt-amperes [any, loaded] lower the voltages, per unit.
+
+        Both lists have a bus and a phase for each node. The drops are those of the first order in the power.
+        """
+        drawn, read = ([self._nodes.of(*node)[0] for node in nodes] for nodes in (loaded, seen))
+        per_volt = np.where(self._is_live, 1 / np.where(self._is_live, self._unloaded, 1), 0)
+        spreading = coo_array(
+            (per_volt[drawn].conj(), (drawn, range(len(drawn)))), (len(per_volt), len(drawn))
+        )
+        parts = np.array_split(power.conj(), len(power) * len(per_volt) // _VOLTAGES_AT_ONCE + 1)
+        return np.vstack(
+            [(self._factors.solve(spreading @ part.T)[read].T * per_volt[read]).real for part in parts]
+        )
+
     def _connections(self, loads: Iterable[Load]) -> tuple[csr_array, Complexes]:
         """Return [parts of loads, nodes] the voltage that each live part is across, and its power.
 
         A load on two phases is taken to be between them, and any other to be from each phase to earth.
         """
         parts, power = list[list[int]](), list[complex]()
-        for bus, phases, total in loads:
+        for bus, phases, total, _ in loads:
             present = self._circuit.buses[bus].phases
             places = self._nodes.of(bus, "".join(phase for phase in phases if phase in present) or present)
             for part in [places] if len(places) == 2 else [[place] for place in places]:

@@ -11,15 +11,21 @@ from streamid.config.schema import Bus, Config, Meter
 from streamid.config.values import host_and_port
 from streamid.config.wiring import Term, Wiring, file_wiring, live_wiring
 from streamid.errors import Fault, listing, suggestion
-from streamid.textual.text import has_controls
+from streamid.textual.text import folded, has_controls
 
 _OF_FILES = {"files", "encoding", "time_column", "time_unit", "time_zone", "date_order", "require"}
 _KEYS = {
     "c37.118": {"address", "listen", "id"},
     "sogno": {"topic", "id"},
     "villas": {"topic"},
-    "wide": _OF_FILES,
+    "wide": _OF_FILES | {"stamped"},
     "long": _OF_FILES | {"channel_column", "value_column"},
+    "meters": _OF_FILES | {"channel_column", "value_column", "meter_column", "stamped", "quantities"},
+}
+_UNITS = {
+    "v": ("V", "kV"),
+    "p": ("W", "kW", "MW", "Wh", "kWh"),
+    "q": ("var", "kvar", "Mvar", "varh", "kvarh"),
 }
 _WHOLE, _POLAR, _RECTANGULAR = ("phasor",), ("magnitude", "angle"), ("real", "imaginary")
 _FORMS: dict[str, list[tuple[str, ...]]] = {
@@ -64,6 +70,9 @@ def _of_input(table: Input, key: str, config: Config) -> Iterator[Fault]:
         except (ValueError, LookupError, OSError):
             yield Fault(f"{key}.{name}", f"{text!r} is not {expected}")
     yield from _of_source(table, key, config)
+    if table.format == "meters":
+        yield from _of_meters(table, key)
+        return
 
     if not table.has_channels and table.format != "wide":
         yield Fault(key, "maps no channel; give it a voltage and a current, or [[input.bus]] tables")
@@ -84,6 +93,29 @@ def _of_input(table: Input, key: str, config: Config) -> Iterator[Fault]:
         ]:
             if phasor and (message := _phasor_fault(phasor, table, own.angle_unit or table.angle_unit)):
                 yield Fault(f"{place}.{kind}", message)
+
+
+def _of_meters(table: Input, key: str) -> Iterator[Fault]:
+    quantities = table.quantities or ()
+    if table.has_channels or table.only is not None:
+        yield Fault(key, "maps phasors or buses, but a file of meters needs only [[input.quantity]] tables")
+    if not any(quantity.name[0] == "v" for quantity in quantities):
+        yield Fault(f"{key}.quantity", 'must name a voltage, such as name = "v_mag"')
+    if table.value_column and not table.channel_column:
+        yield Fault(f"{key}.value_column", "needs channel_column, which says what each value is")
+    for source, count in Counter(folded(quantity.source) for quantity in quantities).items():
+        if count > 1:
+            yield Fault(f"{key}.quantity", f"{source!r} is mapped {count} times")
+    for k, quantity in enumerate(quantities, 1):
+        place, units = f"{key}.quantity[{k}]", _UNITS[quantity.name[0]]
+        if quantity.unit and quantity.unit not in units:
+            yield Fault(f"{place}.unit", f"{quantity.name!r} is in {' or '.join(units)}, not {quantity.unit}")
+        elif quantity.register and not (quantity.unit or "").endswith("h"):
+            yield Fault(f"{place}.register", 'needs a unit of energy, such as "kWh"')
+        if quantity.name[0] == "v" and (
+            quantity.export or [q.name for q in quantities].count(quantity.name) > 1
+        ):
+            yield Fault(place, "is a voltage, which can be neither an export nor a sum")
 
 
 def _of_source(table: Input, key: str, config: Config) -> Iterator[Fault]:

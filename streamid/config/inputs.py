@@ -4,12 +4,13 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, field
 
+from streamid.config.quantities import QuantityName
 from streamid.config.values import FileName, Name, Table, host_and_port
 
-Format = Literal["c37.118", "sogno", "villas", "wide", "long"]
+Format = Literal["c37.118", "sogno", "villas", "wide", "long", "meters"]
 TimeUnit = Literal["s", "ms", "us", "ns", "ticks", "excel"]
 DateOrder = Literal["dmy", "mdy", "ymd"]
-FILE_FORMATS = ("wide", "long")
+FILE_FORMATS = ("wide", "long", "meters")
 AN_ADDRESS = 'an address such as "tcp://pmu1:4712" or "udp://pmu1:4713"'
 USUAL_PORTS = {"tcp": 4712, "udp": 4713}
 
@@ -50,6 +51,22 @@ class Measurements(Table, frozen=True, kw_only=True):
     voltages: Literal["line_to_neutral", "line_to_line", "line_to_line_magnitude"] | None = None
 
 
+class Quantity(Table, frozen=True):
+    """A column of a file of meters, or a label in its column of channels, and what that stands for."""
+
+    name: QuantityName
+    stated_source: Name | None = field(name="from", default=None)
+    unit: Literal["V", "kV", "W", "kW", "MW", "Wh", "kWh", "var", "kvar", "Mvar", "varh", "kvarh"] | None = (
+        None
+    )
+    register: bool = False
+    export: bool = False
+
+    @property
+    def source(self) -> str:
+        return self.stated_source or self.name
+
+
 class InputBus(Measurements, frozen=True, kw_only=True):
     name: Name
 
@@ -73,6 +90,9 @@ class Input(Measurements, frozen=True, kw_only=True):
     require: dict[str, str | float] | None = None
     channel_column: Name | None = None
     value_column: Name | None = None
+    meter_column: Name | None = None
+    stamped: Literal["start", "end"] | None = None
+    quantities: tuple[Quantity, ...] | None = field(name="quantity", default=None)
 
     @property
     def is_of_files(self) -> bool:

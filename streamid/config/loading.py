@@ -83,10 +83,11 @@ def with_method(config: Config, method: str | None, solver: str | None, origin: 
 def for_recording(config: Config, names: Sequence[str], phases: int, origin: str) -> Config:
     """The configuration with a table for each recorded bus; those that it lists keep their order."""
     require_phases(config.feeder.stated_phases or phases, phases, origin)
-    absent = [repr(name) for name in config.bus_names if name not in names]
+    recorded, listed = set(names), set(config.bus_names)
+    absent = [repr(name) for name in config.bus_names if name not in recorded]
     if absent:
         raise InputError(f"{origin}: the configuration has buses that are not here: {listing(absent)}")
-    unlisted = tuple(Bus(name) for name in names if name not in config.bus_names)
+    unlisted = tuple(Bus(name) for name in names if name not in listed)
     config = replace(
         config, buses=config.buses + unlisted, feeder=replace(config.feeder, stated_phases=phases)
     )

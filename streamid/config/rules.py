@@ -14,6 +14,7 @@ from streamid.textual.text import has_controls
 MOST_SAMPLES = 1_000_000
 MOST_BUSES = {1: 2000, 3: 1000}
 """By phases. Time grows with the cube of the number, and memory with its square."""
+MOST_WITHOUT_ANGLES = 20_000
 
 
 def broken_rules(config: Config) -> Iterator[Fault]:
@@ -106,10 +107,13 @@ def unknown_buses(config: Config) -> Iterator[Fault]:
 
 
 def too_many_buses(config: Config) -> Iterator[Fault]:
-    phases = config.feeder.phases
-    if (count := len(config.buses)) > MOST_BUSES[phases]:
+    phases, others = config.feeder.phases, sum(bool(bus.quantities) for bus in config.buses)
+    if (count := len(config.buses) - others) > MOST_BUSES[phases]:
         message = (
             f"there are {count} buses, and the limit is {MOST_BUSES[phases]}"
             f"{' with three phases' if phases == 3 else ''}; run one streamid for each feeder"
         )
         yield Fault("bus", message)
+    if others > MOST_WITHOUT_ANGLES:
+        message = f"there are {others} meters without angles, and the limit is {MOST_WITHOUT_ANGLES}"
+        yield Fault("bus", f"{message}; give one feeder at a time")

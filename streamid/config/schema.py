@@ -9,10 +9,12 @@ from msgspec.structs import replace
 
 from streamid.config.baseline import Baseline
 from streamid.config.inputs import Input
+from streamid.config.quantities import Quantities
 from streamid.config.values import FileName, Name, Positive, Table, host_and_port
 
 DEFAULT_FRAMES_PER_SECOND = 50
 MOST_FRAMES_PER_SECOND = 1000
+DEFAULT_SAMPLE_SECONDS, DEFAULT_WINDOW_HOURS = 60, 168
 _RATES_AT_60_HZ = (12, 15, 30, 60, 120, 240)
 
 Sigma = Annotated[float, Meta(ge=1e-9, le=0.1)]
@@ -67,6 +69,8 @@ class Bus(Table, frozen=True):
     no_load: bool = False
     on_record: Name | int | None = None
     sensors: Sensors = Sensors()
+    quantities: Quantities | None = field(name="_quantities", default=None)
+    """What it reads, if its recording has no angles."""
 
     @property
     def phases(self) -> str:
@@ -81,7 +85,7 @@ class Bus(Table, frozen=True):
     @property
     def has_current(self) -> bool:
         """Whether its frames carry one."""
-        return not self.no_load
+        return not self.no_load and (not self.quantities or bool(self.quantities.active))
 
 
 class Meter(Bus, frozen=True, kw_only=True):
@@ -98,13 +102,33 @@ class Meter(Bus, frozen=True, kw_only=True):
 
     @property
     def has_current(self) -> bool:
-        return self.toward is not None
+        return self.toward is not None and super().has_current
+
+
+class Customer(Bus, frozen=True, kw_only=True):
+    """A meter that reads one load on record, which has the meter's name."""
+
+    bus: Name
+    load: Name
+    """As the records spell it."""
+
+    @property
+    def site(self) -> str:
+        return self.bus
 
 
 class Window(Table, frozen=True):
-    average_seconds: Annotated[float, Meta(gt=0, le=3600)] = 60
+    stated_seconds: Annotated[float, Meta(gt=0, le=3600)] | None = field(name="average_seconds", default=None)
     wait_seconds: Annotated[float, Meta(ge=0, le=3600)] = 5
-    length_hours: Positive = 168
+    stated_hours: Positive | None = field(name="length_hours", default=None)
+
+    @property
+    def average_seconds(self) -> float:
+        return self.stated_seconds or DEFAULT_SAMPLE_SECONDS
+
+    @property
+    def length_hours(self) -> float:
+        return self.stated_hours or DEFAULT_WINDOW_HOURS
 
     @property
     def capacity(self) -> int:
@@ -279,6 +303,11 @@ class Config(Table, frozen=True):
     @property
     def meters(self) -> tuple[Meter, ...]:
         return tuple(bus for bus in self.buses if isinstance(bus, Meter))
+
+    @property
+    def lacks_angles(self) -> bool:
+        """Whether some meter has no angles."""
+        return any(bus.quantities for bus in self.buses)
 
     @property
     def has_laterals(self) -> bool:

@@ -9,6 +9,8 @@ from streamid.config.schema import Config
 
 PAPER_SIGMA = 1e-4
 """The noise expected where none is stated, until it has been learned: that of the paper's µPMUs."""
+_METER_SIGMAS = 1e-3, 3e-3
+"""Likewise, for one reading of a meter without angles: of its voltage, and of its current."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,9 @@ class Channels:
         rating = np.column_stack([(volts, bus.rated_current or np.nan) for bus in config.buses])
         sign = np.column_stack([(1.0, -1 if bus.current_direction == "load" else 1) for bus in config.buses])
         sigma = np.stack([stated("magnitude_sigma"), stated("angle_sigma")], axis=-1)
-        known, sigma = ~np.isnan(sigma), np.nan_to_num(sigma, nan=PAPER_SIGMA)
+        lacks_angles, known = [bool(bus.quantities) for bus in config.buses], ~np.isnan(sigma)
+        usual = np.where(lacks_angles, np.array(_METER_SIGMAS)[:, None], PAPER_SIGMA)
+        sigma = np.where(known, sigma, usual[..., None])
         known[1, :, 0] &= ~np.isnan(rating[1])  # a share of an unknown rating says nothing
         known[1, [not bus.has_current for bus in config.buses]] = False  # there is no sensor to hold to it
         return cls(sigma[..., 0], sigma[..., 1], rating, sign, stated("transformer_class"), known)

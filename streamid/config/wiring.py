@@ -48,7 +48,7 @@ def live_wiring(config: Config) -> Wiring:
 
 
 def file_wiring(config: Config) -> Wiring:
-    return _wiring(config, lambda table: table.is_of_files)
+    return _wiring(config, lambda table: table.is_of_files and table.format != "meters")
 
 
 def _wiring(config: Config, chosen: Callable[[Input], bool]) -> Wiring:

@@ -6,7 +6,8 @@
 4. Check: whether the fit deserves the verdict `good`.
 5. Report: what the user reads.
 
-While only a few samples have changed, `updating.py` stands in for the middle three.
+While only a few samples have changed, `updating.py` stands in for the middle three. A feeder with hundreds of
+smart meters takes the last four one zone at a time (see `zones.py`).
 """
 
 from dataclasses import dataclass
@@ -21,15 +22,18 @@ from streamid.estimation.fit.start import FitStart
 from streamid.estimation.prepare.history import History
 from streamid.estimation.prepare.preparing import prepare
 from streamid.estimation.propose.choice import choose_proposers
+from streamid.estimation.propose.records import RecordsProposer
 from streamid.estimation.propose.search.anchoring import Topology
 from streamid.estimation.propose.search.nodal.network import Network
 from streamid.estimation.propose.search.proposer import SearchProposer
 from streamid.estimation.report.document import report
+from streamid.estimation.report.joining import Joined
 from streamid.estimation.report.seen import Informed
 from streamid.estimation.selection import best_fit
 from streamid.estimation.solver.budget import is_spent, work_budget
 from streamid.estimation.state.estimator import StateModel
 from streamid.estimation.updating import LastFit
+from streamid.estimation.zones import needs_zones, zones
 from streamid.window.rolling import Window
 
 
@@ -73,6 +77,8 @@ def estimate(
     if start.last and (updated := start.last.updated(samples, config, device)):
         return Outcome(updated.estimate, updated.positive, start, None, None, updated.state_model)
     history = prepare(samples, config)
+    if needs_zones(config):
+        return _zone_by_zone(history, config, device)
     with work_budget(config, resumes=start.was_cut_short) as budget:
         chosen = best_fit(choose_proposers(history, config, device, start.network), config, device, start.fit)
         if len(wild := chosen.misleading_samples) and not is_spent():
@@ -94,4 +100,18 @@ def estimate(
         topology=topology,
         changed_at=last_change(checked.evidence) if has_sections else None,
         state_model=state_model,
+    )
+
+
+def _zone_by_zone(history: History, config: Config, device: Device) -> Outcome:
+    """Return the estimate of a feeder that is too large for one fit. It leaves no warm start."""
+    (placed, parts), whole = zones(history, config), Joined()
+    for number, zone in enumerate(parts):
+        with work_budget(zone.config, resumes=False) as budget:
+            chosen = best_fit([RecordsProposer(*zone)], zone.config, device, None)
+        checked = check(chosen.fit, chosen.misfits, zone.history, was_cut_short=budget.has_run_out)
+        document, positive = report(checked, chosen.tried, None, zone=number)
+        whole.add(document)
+    return Outcome(
+        whole.estimate(placed.differences, placed.findings), positive, WarmStart(), None, None, None
     )

@@ -14,7 +14,7 @@ from streamid.estimation.check.verdict import Code
 from streamid.estimation.fit.fitting import MAX_ROUNDS, Fit
 from streamid.estimation.fit.start import FitStart
 from streamid.estimation.prepare.bands import Scale
-from streamid.estimation.propose.amendments import amendments
+from streamid.estimation.propose.amendments import amendments, with_reversed_powers
 from streamid.estimation.propose.proposal import Proposal, Proposer
 from streamid.estimation.solver.budget import is_spent
 from streamid.estimation.solver.gauss_newton import Stop
@@ -69,6 +69,8 @@ def best_fit(
     def amended(proposal: Proposal) -> tuple[Fit, Misfits]:
         """Fit the proposal, and amend it while the residuals object and an amendment helps."""
         fit, misfits = fitted(proposal, start)
+        if turned := with_reversed_powers(fit):
+            fit, misfits = fitted(turned, None)
         for _ in range(_MAX_AMENDMENTS):
             if not misfits.reasons or is_spent():
                 break

@@ -11,12 +11,13 @@ import numpy as np
 from streamid.config.loading import with_laterals, with_voltages_alone
 from streamid.config.schema import Config
 from streamid.errors import InputError, listing, suggestion
-from streamid.estimate import Note
 from streamid.ingest.frame_rate import with_frame_rate
 from streamid.ingest.frames import Rows
 from streamid.ingest.mapping import Recipe, to_polar
+from streamid.ingest.meters.readings import read_meters
 from streamid.ingest.tables.clock import Clock
 from streamid.ingest.tables.long import LongTable
+from streamid.ingest.tables.native import heading_parts
 from streamid.ingest.tables.opening import open_tables
 from streamid.ingest.tables.scrutiny import Scrutiny
 from streamid.ingest.tables.spool import IN_MEMORY_BYTES, Spool
@@ -34,21 +35,38 @@ OnProgress = Callable[[float], None]
 
 class Recording:
     def __init__(self, paths: Sequence[Path], config: Config) -> None:
-        """Reads the headers."""
+        """Read the headers, and all that the files have of meters without angles."""
         self.origin = listing(list(map(str, paths)), 2)
-        self._tables, self._wiring, self.phases, self._places = open_tables(paths, config)
+        self.meters, self.unusable, self.notes, paths = read_meters(paths, config)
+        """The readings of the meters without angles, and the names of those that have none to use.
+
+        The notes say what the values have shown, as far as they are read. All else is of PMUs.
+        """
+        self._without_angles = {*self.meters, *self.unusable}
+        self._tables, self._wiring, self.phases, self._places = open_tables(
+            paths, config.without(self._without_angles), has_other_meters=bool(self.meters)
+        )
         self._require_known_units()
         # Which channels a long table has is known only at its end.
         self._is_open = any(isinstance(table, LongTable) for table in self._tables)
         self.buses = tuple(self._wiring) if self._is_open else self._found_buses()
-        self.notes: list[Note] = []
-        """What the values have shown, once they are read."""
+
+    def require_pmus(self, command: str) -> None:
+        """Raise InputError if there are meters without angles, which that command cannot use."""
+        if self.meters:
+            raise InputError(
+                f"{self.origin}: meter {listing(list(map(repr, self.meters)), 3)} has no angles, and "
+                f"`{command}` takes only PMUs. `streamid identify` and `streamid report` take both"
+            )
 
     @contextmanager
     def read(
         self, config: Config, on_progress: OnProgress = lambda share: None
     ) -> Iterator[tuple[Config, Iterator[Rows]]]:
         """Checks every cell. Then gives the configuration, with its frame rate and phases, and the rows."""
+        if not self._tables:
+            yield config, iter(())
+            return
         Clock.settle([table.clock for table in self._tables])
         size, done = sum(table.sheet.size for table in self._tables), 0
 
@@ -68,9 +86,10 @@ class Recording:
                 log.warning("%s: passing over %s", self.origin, listing(list(map(repr, others))))
             laterals = {bus: own[0].lateral for bus, own in self._wiring.items() if own[0].lateral}
             config = with_laterals(with_frame_rate(config, spool.first_times), laterals)
-            alone = {bus.name for bus in config.buses if bus.has_current and len(self._wiring[bus.name]) == 1}
+            pmus = (bus for bus in config.buses if not bus.quantities)
+            alone = {bus.name for bus in pmus if bus.has_current and len(self._wiring[bus.name]) == 1}
             config = with_voltages_alone(config, alone)
-            yield config, self._rows(spool, config, on_progress)
+            yield config, self._rows(spool, config.without(self._without_angles), on_progress)
 
     def _found_buses(self) -> tuple[str, ...]:
         """Those with all their channels. To have only some is an error."""
@@ -97,7 +116,10 @@ class Recording:
         """The columns and signals that no bus uses."""
         used = Lookup({channel.name for channel in self._places})
         others = dict.fromkeys(name for table in self._tables for name in table.others)
-        return [name for name in others if not channel_in(name, used)]
+        meters = Lookup(self._without_angles)
+        return [
+            name for name in others if not (channel_in(name, used) or meters.find(heading_parts(name)[0]))
+        ]
 
     def _require_known_units(self) -> None:
         """A row of units may say kV or kA where the configuration does not."""
@@ -121,7 +143,7 @@ class Recording:
         scrutiny = Scrutiny(
             [self._wiring[bus] for bus in config.bus_names], self._places, config, self.origin
         )
-        self.notes, last = scrutiny.notes, np.zeros(0)
+        scrutiny.notes, last = self.notes, np.zeros(0)
         for instants in spool.instants(config.frame_rate):
             scrutiny.examine(instants)
             polar = np.empty((len(instants.time), len(config.buses), 4 * self.phases))

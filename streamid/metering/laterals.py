@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from streamid.circuit.circuit import Circuit, Load, Step
@@ -32,25 +33,13 @@ def on_metered_phases(
 
     A lateral stays as it is if its meters disagree, or if the line that feeds it lacks the other phase.
     """
-
-    def fed(bus: int) -> str:
-        """Return the bus's phases, without any that only an open tie has."""
-        elements = (circuit.elements[step.element] for step in circuit.neighbours[bus])
-        return "".join(sorted({phase for element in elements for phase in element.phases_at(bus)}))
-
+    fed = partial(fed_phases, circuit)
     moved, laterals = dict[int, str](), list[Rephased]()
     for meter, site, phase, toward in readings:
         bus = toward if toward is not None and len(fed(site)) > 1 else site  # it may stand at the tap
-        if (
-            len(recorded := fed(bus)) != 1
-            or recorded == phase
-            or bus in moved
-            or bus not in circuit.upstream_step
-        ):
+        recorded = fed(bus)
+        if recorded == phase or bus in moved or not (first := first_step_of_lateral(circuit, bus)):
             continue
-        first = circuit.upstream_step[bus]
-        while fed(first.near) == recorded and first.near in circuit.upstream_step:
-            first = circuit.upstream_step[first.near]
         buses = buses_of_lateral(circuit, first)
         is_alone = site in (bus, first.near) and all(fed(each) == recorded for each in buses)
         is_agreed = all(other.phase == phase for other in readings if other.bus in buses)
@@ -61,10 +50,27 @@ def on_metered_phases(
     return *on_other_phases(circuit, loads, moved), tuple(laterals)
 
 
+def fed_phases(circuit: Circuit, bus: int) -> str:
+    """Return the bus's phases, without any that only an open tie has."""
+    elements = (circuit.elements[step.element] for step in circuit.neighbours[bus])
+    return "".join(sorted({phase for element in elements for phase in element.phases_at(bus)}))
+
+
+def first_step_of_lateral(circuit: Circuit, bus: int) -> Step | None:
+    """Return the step from several phases into the one-phase lateral that the bus is on, if it is on one."""
+    first = None
+    while len(fed_phases(circuit, bus)) == 1:
+        if not (first := circuit.upstream_step.get(bus)):
+            return None
+        bus = first.near
+    return first
+
+
 def buses_of_lateral(circuit: Circuit, first: Step) -> set[int]:
     """Return the buses that are reached by way of this step."""
-    rest = circuit.with_elements(e for k, e in enumerate(circuit.elements) if k != first.element)
-    return {first.far, *(step.far for step in rest.walk([first.far]))}
+    buses = {first.far, *(step.far for step in circuit.walk([first.far], [first.near]))}
+    is_closed_loop = sum(step.far in buses for step in circuit.neighbours[first.near]) > 1
+    return buses if is_closed_loop else buses - {first.near}
 
 
 def on_other_phases(

@@ -28,6 +28,10 @@ class PlacedMeter(NamedTuple):
     """For a flow: each element whose current the meter reads, with the end (0 or 1) that is at the meter."""
     idle: str = ""
     """The phases in which no current flows. Their current channels are not used."""
+    labels: str = ""
+    """The phases under which the samples hold those of a meter without angles. It is empty for a PMU."""
+    lacks_reactive: bool = False
+    """Whether the angle of its current is a guess, since the meter gives no reactive power."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +72,17 @@ class Metering:
         return int(self._channels.shape[1])
 
     @property
+    def lacks_angles(self) -> bool:
+        """Whether some meter has no angles."""
+        return any(meter.labels for meter in self.meters)
+
+    @property
+    def is_guessed(self) -> Flags:
+        """[channels] Whether each is the current of a meter that gives no reactive power."""
+        lacks_reactive = np.array([meter.lacks_reactive for meter in self.meters])
+        return np.asarray(lacks_reactive[self.meter] & (self.kind == CURRENT))
+
+    @property
     def kind(self) -> Integers:
         """[channels] VOLTAGE or CURRENT."""
         return np.asarray(self._channels[0])
@@ -92,10 +107,14 @@ class Metering:
         """[channels] The bus of each channel's meter."""
         return np.array([meter.bus for meter in self.meters])[self.meter]
 
-    @property
+    @cached_property
     def sample_row(self) -> Integers:
         """[channels] The row that holds each channel in `Samples.phasor`."""
-        return np.asarray(2 * np.take(self.labels, self.phase) + self.kind)
+        slots = np.tile(self.labels, (len(self.meters), 1))
+        for of_meter, meter in zip(slots, self.meters, strict=True):
+            for phase, label in zip(meter.phases, meter.labels, strict=False):
+                of_meter[THREE_PHASES.index(phase)] = THREE_PHASES.index(label)
+        return np.asarray(2 * slots[self.meter, self.phase] + self.kind)
 
     @property
     def classes(self) -> Floats:

@@ -1,20 +1,22 @@
 """Where each meter stands in a circuit, and what it reads there."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 from streamid.circuit.circuit import Circuit, Load, Step
 from streamid.circuit.elements import ONE_CONDUCTOR
 from streamid.circuit.skeleton import Skeleton, skeleton
 from streamid.config.baseline import Baseline
-from streamid.config.schema import Config, Meter
+from streamid.config.schema import Bus, Config, Customer, Meter
 from streamid.errors import InputError
 from streamid.metering.laterals import Reading, Rephased, on_metered_phases
 
 Reads = Literal["line", "injection", "feed", "nothing"]
 """Which current a meter reads. A feed is an injection that includes the current supplied from upstream."""
+_UNREAD_SHARE = 0.3
+"""Of a load whose meter has long gaps, or gives no reactive power, or not the share of each phase."""
 
 
 class Site(NamedTuple):
@@ -27,6 +29,15 @@ class Site(NamedTuple):
     reads: Reads
     beside: int | None = None
     """The bus at the other end of the element whose current the meter reads."""
+    labels: str = ""
+    """The phases under which the samples hold those of a meter without angles. It is empty for a PMU."""
+    is_customer: bool = False
+    """Whether it reads one load, and not all the load at its bus."""
+
+    @property
+    def is_between_lines(self) -> bool:
+        """Whether it is a customer with one voltage, from line to line. The fit cannot use such a meter."""
+        return self.is_customer and not self.phases
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +47,7 @@ class Siting:
     circuit: Circuit
     """The whole circuit, with each element running away from the source."""
     loads: tuple[Load, ...]
+    """The loads on record, less what the customers' meters read of them."""
     sites: tuple[Site, ...]
     rephased: tuple[Rephased, ...] = ()
     """The laterals that have been moved to the phase which their meters read."""
@@ -66,7 +78,9 @@ class Siting:
     def with_feed(self) -> "Siting":
         """Return the siting in which the injection meter at the head reads the supply from upstream."""
         sites = (
-            s._replace(reads="feed") if (s.bus, s.reads) == (self.head, "injection") else s
+            s._replace(reads="feed")
+            if (s.bus, s.reads, s.is_customer) == (self.head, "injection", False)
+            else s
             for s in self.sites
         )
         return replace(self, sites=tuple(sites))
@@ -96,16 +110,18 @@ def on_record(config: Config) -> Siting:
     readings = tuple(
         Reading(k, baseline.places[pmu.site], pmu.phases, baseline.places.get(getattr(pmu, "toward", "")))
         for k, pmu in enumerate(config.buses)
-        if len(pmu.phases) == 1 and config.feeder.phases == 3
+        if len(pmu.phases) == 1 and config.feeder.phases == 3 and not pmu.quantities
     )
     circuit, loads, rephased = _oriented_circuit(
         baseline, config.feeder.phases, baseline.circuit.sources or tuple(sources or [first]), readings
     )
-    sites = []
+    sites, named = [], {load.name: load for load in loads}
     for k, pmu in enumerate(config.buses):
         bus = baseline.places[pmu.site]
         phases = pmu.phases if config.feeder.phases == 3 else ONE_CONDUCTOR
         site = Site(k, bus, "".join(p for p in phases if p in circuit.buses[bus].phases), "injection")
+        if pmu.quantities:
+            site = _without_angles(site, pmu, circuit, named[pmu.load] if isinstance(pmu, Customer) else None)
         if isinstance(pmu, Meter):
             beside = (
                 None if pmu.toward is None else _neighbour_toward(circuit, bus, baseline.places[pmu.toward])
@@ -113,11 +129,39 @@ def on_record(config: Config) -> Siting:
             if pmu.toward is not None and beside is None:
                 way = f"no way from bus {pmu.bus!r} to {pmu.toward!r}"
                 raise InputError(f"{config.records.file}: it has {way}, as meter {pmu.name!r} needs")
-            site = site._replace(reads="nothing" if beside is None else "line", beside=beside)
-        sites.append(
-            site._replace(reads="feed") if site.reads == "injection" and bus in circuit.sources else site
-        )
+            site = site._replace(reads="line" if pmu.has_current else "nothing", beside=beside)
+        is_feed = site.reads == "injection" and bus in circuit.sources and not site.is_customer
+        sites.append(site._replace(reads="feed") if is_feed else site)
+    if config.lacks_angles:
+        loads = tuple(_unread(loads, sites, config))
     return Siting(circuit, loads, tuple(sites), rephased)
+
+
+def _without_angles(site: Site, meter: Bus, circuit: Circuit, load: Load | None) -> Site:
+    """Return the site of such a meter. With one voltage, it starts on the phase that the records suggest."""
+    assert meter.quantities
+    present, reads = circuit.buses[site.bus].phases, "injection" if meter.has_current else "nothing"
+    site = site._replace(labels=site.phases, reads=cast(Reads, reads), is_customer=load is not None)
+    if not (meter.stated_phases and meter.quantities.is_one_phase):
+        return site
+    phases = "".join(phase for phase in (load.phases if load else site.phases) if phase in present) or present
+    if load and len(phases) > 1:
+        # Its power is on several phases. On two, its voltage is not to neutral either.
+        return site._replace(phases=phases[0] * (len(phases) == 3), labels=meter.phases, reads="nothing")
+    return site._replace(phases=phases[0], labels=meter.phases)
+
+
+def _unread(loads: Iterable[Load], sites: Sequence[Site], config: Config) -> Iterator[Load]:
+    """Yield the loads that no customer's meter reads, and a share of those that one reads only in part."""
+    meters = (config.buses[site.meter] for site in sites if site.reads == "injection" and site.phases)
+    read = {meter.load: meter.quantities for meter in meters if isinstance(meter, Customer)}
+    for load in loads:
+        if not (quantities := read.get(load.name)):
+            yield load
+        elif quantities.has_long_gaps or not (
+            quantities.is_complete or (quantities.reactive and config.feeder.phases == 1)
+        ):
+            yield load._replace(power=_UNREAD_SHARE * load.power)
 
 
 @lru_cache(maxsize=4)

@@ -3,7 +3,8 @@
 import dataclasses
 import logging
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -17,13 +18,14 @@ from streamid.estimation.propose.recorded import placed
 from streamid.metering.siting import on_record
 from streamid.records import matpower, pandapower_net
 from streamid.records.case import Case
+from streamid.records.customers import with_customers
 from streamid.records.opendss import reading as opendss
 from streamid.records.secondary import without_secondary_networks
 from streamid.textual.text import Lookup
 
 log = logging.getLogger(__name__)
 
-_READERS = {
+_READERS: dict[str, Callable[[Path, Collection[str], float | None], Case]] = {
     **dict.fromkeys(opendss.SUFFIXES, opendss.read_case),
     ".json": pandapower_net.read_case,
     ".m": matpower.read_case,
@@ -43,12 +45,14 @@ def with_records(config: Config, path: Path | None = None, *, as_few: bool = Fal
             f"{path}: expected a pandapower network (.json), a MATPOWER case (.m, .mat) or an OpenDSS "
             "master file (.dss, .txt)"
         )
-    wanted = {meter.toward: meter.toward for meter in config.meters if meter.toward}
-    wanted |= {bus.site: bus.site for bus in config.buses}
-    wanted |= {bus.site: str(bus.on_record) for bus in config.buses if bus.on_record is not None}
-    case = _READERS[path.suffix.lower()](path, wanted.values(), config.feeder.nominal_kv)
-    baseline = _matched(case, wanted, path, all_needed=as_few or bool(config.meters))
-    if as_few or config.meters:
+    read = _READERS[path.suffix.lower()]
+    if read is opendss.read_case:
+        read = partial(opendss.read_case, leg_to_leg=config.lacks_angles)
+    case = read(path, _wanted(config).values(), config.feeder.nominal_kv)
+    config = with_customers(config, case, path)
+    has_few = as_few or bool(config.meters) or config.lacks_angles
+    baseline = _matched(case, _wanted(config), path, all_needed=has_few)
+    if has_few:
         baseline = without_secondary_networks(baseline, baseline.places.values(), path)
     config = replace(config, records=replace(config.records, file=str(path), baseline=baseline))
     try:
@@ -59,6 +63,13 @@ def with_records(config: Config, path: Path | None = None, *, as_few: bool = Fal
     except (RuntimeError, ZeroDivisionError, LinAlgError):
         raise InputError(f"{path}: impedances between buses without a PMU cancel each other") from None
     return config
+
+
+def _wanted(config: Config) -> dict[str, str]:
+    """Return the name on record of each bus that the configuration names."""
+    wanted = {meter.toward: meter.toward for meter in config.meters if meter.toward}
+    wanted |= {bus.site: bus.site for bus in config.buses}
+    return wanted | {bus.site: str(bus.on_record) for bus in config.buses if bus.on_record is not None}
 
 
 def _matched(case: Case, wanted: Mapping[str, str], path: Path, *, all_needed: bool) -> Baseline:

@@ -19,6 +19,8 @@ from streamid.window.summary import Summary
 _MOST_EPOCHS, _MOST_EPOCHS_WITH_LOADS = 8, 6
 _MIN_EPOCH_WITH_LOADS = 60
 """The samples that an epoch needs to tell anything through the noise of unmetered load."""
+_MIN_HEARD_SHARE = 0.2
+"""The share of the samples in which a meter without angles must have a value, to be used at all."""
 _WORTH_FILLING = 0.05
 """The share that incomplete samples must add to an epoch. A fit with gaps has to read every sample."""
 
@@ -145,6 +147,8 @@ def _by_meters_heard(context: Context, counts: Counter[int]) -> tuple[list[Epoch
     window, states = context.window, context.states.kin(context.state)
     labels = window.labels
     heard, state_of = bridged(window.is_heard), np.full(len(labels), -1)
+    if len(meters := np.flatnonzero([bool(bus.quantities) for bus in context.config.buses])):
+        heard[:, meters] = _heard_without_angles(window.is_heard[:, meters])
     for number, state in enumerate(states):
         state_of[np.isin(labels, [*state.labels.values()])] = number
     kinds, kind_of = _distinct(np.column_stack([state_of, heard]))
@@ -161,9 +165,19 @@ def _by_meters_heard(context: Context, counts: Counter[int]) -> tuple[list[Epoch
             is_used |= is_member
     is_complete = heard[(state_of >= 0) & ~is_used].all(axis=1)
     counts.update({INCOMPLETE: int(np.sum(~is_complete)), UNSETTLED: int(np.sum(is_complete))})
-    meters = len(context.buses)
-    epochs.sort(key=lambda epoch: -len(epoch.source.starts()) * Readings.heard_in(epoch, meters).sum() ** 2)
+    count = len(context.buses)
+    epochs.sort(key=lambda epoch: -len(epoch.source.starts()) * Readings.heard_in(epoch, count).sum() ** 2)
     return epochs, int(is_used.sum())
+
+
+def _heard_without_angles(is_heard: Flags) -> Flags:
+    """Return [samples, meters] where these meters count as heard, so that their gaps are filled in.
+
+    They are many, and each has its own long gaps, which would cut the window into countless epochs. So each
+    counts as heard wherever most of them are, or else not at all.
+    """
+    has_most = is_heard.mean(axis=1) >= is_heard.any(axis=0).mean() / 2
+    return np.outer(has_most, is_heard[has_most].sum(axis=0) > _MIN_HEARD_SHARE * has_most.sum())
 
 
 def _with_gaps(window: Window, label: int) -> WithGaps | None:

@@ -48,7 +48,7 @@ class Watch:
     def __init__(self, config: Config, backend: Backend | None = None) -> None:
         """Without a backend, it takes the configured one, and raises InputError if that cannot be used."""
         self.config, self._backend, self._journal = config, backend or Backend.of(config), Journal()
-        self._throttle, self._offsets = Throttle(log), Offsets(config.bus_names, self._journal)
+        self._throttle, self._offsets = Throttle(log), Offsets(config, self._journal)
         self._admitting: set[str] = set()
         """The buses whose status words admit to a poor time."""
         self._begin()
@@ -56,7 +56,7 @@ class Watch:
     def _begin(self) -> None:
         """Start to follow the feeder, with no samples."""
         config = self.config
-        self._attendance, self._bad_clocks = Attendance(config.bus_names, self._journal), set(self._admitting)
+        self._attendance, self._bad_clocks = Attendance(config.buses, self._journal), set(self._admitting)
         self._by_phase = config.has_laterals
         self.flows: Flows | None = None
         """The states by the last estimate, for as long as the grid and the meters are as in that estimate."""

@@ -22,7 +22,9 @@ def faults(tmp_path, text):
 def test_the_example_loads_and_shows_the_defaults():
     config = load_config(ROOT / "config.toml", daemon=True)
     assert config.bus_names == ("650", "632", "671")
-    for table in ("window", "estimator", "mqtt", "http"):
+    for key in "average_seconds", "wait_seconds", "length_hours":
+        assert getattr(config.window, key) == getattr(Config().window, key)
+    for table in ("estimator", "mqtt", "http"):
         assert getattr(config, table) == getattr(Config(), table)
 
 

@@ -128,7 +128,7 @@ def test_loads_and_coordinates_are_read_and_a_bad_load_stops_nothing(tmp_path, c
     loads = ["New Load.good bus1=b.2 phases=1 kw=30", "~ kvar=10", "New Load.bad bus1=b kw=much"]
     (tmp_path / "master.dss").write_text("\n".join([HEAD + LINE, *loads, "Buscoords where.csv"]))
     case = read_case(tmp_path / "master.dss", [], None)
-    assert (case.loads[0], case.positions) == ((1, "b", 30e3 + 10e3j), {0: (1.5, 2), 1: (3, 4)})
+    assert (case.loads[0], case.positions) == ((1, "b", 30e3 + 10e3j, "good"), {0: (1.5, 2), 1: (3, 4)})
     assert "master.dss: row 6" in caplog.text
 
 
@@ -141,7 +141,7 @@ def test_a_centre_tapped_transformer_and_its_service_count_as_load(tmp_path, cap
     (tmp_path / "master.dss").write_text("\n".join([HEAD + LINE, *service]))
     case = read_case(tmp_path / "master.dss", [], None)
     assert [own.name for own in case.circuit.branches.values()] == ["Line.one"]
-    assert case.loads == ((1, "c", 5e3 + 1e3j),)
+    assert case.loads == ((1, "c", 5e3 + 1e3j, "house"),)
     assert "a centre-tapped transformer counts as load" in caplog.text
 
 
@@ -265,7 +265,7 @@ def test_an_irregular_device_is_load_or_the_source_if_the_meters_allow_that(tmp_
     above, behind = (read_case(master, metered, None) for metered in (["A", "b"], ["c", "d"]))
     assert ([own.name for own in above.circuit.branches.values()], above.loads) == (
         ["Line.one"],
-        ((1, "ab", 6e3),),
+        ((1, "ab", 6e3, "x"),),
     )
     assert ([own.name for own in behind.circuit.branches.values()], behind.circuit.sources) == (
         ["Line.drop"],

@@ -52,6 +52,17 @@ class Branch(NamedTuple):
     closed: bool
 
 
+class Customer(NamedTuple):
+    """A load of the circuit."""
+
+    name: str
+    bus: str
+    nodes: tuple[int, ...]
+    """The node of each of its conductors, with 0 for earth."""
+    voltages: int
+    """How many voltages its meter reads: three from line to line if it has three phases, or else one."""
+
+
 class Engine:
     """An OpenDSS circuit. Phasors are laid out as [buses, 3], with zeros in the phases that a bus lacks."""
 
@@ -94,6 +105,43 @@ class Engine:
 
     def solve(self, demand: Complexes, level: float) -> tuple[Complexes, Complexes]:
         """Return the voltages and the injected currents, with the source's voltage multiplied by `level`."""
+        self._solve(demand, level)
+        voltage, current = np.zeros((2, 3 * len(self.buses) + 1), dtype=np.complex128)
+        voltage[self._nodes] = _phasors(self._dss.Circuit.AllBusVolts())
+        for name, nodes in self._metered:
+            np.subtract.at(current, nodes, self._currents(name))
+        return voltage[:-1].reshape(-1, 3), current[:-1].reshape(-1, 3)
+
+    def customers(self) -> list[Customer]:
+        element = self._dss.CktElement
+        return [
+            Customer(load.Name(), bus, tuple(element.NodeOrder()), 3 if element.NumPhases() == 3 else 1)
+            for load in self._dss.Loads
+            for bus in [element.BusNames()[0].partition(".")[0]]
+        ]
+
+    def voltmeters(self) -> Callable[[Complexes, float], Floats]:
+        """Return a function that solves as `solve` does, and gives [loads, 3] the volts across each meter.
+
+        From then on each load draws exactly its demand, whatever its voltage.
+        """
+        self._dss.Command("batchedit load..* model=1")
+        customers, names = self.customers(), ["earth", *self._dss.Circuit.AllNodeNames()]
+        place = {name: k for k, name in enumerate(names)}
+        ends, is_read = np.zeros((2, len(customers), 3), np.int64), np.full((len(customers), 3), np.nan)
+        for k, (_, bus, nodes, voltages) in enumerate(customers):
+            places = [place.get(f"{bus}.{node}", 0) for node in nodes[: max(voltages, 2)]]
+            ends[:, k, :voltages] = np.array([places, np.roll(places, -1)])[:, :voltages]
+            is_read[k, :voltages] = 1
+
+        def read(demand: Complexes, level: float) -> Floats:
+            self._solve(demand, level)
+            volts = np.r_[0, _phasors(self._dss.Circuit.AllBusVolts())]
+            return np.asarray(np.abs(volts[ends[0]] - volts[ends[1]]) * is_read)
+
+        return read
+
+    def _solve(self, demand: Complexes, level: float) -> None:
         dss = self._dss
         for load, power in zip(dss.Loads, (demand / 1000).tolist(), strict=True):
             load.kW(power.real)
@@ -108,11 +156,6 @@ class Engine:
             dss.Commands(["set controlmode=off", "solve", "set controlmode=static"])
         if not dss.Solution.Converged():
             raise InputError(f"{self._path}: the power flow does not converge; the loads are too heavy")
-        voltage, current = np.zeros((2, 3 * len(self.buses) + 1), dtype=np.complex128)
-        voltage[self._nodes] = _phasors(dss.Circuit.AllBusVolts())
-        for name, nodes in self._metered:
-            np.subtract.at(current, nodes, self._currents(name))
-        return voltage[:-1].reshape(-1, 3), current[:-1].reshape(-1, 3)
 
     def lengths(self) -> dict[str, float]:
         """Return the length of each line that is not a switch, in the units of the script."""

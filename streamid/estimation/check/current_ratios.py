@@ -32,7 +32,8 @@ _GAIN_SIGMAS = 6
 
 def findings(evidence: Evidence) -> Iterator[Reason | Note]:
     anchor, names, faults = evidence.fit.anchor, evidence.config.bus_names, list[str]()
-    if not (evidence.proposal.provenance.has_sections and anchor.has_loads):
+    # The survey compares currents phase by phase, and so needs to know the phases from the angles.
+    if not (evidence.proposal.provenance.has_sections and anchor.has_loads) or evidence.config.lacks_angles:
         return
     head = int(evidence.proposal.metering.pmu[anchor.reference_channel])
     survey, unseen = Survey(Readings.of_epoch(evidence.history.anchor), head), _hidden_errors(evidence)

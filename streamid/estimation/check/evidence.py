@@ -13,6 +13,7 @@ from streamid.errors import lines_named, listing
 from streamid.estimation.fit.equivalent import ReducedNetwork, reduced_to_meters
 from streamid.estimation.fit.fitted import FittedCircuit
 from streamid.estimation.fit.fitting import Fit
+from streamid.estimation.fit.ratios import WrongRatio, wrong_ratios
 from streamid.estimation.fit.sections import FittedSection
 from streamid.estimation.prepare.history import History
 from streamid.estimation.propose.proposal import Proposal
@@ -36,6 +37,11 @@ class Evidence:
     @property
     def config(self) -> Config:
         return self.fit.config
+
+    @cached_property
+    def wrong_ratios(self) -> dict[int, WrongRatio]:
+        """By part. A PMU shows none, since its own voltage transformer can be off by as much as a tap."""
+        return wrong_ratios(self.model) if self.config.lacks_angles else {}
 
     @cached_property
     def sections(self) -> list[FittedSection]:

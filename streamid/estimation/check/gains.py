@@ -29,7 +29,7 @@ def findings(evidence: Evidence) -> Iterator[Reason]:
         / SIGMA_OF_CLASS[metering.kind[erring]]
     )
     for kind, name in enumerate(("voltage", "current")):
-        if not (is_own := metering.kind[erring] == kind).any():
+        if not (is_own := (metering.kind[erring] == kind) & ~metering.is_guessed[erring]).any():
             continue
         # One gross error would raise a class that is learned, and so hide itself.
         usual = max(_SIGMA_PER_MEDIAN * float(np.median(errors[is_own])), USUAL_CLASS)

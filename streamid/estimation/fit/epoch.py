@@ -21,7 +21,7 @@ from streamid.estimation.fit.predictor import Predictor, SolvedSamples
 from streamid.estimation.fit.response import Misplacement, Response
 from streamid.estimation.fit.tableau import Tableau
 from streamid.estimation.fit.unknowns.clocks import aligned, nominal_voltages
-from streamid.estimation.fit.unknowns.gaps import Gaps, interpolated
+from streamid.estimation.fit.unknowns.gaps import MANY_GAPS, Gaps, interpolated
 from streamid.estimation.fit.unknowns.taps import last_positions, taps_of, with_taps_moved
 from streamid.estimation.fit.unknowns.temperature import TemperatureFit, line_drops, time_in_block
 from streamid.estimation.fit.wild_samples import wild_samples
@@ -32,6 +32,7 @@ from streamid.estimation.solver.algebra import as_real, complexes
 
 _MAX_MEAN_TAP_MOVE = 1e-3
 """If an epoch's taps are further than this from its circuit's ratios on average, it is solved again."""
+_MIN_SAMPLES_TO_HOLD = 50
 
 
 class EpochFit:
@@ -101,6 +102,13 @@ class EpochFit:
     @property
     def has_taps(self) -> bool:
         return any(part.has_taps for part in self.proposal.parts)
+
+    @property
+    def measured_shares(self) -> Floats:
+        """[channels] The share of the samples in which each channel has a value."""
+        if isinstance(self.table, SummaryTable):
+            return np.ones(len(self.mean))
+        return np.asarray(1 - self.table.is_missing.mean(axis=0))
 
     @property
     def reference_channel(self) -> int:
@@ -233,7 +241,10 @@ class EpochFit:
 
     def sensor_noise(self) -> SensorNoise:
         """Return the noise that is expected of each channel before the fit."""
-        return SensorNoise.of(self.proposal.metering, self.covariance, self.mean, self.rms, self.frames)
+        metering = self.proposal.metering
+        nominal = np.array([bus.volts for bus in self.proposal.buses])[metering.bus]
+        rms = np.where((metering.kind == VOLTAGE) & ~self.tableau.is_used, nominal, self.rms)
+        return SensorNoise.of(metering, self.covariance, self.mean, rms, self.frames)
 
     def load_variances(self, scale: Scale) -> Floats:
         """Return [loads of the proposal, 2] the variances in that band which the metered currents imply.
@@ -268,7 +279,11 @@ class EpochFit:
         """Return the values at their nominal angles, with a first guess in each gap, and those gaps."""
         values, is_missing = table.values * self.tableau.is_used, table.is_missing & self.tableau.is_used
         values = interpolated(aligned(values, self.proposal.metering, self.nominal), is_missing)
-        return values, Gaps(values, is_missing) if is_missing.any() else None
+        # A current mostly inferred from the voltages would explain their residuals, and bias its line.
+        is_held = (is_missing.mean(axis=0) > MANY_GAPS) & (self.proposal.metering.kind != VOLTAGE)
+        return values, Gaps(
+            values, is_missing, is_held & (len(values) > _MIN_SAMPLES_TO_HOLD)
+        ) if is_missing.any() else None
 
     def _solved_samples(self) -> SolvedSamples:
         return self._solve(self._values, self._gaps, is_centred=self.is_first)

@@ -9,6 +9,7 @@ from streamid.compute.linalg import triangular_factor
 from streamid.estimation.fit.epoch import EpochFit
 from streamid.estimation.fit.excitation import Excitation
 from streamid.estimation.fit.noise import BandNoise, Noise, SensorNoise
+from streamid.estimation.fit.unknowns.gaps import MANY_GAPS
 from streamid.estimation.prepare.bands import TIME_SCALES, Scale
 from streamid.estimation.solver.budget import spend
 
@@ -47,6 +48,11 @@ def learned_noise(
         expected = BandNoise(sensors.expected, epoch.load_variances(Scale.FAST), fast.drift[:0])
         fast = epoch.patterns.learned(
             fast, expected, sensors.minimum, sensors.is_stated, unexplained, freedom, is_first
+        )
+        # A gap is filled in with no noise, so a channel with many gaps would seem better than it is.
+        shares = epoch.measured_shares[:, None]
+        fast = replace(
+            fast, sensors=fast.sensors / np.where((shares > 0) & (shares < 1 - MANY_GAPS), shares, 1)
         )
     noise, faster = {Scale.FAST: fast}, replace(fast, spans_tap_moves=True) if epoch.has_taps else fast
     for scale in TIME_SCALES[1:]:

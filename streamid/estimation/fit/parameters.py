@@ -22,6 +22,7 @@ from streamid.estimation.fit.unknowns.taps import IS_RESET_EACH_ROUND, impedance
 from streamid.estimation.propose.parts import Group
 from streamid.estimation.propose.proposal import Proposal
 from streamid.estimation.solver.algebra import complexes, pairs
+from streamid.metering.meters import Metering
 from streamid.metering.transformers import SIGMA_OF_CLASS
 
 _OWN_CLOCK_OFFSET_SIGMA_RAD = 0.1
@@ -29,6 +30,10 @@ _OWN_CLOCK_OFFSET_SIGMA_RAD = 0.1
 
 Such a meter starts at the angle that its voltage would have with no load.
 """
+_SOURCE_UNBALANCE_RAD = 0.01
+"""How far the angles between a source's phases may be from 120°."""
+_GUESSED_CURRENT_SIGMAS = 0.05, 0.3
+"""Of the size and the angle of a current that is worked out with a usual power factor, for lack of Q."""
 
 
 class Parameters:
@@ -53,19 +58,20 @@ class Parameters:
         )
         gain_sigmas = np.where(classes > 0, classes, 1)[:, None] * SIGMA_OF_CLASS[metering.kind]
         is_own_clock = has_own_clock[self._meters_with_offset]
+        gain_sigmas[metering.is_guessed] = _GUESSED_CURRENT_SIGMAS
         sigmas = [
             *(part.sigma for part in parts),
             gain_sigmas[self.channels_with_gain].ravel(),
-            np.where(is_own_clock, _OWN_CLOCK_OFFSET_SIGMA_RAD, 1),
+            np.where(is_own_clock, _own_offset_sigmas(metering)[self._meters_with_offset], 1),
             multiple_sigmas(proposal).ravel(),
             *(np.full(2 * count, 0.5**0.5) for count in misplacement_counts),
         ]
         self.sigma: Floats = np.concatenate(sigmas)
         """[parameters] The priors' standard deviations, before the factors that `Widths` learns."""
         self._block_starts = np.cumsum([0, *map(len, sigmas)]).tolist()
-        groups = [group for part in parts for group in part.groups] + np.repeat(
-            gain_groups[self.channels_with_gain], 2
-        ).tolist()
+        of_gains = np.where(metering.is_guessed, Group.NONE, gain_groups)
+        groups = [group for part in parts for group in part.groups]
+        groups += np.repeat(of_gains[self.channels_with_gain], 2).tolist()
         """[parameters] The group whose learned factor multiplies each parameter's `sigma`."""
         groups += np.where(is_own_clock, Group.NONE, Group.CLOCK_OFFSET).tolist()
         is_reset = np.resize(IS_RESET_EACH_ROUND, multiple_sigmas(proposal).size)
@@ -177,3 +183,15 @@ class Parameters:
         point[self.of_offsets] = offsets
         point[self.of_gains] = pairs((logs - self.gain_basis @ point)[self.channels_with_gain]).ravel()
         return point
+
+
+def _own_offset_sigmas(metering: Metering) -> Floats:
+    """Return [meters] the prior's standard deviation of each one's offset, if it keeps its own time.
+
+    If no meter has angles, nothing else holds the phases 120° apart, so the first meter of each phase does.
+    """
+    sigmas = np.full(len(metering.meters), _OWN_CLOCK_OFFSET_SIGMA_RAD)
+    if all(meter.labels for meter in metering.meters):
+        order = sorted(range(len(sigmas)), key=lambda k: -metering.meters[k].bus)
+        sigmas[[*{metering.meters[k].phases: k for k in order}.values()]] = _SOURCE_UNBALANCE_RAD
+    return sigmas

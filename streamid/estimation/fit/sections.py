@@ -35,7 +35,7 @@ def paths_between_meters(proposal: Proposal) -> Iterator[SeriesPath]:
     """Yield the path to each metered bus from the nearest metered bus upstream that reads all its phases.
 
     If no such bus reads all the phases, the nearest metered bus upstream serves. If no metered bus is
-    upstream at all, the path begins at the first metered bus of the feeder.
+    upstream at all, the path begins at the feeder's first metered bus that shares a phase with it.
     """
     circuit, phases_read = proposal.circuit, dict[int, set[str]]()
     for meter in proposal.metering.meters:
@@ -49,10 +49,10 @@ def paths_between_meters(proposal: Proposal) -> Iterator[SeriesPath]:
             paths[bus] = parts
         return paths
 
-    first, *others = [bus for bus in (*circuit.sources, *circuit.upstream_step) if bus in phases_read] or [0]
-    from_first = paths_from_upstream(first)
-    for bus in others:
-        paths = paths_from_upstream(bus)
+    metered = [bus for bus in (*circuit.sources, *circuit.upstream_step) if bus in phases_read]
+    for bus in metered[1:]:
+        first = next(each for each in metered if phases_read[each] & phases_read[bus])
+        paths, from_first = paths_from_upstream(bus), paths_from_upstream(first)
         upstream = [candidate for candidate in paths if candidate != bus and candidate in phases_read]
         upper = next(
             (candidate for candidate in upstream if phases_read[candidate] >= phases_read[bus]),
@@ -64,7 +64,9 @@ def paths_between_meters(proposal: Proposal) -> Iterator[SeriesPath]:
             )
         ) is not None:
             parts = [*(from_first[fork][::-1] if fork != upper else ()), *paths[fork]]
-            if phases := phases_read[bus].intersection(*(circuit.elements[k].phases for k in parts)):
+            if parts and (
+                phases := phases_read[bus].intersection(*(circuit.elements[k].phases for k in parts))
+            ):
                 yield SeriesPath((upper, bus), parts, "".join(sorted(phases)))
 
 
@@ -72,6 +74,8 @@ def sections_left_out(proposal: Proposal, names: Mapping[int, str]) -> Iterator[
     """Yield a note for each metered bus, but the first, that no section leads to. `names` are their names."""
     circuit, reached = proposal.circuit, {path.ends[1] for path in paths_between_meters(proposal)}
     fed = [bus for bus in (*circuit.sources, *circuit.upstream_step) if bus in names]
+    # Among homes, the first on each phase has no section, and nothing is amiss in that.
+    reached |= {meter.bus for meter in proposal.metering.meters if meter.labels}.intersection(fed)
     for bus in (bus for bus in dict.fromkeys([*fed, *names]) if bus not in reached and [bus] != fed[:1]):
         if bus not in fed:
             why = "no closed line joins it to a source"

@@ -158,14 +158,16 @@ def _learned_spread(
         members = np.sort(np.random.default_rng(0).choice(members, _MAX_MEMBERS, replace=False))
     marginal = _marginal(posterior, members)
     curvature, pull = marginal.curvature / present**2, marginal.pull / present
-    proposal = parameters.proposal
-    if proposal.loads and groups[0] in _CLASS_GROUPS and not proposal.junctions_are_guessed:
-        # Unmetered load leaves a false slope where the data say less than a usual class does, as for the
-        # ratio that all meters behind a regulator share. A wider class would let the fit run away with it.
-        # In a guessed tree, the gains must stay free to run, since that is how a wrong junction shows.
-        is_determined = curvature * USUAL_CLASS**2 > 1
+    proposal, prior = parameters.proposal, _SPREAD_PRIORS[groups[0]]
+    is_weak = groups[0] in _CLASS_GROUPS or proposal.metering.lacks_angles
+    if proposal.loads and is_weak and not proposal.junctions_are_guessed:
+        # Unmetered load leaves a false slope where the data say less than the usual spread does: for the
+        # ratio that all meters behind a regulator share, and for a line's shape if meters have no angles. A
+        # wider spread would let the fit run away with it. In a guessed tree, the gains must stay free to run,
+        # since that is how a wrong junction shows.
+        is_determined = curvature * prior.usual**2 > 1
         curvature, pull = curvature[is_determined], pull[is_determined]
-    return _SPREAD_PRIORS[groups[0]].learned(curvature, pull)
+    return prior.learned(curvature, pull)
 
 
 def _marginal(posterior: Posterior, members: Integers) -> Marginal:

@@ -84,9 +84,13 @@ def with_current_directions(siting: Siting, readings: Readings) -> tuple[Siting,
     heard = [site for site in siting.sites if readings.heard[site.meter]]
     head = min(heard, key=lambda site: (len(siting.above(site.bus)), -len(site.phases)))
     evidence = evidence_of_load(readings, head.meter)
-    at_head = [site.meter for site in heard if (site.bus, site.reads) == (siting.head, "injection")]
+    at_head = [s.meter for s in heard if (s.bus, s.reads, s.is_customer) == (siting.head, "injection", False)]
     if at_head and feeds(readings, at_head[0], evidence):
         siting = siting.with_feed()
+    # A small load moves its own voltage less than the others' loads do, so it is tested against the records.
+    evidence[[site.meter for site in siting.sites if site.labels and site.reads == "injection"]] = 0
+    for site in (site for site in siting.sites if site.labels):
+        evidence[site.meter] = evidence[site.meter].sum() / np.sqrt(3 * len(site.labels))
     return siting, signs_for(siting, evidence)
 
 
@@ -109,6 +113,7 @@ def reversals(signs: Floats, phases: Sequence[str], config: Config) -> Iterator[
         if wrong := [phase for phase in present if pmu_signs[THREE_PHASES.index(phase)] < 0]:
             part = "" if len(wrong) == len(present) else f" in phase {' and '.join(wrong)}"
             stated = f"toward bus {pmu.toward}" if isinstance(pmu, Meter) else "as current_direction says"
+            stated = "what is drawn as positive" if pmu.quantities and not isinstance(pmu, Meter) else stated
             message = (
                 f"Meter {pmu.name} points the wrong way{part}: its current is reversed, and does not count "
                 f"{stated}. The estimate has turned it round. Correct its wiring or "

@@ -143,6 +143,8 @@ class History:
     """The elements in `switched` that cannot have been confused with any other element."""
     known: tuple[Pair, ...] = ()
     """The pairs of buses that switching has shown to be joined, where the anchor's samples cannot tell."""
+    unfit_voltages: frozenset[int] = frozenset()
+    """The meters whose voltages are kept out of the fit, though their currents are used."""
     findings: tuple[Reason, ...] = ()
     notes: tuple[Note, ...] = ()
     events: tuple[Event, ...] = ()

@@ -6,6 +6,7 @@ from itertools import compress
 from streamid.config.schema import Config
 from streamid.estimation.prepare.clocks import MAX_SAMPLES, own_clock_note, own_clocks
 from streamid.estimation.prepare.history import Adjustments, Epoch, History
+from streamid.estimation.prepare.intervals import with_timing_mended
 from streamid.estimation.prepare.nodes import Nodes
 from streamid.window.rolling import Window
 
@@ -20,6 +21,8 @@ def prepare(samples: History | Window, config: Config, earlier: Adjustments | No
         return History(Epoch(samples.part()), adjustments=Adjustments.none(len(config.buses)))
     if samples.adjustments:
         return samples
+    if config.lacks_angles:
+        samples = with_timing_mended(samples, config)
     if earlier:
         is_own = earlier.own_clocks
     else:

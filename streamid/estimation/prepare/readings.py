@@ -28,6 +28,8 @@ class Readings:
     """[meters] Whether each meter was working."""
     switched: frozenset[int] = frozenset()
     """The elements that were not as on record."""
+    filled: Flags | None = None
+    """[samples, meters] The values that are missing, and have been taken from an earlier sample."""
 
     @classmethod
     def of(cls, samples: Samples, heard: Flags, switched: frozenset[int] = frozenset()) -> "Readings":
@@ -43,7 +45,7 @@ class Readings:
             np.where(is_known, np.arange(len(samples))[:, None], is_known.argmax(axis=0))
         )
         phasor = np.take_along_axis(samples.phasor, latest[:, None], axis=0)
-        return cls.of(replace(samples, phasor=phasor), heard, epoch.switched)
+        return replace(cls.of(replace(samples, phasor=phasor), heard, epoch.switched), filled=~is_known)
 
     @staticmethod
     def heard_in(epoch: Epoch, meters: int) -> Flags:
@@ -54,7 +56,13 @@ class Readings:
         return len(self.span)
 
     def __getitem__(self, rows: slice | Flags) -> "Readings":
-        return replace(self, phasor=self.phasor[rows], span=self.span[rows])
+        filled = None if self.filled is None else self.filled[rows]
+        return replace(self, phasor=self.phasor[rows], span=self.span[rows], filled=filled)
+
+    @property
+    def is_known(self) -> Flags:
+        """[samples, meters] Where a value has been measured."""
+        return np.tile(self.heard, (len(self), 1)) if self.filled is None else self.heard & ~self.filled
 
     @property
     def voltage(self) -> Complexes:

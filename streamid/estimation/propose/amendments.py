@@ -1,18 +1,24 @@
 """Amends a proposal with what its proposer could not find, because it saw only the positive sequence."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from streamid.arrays import to_host
+from streamid.averaging.samples import CURRENT
 from streamid.circuit.elements import THREE_PHASES, Shunt, Transformer
 from streamid.circuit.modes import ZERO_MODE, transposed
 from streamid.estimation.fit.fitting import Fit
+from streamid.estimation.fit.sections import FittedSection, SeriesPath
 from streamid.estimation.prepare.bands import Scale
+from streamid.estimation.prepare.directions import reversals
 from streamid.estimation.propose.parts import shunt_part
 from streamid.estimation.propose.proposal import Proposal
 
+_REVERSED_SIGMAS, _REVERSED_SHARE = 2, 0.3
+"""How far below zero an impedance must be, in its root mean square errors and as a share of its record."""
 _WINDINGS = (True, True), (False, True), (False, False)
 _MAX_UNEXPLAINED_SHARE = 0.5
 """An earthing transformer is fitted only if it leaves less than this share of the zero-sequence current."""
@@ -28,6 +34,35 @@ def amendments(fit: Fit, *, is_contradicted: bool) -> Iterator[Proposal]:
         yield from _with_earthing_transformer(fit)
     if fit.starts_near and proposal.metering.factors.shape[1] == 3:
         yield replace(proposal, is_white=False)
+
+
+def with_reversed_powers(fit: Fit) -> Proposal | None:
+    """Return the proposal with some meters without angles turned round, if the fit shows any to be reversed.
+
+    The element that feeds such a meter then has about the negative of its impedance. This finds the signs
+    that were too faint to show before the fit.
+    """
+    proposal, metering = fit.proposal, fit.proposal.metering
+    meters = [meter for meter in metering.meters if meter.labels and meter.reads == "injection"]
+    if not meters or fit.is_sketch:
+        return None
+    model, counts = fit.circuits()[1], Counter(meter.bus for meter in {m.pmu: m for m in meters}.values())
+    factors, signs = metering.factors.copy(), np.ones_like(metering.factors[CURRENT].T.real)
+    for meter in (
+        meter for meter in meters if counts[meter.bus] == len(model.circuit.neighbours[meter.bus]) == 1
+    ):
+        (step,) = model.circuit.neighbours[meter.bus]
+        section = FittedSection(model, SeriesPath((step.far, step.near), [step.element], meter.phases))
+        if size := abs(section.on_record):
+            along = (section.ohms / section.on_record).real * size
+            if -along > max(_REVERSED_SIGMAS * section.sigma(), _REVERSED_SHARE * size):
+                signs[meter.pmu] = -1
+    if not (signs < 0).any():
+        return None
+    factors[CURRENT] *= signs.T
+    notes = reversals(signs, [THREE_PHASES[: signs.shape[1]]] * len(signs), fit.config)
+    provenance = replace(proposal.provenance, findings=(*proposal.provenance.findings, *notes))
+    return replace(proposal, metering=replace(metering, factors=factors), provenance=provenance)
 
 
 def _with_other_windings(proposal: Proposal) -> Iterator[Proposal]:

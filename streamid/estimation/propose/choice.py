@@ -54,8 +54,10 @@ def choose_proposers(
 def has_few_meters(config: Config) -> bool:
     """Return whether the meters are too few to find every line: some are on lines, or much load has none."""
     baseline = config.records.baseline
-    if config.meters or not baseline or config.estimator.is_dense or not _has_all_meters_on_record(config):
-        return bool(config.meters)
+    if config.meters or config.lacks_angles:
+        return True
+    if not baseline or config.estimator.is_dense or not _has_all_meters_on_record(config):
+        return False
     metered, circuit = set(baseline.places.values()), baseline.circuit
     if any(branch.has_own_terminals for branch in circuit.branches.values()):
         return True  # only the records can propose such a winding
@@ -70,7 +72,7 @@ def has_few_meters(config: Config) -> bool:
         )
     reduced = skeleton(circuit, (), metered, (), ())
     junctions = (bus for bus, k in reduced.numbers.items() if len(reduced.circuit.neighbours[k]) > 2)
-    return hidden > 0 or not {*junctions} <= metered | upstream
+    return hidden > 0 or not {*junctions} <= metered
 
 
 def _has_all_meters_on_record(config: Config) -> bool:

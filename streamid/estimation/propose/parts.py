@@ -36,6 +36,8 @@ _COMMON_ERROR_RATIO = 0.6
 """The error that is common to the records of lines in series, over the error of a single line's record."""
 _RATIO_SIGMA, _SHIFT_SIGMA = 0.05, 0.01
 """The standard deviations of a transformer's ratio, which taps move, and of its phase shift in radians."""
+_SERVICE_RATIO_SIGMA = 0.015
+"""That of the ratio of a one-phase service transformer, of which few have taps."""
 _SHUNT_TOLERANCE = 0.2
 """The relative tolerance of a shunt on record. A tighter prior would set the scale of all impedances."""
 _STRAY_SHARE = 0.003
@@ -161,6 +163,15 @@ def with_any_length(line: Part, ohms: float) -> Part:
     """
     factor = max(ohms / float(np.linalg.norm(line.basis[:2, 0])), 1.0)
     return replace(line, sigma=np.r_[factor * line.sigma[:2], line.sigma[2:]])
+
+
+def as_service_transformer(part: Part) -> Part:
+    """Return the part with the tighter prior on its ratio that a one-phase service transformer deserves.
+
+    Where no meter reads the primary voltage, only these priors hold its profile along the feeder.
+    """
+    is_ratio = part.basis[-2] != 0
+    return replace(part, sigma=np.where(is_ratio, _SERVICE_RATIO_SIGMA, part.sigma))
 
 
 def _series_part(

@@ -10,7 +10,7 @@ import numpy as np
 from streamid.arrays import Flags, Floats
 from streamid.circuit.circuit import Bus, Circuit, Pair, ungrounded_groups
 from streamid.circuit.modes import NEGATIVE, ZERO
-from streamid.config.schema import Config
+from streamid.config.schema import Config, Customer
 from streamid.estimate import Difference, Note, Reason
 from streamid.estimation.check.significance import CERTAIN
 from streamid.estimation.prepare.history import Source
@@ -61,6 +61,8 @@ class OnRecord(NamedTuple):
     """The laterals that the circuit has on another phase than the records do."""
     unmetered_laterals: tuple[Difference, ...] = ()
     """The laterals without a meter that may be on another phase too. The circuit has them as on record."""
+    customers: tuple[Difference, ...] = ()
+    """What the meters without angles have shown to be on another phase. The circuit has it as they show."""
 
 
 @dataclass(frozen=True)
@@ -128,8 +130,11 @@ class Proposal:
         return list(dict.fromkeys(meter.bus for meter in self.metering.meters))
 
     def site_names(self, config: Config) -> dict[int, str]:
-        """Return the name that the configuration gives to each metered bus."""
-        return {meter.bus: config.buses[meter.pmu].site for meter in self.metering.meters}
+        """Return the name that the configuration gives to each metered bus, or else the records."""
+        configured = ((meter.bus, config.buses[meter.pmu]) for meter in self.metering.meters)
+        return {
+            bus: self.buses[bus].name if isinstance(own, Customer) else own.site for bus, own in configured
+        }
 
     def with_part(self, place: int, part: Part) -> "Proposal":
         """Return the proposal with `part` at index `place`. A part added at the end is always in service."""

@@ -2,19 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
-from streamid.arrays import Floats
+from streamid.arrays import Flags, Floats
+from streamid.averaging.samples import VOLTAGE
 from streamid.config.schema import Config
 from streamid.errors import listing
 from streamid.estimate import Note, Reason
 from streamid.estimation.check.verdict import Code
 from streamid.estimation.prepare.directions import power, reversals, with_current_directions
-from streamid.estimation.prepare.history import History
+from streamid.estimation.prepare.history import Epoch, History
 from streamid.estimation.prepare.nodes import Nodes
 from streamid.estimation.prepare.readings import Readings
+from streamid.estimation.propose.customers.placing import Placed, placed_customers
 from streamid.estimation.propose.proposal import OnRecord, Proposal, ProposedEpoch, Provenance
 from streamid.estimation.propose.skeleton_circuit import SkeletonCircuit
 from streamid.estimation.propose.unmetered_laterals import laterals_on_other_phases
@@ -25,20 +26,27 @@ _MIN_SAMPLES = 30
 
 
 class RecordsProposer:
-    def __init__(self, history: History, config: Config) -> None:
-        self._history, self._config = history, config
-
-    @cached_property
-    def _readings(self) -> Readings:
-        return Readings.of_epoch(self._history.anchor)
+    def __init__(self, history: History, config: Config, placed: Placed | None = None) -> None:
+        """`placed` gives the meters' places, if those have been found already."""
+        self._history, self._config, self._placed = history, config, placed
 
     def proposals(self) -> Iterator[Proposal]:
         """Yield the circuit with unmetered load only where it is on record, and then with some anywhere."""
-        siting, signs = with_current_directions(on_record(self._config), self._readings)
-        findings = tuple(_phases_not_on_record(siting, self._config))
-        return sited_proposals(
-            "records", siting, signs, findings, self._readings, self._history, self._config
+        history, config, readings = self._history, self._config, Readings.of_epoch(self._history.anchor)
+        siting, signs, differences, doubts, unfit = self._placed or placed_on_record(
+            readings, history, config
         )
+        history = replace(history, unfit_voltages=history.unfit_voltages | unfit)
+        findings: tuple[Reason | Note, ...] = *_phases_not_on_record(siting, config), *doubts
+        for proposal in sited_proposals("records", siting, signs, findings, readings, history, config):
+            assert proposal.records
+            yield replace(proposal, records=proposal.records._replace(customers=differences))
+
+
+def placed_on_record(readings: Readings, history: History, config: Config) -> Placed:
+    """Return the meters' places in the circuit on record, with the directions and phases that they show."""
+    siting, signs = with_current_directions(on_record(config), readings)
+    return placed_customers(siting, signs, readings, config, history.unfit_voltages)
 
 
 def sited_proposals(
@@ -78,7 +86,9 @@ def sited_proposals(
         ),
         epochs=tuple(
             ProposedEpoch(
-                epoch.with_gaps or epoch.source, circuit.service(epoch.switched, len(parts)), epoch.blind
+                epoch.with_gaps or epoch.source,
+                circuit.service(epoch.switched, len(parts)),
+                _blind(epoch, history, len(config.buses)),
             )
             for epoch in history.epochs
         ),
@@ -88,7 +98,9 @@ def sited_proposals(
             skeleton.whole,
             unsure=frozenset(unsure),
             rephased=siting.rephased,
-            unmetered_laterals=tuple(laterals_on_other_phases(siting, anchor, signs)),
+            unmetered_laterals=()
+            if config.lacks_angles
+            else (*laterals_on_other_phases(siting, anchor, signs),),
         )
         if is_on_record
         else None,
@@ -96,18 +108,32 @@ def sited_proposals(
         loads_are_placed=is_on_record,
         junctions_are_guessed=not is_on_record,
     )
+    is_all_read = config.lacks_angles and not any(load.power for load in siting.loads)
     if (
         is_on_record
-        and circuit.sees_all_current
+        and (circuit.sees_all_current or is_all_read)
         and (loads := circuit.loads(anywhere=False)) != proposal.loads
     ):
         yield replace(proposal, loads=loads)
     yield proposal
 
 
+def _blind(epoch: Epoch, history: History, meters: int) -> Flags | None:
+    """Return [2, PMUs] the voltages and the currents that the fit of this epoch leaves out."""
+    if not history.unfit_voltages:
+        return epoch.blind
+    blind = np.zeros((2, meters), dtype=np.bool_) if epoch.blind is None else epoch.blind.copy()
+    blind[VOLTAGE, [*history.unfit_voltages]] = True
+    return blind
+
+
 def _phases_not_on_record(siting: Siting, config: Config) -> Iterator[Reason]:
     pairs = zip(siting.sites, config.buses, strict=True)
-    if names := [pmu.name for site, pmu in pairs if config.feeder.phases == 3 and site.phases != pmu.phases]:
+    if names := [
+        pmu.name
+        for site, pmu in pairs
+        if config.feeder.phases == 3 and len(site.phases) < len(pmu.phases) and not site.is_between_lines
+    ]:
         yield Code.MODEL_MISMATCH.because(
             f"Meter {listing(names)} reads a phase that the records do not have at its bus. That phase is "
             "left out. Correct the records, or the meter's `phases`."

@@ -12,7 +12,7 @@ from itertools import compress, count
 
 import numpy as np
 
-from streamid.arrays import Flags, Floats
+from streamid.arrays import Complexes, Flags, Floats
 from streamid.averaging.samples import CURRENT
 from streamid.circuit.elements import THREE_PHASES, Regulator, Shunt
 from streamid.circuit.modes import as_modes, transposed
@@ -25,6 +25,7 @@ from streamid.estimation.propose.parts import (
     DEVICE_SHARE,
     MIN_CAPACITOR_SHARE,
     Part,
+    as_service_transformer,
     charging_part,
     fixed_part,
     possible_shunt,
@@ -114,8 +115,26 @@ class SkeletonCircuit:
             phases = (
                 "".join(compress(THREE_PHASES, idle[meter.pmu])) if meter.reads == "injection" else meter.idle
             )
-            meters.append(meter._replace(idle=phases, ends=ends))
+            meter = meter._replace(idle=phases, ends=ends)
+            if not (quantities := config.buses[meter.pmu].quantities):
+                meters.append(meter)
+                continue
+            meter = meter._replace(lacks_reactive=not quantities.reactive)
+            if meter.reads == "injection":
+                meter = meter._replace(idle=meter.phases if idle[meter.pmu].all() else "")
+            factors[..., meter.pmu] *= self._angles_with_no_load[meter.bus]
+            if quantities.is_line_to_line:
+                meters.append(meter)
+            else:  # the angles between its phases are not measured either, so each has a clock of its own
+                factors[..., meter.pmu] *= np.exp(-2j * np.pi / 3 * np.arange(factors.shape[1]))
+                labelled = zip(meter.phases, meter.labels, strict=True)
+                meters += [meter._replace(phases=phase, labels=label) for phase, label in labelled]
         return Metering(tuple(meters), Channels.of(config), factors, own_clocks)
+
+    @cached_property
+    def _angles_with_no_load(self) -> Complexes:
+        """[buses] As unit phasors, against the bus that sets the voltage."""
+        return np.asarray(np.exp(1j * np.angle(self.skeleton.circuit.no_load_voltages(self.sources[0]))))
 
     def without_samples(self, config: Config, loads: tuple[UnmeteredLoad, ...]) -> Proposal:
         """Return a proposal with these loads and no shunts, for working out what its meters would read."""
@@ -188,7 +207,7 @@ class SkeletonCircuit:
         read = {
             (numbers[s.bus], phase)
             for s in self.sites
-            if s.reads in ("injection", "feed")
+            if s.reads in ("injection", "feed") and not s.is_customer
             for phase in s.phases
         }
         has_hidden_buses = not self.is_on_record or (anywhere and self.sees_all_current)
@@ -200,7 +219,9 @@ class SkeletonCircuit:
                 yield lump
 
     def _placed(self, site: Site) -> tuple[PlacedMeter, int]:
-        meter = PlacedMeter(site.meter, self.skeleton.numbers[site.bus], site.phases, "nothing")
+        meter = PlacedMeter(
+            site.meter, self.skeleton.numbers[site.bus], site.phases, "nothing", labels=site.labels
+        )
         if site.reads in ("nothing", "injection"):
             return meter._replace(reads=site.reads), 1
         if site.reads == "feed" and meter.bus in self.sources:
@@ -236,7 +257,14 @@ class SkeletonCircuit:
         members = [self.skeleton.whole.branches[k] for k in self.skeleton.chains[chain].members]
         buses = self.skeleton.chains[chain].buses
         section = Section.in_series(replace(line, ends=(buses[0], buses[-1])), members)
-        return recorded_part(line, section, min_ohms, has_taps=has_taps, shifts=not has_taps)
+        part = recorded_part(line, section, min_ohms, has_taps=has_taps, shifts=not has_taps)
+        is_service = line.kind == "transformer" and len(line.phases) == 1 and self._has_smart_meters_by_phase
+        return as_service_transformer(part) if is_service else part
+
+    @cached_property
+    def _has_smart_meters_by_phase(self) -> bool:
+        is_by_phase = any(len(bus.phases) > 1 for bus in self.skeleton.whole.buses)
+        return is_by_phase and any(site.labels for site in self.sites)
 
     @cached_property
     def _usual_ohms(self) -> float:
@@ -268,7 +296,8 @@ class SkeletonCircuit:
 
     def _shunts(self) -> Iterator[Part]:
         circuit, ohms = self.skeleton.circuit, self.skeleton.circuit.ohms_beside()
-        metered = {meter.bus for meter, _ in self.meters if meter.reads in ("injection", "supply")}
+        # The errors of a meter without angles would hide any shunt that is not on record.
+        metered = {m.bus for m, _ in self.meters if m.reads in ("injection", "supply") and not m.labels}
         for number in sorted(self._buses):
             bus = circuit.buses[number]
             phases, unit = [*map(THREE_PHASES.index, bus.phases)], self.power / bus.volts**2

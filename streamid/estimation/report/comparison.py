@@ -7,12 +7,12 @@ import numpy as np
 from msgspec.structs import replace
 
 from streamid.errors import line_name
-from streamid.estimate import Difference, Line, Reason
+from streamid.estimate import Difference, Line, Ohms, Reason, Suspect
 from streamid.estimation.check.evidence import Evidence
 from streamid.estimation.check.verdict import Code
 from streamid.estimation.fit.sections import FittedSection
 from streamid.estimation.propose.recorded import Recorded, pair_of
-from streamid.estimation.report.differences import SIGMAS, Comparison, Place
+from streamid.estimation.report.differences import LOCAL_DOUBTS, SIGMAS, Comparison, Place
 
 _MAX_RELATIVE_SIGMA = 0.1
 """A part is known separately from the rest of its section if its standard deviation is below this share of
@@ -43,12 +43,14 @@ def compared_with_records(evidence: Evidence, lines: Sequence[Line], reasons: Co
     if has_sections:
         wrong += _wrong_sections(evidence, comparison, {part for place in wrong for part in place.parts})
         wrong = _joined(wrong, evidence, comparison)
-    laterals = *_rephased(evidence, names), *records.unmetered_laterals
+    laterals = *_rephased(evidence, names), *records.unmetered_laterals, *records.customers
+    is_sound = all(reason.code in LOCAL_DOUBTS for reason in reasons)
     listed = (
         *(replace(lateral, confirmed=lateral.confirmed and not reasons) for lateral in laterals),
+        *(_ratio_difference(evidence, part, names, confirmed=is_sound) for part in evidence.wrong_ratios),
         *comparison.listed(wrong, lines, reasons),
     )
-    return Compared(listed, frozenset(k for place in wrong for k in place.parts))
+    return Compared(listed, frozenset([*evidence.wrong_ratios, *(k for place in wrong for k in place.parts)]))
 
 
 def _rephased(evidence: Evidence, names: Sequence[str]) -> Iterator[Difference]:
@@ -70,6 +72,29 @@ def _rephased(evidence: Evidence, names: Sequence[str]) -> Iterator[Difference]:
             phases=line.phases,
             message=message,
         )
+
+
+def _ratio_difference(evidence: Evidence, part: int, names: Sequence[str], *, confirmed: bool) -> Difference:
+    section, (factor, sigma) = evidence.proposal.parts[part].section, evidence.wrong_ratios[part]
+    assert section
+    recorded, measured = section.element, FittedSection.of_part(evidence.unaided, part).impedance()
+    (first, second), ratio = (names[bus] for bus in recorded.ends), float(np.abs(recorded.ratios).mean())
+    message = (
+        f"Transformer {line_name((first, second))} has a ratio of {ratio:.4g} on record, but the data give "
+        f"{factor * ratio:.4g}: its voltage is {100 * abs(factor - 1):.1f} % "
+        f"{'higher' if factor > 1 else 'lower'}."
+    )
+    check = "It is on another tap, or has another rated voltage. A wrong meter behind it would do the same."
+    return Difference(
+        kind="ratio_differs",
+        from_bus=first,
+        to_bus=second,
+        confirmed=confirmed,
+        recorded=Ohms(r_ohm=recorded.ohms.real, x_ohm=recorded.ohms.imag, ratio=ratio),
+        measured=replace(measured, ratio=factor * ratio, ratio_sigma=factor * ratio * sigma),
+        message=message,
+        suspects=(Suspect(names=tuple(recorded.name.split()), message=check, probability=1.0),),
+    )
 
 
 def _places(evidence: Evidence) -> Iterator[Place]:

@@ -66,6 +66,9 @@ def _with_ratio_on_record(evidence: Evidence, part: int) -> Line:
     if not (evidence.proposal.provenance.has_sections and section and element.kind == "transformer"):
         return element
     count, sigma = len(element.modes), evidence.model.sigma(part)
+    if evidence.config.lacks_angles:
+        factor = evidence.wrong_ratios[part].factor if part in evidence.wrong_ratios else 1.0
+        return replace(element, values=np.r_[element.modes, factor * section.element.values[count:]])
     is_off = np.abs(element.values[count:] - section.element.values[count:]) > _RATIO_SIGMAS * np.hypot(
         *sigma[count:].T
     )

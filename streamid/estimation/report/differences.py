@@ -27,7 +27,7 @@ _REGULATOR_TOLERANCE = 0.3
 for one position."""
 _GROSS_ERROR_SHARE = 0.5
 """An impedance that is off by more than this share may belong to another line or another base voltage."""
-_LOCAL_DOUBTS = {Code.TOPOLOGY_UNCERTAIN, Code.IMPEDANCE_UNDETERMINED, Code.MODEL_INEXACT}
+LOCAL_DOUBTS = {Code.TOPOLOGY_UNCERTAIN, Code.IMPEDANCE_UNDETERMINED, Code.MODEL_INEXACT}
 
 
 class Place(NamedTuple):
@@ -102,7 +102,7 @@ class Comparison:
             is_clear = pair[1] >= len(self.config.buses) or doubtful.isdisjoint(
                 self.names[bus] for bus in pair
             )
-            confirmed = codes <= _LOCAL_DOUBTS and is_clear
+            confirmed = codes <= LOCAL_DOUBTS and is_clear
             if self.has_sections:
                 confirmed = not codes if kind == "impedance_differs" else place.is_sure
             elif kind == "line_not_in_service":
@@ -128,7 +128,9 @@ def wrong_file_notes(listed: Collection[Difference] | None, config: Config) -> I
     gross = [
         difference
         for difference in listed or ()
-        if difference.off_by is None or difference.off_by > _GROSS_ERROR_SHARE
+        if (difference.off_by is None or difference.off_by > _GROSS_ERROR_SHARE)
+        and difference.kind != "ratio_differs"
+        and not difference.load
     ]
     if len(gross) > max(len(config.buses) / 2, 3):
         message = (

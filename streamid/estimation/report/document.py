@@ -27,19 +27,25 @@ from streamid.estimation.report.shunts import shunts
 
 
 def report(
-    checked: Checked, proposers: tuple[str, ...], topology: Topology | None, earlier: Estimate | None = None
+    checked: Checked,
+    proposers: tuple[str, ...],
+    topology: Topology | None,
+    earlier: Estimate | None = None,
+    *,
+    zone: int | None = None,
 ) -> tuple[Estimate, Informed]:
     """Return the estimate, and the positive-sequence network among its buses.
 
     The paper's methods start from the search's `topology`. An update takes its outlook and its consequences
-    from the `earlier` estimate, from which it has hardly moved. Raises FloatingPointError if a number is not
-    finite.
+    from the `earlier` estimate, from which it has hardly moved. If the fit is of one `zone` of a feeder,
+    it has neither, and only zone 0 lists the elements that it has not fitted.
+
+    Raises FloatingPointError if a number is not finite.
     """
     evidence = checked.evidence
     config, proposal, anchor = evidence.config, evidence.proposal, evidence.fit.anchor
-    draft = Draft(
-        Seen.of(evidence), checked.reasons, checked.notes, earlier.outlook if earlier else outlook(evidence)
-    )
+    forecast = earlier.outlook if earlier else outlook(evidence) if zone is None else None
+    draft = Draft(Seen.of(evidence), checked.reasons, checked.notes, forecast)
     seen, findings, notes, forecast = as_configured(draft, evidence.fit.vetted.trusted, topology, config)
     sums = [
         array.sum() for array in (*seen.matrices.values(), *(e.covariance for e in seen.equivalents.values()))
@@ -74,7 +80,9 @@ def report(
         admittance_negative=tables.get(NEGATIVE),
         admittance_phase=None if seen.by_phase is None else Admittance.from_array(seen.by_phase),
         lines=lines,
-        elements=() if config.estimator.is_dense else elements(evidence, compared.parts),
+        elements=()
+        if config.estimator.is_dense
+        else elements(evidence, compared.parts, only_fitted=bool(zone)),
         shunts=shunts(seen, evidence),
         sensors=sensors(evidence),
         meters=_meters(evidence) if has_sections else (),
@@ -101,7 +109,7 @@ def report(
         differences=compared.differences,
         consequences=earlier.consequences
         if earlier and _places_of(earlier.differences) == _places_of(compared.differences)
-        else consequences(evidence, compared.differences or (), compared.parts),
+        else consequences(evidence, (zone is None and compared.differences) or (), compared.parts),
         events=history.events,
     )
     return estimate, seen.positive
@@ -132,7 +140,7 @@ def _meters(evidence: Evidence) -> tuple[Meter, ...]:
             bus=buses[meter.bus].name,
             toward=getattr(pmus[meter.pmu], "toward", None),
         )
-        for meter in evidence.proposal.metering.meters
+        for meter in {meter.pmu: meter for meter in evidence.proposal.metering.meters}.values()
     )
 
 

@@ -25,14 +25,17 @@ _SWITCH_SIGMAS = 4
 """A section that is within so many standard deviations of zero impedance is a switch."""
 
 
-def elements(evidence: Evidence, wrong: Collection[int]) -> tuple[Element, ...]:
+def elements(evidence: Evidence, wrong: Collection[int], *, only_fitted: bool = False) -> tuple[Element, ...]:
     """Return the estimate's elements. `wrong` holds the parts that differ from the records."""
+    listed = (
+        [element for _, element in _fitted(evidence, wrong)] if only_fitted else _elements(evidence, wrong)
+    )
     spans = baseline.spans if (baseline := evidence.config.records.baseline) else {}
     return tuple(
         structs.replace(element, length_m=span.length_m, conductor=span.conductor.name or None)
         if (span := spans.get(element.name or ""))
         else element
-        for element in _elements(evidence, wrong)
+        for element in listed
     )
 
 

@@ -95,6 +95,11 @@ class Clock:
             times.append(self._last)
         return np.array(times)
 
+    def folds(self, time: float) -> list[float]:
+        """Return the instants at which the clocks of the sheet's time zone show the same as at this one."""
+        local = datetime.fromtimestamp(time, self._zone)
+        return sorted({local.replace(fold=fold).timestamp() for fold in (0, 1)})
+
     def _text(self, row: Row) -> str:
         cells = row.cells
         if self._has_nanoseconds:

@@ -2,11 +2,13 @@
 
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Sequence
 
 from msgspec.structs import replace
 
 from streamid.config.inputs import Input, Phasor
+from streamid.config.quantities import NAMES, Quantities
 from streamid.config.schema import Config
 from streamid.config.wiring import Source, Wiring, terms
 from streamid.errors import InputError, listing, suggestion
@@ -24,6 +26,7 @@ CHANNELS = {
 _POLAR = CHANNELS[1] + CHANNELS[3]
 _COMPLEX = tuple(dict.fromkeys(channel.partition("_")[0] for channel in _POLAR))
 _ALL = _POLAR + _COMPLEX
+_ANGLES = tuple(channel for channel in _POLAR if channel.endswith("ang"))
 _SPELT_OUT = re.compile(
     r"(.+)\. ?([vi])[ _]?([abc]??)[-. _]?"
     r"(?:(mag(?:nitude)?)(?: ?[(\[][va][)\]])?|(ang(?:le)?)(?: ?[(\[](?:rad|deg|°)[)\]])?)",
@@ -43,12 +46,12 @@ def as_native(heading: str) -> str:
 
 
 def is_native_heading(heading: str) -> bool:
-    bus, channel = _parts(heading)
+    bus, channel = heading_parts(heading)
     return bool(bus) and channel in _ALL
 
 
 def native_wiring(
-    sheets: Sequence[Sheet], config: Config, options: Input, source: Source
+    sheets: Sequence[Sheet], config: Config, options: Input, source: Source, *, has_other_meters: bool
 ) -> tuple[Wiring, int]:
     """With the number of phases. Files have the same buses, as of days, or none in common, as of devices."""
     names, idle = list(config.bus_names), {bus.name for bus in config.buses if not bus.has_current}
@@ -63,7 +66,7 @@ def native_wiring(
         present = {(buses[bus], channel) for bus, channel in _columns(sheet)}
         lettered = {bus: stated.get(bus) or _letters(bus, present) for bus in buses.values()}
         channels = {bus: channels_of(phases, letters) for bus, letters in lettered.items()}
-        if config.meters:  # beside them, a bus may have a voltage alone
+        if config.meters or has_other_meters:  # beside them, a bus may have a voltage alone
             pointing = {meter.name for meter in config.meters}
             idle |= {*buses.values()} - {bus for bus, channel in present if channel[0] == "i"} - pointing
         _check(sheet, channels, set(buses), present, idle)
@@ -82,21 +85,39 @@ def native_wiring(
             if wiring.setdefault(bus, own_terms)[0].lateral != own_terms[0].lateral:
                 raise InputError(f"{sheet.path} and {groups[own].path} differ in the phases of bus {bus!r}")
         names = list(dict.fromkeys([*names, *buses.values()]))
-    if len(wiring) < 2:
+    if len(wiring) < (1 if has_other_meters else 2):
         message = "at least two buses are required, each with columns such as '650.v_mag'"
         raise sheets[0].fault(sheets[0].header, f"{message}; map other names in an [[input]]")
     return wiring, phases
 
 
-def _parts(heading: str) -> tuple[str, str]:
-    """The name of a bus keeps its case, and may hold dots."""
+def meters_without_angles(sheet: Sheet) -> set[str]:
+    """Return the names that have the magnitude of a voltage, and no column that is or resembles an angle."""
+    columns = defaultdict[str, set[str]](set)
+    for bus, channel in map(heading_parts, sheet.names):
+        columns[bus].add(channel)
+
+    def is_of_phasor(channel: str) -> bool:
+        return channel in _COMPLEX or "ang" in channel or bool(suggestion(channel, _ANGLES, 0.8))
+
+    return {
+        bus
+        for bus, channels in columns.items()
+        if bus and Quantities.of(channels) and not any(map(is_of_phasor, channels - {*NAMES}))
+    }
+
+
+def heading_parts(heading: str) -> tuple[str, str]:
+    """Return the bus and the channel. The name of a bus keeps its case, and may hold dots."""
     bus, _, channel = as_native(heading).strip().rpartition(".")
     return unicodedata.normalize("NFC", bus), channel.lower()
 
 
 def _columns(sheet: Sheet) -> list[tuple[str, str]]:
     """The bus and the channel of each. Beside polar ones, a column such as `x.v` may be anything else."""
-    parts = {k: _parts(name) for k, name in enumerate(sheet.names) if is_native_heading(name)}
+    named = ((k, heading_parts(name)) for k, name in enumerate(sheet.names) if is_native_heading(name))
+    others = meters_without_angles(sheet)
+    parts = {k: part for k, part in named if part[0] not in others}
     has_polar = any(channel in _POLAR for _, channel in parts.values())
     return [
         own
@@ -143,7 +164,7 @@ def _check(
     present: set[tuple[str, str]],
     idle: set[str],
 ) -> None:
-    parts, has_polar = [_parts(name) for name in sheet.names], any(own in _POLAR for _, own in present)
+    parts, has_polar = [heading_parts(name) for name in sheet.names], any(own in _POLAR for _, own in present)
     needed = dict.fromkeys(
         (bus, own.partition("_")[0] if _is_complex(bus, own[0], present, wanted) or not has_polar else own)
         for bus, wanted in channels.items()
@@ -154,7 +175,7 @@ def _check(
         f"{name!r}{hint}"
         for name, (bus, channel) in zip(sheet.names, parts, strict=True)
         if bus
-        and channel not in _ALL
+        and channel not in (*_ALL, *NAMES)
         and (lacking or bus not in written)
         and (hint := suggestion(channel, CHANNELS[_phases(sheet)], 0.7))
     ]

@@ -29,8 +29,10 @@ class Opened(NamedTuple):
     """Of every channel that a bus needs."""
 
 
-def open_tables(paths: Sequence[Path], config: Config) -> Opened:
+def open_tables(paths: Sequence[Path], config: Config, *, has_other_meters: bool = False) -> Opened:
     """Files in our own columns need no mapping, and are read as they are even where there is one."""
+    if not paths:
+        return Opened([], {}, config.feeder.phases, {})
     wiring = file_wiring(config)
     places, names = _index(wiring)
     plain = (k for k, table in enumerate(config.inputs) if table.format == "wide" and not table.has_channels)
@@ -55,7 +57,9 @@ def open_tables(paths: Sequence[Path], config: Config) -> Opened:
         time_column(
             sheet, options[native.input].time_column
         )  # the first thing to say of a file that is no table
-    wiring, phases = native_wiring(sheets, config, options[native.input], native)
+    wiring, phases = native_wiring(
+        sheets, config, options[native.input], native, has_other_meters=has_other_meters
+    )
     places, names = _index(wiring)
     whole = [channel.name for channel in places if channel.part]
     return Opened(
@@ -74,15 +78,14 @@ def _index(wiring: Wiring) -> tuple[dict[Channel, int], _Names]:
     return {channel: place for place, channel in enumerate(channels)}, names
 
 
+def matches(path: Path, pattern: str) -> bool:
+    """Return whether the path ends as the pattern does, in any case of letters."""
+    parts, wanted = ([folded(part) for part in each.parts] for each in (path.absolute(), PurePath(pattern)))
+    return len(wanted) <= len(parts) and all(map(fnmatchcase, parts[-len(wanted) :], wanted))
+
+
 def _sources(path: Path, names: _Names) -> list[Source]:
-    parts = [folded(part) for part in path.absolute().parts]
-
-    def matches(pattern: Sequence[str]) -> bool:
-        return len(pattern) <= len(parts) and all(
-            map(fnmatchcase, parts[-len(pattern) :], map(folded, pattern))
-        )
-
-    sources = [source for source in names if matches(PurePath(source.where).parts)]
+    sources = [source for source in names if matches(path, source.where)]
     for source in sources:
         if len(alike := [repr(other.where) for other in sources if other.input == source.input]) > 1:
             raise InputError(

@@ -8,7 +8,7 @@ from streamid.outputs.exports.spreadsheet import as_csv
 _COLUMNS = (
     *("from", "to", "kind", "confirmed", "finding", "true_phases"),
     *("recorded_r_ohm", "recorded_x_ohm", "measured_r_ohm", "measured_x_ohm", "r_sigma", "x_sigma"),
-    *("rank", "probability", "suspect", "elements", "verdict"),
+    *("rank", "probability", "suspect", "elements", "verdict", "load", "recorded_ratio", "measured_ratio"),
 )
 
 
@@ -24,6 +24,9 @@ def encode(model: Model, path: Path) -> bytes:
             "finding": difference.message,
             "true_phases": difference.phases,
             "verdict": model.verdict,
+            "load": difference.load,
+            "recorded_ratio": recorded and recorded.ratio,
+            "measured_ratio": measured and measured.ratio,
         }
         if recorded:
             row |= {"recorded_r_ohm": recorded.r_ohm, "recorded_x_ohm": recorded.x_ohm}

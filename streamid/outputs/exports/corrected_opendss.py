@@ -8,17 +8,19 @@ from pathlib import Path
 import numpy as np
 
 from streamid.arrays import Complexes
+from streamid.circuit.circuit import Circuit
 from streamid.circuit.elements import THREE_PHASES, Line
 from streamid.circuit.modes import POSITIVE_MODE, shapes
 from streamid.errors import InputError, listing
-from streamid.estimate import Element
+from streamid.estimate import Difference, Element
 from streamid.outputs.exports.corrections import as_listed, corrections, preamble
 from streamid.outputs.exports.model import Model
 from streamid.outputs.exports.opendss_elements import triangle
-from streamid.records.opendss.devices import Device
+from streamid.records.opendss.devices import Device, Snapshot
 from streamid.records.opendss.elements import series_ohms
-from streamid.records.opendss.reading import case_of
+from streamid.records.opendss.reading import case_of, metered_buses
 from streamid.records.opendss.snapshot import snapshot
+from streamid.records.opendss.split_phase import with_legs_merged
 from streamid.textual.text import has_controls, printable
 
 
@@ -29,21 +31,52 @@ def encode(model: Model, records: Path, path: Path) -> tuple[bytes, list[str]]:
         raise InputError(f"{records}: OpenDSS cannot redirect to a file of this name")
     names = [bus for element in model.elements for bus in (element.from_bus, element.to_bus)]
     solved = snapshot(records, names)
+    solved = with_legs_merged(solved, metered_buses(solved, names))
     circuit, counts = case_of(solved, records, names).circuit, Counter(d.name for d in solved.devices)
-    devices = {device.name: device for device in solved.devices if counts[device.name] == 1}
+    devices = {
+        device.name: device
+        for device in solved.devices
+        if counts[device.name] == 1 and not device.has_merged_legs
+    }
     lines, uncorrected = (
         [*(f"! {line}" for line in preamble(model, records)), "", f'Redirect "{master}"', ""],
         [],
     )
+    retapped = {(d.from_bus, d.to_bus) for d in model.differences or () if d.kind == "ratio_differs"}
     for element, recorded in corrections(model, circuit, records):
         remark = f"! {element.standing.replace('_', ' ')}{', and wrong on record' * element.differs}"
         for name in [recorded.name] if recorded.name in devices else recorded.name.split():
-            commands = list(_edits(devices[name], element, recorded, solved.hertz)) if name in devices else []
+            device, is_retapped = devices.get(name), (element.from_bus, element.to_bus) in retapped
+            commands = (
+                [*_edits(device, element, recorded, solved.hertz, has_other_ratio=is_retapped)]
+                if device
+                else []
+            )
             lines += [f"{command} {remark}" for command in commands]
             uncorrected += [name] * (element.differs and not commands and element.kind != "switch")
     lacking = [f"Left as on record, since it cannot be edited: {listing(uncorrected)}."] * bool(uncorrected)
-    lacking += [f"Not edited: {d.message}" for d in model.differences or () if d.kind == "phases_differ"]
+    for difference in (
+        each for each in model.differences or () if each.kind in ("phases_differ", "transformer_differs")
+    ):
+        if edit := _moved_load(difference, solved, circuit):
+            lines.append(edit)
+        else:
+            lacking.append(f"Not edited: {difference.message}")
     return "\n".join([*lines, *(f"! {printable(sentence)}" for sentence in lacking), ""]).encode(), lacking
+
+
+def _moved_load(difference: Difference, solved: Snapshot, circuit: Circuit) -> str | None:
+    """Return the command that puts a customer on its true phase, if no lateral has to move with it."""
+    loads = [load for load in solved.loads if load.name == difference.load]
+    if not (
+        difference.kind == "phases_differ" and difference.confirmed and difference.phases and len(loads) == 1
+    ):
+        return None
+    bus = loads[0].bus
+    if len(loads[0].phases) > 1 or len(circuit.buses[bus].phases) == 1 or bus in solved.node_phases:
+        return None
+    node = THREE_PHASES.index(difference.phases) + 1
+    return f'Edit "load.{loads[0].name}" bus1={solved.buses[bus]}.{node} ! wrong phase on record'
 
 
 def _is_file(path: Path) -> bool:
@@ -51,7 +84,9 @@ def _is_file(path: Path) -> bool:
     return path.is_file() or not path.exists()
 
 
-def _edits(device: Device, element: Element, recorded: Line, hertz: float) -> Iterator[str]:
+def _edits(
+    device: Device, element: Element, recorded: Line, hertz: float, *, has_other_ratio: bool
+) -> Iterator[str]:
     """Yield the commands that correct one device of an element. A confirmed element stays as written."""
     name = device.name
     if element.in_service != recorded.closed:
@@ -61,10 +96,17 @@ def _edits(device: Device, element: Element, recorded: Line, hertz: float) -> It
         # With another base frequency, OpenDSS would scale the reactances.
         yield f'Edit "{name}" basefreq={hertz:g} {_matrices(device, element, recorded, hertz)}'
     elif element.differs and device.kind == "transformer":
-        ohms = as_listed(recorded, element)
+        # OpenDSS states the impedance at the tapped voltage, so another tap changes the ohms by itself.
+        tap = float(np.mean(element.ratio or 1) / np.abs(recorded.ratios).mean()) if has_other_ratio else 1.0
+        ohms = as_listed(recorded, element) * tap**2
         by_r, by_x = element.r_ohm / (ohms.real or np.inf), element.x_ohm / ohms.imag
         resistances = " ".join(f"{max(by_r, 0) * percent:.6g}" for percent in device.numbers("%rs"))
-        yield f'Edit "{name}" XHL={by_x * device.numbers("xhl")[0]:.6g} %Rs=[{resistances}]'
+        edit = f'Edit "{name}" XHL={by_x * device.numbers("xhl")[0]:.6g} %Rs=[{resistances}]'
+        if has_other_ratio:
+            far = [terminal[0][0] == recorded.ends[1] for terminal in device.terminals]
+            taps = np.where(far, tap, 1) * device.numbers("taps")
+            edit += f" taps=[{' '.join(f'{each:.6g}' for each in taps)}]"
+        yield edit
 
 
 def _matrices(device: Device, element: Element, recorded: Line, hertz: float) -> str:

@@ -28,6 +28,8 @@ class Device:
     """The conductors that are open at some terminal. All are, if the device is disabled."""
     properties: dict[str, str]
     is_regulated: bool = False
+    has_merged_legs: bool = False
+    """Whether one of its conductors stands for the two legs of a split-phase service."""
 
     @property
     def nodes(self) -> list[Node]:
@@ -49,6 +51,14 @@ class Device:
     @property
     def is_transformer(self) -> bool:
         return self.kind in ("transformer", "autotrans")
+
+    @property
+    def is_centre_tapped(self) -> bool:
+        return self.is_transformer and (len(self.terminals), len(self.terminals[0]), len(self.buses)) == (
+            3,
+            2,
+            2,
+        )
 
     def phases(self, bus: int) -> str:
         return "".join(phase for node, phase in enumerate(THREE_PHASES, 1) if (bus, node) in self.nodes)

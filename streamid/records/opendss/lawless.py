@@ -84,5 +84,5 @@ def without_lawless(
         log.warning(
             "%s: %s is open, and of a kind that cannot be modelled, so it is left out", path, listing(names)
         )
-    kept = (Load(*moved[load.bus], load.power) if load.bus in moved else load for load in loads)
+    kept = (Load(*moved[load.bus], *load[2:]) if load.bus in moved else load for load in loads)
     return Remainder(above | moved.keys(), [load for load in kept if load.bus not in above], sources)

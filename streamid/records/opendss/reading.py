@@ -22,6 +22,7 @@ from streamid.records.opendss.lawless import without_lawless
 from streamid.records.opendss.library import spans_and_conductors
 from streamid.records.opendss.places import positions
 from streamid.records.opendss.snapshot import snapshot
+from streamid.records.opendss.split_phase import with_legs_merged
 from streamid.records.opendss.verification import misread
 from streamid.textual.text import Lookup
 
@@ -32,9 +33,24 @@ _WIDEST_TAP = 0.2
 """A regulator whose ratio is within this much of 1 joins buses of the same nominal voltage."""
 
 
-def read_case(path: Path, names: Collection[str], nominal_kv: float | None) -> Case:
-    """Return the circuit of this master file. `names` are the metered buses."""
-    return case_of(snapshot(path, names), path, names)
+def read_case(
+    path: Path, names: Collection[str], nominal_kv: float | None, *, leg_to_leg: bool = False
+) -> Case:
+    """Return the circuit of this master file. `names` are the metered buses and loads.
+
+    With `leg_to_leg`, a meter on a split-phase service reads the voltage between its two legs.
+    """
+    solved = snapshot(path, names)
+    return case_of(
+        with_legs_merged(solved, metered_buses(solved, names)) if leg_to_leg else solved, path, names
+    )
+
+
+def metered_buses(solved: Snapshot, names: Collection[str]) -> set[int]:
+    """Return the buses that have these names, or that have a load of such a name."""
+    asked = Lookup(names)
+    named = [*enumerate(solved.buses), *((load.bus, load.name) for load in solved.loads)]
+    return {bus for bus, name in named if asked.find(name) is not None}
 
 
 def case_of(solved: Snapshot, path: Path, names: Collection[str]) -> Case:
@@ -42,8 +58,7 @@ def case_of(solved: Snapshot, path: Path, names: Collection[str]) -> Case:
     buses = list(solved.buses)
     found = list(assemblies(solved, buses))
     places = {name: k for k, name in enumerate(buses)}
-    lookup, sources = Lookup(places), _sources(solved)
-    metered = {places[key] for name in names if (key := lookup.find(name)) is not None}
+    sources, metered = _sources(solved), metered_buses(solved, names)
     dropped, loads, fed = without_lawless(found, solved.loads, list(sources), metered, path)
     found = [assembly for assembly in found if dropped.isdisjoint(assembly.devices[0].buses)]
     if errors := sorted(misread(found, solved.voltages), reverse=True) if solved.voltages else []:

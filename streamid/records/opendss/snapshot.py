@@ -180,7 +180,9 @@ def _loads(engine: Any, places: dict[str, int], on_the_grid: set[int]) -> Iterat
         is_variable = load.Status() == 0
         power = 1000 * complex(load.kW(), load.kvar()) * (multiplier if is_variable else 1)
         if places.get(name) in on_the_grid and math.isfinite(abs(power)):
-            yield Load(places[name], phases or THREE_PHASES[: engine.CktElement.NumPhases()], power)
+            yield Load(
+                places[name], phases or THREE_PHASES[: engine.CktElement.NumPhases()], power, load.Name()
+            )
         else:
             refused.append(f"load.{load.Name()}")
     if refused:

@@ -53,7 +53,7 @@ def transformer_elements(
     A star's bus joins `buses`. `nodes` are all that the circuit has.
     """
     first, ends = units[0], units[0].buses
-    if len(first.terminals) == 3 and len(first.terminals[0]) == 2 and len(ends) == 2:
+    if first.is_centre_tapped:
         raise NoLawError(CENTRE_TAPPED)
     if first.closed and any(unit.open_conductors for unit in units):
         raise NoLawError("a transformer with an open conductor")

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamid.arrays import Flags
 from streamid.averaging.samples import Samples
+from streamid.config.schema import Bus
 from streamid.errors import listing
 from streamid.estimate import Note, Reason
 from streamid.estimation.check.verdict import Code
@@ -16,12 +17,17 @@ from streamid.tracking.sensors.repairs import Repair
 
 PERSISTENT = 3
 """Samples in a row, after which a sensor's trouble, or its end, is no accident."""
+_OF_PMU = (
+    "Bus {} sends no usable frames. Check its PMU, its clock's lock and its link.",
+    "Bus {} sends frames again.",
+)
+_OF_METER = "Meter {} has no usable readings. Check it and its link.", "Meter {} has usable readings again."
 
 
 class Attendance:
     """A bus is silent once it has missed some samples in a row, and back once it has joined as many."""
 
-    def __init__(self, buses: Sequence[str], journal: Journal) -> None:
+    def __init__(self, buses: Sequence[Bus], journal: Journal) -> None:
         self._buses, self._journal = buses, journal
         self.silent = np.zeros(len(buses), dtype=np.bool_)
         self._streak = np.zeros(len(buses), dtype=np.int64)
@@ -37,15 +43,19 @@ class Attendance:
         self._since[contrary & (self._streak == 0)] = sample.span[0, 0]
         self._streak = (self._streak + 1) * contrary
         for bus in np.flatnonzero(self._streak >= PERSISTENT).tolist():
-            name, self._streak[bus], self.silent[bus] = self._buses[bus], 0, not self.silent[bus]
+            meter, self._streak[bus], self.silent[bus] = self._buses[bus], 0, not self.silent[bus]
+            silent, back = (text.format(meter.name) for text in (_OF_METER if meter.quantities else _OF_PMU))
             if self.silent[bus]:
-                message = f"Bus {name} sends no usable frames. Check its PMU, its clock's lock and its link."
-                self._journal.add("bus_silent", self._since[bus], message, bus=name)
+                self._journal.add("bus_silent", self._since[bus], silent, bus=meter.name)
             else:
-                self._journal.add("bus_back", self._since[bus], f"Bus {name} sends frames again.", bus=name)
+                self._journal.add("bus_back", self._since[bus], back, bus=meter.name)
 
     def notes(self) -> Iterator[Note]:
-        for name in (self._buses[bus] for bus in np.flatnonzero(self.silent).tolist()):
+        silent = [self._buses[bus] for bus in np.flatnonzero(self.silent).tolist()]
+        if meters := [meter.name for meter in silent if meter.quantities]:
+            message = f"Meter {listing(meters)} is silent at the end. Its earlier readings are used."
+            yield Note(code="bus_silent", subject="meters", message=message)
+        for name in (pmu.name for pmu in silent if not pmu.quantities):
             message = f"Bus {name} is silent. What is said of its lines rests on earlier samples."
             yield Note(code="bus_silent", subject=name, message=message)
 

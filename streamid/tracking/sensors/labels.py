@@ -34,6 +34,7 @@ class PhaseLabels:
             self._restate()
         self._is_seen = np.array([bus.angles == "own" for bus in config.buses])
         self._is_timed = ~self._is_seen
+        self._has_angles = np.array([not bus.quantities for bus in config.buses])
         self._first, self._latest = 0, self._expected[None]
         """The number of the first sample that was last corrected, and [1 + samples, buses, labels] each
         label's true phase in the sample before that one and in those corrected."""
@@ -99,6 +100,7 @@ class PhaseLabels:
     def _usual(self, volts: Complexes, is_live: Flags) -> Complexes:
         """Return [samples, phases] the direction of the voltage of the meter that most others agree with."""
         votes = np.where(np.all(self._expected == _OWN, axis=1), 1, _VOTE_IF_RENUMBERED)[:, None]
+        votes = votes * self._has_angles[:, None]
         units = np.exp(1j * np.angle(volts)) * is_live * votes
         units = np.take_along_axis(units, np.argsort(self._expected)[None], axis=2)
         agreement = (units.conj() * units.sum(axis=1, keepdims=True)).real
@@ -109,7 +111,8 @@ def _phases_on_record(config: Config) -> Integers:
     """Return [buses, 3] the phases that the records give to nodes 1, 2 and 3 at each meter's bus."""
     baseline = config.records.baseline
     node_phases, places = (baseline.node_phases, baseline.places) if baseline else ({}, {})
-    orders = (node_phases.get(places.get(bus.site, -1), THREE_PHASES) for bus in config.buses)
+    timed = (-1 if bus.quantities else places.get(bus.site, -1) for bus in config.buses)
+    orders = (node_phases.get(place, THREE_PHASES) for place in timed)
     return np.array([[THREE_PHASES.index(phase) for phase in order] for order in orders]).reshape(-1, 3)
 
 

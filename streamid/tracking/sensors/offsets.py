@@ -6,7 +6,7 @@ a fit to the frames of ten minutes, or else one to the samples of some hours.
 """
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,6 +16,7 @@ from streamid.averaging.lag_fit import LagFit
 from streamid.averaging.lags import guessed_lags, is_confirmed, steps_of
 from streamid.averaging.samples import CURRENT, VOLTAGE, Samples
 from streamid.averaging.timekeeping import Doubt
+from streamid.config.schema import Config
 from streamid.estimate import Event, Note
 from streamid.tracking.journal import Journal
 
@@ -58,8 +59,10 @@ class _Offset:
 class Offsets:
     """Knows which clocks are seconds off and since when, and reports each change."""
 
-    def __init__(self, buses: Sequence[str], journal: Journal) -> None:
-        self._buses, self._journal = buses, journal
+    def __init__(self, config: Config, journal: Journal) -> None:
+        self._buses, self._journal = (buses := config.bus_names), journal
+        # Beside meters without angles, samples are too long to show seconds.
+        self._is_tested = len(buses) > 2 and not config.lacks_angles
         self._offsets: list[_Offset] = []
         self._guesses, self._last_doubt = np.zeros(len(buses)), np.full(len(buses), -np.inf)
         self._recent: list[Samples] = []
@@ -113,7 +116,7 @@ class Offsets:
             return None
         recent = Samples.concatenate(self._recent)[-_KEPT:]
         self._offsets = [offset for offset in self._offsets if offset.end > recent.span[0, 0]]
-        is_news = len(self._buses) > 2 and self._test(recent)
+        is_news = self._is_tested and self._test(recent)
         self._recent = [recent]
         self.wait = _LOOK_AGAIN if self._lasting else int(np.clip(self._total // 3, _LOOK_AGAIN, _KEPT))
         return recent if is_news and self._total == len(recent) else None

@@ -14,8 +14,8 @@ def clock_members(metering: Metering) -> Flags:
 
     Synchronised meters share the first clock.
     """
-    unsynchronised = np.flatnonzero(metering.own_clocks)
-    members = np.vstack([~metering.own_clocks[metering.pmu], metering.pmu == unsynchronised[:, None]])
+    is_own = metering.own_clocks[metering.pmu]
+    members = np.vstack([~is_own, metering.meter == np.unique(metering.meter[is_own])[:, None]])
     return np.asarray(members[members.any(axis=1)])
 
 
@@ -23,6 +23,11 @@ def nominal_voltages(response: Response, values: Complexes) -> Complexes:
     """Return [channels] the voltages with no load, if the input voltages are as usual in these samples."""
     tableau = response.tableau
     inputs = tableau.predicted[response.inputs[tableau.is_voltage[response.inputs]]]
+    if np.count_nonzero(clock_members(tableau.proposal.metering)[:, inputs].any(axis=1)) > 1:
+        # The angles between these voltages are not measured, so the source is taken to be balanced.
+        return np.asarray(
+            response.power_flow(tableau.nominal_forcing())[tableau.node_of_channel] * tableau.is_used
+        )
     voltages = values[:, inputs][np.all(values[:, inputs] != 0, axis=1)]
     usual = np.sum(voltages * np.exp(-1j * np.angle(voltages[:, :1])), axis=0) / max(len(voltages), 1)
     forcing = csr_array((usual, tableau.row_of_channel[inputs], [0, len(inputs)]), (1, tableau.rows))

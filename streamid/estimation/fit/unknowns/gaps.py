@@ -11,6 +11,9 @@ from streamid.estimation.solver.algebra import as_complex, as_real
 
 _INTERPOLATION_VARIANCE_RATIO = 10
 """The variance of a missing value about its interpolation, over that of its channel's steps."""
+MANY_GAPS = 0.1
+"""With more than this share of its values missing, what is filled in begins to shape a channel's results."""
+_HELD_VARIANCE_SHARE = 1e-9
 _BATCH_SAMPLES = 256
 """The gaps of about this many samples are solved in one batch."""
 
@@ -27,14 +30,18 @@ def interpolated(values: Complexes, is_missing: Flags) -> Complexes:
 class Gaps:
     """The missing values of a table, each with a prior that is centred on its interpolation."""
 
-    def __init__(self, values: Complexes, is_missing: Flags) -> None:
-        """In `values` [samples, channels], the missing values must have been interpolated already."""
+    def __init__(self, values: Complexes, is_missing: Flags, is_held: Flags | bool = False) -> None:
+        """In `values` [samples, channels], the missing values must have been interpolated already.
+
+        The channels that are marked in `is_held` stay at their interpolation.
+        """
         self.channels, self.columns = np.flatnonzero(is_missing.any(axis=0)), is_missing.shape[1]
         self._is_missing = np.tile(is_missing[:, self.channels], 2)
         gapped_values = values[:, self.channels]
         steps = np.mean(np.abs(np.diff(gapped_values, axis=0)) ** 2, axis=0) + 1e-8 * np.mean(
             np.abs(gapped_values) ** 2, axis=0
         )
+        steps = steps * np.where(is_held, _HELD_VARIANCE_SHARE, np.ones(self.columns))[self.channels]
         self._precision = np.tile(1 / (_INTERPOLATION_VARIANCE_RATIO * steps + 1e-30), 2)
 
     def corrections(self, whitened: Array, effects: Array, so_far: Array, *, is_first: bool) -> Array:

@@ -176,7 +176,8 @@ class StepReference(Reference):
         context, window = self.context, self.context.window
         samples = window[(window.oldest + np.flatnonzero(window.labels >= 0))[-_USUAL:]]
         earlier, self.switch_watch = self.switch_watch, None
-        if len(samples) <= 3 * SPAN:
+        # Samples of such meters are too long and coarse for a step to stand out. The fit finds changes.
+        if len(samples) <= 3 * SPAN or context.config.lacks_angles:
             return
         heard = ((samples.count[-_FIRST_LOOK:] > 0).mean(axis=0) > 0.5) & ~context.blind_buses
         samples = samples[np.flatnonzero(np.all(samples.count[:, heard] > 0, axis=1))]

@@ -1,0 +1,55 @@
+"""Finds the transformers without a regulator that are on another tap than the records say."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamid.estimate import SAME_LEVEL
+from streamid.estimation.fit.fitted import FittedCircuit
+
+_LEAST_SHARE, _SIGMAS = 0.015, 4
+"""Fixed taps are usually 2.5 % apart, and a voltmeter of class 1 may be off by 0.5 % or more."""
+_MAX_SIGMA = 0.02
+"""A ratio that is known less well than this has not been measured."""
+_MIN_PEERS, _MIN_KEPT_SHARE = 5, 0.5
+
+
+class WrongRatio(NamedTuple):
+    factor: float
+    """The measured ratio over that on record."""
+    sigma: float
+
+
+def wrong_ratios(model: FittedCircuit) -> dict[int, WrongRatio]:
+    """Return the parts whose fixed ratio clearly differs from its record.
+
+    If no meter reads the voltage that feeds them, the ratios show only against each other. Most of them are
+    then taken to be right.
+    """
+    parts, branches = model.proposal.parts, model.circuit.branches
+    fixed = [
+        k for k, line in branches.items() if line.kind == "transformer" and line.closed and parts[k].section
+    ]
+    if not fixed:
+        return {}
+    errors, roots, priors = [], [], []
+    for k in fixed:
+        turns = np.arange(len(branches[k].modes), len(branches[k].values))
+        recorded = np.abs(parts[k].mean[turns]).mean()
+        errors.append(np.log(np.abs(branches[k].values[turns]).mean() / recorded))
+        roots.append(model.value_root[model.circuit.offsets[k] + turns, 0].mean(axis=0) / recorded)
+        priors.append(model.sigma_before(k)[turns].max() / recorded)
+    error, root = np.array(errors), np.array(roots)
+    volts = np.log([bus.volts for bus in model.circuit.buses])
+    feeding, metered = volts[[branches[k].ends[0] for k in fixed]], volts[model.proposal.metered_buses]
+    is_unread = np.abs(feeding[:, None] - metered).min(axis=1) > SAME_LEVEL
+    is_seen = np.linalg.norm(root - root.mean(axis=0), axis=1) < _MAX_SIGMA
+    if np.count_nonzero(peers := is_unread & is_seen) >= _MIN_PEERS:
+        error[peers] -= np.median(error[peers])
+        root[peers] -= root[peers].mean(axis=0)
+    sigma = np.linalg.norm(root, axis=1)
+    is_wrong = (np.abs(error) > np.maximum(_SIGMAS * sigma, _LEAST_SHARE)) & (sigma < _MAX_SIGMA)
+    # The prior has pulled each ratio toward its record, which is now known to be wrong.
+    kept = np.maximum(1 - (sigma / priors) ** 2, _MIN_KEPT_SHARE)
+    factor, sigma = np.exp(error / kept), sigma / np.sqrt(kept)
+    return {fixed[k]: WrongRatio(float(factor[k]), float(sigma[k])) for k in np.flatnonzero(is_wrong)}

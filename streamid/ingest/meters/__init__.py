@@ -1,0 +1,1 @@
+"""Reads the files of meters without angles: smart meters and SCADA."""

@@ -1,0 +1,242 @@
+"""Meters without angles, through the command line, against circuits that OpenDSS solves."""
+
+import csv
+
+import msgspec
+import numpy as np
+import pytest
+
+from smart_meters import identified, identify, notes, street
+from streamid.estimation.zones import MAX_METERS_IN_ONE_FIT
+from streamid_sim.circuits.customer_scoring import score
+from streamid_sim.circuits.engine import Engine
+from streamid_sim.circuits.misrecording import add_wrong_phases, write_records
+from streamid_sim.circuits.simulation import RIDGEWAY
+from streamid_sim.circuits.smart_meters import WILLOW, Means, SmartMeterSimulation
+from streamid_sim.files import write_readings
+from support import command
+
+
+def found(estimate, kind):
+    return [each for each in estimate.differences if each.kind == kind]
+
+
+def page_of(estimate, folder):
+    (folder / "estimate.json").write_bytes(msgspec.json.encode(estimate))
+    done = command("streamid", "report", "estimate.json", cwd=folder)
+    assert done.returncode == 0, done.stderr
+    return (folder / "report.html").read_text()
+
+
+def assert_accurate(estimate, simulation, limit=0.03):
+    scored = score(estimate, simulation)
+    assert np.median(scored.loop_errors) < limit
+    assert scored.covered > 0.85
+    assert np.abs(scored.deviations).max() < 4.5
+
+
+@pytest.mark.parametrize(("metered", "limit"), [(1, 0.02), (0.75, 0.06)])
+def test_the_wrong_phases_are_named_and_the_loops_measured(tmp_path, metered, limit):
+    simulation = street().measured_otherwise(metered=metered)
+    records = write_records(WILLOW, tmp_path / "records.dss", 0.3)
+    moved = add_wrong_phases(records, simulation.names, 0.17)
+    estimate = identified(tmp_path, simulation, records=records)
+    assert estimate.verdict == "good"
+    assert len(moved) >= 3
+    assert {each.load: each.phases for each in found(estimate, "phases_differ") if each.confirmed} == moved
+    assert len(found(estimate, "phases_differ")) == len(moved)
+    assert_accurate(estimate, simulation, limit)
+
+
+def test_the_readmes_commands_find_what_was_planted_and_the_export_corrects_it(tmp_path):
+    def run(program, *arguments):
+        done = command(program, *arguments, cwd=tmp_path)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    planted = "--wrong-phases", 0.125, "--wrong-line", "pond 2"
+    told = run("streamid-sim", "smart-meters", "willow", "-o", "homes.csv", "--days", 7, *planted)
+    homes, given = {line.split()[0] for line in told.splitlines()}, ("--records", "homes.records.dss")
+    (tmp_path / "estimate.json").write_text(run("streamid", "identify", "homes.csv", *given, "--json"))
+    run("streamid", "report", "homes.csv", *given)
+    assert all(f"Meter {home}," in (tmp_path / "report.html").read_text() for home in homes)
+    run("streamid", "export", "estimate.json", "--to", "changes", "-o", "changes.csv")
+    with (tmp_path / "changes.csv").open(encoding="utf-8-sig") as file:
+        changes = list(csv.DictReader(file))
+    assert {row["load"] for row in changes if row["load"]} == homes
+    assert len(homes) + 1 == len(changes) == 4
+    run("streamid", "export", "estimate.json", "--to", "opendss", "-o", "corrected.dss")
+    assert not identify(tmp_path, "homes.csv", records="corrected.dss").differences
+
+
+def reversed_power(columns):
+    columns["home14.p"], columns["home14.q"] = -columns["home14.p"], -columns["home14.q"]
+
+
+def an_interval_late(columns):
+    columns |= {key: np.roll(values, 1) for key, values in columns.items() if key.startswith("home14.")}
+
+
+def stuck(columns):
+    columns["home14.v_mag"][200:500] = 231.4
+
+
+def by_exception(columns):
+    volts = columns["home14.v_mag"]
+    for k in range(1, len(volts)):
+        volts[k] = volts[k] if abs(volts[k] - volts[k - 1]) > 1.5 else volts[k - 1]
+
+
+def voltage_of_another_interval(columns):
+    volts = columns["home14.v_mag"]
+    own = volts - np.nanmean([columns[f"home{k}.v_mag"] for k in (11, 8, 5, 2)], axis=0)
+    columns["home14.v_mag"] = volts + np.roll(own, -1) - own
+
+
+@pytest.mark.parametrize(
+    ("spoil", "code"),
+    [
+        (reversed_power, "meter_reversed"),
+        (an_interval_late, "clock_offset"),
+        (stuck, "values_stuck"),
+        (by_exception, "voltage_held"),
+        (voltage_of_another_interval, "voltage_out_of_step"),
+    ],
+)
+def test_a_faulty_meter_is_named_and_spoils_nothing_else(tmp_path, spoil, code):
+    spoil(columns := street().columns())
+    estimate = identified(tmp_path, street(), columns)
+    assert "home14" in notes(estimate, code)
+    assert (estimate.verdict, estimate.differences) == ("good", ())
+    assert_accurate(estimate, street())
+
+
+@pytest.mark.parametrize("lacks", [("q",), ("p", "q")])
+def test_a_meter_may_lack_its_powers(tmp_path, lacks):
+    absent = {f"home{k}.{name}" for k in (3, 10, 17) for name in lacks}
+    columns = {key: values for key, values in street().columns().items() if key not in absent}
+    estimate = identified(tmp_path, street(), columns)
+    assert (estimate.verdict, estimate.differences, len(estimate.sensors)) == ("good", (), 24)
+    assert_accurate(estimate, street())
+
+
+def test_loads_of_three_phases_or_between_two_and_a_regulator_give_no_false_difference(tmp_path):
+    estimate = identified(tmp_path, simulation := SmartMeterSimulation(RIDGEWAY, 3 * 1440, noise=5e-4))
+    assert np.abs(score(estimate, simulation).deviations).max() < 4
+    assert not estimate.differences
+    assert not notes(estimate, "meter_reversed")
+    assert "square" in notes(estimate, "meter_unused")
+    assert "market" in notes(estimate, "voltage_unused")
+
+
+def test_a_pmu_at_the_head_mixes_with_the_meters_at_its_own_rate(tmp_path):
+    engine, rng = Engine(WILLOW, (), metered_capacitors=False), np.random.default_rng(0)
+    read, clamp, kiosk = engine.voltmeters(), engine.clamp("kiosk", "green"), engine.buses.index("kiosk")
+    demands = np.repeat(street().means.power[:288], 3, axis=0) * rng.uniform(0.9, 1.1, (864, 24))
+    volts, phasors = [], []
+    for demand, level in zip(demands, 1 + np.cumsum(rng.normal(0, 5e-4, 864)), strict=True):
+        volts.append(read(demand, level))
+        phasors.append([engine.solve(demand, level)[0][kiosk], clamp()])
+    simulation = SmartMeterSimulation(WILLOW, 3 * 1440, noise=3e-4)
+    vars(simulation)["means"] = Means(
+        *(np.reshape(x, (288, 3, *np.shape(x)[1:])).mean(1) for x in (volts, demands))
+    )
+    minutes = np.repeat(phasors, 5, axis=0)
+    minutes *= 1 + 1e-4 * (rng.normal(size=minutes.shape) + 1j * rng.normal(size=minutes.shape))
+    pmu = {"frames": np.full(len(minutes), 3000)} | {
+        f"head.{kind}{phase}_{part}": take(minutes[:, row, k])
+        for row, kind in enumerate("vi")
+        for k, phase in enumerate("abc")
+        for part, take in (("mag", np.abs), ("ang", np.angle))
+    }
+    write_readings(tmp_path / "pmu.csv", simulation.start + 60.0 * np.arange(len(minutes)), pmu)
+    write_readings(tmp_path / "meters.csv", simulation.times, simulation.columns())
+    records = write_records(WILLOW, tmp_path / "records.dss", factors={"green": 1.5})
+    tables = {"meter": [{"name": "head", "bus": "kiosk", "toward": "green"}]}
+    estimate = identify(tmp_path, "pmu.csv", "meters.csv", records=records, tables=tables)
+    # Without the PMU, no meter would see this line.
+    assert [(each.from_bus, each.to_bus) for each in estimate.differences] == [("kiosk", "green")]
+    assert (estimate.verdict, estimate.window.samples) == ("good", 288)
+    assert_accurate(estimate, simulation)
+
+
+def write_suburb(path, poles):
+    """Write a feeder with a centre-tapped transformer and four homes for each phase of each pole."""
+    lines = [
+        "new circuit.suburb bus1=pole0 basekv=12.47 pu=1.03 mvasc3=150 mvasc1=160",
+        "new linecode.trunk nphases=3 units=km r1=0.3 x1=0.4 r0=0.7 x0=1.3 c1=0 c0=0",
+        "new linecode.triplex nphases=2 units=km rmatrix=[1.3|0.4 1.3] xmatrix=[0.55|0.42 0.55]",
+        "~ cmatrix=[0|0 0]",
+    ]
+    for pole in range(1, poles + 1):
+        lines.append(
+            f"new line.t{pole} bus1=pole{pole - 1} bus2=pole{pole} linecode=trunk length=0.9 units=km"
+        )
+        for node in 1, 2, 3:
+            unit = f"x{pole}_{node}"
+            lines.append(
+                f"new transformer.{unit} phases=1 windings=3 buses=[pole{pole}.{node} {unit}.1.0 {unit}.0.2] "
+                "kvs=[7.2 0.12 0.12] kvas=[50 50 50] %rs=[0.6 1.2 1.2] xhl=2.04 xht=2.04 xlt=1.36"
+            )
+            for home in (f"{unit}_{k}" for k in range(4)):
+                lines += [
+                    f"new line.{home} bus1={unit}.1.2 bus2={home}.1.2 linecode=triplex length=0.03 units=km",
+                    f"new load.{home} bus1={home}.1.2 phases=2 kv=0.208 kw=7 pf=0.95",
+                ]
+    path.write_text("\n".join([*lines, "set voltagebases=[12.47 0.208]", "calcvoltagebases", ""]))
+    return path
+
+
+@pytest.mark.parametrize("poles", [4, 13])
+def test_service_transformers_on_another_phase_or_tap_are_named_in_one_fit_or_in_zones(tmp_path, poles):
+    recorded, true = write_suburb(tmp_path / "recorded.dss", poles), tmp_path / "true.dss"
+    true.write_text(f'redirect "{recorded}"\nedit transformer.x2_1 wdg=1 tap=0.95\n')
+    simulation = SmartMeterSimulation(true, 3 * 1440, noise=3e-4)
+    moved = add_wrong_phases(
+        records := write_records(recorded, tmp_path / "records.dss"), simulation.names, 0.1
+    )
+    estimate = identified(tmp_path, simulation, records=records)
+    assert (
+        (estimate.solve.zones is not None) == (len(simulation.meters) > MAX_METERS_IN_ONE_FIT) == (poles > 4)
+    )
+    assert estimate.verdict == "good"
+    assert all(sensor.phase == "abc"[int(sensor.bus.split("_")[1]) - 1] for sensor in estimate.sensors)
+    assert (
+        {each.to_bus for each in found(estimate, "phases_differ")} == {home[:-2] for home in moved} != set()
+    )
+    (ratio,) = found(estimate, "ratio_differs")
+    assert (ratio.to_bus, ratio.confirmed) == ("x2_1", True)
+    assert ratio.measured.ratio / ratio.recorded.ratio == pytest.approx(1 / 0.95, abs=0.01)
+    assert not found(estimate, "impedance_differs")
+    assert "Ratio differs: 0.03" in page_of(estimate, tmp_path)
+
+
+@pytest.mark.parametrize("poles", [4, 13])
+def test_customers_behind_another_transformer_are_named_and_spoil_nothing_else(tmp_path, poles):
+    true, records = write_suburb(tmp_path / "true.dss", poles), tmp_path / "records.dss"
+    wrong = {"x2_1_0": "x3_1", "x4_2_3": "x4_3"}
+    edits = [f"edit line.{home} bus1={unit}.1.2" for home, unit in wrong.items()]
+    records.write_text("\n".join([f'redirect "{true}"', *edits]))
+    estimate = identified(tmp_path, SmartMeterSimulation(true, 5 * 1440, noise=3e-4), records=records)
+    assert [
+        (each.kind, each.load, each.to_bus, each.phases, each.confirmed) for each in estimate.differences
+    ] == [
+        ("transformer_differs", "x2_1_0", "x2_1", "a", True),
+        ("transformer_differs", "x4_2_3", "x4_2", "b", True),
+    ]
+    assert (estimate.verdict, len(estimate.sensors)) == ("good", 12 * poles)
+    assert "Fed by another transformer for x2_1_0: it is on a" in page_of(estimate, tmp_path)
+
+
+def test_what_cannot_use_such_meters_says_so(tmp_path):
+    write_readings(tmp_path / "meters.csv", street().times, street().columns())
+    done = command("streamid", "identify", "meters.csv", cwd=tmp_path)
+    assert done.returncode == 2
+    assert "'home1'" in done.stderr
+    assert "--records" in done.stderr
+    columns = {key.replace("home24.", "hme24."): values for key, values in street().columns().items()}
+    write_readings(tmp_path / "meters.csv", street().times, columns)
+    done = command("streamid", "identify", "meters.csv", "--records", WILLOW, cwd=tmp_path)
+    assert done.returncode == 2
+    assert "'hme24'" in done.stderr
+    assert "home24" in done.stderr
