@@ -5,7 +5,7 @@ The names here are the public interface. Every submodule is private.
 
 from importlib.metadata import version
 
-from streamid.api import denoise, fisher_information, identify
+from streamid.api import denoise, fisher_information, identify, identify_readings
 from streamid.errors import InputError
 from streamid.estimate import Estimate, Line, Reason, Shunt
 
@@ -20,4 +20,5 @@ __all__ = [
     "denoise",
     "fisher_information",
     "identify",
+    "identify_readings",
 ]

@@ -1,6 +1,6 @@
 """The public functions. See docs/python.md."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -54,6 +54,33 @@ def identify(
         InputError: An argument or the configuration is at fault, or the data cannot support the method.
     """
     return _outcome(time, voltage, current, frames, buses, config, method, solver).estimate
+
+
+def identify_readings(time: ArrayLike, readings: Mapping[str, ArrayLike], *, config: Settings) -> Estimate:
+    """Estimate a feeder from meters without angles, such as smart meters, as `streamid identify` does.
+
+    Args:
+        time: [instants] The start of each interval, as Unix seconds or `datetime64`, in UTC and in any order.
+        readings: [instants] volts, watts or vars under each heading, such as "home1.v_mag" or "home1.p". NaN
+            is missing. A pandas DataFrame will do.
+        config: The path of a configuration file, or the same tables as a mapping. It must name the records.
+
+    Returns:
+        The estimate over the last window. Look at its `verdict` before you use it.
+
+    Raises:
+        InputError: An argument, the configuration or the records are at fault.
+    """
+    from streamid.ingest.layout import with_meters_of
+    from streamid.ingest.meters.readings import meters_in_arrays
+    from streamid.ingest.recording import Recording
+    from streamid.offline import estimate_from_recording
+    from streamid.records.loading import with_records
+
+    seconds, settings = arguments.seconds(time), arguments.settings(config)
+    meters = meters_in_arrays(seconds, arguments.readings(readings, len(seconds)), "readings")
+    recording = Recording((), settings, meters)
+    return estimate_from_recording(recording, with_records(with_meters_of(recording, settings, None)))[0]
 
 
 @dataclass(frozen=True)

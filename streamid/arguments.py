@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from streamid.arrays import Complexes, Floats
 from streamid.config.loading import load_config, parse_config
+from streamid.config.quantities import NAMES
 from streamid.config.schema import Config
-from streamid.errors import InputError
+from streamid.errors import InputError, suggestion
 from streamid.ingest.frames import LAST_TIME, is_count
 
 Settings = str | PathLike[str] | Mapping[str, Any] | None
@@ -86,3 +87,20 @@ def laterals(volts: Complexes, names: Sequence[str]) -> dict[str, str]:
 def without_current(amperes: Complexes, names: Sequence[str]) -> list[str]:
     """The buses whose currents are all missing."""
     return [name for name, own in zip(names, np.isnan(amperes).swapaxes(0, 1), strict=True) if own.all()]
+
+
+def readings(given: Mapping[str, ArrayLike], instants: int) -> dict[tuple[str, str], Floats]:
+    """Return the columns of meters without angles, by the meter and the quantity."""
+    columns = {}
+    for heading, values in given.items():
+        meter, _, quantity = str(heading).rpartition(".")
+        if not meter or quantity not in NAMES:
+            hint = suggestion(quantity, NAMES)
+            raise InputError(f"readings: expected a key such as 'home1.v_mag', but found {heading!r}{hint}")
+        column = _array(name := f"readings[{heading!r}]", values, "iuf", "real numbers").astype(np.float64)
+        if column.shape != (instants,):
+            raise InputError(f"{name}: expected the shape ({instants},), but found {column.shape}")
+        columns[meter, quantity] = column
+    if not columns:
+        raise InputError("readings: there are none")
+    return columns

@@ -70,7 +70,7 @@ def _estimated(
 
 
 def estimate_from_recording(
-    recording: Recording, config: Config, on_progress: OnProgress
+    recording: Recording, config: Config, on_progress: OnProgress = lambda share: None
 ) -> tuple[Estimate, Flows | None]:
     """Return the estimate over the last window, and the states of its samples if the circuit is fitted."""
     with recording.read(config, on_progress) as (config, rows):

@@ -42,6 +42,7 @@ def test_the_public_names():
         "denoise",
         "fisher_information",
         "identify",
+        "identify_readings",
     ]
 
 

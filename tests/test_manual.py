@@ -39,7 +39,7 @@ def test_each_module_that_is_named_is_there(page):
 def test_each_command_takes_the_flags_that_it_is_given(page):
     programs = {"streamid": get_command(streamid.cli.app), "streamid-sim": get_command(streamid_sim.cli.app)}
     for program, name, rest in re.findall(
-        r"(?m)(?:^|`|bin/)(streamid(?:-sim)?) (\w+)([^`#\n]*)", PAGES[page]
+        r"(?m)(?:^|`|bin/)(streamid(?:-sim)?) (\w[\w-]*)([^`#\n]*)", PAGES[page]
     ):
         if flags := set(re.findall(r"[ \[](--?[a-z][a-z-]*)", rest)):
             assert flags <= {flag for own in programs[program].commands[name].params for flag in own.opts}, (

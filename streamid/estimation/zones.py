@@ -44,7 +44,7 @@ def needs_zones(config: Config) -> bool:
 
 
 def zones(history: History, config: Config) -> tuple[Placed, Iterator[Zone]]:
-    """Return the places of all the meters, and the zones. What is found of the whole goes with the first."""
+    """Return the places of all the meters, with the findings for the whole feeder, and then the zones."""
     samples = [epoch.held_samples() for epoch in history.epochs]
     readings = Readings.of_epoch(replace(history.anchor, source=HeldSamples(samples[0])))
     placed, sizes = placed_on_record(readings, history, config), _SIZE_OVER_RMS * power(readings)
@@ -71,7 +71,7 @@ def zones(history: History, config: Config) -> tuple[Placed, Iterator[Zone]]:
 def _meters_by_zone(siting: Siting, readings: Readings) -> list[Integers]:
     """Return each zone's meters. They are neighbours, and those behind one transformer stay together.
 
-    No zone has meters on both sides of a regulator, whose taps would hide what the two sides have in common.
+    A zone ends at a regulator, whose taps would hide what its two sides have in common.
     """
     circuit, found = siting.circuit, list[list[int]]()
     order, regions = _in_depth(circuit), _beyond(circuit, lambda branch: branch.kind == "regulator")
@@ -93,7 +93,7 @@ def _meters_by_zone(siting: Siting, readings: Readings) -> list[Integers]:
         if len(parts) > 1 and size(parts[-1]) < _METERS_IN_A_ZONE / 2:
             parts[-2:] = [parts[-2] + parts[-1]]
         found += parts
-    # So few meters measure nothing by themselves, so they join others after all.
+    # So few meters measure nothing by themselves, so they join the largest zone, even across a regulator.
     *others, largest = sorted(found, key=size)
     largest += [meter for meters in others if size(meters) < _MIN_METERS for meter in meters]
     return [np.sort(meters) for meters in found if size(meters) >= _MIN_METERS]

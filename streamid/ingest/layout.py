@@ -25,8 +25,8 @@ def with_meters_of(recording: Recording, config: Config, records: Path | None) -
     if not (records := records or (Path(config.records.file) if config.records.file else None)):
         raise InputError(
             f"{recording.origin}: meter {listing(list(map(repr, recording.meters)), 3)} has no angles, so "
-            "the utility's model is needed; give --records. If it is a PMU, its columns such as 'v_ang' are "
-            "missing"
+            "the utility's model is needed; give --records, or records.file. If it is a PMU, its columns "
+            "such as 'v_ang' are missing"
         )
     config = _without_slow_meters(recording, _with_window(recording, config))
     kinds = {meter.quantities for meter in recording.meters.values()}
@@ -56,6 +56,10 @@ def _with_window(recording: Recording, config: Config) -> Config:
         raise InputError(f"{recording.origin}: most meters read every {usual:g} s, and an hour is the limit")
     seconds = window.stated_seconds or max(usual, DEFAULT_SAMPLE_SECONDS)
     hours = window.stated_hours or DEFAULT_WINDOW_HOURS * max(seconds / DEFAULT_SAMPLE_SECONDS, 1)
+    if not recording.buses:  # room for samples that never come would be gigabytes, with thousands of meters
+        starts = [series.start for meter in recording.meters.values() for series in meter.used]
+        span = max(start[-1] for start in starts) - min(start[0] for start in starts)
+        hours = min(hours, float(span + 3 * seconds) / 3600)
     return replace(config, window=replace(window, stated_seconds=seconds, stated_hours=hours))
 
 

@@ -14,7 +14,7 @@ from streamid.errors import InputError, listing, suggestion
 from streamid.ingest.frame_rate import with_frame_rate
 from streamid.ingest.frames import Rows
 from streamid.ingest.mapping import Recipe, to_polar
-from streamid.ingest.meters.readings import read_meters
+from streamid.ingest.meters.readings import Found, read_meters
 from streamid.ingest.tables.clock import Clock
 from streamid.ingest.tables.long import LongTable
 from streamid.ingest.tables.native import heading_parts
@@ -34,10 +34,10 @@ OnProgress = Callable[[float], None]
 
 
 class Recording:
-    def __init__(self, paths: Sequence[Path], config: Config) -> None:
-        """Read the headers, and all that the files have of meters without angles."""
-        self.origin = listing(list(map(str, paths)), 2)
-        self.meters, self.unusable, self.notes, paths = read_meters(paths, config)
+    def __init__(self, paths: Sequence[Path], config: Config, given: Found | None = None) -> None:
+        """Read the headers, and all that the files have of meters without angles, if not `given`."""
+        self.origin = listing(list(map(str, paths)), 2) if paths else "readings"
+        self.meters, self.unusable, self.notes, paths = given or read_meters(paths, config)
         """The readings of the meters without angles, and the names of those that have none to use.
 
         The notes say what the values have shown, as far as they are read. All else is of PMUs.

@@ -4,8 +4,10 @@ import csv
 
 import msgspec
 import numpy as np
+import pandas as pd
 import pytest
 
+import streamid
 from smart_meters import identified, identify, notes, street
 from streamid.estimation.zones import MAX_METERS_IN_ONE_FIT
 from streamid_sim.circuits.customer_scoring import score
@@ -67,6 +69,18 @@ def test_the_readmes_commands_find_what_was_planted_and_the_export_corrects_it(t
     assert len(homes) + 1 == len(changes) == 4
     run("streamid", "export", "estimate.json", "--to", "opendss", "-o", "corrected.dss")
     assert not identify(tmp_path, "homes.csv", records="corrected.dss").differences
+
+
+def test_python_gives_what_the_command_does(tmp_path):
+    config, order = {"records": {"file": str(WILLOW)}}, np.random.default_rng(0).permutation(672)
+    table = pd.DataFrame(street().columns()).iloc[order]
+    estimate = streamid.identify_readings(street().times[order], table, config=config)
+    by_command = identified(tmp_path, street())
+    assert estimate.verdict == "good"
+    assert [e.r_ohm for e in estimate.elements] == pytest.approx([e.r_ohm for e in by_command.elements], 1e-3)
+    for readings, named in ({"a.vmag": [1]}, "v_mag"), ({"a.p": [1, 2]}, "'a.p'"), ({"a.p": [1]}, "voltage"):
+        with pytest.raises(streamid.InputError, match=named):
+            streamid.identify_readings([0], readings, config=config)
 
 
 def reversed_power(columns):

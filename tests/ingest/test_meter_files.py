@@ -63,6 +63,12 @@ def test_a_long_table_of_import_and_export_in_local_time(tmp_path, start, stampe
     assert_as_written(readings, start)
 
 
+def test_a_meters_columns_belong_together_in_any_letter_case(tmp_path):
+    rows = (f"{AUTUMN + 900 * k},{VOLTS[0, k]},{WATTS[0, k]}" for k in range(96))
+    (path := tmp_path / "wide.csv").write_text("\n".join(["time,H3.V Mag,h3.p", *rows]))
+    assert read_meters([path], parse_config({}, "")).readings["H3"].quantities.names == ("v_mag", "p")
+
+
 def register_rows():
     rows = []
     for meter, volts, watts in zip(METERS, VOLTS, WATTS / 4000, strict=True):

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,6 +26,9 @@ _MIN_COVERED_SHARE = 0.95
 """A meter has long gaps if its readings cover less than this share of the time that the best meter's do."""
 _FACTORS = {"kV": 1e3, "kW": 1e3, "kvar": 1e3, "MW": 1e6, "Mvar": 1e6}
 _WATT_SECONDS = {"Wh": 3600.0, "varh": 3600.0, "kWh": 3.6e6, "kvarh": 3.6e6}
+_CONFLICTS = "repeat a time with another value"
+_Losses = defaultdict[str, Counter[str]]
+"""For each cause, how many readings of each meter are not used."""
 
 
 class MeterReadings(NamedTuple):
@@ -72,15 +75,34 @@ def read_meters(paths: Sequence[Path], config: Config) -> Found:
             parts[spellings.setdefault(folded(meter), meter)][quantity].append(_Part(table, time, value))
         if table.others and table.is_mapped:
             log.warning("%s: passing over %s", table.sheet.path, listing(list(map(repr, table.others))))
-    losses: defaultdict[str, Counter[str]] = defaultdict(Counter)
-    readings = dict[str, MeterReadings]()
-    stuck = Counter[str]()
+    losses: _Losses = defaultdict(Counter)
+    totals = dict[str, dict[str, Series]]()
     for meter, channels in parts.items():
         terms = defaultdict[str, list[Series]](list)
         for quantity, pieces in channels.items():
             terms[quantity.name].append(_series(quantity, pieces, meter, losses))
+        totals[meter] = {name: sum_of(each) for name, each in terms.items()}
+    return _usable(totals, losses, listing([str(table.sheet.path) for table in tables], 2), others)
+
+
+def meters_in_arrays(time: Floats, columns: Mapping[tuple[str, str], Floats], origin: str) -> Found:
+    """Return the meters of these values [instants], which are listed by the meter and the quantity."""
+    losses: _Losses = defaultdict(Counter)
+    totals = defaultdict[str, dict[str, Series]](dict)
+    for (meter, name), values in columns.items():
+        totals[meter][name], conflicts = in_order(time, values, lambda instant: [instant])
+        losses[_CONFLICTS][meter] += conflicts
+    return _usable(totals, losses, origin, [])
+
+
+def _usable(
+    totals: Mapping[str, Mapping[str, Series]], losses: _Losses, origin: str, others: list[Path]
+) -> Found:
+    """Return the meters without the readings that cannot be used, and report all that has been left out."""
+    readings, stuck = dict[str, MeterReadings](), Counter[str]()
+    for meter, channels in totals.items():
         series = dict[str, Series]()
-        for name, total in ((name, sum_of(each)) for name, each in terms.items() if name[0] != "i"):
+        for name, total in ((name, total) for name, total in channels.items() if name[0] != "i"):
             moving = without_stuck_runs(total, is_voltage=name[0] == "v")
             stuck[meter] += len(total.start) - len(moving.start)
             series |= {name: moving} if len(moving.start) > 1 else {}
@@ -92,13 +114,12 @@ def read_meters(paths: Sequence[Path], config: Config) -> Found:
             )
         else:
             losses["are of meters that have no voltage"][meter] += sum(len(s.start) for s in series.values())
-    origin = listing([str(table.sheet.path) for table in tables], 2)
     for cause, counts in ((cause, +counts) for cause, counts in losses.items() if counts.total()):
         meters = listing([repr(meter) for meter, _ in counts.most_common()])
         log.warning(
             "%s: %d readings %s, and are not used: those of %s", origin, counts.total(), cause, meters
         )
-    empty, notes = [meter for meter in parts if meter not in readings], list[Note]()
+    empty, notes = [meter for meter in totals if meter not in readings], list[Note]()
     if empty and not (readings or others):
         raise InputError(
             f"{origin}: no meter has a voltage that varies; found {listing(list(map(repr, empty)))}"
@@ -148,13 +169,11 @@ def _channels(table: MeterTable) -> Iterator[tuple[Channel, Floats, Floats]]:
             yield table.channels[int(start) + place], times, column
 
 
-def _series(
-    quantity: Quantity, parts: Sequence[_Part], meter: str, losses: defaultdict[str, Counter[str]]
-) -> Series:
+def _series(quantity: Quantity, parts: Sequence[_Part], meter: str, losses: _Losses) -> Series:
     """Return one channel's readings as means in volts, watts or vars, and count those that are left out."""
     time, value = np.concatenate([part.time for part in parts]), np.concatenate([p.value for p in parts])
     series, conflicts = in_order(time, value, parts[0].table.clock.folds)
-    losses["repeat a time with another value"][meter] += conflicts
+    losses[_CONFLICTS][meter] += conflicts
     if quantity.register:
         series, resets = steps_of_register(series)
         losses["are where a register was reset"][meter] += resets

@@ -14,7 +14,7 @@ from streamid.config.wiring import Source, Wiring, terms
 from streamid.errors import InputError, listing, suggestion
 from streamid.ingest.tables.numbers import looks_complex
 from streamid.ingest.tables.sheet import Sheet
-from streamid.textual.text import Lookup
+from streamid.textual.text import Lookup, folded
 
 CHANNELS = {
     len(letters): tuple(
@@ -95,14 +95,15 @@ def meters_without_angles(sheet: Sheet) -> set[str]:
     """Return the names that have the magnitude of a voltage, and no column that is or resembles an angle."""
     columns = defaultdict[str, set[str]](set)
     for bus, channel in map(heading_parts, sheet.names):
-        columns[bus].add(channel)
+        columns[folded(bus)].add(channel)
 
     def is_of_phasor(channel: str) -> bool:
         return channel in _COMPLEX or "ang" in channel or bool(suggestion(channel, _ANGLES, 0.8))
 
     return {
         bus
-        for bus, channels in columns.items()
+        for bus, _ in map(heading_parts, sheet.names)
+        for channels in [columns[folded(bus)]]
         if bus and Quantities.of(channels) and not any(map(is_of_phasor, channels - {*NAMES}))
     }
 

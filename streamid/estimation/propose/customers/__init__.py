@@ -1,1 +1,1 @@
-"""Places the meters without angles: on which phase each is, and which way its power counts."""
+"""Finds the phase, the service transformer and the sign of the power of each meter without angles."""

@@ -28,14 +28,14 @@ from streamid.metering.siting import Siting
 
 _NEIGHBOURS, _MAX_STEPS = 8, 3000
 _CLIPPED_SIGMAS = 4
-_TAPS_AT_ONCE = 200
+_JUNCTIONS_AT_ONCE = 200
 
 
 class Group(NamedTuple):
-    tap: int
+    junction: int
     """The bus at which the group's phase is chosen."""
     first: Step | None
-    """The first element of the group's lateral, or None if its meter stands at the tap."""
+    """The first element of the group's lateral, or None if its meter stands at the junction."""
     channels: list[int]
 
 
@@ -89,15 +89,18 @@ def _groups_of(siting: Siting, steps: Steps) -> list[Group]:
 
 
 def _distances_between(circuit: Circuit, groups: list[Group]) -> Floats:
-    """Return [groups, groups] the per-unit impedance between their taps, infinite across a regulator."""
+    """Return [groups, groups] the per-unit impedance between them, which is infinite across a regulator."""
     branches = [
         branch for branch in circuit.branches.values() if branch.closed and branch.kind != "regulator"
     ]
     lengths = [abs(branch.ohms) / circuit.buses[branch.ends[1]].volts ** 2 + 1e-15 for branch in branches]
     ends = tuple(np.array([branch.ends for branch in branches], dtype=np.int64).reshape(-1, 2).T)
-    graph, taps = coo_array((lengths, ends), (len(circuit.buses),) * 2).tocsr(), [g.tap for g in groups]
-    parts = (taps[k : k + _TAPS_AT_ONCE] for k in range(0, len(taps), _TAPS_AT_ONCE))
-    return np.vstack([dijkstra(graph, directed=False, indices=part)[:, taps] for part in parts])
+    graph, junctions = (
+        coo_array((lengths, ends), (len(circuit.buses),) * 2).tocsr(),
+        [g.junction for g in groups],
+    )
+    parts = (junctions[k : k + _JUNCTIONS_AT_ONCE] for k in range(0, len(junctions), _JUNCTIONS_AT_ONCE))
+    return np.vstack([dijkstra(graph, directed=False, indices=part)[:, junctions] for part in parts])
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +120,7 @@ class Comparison:
 
     @classmethod
     def of(cls, siting: Siting, steps: Steps, unfit: Set[int], *, is_balanced: bool) -> "Comparison":
-        """No group is compared with one that has only `unfit` meters."""
+        """Return the comparison. A group that has only `unfit` meters is never used as a neighbour."""
         groups, meters = (
             _groups_of(siting, steps),
             np.array([site.meter for site in siting.sites])[steps.site],
@@ -127,15 +130,17 @@ class Comparison:
         return cls(siting, steps, groups, distances, is_balanced)
 
     def choices(self, group: int) -> str:
-        """Return the phases that the group's tap has."""
-        return fed_phases(self.siting.circuit, self.groups[group].tap)
+        """Return the phases that the group's junction has."""
+        return fed_phases(self.siting.circuit, self.groups[group].junction)
 
     def misfit(self, group: int, phase: str) -> Misfit | None:
         """Return how the group would fit that phase, or None if no other group is there to compare with."""
         if not len(others := self._neighbours(group, phase)):
             return None
-        at_tap = self._drops[1][:, group]
-        moved = at_tap[:, THREE_PHASES.index(phase)] - at_tap[:, THREE_PHASES.index(self.phases[group])]
+        at_junction = self._drops[1][:, group]
+        moved = (
+            at_junction[:, THREE_PHASES.index(phase)] - at_junction[:, THREE_PHASES.index(self.phases[group])]
+        )
         theirs, is_known = self._mean_of(self._feeding, others, group)
         residuals = _without(
             (self._feeding[:, group] + moved - theirs)[is_known], self._power[is_known, group]
@@ -148,10 +153,10 @@ class Comparison:
         return Misfit(squares, float(np.nanmean(squares)) + 1e-30)
 
     def load_share(self, group: int, phase: str, other: str) -> tuple[float, float]:
-        """Return how far the group's load shows in its neighbours on `phase` and not `other`, and the sigma.
+        """Estimate whether the group's load lowers its neighbours' voltages on `phase` (1) or `other` (0).
 
-        That is about 1 if the group is on `phase`, and about 0 if it is on `other`. It tells most near the
-        source, where the phases' voltages are too alike for `misfit`.
+        Return that and its standard error. It tells most near the source, where the phases' voltages are too
+        alike for `misfit`.
         """
         sides = [self._neighbours(group, each) for each in (phase, other)]
         (first, has_first), (second, has_second) = (
@@ -159,8 +164,8 @@ class Comparison:
         )
         if not (is_known := has_first & has_second).any():
             return 0.5, np.inf
-        loaded = [(self.groups[group].tap, each) for each in (phase, other, self.phases[group])]
-        seen = [(self.groups[k].tap, self.phases[k]) for side in sides for k in side.tolist()]
+        loaded = [(self.groups[group].junction, each) for each in (phase, other, self.phases[group])]
+        seen = [(self.groups[k].junction, self.phases[k]) for side in sides for k in side.tolist()]
         per_unit = self._study.small_drops(loaded, np.vstack([np.eye(3), 1j * np.eye(3)]), seen)
         gaps = per_unit[:, : len(sides[0])].mean(axis=1) - per_unit[:, len(sides[0]) :].mean(axis=1)
         power = self._power[is_known, group]
@@ -184,11 +189,11 @@ class Comparison:
         return _slope(measured - by_others, recorded - by_others)
 
     def unexplained(self, channel: int) -> Floats:
-        """Return [steps] what the records, the channel's load and the feeder's phases leave of its steps."""
+        """Return [steps] the voltage's steps, less the drop on record and what `beside_common` removes."""
         return self.beside_common(self.steps.voltage[:, channel] + self._drops[0][:, channel], channel)
 
     def beside_common(self, values: Floats, channel: int, *, with_own_load: bool = True) -> Floats:
-        """Return [steps] the values without what follows the phases near that channel, or its own load."""
+        """Return [steps] what a regression on the region's common steps, and the channel's load, leaves."""
         is_known, power = self.steps.is_known[:, channel], self.steps.power[:, channel] * with_own_load
         causes = np.column_stack([power.real, power.imag, self._common[self._regions[channel]]])[is_known]
         causes /= np.linalg.norm(causes, axis=0) + 1e-300
@@ -203,7 +208,7 @@ class Comparison:
 
     @cached_property
     def _common(self) -> dict[int, Floats]:
-        """For each region, [steps, 4] each phase's mean step with its drops added back, and the load's."""
+        """For each region, [steps, 4] the mean step of each phase, and the step of the total active power."""
         found, phases = {}, np.array([phase for _, phase in self.nodes])
         is_known, steps = self.steps.is_known, (self.steps.voltage + self._drops[0]) * self.steps.is_known
         for region in np.unique(self._regions).tolist():
@@ -250,17 +255,19 @@ class Comparison:
 
     @cached_property
     def _drops(self) -> tuple[Floats, Floats]:
-        """The steps of the drops on record: [steps, channels], and [steps, groups, 3] at the groups' taps."""
+        """The steps of the drops on record: [steps, channels], and [steps, groups, 3] at the junctions."""
         circuit = self.siting.circuit
-        at_taps = [
+        at_junctions = [
             (
-                group.tap,
-                phase if phase in circuit.buses[group.tap].phases else circuit.buses[group.tap].phases[0],
+                group.junction,
+                phase
+                if phase in circuit.buses[group.junction].phases
+                else circuit.buses[group.junction].phases[0],
             )
             for group in self.groups
             for phase in THREE_PHASES
         ]
-        drops = self._study.small_drops(self.nodes, self.steps.power, [*self.nodes, *at_taps])
+        drops = self._study.small_drops(self.nodes, self.steps.power, [*self.nodes, *at_junctions])
         return drops[:, : len(self.nodes)], drops[:, len(self.nodes) :].reshape(len(drops), -1, 3)
 
     @cached_property

@@ -32,9 +32,12 @@ _MIN_STEPS = 30
 _CLEAR_RATIO, _CLEAR_SIGMAS = 1.1, 4.5
 """One phase is clearly better than another if its misfit is less by this ratio, and by so many sigmas.
 
-The ratio is needed too since neighbours on two phases are not equally near, which many samples would show.
+The ratio is needed since, with many samples, a mere difference in the neighbours' distance is significant.
 """
-_DOUBT_SIGMAS, _MAX_SHARE_FROM_HALF = 2.5, 1.5
+_DOUBT_SIGMAS = 2.5
+"""A phase is in doubt if another leads it by so many sigmas."""
+_MAX_SHARE_FROM_HALF = 1.5
+"""`load_share` should be near 0 or 1. It is ignored if it is further than this from a half."""
 _REVERSED_SIGMAS, _REVERSED_RANGE = 4, (0.3, 4)
 """A power is reversed if it clearly raises its own voltage, by about the fall that the records expect."""
 
@@ -62,7 +65,7 @@ def placed_customers(
 ) -> Placed:
     """Return the siting with the meters without angles in their true places, and what has had to change.
 
-    No meter is compared with the `unfit` ones, whose voltages are out of step.
+    No meter is compared with the `unfit` ones, whose voltages cannot be trusted.
     """
     if not config.lacks_angles or len(readings.followed) < _MIN_STEPS:
         return Placed(siting, signs)
@@ -201,11 +204,11 @@ def _difference(
     recorded: Comparison, group: int, phase: str, config: Config, *, is_clear: bool
 ) -> Difference:
     """Return the difference of a group that is on another phase than it is in the `recorded` comparison."""
-    circuit, (tap, first, channels) = recorded.siting.circuit, recorded.groups[group]
+    circuit, (junction, first, channels) = recorded.siting.circuit, recorded.groups[group]
     meters, on_record = _meters_of(recorded, group, config), recorded.phases[group]
     meter = config.buses[recorded.siting.sites[recorded.steps.site[channels[0]]].meter]
-    step = first or circuit.upstream_step.get(tap)
-    ends = [circuit.buses[bus].name for bus in ((step.near, step.far) if step else (tap, tap))]
+    step = first or circuit.upstream_step.get(junction)
+    ends = [circuit.buses[bus].name for bus in ((step.near, step.far) if step else (junction, junction))]
     load = meter.load if isinstance(meter, Customer) and len(meters) == 1 else None
     if first:
         element = circuit.branches[first.element]

@@ -1,8 +1,7 @@
 """Finds the customers that the records have behind the wrong service transformer.
 
-A customer's voltage falls with the load of the others behind its transformer. The records predict that fall
-for each transformer. So what they leave unexplained of a misplaced customer's voltage holds the fall of its
-true transformer, and the opposite of that of its recorded one.
+A customer's voltage falls with the load of the others behind its transformer, and the records predict that
+fall. So a misplaced customer's residual has the fall of its true transformer, less that of its recorded one.
 """
 
 from collections.abc import Iterator, Set
@@ -58,7 +57,7 @@ def misplaced_customers(comparison: Comparison, unfit: Set[int]) -> list[Misplac
     windings, members = [*numbers], np.bincount(own)
     parts = _falls(comparison, behind)
     falls = np.asarray(parts @ coo_array((np.ones(len(own)), (np.arange(len(own)), own))).tocsr())
-    # Among few transformers, each one's fall is a large part of the mean voltage, which is taken out.
+    # The common steps are removed from each fall, as from the voltages. That matters among few transformers.
     firsts = channels[np.unique(own, return_index=True)[1]].tolist()
     seen = [
         comparison.beside_common(falls[:, k], first, with_own_load=False) for k, first in enumerate(firsts)
@@ -114,7 +113,7 @@ def _shares(
 
 
 def _has_left(residuals: Floats, mates: Floats) -> bool:
-    """Return whether a voltage lacks the fall which its mates on record should cause."""
+    """Return whether a voltage lacks the fall that the others behind its recorded transformer cause."""
     along, size = float(residuals @ mates), float(mates @ mates)
     return bool(along > max(_SHARE_RANGE[0] * size, _SIGMAS_TO_LEAVE * residuals.std() * np.sqrt(size)))
 
