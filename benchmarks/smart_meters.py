@@ -13,6 +13,7 @@ from streamid.records.opendss.reading import read_case
 from streamid_sim.circuits.customer_scoring import score
 from streamid_sim.circuits.misrecording import add_wrong_phases, write_records
 from streamid_sim.circuits.smart_meters import SmartMeterSimulation
+from streamid_sim.circuits.suburb import write_suburb
 from streamid_sim.files import write_readings
 
 DAY = 1440
@@ -58,8 +59,13 @@ def rows(feeders: Path, parts: list[str], seeds: int) -> Iterator[list[object]]:
         for seed in range(seeds):
             simulation = SmartMeterSimulation(feeders / UTILITY[name], 14 * DAY, seed, noise=5e-4, gaps=0.01)
             yield [name, *row(simulation, 0, 0.1)]
+    if "city" in parts:
+        with TemporaryDirectory() as scratch:
+            city = write_suburb(Path(scratch, "city.dss"), 84, feeders=10, span_km=0.08, kw=3)
+            simulation = SmartMeterSimulation(city, 2 * DAY, interval_minutes=5, noise=5e-4, gaps=0.01)
+            yield ["City", *row(simulation, 0, 0.1)]
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, parts=["lv", *UTILITY], case="the folder of the test feeders")
+    given = arguments(__doc__, parts=["lv", *UTILITY, "city"], case="the folder of the test feeders")
     print_table(HEADINGS, rows(Path(given.case), given.only, given.seeds))

@@ -15,6 +15,7 @@ from streamid_sim.circuits.engine import Engine
 from streamid_sim.circuits.misrecording import add_wrong_phases, write_records
 from streamid_sim.circuits.simulation import RIDGEWAY
 from streamid_sim.circuits.smart_meters import WILLOW, Means, SmartMeterSimulation
+from streamid_sim.circuits.suburb import write_suburb
 from streamid_sim.files import write_readings
 from support import command
 
@@ -174,33 +175,6 @@ def test_a_pmu_at_the_head_mixes_with_the_meters_at_its_own_rate(tmp_path):
     assert_accurate(estimate, simulation)
 
 
-def write_suburb(path, poles):
-    """Write a feeder with a centre-tapped transformer and four homes for each phase of each pole."""
-    lines = [
-        "new circuit.suburb bus1=pole0 basekv=12.47 pu=1.03 mvasc3=150 mvasc1=160",
-        "new linecode.trunk nphases=3 units=km r1=0.3 x1=0.4 r0=0.7 x0=1.3 c1=0 c0=0",
-        "new linecode.triplex nphases=2 units=km rmatrix=[1.3|0.4 1.3] xmatrix=[0.55|0.42 0.55]",
-        "~ cmatrix=[0|0 0]",
-    ]
-    for pole in range(1, poles + 1):
-        lines.append(
-            f"new line.t{pole} bus1=pole{pole - 1} bus2=pole{pole} linecode=trunk length=0.9 units=km"
-        )
-        for node in 1, 2, 3:
-            unit = f"x{pole}_{node}"
-            lines.append(
-                f"new transformer.{unit} phases=1 windings=3 buses=[pole{pole}.{node} {unit}.1.0 {unit}.0.2] "
-                "kvs=[7.2 0.12 0.12] kvas=[50 50 50] %rs=[0.6 1.2 1.2] xhl=2.04 xht=2.04 xlt=1.36"
-            )
-            for home in (f"{unit}_{k}" for k in range(4)):
-                lines += [
-                    f"new line.{home} bus1={unit}.1.2 bus2={home}.1.2 linecode=triplex length=0.03 units=km",
-                    f"new load.{home} bus1={home}.1.2 phases=2 kv=0.208 kw=7 pf=0.95",
-                ]
-    path.write_text("\n".join([*lines, "set voltagebases=[12.47 0.208]", "calcvoltagebases", ""]))
-    return path
-
-
 @pytest.mark.parametrize("poles", [4, 13])
 def test_service_transformers_on_another_phase_or_tap_are_named_in_one_fit_or_in_zones(tmp_path, poles):
     recorded, true = write_suburb(tmp_path / "recorded.dss", poles), tmp_path / "true.dss"
@@ -240,6 +214,22 @@ def test_customers_behind_another_transformer_are_named_and_spoil_nothing_else(t
     ]
     assert (estimate.verdict, len(estimate.sensors)) == ("good", 12 * poles)
     assert "Fed by another transformer for x2_1_0: it is on a" in page_of(estimate, tmp_path)
+
+
+def test_two_customers_on_one_bank_do_not_swap_phases_for_ever(tmp_path):
+    lines = [f'redirect "{write_suburb(tmp_path / "suburb.dss", 4)}"']
+    for node in 1, 2, 3:
+        unit = f"buses=[pole1.{node} shop.{node}] kvs=[7.2 0.24] kvas=[15 15] xhl=2 %loadloss=1.65"
+        lines += [
+            f"new transformer.shop{node} phases=1 {unit}",
+            f"new load.shop{node} bus1=shop.{node} phases=1 kv=0.24 kw=6 pf=0.93",
+        ]
+    (true := tmp_path / "true.dss").write_text("\n".join([*lines, ""]))
+    (records := tmp_path / "records.dss").write_text(f'redirect "{true}"\nedit load.shop2 bus1=shop.1\n')
+    estimate = identified(tmp_path, SmartMeterSimulation(true, 5 * 1440, noise=3e-4), records=records)
+    assert [(each.load, each.phases, each.confirmed) for each in estimate.differences] == [
+        ("shop2", "b", True)
+    ]
 
 
 def test_what_cannot_use_such_meters_says_so(tmp_path):

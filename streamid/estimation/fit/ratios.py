@@ -9,6 +9,8 @@ from streamid.estimation.fit.fitted import FittedCircuit
 
 _LEAST_SHARE, _SIGMAS = 0.015, 4
 """Fixed taps are usually 2.5 % apart, and a voltmeter of class 1 may be off by 0.5 % or more."""
+_LEAST_SHARE_IF_UNREAD = 0.02
+"""That limit if no meter reads the feeding voltage, whose profile along the feeder then adds an error."""
 _MAX_SIGMA = 0.02
 """A ratio that is known less well than this has not been measured."""
 _MIN_PEERS, _MIN_KEPT_SHARE = 5, 0.5
@@ -48,7 +50,8 @@ def wrong_ratios(model: FittedCircuit) -> dict[int, WrongRatio]:
         error[peers] -= np.median(error[peers])
         root[peers] -= root[peers].mean(axis=0)
     sigma = np.linalg.norm(root, axis=1)
-    is_wrong = (np.abs(error) > np.maximum(_SIGMAS * sigma, _LEAST_SHARE)) & (sigma < _MAX_SIGMA)
+    least = np.where(is_unread, _LEAST_SHARE_IF_UNREAD, _LEAST_SHARE)
+    is_wrong = (np.abs(error) > np.maximum(_SIGMAS * sigma, least)) & (sigma < _MAX_SIGMA)
     # The prior has pulled each ratio toward its record, which is now known to be wrong.
     kept = np.maximum(1 - (sigma / priors) ** 2, _MIN_KEPT_SHARE)
     factor, sigma = np.exp(error / kept), sigma / np.sqrt(kept)

@@ -33,11 +33,9 @@ def compared_with_records(evidence: Evidence, lines: Sequence[Line], reasons: Co
     names = [bus.name for bus in records.circuit.buses]
     if not has_sections:
         names[: len(evidence.config.buses)] = evidence.config.bus_names
-    # The error bars are less exact where some load has no meter.
-    sigmas, tolerance = (
-        SIGMAS + (1 if evidence.fit.anchor.has_loads else 0),
-        evidence.fit.vetted.tolerance.length,
-    )
+    # The error bars are less exact where some load has no meter, and smart meters then make many sections.
+    sigmas = SIGMAS + (1 + evidence.config.lacks_angles if evidence.fit.anchor.has_loads else 0)
+    tolerance = evidence.fit.vetted.tolerance.length
     comparison = Comparison(names, records.lines, evidence.config, tolerance, sigmas, has_sections)
     wrong = [place for place in _places(evidence) if comparison.kind(place)]
     if has_sections:

@@ -28,10 +28,15 @@ class Joined:
     def estimate(self, differences: Sequence[Difference], findings: Sequence[Reason | Note]) -> Estimate:
         """Return the whole, with these findings about the phases. Its verdict is that of its worst zone."""
         zones = self._zones
-        doubts = (finding for finding in findings if isinstance(finding, Reason))
+        doubts = [finding for finding in findings if isinstance(finding, Reason)]
         notes = (finding for finding in findings if isinstance(finding, Note))
         verdict, reasons = Judgement.of(chain(doubts, *(zone.reasons for zone in zones)))
         listed = _distinct(difference for zone in zones for difference in zone.differences or ())
+        if doubts:  # a customer in the wrong place may be what makes an impedance differ
+            listed = [
+                replace(each, confirmed=False) if each.kind == "impedance_differs" else each
+                for each in listed
+            ]
         buses = [len(zone.buses) for zone in zones]
         return replace(
             zones[0],

@@ -27,7 +27,7 @@ from streamid.metering.laterals import fed_phases, first_step_of_lateral
 from streamid.metering.siting import Siting
 
 _NEIGHBOURS, _MAX_STEPS = 8, 3000
-_CLIPPED_SIGMAS = 4
+_CLIPPED_SIGMAS, _MIN_OWN_SHARE = 4, 0.01
 _JUNCTIONS_AT_ONCE = 200
 
 
@@ -43,7 +43,7 @@ class Misfit(NamedTuple):
     """How well a group follows its neighbours on one phase."""
 
     squares: Floats
-    """[steps] The squared residuals, or NaN where there is nothing to compare."""
+    """[steps] The squared residuals less the variance of the neighbours' mean, or NaN where there is none."""
     variance: float
 
 
@@ -147,10 +147,16 @@ class Comparison:
         )
         if not len(residuals):
             return None
-        limit = _CLIPPED_SIGMAS**2 * np.mean(residuals**2)
+        # Without this, a phase would look worse only because a neighbour on it is noisy or misplaced.
+        is_there = self._counts[np.ix_(is_known, others)] > 0
+        scatter = np.sum(
+            (self._feeding[np.ix_(is_known, others)] - theirs[is_known, None]) ** 2 * is_there, axis=1
+        )
+        count, mean_square = is_there.sum(axis=1), float(np.mean(residuals**2))
+        of_mean, limit = scatter / np.maximum(count * (count - 1), 1), _CLIPPED_SIGMAS**2 * mean_square
         squares = np.full(len(is_known), np.nan)
-        squares[is_known] = np.minimum(residuals**2, limit)
-        return Misfit(squares, float(np.nanmean(squares)) + 1e-30)
+        squares[is_known] = np.clip(residuals**2 - of_mean, -limit, limit)
+        return Misfit(squares, max(float(np.nanmean(squares)), _MIN_OWN_SHARE * mean_square, 1e-30))
 
     def load_share(self, group: int, phase: str, other: str) -> tuple[float, float]:
         """Estimate whether the group's load lowers its neighbours' voltages on `phase` (1) or `other` (0).

@@ -27,7 +27,9 @@ from streamid.estimation.propose.customers.transformers import (
 from streamid.metering.laterals import buses_of_lateral, on_other_phases
 from streamid.metering.siting import Siting
 
-_MAX_ROUNDS = 8
+_MAX_ROUNDS = 12
+_CLOSE = 4
+"""So many of the groups that are nearest to one, itself included, are its close neighbours."""
 _MIN_STEPS = 30
 _CLEAR_RATIO, _CLEAR_SIGMAS = 1.1, 4.5
 """One phase is clearly better than another if its misfit is less by this ratio, and by so many sigmas.
@@ -58,6 +60,8 @@ class _Choice(NamedTuple):
     """Whether that phase is clearly better than all others."""
     is_doubted: bool = False
     """Whether another phase seems better, though not clearly enough to move the group."""
+    lead: float = 0.0
+    """The sigmas by which that phase leads the group's present one."""
 
 
 def placed_customers(
@@ -77,7 +81,7 @@ def placed_customers(
     recorded = compared(siting, unfit)
     if not (misplaced := misplaced_customers(recorded, unfit)):
         return _on_true_phases(recorded, signs, readings, config, unfit)
-    moved = frozenset(siting.sites[each.site].meter for each in misplaced)
+    moved = frozenset(siting.sites[each.site].meter for each in misplaced if each.is_clear)
     recorded = compared(behind_true_transformers(siting, misplaced), unfit | moved)
     placed = _on_true_phases(recorded, signs, readings, config, unfit | moved)
     differences = tuple(transformer_difference(each, placed.siting, config) for each in misplaced)
@@ -96,11 +100,9 @@ def _on_true_phases(
     comparison, siting, groups = recorded, recorded.siting, recorded.groups
     movable = [k for k in range(len(groups)) if _may_move(comparison, k, config)]
     turned = set[int]()
-    for _ in range(_MAX_ROUNDS):
+    for number in range(_MAX_ROUNDS):
         choices = {k: _best_phase(comparison, k) for k in movable}
-        if moves := {
-            k: choice.phase for k, choice in choices.items() if choice.phase != comparison.phases[k]
-        }:
+        if moves := _moves(comparison, choices, all_at_once=number == 0):
             comparison = replace(comparison, siting=_moved(comparison, moves))
         elif found := {*_reversed_meters(comparison, config)} - turned - unfit:
             turned, signs = turned | found, signs.copy()
@@ -108,6 +110,8 @@ def _on_true_phases(
             comparison = replace(comparison, steps=Steps.of(siting, readings, signs))
         else:
             break
+    else:
+        choices |= {k: _Choice(phase, False, is_doubted=True) for k, phase in moves.items()}
     differences = tuple(
         _difference(recorded, k, str(comparison.phases[k]), config, is_clear=choices[k].is_clear)
         for k in movable
@@ -163,7 +167,19 @@ def _best_phase(comparison: Comparison, group: int) -> _Choice:
     best = max(least, key=least.__getitem__)
     phase = best if leads.get((best, present), 0) > _CLEAR_SIGMAS else present
     is_clear = least[phase] > _CLEAR_SIGMAS and len(misfits) == len(comparison.choices(group))
-    return _Choice(phase, is_clear, is_doubted=least[phase] < -_DOUBT_SIGMAS)
+    return _Choice(phase, is_clear, least[phase] < -_DOUBT_SIGMAS, leads.get((phase, present), 0))
+
+
+def _moves(comparison: Comparison, choices: dict[int, _Choice], *, all_at_once: bool) -> dict[int, str]:
+    """Return the groups that move in this round, with their new phases.
+
+    Two close neighbours that moved together could swap phases for ever, so only the clearer one may.
+    """
+    moves, wanted = dict[int, str](), (k for k in choices if choices[k].phase != comparison.phases[k])
+    for group in sorted(wanted, key=lambda k: -choices[k].lead):
+        if all_at_once or moves.keys().isdisjoint(np.argsort(comparison.distances[group])[:_CLOSE].tolist()):
+            moves[group] = choices[group].phase
+    return moves
 
 
 def _moved(comparison: Comparison, moves: dict[int, str]) -> Siting:

@@ -23,7 +23,7 @@ _SIGMAS, _SIGMAS_TO_LEAVE = 7, 3
 """The first is high since each customer is held against every transformer."""
 _SHARE_RANGE = 0.5, 4
 """The share of a transformer's fall that its customers see. Secondary lines that they share raise it."""
-_CHANNELS_AT_ONCE = 500
+_PARTS, _CHANNELS_AT_ONCE = 4, 500
 
 
 class Winding(NamedTuple):
@@ -72,7 +72,7 @@ def misplaced_customers(comparison: Comparison, unfit: Set[int]) -> list[Misplac
         if scores[true] < _SIGMAS or windings[true].step == winding.step or not is_testable:
             continue
         mates = comparison.beside_common(falls[:, own[row]], int(channels[row]))
-        if members[own[row]] == 1 or _has_left(residuals, mates):
+        if _is_lasting(residuals, seen[true]) and (members[own[row]] == 1 or _has_left(residuals, mates)):
             is_clear = members[own[row]] > 1 or members[true] > 1
             key = int(channels[row]) if is_clear else frozenset((winding.step, windings[true].step))
             misplaced = Misplaced(int(steps.site[channels[row]]), winding, windings[true], bool(is_clear))
@@ -112,6 +112,12 @@ def _shares(
         yield from zip(range(first, first + len(some)), residuals.T, shares, sigmas, strict=True)
 
 
+def _is_lasting(residuals: Floats, fall: Floats) -> bool:
+    """Return whether the fall shows in each part of the time, and not only in a few steps that coincide."""
+    parts = zip(np.array_split(residuals, _PARTS), np.array_split(fall, _PARTS), strict=True)
+    return all(-part @ own >= _SHARE_RANGE[0] / 2 * (own @ own) for part, own in parts)
+
+
 def _has_left(residuals: Floats, mates: Floats) -> bool:
     """Return whether a voltage lacks the fall that the others behind its recorded transformer cause."""
     along, size = float(residuals @ mates), float(mates @ mates)
@@ -119,15 +125,15 @@ def _has_left(residuals: Floats, mates: Floats) -> bool:
 
 
 def behind_true_transformers(siting: Siting, misplaced: list[Misplaced]) -> Siting:
-    """Return the siting with those customers at their true transformers. Their services are not known."""
+    """Return the siting with the clearly misplaced customers at their true transformers."""
     sites = list(siting.sites)
-    for site, _, (step, phase), _ in misplaced:
+    for site, _, (step, phase), _ in (each for each in misplaced if each.is_clear):
         sites[site] = sites[site]._replace(bus=step.far, phases=phase)
     return replace(siting, sites=tuple(sites))
 
 
 def transformer_difference(misplaced: Misplaced, siting: Siting, config: Config) -> Difference:
-    """Return the difference of a customer that this siting has behind its true transformer."""
+    """Return the difference of such a customer, from the siting in which it has been moved."""
     circuit, site = siting.circuit, siting.sites[misplaced.site]
     recorded, true = (
         [circuit.buses[bus].name for bus in (step.near, step.far)]
@@ -145,7 +151,7 @@ def transformer_difference(misplaced: Misplaced, siting: Siting, config: Config)
         from_bus=true[0],
         to_bus=true[1],
         confirmed=misplaced.is_clear,
-        phases=site.phases if config.feeder.phases == 3 else None,
+        phases=site.phases if config.feeder.phases == 3 and misplaced.is_clear else None,
         load=meter.load,
         message=message + " It may be the other's customer that is misplaced." * (not misplaced.is_clear),
         suspects=(Suspect(names=(meter.name, *names), message=fed, probability=1.0),) * misplaced.is_clear,
