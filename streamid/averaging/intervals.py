@@ -24,7 +24,7 @@ _VALUES_AT_ONCE = 250_000
 
 
 class IntervalMeans:
-    """The means of all such meters in the window's samples. They are given out in the order of time."""
+    """The mean readings of all meters without angles in each sample of the window, in the order of time."""
 
     def __init__(self, readings: Mapping[str, MeterReadings], config: Config) -> None:
         self._config, self._seconds = config, config.window.average_seconds

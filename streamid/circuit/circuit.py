@@ -56,7 +56,7 @@ class Circuit:
 
     @cached_property
     def shunts_by_bus(self) -> dict[int, Complexes]:
-        """For each bus that has closed shunts, the sum of their admittances [3, 3] in siemens."""
+        """The total admittance of the shunts in service at each bus, as a 3 × 3 phase matrix in siemens."""
         sums = defaultdict[int, Complexes](lambda: np.zeros((3, 3), dtype=np.complex128))
         for shunt in (e for e in self.elements if len(e.ends) == 1 and e.closed and e.values.any()):
             phases = [*map(THREE_PHASES.index, shunt.phases)]

@@ -21,7 +21,7 @@ QuantityName = Literal[
     "qc",
 ]
 NAMES = (*get_args(QuantityName), "i_mag", "ia_mag", "ib_mag", "ic_mag")
-"""The endings of such a meter's columns. The currents say nothing that the powers do not."""
+"""The column suffixes of a meter without angles. Currents are accepted, but add nothing to the powers."""
 LINE_TO_LINE = "vab_mag", "vbc_mag", "vca_mag"
 
 
@@ -38,7 +38,7 @@ class Quantities(NamedTuple):
 
     @classmethod
     def of(cls, present: Collection[str]) -> "Quantities | None":
-        """Return the most telling choice among these quantities, or None if they have no voltage."""
+        """Choose a meter's columns, by phase where possible. Return None if it has no voltage."""
         phases = [phase for phase in "abc" if f"v{phase}_mag" in present]
         voltages = tuple(f"v{phase}_mag" for phase in phases)
         if not phases:

@@ -70,7 +70,7 @@ class Bus(Table, frozen=True):
     on_record: Name | int | None = None
     sensors: Sensors = Sensors()
     quantities: Quantities | None = field(name="_quantities", default=None)
-    """What it reads, if its recording has no angles."""
+    """The voltages and powers that a smart meter or SCADA point records. It is None for a PMU."""
 
     @property
     def phases(self) -> str:

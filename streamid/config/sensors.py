@@ -10,7 +10,7 @@ from streamid.config.schema import Config
 PAPER_SIGMA = 1e-4
 """The noise expected where none is stated, until it has been learned: that of the paper's µPMUs."""
 _METER_SIGMAS = 1e-3, 3e-3
-"""Likewise, for one reading of a meter without angles: of its voltage, and of its current."""
+"""The relative noise assumed for a smart meter's voltage and current, until it has been learned."""
 
 
 @dataclass(frozen=True)

@@ -49,7 +49,7 @@ def with_meters_of(recording: Recording, config: Config, records: Path | None) -
 
 
 def _with_window(recording: Recording, config: Config) -> Config:
-    """Return it with samples as long as most meters' interval, and as many of them as a week has minutes."""
+    """Return the configuration with the meters' usual interval as its sample, and a window to suit."""
     window = config.window
     usual = Counter(meter.seconds for meter in recording.meters.values()).most_common(1)[0][0]
     if usual > _MAX_SAMPLE_SECONDS:

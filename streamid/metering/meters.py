@@ -29,7 +29,11 @@ class PlacedMeter(NamedTuple):
     idle: str = ""
     """The phases in which no current flows. Their current channels are not used."""
     labels: str = ""
-    """The phases under which the samples hold those of a meter without angles. It is empty for a PMU."""
+    """The phase letters in the column names of a smart meter or SCADA point.
+
+    They may differ from its true phases. A meter with only `v_mag` has the letter a. A PMU has an empty
+    string.
+    """
     lacks_reactive: bool = False
     """Whether the angle of its current is a guess, since the meter gives no reactive power."""
 

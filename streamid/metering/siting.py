@@ -16,7 +16,7 @@ from streamid.metering.laterals import Reading, Rephased, on_metered_phases
 Reads = Literal["line", "injection", "feed", "nothing"]
 """Which current a meter reads. A feed is an injection that includes the current supplied from upstream."""
 _UNREAD_SHARE = 0.3
-"""Of a load whose meter has long gaps, or gives no reactive power, or not the share of each phase."""
+"""The share of a customer's load that counts as unmetered if its meter has long gaps or lacks a power."""
 
 
 class Site(NamedTuple):
@@ -30,7 +30,11 @@ class Site(NamedTuple):
     beside: int | None = None
     """The bus at the other end of the element whose current the meter reads."""
     labels: str = ""
-    """The phases under which the samples hold those of a meter without angles. It is empty for a PMU."""
+    """The phase letters in the column names of a smart meter or SCADA point.
+
+    They may differ from its true phases. A meter with only `v_mag` has the letter a. A PMU has an empty
+    string.
+    """
     is_customer: bool = False
     """Whether it reads one load, and not all the load at its bus."""
 
@@ -138,7 +142,10 @@ def on_record(config: Config) -> Siting:
 
 
 def _without_angles(site: Site, meter: Bus, circuit: Circuit, load: Load | None) -> Site:
-    """Return the site of such a meter. With one voltage, it starts on the phase that the records suggest."""
+    """Return where a smart meter or SCADA point stands, and what it reads.
+
+    A one-phase meter is first put on the phase of its load on record. The readings may move it later.
+    """
     assert meter.quantities
     present, reads = circuit.buses[site.bus].phases, "injection" if meter.has_current else "nothing"
     site = site._replace(labels=site.phases, reads=cast(Reads, reads), is_customer=load is not None)

@@ -12,10 +12,12 @@ from streamid.textual.text import Lookup
 
 
 def with_customers(config: Config, case: Case, path: Path) -> Config:
-    """Return the configuration in which each such meter is a customer at the bus of its load.
+    """Return the configuration in which each smart meter that is named for a load stands at that load's bus.
 
     A name that a [[bus]] table lists is a bus, unless the records have only a load of that name.
     """
+    if not config.lacks_angles:
+        return config
     loads = {load.name: load for load in case.loads if load.name}
     names = [*case.numbers, *(bus.name for bus in case.circuit.buses)]
     of_loads, of_buses, unknown = Lookup(loads), Lookup(names), list[str]()

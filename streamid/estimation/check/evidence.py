@@ -40,7 +40,10 @@ class Evidence:
 
     @cached_property
     def wrong_ratios(self) -> dict[int, WrongRatio]:
-        """By part. A PMU shows none, since its own voltage transformer can be off by as much as a tap."""
+        """The transformers that are on another tap than recorded, by their index in the fitted circuit.
+
+        None is reported from PMUs alone, whose own voltage transformers can be off by as much as a tap.
+        """
         return wrong_ratios(self.model) if self.config.lacks_angles else {}
 
     @cached_property

@@ -10,7 +10,7 @@ from streamid.estimation.fit.fitted import FittedCircuit
 _LEAST_SHARE, _SIGMAS = 0.015, 4
 """Fixed taps are usually 2.5 % apart, and a voltmeter of class 1 may be off by 0.5 % or more."""
 _LEAST_SHARE_IF_UNREAD = 0.02
-"""That limit if no meter reads the feeding voltage, whose profile along the feeder then adds an error."""
+"""The smallest ratio error that is reported if no meter reads the primary voltage."""
 _MAX_SIGMA = 0.02
 """A ratio that is known less well than this has not been measured."""
 _MIN_PEERS, _MIN_KEPT_SHARE = 5, 0.5

@@ -133,7 +133,7 @@ def _clipped(steps: Floats) -> Floats:
 
 
 def _lags(steps: _Steps) -> Integers:
-    """Return [meters] by how many samples each one's readings are stamped too late."""
+    """Return each meter's clock error in whole samples. It is positive if the timestamps are too late."""
     count, lags = steps.is_known.sum(axis=0), np.arange(-_MAX_LAG_SAMPLES, _MAX_LAG_SAMPLES + 1)
     scale = np.linalg.norm(steps.voltage, axis=0) * np.linalg.norm(steps.others, axis=0) + 1e-300
     likeness = (
@@ -157,7 +157,11 @@ def _lag_notes(config: Config, seconds: Floats) -> Iterator[Note]:
 
 
 def _are_out_of_step(steps: _Steps) -> tuple[Flags, Flags]:
-    """Return [meters] whether the load shows in another sample's voltage, and whether it shows at all."""
+    """Find the meters whose voltage and power cover different intervals, as with a voltage snapshot.
+
+    Return two flags for each meter: whether it has that fault, and whether its load moves its voltage enough
+    to tell.
+    """
     causes = np.stack([*(np.roll(steps.power, lag, axis=0) for lag in (-1, 0, 1)), steps.others], axis=-1)
     causes = causes * steps.is_known[..., None]
     causes /= np.linalg.norm(causes, axis=0) + 1e-300

@@ -37,7 +37,7 @@ _COMMON_ERROR_RATIO = 0.6
 _RATIO_SIGMA, _SHIFT_SIGMA = 0.05, 0.01
 """The standard deviations of a transformer's ratio, which taps move, and of its phase shift in radians."""
 _SERVICE_RATIO_SIGMA = 0.015
-"""That of the ratio of a one-phase service transformer, of which few have taps."""
+"""The prior standard deviation of a one-phase service transformer's ratio. Few of them have taps."""
 _SHUNT_TOLERANCE = 0.2
 """The relative tolerance of a shunt on record. A tighter prior would set the scale of all impedances."""
 _STRAY_SHARE = 0.003

@@ -44,7 +44,10 @@ class RecordsProposer:
 
 
 def placed_on_record(readings: Readings, history: History, config: Config) -> Placed:
-    """Return the meters' places in the circuit on record, with the directions and phases that they show."""
+    """Place each meter in the utility's model, and correct that from the readings.
+
+    The corrections are reversed currents, and customers on another phase or transformer than recorded.
+    """
     siting, signs = with_current_directions(on_record(config), readings)
     return placed_customers(siting, signs, readings, config, history.unfit_voltages)
 

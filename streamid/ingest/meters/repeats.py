@@ -1,4 +1,4 @@
-"""Tells apart the reasons why a channel repeats its value: it is stuck, or it reports only by exception."""
+"""Finds the channels that repeat one value: stuck ones, and those that report only beyond a deadband."""
 
 import numpy as np
 
@@ -6,9 +6,12 @@ from streamid.arrays import Floats, Integers
 from streamid.ingest.meters.series import Series
 
 _LONGEST_HOLD_SECONDS, _STUCK_RATIO = 6 * 3600, 50
-"""A value is stuck if it has stayed for so long, or for so many times as long as that channel's values do."""
+"""A value counts as stuck after this many seconds, or this many times its channel's usual run of repeats."""
 _MIN_VOLTAGES, _MIN_POWERS = 12, 96
-"""It must have stayed for so many readings too. An empty home can draw the same for most of a day."""
+"""The fewest equal readings in a row that can count as a stuck voltage, and as a stuck power.
+
+Power needs more, since an empty home can draw the same for most of a day.
+"""
 _MIN_REPEATED_SHARE, _DEADBAND_OVER_RESOLUTION = 0.3, 4
 """A channel reports by exception if it often repeats, and yet its changes are far above its resolution.
 

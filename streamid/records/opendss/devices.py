@@ -64,7 +64,7 @@ class Device:
         return "".join(phase for node, phase in enumerate(THREE_PHASES, 1) if (bus, node) in self.nodes)
 
     def numbers(self, name: str) -> list[float]:
-        """Return the values of a property, which may be an array."""
+        """Return the numbers in one of the device's OpenDSS properties, such as a transformer's `taps`."""
         return [float(word) for word in self.properties[name].strip("[] ").replace(",", " ").split()]
 
 

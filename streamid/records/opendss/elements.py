@@ -29,7 +29,7 @@ class Assembly(NamedTuple):
     devices: Sequence[Device]
     elements: Sequence[Element]
     refusal: str = ""
-    """What kind of thing they are, if no element has their law."""
+    """A description of these devices if they are better treated as load, or else an empty string."""
 
     @property
     def name(self) -> str:

@@ -17,7 +17,7 @@ _SHARE_OF_LEG = {1: 0.5, 2: -0.5}
 
 
 def with_legs_merged(solved: Snapshot, metered: Collection[int]) -> Snapshot:
-    """Return the snapshot in which each such service that has a metered bus is on its transformer's phase."""
+    """Return the circuit with each metered split-phase service as one conductor on its primary's phase."""
     at_bus, phase_of = defaultdict[int, list[Device]](list), dict[int, int]()
     for device in solved.devices:
         for bus in device.buses:

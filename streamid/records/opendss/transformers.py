@@ -48,9 +48,10 @@ def transformer_elements(
     buses: list[str],
     nodes: Collection[Node],
 ) -> Iterator[Line]:
-    """Yield the elements of these units, and of the line `beside` them.
+    """Yield the circuit elements for a bank of OpenDSS transformers.
 
-    A star's bus joins `buses`. `nodes` are all that the circuit has.
+    `beside` is a line in parallel with the bank, such as a jumper on its unregulated phases. The star point
+    of a three-winding transformer is added to `buses`. `nodes` are all the nodes of the circuit.
     """
     first, ends = units[0], units[0].buses
     if first.is_centre_tapped:

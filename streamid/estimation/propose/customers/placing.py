@@ -32,9 +32,10 @@ _CLOSE = 4
 """So many of the groups that are nearest to one, itself included, are its close neighbours."""
 _MIN_STEPS = 30
 _CLEAR_RATIO, _CLEAR_SIGMAS = 1.1, 4.5
-"""One phase is clearly better than another if its misfit is less by this ratio, and by so many sigmas.
+"""The evidence that is needed before a customer's voltage is said to follow one phase and not another.
 
-The ratio is needed since, with many samples, a mere difference in the neighbours' distance is significant.
+The residual variance must be lower by this ratio, and by this many standard deviations. The ratio is needed
+since, with many samples, a mere difference in the neighbours' distance is significant.
 """
 _DOUBT_SIGMAS = 2.5
 """A phase is in doubt if another leads it by so many sigmas."""
@@ -57,11 +58,11 @@ class Placed(NamedTuple):
 class _Choice(NamedTuple):
     phase: str
     is_clear: bool
-    """Whether that phase is clearly better than all others."""
+    """Whether the chosen phase fits clearly better than all the others."""
     is_doubted: bool = False
     """Whether another phase seems better, though not clearly enough to move the group."""
     lead: float = 0.0
-    """The sigmas by which that phase leads the group's present one."""
+    """By how many standard deviations the chosen phase fits better than the one that the group is on now."""
 
 
 def placed_customers(
@@ -183,7 +184,7 @@ def _moves(comparison: Comparison, choices: dict[int, _Choice], *, all_at_once: 
 
 
 def _moved(comparison: Comparison, moves: dict[int, str]) -> Siting:
-    """Return the siting with these groups on those phases."""
+    """Return the meters' placement with each group in `moves` connected to its new phase."""
     siting, buses, sites = comparison.siting, dict[int, str](), list(comparison.siting.sites)
     for group, phase in moves.items():
         _, first, channels = comparison.groups[group]
@@ -246,7 +247,7 @@ def _difference(
 
 
 def _doubts(meters: list[str], doubted: list[str]) -> Iterator[Reason | Note]:
-    """Yield what must be said of the meters whose phases are not clear, and of those that seem wrong."""
+    """Yield a note for the meters whose phase is unclear, and a reason for those that seem misrecorded."""
     if doubted:
         yield Code.TOPOLOGY_UNCERTAIN.because(
             f"Meter {listing(doubted)} seems not to be on its recorded phase, but the data do not settle "
