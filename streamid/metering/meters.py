@@ -76,9 +76,9 @@ class Metering:
         return int(self._channels.shape[1])
 
     @property
-    def lacks_angles(self) -> bool:
-        """Whether some meter has no angles."""
-        return any(meter.labels for meter in self.meters)
+    def has_no_angle(self) -> Flags:
+        """[channels] Whether each belongs to a smart meter or a SCADA point."""
+        return np.array([bool(meter.labels) for meter in self.meters])[self.meter]
 
     @property
     def is_guessed(self) -> Flags:

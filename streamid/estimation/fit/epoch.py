@@ -25,7 +25,7 @@ from streamid.estimation.fit.unknowns.gaps import MANY_GAPS, Gaps, interpolated
 from streamid.estimation.fit.unknowns.taps import last_positions, taps_of, with_taps_moved
 from streamid.estimation.fit.unknowns.temperature import TemperatureFit, line_drops, time_in_block
 from streamid.estimation.fit.wild_samples import wild_samples
-from streamid.estimation.prepare.bands import TIME_SCALES, Scale, lead_of, split
+from streamid.estimation.prepare.bands import BLOCK_SAMPLES, TIME_SCALES, Scale, lead_of, split
 from streamid.estimation.prepare.tables import SampleTable, SummaryTable
 from streamid.estimation.propose.proposal import Proposal
 from streamid.estimation.solver.algebra import as_real, complexes
@@ -33,6 +33,7 @@ from streamid.estimation.solver.algebra import as_real, complexes
 _MAX_MEAN_TAP_MOVE = 1e-3
 """If an epoch's taps are further than this from its circuit's ratios on average, it is solved again."""
 _MIN_SAMPLES_TO_HOLD = 50
+_DAY = 86_400
 
 
 class EpochFit:
@@ -54,12 +55,13 @@ class EpochFit:
             self.table, self.covariance = SummaryTable.of(summary, metering), summary.covariance
             self.frames = self.table.frames / len(self.table)
             self.start = summary.start
-            self.end = summary.end
+            self.end, self._sample_seconds = summary.end, 0.0
         else:
             self.table, subset = SampleTable.of(samples, metering), samples[:: len(samples) // 200 + 1]
             self.start, self.end = float(samples.span[0, 0]), float(samples.span[-1, 1])
             self.covariance = np.einsum("s,s...->...", subset.frames, subset.covariance) / len(subset)
             self.frames, self._lead = float(samples.frames.mean()), lead_of(samples.span)
+            self._sample_seconds = float(np.ptp(samples.span[0]))
             is_heard = is_heard & ~self.table.is_missing.all(axis=0)
         self.tableau = Tableau(proposal, epoch.service, is_heard)
         response = Response(self.tableau, proposal.circuit.values)
@@ -195,6 +197,12 @@ class EpochFit:
             loads = fast.loads + self._common_amperes[:, None] ** 2
             drift = np.vstack([slow.drift, self._unread_load_patterns(self._common_amperes)])
             self.weights[Scale.COMMON] = self.patterns.weight(replace(slow, loads=loads, drift=drift))
+        if self.has_loads and BLOCK_SAMPLES * self._sample_seconds > _DAY / 4:
+            # The slow rows then hold the loads' daily shape, whose error is the same on every day.
+            slow_weight, share = self.weights[Scale.SLOW], min(_DAY / (self.end - self.start), 1) ** 0.5
+            self.weights[Scale.SLOW] = slow_weight._replace(
+                root=share * slow_weight.root, correction=share * slow_weight.correction
+            )
         if with_mean:
             samples = int(np.count_nonzero(self.is_kept))
             steady = self._steady_errors(samples * self.frames)
@@ -280,7 +288,9 @@ class EpochFit:
         values, is_missing = table.values * self.tableau.is_used, table.is_missing & self.tableau.is_used
         values = interpolated(aligned(values, self.proposal.metering, self.nominal), is_missing)
         # A current mostly inferred from the voltages would explain their residuals, and bias its line.
-        is_held = (is_missing.mean(axis=0) > MANY_GAPS) & (self.proposal.metering.kind != VOLTAGE)
+        # So would a smart meter's, since its own voltage is missing too and the others hardly feel it.
+        metering = self.proposal.metering
+        is_held = ((is_missing.mean(axis=0) > MANY_GAPS) | metering.has_no_angle) & (metering.kind != VOLTAGE)
         return values, Gaps(
             values, is_missing, is_held & (len(values) > _MIN_SAMPLES_TO_HOLD)
         ) if is_missing.any() else None

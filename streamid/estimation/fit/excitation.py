@@ -4,8 +4,7 @@ Two kinds of change cannot be trusted. A mixture (a linear combination) of input
 noise would pass that noise off as a signal, and give a wrong value with a narrow error bar to, say, the zero
 sequence behind delta loads. And where no meter reads some loads, those loads move the source's voltage as
 well as the residuals. Then only the part of the voltage that follows the metered currents counts, so these
-currents serve as instrumental variables. Meters without angles read too little of the load for that: their
-currents share their day with the rest, so no change of the source's voltage counts at all.
+currents serve as instrumental variables.
 """
 
 import numpy as np
@@ -79,5 +78,4 @@ def _voltages_from_currents(predictor: Predictor, inputs: Array) -> tuple[Array,
     slopes = np.linalg.lstsq(
         to_host(inputs @ put(to_currents)), to_host(inputs @ put(picking.T)), rcond=1e-6
     )[0]
-    slopes *= not predictor.metering.lacks_angles
     return put(to_currents @ slopes - picking.T), put(picking)

@@ -159,7 +159,7 @@ def _learned_spread(
     marginal = _marginal(posterior, members)
     curvature, pull = marginal.curvature / present**2, marginal.pull / present
     proposal, prior = parameters.proposal, _SPREAD_PRIORS[groups[0]]
-    is_weak = groups[0] in _CLASS_GROUPS or proposal.metering.lacks_angles
+    is_weak = groups[0] in _CLASS_GROUPS or proposal.metering.has_no_angle.any()
     if proposal.loads and is_weak and not proposal.junctions_are_guessed:
         # Unmetered load leaves a false slope where the data say less than the usual spread does: for the
         # ratio that all meters behind a regulator share, and for a line's shape if meters have no angles. A
