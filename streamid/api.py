@@ -1,8 +1,7 @@
 """The public functions. See docs/python.md."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,17 +9,17 @@ from numpy.typing import ArrayLike
 from streamid import arguments
 from streamid.arguments import Settings
 from streamid.arrays import Complexes, Floats
-from streamid.config.loading import for_recording, with_laterals, with_method, with_voltages_alone
-from streamid.config.schema import Method, Solver
+from streamid.config.loading import with_laterals, with_method, with_voltages_alone
+from streamid.config.schema import Config, Method, Solver
 from streamid.errors import InputError
 from streamid.estimate import Estimate
 from streamid.ingest.frame_rate import with_frame_rate
 from streamid.ingest.frames import Rows
-
-if TYPE_CHECKING:
-    from streamid.estimation.estimator import Outcome
+from streamid.ingest.layout import Pmus, with_meters
+from streamid.ingest.meters.readings import Found, meters_in_columns
 
 _FRAMES_AT_ONCE = 250_000
+_ORIGIN = "voltage and current"
 
 
 def identify(
@@ -33,6 +32,7 @@ def identify(
     config: Settings = None,
     method: Method | None = None,
     solver: Solver | None = None,
+    readings: tuple[ArrayLike, Mapping[str, ArrayLike]] | None = None,
 ) -> Estimate:
     """Estimate a feeder's lines from its phasors, as `streamid identify` does from a recording.
 
@@ -46,6 +46,7 @@ def identify(
         config: The path of a configuration file, or the same tables as a mapping.
         method: In place of the configured one.
         solver: Likewise.
+        readings: The times and the readings of meters without angles, as `identify_readings` takes them.
 
     Returns:
         The estimate over the last window. Look at its `verdict` before you use it.
@@ -53,17 +54,25 @@ def identify(
     Raises:
         InputError: An argument or the configuration is at fault, or the data cannot support the method.
     """
-    return _outcome(time, voltage, current, frames, buses, config, method, solver).estimate
+    from streamid.offline import estimate_from_meters
+
+    settings = with_method(arguments.settings(config), method, solver, "arguments")
+    meters = _meters(*readings, has_pmus=True) if readings else Found({}, [], [])
+    return estimate_from_meters(*_prepared(time, voltage, current, frames, buses, settings, meters), _ORIGIN)[
+        0
+    ]
 
 
-def identify_readings(time: ArrayLike, readings: Mapping[str, ArrayLike], *, config: Settings) -> Estimate:
+def identify_readings(
+    time: ArrayLike, readings: Mapping[str, ArrayLike], *, config: Settings = None
+) -> Estimate:
     """Estimate a feeder from meters without angles, such as smart meters, as `streamid identify` does.
 
     Args:
         time: [instants] The start of each interval, as Unix seconds or `datetime64`, in UTC and in any order.
         readings: [instants] volts, watts or vars under each heading, such as "home1.v_mag" or "home1.p". NaN
             is missing. A pandas DataFrame will do.
-        config: The path of a configuration file, or the same tables as a mapping. It must name the records.
+        config: The path of a configuration file, or the same tables as a mapping.
 
     Returns:
         The estimate over the last window. Look at its `verdict` before you use it.
@@ -71,16 +80,18 @@ def identify_readings(time: ArrayLike, readings: Mapping[str, ArrayLike], *, con
     Raises:
         InputError: An argument, the configuration or the records are at fault.
     """
-    from streamid.ingest.layout import with_meters_of
-    from streamid.ingest.meters.readings import meters_in_arrays
-    from streamid.ingest.recording import Recording
-    from streamid.offline import estimate_from_recording
+    from streamid.offline import estimate_from_meters
     from streamid.records.loading import with_records
 
-    seconds, settings = arguments.seconds(time), arguments.settings(config)
-    meters = meters_in_arrays(seconds, arguments.readings(readings, len(seconds)), "readings")
-    recording = Recording((), settings, meters)
-    return estimate_from_recording(recording, with_records(with_meters_of(recording, settings, None)))[0]
+    meters = _meters(time, readings, has_pmus=False)
+    settings, meters = with_meters(arguments.settings(config), Pmus((), 1), meters, "readings")
+    return estimate_from_meters((), meters, with_records(settings), "readings")[0]
+
+
+def _meters(time: ArrayLike, readings: Mapping[str, ArrayLike], *, has_pmus: bool) -> Found:
+    return meters_in_columns(
+        arguments.readings(readings, arguments.seconds(time)), "readings", has_pmus=has_pmus
+    )
 
 
 @dataclass(frozen=True)
@@ -117,8 +128,11 @@ def fisher_information(
     """
     from streamid.estimation.report.outlook import expected_error
     from streamid.estimation.solver.algebra import invert
+    from streamid.offline import estimate_from_rows
 
-    outcome = _outcome(time, voltage, current, frames, buses, config, method, solver)
+    settings = with_method(arguments.settings(config), method, solver, "arguments")
+    pieces, _, settings = _prepared(time, voltage, current, frames, buses, settings, Found({}, [], []))
+    outcome = estimate_from_rows(pieces, settings, _ORIGIN)
     estimate, network, matrix = outcome.estimate, outcome.positive.network, outcome.positive.information
     if matrix is None:
         raise InputError(f"method: {estimate.solve.method!r} has no Fisher information; use 'mle' or 'map'")
@@ -161,33 +175,32 @@ def denoise(
     return denoised(admittance.to_array(), volts, amperes, arguments.settings(config).among(estimate.buses))
 
 
-def _outcome(
+def _prepared(
     time: ArrayLike,
     voltage: ArrayLike,
     current: ArrayLike,
     frames: ArrayLike,
     buses: Sequence[str] | None,
-    config: Settings,
-    method: Method | None,
-    solver: Solver | None,
-) -> "Outcome":
+    settings: Config,
+    meters: Found,
+) -> tuple[Iterator[Rows], Found, Config]:
+    """Check the phasors, and return their rows, the other meters, and a configuration for all of them."""
     # Importing Numba takes a second, which programs that only read estimates need not spend.
-    from streamid.offline import estimate_from_rows
     from streamid.records.loading import with_records
 
     seconds = arguments.seconds(time)
-    volts, amperes = arguments.phasors(voltage, current, len(seconds))
+    volts, amperes = arguments.phasors(voltage, current, len(seconds), min_buses=1 if meters.readings else 2)
     weight = arguments.weights(frames, len(seconds))
 
-    settings = with_method(arguments.settings(config), method, solver, "arguments")
-    names = arguments.names(buses, settings, volts.shape[1])
-    settings = with_frame_rate(for_recording(settings, names, 3 if volts.ndim == 3 else 1, "buses"), seconds)
-    alone = arguments.without_current(amperes, names) if settings.meters else ()
+    names = arguments.names(buses, settings.without({*meters.readings, *meters.left_out}), volts.shape[1])
+    settings, meters = with_meters(settings, Pmus(names, 3 if volts.ndim == 3 else 1), meters, "buses")
+    settings = with_frame_rate(settings, seconds)
+    alone = arguments.without_current(amperes, names) if settings.meters or meters.readings else ()
     settings = with_voltages_alone(settings, set(alone) - {meter.name for meter in settings.meters})
     settings = with_records(with_laterals(settings, arguments.laterals(volts, names)))
-    columns = [names.index(name) for name in settings.bus_names]
+    columns = [names.index(name) for name in settings.pmus.bus_names]
     pieces = (
         Rows.of_phasors(seconds[rows], volts[rows][:, columns], amperes[rows][:, columns], weight[rows])
         for rows in np.array_split(np.argsort(seconds, kind="stable"), volts.size // _FRAMES_AT_ONCE + 1)
     )
-    return estimate_from_rows(pieces, settings, "voltage and current")
+    return pieces, meters, settings

@@ -15,6 +15,7 @@ from streamid.config.quantities import NAMES
 from streamid.config.schema import Config
 from streamid.errors import InputError, suggestion
 from streamid.ingest.frames import LAST_TIME, is_count
+from streamid.ingest.meters.readings import Column
 
 Settings = str | PathLike[str] | Mapping[str, Any] | None
 
@@ -41,18 +42,25 @@ def seconds(given: ArrayLike) -> Floats:
 
 
 def phasors(
-    voltage: ArrayLike, current: ArrayLike, instants: int | None = None
+    voltage: ArrayLike, current: ArrayLike, instants: int | None = None, min_buses: int = 2
 ) -> tuple[Complexes, Complexes]:
-    volts, amperes = _phasors("voltage", voltage, instants), _phasors("current", current, instants)
+    volts, amperes = (
+        _phasors(*pair, instants, min_buses) for pair in (("voltage", voltage), ("current", current))
+    )
     if volts.shape != amperes.shape:
         raise InputError(f"voltage has shape {volts.shape}, but current has {amperes.shape}")
     return volts, amperes
 
 
-def _phasors(name: str, given: ArrayLike, instants: int | None) -> Complexes:
+def _phasors(name: str, given: ArrayLike, instants: int | None, min_buses: int) -> Complexes:
     array = _array(name, given, "c", "complex phasors")
     shape = array.shape
-    if len(shape) < 2 or shape[0] != (instants or shape[0]) or shape[1] < 2 or shape[2:] not in ((), (3,)):
+    if (
+        len(shape) < 2
+        or shape[0] != (instants or shape[0])
+        or shape[1] < min_buses
+        or shape[2:] not in ((), (3,))
+    ):
         expected = f"[{instants or 'instants'}, two buses or more], with a last axis of 3 for three phases"
         raise InputError(f"{name}: expected the shape {expected}, but found {shape}")
     return array.astype(np.complex128, copy=False)
@@ -72,7 +80,7 @@ def settings(config: Settings) -> Config:
 
 
 def names(buses: Sequence[str] | None, config: Config, count: int) -> list[str]:
-    names = [str(name) for name in ((config.bus_names or range(count)) if buses is None else buses)]
+    names = [str(name) for name in ((config.pmus.bus_names or range(count)) if buses is None else buses)]
     if len(names) != count or len(set(names)) != count or not all(names):
         raise InputError(f"buses: expected a name of its own for each of the {count} columns")
     return names
@@ -89,9 +97,9 @@ def without_current(amperes: Complexes, names: Sequence[str]) -> list[str]:
     return [name for name, own in zip(names, np.isnan(amperes).swapaxes(0, 1), strict=True) if own.all()]
 
 
-def readings(given: Mapping[str, ArrayLike], instants: int) -> dict[tuple[str, str], Floats]:
-    """Return the columns of meters without angles, by the meter and the quantity."""
-    columns = {}
+def readings(given: Mapping[str, ArrayLike], time: Floats) -> list[Column]:
+    """Return the columns of meters without angles."""
+    columns, instants = [], len(time)
     for heading, values in given.items():
         meter, _, quantity = str(heading).rpartition(".")
         if not meter or quantity not in NAMES:
@@ -100,7 +108,7 @@ def readings(given: Mapping[str, ArrayLike], instants: int) -> dict[tuple[str, s
         column = _array(name := f"readings[{heading!r}]", values, "iuf", "real numbers").astype(np.float64)
         if column.shape != (instants,):
             raise InputError(f"{name}: expected the shape ({instants},), but found {column.shape}")
-        columns[meter, quantity] = column
+        columns.append(Column(meter, quantity, time, column))
     if not columns:
         raise InputError("readings: there are none")
     return columns

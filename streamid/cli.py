@@ -14,7 +14,7 @@ from streamid.config.loading import load_config, with_method, with_phases
 from streamid.config.schema import Config, Method, Solver
 from streamid.errors import InputError
 from streamid.estimate import Estimate
-from streamid.ingest.layout import with_meters_of
+from streamid.ingest.layout import Pmus, with_meters
 from streamid.ingest.recording import Recording
 from streamid.outputs.table import print_estimate
 from streamid.terminal import application, launch, output, progress_of
@@ -23,7 +23,7 @@ from streamid.textual.text import printable
 if TYPE_CHECKING:
     from streamid.tracking.flows import Flows
 
-app = application("Finds a feeder's lines and their impedances from µPMU phasors.")
+app = application("Finds a feeder's lines and their impedances from PMUs, smart meters and SCADA.")
 
 Recordings = Annotated[list[Path], typer.Argument(metavar="RECORDING...", help="CSV files, or gzipped.")]
 ConfigOption = Annotated[Path, typer.Option("--config", "-c", help="The configuration.")]
@@ -58,12 +58,12 @@ def run(
     method: MethodOption = None,
     solver: SolverOption = None,
 ) -> None:
-    """Take frames from MQTT, and keep publishing the model."""
+    """Take frames and readings from MQTT, and keep publishing the model."""
     settings = with_method(load_config(config, daemon=True), method, solver, "options")
-    from streamid.records.loading import with_records
+    from streamid.records.loading import with_records_for_daemon
     from streamid.service.daemon import serve
 
-    serve(with_records(settings), str(config))
+    serve(with_records_for_daemon(settings), str(config))
 
 
 @app.command()
@@ -117,6 +117,9 @@ def plan(
         typer.Option("--config", "-c", help="The meters. By default config.toml, if there is one."),
     ] = None,
     add: Annotated[int, typer.Option(min=0, max=100, help="How many more meters to propose.")] = 0,
+    smart_meters: Annotated[
+        bool, typer.Option("--smart-meters", help="Take every load on record to have a smart meter.")
+    ] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print the plan as JSON.")] = False,
 ) -> None:
     """Say which sections the meters will measure, and how well. It needs no data."""
@@ -124,8 +127,8 @@ def plan(
     from threadpoolctl import threadpool_limits
 
     from streamid.outputs.plan_table import print_plan
+    from streamid.planning.meters import with_planned_meters
     from streamid.planning.plan import plan
-    from streamid.records.loading import with_records
     from streamid.records.opendss.reading import SUFFIXES
 
     path = config or Path("config.toml")
@@ -134,7 +137,7 @@ def plan(
         3 if records.suffix.lower() in SUFFIXES else 1,
     )
     with threadpool_limits(settings.estimator.threads):
-        found = plan(with_records(settings, records, as_few=True), add)
+        found = plan(with_planned_meters(settings, records, at_every_load=smart_meters), add)
     if as_json:
         sys.stdout.buffer.write(msgspec.json.encode(found) + b"\n")
     else:
@@ -146,7 +149,6 @@ def import_(recordings: Recordings, config: ConfigOption = Path("config.toml")) 
     """Fill the daemon's stored window from recordings, while the daemon is stopped."""
     settings = load_config(config, daemon=True)
     recording = Recording(recordings, settings)
-    recording.require_pmus("streamid import")
     from streamid.storage.importing import import_recording
 
     with progress_of("Importing") as on_progress:
@@ -154,10 +156,18 @@ def import_(recordings: Recordings, config: ConfigOption = Path("config.toml")) 
             done = import_recording(recording, settings, on_progress)
         except OSError as error:
             sys.exit(f"{settings.state.directory}: nothing was imported: {error}")
-    print(
-        f"Imported {done.added} samples. The state had {done.held_already} of their times already, and "
-        f"{done.too_old} were too old for the window, which now holds {done.held}."
-    )
+    if done.samples:
+        added, held_already, too_old, held = done.samples
+        print(
+            f"Imported {added} samples. The state had {held_already} of their times already, and "
+            f"{too_old} were too old for the window, which now holds {held}."
+        )
+    if done.readings:
+        added, held_already, too_old, held = done.readings
+        print(
+            f"Imported {added} readings of meters without angles. The state had {held_already} of their "
+            f"times already, and {too_old} were too old for the window, which now holds {held}."
+        )
 
 
 @app.command()
@@ -167,10 +177,10 @@ def check(
 ) -> None:
     """Try the configuration and the broker, and look at each PMU's frames."""
     settings = load_config(config, daemon=True)
-    from streamid.records.loading import with_records
+    from streamid.records.loading import with_records_for_daemon
     from streamid.service.check import check
 
-    if not check(with_records(settings), str(config), seconds, output()):
+    if not check(with_records_for_daemon(settings), str(config), seconds, output()):
         raise typer.Exit(1)
 
 
@@ -278,7 +288,8 @@ def report(
 
 def _identified(paths: list[Path], settings: Config, records: Path | None) -> tuple[Estimate, "Flows | None"]:
     recording = Recording(paths, settings)
-    settings = with_meters_of(recording, settings, records)
+    pmus = Pmus(recording.buses, recording.phases)
+    settings, recording.meters = with_meters(settings, pmus, recording.meters, recording.origin, records)
     from streamid.offline import estimate_from_recording
     from streamid.records.loading import with_records
 

@@ -262,6 +262,16 @@ class Meter(Struct, frozen=True, kw_only=True, omit_defaults=True):
     toward: str | None = None
 
 
+class Group(Struct, frozen=True, kw_only=True):
+    """Meters that share a phase and a transformer."""
+
+    transformer: str
+    """The bus that the transformer feeds. If none has been found, this is the first bus of the circuit."""
+    phase: str
+    """In a balanced model it is "abc"."""
+    meters: tuple[str, ...]
+
+
 class Ends(Struct, frozen=True, kw_only=True):
     from_bus: str = field(name="from")
     to_bus: str = field(name="to")
@@ -388,6 +398,8 @@ class Estimate(Struct, frozen=True, kw_only=True, omit_defaults=True):
     sensors: tuple[Sensor, ...]
     meters: tuple[Meter, ...] = ()
     """Only where they are few, and `lines` are the sections between them."""
+    groups: tuple[Group, ...] = ()
+    """Only for meters without angles on a feeder without records."""
     positions: dict[str, tuple[float, float]] = {}
     """East and north, of the buses that the records of such a feeder place."""
     records: str | None = None
@@ -411,6 +423,11 @@ class Estimate(Struct, frozen=True, kw_only=True, omit_defaults=True):
         """Whether `elements` has nothing but what `lines` has too."""
         lines = {frozenset((line.from_bus, line.to_bus)) for line in self.lines}
         return all(own.kind == "line" and {own.from_bus, own.to_bus} in lines for own in self.elements)
+
+    @property
+    def has_whole_circuit(self) -> bool:
+        """Whether `elements` is the whole circuit around the meters, as on record or as drawn from them."""
+        return bool(self.records) or bool(self.groups)
 
     @property
     def has_laterals(self) -> bool:

@@ -30,11 +30,18 @@ groups:
           summary: The broker refuses what the daemon of {{ $labels.feeder }} publishes.
 
       - alert: StreamidNoSamples
-        expr: increase(streamid_samples_total[10m]) == 0 and streamid_subscribed == 1
+        expr: increase(streamid_samples_total[10m]) == 0 and streamid_subscribed == 1 unless streamid_pmus == 0
         for: 5m
         labels: {severity: critical}
         annotations:
           summary: No sample of {{ $labels.feeder }} has closed for a quarter of an hour.
+
+      - alert: StreamidNoReadings
+        expr: increase(streamid_readings_total[2d]) == 0 and (streamid_meters > 0 or streamid_pmus == 0)
+        for: 2d
+        labels: {severity: warning}
+        annotations:
+          summary: No smart meter of {{ $labels.feeder }} has sent a reading for days.
 
       - alert: StreamidBusAbsent
         expr: >-

@@ -1,5 +1,6 @@
 """The command `streamid-sim`."""
 
+import heapq
 import signal
 import sys
 import time
@@ -16,6 +17,7 @@ from streamid.config.schema import Config
 from streamid.config.values import host_and_port
 from streamid.errors import InputError
 from streamid.ingest.frames import LAST_TIME, Rows
+from streamid.ingest.meters.readings import MeterReadings
 from streamid.ingest.recording import Recording
 from streamid.terminal import application, launch, output, progress_bar
 from streamid.textual.times import iso_8601, unix_seconds
@@ -29,7 +31,7 @@ from streamid_sim.faults import BadData
 from streamid_sim.feeder import Feeder
 from streamid_sim.messages import Format
 from streamid_sim.pmu_server import PmuServer
-from streamid_sim.replay import replay
+from streamid_sim.replay import replay, replay_readings
 from streamid_sim.simulation import START, Simulation
 from streamid_sim.synchrophasor import Concentrator
 
@@ -237,6 +239,9 @@ def replay_command(
     poor_clocks: options.PoorClocks = 1,
     gaps: options.Gaps = 0,
     switches: options.Switches = None,
+    late: Annotated[
+        float, Option(min=0, max=1000, help="Hours for which each smart meter may hold its readings back.")
+    ] = 0,
 ) -> None:
     """Publish a recording, or a live simulation, over MQTT. The configuration says where the meters are."""
     settings, multiple = load_config(config, daemon=True), _speed(speed)
@@ -245,12 +250,15 @@ def replay_command(
         "switchings": tuple(map(options.parse_switching, switches or ())),
         "bad_data": BadData(gaps=gaps),
     }
+    meters = dict[str, MeterReadings]()
     if source.lower().endswith((".csv", ".gz")):
         if transformer_class or any(clocks) or gaps or switches:
             raise InputError(
                 f"{source}: a recording is sent as it is, without --class, --clocks, --gaps or --switch"
             )
-        pieces = _recorded(Path(source), settings)
+        meters = (recording := Recording([Path(source)], settings)).meters.readings
+        settings = settings.without(meters.keys()).pmus
+        pieces = _recorded(recording, settings) if recording.buses or not meters else iter(())
     elif circuit := _circuit(source, unloaded, cables, loops, sources - 1, untransposed, steady):
         timing = _whole_rate(settings, config), _minute(start or str(time.time()))
         pieces = _of_circuit(
@@ -267,7 +275,8 @@ def replay_command(
         pieces = (Rows(rows.time, rows.polar[:, columns], rows.weight) for rows in simulation.frames())
     with progress_bar() as progress:
         task = progress.add_task("Publishing", total=None)
-        for reached in replay(pieces, settings, multiple, form, flagged):
+        of_pmus = replay(pieces, settings, multiple, form, flagged) if settings.buses else ()
+        for reached in heapq.merge(of_pmus, replay_readings(meters, settings, multiple, late * 3600)):
             progress.update(task, description=f"Published up to {iso_8601(int(reached))}")
 
 
@@ -331,11 +340,9 @@ def _require_new(paths: Iterable[Path]) -> None:
         raise InputError(f"{taken[0]}: it exists already; choose another name, or give --force")
 
 
-def _recorded(path: Path, settings: Config) -> Iterator[Rows]:
-    recording = Recording([path], settings)
-    recording.require_pmus("streamid-sim replay")
-    require_phases(settings.feeder.phases, recording.phases, str(path))
-    for_recording(settings, recording.buses, recording.phases, str(path))
+def _recorded(recording: Recording, settings: Config) -> Iterator[Rows]:
+    require_phases(settings.feeder.phases, recording.phases, recording.origin)
+    for_recording(settings, recording.buses, recording.phases, recording.origin)
 
     def rows() -> Iterator[Rows]:
         with recording.read(settings) as (_, pieces):

@@ -1,9 +1,9 @@
-"""Publishes frames over MQTT, by the clock or as fast as a daemon takes them."""
+"""Publishes frames and readings over MQTT, by the clock or as fast as a daemon takes them."""
 
 import secrets
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from http import HTTPStatus
 
@@ -13,8 +13,10 @@ from paho.mqtt.client import Client, MQTTMessageInfo
 from streamid.config.schema import Config, Mqtt
 from streamid.errors import UnreachableError
 from streamid.ingest.frames import Rows
+from streamid.ingest.meters.readings import MeterReadings
 from streamid.ingest.topics import Topics
 from streamid.service.client import MqttClient
+from streamid_sim.head_end import deliveries
 from streamid_sim.messages import Format, batches, messages
 from streamid_sim.monitor import Monitor, wait_until
 
@@ -39,16 +41,42 @@ def replay(
     topics = [Topics(config).frames(bus) for bus in config.bus_names]
     # In a batch longer than the wait, the first buses would close a sample before the last had sent theirs.
     longest = min(config.window.wait_seconds, batch_seconds, speed or batch_seconds)
-    with connected(config.mqtt) as client:
-        pace = _Counter(Monitor(config.http.address)) if speed is None else _Clock(speed)
-        receipts: deque[MQTTMessageInfo] = deque(maxlen=_MOST_ON_THE_WAY)
+    with _publisher(config, speed, "frames_total") as publish:
         for batch in batches(pieces, 0 if form is Format.SINGLE else longest, config.frame_rate):
             for message in messages(batch, form, rng.random(batch.polar.shape[:2]) < flagged):
-                pace.admit(float(batch.time[-1]), message.frames)
-                if len(receipts) == receipts.maxlen:
-                    _delivered(receipts[0])
-                receipts.append(client.publish(topics[message.bus], message.payload, qos=1))
+                publish(topics[message.bus], message.payload, float(batch.time[-1]), message.frames)
             yield float(batch.time[-1])
+
+
+def replay_readings(
+    meters: Mapping[str, MeterReadings], config: Config, speed: float | None, late_seconds: float = 0
+) -> Iterator[float]:
+    """Publish the readings of meters without angles as `replay` does frames, in batches of many meters."""
+    if not meters:
+        return
+    topic = Topics(config).readings
+    with _publisher(config, speed, "readings_total") as publish:
+        for time_sent, payload, readings in deliveries(meters, late_seconds):
+            publish(topic, payload, time_sent, readings)
+            yield time_sent
+
+
+@contextmanager
+def _publisher(
+    config: Config, speed: float | None, counter: str
+) -> Iterator[Callable[[str, bytes, float, int], None]]:
+    """Give a function of a topic, a payload, its data time, and what it adds to the daemon's `counter`."""
+    with connected(config.mqtt) as client:
+        pace = _Counter(Monitor(config.http.address), counter) if speed is None else _Clock(speed)
+        receipts: deque[MQTTMessageInfo] = deque(maxlen=_MOST_ON_THE_WAY)
+
+        def publish(topic: str, payload: bytes, data_time: float, count: int) -> None:
+            pace.admit(data_time, count)
+            if len(receipts) == receipts.maxlen:
+                _delivered(receipts[0])
+            receipts.append(client.publish(topic, payload, qos=1))
+
+        yield publish
         for receipt in receipts:
             _delivered(receipt)
         pace.finish()
@@ -100,10 +128,10 @@ class _Clock:
 class _Counter:
     """Keeps the messages that the daemon has not yet counted few enough for a broker to hold."""
 
-    def __init__(self, monitor: Monitor) -> None:
-        self._monitor = monitor
+    def __init__(self, monitor: Monitor, counter: str) -> None:
+        self._monitor, self._counter = monitor, counter
         wait_until(lambda: monitor.get("/readyz")[0] == HTTPStatus.OK, "the daemon to subscribe")
-        self._sent = monitor.metrics()["frames_total"]
+        self._sent = monitor.metrics()[counter]
         self._totals: deque[float] = deque()
         """What the counter will show once it includes each message on the way."""
 
@@ -118,7 +146,7 @@ class _Counter:
 
     def _wait_for_at_most(self, on_the_way: int) -> None:
         def caught_up() -> bool:
-            counted = self._monitor.metrics()["frames_total"]
+            counted = self._monitor.metrics()[self._counter]
             while self._totals and self._totals[0] <= counted:
                 self._totals.popleft()
             return len(self._totals) <= on_the_way

@@ -166,7 +166,7 @@ class Averager:
         return closed
 
     def _agreed_slot(self) -> int:
-        return int(np.sort(self._ring.clock)[-self._quorum])
+        return int(np.sort(self._ring.clock)[-self._quorum]) if self._buses else NEVER
 
     def _open_cells(self) -> list[int]:
         """Oldest first."""

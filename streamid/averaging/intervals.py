@@ -21,6 +21,16 @@ _USUAL_TANGENT = 0.3
 _MIN_COVERED_SHARE = 0.5
 """A meter has a mean in a sample if each of its quantities covers this much of that sample."""
 _VALUES_AT_ONCE = 250_000
+_MIN_METER_SHARE = 0.1
+"""A time is no sample if fewer of the meters have a reading in it. Their clocks may be wrong."""
+
+
+def sample_numbers(readings: Mapping[str, MeterReadings], seconds: float) -> Floats:
+    """Return the samples of this length in which enough meters have a reading, counted from 1970."""
+    starts = (meter.series[meter.quantities.voltages[0]].start for meter in readings.values())
+    heard = np.concatenate([np.unique(np.floor(start / seconds + 1e-6)) for start in starts])
+    numbers, meters = np.unique(heard, return_counts=True)
+    return np.asarray(numbers[meters >= min(max(_MIN_METER_SHARE * len(readings), 2), meters.max())])
 
 
 class IntervalMeans:
@@ -30,10 +40,8 @@ class IntervalMeans:
         self._config, self._seconds = config, config.window.average_seconds
         self._meters = np.array([k for k, bus in enumerate(config.buses) if bus.quantities], dtype=np.int64)
         self.pmus: Integers = np.setdiff1d(np.arange(len(config.buses)), self._meters)
-        starts = [meter.series[meter.quantities.voltages[0]].start for meter in readings.values()]
-        numbers = np.concatenate([np.unique(np.floor(start / self._seconds + 1e-6)) for start in starts])
-        self._numbers, self._next = np.unique(numbers)[-config.window.capacity :], 0
-        """The samples in which some meter has a reading, counted from 1970, and how many have been given."""
+        self._numbers, self._next = sample_numbers(readings, self._seconds)[-config.window.capacity :], 0
+        """The samples that have readings, counted from 1970, and how many of them have been given."""
         edges = np.union1d(self._numbers, self._numbers + 1)
         places = np.searchsorted(edges, self._numbers)
         self._phasor = np.zeros((len(places), 2 * config.feeder.phases, len(self._meters)), np.complex64)
@@ -44,6 +52,11 @@ class IntervalMeans:
             self._phasor[:, VOLTAGE::2, column][:, slots] = voltage[places]
             self._phasor[:, CURRENT::2, column][:, slots] = direction * current[places]
         self._noise = polar_noise(Channels.of(config).angle_sigma[:, self._meters])
+
+    @property
+    def start(self) -> float:
+        """The start of the first sample, in Unix seconds."""
+        return float(self._numbers[0] * self._seconds)
 
     def joined(self, of_pmus: Samples) -> Iterator[Samples]:
         """Yield the samples of all meters, as far as these next samples of the PMUs reach."""

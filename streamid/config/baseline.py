@@ -31,6 +31,17 @@ class Baseline:
     """The volts of one per unit, where the records state them apart from the transformers' ratios."""
     node_phases: Mapping[int, str] = field(default_factory=dict)
     """For each bus whose nodes 1, 2 and 3 are not on phases a, b and c: the phases that they are on."""
+    is_drawn: bool = False
+    """Whether there are no records, and the circuit has been drawn from the meters' readings instead."""
+
+    @property
+    def names(self) -> list[str]:
+        """The names of its loads and buses. A smart meter that has one of them needs no configuration."""
+        return [
+            each
+            for each in (*(load.name for load in self.loads), *(bus.name for bus in self.circuit.buses))
+            if each
+        ]
 
     @cached_property
     def base_factors(self) -> dict[str, float]:

@@ -93,21 +93,23 @@ def mismatched_options(estimator: Estimator) -> Iterator[Fault]:
 def missing_for_daemon(config: Config) -> Iterator[Fault]:
     if config.feeder.name is None:
         yield Fault("feeder.name", "is required")
-    if len(config.sites) < 2:
-        yield Fault("bus", "at least two [[bus]] tables are required, or [[meter]] tables at two buses")
+    if len(config.sites) < 2 and not config.records.file:
+        message = "at least two [[bus]] tables are required, or [[meter]] tables at two buses"
+        yield Fault("bus", f"{message}. Smart meters need none if records.file has their loads")
 
 
 def unknown_buses(config: Config) -> Iterator[Fault]:
     named = [*(("feeder.source", name) for name in config.feeder.sources), *named_buses(config.prior)]
     for key, name in dict.fromkeys(named):
-        if name not in config.sites and not (config.meters and config.records.file):
+        is_on_record = config.records.file and (config.meters or len(config.pmus.sites) < 2)
+        if name not in config.sites and not is_on_record:
             yield Fault(key, f"{name!r} is not a bus{suggestion(name, config.sites)}")
     if not (config.meters or (config.records.file and config.records.as_prior)):
         yield from cut_off(config.prior, config.bus_names)
 
 
 def too_many_buses(config: Config) -> Iterator[Fault]:
-    phases, others = config.feeder.phases, sum(bool(bus.quantities) for bus in config.buses)
+    phases, others = config.feeder.phases, sum(not bus.is_pmu for bus in config.buses)
     if (count := len(config.buses) - others) > MOST_BUSES[phases]:
         message = (
             f"there are {count} buses, and the limit is {MOST_BUSES[phases]}"

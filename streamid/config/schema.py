@@ -63,7 +63,7 @@ class Bus(Table, frozen=True):
     name: Name
     stated_phases: str | None = field(name="phases", default=None)
     nominal_kv: Positive | None = None
-    angles: Literal["own", "synchronised"] | None = None
+    angles: Literal["own", "synchronised", "none"] | None = None
     rated_current: Positive | None = None
     current_direction: Literal["injection", "load"] = "injection"
     no_load: bool = False
@@ -81,6 +81,11 @@ class Bus(Table, frozen=True):
     def site(self) -> str:
         """The bus whose voltage it reads."""
         return self.name
+
+    @property
+    def is_pmu(self) -> bool:
+        """Whether it gives phasors, unlike a smart meter or a SCADA point."""
+        return not self.quantities and self.angles != "none"
 
     @property
     def has_current(self) -> bool:
@@ -274,6 +279,11 @@ class Records(Table, frozen=True):
     baseline: Baseline | None = field(name="_baseline", default=None)
     """Once the file has been read."""
 
+    @property
+    def is_drawn(self) -> bool:
+        """Whether a circuit that has been drawn from the meters' readings stands in for the records."""
+        return bool(self.baseline and self.baseline.is_drawn)
+
 
 class Config(Table, frozen=True):
     feeder: Feeder = Feeder()
@@ -308,6 +318,11 @@ class Config(Table, frozen=True):
     def lacks_angles(self) -> bool:
         """Whether some meter has no angles."""
         return any(bus.quantities for bus in self.buses)
+
+    @property
+    def pmus(self) -> "Config":
+        """The configuration without the smart meters and the SCADA points."""
+        return self.without({bus.name for bus in self.buses if not bus.is_pmu})
 
     @property
     def has_laterals(self) -> bool:

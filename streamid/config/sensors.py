@@ -45,8 +45,9 @@ class Channels:
             return np.where(np.isnan(own), shared, own)
 
         volts = (config.feeder.nominal_kv or np.nan) * 1000 / np.sqrt(3)
-        rating = np.column_stack([(volts, bus.rated_current or np.nan) for bus in config.buses])
-        sign = np.column_stack([(1.0, -1 if bus.current_direction == "load" else 1) for bus in config.buses])
+        rating = np.reshape([(volts, bus.rated_current or np.nan) for bus in config.buses], (-1, 2)).T
+        sign = np.ones(rating.shape)
+        sign[1, [bus.current_direction == "load" for bus in config.buses]] = -1
         sigma = np.stack([stated("magnitude_sigma"), stated("angle_sigma")], axis=-1)
         lacks_angles, known = [bool(bus.quantities) for bus in config.buses], ~np.isnan(sigma)
         usual = np.where(lacks_angles, np.array(_METER_SIGMAS)[:, None], PAPER_SIGMA)

@@ -55,8 +55,9 @@ def _wiring(config: Config, chosen: Callable[[Input], bool]) -> Wiring:
     wiring: Wiring = {}
     idle = {bus.name for bus in config.buses if not bus.has_current}
     phases = {bus.name: bus.phases for bus in config.buses}
+    pmus = [bus.name for bus in config.buses if bus.is_pmu]
     for number, table in enumerate(config.inputs):
-        for bus in _buses(table, config.bus_names) if chosen(table) else ():
+        for bus in _buses(table, pmus) if chosen(table) else ():
             own = next((own for own in table.buses if own.name == bus), Measurements())
             # A current that is given for all buses is not meant for one without load.
             inherited = {**asdict(table), "currents": None} if bus in idle else asdict(table)

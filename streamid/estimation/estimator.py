@@ -10,8 +10,10 @@ While only a few samples have changed, `updating.py` stands in for the middle th
 smart meters takes the last four one zone at a time (see `zones.py`).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
+
+from msgspec import structs
 
 from streamid.arrays import CPU, Device
 from streamid.config.schema import Config
@@ -22,11 +24,13 @@ from streamid.estimation.fit.start import FitStart
 from streamid.estimation.prepare.history import History
 from streamid.estimation.prepare.preparing import prepare
 from streamid.estimation.propose.choice import choose_proposers
+from streamid.estimation.propose.customer_tree.drawing import with_drawn_circuit
 from streamid.estimation.propose.records import RecordsProposer
 from streamid.estimation.propose.search.anchoring import Topology
 from streamid.estimation.propose.search.nodal.network import Network
 from streamid.estimation.propose.search.proposer import SearchProposer
 from streamid.estimation.report.document import report
+from streamid.estimation.report.groups import groups
 from streamid.estimation.report.joining import Joined
 from streamid.estimation.report.seen import Informed
 from streamid.estimation.selection import best_fit
@@ -77,6 +81,15 @@ def estimate(
     if start.last and (updated := start.last.updated(samples, config, device)):
         return Outcome(updated.estimate, updated.positive, start, None, None, updated.state_model)
     history = prepare(samples, config)
+    if config.lacks_angles and not config.records.baseline:
+        outcome = _from_history(*with_drawn_circuit(history, config), start, device)
+        document = structs.replace(outcome.estimate, groups=groups(outcome.estimate))
+        # What a drawn circuit lacks would look like a change in time.
+        return replace(outcome, estimate=document, changed_at=None)
+    return _from_history(history, config, start, device)
+
+
+def _from_history(history: History, config: Config, start: WarmStart, device: Device) -> Outcome:
     if needs_zones(config):
         return _zone_by_zone(history, config, device)
     with work_budget(config, resumes=start.was_cut_short) as budget:

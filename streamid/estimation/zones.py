@@ -13,12 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import structs
 
-from streamid.arrays import Integers
+from streamid.arrays import Flags, Integers
 from streamid.averaging.samples import Samples
 from streamid.circuit.circuit import Circuit, Load
 from streamid.circuit.elements import Line
 from streamid.config.schema import Config
-from streamid.estimate import SAME_LEVEL
 from streamid.estimation.prepare.directions import power
 from streamid.estimation.prepare.history import Epoch, HeldSamples, History
 from streamid.estimation.prepare.readings import Readings
@@ -65,20 +64,20 @@ def zones(history: History, config: Config) -> tuple[Placed, Iterator[Zone]]:
             Placed(replace(siting, sites=sites, loads=loads, rephased=()), placed.signs[meters]),
         )
 
-    return placed, map(zone, _meters_by_zone(siting, readings))
+    return placed, map(zone, meters_by_zone(siting, readings.heard))
 
 
-def _meters_by_zone(siting: Siting, readings: Readings) -> list[Integers]:
+def meters_by_zone(siting: Siting, is_heard: Flags) -> list[Integers]:
     """Return each zone's meters. They are neighbours, and those behind one transformer stay together.
 
     A zone ends at a regulator, whose taps would hide what its two sides have in common.
     """
     circuit, found = siting.circuit, list[list[int]]()
     order, regions = _in_depth(circuit), _beyond(circuit, lambda branch: branch.kind == "regulator")
-    levels = _beyond(circuit, lambda branch: abs(np.log(np.abs(branch.ratios).mean())) > SAME_LEVEL)
+    levels = _beyond(circuit, lambda branch: branch.kind == "transformer")
 
     def size(meters: list[int]) -> int:
-        return int(np.count_nonzero(readings.heard[meters]))
+        return int(np.count_nonzero(is_heard[meters]))
 
     sites = sorted(siting.sites, key=lambda site: (regions.get(site.bus, -1), order.get(site.bus, -1)))
     for _, in_region in groupby(sites, lambda site: regions.get(site.bus)):

@@ -13,6 +13,7 @@ from streamid.ingest import json_frames, packed, sogno, villas
 from streamid.ingest.assembly import Assembler, Draft
 from streamid.ingest.frames import Frames, RejectedError, Rejection
 from streamid.ingest.mapping import Recipe
+from streamid.ingest.meters.messages import ReadingInbox, holds_readings
 from streamid.ingest.topics import Topics
 
 LARGEST_PAYLOAD = 4 * 2**20
@@ -21,6 +22,8 @@ _DECODERS = {"sogno": sogno.decode, "villas": villas.decode}
 
 class Inbox:
     def __init__(self, config: Config) -> None:
+        self.readings, config = ReadingInbox(config), config.pmus
+        """What the meters without angles have sent. All else here is of PMUs."""
         self._phases, self._record = config.feeder.phases, packed.RECORDS[config.feeder.phases]
         self._topics, self._inputs = Topics(config), config.inputs
         self._no_load = [not bus.has_current for bus in config.buses]
@@ -42,11 +45,13 @@ class Inbox:
         self.messages += 1
         try:
             if (bus := self._topics.bus_of(topic)) is not None:
-                self._put_frames(bus, _checked(payload))
+                self._put_of_bus(bus, topic, _checked(payload))
             elif sources := self._topics.sources.get(topic):
-                self._put_readings(sources, _checked(payload))
+                self._put_channels(sources, _checked(payload))
+            elif topic == self._topics.readings and holds_readings(payload.removeprefix(codecs.BOM_UTF8)):
+                self.readings.put(_checked(payload), None)
             else:
-                raise RejectedError(Rejection.UNKNOWN_BUS, "no [[bus]] has this name")
+                self._put_of_meter(topic, payload)
         except RejectedError as error:
             self.rejected[error.cause] += 1
             raise
@@ -67,6 +72,24 @@ class Inbox:
         self._records, self._buses, self._drafts, self.waiting = [], [], {}, 0
         return frames
 
+    def _put_of_bus(self, bus: int, topic: str, payload: bytes) -> None:
+        """Take a PMU's frames. A table that does not say `angles = "none"` may yet be of a smart meter."""
+        try:
+            self._put_frames(bus, payload)
+        except RejectedError as error:
+            if error.cause is not Rejection.BAD_FRAME or not holds_readings(payload):
+                raise
+            self._put_of_meter(topic, payload)
+
+    def _put_of_meter(self, topic: str, payload: bytes) -> None:
+        name = self._topics.name_in(topic)
+        if not (meter := name and self.readings.names.find(name)):
+            raise RejectedError(Rejection.UNKNOWN_BUS, "no [[bus]] has this name")
+        if not holds_readings(payload := _checked(payload)):
+            message = "no PMU has this name, and the message has no key of a smart meter, such as 'v_mag'"
+            raise RejectedError(Rejection.UNKNOWN_BUS, message)
+        self.readings.put(payload, meter)
+
     def _put_frames(self, bus: int, payload: bytes) -> None:
         if payload.startswith(packed.MAGIC):
             records = packed.decode(payload, self._phases, self._laterals[bus])
@@ -78,7 +101,7 @@ class Inbox:
         self._buses.append(bus)
         self.waiting += len(records) // self._record.itemsize
 
-    def _put_readings(self, sources: Sequence[Source], payload: bytes) -> None:
+    def _put_channels(self, sources: Sequence[Source], payload: bytes) -> None:
         places = self.assembler.places
         wanted = {source: places[source].keys() for source in sources}
         instants = _DECODERS[self._inputs[sources[0].input].format](payload, wanted)

@@ -11,10 +11,11 @@ import numpy as np
 from streamid.config.loading import with_laterals, with_voltages_alone
 from streamid.config.schema import Config
 from streamid.errors import InputError, listing, suggestion
+from streamid.estimate import Note
 from streamid.ingest.frame_rate import with_frame_rate
 from streamid.ingest.frames import Rows
 from streamid.ingest.mapping import Recipe, to_polar
-from streamid.ingest.meters.readings import Found, read_meters
+from streamid.ingest.meters.files import read_meters
 from streamid.ingest.tables.clock import Clock
 from streamid.ingest.tables.long import LongTable
 from streamid.ingest.tables.native import heading_parts
@@ -34,30 +35,24 @@ OnProgress = Callable[[float], None]
 
 
 class Recording:
-    def __init__(self, paths: Sequence[Path], config: Config, given: Found | None = None) -> None:
-        """Read the headers, and all that the files have of meters without angles, if not `given`."""
-        self.origin = listing(list(map(str, paths)), 2) if paths else "readings"
-        self.meters, self.unusable, self.notes, paths = given or read_meters(paths, config)
-        """The readings of the meters without angles, and the names of those that have none to use.
-
-        The notes say what the values have shown, as far as they are read. All else is of PMUs.
-        """
-        self._without_angles = {*self.meters, *self.unusable}
+    def __init__(self, paths: Sequence[Path], config: Config) -> None:
+        """Read the headers, and all that the files have of meters without angles."""
+        self.origin = listing(list(map(str, paths)), 2)
+        self.meters, paths = read_meters(paths, config)
+        """The meters without angles. All else here is of PMUs."""
+        self.notes = list[Note]()
+        """What the PMUs' values have shown, as far as they are read."""
+        self._without_angles = {*self.meters.readings, *self.meters.left_out}
         self._tables, self._wiring, self.phases, self._places = open_tables(
-            paths, config.without(self._without_angles), has_other_meters=bool(self.meters)
+            paths,
+            config.without(self._without_angles).pmus,
+            has_other_meters=bool(self.meters.readings)
+            or (len(config.pmus.buses) == 1 and bool(config.records.file or config.buses[1:])),
         )
         self._require_known_units()
         # Which channels a long table has is known only at its end.
         self._is_open = any(isinstance(table, LongTable) for table in self._tables)
         self.buses = tuple(self._wiring) if self._is_open else self._found_buses()
-
-    def require_pmus(self, command: str) -> None:
-        """Raise InputError if there are meters without angles, which that command cannot use."""
-        if self.meters:
-            raise InputError(
-                f"{self.origin}: meter {listing(list(map(repr, self.meters)), 3)} has no angles, and "
-                f"`{command}` takes only PMUs. `streamid identify` and `streamid report` take both"
-            )
 
     @contextmanager
     def read(
@@ -86,10 +81,10 @@ class Recording:
                 log.warning("%s: passing over %s", self.origin, listing(list(map(repr, others))))
             laterals = {bus: own[0].lateral for bus, own in self._wiring.items() if own[0].lateral}
             config = with_laterals(with_frame_rate(config, spool.first_times), laterals)
-            pmus = (bus for bus in config.buses if not bus.quantities)
+            pmus = config.pmus.buses
             alone = {bus.name for bus in pmus if bus.has_current and len(self._wiring[bus.name]) == 1}
             config = with_voltages_alone(config, alone)
-            yield config, self._rows(spool, config.without(self._without_angles), on_progress)
+            yield config, self._rows(spool, config.pmus, on_progress)
 
     def _found_buses(self) -> tuple[str, ...]:
         """Those with all their channels. To have only some is an error."""

@@ -15,7 +15,9 @@ class Topics:
         self.state = f"{self.root}/state"
         self.status = f"{self.root}/status"
         self._frames = f"{self.root}/frames/"
-        self._buses = {name: bus for bus, name in enumerate(config.bus_names)}
+        self.readings = f"{self.root}/frames"
+        """For the readings of many meters in one message. The subscription to the frames includes it."""
+        self._buses = {name: bus for bus, name in enumerate(config.pmus.bus_names)}
         self._by_topic = {self.frames(name): bus for name, bus in self._buses.items()}
         self.sources: dict[str, list[Source]] = {}
         """By the topics of other systems."""
@@ -29,10 +31,14 @@ class Topics:
         return self._frames + topic_level(bus)
 
     def is_incoming(self, topic: str) -> bool:
-        return topic.startswith(self._frames) or topic in self.sources
+        return topic.startswith(self._frames) or topic == self.readings or topic in self.sources
 
     def bus_of(self, topic: str) -> int | None:
         if (bus := self._by_topic.get(topic)) is not None:
             return bus
+        return self._buses.get(self.name_in(topic) or "")
+
+    def name_in(self, topic: str) -> str | None:
+        """Return the name of the bus or the meter whose own topic this is."""
         level = topic.removeprefix(self._frames)
-        return None if "/" in level or level == topic else self._buses.get(unquote(level))
+        return None if "/" in level or level == topic else unquote(level)

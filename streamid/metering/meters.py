@@ -36,6 +36,8 @@ class PlacedMeter(NamedTuple):
     """
     lacks_reactive: bool = False
     """Whether the angle of its current is a guess, since the meter gives no reactive power."""
+    lacks_zero_sequence: bool = False
+    """Whether it reads from line to line, so that what its three voltages have in common is not known."""
 
 
 @dataclass(frozen=True, eq=False)

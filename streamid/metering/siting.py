@@ -102,8 +102,8 @@ def _skeleton(
     return skeleton(circuit, loads, {site.bus for site in sites}, reached, switches)
 
 
-def on_record(config: Config) -> Siting:
-    """Place the configured meters in the circuit on record.
+def on_record(config: Config, unheard: Collection[int] = ()) -> Siting:
+    """Place the configured meters in the circuit on record. The loads of the `unheard` ones stay unmetered.
 
     Raises InputError if the circuit has no path from a meter's bus to the bus that the meter points toward.
     """
@@ -137,7 +137,7 @@ def on_record(config: Config) -> Siting:
         is_feed = site.reads == "injection" and bus in circuit.sources and not site.is_customer
         sites.append(site._replace(reads="feed") if is_feed else site)
     if config.lacks_angles:
-        loads = tuple(_unread(loads, sites, config))
+        loads = tuple(_unread(loads, [site for site in sites if site.meter not in unheard], config))
     return Siting(circuit, loads, tuple(sites), rephased)
 
 

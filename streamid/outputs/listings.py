@@ -10,6 +10,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from streamid.circuit.elements import TAP_STEP
+from streamid.errors import listing
 from streamid.estimate import Consequence, Element, Estimate
 from streamid.outputs.marks import Mark, mark
 
@@ -59,6 +60,11 @@ def element_listing(estimate: Estimate, *, is_narrow: bool = False) -> Listing:
 def consequence_listing(estimate: Estimate) -> Listing:
     rows = ((each.bus, *_changes(each)) for each in estimate.consequences)
     return Listing.of(("Bus",), [heading for _, heading, _ in _STUDIES], rows)
+
+
+def group_listing(estimate: Estimate) -> Listing:
+    rows = ((group.transformer, group.phase, listing(group.meters, 40)) for group in estimate.groups)
+    return Listing.of(("Fed from", "Phase", "Meters"), (), rows)
 
 
 def in_feeder_order(elements: Sequence[Element]) -> Iterator[Element]:

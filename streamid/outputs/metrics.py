@@ -14,6 +14,7 @@ from streamid.estimate import LEFT_OUT, DifferenceKind, Estimate, EventKind, Ver
 from streamid.feeder_state import FeederState
 from streamid.ingest.inbox import Inbox
 from streamid.pipeline import Pipeline
+from streamid.window.readings import ReadingWindow
 
 
 @dataclass
@@ -41,12 +42,16 @@ class Activity:
     state_failures: int = 0
     unsaved_samples: int = 0
     damaged_files: int = 0
+    readings: ReadingWindow = field(default_factory=ReadingWindow)
+    readings_received: int = 0
+    last_reading: float = 0.0
 
 
 def families(inbox: Inbox, pipeline: Pipeline, activity: Activity, buses: Sequence[str]) -> list[Metric]:
     return [
         *_ingestion(inbox, pipeline, activity),
         *_devices(pipeline, buses),
+        *_meters(inbox, activity, len(buses)),
         *_estimation(pipeline, activity),
         *_flows(activity.state),
         *_state(activity),
@@ -91,6 +96,20 @@ def _devices(pipeline: Pipeline, buses: Sequence[str]) -> Iterator[Metric]:
         ("bus_absences_total", "Samples in which it has no part, for want of frames.", averager.absences),
     ):
         yield labelled(name, description, "bus", dict(zip(buses, values.tolist(), strict=True)))
+
+
+def _meters(inbox: Inbox, activity: Activity, pmus: int) -> Iterator[Metric]:
+    """Yield the metrics of the meters without angles. They are too many for a label each."""
+    readings = activity.readings
+    dropped = {cause.value: count for cause, count in inbox.readings.dropped.items()} | readings.dropped
+    yield metric("pmus", "PMUs that are configured.", pmus)
+    yield metric("meters", "Meters without angles that have had readings.", len(readings.meters))
+    yield metric("readings_total", "Values that those meters have sent.", activity.readings_received)
+    yield metric("readings_held", "Values that are kept for the next estimate.", len(readings))
+    yield labelled("readings_dropped_total", "Values that are not kept.", "reason", dropped)
+    yield metric(
+        "readings_timestamp_seconds", "Median data time of the last to arrive.", activity.last_reading
+    )
 
 
 def _estimation(pipeline: Pipeline, activity: Activity) -> Iterator[Metric]:

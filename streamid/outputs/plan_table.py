@@ -4,6 +4,7 @@ import json
 
 from rich.console import Console
 
+from streamid.outputs.abridging import MAX_ROWS
 from streamid.outputs.table import table
 from streamid.planning.plan import Layout, Plan
 from streamid.textual.text import printable
@@ -59,9 +60,13 @@ def _print_layout(layout: Layout, console: Console) -> None:
                 for error in (own.error_after_a_day, own.error_after_a_week)
             ),
         )
-        for own in layout.sections
+        for own in layout.sections[:MAX_ROWS]
     )
     console.print(table(_HEADINGS, rows, names=3))
-    for note in layout.notes:
+    if len(layout.sections) > MAX_ROWS:
+        console.print(
+            f"These are the first {MAX_ROWS} of {len(layout.sections)} sections. --json lists them all."
+        )
+    for note in layout.notes[:MAX_ROWS]:
         console.print(f"Note: {printable(note.message)}", markup=False)
     console.print(f"The sections that are measured hold {_percent(layout.covered)} of the lines' impedance.")

@@ -10,7 +10,8 @@ from rich.text import Text
 
 from streamid.errors import line_name, listing
 from streamid.estimate import Element, Estimate, Event, Impedance, Line
-from streamid.outputs.listings import consequence_listing, element_listing, measured
+from streamid.outputs.abridging import abridged, abridging_text
+from streamid.outputs.listings import consequence_listing, element_listing, group_listing, measured
 from streamid.outputs.marks import finding, tally
 from streamid.textual.text import printable
 
@@ -20,6 +21,7 @@ _COLOURS = {"good": "bold green", "provisional": "bold yellow", "poor_fit": "bol
 
 def print_estimate(estimate: Estimate, console: Console) -> None:
     """The verdict comes last, where it stays in view below a long table."""
+    shown = abridged(estimate)
     has_zero = any(line.zero for line in estimate.lines)
     lines = (
         (
@@ -30,20 +32,22 @@ def print_estimate(estimate: Estimate, console: Console) -> None:
             certainty_text(line),
             "may be an equivalent" if line.may_be_equivalent else "",
         )
-        for line in estimate.lines
+        for line in shown.lines
     )
     zero = ("R0 (Ω)", "X0 (Ω)") if has_zero else ()
     console.print(table(("From", "To", "R (Ω)", "X (Ω)", *zero, "Certainty", ""), lines, names=2))
     if estimate.records or not estimate.is_plain:
-        console.print(table(*element_listing(estimate, is_narrow=True)))
+        console.print(table(*element_listing(shown, is_narrow=True)))
     if estimate.records:
         console.print(f"{tally(estimate)} --json lists the unseen ones too.")
     shunts = [
         (s.bus, measured(s.g_siemens * 1e6, s.g_sigma * 1e6), measured(s.b_siemens * 1e6, s.b_sigma * 1e6))
-        for s in estimate.shunts
+        for s in shown.shunts
     ]
     if shunts:
         console.print(table(("Shunt at", "G (µS)", "B (µS)"), shunts, names=1))
+    if estimate.groups:
+        console.print(table(*group_listing(shown)))
     window, solve = estimate.window, estimate.solve
     alone = "the most that unmetered load and noise explain" if estimate.meters else "noise alone"
     console.print(
@@ -64,6 +68,8 @@ def print_estimate(estimate: Estimate, console: Console) -> None:
     for note in estimate.notes:
         console.print(f"Note: {printable(note.message)}")
     print_differences(estimate, console)
+    if text := abridging_text(estimate):
+        console.print(text)
     print_verdict(estimate, console)
 
 
@@ -71,7 +77,7 @@ def print_differences(estimate: Estimate, console: Console) -> None:
     if estimate.differences is not None:
         found = "Where the records are wrong, worst first:"
         console.print(found if estimate.differences else finding(estimate))
-    for difference in estimate.differences or ():
+    for difference in abridged(estimate).differences or ():
         console.print(f"  {printable(difference.message)}{'' if difference.confirmed else ' Unconfirmed.'}")
         for suspect in difference.suspects[:3]:
             console.print(f"    {100 * suspect.probability:3.0f} %  {printable(suspect.message)}")

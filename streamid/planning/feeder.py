@@ -12,7 +12,7 @@ _MAIN_SHARE = 0.02
 
 
 def load_beyond(siting: Siting) -> Floats:
-    """Return [buses] the volt-amperes at each bus and below it. With none on record, all count alike."""
+    """Return [buses] the volt-amperes at each bus and below it. With none unmetered, all count alike."""
     load = np.zeros(len(siting.circuit.buses)) + (not siting.loads)
     np.add.at(load, [each.bus for each in siting.loads], np.abs([each.power for each in siting.loads]))
     for step in reversed(siting.upstream_step.values()):

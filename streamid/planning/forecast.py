@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from streamid.arrays import CPU, Complexes, Floats
-from streamid.config.schema import Config
+from streamid.circuit.circuit import Load
+from streamid.config.schema import Config, Customer
 from streamid.estimation.fit.fitted import FittedCircuit
 from streamid.estimation.fit.loads import LOAD_VARIANCE_SHARES, LoadModel
 from streamid.estimation.fit.noise import LOAD_ANGLE, BandNoise, NoisePatterns, SensorNoise
@@ -23,7 +24,10 @@ from streamid.estimation.propose.skeleton_circuit import SkeletonCircuit
 from streamid.metering.siting import Siting, on_record
 
 _CUSTOMER = 200.0
-"""Volt-amperes. A load of S changes in a minute by √(S × this): a house of 1 kVA by 0.45 kVA."""
+"""Volt-amperes. A load of S changes in a minute by √(S × this): a house of 1 kVA by 0.45 kVA.
+
+Between longer samples, the variance of the change grows with the root of their length.
+"""
 _USUAL_POWER = 1e5
 """Volt-amperes in one phase of a feeder that has no loads on record."""
 _SOURCE_STEP_PU = 3e-4
@@ -44,16 +48,25 @@ class Forecast:
         return siting if any(load.bus == siting.head for load in siting.loads) else siting.with_feed()
 
     @cached_property
+    def _customers(self) -> dict[int, Load]:
+        """The load on record of each smart meter that reads one, by the meter's number."""
+        assert self.config.records.baseline
+        loads = {load.name: load for load in self.config.records.baseline.loads}
+        return {k: loads[bus.load] for k, bus in enumerate(self.config.buses) if isinstance(bus, Customer)}
+
+    @cached_property
     def circuit(self) -> SkeletonCircuit:
         siting = self.siting
-        power = sum(abs(load.power) for load in siting.loads) / self.config.feeder.phases or _USUAL_POWER
+        loads = *siting.loads, *self._customers.values()
+        power = sum(abs(load.power) for load in loads) / self.config.feeder.phases or _USUAL_POWER
         return SkeletonCircuit(siting.skeleton(), [site for site in siting.sites if site.phases], power, True)
 
     @cached_property
     def model(self) -> FittedCircuit:
         """The circuit on record, with the error bars that it will have."""
+        is_all_read = bool(self._customers) and not any(load.power for load in self.siting.loads)
         proposal = self.circuit.without_samples(
-            self.config, self.circuit.loads(anywhere=not self.circuit.sees_all_current)
+            self.config, self.circuit.loads(anywhere=not (self.circuit.sees_all_current or is_all_read))
         )
         tableau = Tableau(proposal, proposal.service, np.ones(len(proposal.metering), dtype=np.bool_))
         parameters = Parameters(proposal)
@@ -65,9 +78,10 @@ class Forecast:
             return Predictor(response, parameters.gains(point), parameters.multiples(point), mean, CPU)
 
         frames, plain = self.config.window.average_seconds * self.config.frame_rate, predictor(response)
-        noise = BandNoise(
-            SensorNoise.as_stated(proposal.metering, mean, frames), frames / 2 * variances, changes[:0]
-        )
+        # The noise that is stated for a smart meter is that of a whole sample.
+        in_a_frame = np.where(proposal.metering.has_no_angle, frames, 1)[:, None]
+        sensors = in_a_frame * SensorNoise.as_stated(proposal.metering, mean, frames)
+        noise = BandNoise(sensors, frames / 2 * variances, changes[:0])
         weight = NoisePatterns(plain, frames).weight(noise)
         samples = 3600 * self.hours / self.config.window.average_seconds
         drivers = plain.calibrated(changes * np.sqrt(samples * frames / 2 / _INFLATION))
@@ -97,6 +111,10 @@ class Forecast:
             for lump in self.circuit.skeleton.lumps
             if lump.is_own
         }
+        for meter, load in self._customers.items():
+            site = self.siting.sites[meter]
+            for place in ((self.circuit.skeleton.numbers[site.bus], "abc".index(p)) for p in site.phases):
+                own[place] = own.get(place, 0.0) + abs(load.power) / len(site.phases)
         metered = [own.get((metering.bus[k], metering.phase[k]), 0.0) for k in tableau.injections]
         rows = np.r_[tableau.load_rows, tableau.row_of_channel[tableau.injections], tableau.voltage_rows]
         of_causes = np.zeros((len(rows), len(metering)), dtype=np.complex128)
@@ -104,6 +122,7 @@ class Forecast:
         of_causes[len(tableau.loads) + np.arange(len(metered)), tableau.injections] = 1
 
         nominal, sizes = tableau.nominal_forcing(), np.r_[[load.size for load in tableau.loads], metered]
+        customer = _CUSTOMER * max(self.config.window.average_seconds / 60, 1) ** 0.5
         volts = response.power_flow(nominal)[
             np.r_[
                 [*map(tableau.node_of_load, tableau.loads)], tableau.node_of_channel[tableau.injections]
@@ -112,14 +131,14 @@ class Forecast:
         per_va = np.r_[np.ones(len(tableau.loads)), -np.ones(len(metered))] * LOAD_ANGLE / volts.conj()
         mean = np.r_[sizes * per_va, nominal[tableau.voltage_rows]] @ of_causes
         steps = (
-            np.r_[np.sqrt(_CUSTOMER * sizes) * per_va, _SOURCE_STEP_PU * nominal[tableau.voltage_rows]][
+            np.r_[np.sqrt(customer * sizes) * per_va, _SOURCE_STEP_PU * nominal[tableau.voltage_rows]][
                 :, None
             ]
             * of_causes
         )
         variances = np.full((len(tableau.proposal.loads), 2), 1e-30)
         variances[tableau.load_numbers] = np.outer(
-            _CUSTOMER * sizes * np.abs(per_va) ** 2, LOAD_VARIANCE_SHARES
+            customer * sizes * np.abs(per_va) ** 2, LOAD_VARIANCE_SHARES
         )[: len(tableau.loads)]
         along, across = np.sqrt(LOAD_VARIANCE_SHARES)
         return mean, np.vstack([along * steps, 1j * across * steps]), variances

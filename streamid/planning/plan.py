@@ -2,7 +2,8 @@
 
 from itertools import islice
 
-from msgspec import Struct, field
+import numpy as np
+from msgspec import Struct, field, structs
 from numpy.linalg import LinAlgError
 
 from streamid import estimate
@@ -10,6 +11,8 @@ from streamid.circuit.elements import as_on_record
 from streamid.config.schema import Config, Meter
 from streamid.errors import InputError
 from streamid.estimation.fit.sections import FittedSection, sections_left_out
+from streamid.estimation.zones import MAX_METERS_IN_ONE_FIT, meters_by_zone, needs_zones
+from streamid.metering.siting import on_record
 from streamid.planning.forecast import Forecast
 from streamid.planning.placing import proposals
 
@@ -56,7 +59,11 @@ def plan(config: Config, more: int) -> Plan:
     if not config.records.baseline.circuit.branches:
         raise InputError(f"{config.records.file}: it has no lines")
     if not (config.buses or more):
-        raise InputError("give the meters in a configuration, with --config, or ask for some with --add")
+        raise InputError("give the meters in a configuration, with --config, or --smart-meters, or --add")
+    if more and needs_zones(config):
+        raise InputError(
+            f"--add: more meters are proposed only beside {MAX_METERS_IN_ONE_FIT} smart meters or fewer"
+        )
     proposed = (_layout(own, own.meters[-1]) for own in islice(proposals(config, _DAY), more))
     try:
         return Plan(
@@ -70,22 +77,36 @@ def plan(config: Config, more: int) -> Plan:
 
 
 def _layout(config: Config, added: Meter | None = None) -> Layout:
-    day, week = Forecast(config, _DAY), Forecast(config, _WEEK)
-    skeleton = day.circuit.skeleton
-    measured = {day.circuit.chains[k] for own in week.sections if own.is_determined() for k in own.path.parts}
-    members = {member for k in measured for member in skeleton.chains[k].members}
+    sections, members, notes = list[Planned](), set[int](), list[estimate.Note]()
+    for zone in _zones(config):
+        day, week = Forecast(zone, _DAY), Forecast(zone, _WEEK)
+        skeleton = day.circuit.skeleton
+        measured = {
+            day.circuit.chains[k] for own in week.sections if own.is_determined() for k in own.path.parts
+        }
+        members |= {member for k in measured for member in skeleton.chains[k].members}
+        sections += map(_planned, day.sections, week.sections)
+        notes += sections_left_out(day.model.proposal, day.model.proposal.site_names(zone))
     ohms = {
         k: abs(line.ohms)
         for k, line in skeleton.whole.branches.items()
         if line.kind == "line" and line.closed
     }
     return Layout(
-        sections=tuple(map(_planned, day.sections, week.sections)),
+        sections=tuple(sections),
         covered=sum(own for k, own in ohms.items() if k in members) / (sum(ohms.values()) or 1),
         added=estimate.Meter(name=added.name, bus=added.bus, toward=added.toward) if added else None,
         phases=added.stated_phases if added else None,
-        notes=tuple(sections_left_out(day.model.proposal, day.model.proposal.site_names(config))),
+        notes=tuple(notes),
     )
+
+
+def _zones(config: Config) -> list[Config]:
+    """Return the configuration of each zone that an estimate would fit by itself."""
+    if not needs_zones(config):
+        return [config]
+    zones = meters_by_zone(on_record(config), np.ones(len(config.buses), dtype=np.bool_))
+    return [structs.replace(config, buses=tuple(config.buses[k] for k in meters)) for meters in zones]
 
 
 def _planned(day: FittedSection, week: FittedSection) -> Planned:

@@ -46,3 +46,16 @@ def with_customers(config: Config, case: Case, path: Path) -> Config:
         )
         raise InputError(f"{path}: it has no load or bus {listing(list(map(repr, unknown)))}{hint}")
     return config
+
+
+def require_on_record(config: Config) -> None:
+    """Raise InputError if a table with `angles = "none"` names no load and no bus of the records."""
+    if not (baseline := config.records.baseline):
+        return
+    meters = [bus for bus in config.buses if not bus.is_pmu and not isinstance(bus.on_record, int)]
+    known = Lookup(baseline.names if meters else ())
+    if unknown := [name for bus in meters if known.find(name := str(bus.on_record or bus.site)) is None]:
+        hint = suggestion(unknown[0], baseline.names, 0.7)
+        raise InputError(
+            f"{config.records.file}: it has no load or bus {listing(list(map(repr, unknown)))}{hint}"
+        )

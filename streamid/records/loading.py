@@ -18,7 +18,7 @@ from streamid.estimation.propose.recorded import placed
 from streamid.metering.siting import on_record
 from streamid.records import matpower, pandapower_net
 from streamid.records.case import Case
-from streamid.records.customers import with_customers
+from streamid.records.customers import require_on_record, with_customers
 from streamid.records.opendss import reading as opendss
 from streamid.records.secondary import without_secondary_networks
 from streamid.textual.text import Lookup
@@ -62,6 +62,17 @@ def with_records(config: Config, path: Path | None = None, *, as_few: bool = Fal
             placed(baseline, config.bus_names).lines()
     except (RuntimeError, ZeroDivisionError, LinAlgError):
         raise InputError(f"{path}: impedances between buses without a PMU cancel each other") from None
+    return config
+
+
+def with_records_for_daemon(config: Config) -> Config:
+    """Return the configuration with the records as its PMUs see them.
+
+    The other meters are placed in the records for each estimate, since they are known only from their data.
+    """
+    pmus = config.pmus
+    config = replace(config, records=with_records(pmus, as_few=len(pmus.sites) < 2).records)
+    require_on_record(config)
     return config
 
 

@@ -16,6 +16,7 @@ from streamid.estimate import Estimate, Event
 from streamid.feeder_state import FeederState
 from streamid.ingest.topics import Topics
 from streamid.logs import Throttle
+from streamid.outputs.abridging import abridged
 from streamid.service.link import Fate, Link, Session
 from streamid.storage.memory import Memory
 
@@ -143,7 +144,18 @@ class Broker:
 
     def _of_estimate(self, estimate: Estimate) -> bytes:
         kept = "format", "feeder", "verdict", "window"
-        return self._fitted("An estimate", self._topics.estimate, estimate.to_json().encode(), estimate, kept)
+        shown = abridged(estimate)
+        document = (
+            shown if shown is estimate else msgspec.to_builtins(shown) | {"abridged": self._url("estimate")}
+        )
+        return self._fitted(
+            "An estimate", self._topics.estimate, msgspec.json.encode(document), estimate, kept
+        )
+
+    def _url(self, route: str) -> str:
+        host, port = self._config.http.address
+        host = socket.gethostname() if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host
+        return f"http://{host}:{port}/{route}"
 
     def _of_event(self, event: Event) -> bytes:
         whole = msgspec.json.encode(event)
@@ -161,9 +173,7 @@ class Broker:
         """The whole, or else those of its fields with where to find it."""
         if self.link.fits(topic, whole):
             return whole
-        host, port = self._config.http.address
-        host = socket.gethostname() if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host
-        url, limit = f"http://{host}:{port}/{route}", self.link.limit.bytes
+        url, limit = self._url(route), self.link.limit.bytes
         self.failures["too_large"] += 1
         self._throttle.warn(
             f"too large for {topic}",

@@ -49,7 +49,16 @@ def check(config: Config, origin: str, seconds: float, console: Console) -> bool
     if not listener.subscribed:
         return False
 
-    devices = listener.devices()
+    if (config := config.pmus.without(listener.meters)).buses:
+        devices = listener.devices()
+        findings.append(
+            _Finding(_print_pmus([devices[name] for name in config.bus_names], config, console), "")
+        )
+    return all(finding.passed for finding in findings)
+
+
+def _print_pmus(devices: list[Device], config: Config, console: Console) -> bool:
+    """Print what each PMU has sent, and return whether all of them look right."""
     headings = "Bus", "Frames", "Rate (1/s)", "Clock offset (s)", "V", "A", ""
     console.print(table(headings, map(_cells, config.bus_names, devices), names=1))
     offsets = [device.offset for device in devices if not np.isnan(device.offset)]
@@ -57,7 +66,7 @@ def check(config: Config, origin: str, seconds: float, console: Console) -> bool
         console.print(f"Most clocks are {usual:+,.0f} s from this machine's: a replay, or one side is wrong.")
     faulty = sum(bool(device.faults) for device in devices)
     console.print(f"{faulty} of {len(devices)} PMUs need attention." if faulty else "All PMUs look right.")
-    return not faulty and all(finding.passed for finding in findings)
+    return not faulty
 
 
 def _cells(name: str, device: Device) -> tuple[str, ...]:
@@ -90,7 +99,7 @@ class _Listener:
     """Under an identity of its own, so that the daemon keeps its session."""
 
     def __init__(self, config: Config) -> None:
-        self._config, self._topics = config, Topics(config)
+        self._config, self._topics, self.meters = config.pmus, Topics(config), set[str]()
         self._inbox = Inbox(config)
         self._arrivals: list[float] = []
         """Of each frame, by the wall clock."""
@@ -121,7 +130,9 @@ class _Listener:
                 f"{address}: subscribed to {listing(self._topics.incoming, 3)} {how}, for {seconds:g} s.",
             )
             deadline = time.monotonic() + seconds
-            while time.monotonic() < deadline and self._inbox.waiting < _MOST_FRAMES and not self._troubles:
+            while time.monotonic() < deadline and not self._troubles:
+                if self._inbox.waiting + self._inbox.readings.waiting >= _MOST_FRAMES:
+                    break
                 self._link.poll(0.05)
             self._link.close()
             self._frames = self._take()
@@ -131,11 +142,22 @@ class _Listener:
             _Finding(False, f"{text}.")
             for text in (*self._troubles, *self._rejections.values(), *self._inbox.assembler.complaints())
         )
+        yield from self._readings()
         if rejected := self._inbox.rejected.total():
             yield _Finding(False, f"{rejected} of {self._inbox.messages} messages were rejected.")
 
-    def devices(self) -> list[Device]:
-        return survey(self._frames, np.array(self._arrivals), self._config)
+    def devices(self) -> dict[str, Device]:
+        devices = survey(self._frames, np.array(self._arrivals), self._config)
+        return dict(zip(self._config.bus_names, devices, strict=True))
+
+    def _readings(self) -> Iterator[_Finding]:
+        """Yield what the meters without angles have sent. They send seldom, so silence is no fault."""
+        batch = self._inbox.readings.take()
+        self.meters = {heading.rpartition(".")[0] for heading in batch.headings}
+        if self.meters or not self._config.buses:
+            yield _Finding(True, f"{len(batch)} readings came from {len(self.meters)} meters without angles.")
+        for text in self._inbox.readings.complaints().values():
+            yield _Finding(False, f"Dropped readings of a message: {text}.")
 
     def _take(self) -> Frames:
         """With the unfinished frames of each bus that has no whole one. The others' were only cut off."""

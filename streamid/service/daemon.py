@@ -12,7 +12,7 @@ from http import HTTPStatus
 from prometheus_client import Metric
 
 from streamid.averaging.averager import compile_kernels
-from streamid.config.schema import Config
+from streamid.config.schema import Config, Window
 from streamid.errors import InputError, listing
 from streamid.estimate import Estimate, Event
 from streamid.feeder_state import FeederState
@@ -25,6 +25,7 @@ from streamid.service.broker import Broker
 from streamid.service.gpu_check import check_gpu
 from streamid.service.intake import Intake
 from streamid.service.requests import Answer
+from streamid.service.schedule import ReadingSchedule
 from streamid.service.sentry import Sentry
 from streamid.service.solver import Solver
 from streamid.service.systemd import notify
@@ -33,12 +34,14 @@ from streamid.storage.keeper import Keeper
 from streamid.storage.memory import Memory
 from streamid.storage.past import read_past
 from streamid.textual.text import printable
+from streamid.tracking.joint import is_news
 
 log = logging.getLogger(__name__)
 
 _TICK_SECONDS = 0.02
 _MOST_WAITING_FRAMES = 50_000
 _STALLED_SECONDS = 120
+_CHANGE_LEEWAY_SECONDS = 86_400
 
 
 def serve(config: Config, origin: str) -> None:
@@ -64,13 +67,16 @@ class Daemon:
 
     def __init__(self, config: Config) -> None:
         """Raises InputError for credentials or a state that cannot be used."""
-        self._config = config
+        self._config, self._pmus = config, config.pmus
         self._intake = Intake(config)
         self._memory = memory = Memory(self._intake.pipeline.window)
+        memory.readings.hours, self._schedule = config.window.stated_hours, ReadingSchedule(config)
         self._broker = Broker(config, memory, self._intake.receive)
         self._keeper = Keeper(config, memory)
         self._keeper.restore()
-        if memory.estimate and not set(memory.estimate.buses) <= set(config.sites):
+        if memory.readings.keys:
+            self._schedule.want(len(memory.readings))
+        elif memory.estimate and not set(memory.estimate.buses) <= set(config.sites):
             memory.estimate = None
         self._activity = Activity()
         self._history = self._stored_history()
@@ -104,7 +110,7 @@ class Daemon:
             notify("READY=1")
             while not self._stopping:
                 with self._counting:
-                    intake.average()
+                    self._take_in()
                     self._tend(solver)
                     self._announce(sentry.tend(solver, self._memory))
                     self._keeper.save()
@@ -113,16 +119,23 @@ class Daemon:
                 if now > fed + 1:
                     notify("WATCHDOG=1")
                     fed = now
-                while time.monotonic() < now + _TICK_SECONDS and intake.inbox.waiting < _MOST_WAITING_FRAMES:
+                while time.monotonic() < now + _TICK_SECONDS and (
+                    intake.inbox.waiting + intake.inbox.readings.waiting < _MOST_WAITING_FRAMES
+                ):
                     self._broker.poll(_TICK_SECONDS)
             notify("STOPPING=1")
         with self._counting, closing(self._keeper):
-            intake.average()
+            self._take_in()
             self._memory.open_frames = intake.open_frames()
             self._keeper.save(last=True)
 
     def stop(self) -> None:
         self._stopping = True
+
+    def _take_in(self) -> None:
+        self._intake.average()
+        if count := self._intake.take_readings(self._memory.readings):
+            self._schedule.want(count)
 
     def _tend(self, solver: Solver) -> None:
         pipeline, memory = self._intake.pipeline, self._memory
@@ -139,9 +152,36 @@ class Daemon:
                 pipeline.unchecked, pipeline.estimate_due = pipeline.unchecked or answer.repeat, True
             else:
                 memory.checked, self._activity.dead_buses = answer.checked, answer.dead_buses
-        if pipeline.unchecked and not solver.busy:
-            solver.begin(memory, estimate=pipeline.estimate_due)
-            pipeline.unchecked = pipeline.estimate_due = False
+            if answer.meters_window:
+                self._end_joint_estimate(answer.meters_window, answer)
+            elif memory.readings.keys and (answer.events or answer.checked is None):
+                self._schedule.want()
+        if memory.readings.keys and pipeline.estimate_due and pipeline.unchecked:
+            self._schedule.want()
+        if solver.busy:
+            return
+        with_meters = self._schedule.is_due(memory.readings.__len__)
+        if pipeline.unchecked or with_meters:
+            solver.begin(
+                memory, estimate=pipeline.unchecked and pipeline.estimate_due, with_meters=with_meters
+            )
+            pipeline.unchecked, pipeline.estimate_due = (
+                False,
+                pipeline.estimate_due and not pipeline.unchecked,
+            )
+        if with_meters:
+            self._schedule.begin()
+
+    def _end_joint_estimate(self, window: Window, answer: Answer) -> None:
+        """Announce the events of an estimate from meters without angles, and drop the readings before it."""
+        assert answer.estimate
+        for event in answer.estimate.events:
+            # Late readings may move an event a little, and must not bring it a second time.
+            leeway = _CHANGE_LEEWAY_SECONDS if event.kind == "change_detected" else window.average_seconds
+            self._announce([event] * is_news(event, [*self._memory.events.values()], leeway))
+        self._schedule.end(answer.seconds)
+        self._memory.readings.hours = window.length_hours
+        self._memory.readings.trim()
 
     def _announce(self, events: Iterable[Event]) -> None:
         for event in (event for event in events if event.id not in self._memory.events):
@@ -177,10 +217,14 @@ class Daemon:
             len(self._memory.undelivered),
         )
         activity.unpublished, activity.refused_topics = dict(self._broker.failures), len(link.refused)
-        activity.solving, activity.gpu_failures = solver.busy, solver.gpu_failures
+        activity.solving, activity.gpu_failures = solver.busy or self._schedule.is_wanted, solver.gpu_failures
         activity.solver_restarts, activity.skipped_samples = solver.restarts, solver.skipped_samples
         activity.saving, activity.state_failures = not keeper.failing, keeper.failures
         activity.unsaved_samples = keeper.unsaved_samples
+        activity.readings, activity.last_reading = self._memory.readings, self._intake.last_reading
+        activity.readings_received = (
+            self._intake.inbox.readings.received - self._intake.inbox.readings.waiting
+        )
         if (received := self._intake.pipeline.averager.received) != self._heard[0]:
             self._heard = received, time.monotonic()
 
@@ -188,14 +232,14 @@ class Daemon:
         """As a Prometheus collector."""
         intake, self._activity.damaged_files = self._intake, self._keeper.directory.damaged_files()
         with self._counting:
-            return iter(families(intake.inbox, intake.pipeline, self._activity, self._config.bus_names))
+            return iter(families(intake.inbox, intake.pipeline, self._activity, self._pmus.bus_names))
 
     def _status(self) -> Status:
         activity, pipeline = self._activity, self._intake.pipeline
         with self._counting:
             feed = Feed.of(pipeline, activity, quiet_seconds=time.monotonic() - self._heard[1])
             events = tuple(self._memory.events.values())
-            return Status(self._config, activity.estimate, events, self._history.points, feed, activity.state)
+            return Status(self._pmus, activity.estimate, events, self._history.points, feed, activity.state)
 
     def routes(self) -> Routes:
         return {
@@ -219,5 +263,5 @@ def _subjects(estimate: Estimate) -> dict[tuple[str, ...], str]:
     confirmed = (own for own in estimate.differences or () if own.confirmed)
     return {
         **{(note.code, note.subject): note.message for note in estimate.notes},
-        **{(own.kind, own.from_bus, own.to_bus): own.message for own in confirmed},
+        **{(own.kind, own.from_bus, own.to_bus, own.load or ""): own.message for own in confirmed},
     }

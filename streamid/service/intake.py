@@ -14,17 +14,19 @@ from streamid.ingest.frames import RejectedError
 from streamid.ingest.inbox import Inbox
 from streamid.logs import Throttle
 from streamid.pipeline import Pipeline
+from streamid.textual.text import printable
 from streamid.textual.times import iso_8601
+from streamid.window.readings import ReadingWindow
 
 log = logging.getLogger(__name__)
 
 
 class Intake:
     def __init__(self, config: Config) -> None:
-        self._buses, self._phases = config.bus_names, config.feeder.phases
+        self._buses, self._phases = config.pmus.bus_names, config.feeder.phases
         self._throttle = Throttle(log)
-        self.inbox, self.pipeline = Inbox(config), Pipeline(config)
-        self.lag_seconds = 0.0
+        self.inbox, self.pipeline = Inbox(config), Pipeline(config.pmus)
+        self.lag_seconds = self.last_reading = 0.0
 
     def receive(self, topic: str, payload: bytes) -> None:
         try:
@@ -57,6 +59,22 @@ class Intake:
             kind = "a gap, or their clocks stepped" if after > before else "their clocks stepped back"
             self._throttle.warn(kind, f"Most buses went from {iso_8601(before)} to {iso_8601(after)}: {kind}")
 
+    def take_readings(self, window: ReadingWindow) -> int:
+        """Move the readings that have come into that window, and return how many they are."""
+        for cause, text in self.inbox.readings.complaints().items():
+            self._throttle.warn(cause, printable(f"Dropped readings of a message ({cause}): {text}"))
+        if not (count := self.inbox.readings.waiting):
+            return 0
+        window.add(batch := self.inbox.readings.take())
+        self.last_reading = float(np.median(batch.time))
+        if self.pipeline.averager.received and (unstated := [b for b in self._buses if b in window.meters]):
+            self._throttle.warn(
+                "unstated",
+                printable(f"Bus {listing(unstated)} sends readings without angles. ")
+                + 'Put angles = "none" in its table, or the samples of the PMUs will wait for its frames',
+            )
+        return count
+
     def open_frames(self) -> dict[str, bytes]:
         averager = self.pipeline.averager
         return {name: packed.encode(*averager.open_frames(bus)) for bus, name in enumerate(self._buses)}
@@ -69,6 +87,7 @@ class Intake:
                 parts.append(np.frombuffer(packed.decode(open_frames[name], self._phases), record))
             except (KeyError, RejectedError):  # a new bus, or other phases
                 parts.append(np.zeros(0, record))
-        records, bus = np.concatenate(parts), np.repeat(np.arange(len(parts)), list(map(len, parts)))
+        records = np.concatenate([np.zeros(0, record), *parts])
+        bus = np.repeat(np.arange(len(parts)), np.array([*map(len, parts)], dtype=np.int64))
         order = np.argsort(records["time"], kind="stable")
         self.pipeline.resume(packed.as_frames(records[order], bus[order]))

@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 from streamid.averaging.samples import Samples
+from streamid.config.schema import Window
 from streamid.estimate import Estimate, Event
 from streamid.feeder_state import FeederState
+from streamid.ingest.meters.batch import Batch
 
 
 class Past(NamedTuple):
@@ -15,8 +17,14 @@ class Past(NamedTuple):
     estimate: Estimate | None
 
 
+class OfMeters(NamedTuple):
+    """A part of the window, for an estimate with the meters without angles. The process does not keep it."""
+
+    part: Batch | Samples
+
+
 class Done(NamedTuple):
-    """Ends a request: `Past`s, `Doubt`s and `Samples`. Each is small, so that no window is held twice."""
+    """Ends a request: `Past`s, `Doubt`s, `Samples` and `OfMeters`. Each is small, to save memory."""
 
     estimate: bool
     on_events: bool
@@ -41,3 +49,5 @@ class Answer(NamedTuple):
     """In the life of the process."""
     repeat: bool = False
     """Whether a failed solve is worth another try at once."""
+    meters_window: Window | None = None
+    """The window of the estimate, if that is from meters without angles."""

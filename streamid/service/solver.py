@@ -15,7 +15,7 @@ from msgspec.structs import replace
 
 from streamid.config.schema import Config
 from streamid.logs import Throttle
-from streamid.service.requests import Answer, Done, Past
+from streamid.service.requests import Answer, Done, OfMeters, Past
 from streamid.storage.memory import Memory
 
 log = logging.getLogger(__name__)
@@ -34,7 +34,7 @@ class Solver:
     """
 
     def __init__(self, config: Config, limit_seconds: float = 900, idle_seconds: float = 20) -> None:
-        slowness = max(len(config.buses) * config.feeder.phases / _USUAL_NODES, 1) ** 2
+        slowness = max(len(config.pmus.buses) * config.feeder.phases / _USUAL_NODES, 1) ** 2
         self._config, self._limit, self._idle = config, limit_seconds * slowness, idle_seconds
         self._thread = ThreadPoolExecutor(1, "solver")
         self._throttle = Throttle(log)
@@ -72,8 +72,13 @@ class Solver:
     def lacks_samples(self, memory: Memory) -> bool:
         return (self._sent or 0) < memory.window.total
 
-    def begin(self, memory: Memory, *, estimate: bool = True, on_events: bool = True) -> None:
-        """Have the new samples checked, and an estimate made: in any case, or if they bring events."""
+    def begin(
+        self, memory: Memory, *, estimate: bool = True, on_events: bool = True, with_meters: bool = False
+    ) -> None:
+        """Have the new samples checked, and an estimate made: in any case, or if they bring events.
+
+        `with_meters` asks for an estimate from the readings and the samples together.
+        """
         if self._process.poll() is not None:
             self._replace_process()
         window, events = memory.window, tuple(memory.events.values())
@@ -84,6 +89,8 @@ class Solver:
             *(Past(samples, events, memory.estimate) for samples in known),
             *memory.doubts.values(),
             *window.pieces(first, window.total),
+            *map(OfMeters, memory.readings.batches.values() if with_meters else ()),
+            *map(OfMeters, window.pieces(window.oldest, window.total) if with_meters else ()),
             Done(estimate, on_events),
         ]
         requests = deque([*([] if self._latest else [self._config]), *request])

@@ -13,20 +13,25 @@ import signal
 import sys
 import time
 import traceback
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import IO
 
 from threadpoolctl import threadpool_limits
 
 from streamid.arrays import CPU
+from streamid.averaging.samples import Samples
 from streamid.averaging.timekeeping import Doubt
 from streamid.compute.backend import Backend
 from streamid.config.schema import Config
 from streamid.errors import InputError
 from streamid.estimate import Event
 from streamid.feeder_state import FeederState
+from streamid.ingest.meters.batch import Batch
 from streamid.logs import Throttle, log_to_standard_error
-from streamid.service.requests import Answer, Done, Past
+from streamid.service.meter_solve import solve
+from streamid.service.requests import Answer, Done, OfMeters, Past
+from streamid.tracking.joint import OfPmus
 from streamid.tracking.watch import Watch
 
 log = logging.getLogger("streamid.service.worker")
@@ -39,29 +44,68 @@ def _serve(requests: IO[bytes], answers: IO[bytes]) -> None:
     # One core is left to the frames.
     threadpool_limits(max(min(config.estimator.threads, _cores() - 1), 1))
     backend = _backend(config)
-    watch, answer, throttle = Watch(config, backend), Answer(), Throttle(log)
+    work, answer = _Work(config, backend), Answer()
     while True:
         answer = answer._replace(on_gpu=backend.device is not CPU, gpu_failures=backend.failures)
         pickle.dump(answer, answers, pickle.HIGHEST_PROTOCOL)
         answers.flush()
-        events: list[Event] = []
-        failure = ""
-        while not isinstance(part := pickle.load(requests), Done):
+        answer = work.answer(iter(lambda: pickle.load(requests), None))
+
+
+class _Work:
+    """Follows the PMUs, if they stand at two buses or more, and makes the estimates."""
+
+    def __init__(self, config: Config, backend: Backend) -> None:
+        self._config, self._backend, self._throttle = config, backend, Throttle(log)
+        self._watch = self._new_watch()
+        self._has_joint_estimate = False
+        """Once it has, an estimate from the PMUs alone only serves to give each sample's voltages."""
+
+    def answer(self, request: Iterator[object]) -> Answer:
+        """Read one request to its end, and answer it."""
+        events, doubts, of_meters, failure = list[Event](), list[Doubt](), list[Batch | Samples](), ""
+        while not isinstance(part := next(request), Done):
+            doubts += [part] if isinstance(part, Doubt) else []
+            of_meters += [part.part] if isinstance(part, OfMeters) else []
             try:
-                if isinstance(part, Past):
-                    watch.recall(*part)
-                elif isinstance(part, Doubt):
-                    watch.doubt([part])
-                else:
-                    events += watch.add(part)
+                events += self._check(part)
             except Exception:  # the same samples would only fail again
-                watch = Watch(config, backend)
+                self._watch = self._new_watch()
                 failure = f"the model starts afresh\n{traceback.format_exc().strip()}"
-        is_due = part.estimate or (part.on_events and events)
-        answer = _estimate(watch) if is_due and not failure else Answer(failure=failure)
-        answer = answer._replace(
-            events=tuple(events), state=_latest_state(watch, throttle), dead_buses=len(watch.dead_buses)
+        answer, watch = Answer(failure=failure), self._watch
+        if watch and (part.estimate or (part.on_events and events)) and not failure:
+            answer = _timed(lambda: Answer(watch.estimate().estimate))
+            answer = Answer() if self._has_joint_estimate else answer
+        if of_meters:
+            joint = _timed(lambda: self._joint(of_meters, doubts))
+            self._has_joint_estimate = bool(joint.estimate)
+            answer = joint if joint.estimate or joint.failure else answer
+        return answer._replace(
+            events=(*events, *answer.events),
+            state=(watch and _latest_state(watch, self._throttle)) or answer.state,
+            dead_buses=len(watch.dead_buses) if watch else 0,
         )
+
+    def _new_watch(self) -> Watch | None:
+        return Watch(self._config.pmus, self._backend) if len(self._config.pmus.sites) > 1 else None
+
+    def _check(self, part: object) -> list[Event]:
+        if self._watch and isinstance(part, Past):
+            self._watch.recall(*part)
+        elif self._watch and isinstance(part, Doubt):
+            self._watch.doubt([part])
+        elif self._watch and isinstance(part, Samples):
+            return self._watch.add(part)
+        return []
+
+    def _joint(self, parts: list[Batch | Samples], doubts: list[Doubt]) -> Answer:
+        samples = [part for part in parts if isinstance(part, Samples)]
+        events = self._watch.events if self._watch else ()
+        pmus = OfPmus(Samples.concatenate(samples), doubts, events) if samples else None
+        batches = [part for part in parts if isinstance(part, Batch)]
+        if not (solved := solve(batches, pmus, self._config, self._backend)):
+            return Answer()
+        return Answer(solved.estimate, state=solved.state, meters_window=solved.window)
 
 
 def _cores() -> int:
@@ -78,10 +122,11 @@ def _backend(config: Config) -> Backend:
         return backend
 
 
-def _estimate(watch: Watch) -> Answer:
+def _timed(estimate: Callable[[], Answer]) -> Answer:
+    """Return the answer with the seconds that it took, or else the failure."""
     began = time.perf_counter()
     try:
-        return Answer(watch.estimate().estimate, time.perf_counter() - began)
+        return estimate()._replace(seconds=time.perf_counter() - began)
     except InputError as error:  # the configured method cannot be used on this window
         return Answer(failure=str(error))
     except Exception:  # whatever it was, the next window gets a fresh try

@@ -41,7 +41,13 @@ def _to_format_1(database: sqlite3.Connection) -> None:
         database.execute(f"CREATE TABLE {table}")
 
 
-MIGRATIONS: list[Callable[[sqlite3.Connection], None]] = [_to_format_1]
+def _to_format_2(database: sqlite3.Connection) -> None:
+    database.execute(
+        "CREATE TABLE readings (number INTEGER PRIMARY KEY, key INTEGER NOT NULL UNIQUE, batch BLOB NOT NULL)"
+    )
+
+
+MIGRATIONS: list[Callable[[sqlite3.Connection], None]] = [_to_format_1, _to_format_2]
 """Entry k takes a file from format k to format k + 1, and an empty file is of format 0. Only ever append."""
 
 

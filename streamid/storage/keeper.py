@@ -19,7 +19,7 @@ _RETRY_SECONDS = 5
 
 class Keeper:
     def __init__(self, config: Config, memory: Memory) -> None:
-        self._config, self._memory = config, memory
+        self._config, self._memory = config.pmus, memory
         self.directory = StateDirectory(config)
         self._written: Progress | None = None
         """None until the first write, or after a failed one."""
@@ -51,6 +51,8 @@ class Keeper:
             log.warning("%d stored samples are of other phases or buses, and are not used", reading.unusable)
         if len(memory.window):
             log.info("Resuming with %d samples from %s", len(memory.window), file)
+        if memory.readings.keys:
+            log.info("Resuming with %d readings of meters from %s", len(memory.readings), file)
 
     def save(self, *, last: bool = False) -> None:
         """If anything has changed. After a failure it rests, unless this is the last chance."""

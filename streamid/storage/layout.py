@@ -71,7 +71,7 @@ class Layout(msgspec.Struct, frozen=True):
         """As if they had been made under the present layout. None if they do not apply to it."""
         place = {name: bus for bus, name in enumerate(self.buses)}
         shared = [(bus, place[name]) for bus, name in enumerate(present.buses) if name in place]
-        if self.phases != present.phases or 2 * len(shared) < len(present.buses):
+        if self.phases != present.phases or 2 * len(shared) < max(len(present.buses), 1):
             return None
         new, old = np.array(shared).T
         records, times = (

@@ -6,6 +6,7 @@ from streamid.averaging.timekeeping import Doubt
 from streamid.estimate import Estimate, Event
 from streamid.feeder_state import FeederState
 from streamid.tracking.journal import MOST_EVENTS
+from streamid.window.readings import ReadingWindow
 from streamid.window.rolling import Window
 
 
@@ -25,6 +26,8 @@ class Memory:
     """A packed batch for each bus, from a stop until the next start."""
     doubts: dict[tuple[int, bool, bool], Doubt] = field(default_factory=dict)
     """The latest of each kind for each bus's clock. They are not stored, since the frames show them anew."""
+    readings: ReadingWindow = field(default_factory=ReadingWindow, compare=False)
+    """Of the meters without angles. `window` has only the PMUs."""
 
     def note(self, event: Event, *, delivered: bool = False) -> None:
         self.events[event.id] = event

@@ -11,6 +11,7 @@ import msgspec
 
 from streamid.config.schema import Config
 from streamid.estimate import Estimate, Event
+from streamid.ingest.meters.batch import Batch
 from streamid.storage.database import DamagedError, meta, scalar, transaction
 from streamid.storage.layout import Layout, Row
 from streamid.storage.memory import Memory
@@ -38,6 +39,7 @@ def read_state(path: Path, config: Config, memory: Memory) -> Reading:
             reader = _Reader(database, config, memory, reading)
             for part in (
                 reader.samples,
+                reader.readings,
                 reader.estimate,
                 reader.events,
                 reader.open_frames,
@@ -86,6 +88,16 @@ class _Reader:
                 yield row
             elif row:
                 self._reading.damage = f"sample {number} fails its checksum"
+
+    def readings(self) -> None:
+        """Read the batches one by one, so that a damaged one costs only its own readings."""
+        for (number,) in self._database.execute("SELECT number FROM readings ORDER BY number").fetchall():
+            try:
+                query = "SELECT key, batch FROM readings WHERE number = ?"
+                key, stored = self._database.execute(query, (number,)).fetchone()
+                self._memory.readings.restore(key, Batch.decoded(stored))
+            except _UNREADABLE as error:
+                self._reading.damage = f"batch {number} of the readings cannot be read: {error}"
 
     def estimate(self) -> None:
         if packed := scalar(self._database, "SELECT document FROM estimates ORDER BY number DESC LIMIT 1"):

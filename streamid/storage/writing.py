@@ -18,6 +18,8 @@ from streamid.tracking.journal import MOST_EVENTS
 
 _SCRUBBED = 16
 """Old samples that are read back at each write, so that damage is found while memory can still mend it."""
+_MAX_HISTORY_BYTES = 100 * 2**20
+"""Of the stored estimates of a feeder with thousands of meters, each of which takes megabytes."""
 
 
 class Progress(NamedTuple):
@@ -29,11 +31,19 @@ class Progress(NamedTuple):
     events: frozenset[str] = frozenset()
     undelivered: frozenset[str] = frozenset()
     open_frames: int = 0
+    readings: frozenset[int] = frozenset()
 
     @classmethod
     def of(cls, memory: Memory) -> "Progress":
         events = frozenset(memory.events), frozenset(memory.undelivered)
-        return cls(memory.window.total, memory.checked, memory.estimate, *events, len(memory.open_frames))
+        return cls(
+            memory.window.total,
+            memory.checked,
+            memory.estimate,
+            *events,
+            len(memory.open_frames),
+            memory.readings.keys,
+        )
 
 
 def write_state(path: Path, config: Config, memory: Memory, written: Progress) -> None:
@@ -45,6 +55,7 @@ def write_state(path: Path, config: Config, memory: Memory, written: Progress) -
         _write_samples(database, config, memory, written)
         if memory.estimate and memory.estimate is not written.estimate:
             _write_estimate(database, config, memory.estimate)
+        write_readings(database, memory, written)
         _write_events(database, memory, written)
         # Frames that were pending at a stop are kept until a sample has closed since.
         if memory.open_frames or memory.window.total > written.samples:
@@ -80,7 +91,19 @@ def _write_estimate(database: sqlite3.Connection, config: Config, estimate: Esti
     values = estimate.window.end.timestamp(), estimate.verdict, zlib.compress(estimate.to_json().encode())
     newest = database.execute("INSERT INTO estimates VALUES (NULL, ?, ?, ?)", values).lastrowid or 0
     kept = min(config.estimates_kept, newest)
+    if estimate.solve.zones:
+        kept = min(kept, _MAX_HISTORY_BYTES // len(values[2]) + 1)
     database.execute("DELETE FROM estimates WHERE number <= ?", (newest - kept,))
+
+
+def write_readings(database: sqlite3.Connection, memory: Memory, written: Progress) -> None:
+    """Store the new batches of readings, and delete those that have been merged or have expired."""
+    readings = memory.readings
+    database.executemany("DELETE FROM readings WHERE key = ?", zip(written.readings - readings.keys))
+    database.executemany(
+        "REPLACE INTO readings VALUES (NULL, ?, ?)",
+        ((key, batch.encoded()) for key, batch in readings.batches.items() if key not in written.readings),
+    )
 
 
 def _write_events(database: sqlite3.Connection, memory: Memory, written: Progress) -> None:

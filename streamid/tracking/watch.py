@@ -67,6 +67,11 @@ class Watch:
         self._roster = Roster(config, self._journal)
 
     @property
+    def events(self) -> tuple[Event, ...]:
+        """All that it has reported, or has recalled from an earlier run."""
+        return self._journal.since(datetime.fromtimestamp(0, UTC))
+
+    @property
     def window(self) -> Window:
         return self._tracker.window
 
@@ -164,6 +169,10 @@ class Watch:
         self._tracker.reference.recall(samples, events, last)
         self.add(samples)
         self._journal.replace(events)
+
+    def adopt(self, events: Sequence[Event], span: tuple[float, float]) -> None:
+        """Take the switchings in this span of time from the events of another watch, before any sample."""
+        self._tracker.reference.adopt(events, None, *span)
 
     def has_evidence(self) -> bool:
         """Whether an estimate can be made, if need be without the buses that have not been heard yet."""

@@ -8,8 +8,11 @@ import pytest
 import campus
 import streamid
 from campus import BUSES, assert_transformers_are_right, identify, recording, wrong_records
-from streamid.api import _outcome
+from streamid.api import _prepared
 from streamid.averaging.samples import ANGLE, CURRENT, MAGNITUDE
+from streamid.config.schema import Config
+from streamid.ingest.meters.readings import Found
+from streamid.offline import estimate_from_rows
 from streamid.tracking.references import lookout
 from support import codes, command
 
@@ -108,10 +111,12 @@ def test_an_error_in_the_angle_of_the_currents_sum_does_not_pass_for_noise_in_th
     time, voltage, current = (values[:200] for values in recording())
     turns = np.ones_like(current)
     turns[:, 0] = np.exp(0.003j * np.random.default_rng(0).standard_normal((len(time), 1)))
-    plain, turned = (
-        _outcome(time, voltage, amperes, 1, BUSES, {}, None, None).topology.measurements.noise.factor[CURRENT]
-        for amperes in (current, current * turns)
-    )
+
+    def noise_of(amperes):
+        rows, _, config = _prepared(time, voltage, amperes, 1, BUSES, Config(), Found({}, [], []))
+        return estimate_from_rows(rows, config, "test").topology.measurements.noise.factor[CURRENT]
+
+    plain, turned = noise_of(current), noise_of(current * turns)
     assert turned[0, ANGLE] > 100 * plain[0, ANGLE]
     assert np.all(turned[1:, MAGNITUDE] < 4 * plain[1:, MAGNITUDE])
 

@@ -1,6 +1,7 @@
 """Meters without angles, through the command line, against circuits that OpenDSS solves."""
 
 import csv
+import json
 
 import msgspec
 import numpy as np
@@ -8,13 +9,12 @@ import pandas as pd
 import pytest
 
 import streamid
-from smart_meters import identified, identify, notes, street
+from smart_meters import identified, identify, notes, street, street_with_pmu, write_pmu
 from streamid.estimation.zones import MAX_METERS_IN_ONE_FIT
 from streamid_sim.circuits.customer_scoring import score
-from streamid_sim.circuits.engine import Engine
 from streamid_sim.circuits.misrecording import add_wrong_phases, write_records
 from streamid_sim.circuits.simulation import RIDGEWAY
-from streamid_sim.circuits.smart_meters import WILLOW, Means, SmartMeterSimulation
+from streamid_sim.circuits.smart_meters import WILLOW, SmartMeterSimulation
 from streamid_sim.circuits.suburb import write_suburb
 from streamid_sim.files import write_readings
 from support import command
@@ -141,30 +141,45 @@ def test_loads_of_three_phases_or_between_two_and_a_regulator_give_no_false_diff
     assert not estimate.differences
     assert not notes(estimate, "meter_reversed")
     assert "square" in notes(estimate, "meter_unused")
-    assert "market" in notes(estimate, "voltage_unused")
+    assert all(each.voltage.magnitude_noise for each in estimate.sensors if each.bus == "market")
+
+
+def test_a_meter_from_line_to_line_measures_its_service_among_meters_to_neutral(tmp_path):
+    shop = (
+        "new line.shop bus1=pond bus2=shop linecode=service length=60 units=m",
+        "new load.shop bus1=shop phases=3 kv=0.4 kw=15 pf=0.9",
+    )
+    (true := tmp_path / "true.dss").write_text("\n".join([f'redirect "{WILLOW}"', *shop, ""]))
+    records = write_records(true, tmp_path / "records.dss", factors={"shop": 2})
+    simulation = SmartMeterSimulation(true, 7 * 1440, noise=3e-4)
+    estimate = identified(tmp_path, simulation, records=records)
+    (difference,) = estimate.differences
+    assert (estimate.verdict, difference.to_bus) == ("good", "shop")
+    assert_accurate(estimate, simulation)
+
+
+def test_a_plan_expects_about_the_errors_that_the_meters_then_give(tmp_path):
+    done = command("streamid", "plan", WILLOW, "--smart-meters", "--add", 1, "--json", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    plan, estimate = json.loads(done.stdout), identified(tmp_path, street().measured_otherwise(noise=1e-3))
+    expected = {
+        (each["from"], each["to"]): each.get("error_after_a_week") for each in plan["now"]["sections"]
+    }
+    ratios = [
+        expected[line.from_bus, line.to_bus]
+        * np.hypot(line.r_ohm, line.x_ohm)
+        / np.hypot(line.r_sigma, line.x_sigma)
+        for line in estimate.lines
+        if expected[line.from_bus, line.to_bus]
+    ]
+    assert len(ratios) >= 18
+    assert 0.7 < np.median(ratios) < 2
+    assert plan["proposed"][0]["added"]["bus"] == "kiosk"
 
 
 def test_a_pmu_at_the_head_mixes_with_the_meters_at_its_own_rate(tmp_path):
-    engine, rng = Engine(WILLOW, (), metered_capacitors=False), np.random.default_rng(0)
-    read, clamp, kiosk = engine.voltmeters(), engine.clamp("kiosk", "green"), engine.buses.index("kiosk")
-    demands = np.repeat(street().means.power[:288], 3, axis=0) * rng.uniform(0.9, 1.1, (864, 24))
-    volts, phasors = [], []
-    for demand, level in zip(demands, 1 + np.cumsum(rng.normal(0, 5e-4, 864)), strict=True):
-        volts.append(read(demand, level))
-        phasors.append([engine.solve(demand, level)[0][kiosk], clamp()])
-    simulation = SmartMeterSimulation(WILLOW, 3 * 1440, noise=3e-4)
-    vars(simulation)["means"] = Means(
-        *(np.reshape(x, (288, 3, *np.shape(x)[1:])).mean(1) for x in (volts, demands))
-    )
-    minutes = np.repeat(phasors, 5, axis=0)
-    minutes *= 1 + 1e-4 * (rng.normal(size=minutes.shape) + 1j * rng.normal(size=minutes.shape))
-    pmu = {"frames": np.full(len(minutes), 3000)} | {
-        f"head.{kind}{phase}_{part}": take(minutes[:, row, k])
-        for row, kind in enumerate("vi")
-        for k, phase in enumerate("abc")
-        for part, take in (("mag", np.abs), ("ang", np.angle))
-    }
-    write_readings(tmp_path / "pmu.csv", simulation.start + 60.0 * np.arange(len(minutes)), pmu)
+    simulation, times, phasors = street_with_pmu()
+    write_pmu(tmp_path / "pmu.csv", times, phasors)
     write_readings(tmp_path / "meters.csv", simulation.times, simulation.columns())
     records = write_records(WILLOW, tmp_path / "records.dss", factors={"green": 1.5})
     tables = {"meter": [{"name": "head", "bus": "kiosk", "toward": "green"}]}
@@ -173,6 +188,15 @@ def test_a_pmu_at_the_head_mixes_with_the_meters_at_its_own_rate(tmp_path):
     assert [(each.from_bus, each.to_bus) for each in estimate.differences] == [("kiosk", "green")]
     assert (estimate.verdict, estimate.window.samples) == ("good", 288)
     assert_accurate(estimate, simulation)
+    in_python = streamid.identify(
+        times,
+        phasors[:, :1],
+        phasors[:, 1:],
+        frames=3000,
+        config=tables | {"records": {"file": str(records)}},
+        readings=(simulation.times, simulation.columns()),
+    )
+    assert [e.r_ohm for e in in_python.elements] == pytest.approx([e.r_ohm for e in estimate.elements], 1e-3)
 
 
 @pytest.mark.parametrize("poles", [4, 13])
@@ -196,6 +220,7 @@ def test_service_transformers_on_another_phase_or_tap_are_named_in_one_fit_or_in
     assert (ratio.to_bus, ratio.confirmed) == ("x2_1", True)
     assert ratio.measured.ratio / ratio.recorded.ratio == pytest.approx(1 / 0.95, abs=0.01)
     assert not found(estimate, "impedance_differs")
+    assert ("no table or chart has more" in page_of(estimate, tmp_path)) == (poles > 4)
     assert "Ratio differs: 0.03" in page_of(estimate, tmp_path)
 
 
@@ -232,12 +257,17 @@ def test_two_customers_on_one_bank_do_not_swap_phases_for_ever(tmp_path):
     ]
 
 
-def test_what_cannot_use_such_meters_says_so(tmp_path):
-    write_readings(tmp_path / "meters.csv", street().times, street().columns())
-    done = command("streamid", "identify", "meters.csv", cwd=tmp_path)
-    assert done.returncode == 2
-    assert "'home1'" in done.stderr
-    assert "--records" in done.stderr
+def test_a_meter_whose_clock_is_years_off_does_not_push_the_others_out_of_the_window(tmp_path):
+    columns = street().columns()
+    lone = {key: columns.pop(key) for key in [*columns] if key.startswith("home14.")}
+    write_readings(tmp_path / "meters.csv", street().times, columns)
+    write_readings(tmp_path / "lone.csv", street().times + 3e8 // 900 * 900, lone)
+    estimate = identify(tmp_path, "meters.csv", "lone.csv", tables={"window": {"length_hours": 168}})
+    assert (estimate.verdict, estimate.window.samples, estimate.reasons) == ("good", 672, ())
+    assert "home14" in notes(estimate, "readings_unmatched")
+
+
+def test_a_name_that_the_records_lack_is_refused_with_a_hint(tmp_path):
     columns = {key.replace("home24.", "hme24."): values for key, values in street().columns().items()}
     write_readings(tmp_path / "meters.csv", street().times, columns)
     done = command("streamid", "identify", "meters.csv", "--records", WILLOW, cwd=tmp_path)

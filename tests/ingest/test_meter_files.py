@@ -10,7 +10,7 @@ import pytest
 
 from streamid.config.loading import parse_config
 from streamid.errors import InputError
-from streamid.ingest.meters.readings import read_meters
+from streamid.ingest.meters.files import read_meters
 
 METERS = "Süd 1", "=2+2"
 AUTUMN, SPRING = (datetime(2026, *day, tzinfo=UTC).timestamp() for day in ((10, 24, 12), (3, 28, 12)))
@@ -22,7 +22,7 @@ def read(tmp_path, rows, quantities, **options):
     with (path := tmp_path / "export.csv").open("w", newline="", encoding="utf-8") as file:
         csv.writer(file).writerows(rows)
     table = {"format": "meters", "meter_column": "meter", "quantity": quantities} | options
-    return read_meters([path], parse_config({"input": [table]}, "config.toml")).readings
+    return read_meters([path], parse_config({"input": [table]}, "config.toml"))[0].readings
 
 
 def assert_as_written(readings, start):
@@ -66,7 +66,7 @@ def test_a_long_table_of_import_and_export_in_local_time(tmp_path, start, stampe
 def test_a_meters_columns_belong_together_in_any_letter_case(tmp_path):
     rows = (f"{AUTUMN + 900 * k},{VOLTS[0, k]},{WATTS[0, k]}" for k in range(96))
     (path := tmp_path / "wide.csv").write_text("\n".join(["time,H3.V Mag,h3.p", *rows]))
-    assert read_meters([path], parse_config({}, "")).readings["H3"].quantities.names == ("v_mag", "p")
+    assert read_meters([path], parse_config({}, ""))[0].readings["H3"].quantities.names == ("v_mag", "p")
 
 
 def register_rows():

@@ -15,6 +15,7 @@ from streamid import InputError
 from streamid.averaging.averager import Averager
 from streamid.averaging.samples import Samples
 from streamid.config.loading import load_config, parse_config
+from streamid.ingest.meters.batch import Batch
 from streamid.ingest.recording import Recording
 from streamid.storage import database
 from streamid.storage.importing import import_recording
@@ -164,19 +165,19 @@ def test_a_state_that_is_not_ours_is_refused_untouched(configured, tmp_path, cha
 
 
 def test_a_migration_happens_whole_or_not_at_all(configured, tmp_path, monkeypatch):
-    def to_format_2(connection):
+    def to_next_format(connection):
         connection.execute("CREATE TABLE notes (text)")
         if failures:
             raise failures.pop()
 
     saved(configured())
     failures, before = [KeyboardInterrupt()], (tmp_path / "state.sqlite3").read_bytes()
-    monkeypatch.setattr(database, "MIGRATIONS", [*database.MIGRATIONS, to_format_2])
+    monkeypatch.setattr(database, "MIGRATIONS", [*database.MIGRATIONS, to_next_format])
     with pytest.raises(KeyboardInterrupt):
         opened(configured())
     assert (tmp_path / "state.sqlite3").read_bytes() == before
     assert len(opened(configured()).window) == 300
-    assert (sql(tmp_path, "PRAGMA user_version"), sql(tmp_path, "SELECT * FROM notes")) == ([(2,)], [])
+    assert (sql(tmp_path, "PRAGMA user_version"), sql(tmp_path, "SELECT * FROM notes")) == ([(3,)], [])
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -219,7 +220,7 @@ def test_imports_fall_into_place_in_any_order_and_only_once(configured, tmp_path
 
     def imported(first, last):
         write_recording(path := tmp_path / "part.csv", FEEDER.buses, [ROWS[first:last]], averaged=True)
-        return tuple(import_recording(Recording([path], config), config, lambda size: None))
+        return tuple(import_recording(Recording([path], config), config, lambda size: None).samples)
 
     assert imported(200, 300) == (100, 0, 0, 100)
     assert imported(100, 150) == (50, 0, 0, 150)
@@ -251,3 +252,22 @@ def test_format_1_opens_whole(tmp_path):
     (watch := Watch(config)).add(samples)
     found, stored = watch.estimate().estimate.admittance.to_array(), memory.estimate.admittance.to_array()
     np.testing.assert_allclose(found, stored, rtol=0.01)
+
+
+def test_format_2_opens_whole(tmp_path):
+    """The folder was made by `streamid import` and `streamid run`. It must never change."""
+    shutil.copytree(ROOT / "tests/storage/format-2", tmp_path, dirs_exist_ok=True)
+    config, expected = (
+        load_config(tmp_path / "config.toml"),
+        np.genfromtxt(tmp_path / "readings.csv", delimiter=",", names=True, deletechars=""),
+    )
+    for _ in range(2):  # the second time in the present format
+        memory = opened(config)
+        columns = [*Batch.concatenate([*memory.readings.batches.values()]).columns()]
+        assert {f"{column.meter}.{column.quantity}" for column in columns} == {*expected.dtype.names[1:]}
+        for meter, quantity, time, value in columns:
+            values = expected[f"{meter}.{quantity}"]
+            assert value.tolist() == values[np.isfinite(values)].tolist()
+            assert time.tolist() == (START + 900 * np.flatnonzero(np.isfinite(values))).tolist()
+        assert (memory.estimate.window.samples, len(memory.estimate.meters)) == (len(expected), 4)
+    assert not list(tmp_path.glob("state/damaged-*"))

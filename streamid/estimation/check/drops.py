@@ -47,7 +47,8 @@ def findings(fit: Fit) -> Iterator[Reason]:
         pairs = [
             f"{names[upper]} and {names[lower]}" for upper, lower in np.array(drops.meters)[is_wrong][:3]
         ]
-        yield Code.MODEL_MISMATCH.because(
+        # A circuit that is drawn from smart meters is known to lack the lines that they hardly show.
+        yield (Code.TOPOLOGY_UNCERTAIN if fit.config.records.is_drawn else Code.MODEL_MISMATCH).because(
             f"Unmetered load cannot account for the drop between meters {'; '.join(pairs)}. Check "
             "where they stand, their phases and their ratios, and the switches between them."
         )
@@ -61,7 +62,8 @@ class _Drops:
 
     def __init__(self, fit: Fit) -> None:
         self._fit, self._anchor, metering = fit, fit.anchor, fit.proposal.metering
-        used = np.flatnonzero((metering.kind == VOLTAGE) & self._anchor.tableau.is_used)
+        is_whole = ~np.array([meter.lacks_zero_sequence for meter in metering.meters])[metering.meter]
+        used = np.flatnonzero((metering.kind == VOLTAGE) & self._anchor.tableau.is_used & is_whole)
         channel = {(int(metering.bus[k]), THREE_PHASES[metering.phase[k]]): int(k) for k in used[::-1]}
         pairs = [
             [

@@ -40,11 +40,8 @@ class Evidence:
 
     @cached_property
     def wrong_ratios(self) -> dict[int, WrongRatio]:
-        """The transformers that are on another tap than recorded, by their index in the fitted circuit.
-
-        None is reported from PMUs alone, whose own voltage transformers can be off by as much as a tap.
-        """
-        return wrong_ratios(self.model) if self.config.lacks_angles else {}
+        """The transformers that are on another tap than recorded, by their index in the fitted circuit."""
+        return wrong_ratios(self.model) if self.proposal.provenance.has_sections else {}
 
     @cached_property
     def sections(self) -> list[FittedSection]:

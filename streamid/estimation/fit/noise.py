@@ -204,7 +204,9 @@ class NoisePatterns:
         )
         tap_rows = self._put(np.zeros((len(predictor.inputs) - len(inputs), root.shape[0]), np.complex128))
         free_loads = max(int(self._is_free.sum()) - 1, 0)
-        free = len(predictor.free_directions) * (not noise.is_pinned) + 2 * free_loads
+        free = len(predictor.free_directions) * (not noise.is_pinned) + 2 * (
+            free_loads + len(self._zero_sequence_effects)
+        )
         correction = xp.concat([effects[0::2, :] + effects[1::2, :], tap_rows]).T
         return Weight(root, correction, max(root.shape[0] - free, 1))
 
@@ -289,11 +291,25 @@ class NoisePatterns:
             _FREE_MOVE_SIGMA * predictor.free_directions,
             *(
                 as_real(k * effects)
-                for effects in (of_loads, strays, self._unread_tap_effects(amperes))
+                for effects in (
+                    of_loads,
+                    strays,
+                    self._unread_tap_effects(amperes),
+                    self._zero_sequence_effects,
+                )
                 for k in (1, 1j)
             ),
         ]
         return np.asarray(np.vstack(rows) * np.sqrt(self._frames))
+
+    @cached_property
+    def _zero_sequence_effects(self) -> Complexes:
+        """[any, outputs] The residuals of the zero sequence that a meter from line to line does not read."""
+        predictor, metering = self._predictor, self._predictor.metering
+        meters = np.flatnonzero([meter.lacks_zero_sequence for meter in metering.meters])
+        is_own = (metering.meter == meters[:, None]) & (metering.kind == VOLTAGE) & predictor.tableau.is_used
+        volts = _FREE_MOVE_SIGMA * np.abs(predictor.mean) * is_own[is_own.any(axis=1)]
+        return np.asarray(volts @ self._channel_effects)
 
     def _unread_tap_effects(self, amperes: Floats) -> Complexes:
         """Return [any, outputs] the residuals of a tap's move times the current that the inputs cannot give.

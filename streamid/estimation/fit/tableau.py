@@ -242,7 +242,9 @@ class Tableau:
         live = [
             (number, load)
             for number, load in [*enumerate(self.proposal.loads), *behind_silent_meters]
-            if self._is_live[self.node_of_load(load)] and (load.element is None or self.service[load.element])
+            if (load.bus, load.phase) in self._node
+            and self._is_live[self.node_of_load(load)]
+            and (load.element is None or self.service[load.element])
         ]
         return np.array([number for number, _ in live], dtype=np.int64), [load for _, load in live]
 

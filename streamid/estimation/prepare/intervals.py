@@ -11,6 +11,7 @@ from itertools import compress
 import numpy as np
 
 from streamid.arrays import Flags, Floats, Integers
+from streamid.averaging.merging import merged
 from streamid.averaging.samples import Samples
 from streamid.config.schema import Config
 from streamid.errors import listing
@@ -32,7 +33,7 @@ _MAX_NEIGHBOURING_SHARE = 0.25
 
 def with_timing_mended(history: History, config: Config) -> History:
     """Return the history with the wrong clocks set right, the held values averaged, and the faults named."""
-    for mend in (_with_clocks_set, _with_holds_averaged, _without_snapshots, _without_line_voltages):
+    for mend in (_with_clocks_set, _with_holds_averaged, _without_snapshots):
         history = mend(history, config)
     return history
 
@@ -64,7 +65,7 @@ def _with_holds_averaged(history: History, config: Config) -> History:
         f"the fit uses means over {count * seconds / 60:g} minutes. Ratios are not affected, but an "
         "impedance whose voltage drop changes by less than that margin can be far off."
     )
-    history = _changed(history, lambda samples: _in_blocks(samples, count, seconds))
+    history = _changed(history, lambda samples: merged(samples, count * seconds))
     history = replace(history, findings=(*history.findings, Code.MODEL_INEXACT.because(message)))
     is_too_slow = holds > max(count, wanted) * seconds / 2
     message = f"Meter {_named(config, is_too_slow)} holds its voltage for too long to follow it."
@@ -84,14 +85,10 @@ def _without_snapshots(history: History, config: Config) -> History:
     return replace(history, findings=(*history.findings, Code.SENSOR_FAULT.because(f"{message} {advice}")))
 
 
-def _without_line_voltages(history: History, config: Config) -> History:
-    """Return the history without the voltages from line to line, if the model is of voltages to neutral."""
-    is_line = np.array([bool(bus.quantities and bus.quantities.is_line_to_line) for bus in config.buses])
-    message = (
-        f"Meter {_named(config, is_line)} reads from line to line, which does not give the voltages to "
-        "neutral that a model by phase needs."
-    )
-    return _without_voltages(history, is_line & (config.feeder.phases == 3), "voltage_unused", message)
+def unlike_voltages(history: History, config: Config) -> frozenset[int]:
+    """Return the meters whose voltages cannot be compared with their neighbours' voltages to neutral."""
+    is_line = (bool(bus.quantities and bus.quantities.is_line_to_line) for bus in config.buses)
+    return history.unfit_voltages | {k for k, own in enumerate(is_line) if own and config.feeder.phases == 3}
 
 
 def _without_voltages(history: History, is_unfit: Flags, code: str, message: str) -> History:
@@ -199,23 +196,3 @@ def _shifted(samples: Samples, lags: Integers, seconds: float) -> Samples:
         moved.phasor[..., meter] = samples.phasor[later, :, meter] * (moved.count[:, [meter]] > 0)
         moved.covariance[:, :, meter] = samples.covariance[later, :, meter]
     return moved
-
-
-def _in_blocks(samples: Samples, count: int, seconds: float) -> Samples:
-    """Return the means over `count` samples at a time. A meter has one where it has most of those samples."""
-    blocks, first, sizes = np.unique(
-        np.round(samples.span[:, 0] / seconds) // count, return_index=True, return_counts=True
-    )
-    is_heard = samples.count > 0
-    heard = np.add.reduceat(is_heard.astype(np.int64), first)
-    share = np.where(2 * heard > sizes[:, None], 1 / np.maximum(heard, 1), 0)
-    means = Samples(
-        span=np.add.outer(blocks, [0, 1]) * count * seconds,
-        frames=np.add.reduceat(samples.frames, first),
-        count=(np.add.reduceat(samples.count, first) * (share > 0)).astype(np.int32),
-        phasor=np.add.reduceat(samples.phasor * is_heard[:, None], first) * share[:, None],
-        covariance=(np.add.reduceat(samples.covariance, first) * share[:, None, :, None, None] ** 2).astype(
-            np.float32
-        ),
-    )
-    return means[np.flatnonzero(2 * sizes > count)]

@@ -55,7 +55,7 @@ class Readings:
     def __len__(self) -> int:
         return len(self.span)
 
-    def __getitem__(self, rows: slice | Flags) -> "Readings":
+    def __getitem__(self, rows: slice | Flags | Integers) -> "Readings":
         filled = None if self.filled is None else self.filled[rows]
         return replace(self, phasor=self.phasor[rows], span=self.span[rows], filled=filled)
 

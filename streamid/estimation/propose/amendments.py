@@ -44,7 +44,7 @@ def with_reversed_powers(fit: Fit) -> Proposal | None:
     """
     proposal, metering = fit.proposal, fit.proposal.metering
     meters = [meter for meter in metering.meters if meter.labels and meter.reads == "injection"]
-    if not meters or fit.is_sketch:
+    if not meters or fit.is_sketch or fit.config.records.is_drawn:
         return None
     model, counts = fit.circuits()[1], Counter(meter.bus for meter in {m.pmu: m for m in meters}.values())
     factors, signs = metering.factors.copy(), np.ones_like(metering.factors[CURRENT].T.real)

@@ -4,6 +4,7 @@
 | --- | --- |
 | Line meters, or load without a meter, and records | The records |
 | Line meters, and no records | The tree of meters |
+| Meters without angles | The records, or else a circuit that is drawn in their place (see `customer_tree`) |
 | A meter at about every bus, with laterals, regulators or switches | Peeling |
 | A meter at about every bus, with all phases at each | The search on Y |
 

@@ -13,6 +13,7 @@ from streamid.estimate import Note, Reason
 from streamid.estimation.check.verdict import Code
 from streamid.estimation.prepare.directions import power, reversals, with_current_directions
 from streamid.estimation.prepare.history import Epoch, History
+from streamid.estimation.prepare.intervals import unlike_voltages
 from streamid.estimation.prepare.nodes import Nodes
 from streamid.estimation.prepare.readings import Readings
 from streamid.estimation.propose.customers.placing import Placed, placed_customers
@@ -38,7 +39,8 @@ class RecordsProposer:
         )
         history = replace(history, unfit_voltages=history.unfit_voltages | unfit)
         findings: tuple[Reason | Note, ...] = *_phases_not_on_record(siting, config), *doubts
-        for proposal in sited_proposals("records", siting, signs, findings, readings, history, config):
+        name = "customers" if config.records.is_drawn else "records"
+        for proposal in sited_proposals(name, siting, signs, findings, readings, history, config):
             assert proposal.records
             yield replace(proposal, records=proposal.records._replace(customers=differences))
 
@@ -48,8 +50,9 @@ def placed_on_record(readings: Readings, history: History, config: Config) -> Pl
 
     The corrections are reversed currents, and customers on another phase or transformer than recorded.
     """
-    siting, signs = with_current_directions(on_record(config), readings)
-    return placed_customers(siting, signs, readings, config, history.unfit_voltages)
+    unheard = set(np.flatnonzero(~readings.heard).tolist())
+    siting, signs = with_current_directions(on_record(config, unheard), readings)
+    return placed_customers(siting, signs, readings, config, unlike_voltages(history, config))
 
 
 def sited_proposals(
@@ -70,6 +73,7 @@ def sited_proposals(
     sites = [site for site in siting.sites if is_heard[site.meter] and site.phases]
     skeleton = siting.skeleton(history.switched.union(*(epoch.switched for epoch in history.epochs)))
     is_on_record, largest = bool(config.records.baseline), float(power(anchor).max()) or 1.0
+    is_guessed = config.records.is_drawn or not is_on_record
     circuit = SkeletonCircuit(skeleton, sites, largest, is_on_record)
     # With no records, the unmetered loads take up whatever the lines' charging adds.
     with_shunts = config.prior.structure == "symmetric" and is_on_record
@@ -108,12 +112,12 @@ def sited_proposals(
         if is_on_record
         else None,
         loads=circuit.loads(anywhere=True),
-        loads_are_placed=is_on_record,
-        junctions_are_guessed=not is_on_record,
+        loads_are_placed=not is_guessed,
+        junctions_are_guessed=is_guessed,
     )
     is_all_read = config.lacks_angles and not any(load.power for load in siting.loads)
     if (
-        is_on_record
+        not is_guessed
         and (circuit.sees_all_current or is_all_read)
         and (loads := circuit.loads(anywhere=False)) != proposal.loads
     ):

@@ -124,7 +124,7 @@ class SkeletonCircuit:
                 meter = meter._replace(idle=meter.phases if idle[meter.pmu].all() else "")
             factors[..., meter.pmu] *= self._angles_with_no_load[meter.bus]
             if quantities.is_line_to_line:
-                meters.append(meter)
+                meters.append(meter._replace(lacks_zero_sequence=len(meter.phases) == 3))
             else:  # the angles between its phases are not measured either, so each has a clock of its own
                 factors[..., meter.pmu] *= np.exp(-2j * np.pi / 3 * np.arange(factors.shape[1]))
                 labelled = zip(meter.phases, meter.labels, strict=True)

@@ -28,7 +28,11 @@ class Compared(NamedTuple):
 
 def compared_with_records(evidence: Evidence, lines: Sequence[Line], reasons: Collection[Reason]) -> Compared:
     records, has_sections = evidence.proposal.records, evidence.proposal.provenance.has_sections
-    if not records or any(reason.code == Code.TOO_FEW_SAMPLES for reason in reasons):
+    if (
+        not records
+        or evidence.config.records.is_drawn
+        or any(reason.code == Code.TOO_FEW_SAMPLES for reason in reasons)
+    ):
         return Compared(None)
     names = [bus.name for bus in records.circuit.buses]
     if not has_sections:

@@ -14,9 +14,6 @@ from streamid.estimation.check.evidence import Evidence
 from streamid.estimation.propose.recorded import pair_of
 from streamid.estimation.report.listing import matrix_sigma
 
-_RATIO_SIGMAS = 4
-"""A fixed ratio that is within so many standard deviations of its record is taken to be as on record."""
-
 
 class Corrected(NamedTuple):
     """An element with its fitted values."""
@@ -65,17 +62,9 @@ def _with_ratio_on_record(evidence: Evidence, part: int) -> Line:
     element, section = evidence.model.identified_branch(part), evidence.proposal.parts[part].section
     if not (evidence.proposal.provenance.has_sections and section and element.kind == "transformer"):
         return element
-    count, sigma = len(element.modes), evidence.model.sigma(part)
-    if evidence.config.lacks_angles:
-        factor = evidence.wrong_ratios[part].factor if part in evidence.wrong_ratios else 1.0
-        return replace(element, values=np.r_[element.modes, factor * section.element.values[count:]])
-    is_off = np.abs(element.values[count:] - section.element.values[count:]) > _RATIO_SIGMAS * np.hypot(
-        *sigma[count:].T
-    )
-    return (
-        element
-        if is_off.any()
-        else replace(element, values=np.r_[element.modes, section.element.values[count:]])
+    factor = evidence.wrong_ratios[part].factor if part in evidence.wrong_ratios else 1.0
+    return replace(
+        element, values=np.r_[element.modes, factor * section.element.values[len(element.modes) :]]
     )
 
 

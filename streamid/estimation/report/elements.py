@@ -90,7 +90,9 @@ def _fitted(evidence: Evidence, wrong: Collection[int]) -> Iterator[tuple[Hashab
             listed = structs.replace(
                 listed,
                 differs=part in wrong,
-                recorded=Ohms(r_ohm=recorded.real, x_ohm=recorded.imag) if member else None,
+                recorded=Ohms(r_ohm=recorded.real, x_ohm=recorded.imag)
+                if member and not evidence.config.records.is_drawn
+                else None,
             )
             yield key_on_record(member.element) if member else part, listed
 

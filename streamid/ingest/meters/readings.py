@@ -1,33 +1,23 @@
-"""The readings of all meters without angles in some files, in volts, watts and vars."""
+"""The readings of meters without angles, once those that cannot be used have been taken out."""
 
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-import numpy as np
-
 from streamid.arrays import Floats
-from streamid.config.inputs import Quantity
 from streamid.config.quantities import Quantities
-from streamid.config.schema import Config
 from streamid.errors import InputError, listing
 from streamid.estimate import Note
 from streamid.ingest.meters.repeats import usual_hold_seconds, without_stuck_runs
-from streamid.ingest.meters.series import Series, in_order, steps_of_register, sum_of
-from streamid.ingest.meters.tables import Channel, MeterTable, open_meter_tables
-from streamid.ingest.tables.clock import Clock
-from streamid.textual.text import folded
+from streamid.ingest.meters.series import Series, in_order
 
 log = logging.getLogger(__name__)
 
 _MIN_COVERED_SHARE = 0.95
 """A meter has long gaps if its readings cover less than this share of the time that the best meter's do."""
-_FACTORS = {"kV": 1e3, "kW": 1e3, "kvar": 1e3, "MW": 1e6, "Mvar": 1e6}
-_WATT_SECONDS = {"Wh": 3600.0, "varh": 3600.0, "kWh": 3.6e6, "kvarh": 3.6e6}
-_CONFLICTS = "repeat a time with another value"
-_Losses = defaultdict[str, Counter[str]]
+CONFLICTS = "repeat a time with another value"
+Losses = defaultdict[str, Counter[str]]
 """For each cause, how many readings of each meter are not used."""
 
 
@@ -47,56 +37,45 @@ class MeterReadings(NamedTuple):
 
 
 class Found(NamedTuple):
+    """The meters without angles that a recording, some arrays or the daemon's state hold."""
+
     readings: dict[str, MeterReadings]
     """By the meters' names."""
     left_out: list[str]
-    """The meters that have no usable voltage."""
+    """The meters that are not used, such as those that have no usable voltage."""
     notes: list[Note]
-    others: list[Path]
-    """The files that may hold phasors."""
 
 
-class _Part(NamedTuple):
-    """Readings of one channel from one file, in the order of that file's rows."""
+class Column(NamedTuple):
+    """The readings of one quantity of one meter, in any order. NaN is a missing value."""
 
-    table: MeterTable
+    meter: str
+    quantity: str
     time: Floats
     value: Floats
 
 
-def read_meters(paths: Sequence[Path], config: Config) -> Found:
-    """Return what these files have of meters without angles."""
-    tables, others = open_meter_tables(paths, config)
-    Clock.settle([table.clock for table in tables])
-    spellings = {folded(name): name for name in config.bus_names}
-    parts = defaultdict[str, defaultdict[Quantity, list[_Part]]](lambda: defaultdict(list))
-    for table in tables:
-        for (meter, quantity), time, value in _channels(table):
-            parts[spellings.setdefault(folded(meter), meter)][quantity].append(_Part(table, time, value))
-        if table.others and table.is_mapped:
-            log.warning("%s: passing over %s", table.sheet.path, listing(list(map(repr, table.others))))
-    losses: _Losses = defaultdict(Counter)
-    totals = dict[str, dict[str, Series]]()
-    for meter, channels in parts.items():
-        terms = defaultdict[str, list[Series]](list)
-        for quantity, pieces in channels.items():
-            terms[quantity.name].append(_series(quantity, pieces, meter, losses))
-        totals[meter] = {name: sum_of(each) for name, each in terms.items()}
-    return _usable(totals, losses, listing([str(table.sheet.path) for table in tables], 2), others)
-
-
-def meters_in_arrays(time: Floats, columns: Mapping[tuple[str, str], Floats], origin: str) -> Found:
-    """Return the meters of these values [instants], which are listed by the meter and the quantity."""
-    losses: _Losses = defaultdict(Counter)
+def meters_in_columns(columns: Iterable[Column], origin: str, *, has_pmus: bool) -> Found:
+    """Return the meters that have these readings, which are in volts, watts and vars."""
+    losses: Losses = defaultdict(Counter)
     totals = defaultdict[str, dict[str, Series]](dict)
-    for (meter, name), values in columns.items():
+    for meter, name, time, values in columns:
         totals[meter][name], conflicts = in_order(time, values, lambda instant: [instant])
-        losses[_CONFLICTS][meter] += conflicts
-    return _usable(totals, losses, origin, [])
+        losses[CONFLICTS][meter] += conflicts
+    return usable_meters(totals, losses, origin, has_pmus=has_pmus)
 
 
-def _usable(
-    totals: Mapping[str, Mapping[str, Series]], losses: _Losses, origin: str, others: list[Path]
+def columns_of(meters: Mapping[str, MeterReadings]) -> list[Column]:
+    """Return the readings that are used of these meters."""
+    return [
+        Column(name, quantity, meter.series[quantity].start, meter.series[quantity].value)
+        for name, meter in meters.items()
+        for quantity in meter.quantities.names
+    ]
+
+
+def usable_meters(
+    totals: Mapping[str, Mapping[str, Series]], losses: Losses, origin: str, *, has_pmus: bool
 ) -> Found:
     """Return the meters without the readings that cannot be used, and report all that has been left out."""
     readings, stuck = dict[str, MeterReadings](), Counter[str]()
@@ -120,7 +99,7 @@ def _usable(
             "%s: %d readings %s, and are not used: those of %s", origin, counts.total(), cause, meters
         )
     empty, notes = [meter for meter in totals if meter not in readings], list[Note]()
-    if empty and not (readings or others):
+    if empty and not (readings or has_pmus):
         raise InputError(
             f"{origin}: no meter has a voltage that varies; found {listing(list(map(repr, empty)))}"
         )
@@ -135,7 +114,7 @@ def _usable(
             f"Meter {listing(empty)} has no usable voltage, and is left out. Its load counts as unmetered."
         )
         notes.append(Note(code="meter_unused", subject="recording", message=message))
-    return Found(_with_long_gaps_marked(readings), empty, notes, others)
+    return Found(_with_long_gaps_marked(readings), empty, notes)
 
 
 def _with_long_gaps_marked(readings: dict[str, MeterReadings]) -> dict[str, MeterReadings]:
@@ -148,38 +127,3 @@ def _with_long_gaps_marked(readings: dict[str, MeterReadings]) -> dict[str, Mete
         name: meter._replace(quantities=meter.quantities._replace(has_long_gaps=covered[name] < least))
         for name, meter in readings.items()
     }
-
-
-def _channels(table: MeterTable) -> Iterator[tuple[Channel, Floats, Floats]]:
-    """Yield each channel of the file with its times and its values."""
-    # A file may have a PMU's frames too, in rows where these channels are empty.
-    blocks = [
-        (block.time[is_used], block.first[is_used], block.values[is_used])
-        for block in table.blocks(lambda size: None)
-        for is_used in [~np.isnan(block.values).all(axis=1)]
-    ]
-    if not blocks:
-        return
-    time, first, values = map(np.concatenate, zip(*blocks, strict=True))
-    order = np.argsort(first, kind="stable")
-    starts, bounds = np.unique(first[order], return_index=True)
-    for start, rows in zip(starts.tolist(), np.split(order, bounds[1:]), strict=False):
-        times, columns = time[rows], values[rows].T
-        for place, column in zip(table.places.tolist(), columns, strict=True):
-            yield table.channels[int(start) + place], times, column
-
-
-def _series(quantity: Quantity, parts: Sequence[_Part], meter: str, losses: _Losses) -> Series:
-    """Return one channel's readings as means in volts, watts or vars, and count those that are left out."""
-    time, value = np.concatenate([part.time for part in parts]), np.concatenate([p.value for p in parts])
-    series, conflicts = in_order(time, value, parts[0].table.clock.folds)
-    losses[_CONFLICTS][meter] += conflicts
-    if quantity.register:
-        series, resets = steps_of_register(series)
-        losses["are where a register was reset"][meter] += resets
-    elif parts[0].table.is_stamped_at_end:
-        series = series._replace(start=series.start - series.seconds)
-    factor = _FACTORS.get(quantity.unit or "", 1.0)
-    if quantity.unit in _WATT_SECONDS:
-        factor = _WATT_SECONDS[quantity.unit] / (series.seconds or np.nan)
-    return series._replace(value=series.value * factor * (-1 if quantity.export else 1))

@@ -37,6 +37,8 @@ _STYLES: dict[Mark, dict[str, Any]] = {
     Mark.WRONG: {"color": RED, "width": 7},
 }
 _HEIGHT, _MOST_NAMED = 680, 60
+_MOST_POINTED = 3000
+"""With more elements, and thousands of meters, only those that differ tell their details when pointed at."""
 _TOUCHING = 0.06
 """Of the map's size."""
 _EARTH = 180, 90
@@ -127,8 +129,13 @@ def _elements(status: Status, estimate: Estimate, places: dict[str, Point]) -> I
         is_crowded = unseen[element.kind] > _MOST_NAMED and mark(element, estimate) == Mark.UNSEEN
         return "line" if is_crowded else element.kind
 
+    pointed = (
+        elements
+        if len(elements) <= _MOST_POINTED or not estimate.solve.zones
+        else [e for e in elements if e.differs]
+    )
     for name in ("line", *SYMBOLS):
-        if chosen := [own for own in elements if symbol_of(own) == name]:
+        if chosen := [own for own in pointed if symbol_of(own) == name]:
             middles = [((a[0] + b[0]) / 2, (a[1] + b[1]) / 2) for a, b in (path(own)[-2:] for own in chosen)]
             edges = {"color": [RED if own.differs else INK for own in chosen], "width": 1.5}
             marker = (
@@ -147,10 +154,11 @@ def _meters(status: Status, estimate: Estimate, places: dict[str, Point]) -> Ite
             meter.name + toward + f": {trouble}" * bool(trouble)
         )
     troubled = {meter.bus for meter in estimate.meters if meter.name in troubles}
+    size = 11 if len(at_bus) <= _MOST_NAMED else 4
     for name, chosen, marker in (
-        ("Meter", list(at_bus), {"color": BLUE, "size": 11, "line": {"color": "#fff", "width": 1.5}}),
+        ("Meter", list(at_bus), {"color": BLUE, "size": size, "line": {"color": "#fff", "width": size / 7}}),
         (
-            "PMU in trouble",
+            "Meter in trouble",
             [bus for bus in at_bus if bus in troubled],
             {"color": RED, "symbol": "x", "size": 12},
         ),
@@ -162,12 +170,14 @@ def _meters(status: Status, estimate: Estimate, places: dict[str, Point]) -> Ite
                 ["<br>".join(map(label, at_bus[bus])) for bus in chosen],
                 marker,
             )
-            names = {
+            if name != "Meter" or len(chosen) > _MOST_NAMED:
+                yield trace
+                continue
+            yield trace | {
                 "mode": "markers+text",
                 "text": [label(bus, 16) for bus in chosen],
                 "textposition": _sides([places[bus] for bus in chosen], places),
             }
-            yield trace | names if name == "Meter" and len(chosen) <= _MOST_NAMED else trace
 
 
 def _sides(points: list[Point], places: dict[str, Point]) -> list[str]:

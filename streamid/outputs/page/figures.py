@@ -26,10 +26,10 @@ def figures(status: Status) -> dict[str, Any]:
     """By the ids of their places on the page. The history is drawn for one line at a time."""
     if not (estimate := status.estimate):
         return {"figures": {}}
-    drawn = {
-        "diagram": (circuit_map if estimate.records else diagram)(status, estimate),
-        "heat-map": _heat_map(estimate),
-    }
+    drawn = {"diagram": (circuit_map if estimate.has_whole_circuit else diagram)(status, estimate)}
+    if status.shown is estimate:
+        drawn["heat-map"] = _heat_map(estimate)
+    estimate = status.shown or estimate
     drawn["error-bars"] = _error_bars(status, estimate)
     if status.state:
         drawn["profile"] = voltage_profile(status.state)

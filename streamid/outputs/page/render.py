@@ -15,8 +15,9 @@ import jinja2
 import msgspec
 from markupsafe import Markup
 
+from streamid.outputs.abridging import abridging_text
 from streamid.outputs.http import Response, Routes
-from streamid.outputs.listings import consequence_listing, element_listing, measured, rounded
+from streamid.outputs.listings import consequence_listing, element_listing, group_listing, measured, rounded
 from streamid.outputs.marks import finding, tally
 from streamid.outputs.page.figures import figures, is_calibrated
 from streamid.outputs.page.status import Status
@@ -87,7 +88,11 @@ def _html(status: Status, **parts: Any) -> bytes:
     page = {"refresh": None, "version": "", "scripts": (), "data": None, **parts}
     rows = {name: k for k, name in enumerate(status.config.bus_names)}
     now = datetime.now(UTC)
-    return _template().render(status=status, estimate=status.estimate, rows=rows, now=now, **page).encode()
+    return (
+        _template()
+        .render(status=status, estimate=status.estimate, shown=status.shown, rows=rows, now=now, **page)
+        .encode()
+    )
 
 
 @cache
@@ -105,6 +110,7 @@ def _template() -> jinja2.Template:
         measured,
         rounded,
         element_listing,
+        group_listing,
         consequence_listing,
         finding,
         tally,
@@ -112,6 +118,7 @@ def _template() -> jinja2.Template:
         left_out_text,
         outlook_sentences,
         is_calibrated,
+        abridging_text,
     )
     environment.globals |= {helper.__name__: helper for helper in helpers}
     return environment.get_template("page.html")

@@ -11,6 +11,7 @@ from streamid.arrays import Floats, Integers
 from streamid.config.schema import Config
 from streamid.estimate import Difference, Element, Estimate, Event, Line, Sensor
 from streamid.feeder_state import FeederState
+from streamid.outputs.abridging import abridged
 from streamid.storage.history import Point
 
 if TYPE_CHECKING:
@@ -41,13 +42,21 @@ class Feed(NamedTuple):
     """[buses] NaN where there has been none."""
     dropped: Integers
     absences: Integers
+    meters: frozenset[str] = frozenset()
+    """The meters without angles that have had readings."""
 
     @classmethod
     def of(cls, pipeline: "Pipeline", activity: "Activity", quiet_seconds: float) -> "Feed":
         averager = pipeline.averager
         by_bus = averager.last_frame.copy(), averager.dropped.sum(axis=0), averager.absences.copy()
         return cls(
-            activity.subscribed, activity.saving, quiet_seconds, averager.time, len(pipeline.window), *by_bus
+            activity.subscribed,
+            activity.saving,
+            quiet_seconds,
+            averager.time,
+            len(pipeline.window),
+            *by_bus,
+            frozenset(activity.readings.meters),
         )
 
 
@@ -68,6 +77,11 @@ class Status:
     feed: Feed | None = None
     state: FeederState | None = None
 
+    @cached_property
+    def shown(self) -> Estimate | None:
+        """The part of the estimate that the tables and the charts show."""
+        return self.estimate and abridged(self.estimate)
+
     @property
     def feeder(self) -> str:
         return self.estimate.feeder if self.estimate else self.config.feeder.name or "feeder"
@@ -79,13 +93,16 @@ class Status:
             return
         if not feed.subscribed:
             yield "The daemon is not connected to the MQTT broker, so no frames arrive."
+        elif np.isnan(feed.last_frame).all() and feed.meters >= {*self.config.bus_names}:
+            if not (feed.meters or self.estimate):
+                yield "No meter has sent a reading yet."
         elif np.isnan(feed.last_frame).all():
             yield "No frame has arrived since the daemon started. The command streamid check tries each PMU."
         elif self._is_quiet:
             yield f"No frame has arrived for {duration(feed.quiet_seconds)}."
         period = max(60 * self.config.estimator.every_minutes, self.config.window.average_seconds)
         behind = feed.time - self.estimate.window.end.timestamp() if feed.time and self.estimate else 0
-        if behind > _LATE_ESTIMATES * period + self.config.window.wait_seconds:
+        if not feed.meters and behind > _LATE_ESTIMATES * period + self.config.window.wait_seconds:
             yield f"This estimate is {duration(behind)} behind the data. If that lasts, see the daemon's log."
         if not feed.saving:
             yield "The state cannot be saved, and a restart would lose the latest samples."
@@ -133,9 +150,11 @@ class Status:
     def pmus(self) -> list[Pmu]:
         """Those in trouble first."""
         sensors: dict[str, list[Sensor]] = {name: [] for name in self.config.bus_names}
-        for sensor in self.estimate.sensors if self.estimate else ():
+        for sensor in self.shown.sensors if self.shown else ():
             sensors.setdefault(sensor.bus, []).append(sensor)
         troubles = self._troubles_of_the_estimate() | self._troubles_of_the_feed()
+        if self.shown is not self.estimate:
+            sensors = {bus: found for bus, found in sensors.items() if found or bus in troubles}
         return sorted(
             (Pmu(bus, troubles.get(bus), own) for bus, own in sensors.items()), key=lambda p: not p.trouble
         )
@@ -170,6 +189,8 @@ class Status:
         troubles, window = {}, self.config.window
         for bus, last in zip(self.config.bus_names, feed.last_frame.tolist(), strict=True):
             lead = last - feed.time if feed.time else 0
+            if bus in feed.meters:
+                continue
             if np.isnan(last):
                 troubles[bus] = "No usable frame yet"
             elif self._is_quiet:

@@ -131,6 +131,9 @@ class Reference(ABC):
     def recall(self, samples: Samples, events: Sequence[Event], last: Estimate | None) -> None:  # noqa: B027
         """Expect these samples, which an earlier run has checked, and take what it can from that run."""
 
+    def adopt(self, events: Sequence[Event], last: Estimate | None, start: float, end: float) -> None:  # noqa: B027
+        """Take the switchings of the samples from `start` to `end` as these events report them."""
+
     def settled_samples(self, but_last: int) -> Samples:
         """Return the samples that a model with more meters may inherit."""
         window = self.context.window

@@ -17,11 +17,8 @@ from streamid.tracking.sensors.repairs import Repair
 
 PERSISTENT = 3
 """Samples in a row, after which a sensor's trouble, or its end, is no accident."""
-_OF_PMU = (
-    "Bus {} sends no usable frames. Check its PMU, its clock's lock and its link.",
-    "Bus {} sends frames again.",
-)
-_OF_METER = "Meter {} has no usable readings. Check it and its link.", "Meter {} has usable readings again."
+_SILENT = "Bus {} sends no usable frames. Check its PMU, its clock's lock and its link."
+_BACK = "Bus {} sends frames again."
 
 
 class Attendance:
@@ -44,16 +41,17 @@ class Attendance:
         self._streak = (self._streak + 1) * contrary
         for bus in np.flatnonzero(self._streak >= PERSISTENT).tolist():
             meter, self._streak[bus], self.silent[bus] = self._buses[bus], 0, not self.silent[bus]
-            silent, back = (text.format(meter.name) for text in (_OF_METER if meter.quantities else _OF_PMU))
+            if not meter.is_pmu:  # there are thousands, and their readings are often late
+                continue
             if self.silent[bus]:
-                self._journal.add("bus_silent", self._since[bus], silent, bus=meter.name)
+                self._journal.add("bus_silent", self._since[bus], _SILENT.format(meter.name), bus=meter.name)
             else:
-                self._journal.add("bus_back", self._since[bus], back, bus=meter.name)
+                self._journal.add("bus_back", self._since[bus], _BACK.format(meter.name), bus=meter.name)
 
     def notes(self) -> Iterator[Note]:
         silent = [self._buses[bus] for bus in np.flatnonzero(self.silent).tolist()]
         if meters := [meter.name for meter in silent if meter.quantities]:
-            message = f"Meter {listing(meters)} is silent at the end. Its earlier readings are used."
+            message = f"Meter {listing(meters)} has no readings at the end. Its earlier readings are used."
             yield Note(code="bus_silent", subject="meters", message=message)
         for name in (pmu.name for pmu in silent if not pmu.quantities):
             message = f"Bus {name} is silent. What is said of its lines rests on earlier samples."

@@ -80,7 +80,7 @@ def placed_customers(
         return Comparison.of(siting, steps, unfit, is_balanced=config.feeder.phases == 1)
 
     recorded = compared(siting, unfit)
-    if not (misplaced := misplaced_customers(recorded, unfit)):
+    if config.records.is_drawn or not (misplaced := misplaced_customers(recorded, unfit)):
         return _on_true_phases(recorded, signs, readings, config, unfit)
     moved = frozenset(siting.sites[each.site].meter for each in misplaced if each.is_clear)
     recorded = compared(behind_true_transformers(siting, misplaced), unfit | moved)
@@ -130,6 +130,8 @@ def _on_true_phases(
 
 def _may_move(comparison: Comparison, group: int, config: Config) -> bool:
     """Return whether the group has a choice of phases, and no meter whose angle or whose labels settle it."""
+    if config.records.is_drawn:  # its phases have been found from these same readings
+        return False
     siting, (_, first, channels) = comparison.siting, comparison.groups[group]
     sites = [siting.sites[k] for k in comparison.steps.site[channels].tolist()]
     is_free = all(config.buses[site.meter].quantities and len(site.phases) == 1 for site in sites)

@@ -147,15 +147,17 @@ class StepReference(Reference):
 
     def recall(self, samples: Samples, events: Sequence[Event], last: Estimate | None) -> None:
         """Take the earlier run's switchings as it has reported them, since the records may have changed."""
-        if not (last and last.meters):
-            return
-        start, self._recalled_until = float(samples.span[0, 0]), float(samples.span[-1, 1])
+        if last and last.meters:
+            self.adopt(events, last, float(samples.span[0, 0]), float(samples.span[-1, 1]))
+
+    def adopt(self, events: Sequence[Event], last: Estimate | None, start: float, end: float) -> None:
+        self._recalled_until = end
         if self.context.window.total:
             return
         times = [event.time.timestamp() for event in events if event.kind == "change_detected"]
         named = {event.time.timestamp() for event in events if event.kind.startswith("line_")}
         self._superseded_until = max((time for time in times if time not in named), default=-np.inf)
-        if self.context.config.records.baseline and last.records:
+        if self.context.config.records.baseline and (not last or last.records):
             circuit = on_record(self.config).circuit
             self.context.state.switched, self._reported = recalled(circuit, events, last, start)
 
@@ -176,7 +178,7 @@ class StepReference(Reference):
         context, window = self.context, self.context.window
         samples = window[(window.oldest + np.flatnonzero(window.labels >= 0))[-_USUAL:]]
         earlier, self.switch_watch = self.switch_watch, None
-        # Samples of such meters are too long and coarse for a step to stand out. The fit finds changes.
+        # A smart meter's samples are too long and coarse for a step to stand out. The fit finds changes.
         if len(samples) <= 3 * SPAN or context.config.lacks_angles:
             return
         heard = ((samples.count[-_FIRST_LOOK:] > 0).mean(axis=0) > 0.5) & ~context.blind_buses
