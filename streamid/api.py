@@ -84,8 +84,11 @@ def identify_readings(
     from streamid.records.loading import with_records
 
     meters = _meters(time, readings, has_pmus=False)
-    settings, meters = with_meters(arguments.settings(config), Pmus((), 1), meters, "readings")
-    return estimate_from_meters((), meters, with_records(settings), "readings")[0]
+    stated = arguments.settings(config)
+    settings, meters = with_meters(stated, Pmus((), 1), meters, "readings")
+    return estimate_from_meters((), meters, with_records(settings, listed=set(stated.bus_names)), "readings")[
+        0
+    ]
 
 
 def _meters(time: ArrayLike, readings: Mapping[str, ArrayLike], *, has_pmus: bool) -> Found:
@@ -193,11 +196,12 @@ def _prepared(
     weight = arguments.weights(frames, len(seconds))
 
     names = arguments.names(buses, settings.without({*meters.readings, *meters.left_out}), volts.shape[1])
+    listed = set(settings.bus_names)
     settings, meters = with_meters(settings, Pmus(names, 3 if volts.ndim == 3 else 1), meters, "buses")
     settings = with_frame_rate(settings, seconds)
     alone = arguments.without_current(amperes, names) if settings.meters or meters.readings else ()
     settings = with_voltages_alone(settings, set(alone) - {meter.name for meter in settings.meters})
-    settings = with_records(with_laterals(settings, arguments.laterals(volts, names)))
+    settings = with_records(with_laterals(settings, arguments.laterals(volts, names)), listed=listed)
     columns = [names.index(name) for name in settings.pmus.bus_names]
     pieces = (
         Rows.of_phasors(seconds[rows], volts[rows][:, columns], amperes[rows][:, columns], weight[rows])

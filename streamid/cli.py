@@ -288,12 +288,12 @@ def report(
 
 def _identified(paths: list[Path], settings: Config, records: Path | None) -> tuple[Estimate, "Flows | None"]:
     recording = Recording(paths, settings)
-    pmus = Pmus(recording.buses, recording.phases)
+    pmus, listed = Pmus(recording.buses, recording.phases), set(settings.bus_names)
     settings, recording.meters = with_meters(settings, pmus, recording.meters, recording.origin, records)
     from streamid.offline import estimate_from_recording
     from streamid.records.loading import with_records
 
-    settings = with_records(settings, records)
+    settings = with_records(settings, records, listed=listed)
     with progress_of("Identifying") as on_progress:
         return estimate_from_recording(recording, settings, on_progress)
 

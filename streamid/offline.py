@@ -61,6 +61,8 @@ def estimate_from_meters(
     pieces: Iterable[Rows], meters: Found, config: Config, origin: str
 ) -> tuple[Estimate, Flows | None]:
     """Return the estimate and the states from the PMUs' rows and the other meters. Either may be empty."""
+    names = set(config.bus_names)
+    meters = meters._replace(readings={name: m for name, m in meters.readings.items() if name in names})
     if meters.readings:
         with threadpool_limits(config.estimator.threads):
             return joint_estimate(meters, _pmus_part(pieces, config, origin), config)

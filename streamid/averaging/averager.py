@@ -95,6 +95,7 @@ class Averager:
         self.received += len(frames)
         if self._unused.any():
             frames = replace(frames, polar=np.where(self._unused[frames.bus], 0, frames.polar))
+        frames = frames.with_clocks_excused(self._stated_own_clocks)
         self.timekeeping.note(frames)
         self._closer.own_clocks[:] = (
             self._stated_own_clocks | self.timekeeping.admits | self.timekeeping.is_off

@@ -10,7 +10,9 @@ from streamid.errors import listing
 
 _EXPLANATIONS = {
     Drop.INVALID: "a value or the time is missing or impossible",
-    Drop.FLAGGED: "the status word reports bad data or an unlocked clock, or the clock is seconds off",
+    Drop.FLAGGED: (
+        'the status word reports bad data or an unlocked clock; set angles = "own" if the clock runs free'
+    ),
     Drop.DUPLICATE: "they repeat an instant; check feeder.frames_per_second",
     Drop.LATE: "they are behind most buses; check the clock, or raise window.wait_seconds",
     Drop.AHEAD: "they are far ahead of most buses; check the clock",

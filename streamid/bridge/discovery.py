@@ -14,7 +14,7 @@ from streamid.bridge.connection import Connection, Target
 from streamid.config.inputs import AN_ADDRESS, endpoint
 from streamid.errors import InputError, UnreachableError
 from streamid.ingest.c37118 import Configuration, Data
-from streamid.ingest.frames import UNTRUSTED
+from streamid.ingest.frames import UNLOCKED, UNTRUSTED
 from streamid.outputs.table import table
 from streamid.textual.times import iso_8601
 
@@ -33,6 +33,7 @@ _WITHOUT_CURRENT = [
     "no_load = true   # it reports no current, so this must be true",
     '# bus = "?"   # or else, as a [[meter]] of the voltage alone, where it stands',
 ]
+_UNLOCKED_CLOCK = '# angles = "own"   # its clock is unlocked, and without this key its frames are dropped'
 
 
 class Found(NamedTuple):
@@ -82,7 +83,7 @@ def starting_configuration(devices: Sequence[Found]) -> str:
     """With a bus for each station that has a voltage."""
     first, buses, inputs = devices[0].configuration, list[str](), list[str]()
     names: set[str] = set()
-    for target, configuration, _ in devices:
+    for target, configuration, data in devices:
         places = [f"{key} = {_quoted(value)}" for key, value in target._asdict().items() if value]
         inputs += ["", "[[input]]", 'format = "c37.118"', *places, f"id = {configuration.stream}"]
         for s, station in enumerate(configuration.stations):
@@ -100,6 +101,7 @@ def starting_configuration(devices: Sequence[Found]) -> str:
             names.add(name)
             buses += ["", "[[bus]]", f"name = {_quoted(name)}"]
             buses += _AS_METER if currents else _WITHOUT_CURRENT
+            buses += [_UNLOCKED_CLOCK] if data.stations[s].status & UNLOCKED else []
             inputs += ["", "[[input.bus]]", f"name = {_quoted(name)}"]
             for kind, options in (("voltage", voltages), ("current", currents)):
                 inputs += [f"{'# ' * bool(k)}{kind}.phasor = {option}" for k, option in enumerate(options)]

@@ -17,12 +17,13 @@ from itertools import accumulate
 from math import inf, nan
 from typing import NamedTuple
 
+from streamid.ingest.frames import UNLOCKED
 from streamid.textual.text import printable
 
 DATA, CFG_2, COMMAND = 0, 3, 4
 CHANGING = 0x0400
 """In a status word, for a minute before a change of configuration; or after it, by the edition of 2005."""
-_UNLOCKED, _STAMPED_ON_ARRIVAL = 0x2000, 0x1000
+_STAMPED_ON_ARRIVAL = 0x1000
 _WORSE_THAN_A_MICROSECOND, _CLOCK_FAULT = 5, 15
 _POLAR, _FLOAT_PHASORS, _FLOAT_ANALOGS, _FLOAT_FREQUENCY = 1, 2, 4, 8
 _ABSENT = -0x8000
@@ -205,7 +206,7 @@ class Configuration:
         measurements, at = [], 0
         for station in self.stations:
             status, *values = station.layout.unpack_from(frame.body, at)
-            status |= _UNLOCKED * bool(is_off or status & _STAMPED_ON_ARRIVAL)
+            status |= UNLOCKED * bool(is_off or status & _STAMPED_ON_ARRIVAL)
             phasors = list(map(station.phasor, values[0::2], values[1::2], station.channels))
             measurements.append(Measurement(status, phasors))
             at += station.layout.size

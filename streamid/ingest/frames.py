@@ -1,7 +1,7 @@
 """Frames: what every format is decoded to."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from enum import StrEnum
 
 import numpy as np
@@ -10,7 +10,8 @@ from streamid.arrays import Complexes, Flags, Floats, Integers
 
 LAST_TIME = 2.0**33
 """The year 2242. A later time is in some other unit than seconds."""
-UNTRUSTED = 0xE200
+UNLOCKED = 0x2000
+UNTRUSTED = 0xC200 | UNLOCKED
 """In a C37.118 status word: a data error (bits 15 and 14), the clock unlocked (13), or modified data (9)."""
 TIME_QUALITY, WORSE_THAN_A_MICROSECOND = 0x01C0, 0x00C0
 """Its bits 8 to 6, and the least value of them that admits to that."""
@@ -56,6 +57,12 @@ class Frames:
 
     def __getitem__(self, rows: slice | Integers | Flags) -> "Frames":
         return Frames(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def with_clocks_excused(self, is_own: Flags) -> "Frames":
+        """Return the frames without the mark of an unlocked clock, for the buses that keep their own time."""
+        if not (is_own.any() and self.status.any()):
+            return self
+        return replace(self, status=np.where(is_own[self.bus], self.status & ~UNLOCKED, self.status))
 
     @classmethod
     def concatenate(cls, parts: Sequence["Frames"]) -> "Frames":

@@ -59,7 +59,7 @@ class Recording:
         self, config: Config, on_progress: OnProgress = lambda share: None
     ) -> Iterator[tuple[Config, Iterator[Rows]]]:
         """Checks every cell. Then gives the configuration, with its frame rate and phases, and the rows."""
-        if not self._tables:
+        if not (self._tables and (config.pmus.buses or not self.meters.readings)):
             yield config, iter(())
             return
         Clock.settle([table.clock for table in self._tables])

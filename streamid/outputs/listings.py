@@ -87,7 +87,7 @@ def taps_text(element: Element) -> str:
 
 def measured(value: float, sigma: float) -> str:
     """Return the value with its standard deviation, rounded to the second digit of that."""
-    return f"{rounded(value, sigma)} ± {rounded(sigma, sigma)}"
+    return f"{rounded(value, sigma)} ± {rounded(sigma, sigma)}" if sigma else f"{value:z.4g}"
 
 
 def rounded(value: float, sigma: float) -> str:

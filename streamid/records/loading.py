@@ -33,10 +33,13 @@ _READERS: dict[str, Callable[[Path, Collection[str], float | None], Case]] = {
 }
 
 
-def with_records(config: Config, path: Path | None = None, *, as_few: bool = False) -> Config:
-    """With the baseline from this file, or else from the configured one, if there is one.
+def with_records(
+    config: Config, path: Path | None = None, *, as_few: bool = False, listed: Collection[str] | None = None
+) -> Config:
+    """Return the configuration with the records from this file, or else from the configured one, if any.
 
-    `as_few` takes the PMUs for few meters, however many they are.
+    `as_few` takes the PMUs for few meters, however many they are. `listed` names the meters for which the
+    user has written a table. Any other that has no place in the records is then left out, with a warning.
     """
     if not (path := path or (Path(config.records.file) if config.records.file else None)):
         return config
@@ -49,8 +52,10 @@ def with_records(config: Config, path: Path | None = None, *, as_few: bool = Fal
     if read is opendss.read_case:
         read = partial(opendss.read_case, leg_to_leg=config.lacks_angles)
     case = read(path, _wanted(config).values(), config.feeder.nominal_kv)
-    config = with_customers(config, case, path)
     has_few = as_few or bool(config.meters) or config.lacks_angles
+    if has_few and listed is not None:
+        config = _without_strangers(config, listed, case, path)
+    config = with_customers(config, case, path)
     baseline = _matched(case, _wanted(config), path, all_needed=has_few)
     if has_few:
         baseline = without_secondary_networks(baseline, baseline.places.values(), path)
@@ -74,6 +79,31 @@ def with_records_for_daemon(config: Config) -> Config:
     config = replace(config, records=with_records(pmus, as_few=len(pmus.sites) < 2).records)
     require_on_record(config)
     return config
+
+
+def _without_strangers(config: Config, listed: Collection[str], case: Case, path: Path) -> Config:
+    """Return the configuration without the unlisted meters that are named for no bus and no load on record.
+
+    An export often has the meters of other feeders too. If too few would be left, none is taken out, and the
+    names are refused later.
+    """
+    buses = [*case.numbers, *(bus.name for bus in case.circuit.buses)]
+    of_buses, of_loads = Lookup(buses), Lookup([load.name for load in case.loads if load.name])
+    strangers = [
+        bus.name
+        for bus in config.buses
+        if bus.name not in listed
+        and of_buses.find(bus.name) is None
+        and (bus.is_pmu or of_loads.find(bus.name) is None)
+    ]
+    if not strangers or len(config.buses) - len(strangers) < 2:
+        return config
+    log.warning(
+        "Passing over %d of the %d meters, which no table lists and %s does not name: %s. "
+        "To use one, give it a [[meter]] table that says where it stands",
+        *(len(strangers), len(config.buses), path, listing(list(map(repr, strangers)))),
+    )
+    return config.without(set(strangers))
 
 
 def _wanted(config: Config) -> dict[str, str]:

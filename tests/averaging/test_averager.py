@@ -115,6 +115,15 @@ def test_bad_values_and_flagged_frames_are_left_out_and_bridged():
     assert (samples.frames.tolist(), samples.count.tolist()) == ([20], [[16, 18, 20]])
 
 
+def test_a_meter_with_its_own_clock_may_say_that_it_is_unlocked_but_not_that_its_data_are_bad():
+    config, frames = CONFIG.with_own_clocks({CONFIG.bus_names[1]}), feed(4)
+    frames.status[frames.bus == 1] = 0x2000 | 0x01C0 | 0x0030
+    frames.status[[13, 14]] = 0xA000, 0x2000
+    averager = Averager(config)
+    assert averager.add(frames).count.tolist() == [[20, 19, 19]]
+    assert drops(averager) == {Drop.FLAGGED: [0, 1, 1]}
+
+
 def stepped(*stretches, pieces=1):
     """Each is a length in seconds, and where it starts."""
     frames = Frames.concatenate([feed(seconds, T0 + start) for seconds, start in stretches])

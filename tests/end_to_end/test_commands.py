@@ -90,6 +90,7 @@ def test_the_demo_ends_with_the_true_lines_and_leaves_nothing_behind(monkeypatch
     assert re.search(r"200 +0\.\d+ % +2 +good", done.stdout)
     assert "line_closed: Switch a8 – b6 closed" in done.stdout
     assert re.search(r"sub +t4 +0\.3[89]\d+ ± [\d.]+ +0\.3903", done.stdout)
+    assert "Switch a8 – b6 is open on record, but the data show it closed." in done.stdout
     assert "and 0 were dropped" in done.stdout
     assert re.search(r"status page, while this runs: http://127.0.0.1:\d+/", done.stdout)
     assert re.search(r"t4 – a4(.|\n)*off\s+by\s+3[0-4]", done.stdout)

@@ -51,6 +51,21 @@ def test_a_recording_says_what_is_confirmed_wrong_and_unseen(site):
     assert said.endswith("Verdict: good")
 
 
+def test_meters_that_the_configuration_does_not_list_are_passed_over_by_name(site):
+    *listed, other, last = town().meter_tables()
+    (site / "fewer.toml").write_text(toml(listed))
+    done = command(
+        "streamid", "identify", "day.csv", "-c", "fewer.toml", "--records", WRONG, "--json", cwd=site
+    )
+    assert "Passing over 2 of the 10 meters" in done.stderr
+    assert f"{other['name']!r}, {last['name']!r}" in done.stderr
+    found = json.loads(done.stdout)
+    assert ([meter["name"] for meter in found["meters"]], found["verdict"]) == (
+        [meter["name"] for meter in listed],
+        "good",
+    )
+
+
 def test_the_report_draws_the_circuit_on_its_own_coordinates(site):
     assert command("streamid", "report", "found.json", cwd=site).returncode == 0
     page = (site / "report.html").read_text()

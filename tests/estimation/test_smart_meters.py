@@ -274,3 +274,14 @@ def test_a_name_that_the_records_lack_is_refused_with_a_hint(tmp_path):
     assert done.returncode == 2
     assert "'hme24'" in done.stderr
     assert "home24" in done.stderr
+
+
+def test_a_meter_of_another_feeder_is_passed_over_by_name(caplog):
+    columns, config = street().columns(), {"records": {"file": str(street().path)}}
+    columns |= {
+        f"elsewhere.{quantity}": columns[f"home1.{quantity}"][::-1] for quantity in ("v_mag", "p", "q")
+    }
+    found = streamid.identify_readings(street().times, columns, config=config)
+    assert (len(found.meters), found.verdict) == (24, "good")
+    assert "Passing over 1 of the 25 meters" in caplog.text
+    assert "'elsewhere'" in caplog.text

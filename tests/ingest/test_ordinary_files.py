@@ -47,6 +47,7 @@ def with_cell(lines, row, column, text):
         [HEADER, *LINES, "Total," + ",".join(map(str, VALUES.sum(axis=0)))],
         [HEADER, *LINES, "," + ",".join(map(str, VALUES.sum(axis=0))), "Mittelwert,1,2,3,4,5,6,7,8"],
         [HEADER, *LINES, "", "Exported 100 rows"],
+        [HEADER.replace("time", "time,ms"), *(x.replace(",", f",{k}0000,", 1) for k, x in enumerate(LINES))],
     ],
 )
 def test_each_gives_every_value_to_the_last_bit(tmp_path, lines):
@@ -55,12 +56,46 @@ def test_each_gives_every_value_to_the_last_bit(tmp_path, lines):
     np.testing.assert_array_equal(values, VALUES)
 
 
-def test_a_time_that_is_split_into_seconds_and_nanoseconds_is_read_whole(tmp_path):
-    cells = (line.partition(",")[2] for line in LINES)
-    lines = (f"{T0 + k // 20:.0f},{k % 20 * 50_000_000},{rest}" for k, rest in enumerate(cells))
-    time, values = read(tmp_path, [HEADER.replace("time", "secs,nsecs"), *lines])
+@pytest.mark.parametrize(
+    ("headings", "form"),
+    [
+        ("# secs,nsecs", "{unix},{ms}000000"),
+        ("Seconds,Microseconds", "{unix},{ms}000"),
+        ("SOC,FRACSEC", "{unix},0.{ms:03}"),
+        ("Date,Time,ms", "{at:%Y-%m-%d,%H:%M:%S},{ms}"),
+        ("Time,ms", "{at:%Y-%m-%d %H:%M:%S}.{ms:03},{ms}"),
+        ("Year,Month,Day,Hour,Minute,Second", "{at:%Y,%-m,%-d,%-H,%-M,%-S}.{ms:03}"),
+        ("day,month,year,hour,min,sec,msec", "{at:%d,%m,%Y,%H,%M,%S},{ms}"),
+    ],
+)
+def test_a_time_that_is_split_over_columns_is_read_whole(tmp_path, headings, form):
+    times = (
+        form.format(unix=T0 + k // 20, at=datetime.fromtimestamp(T0 + k // 20, UTC), ms=k % 20 * 50)
+        for k in range(100)
+    )
+    lines = (f"{time},{line.partition(',')[2]}" for time, line in zip(times, LINES, strict=True))
+    time, values = read(tmp_path, [HEADER.replace("time", headings), *lines])
     np.testing.assert_allclose(time - T0, np.arange(100) / 20, atol=1e-6)
     np.testing.assert_array_equal(values, VALUES)
+
+
+def test_a_fraction_in_unknown_units_is_refused(tmp_path):
+    lines = (f"{T0},{20_000 * k},{line.partition(',')[2]}" for k, line in enumerate(LINES))
+    with pytest.raises(InputError, match="row 3, column 'FRACSEC': expected a part of a second"):
+        read(tmp_path, [HEADER.replace("time", "SOC,FRACSEC"), *lines])
+
+
+@pytest.mark.parametrize(
+    ("tables", "missing", "ending"),
+    [
+        ({}, 2, "needs no_load = true"),
+        ({"meter": [{"name": name, "bus": name, "toward": "c"} for name in "ab"]}, 2, "`toward` away"),
+        ({"meter": [{"name": name, "bus": name, "toward": "c"} for name in "ab"]}, 1, "column 'b.i_ang'"),
+    ],
+)
+def test_a_missing_current_gets_the_advice_that_fits_its_table(tmp_path, tables, missing, ending):
+    with pytest.raises(InputError, match=f"{ending}$"):
+        read(tmp_path, [line.rsplit(",", missing)[0] for line in (HEADER, *LINES)], **tables)
 
 
 def test_the_numbers_of_rows_are_not_taken_for_times(tmp_path):

@@ -5,6 +5,7 @@ import tomllib
 from datetime import UTC, datetime
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from streamid.config.loading import parse_config
@@ -63,6 +64,17 @@ def btrdb():
     yield "export.csv", text([["Timestamp (ns)", "Human-Readable Time (UTC)", *streams], *rows])
 
 
+def btrdb_python():
+    """As pandas writes the frame of `StreamSet.to_dataframe(agg="all")`."""
+    streams = [
+        (f"north/{bus}", f"{kind}1{part}") for bus in BUSES for kind in "LC" for part in ("MAG", "ANG")
+    ]
+    offsets = {"min": -1, "mean": 0, "max": 1, "count": 2, "stddev": 3}
+    columns = pd.MultiIndex.from_tuples([(*stream, name) for stream in streams for name in offsets])
+    values = (VALUES.reshape(6, -1, 1) + list(offsets.values())).reshape(6, -1)
+    yield "export.csv", pd.DataFrame(values, pd.Index(NANOSECONDS, name="time"), columns).to_csv()
+
+
 def open_pdc():
     rows = (
         [f"{k:08x}-0000-4000-8000-000000000000", f"PPA:{k}", stamp(time), value]
@@ -79,7 +91,13 @@ def test_every_example_is_a_valid_configuration():
 
 @pytest.mark.parametrize(
     ("heading", "files"),
-    [("PSL µPMU", psl), ("openHistorian", open_historian), ("BTrDB", btrdb), ("openPDC", open_pdc)],
+    [
+        ("PSL µPMU", psl),
+        ("openHistorian", open_historian),
+        ("BTrDB", btrdb),
+        ("BTrDB", btrdb_python),
+        ("openPDC", open_pdc),
+    ],
 )
 def test_each_vendors_shape_is_read(tmp_path, heading, files):
     for name, content in files():

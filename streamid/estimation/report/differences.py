@@ -179,6 +179,8 @@ def _difference(
         )
     elif not record:
         what = f"is missing from the records. The data give {ohms_text(measured.ohms)}"
+    elif not record.in_service and record.section and record.section.element.kind == "switch":
+        what = "is open on record, but the data show it closed"
     elif not record.in_service:
         what = f"is out of service on record, but the data show it closed, with {ohms_text(measured.ohms)}"
     elif record.section and kind == "phases_differ":

@@ -11,12 +11,12 @@ from streamid.arrays import Floats
 from streamid.config.inputs import Input, Quantity
 from streamid.config.quantities import NAMES, QuantityName
 from streamid.config.schema import Config
-from streamid.ingest.tables.clock import is_time_heading
 from streamid.ingest.tables.native import heading_parts, is_native_heading, meters_without_angles
 from streamid.ingest.tables.opening import matches
 from streamid.ingest.tables.plain import Layout
 from streamid.ingest.tables.sheet import Piece, Row, Sheet
 from streamid.ingest.tables.table import Table
+from streamid.ingest.tables.time_columns import is_time_heading
 from streamid.textual.text import Lookup, folded
 
 _MOST_OTHERS = 100

@@ -69,7 +69,7 @@ def native_wiring(
         if config.meters or has_other_meters:  # beside them, a bus may have a voltage alone
             pointing = {meter.name for meter in config.meters}
             idle |= {*buses.values()} - {bus for bus, channel in present if channel[0] == "i"} - pointing
-        _check(sheet, channels, set(buses), present, idle)
+        _check(sheet, channels, set(buses), present, idle, {meter.name for meter in config.meters})
         own = frozenset(buses.values())
         for other, first in groups.items():
             if own & other and own != other:
@@ -164,7 +164,9 @@ def _check(
     written: set[str],
     present: set[tuple[str, str]],
     idle: set[str],
+    meters: set[str],
 ) -> None:
+    """Raise InputError for columns that are missing or misspelt. The buses in `idle` need no current."""
     parts, has_polar = [heading_parts(name) for name in sheet.names], any(own in _POLAR for _, own in present)
     needed = dict.fromkeys(
         (bus, own.partition("_")[0] if _is_complex(bus, own[0], present, wanted) or not has_polar else own)
@@ -182,9 +184,22 @@ def _check(
     ]
     faults = [f"unknown column {listing(misspelt)}"] if misspelt else []
     if lacking:
-        hint = "; a bus without load needs no_load = true" * all(channel[0] == "i" for _, channel in lacking)
+        hint = _hint_at_no_current(lacking, present, meters)
         faults.append(
             f"missing column {listing([repr(f'{bus}.{channel}') for bus, channel in lacking])}{hint}"
         )
     if faults:
         raise sheet.fault(sheet.header, "\n".join(faults))
+
+
+def _hint_at_no_current(
+    lacking: list[tuple[str, str]], present: set[tuple[str, str]], meters: set[str]
+) -> str:
+    """Return how to say that a device has no current, if all the missing columns are whole currents."""
+    devices = {bus for bus, _ in lacking}
+    has_some = any(bus in devices and channel[0] == "i" for bus, channel in present)
+    if has_some or any(channel[0] != "i" for _, channel in lacking):
+        return ""
+    if devices & meters:
+        return "; if a [[meter]] reads only a voltage, take its `toward` away"
+    return "; a bus without load needs no_load = true"

@@ -10,11 +10,11 @@ from streamid.config.schema import Config
 from streamid.config.wiring import Source, Wiring, file_wiring
 from streamid.errors import InputError, listing
 from streamid.ingest.mapping import Channel, Recipe
-from streamid.ingest.tables.clock import is_time_heading, time_column
 from streamid.ingest.tables.long import LongTable, headings
 from streamid.ingest.tables.native import is_native_heading, native_wiring
 from streamid.ingest.tables.sheet import Sheet
 from streamid.ingest.tables.table import Table
+from streamid.ingest.tables.time_columns import TimeColumns, is_time_heading
 from streamid.ingest.tables.wide import WideTable, channel_in
 from streamid.textual.text import Lookup, folded
 
@@ -53,10 +53,8 @@ def open_tables(paths: Sequence[Path], config: Config, *, has_other_meters: bool
             _required(sheet, own, options, names, places) for sheet, own in zip(sheets, sources, strict=True)
         ]
         return Opened([table for own in tables for table in own], wiring, config.feeder.phases, places)
-    for sheet in sheets:
-        time_column(
-            sheet, options[native.input].time_column
-        )  # the first thing to say of a file that is no table
+    for sheet in sheets:  # a missing time is the first thing to say of a file that is no table
+        TimeColumns.of(sheet, options[native.input].time_column)
     wiring, phases = native_wiring(
         sheets, config, options[native.input], native, has_other_meters=has_other_meters
     )

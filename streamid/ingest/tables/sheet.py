@@ -7,7 +7,7 @@ import re
 import zlib
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
-from itertools import chain, count, islice
+from itertools import chain, count, islice, takewhile
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -19,7 +19,7 @@ from streamid.textual.text import guess_encoding, unreadable
 _DELIMITERS = ",;\t|"
 _PADDING, _ENDS = " \ufeff", "\r\n"
 _HEAD_BYTES = 2**18
-_MOST_TITLE_ROWS = 100
+_MOST_TITLE_ROWS, _MOST_LEVELS = 100, 3
 _HEAD_ROWS, _HEAD_PIECES = 200, 5
 _MOST_CELLS, _MOST_EMPTY_ROWS = 100_000, 2_000_000
 """Of a row, and on end. A worksheet has half as many rows."""
@@ -50,7 +50,9 @@ class Sheet:
         self.path, self._encoding, self._expected = path, encoding, names
         with self._open() as (_, text):
             self.size = path.stat().st_size
-            self.header, self.delimiter = self._find_header(text, is_heading)
+            stacked = self._stacked_header(text)
+            text.seek(0)
+            self.header, self.delimiter = stacked or self._find_header(text, is_heading)
         self.captions: list[Row] = []
         """The rows of units or descriptions under the header."""
         with self._open() as (_, text):
@@ -116,6 +118,27 @@ class Sheet:
                     yield raw, text
         except (OSError, EOFError, UnicodeError, zlib.error, csv.Error) as error:
             raise unreadable(self.path, error) from None
+
+    def _stacked_header(self, text: IO[str]) -> tuple[Row, str] | None:
+        """Return the header and the delimiter, if each heading is spread over several rows.
+
+        pandas writes such a header for btrdb-python's streams: a row each for the collection, the stream and
+        the statistic, and then one that has only the name of the time. The parts are joined with slashes.
+        """
+        lines = [line.lstrip("\ufeff") for line in islice(self._lines(text), _MOST_LEVELS + 1)]
+        if not lines or (delimiter := lines[0][:1]) not in _DELIMITERS or not delimiter:
+            return None
+        rows = [[cell.strip() for cell in cells] for cells in csv.reader(lines, delimiter=delimiter)]
+        levels = list(takewhile(lambda cells: len(cells) > 1 and not cells[0] and all(cells[1:]), rows))
+        if not 1 < len(levels) < len(rows) or len(set(map(len, levels))) > 1:
+            return None
+        time, *rest = rows[len(levels)] or [""]
+        if not time or any(rest):
+            return None
+        self._require_few_cells(
+            header := Row(len(levels) + 1, [time, *map("/".join, list(zip(*levels, strict=True))[1:])])
+        )
+        return header, delimiter
 
     def _find_header(self, text: IO[str], is_heading: Callable[[str], bool]) -> tuple[Row, str]:
         lines = (

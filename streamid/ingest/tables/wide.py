@@ -19,9 +19,17 @@ _ID_AND_TAG = re.compile(r"\[(.*?)\]\s*(.+)")
 
 
 def channel_in(heading: str, names: Lookup) -> str | None:
-    """openHistorian heads a column "[id] tag", and either part will do."""
+    """Return the name of the channel that a column's heading stands for, if there is one.
+
+    openHistorian heads a column "[id] tag", and either part will do. btrdb-python adds "/mean" to a stream.
+    """
     parts = _ID_AND_TAG.fullmatch(heading.strip())
-    spellings = heading, *(parts.groups()[::-1] if parts else ()), as_native(heading)
+    spellings = (
+        heading,
+        *(parts.groups()[::-1] if parts else ()),
+        as_native(heading),
+        heading.removesuffix("/mean"),
+    )
     return next(filter(None, map(names.find, spellings)), None)
 
 
