@@ -19,7 +19,8 @@ import numpy as np
 import psutil
 from threadpoolctl import threadpool_limits
 
-from live import fill, finish, peak_megabytes, thin_settings
+from live import fill, finish, thin_settings
+from memory import peak_megabytes
 from report import WEEK, arguments, print_table
 from streamid import Estimate
 from streamid.averaging.averager import Averager, compile_kernels

@@ -65,7 +65,8 @@ class Circuit:
 
     @cached_property
     def has_ratios(self) -> bool:
-        return any(isinstance(element, Transformer) for element in self.elements)
+        """Whether some branch may change the voltage at no load."""
+        return not all(branch.is_plain for branch in self.branches.values())
 
     @cached_property
     def offsets(self) -> Integers:

@@ -121,6 +121,16 @@ class Line(Element):
         return np.ones(len(self.phases), dtype=np.complex128)
 
     @property
+    def is_plain(self) -> bool:
+        """Whether its law is that of a series impedance, so that it adds up with others in a row."""
+        return type(self).law is Line.law
+
+    @property
+    def can_merge(self) -> bool:
+        """Whether `circuit/sections.py` knows one element that equals it together with a neighbour."""
+        return self.is_plain
+
+    @property
     def can_switch(self) -> bool:
         """Whether it is expected to open and close: it is a switch, or it is open on record."""
         return self.kind == "switch" or not self.closed
@@ -204,6 +214,10 @@ class Transformer(Line):
     @property
     def terminals(self) -> tuple[str, ...]:
         return self.winding.terminals or super().terminals
+
+    @property
+    def can_merge(self) -> bool:
+        return not self.has_own_terminals
 
     @property
     def ratios(self) -> Complexes:

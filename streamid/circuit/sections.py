@@ -40,7 +40,7 @@ class Section:
 
     @classmethod
     def of(cls, element: Line) -> "Section":
-        member = Member(element, sets_ratio=isinstance(element, Transformer))
+        member = Member(element, sets_ratio=element.has_ratio)
         return cls(element, (member,), abs(element.ohms) ** 2)
 
     @classmethod
@@ -99,7 +99,7 @@ class Section:
         level = _impedance_ratio(other.element)
         squares = self.squares * level**2 + other.squares
         later = other.squares / squares
-        keeps_ratio = not isinstance(other.element, Transformer)
+        keeps_ratio = not other.element.has_ratio
         first = (
             Member(element, slope * (1 - later) / level, share * (1 - later), sets_ratio and keeps_ratio)
             for element, slope, share, sets_ratio in self.members
@@ -146,7 +146,7 @@ def merged(elements: Iterable[Line], kept: Collection[int]) -> list[Section]:
     for bus in queue:
         if bus in kept or len(sections_at[bus]) > 2 or len({s.element.phases for s in sections_at[bus]}) != 1:
             continue
-        if any(section.element.has_own_terminals for section in sections_at[bus]):
+        if not all(section.element.can_merge for section in sections_at[bus]):
             continue
         first, *second = (remove(section).starting_at(bus) for section in list(sections_at[bus]))
         queue += [section.element.ends[1] for section in (first, *second)]

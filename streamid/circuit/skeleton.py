@@ -15,7 +15,7 @@ import numpy as np
 
 from streamid.arrays import Complexes
 from streamid.circuit.circuit import Circuit, Load, Step
-from streamid.circuit.elements import Line, Switch, Transformer
+from streamid.circuit.elements import Line, Switch
 
 _SEGMENTS = 3
 """Each chain is divided into this many segments, and the loads within a segment are lumped together."""
@@ -118,7 +118,7 @@ def skeleton(
 
     def is_inner(bus: int) -> bool:
         lines = [whole.branches[step.element] for step in steps[bus]]
-        is_plain = not any(isinstance(line, Transformer) for line in lines)
+        is_plain = all(line.is_plain for line in lines)
         is_through = len({step.far for step in steps[bus]}) == len(lines) == 2
         return is_through and is_plain and lines[0].phases == lines[1].phases and bus not in kept
 
@@ -195,7 +195,7 @@ def _lumps(bare: Skeleton, loads: Iterable[Load]) -> Iterator[Lump]:
             yield Lump(bus, None, 0.0, phase, is_own, *merged(at_bus[bus, phase, is_own], 0)[1:])
     for k, line in circuit.branches.items():
         for phase, part in ((phase, part) for phase in line.phases for part in range(_SEGMENTS)):
-            if not isinstance(line, Transformer) and len(bare.chains[k].members) > (line.kind == "switch"):
+            if line.is_plain and len(bare.chains[k].members) > (line.kind == "switch"):
                 along, power, largest = merged(in_part[k, phase, part], (part + 0.5) / _SEGMENTS)
                 yield Lump(line.ends[0], k, along, phase, False, power, largest)
 
