@@ -43,7 +43,7 @@ def row(simulation: SmartMeterSimulation) -> list[object]:
             utilities.BadDataFiltering(utilities.ConvertToPerUnit_Voltage(volts))[0]
         )
         clusters, unplaced, _, placed, *_ = ensemble.CAEnsemble(
-            steps, CLUSTERS, FINAL_CLUSTERS, names, WINDOW
+            steps, CLUSTERS, FINAL_CLUSTERS, names, WINDOW, numPhases=np.ones_like(recorded)
         )
         found = utilities.CalcPredictedPhaseNoLabels(clusters, np.delete(recorded, unplaced, axis=1), placed)
     seconds, true = time.perf_counter() - began, phases_in(simulation.path, names)
@@ -58,6 +58,7 @@ def rows(feeders: Path, parts: list[str], seeds: int) -> Iterator[list[object]]:
 
 
 if __name__ == "__main__":
+    np.in1d = np.isin  # noqa: NPY201 (the tool still calls this, which NumPy 2.4 has removed)
     given = arguments(__doc__, parts=[*UTILITY], case="the folder of the test feeders")
     headings = "case", "seed", "wrong on record", "phases right", "seconds"
     print_table(headings, rows(Path(given.case), given.only, given.seeds))

@@ -10,6 +10,7 @@ import pytest
 
 import streamid
 from smart_meters import identified, identify, notes, street, street_with_pmu, write_pmu
+from streamid.estimation.fit.ratios import WrongRatio, wrong_ratios
 from streamid.estimation.zones import MAX_METERS_IN_ONE_FIT
 from streamid_sim.circuits.customer_scoring import score
 from streamid_sim.circuits.misrecording import add_wrong_phases, write_records
@@ -222,6 +223,24 @@ def test_service_transformers_on_another_phase_or_tap_are_named_in_one_fit_or_in
     assert not found(estimate, "impedance_differs")
     assert ("no table or chart has more" in page_of(estimate, tmp_path)) == (poles > 4)
     assert "Ratio differs: 0.03" in page_of(estimate, tmp_path)
+
+
+def test_a_fitted_ratio_is_no_finding_unless_the_mean_voltage_shows_it(tmp_path, monkeypatch):
+    """On a long feeder, other zones' load can give a few neighbours such a ratio. Here it is planted."""
+
+    def with_false_ratios(model):
+        parts = [k for k, line in model.circuit.branches.items() if line.name[-4:] in ("x3_1", "x4_1")]
+        planted.extend(parts)
+        return wrong_ratios(model) | dict.fromkeys(parts, WrongRatio(1.03, 0.004))
+
+    planted, recorded, true = [], write_suburb(tmp_path / "recorded.dss", 4), tmp_path / "true.dss"
+    true.write_text(f'redirect "{recorded}"\nedit transformer.x2_1 wdg=1 tap=1.05\n')
+    simulation = SmartMeterSimulation(true, 3 * 1440, noise=3e-4, metered=0.9)
+    monkeypatch.setattr("streamid.estimation.check.evidence.wrong_ratios", with_false_ratios)
+    config = {"records": {"file": str(recorded)}}
+    estimate = streamid.identify_readings(simulation.times, simulation.columns(), config=config)
+    assert len(set(planted)) == 2
+    assert [each.to_bus for each in found(estimate, "ratio_differs")] == ["x2_1"]
 
 
 @pytest.mark.parametrize("poles", [4, 13])

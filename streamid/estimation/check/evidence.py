@@ -13,7 +13,7 @@ from streamid.errors import lines_named, listing
 from streamid.estimation.fit.equivalent import ReducedNetwork, reduced_to_meters
 from streamid.estimation.fit.fitted import FittedCircuit
 from streamid.estimation.fit.fitting import Fit
-from streamid.estimation.fit.ratios import WrongRatio, wrong_ratios
+from streamid.estimation.fit.ratios import WrongRatio, shown_by_levels, wrong_ratios
 from streamid.estimation.fit.sections import FittedSection
 from streamid.estimation.prepare.history import History
 from streamid.estimation.propose.proposal import Proposal
@@ -41,7 +41,12 @@ class Evidence:
     @cached_property
     def wrong_ratios(self) -> dict[int, WrongRatio]:
         """The transformers that are on another tap than recorded, by their index in the fitted circuit."""
-        return wrong_ratios(self.model) if self.proposal.provenance.has_sections else {}
+        wrong = wrong_ratios(self.model) if self.proposal.provenance.has_sections else {}
+        anchor = self.fit.anchor
+        # PMUs are too far apart to compare their levels, and their currents show the unmetered load.
+        if wrong and anchor.has_loads and self.proposal.metering.has_no_angle.any():
+            return shown_by_levels(wrong, self.model, anchor.rms * anchor.tableau.is_used)
+        return wrong
 
     @cached_property
     def sections(self) -> list[FittedSection]:

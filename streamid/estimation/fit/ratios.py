@@ -1,9 +1,12 @@
 """Finds the transformers without a regulator that are on another tap than the records say."""
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
+from streamid.arrays import Floats
+from streamid.averaging.samples import VOLTAGE
 from streamid.estimate import SAME_LEVEL
 from streamid.estimation.fit.fitted import FittedCircuit
 
@@ -14,6 +17,8 @@ _LEAST_SHARE_IF_UNREAD = 0.02
 _MAX_SIGMA = 0.02
 """A ratio that is known less well than this has not been measured."""
 _MIN_PEERS, _MIN_KEPT_SHARE = 5, 0.5
+_NEIGHBOURS, _MIN_SHOWN_SHARE = 6, 0.4
+"""This share of a wrong ratio must show in the mean voltage, against so many of the nearest other meters."""
 
 
 class WrongRatio(NamedTuple):
@@ -56,3 +61,31 @@ def wrong_ratios(model: FittedCircuit) -> dict[int, WrongRatio]:
     kept = np.maximum(1 - (sigma / priors) ** 2, _MIN_KEPT_SHARE)
     factor, sigma = np.exp(error / kept), sigma / np.sqrt(kept)
     return {fixed[k]: WrongRatio(float(factor[k]), float(sigma[k])) for k in np.flatnonzero(is_wrong)}
+
+
+def shown_by_levels(wrong: dict[int, WrongRatio], model: FittedCircuit, rms: Floats) -> dict[int, WrongRatio]:
+    """Return those of the wrong ratios that the meters' mean voltages `rms` [channels] bear out.
+
+    The fit also reads a ratio from how much the voltage behind it changes. Unmetered load further along the
+    feeder makes those changes larger too, but only another tap raises or lowers the voltage for good.
+    """
+    circuit, metering = model.circuit, model.proposal.metering
+    levels = defaultdict[int, list[float]](list)
+    for channel in np.flatnonzero((metering.kind == VOLTAGE) & (rms > 0)).tolist():
+        bus = int(metering.bus[channel])
+        levels[bus].append(np.log(rms[channel] / circuit.buses[bus].volts))
+    rest = circuit.with_elements(
+        branch for k, branch in circuit.branches.items() if k not in wrong and branch.kind != "regulator"
+    )
+
+    def nearest(start: int) -> list[float]:
+        buses = start, *(step.far for step in rest.walk([start]))
+        return [level for bus in buses for level in levels[bus]][:_NEIGHBOURS]
+
+    def is_shown(part: int) -> bool:
+        before, behind = map(nearest, circuit.branches[part].ends)
+        if not (before and behind):
+            return True
+        return bool((np.median(behind) - np.median(before)) / np.log(wrong[part].factor) > _MIN_SHOWN_SHARE)
+
+    return {part: ratio for part, ratio in wrong.items() if is_shown(part)}
