@@ -1,4 +1,4 @@
-"""Installs exactly what the container image does, and starts the daemon on each kind of records with it.
+"""Installs exactly what the container image does, and runs its daemon with each kind of records.
 
 No container is built, since that needs privileges. Run it with the Python of the project's environment.
 """
@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -35,28 +36,31 @@ def install(folder: Path) -> Path:
     return folder / "opt/streamid/bin/streamid"
 
 
-def start(program: Path, records: Path, buses: list[str], phases: int) -> None:
-    """Raise an error unless the daemon comes up on these records."""
+def estimate(program: Path, network: Path) -> None:
+    """Raise an error unless the daemon makes an estimate from an hour of this network, with it as records."""
+    recording, config = network.with_suffix(".csv"), network.with_suffix(".toml")
+    meters = ["--line-meters", "4"] * (network.suffix == ".dss")
+    simulate = sys.executable, "-m", "streamid_sim", "simulate", network, "--hours", "1", *meters
+    subprocess.run([*simulate, "-o", recording], check=True)
     http, broker = free_ports(2)
-    tables = {
-        "feeder": {"name": "image", "phases": phases},
-        "meter": [{"name": bus, "bus": bus, "toward": other} for bus, other in (buses, buses[::-1])],
-        "records": {"file": str(records)},
+    tables = tomllib.loads(config.read_text()) | {
+        "records": {"file": str(network)},
         "mqtt": {"port": broker},
         "http": {"listen": f"127.0.0.1:{http}"},
-        "state": {"directory": f"{records}.state"},
+        "state": {"directory": f"{network}.state"},
     }
-    (config := records.with_suffix(".toml")).write_text(tomli_w.dumps(tables))
+    config.write_text(tomli_w.dumps(tables))
+    subprocess.run([program, "import", recording, "-c", config], check=True)
     with running([str(program), "run", "-c", str(config)]) as daemon:
         monitor = Monitor(("127.0.0.1", http))
-        wait_until(lambda: daemon.poll() is not None or monitor.answers("/healthz"), "the daemon", 300)
+        wait_until(lambda: daemon.poll() is not None or monitor.answers("/estimate"), "an estimate", 300)
         if daemon.poll() is not None:
-            sys.exit(f"With {records.name}, the image's daemon ended with status {daemon.returncode}")
+            sys.exit(f"With {network.name}, the image's daemon ended with status {daemon.returncode}")
 
 
 with TemporaryDirectory() as name:
     program = install(folder := Path(name))
-    start(program, write_town(folder / "town.dss"), ["sub", "t1"], 3)
+    estimate(program, write_town(folder / "town.dss"))
     pandapower.to_json(pandapower.networks.case33bw(), str(folder / "grid.json"))
-    start(program, folder / "grid.json", ["0", "1"], 1)
-print("The image's installation starts the daemon on OpenDSS and pandapower records.")
+    estimate(program, folder / "grid.json")
+print("The image's installation makes estimates with OpenDSS and pandapower records.")

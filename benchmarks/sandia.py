@@ -5,8 +5,7 @@ Logan Blakely and Matthew Reno, with its default settings. Put a clone's `sdsmc/
 PYTHONPATH, and install scikit-learn and seaborn. It leaves out any window with a gap, so it gets no gaps.
 """
 
-import sys
-import time
+import io
 from collections.abc import Iterator
 from contextlib import redirect_stdout
 from pathlib import Path
@@ -22,7 +21,9 @@ from streamid.records.opendss.reading import read_case
 from streamid_sim.circuits.misrecording import add_wrong_phases, write_records
 from streamid_sim.circuits.smart_meters import SmartMeterSimulation
 
-CLUSTERS, FINAL_CLUSTERS, WINDOW = [6, 12, 15, 30], 7, 384
+CLUSTERS, FINAL_CLUSTERS = [6, 12, 15, 30], 7
+WINDOWS = 384, 96
+"""Readings in one window: the tool's default, of which two weeks hold only three, and a day."""
 
 
 def phases_in(path: Path, names: list[str]) -> np.ndarray:
@@ -36,19 +37,38 @@ def row(simulation: SmartMeterSimulation) -> list[object]:
         records = write_records(simulation.path, Path(scratch, "records.dss"), 0, simulation.seed)
         add_wrong_phases(records, names, 0.1, simulation.seed)
         recorded = phases_in(records, names)
-    volts, began = np.column_stack([columns[f"{name}.v_mag"] for name in names]), time.perf_counter()
-    np.random.seed(simulation.seed)  # noqa: NPY002
-    with redirect_stdout(sys.stderr):
-        steps = utilities.CalcDeltaVoltage(
-            utilities.BadDataFiltering(utilities.ConvertToPerUnit_Voltage(volts))[0]
+    volts, true = (
+        np.column_stack([columns[f"{name}.v_mag"] for name in names]),
+        phases_in(simulation.path, names),
+    )
+    right = (
+        np.count_nonzero(found(volts, names, recorded, window, simulation.seed) == true) for window in WINDOWS
+    )
+    return [
+        simulation.seed,
+        np.count_nonzero(recorded != true),
+        *(f"{count} of {len(names)}" for count in right),
+    ]
+
+
+def found(volts: np.ndarray, names: list[str], recorded: np.ndarray, window: int, seed: int) -> np.ndarray:
+    """Return each meter's phase, which is the commonest one on record in its cluster."""
+    np.random.seed(seed)  # noqa: NPY002
+    with redirect_stdout(io.StringIO()):
+        per_unit = utilities.BadDataFiltering(utilities.ConvertToPerUnit_Voltage(volts))[0]
+        clusters, unplaced, *_ = ensemble.CAEnsemble(
+            utilities.CalcDeltaVoltage(per_unit),
+            CLUSTERS,
+            FINAL_CLUSTERS,
+            names,
+            window,
+            numPhases=np.ones_like(recorded),
         )
-        clusters, unplaced, _, placed, *_ = ensemble.CAEnsemble(
-            steps, CLUSTERS, FINAL_CLUSTERS, names, WINDOW, numPhases=np.ones_like(recorded)
-        )
-        found = utilities.CalcPredictedPhaseNoLabels(clusters, np.delete(recorded, unplaced, axis=1), placed)
-    seconds, true = time.perf_counter() - began, phases_in(simulation.path, names)
-    right = np.count_nonzero(found == np.delete(true, unplaced, axis=1))
-    return [simulation.seed, np.count_nonzero(recorded != true), f"{right} of {len(names)}", f"{seconds:.0f}"]
+    placed, phases = np.delete(np.arange(len(names)), unplaced), recorded[0].copy()
+    for cluster in np.unique(clusters):
+        members = placed[np.ravel(clusters) == cluster]
+        phases[members] = np.bincount(recorded[0, members]).argmax()
+    return phases
 
 
 def rows(feeders: Path, parts: list[str], seeds: int) -> Iterator[list[object]]:
@@ -60,5 +80,5 @@ def rows(feeders: Path, parts: list[str], seeds: int) -> Iterator[list[object]]:
 if __name__ == "__main__":
     np.in1d = np.isin  # noqa: NPY201 (the tool still calls this, which NumPy 2.4 has removed)
     given = arguments(__doc__, parts=[*UTILITY], case="the folder of the test feeders")
-    headings = "case", "seed", "wrong on record", "phases right", "seconds"
+    headings = "case", "seed", "wrong on record", *(f"right, windows of {window}" for window in WINDOWS)
     print_table(headings, rows(Path(given.case), given.only, given.seeds))

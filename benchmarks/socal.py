@@ -1,7 +1,7 @@
 """A real recording: a day of six meters at three voltage levels, which keep their own time.
 
 The data are those of Xie, Werner, Chen, Le, Ortega and Low (arXiv 2504.06588). They have no licence, so this
-takes the path of a clone of github.com/caltech-netlab/digital-twin-dataset. See docs/socal.md.
+takes the path of a clone of github.com/caltech-netlab/digital-twin-dataset. See docs/method/real-data.md.
 """
 
 import argparse

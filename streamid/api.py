@@ -1,4 +1,4 @@
-"""The public functions. See docs/python.md."""
+"""The public functions. See docs/reference/python.md."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass

@@ -69,7 +69,7 @@ def run(
 @app.command()
 def identify(
     recordings: Recordings,
-    config: Annotated[Path | None, typer.Option("--config", "-c", help="The sensors and the window.")] = None,
+    config: Annotated[Path | None, typer.Option("--config", "-c", help="The configuration.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the estimate as JSON.")] = False,
     records: RecordsOption = None,
     method: MethodOption = None,
@@ -188,7 +188,7 @@ def check(
 def bridge(
     addresses: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[ADDRESS]...", help="To ask, as tcp://HOST:4712 or udp://HOST:4713."),
+        typer.Argument(metavar="[ADDRESS]...", help="Devices to ask, as tcp://HOST:4712 or udp://HOST:4713."),
     ] = None,
     config: ConfigOption = Path("config.toml"),
     list_: Annotated[bool, typer.Option("--list", help="List the devices' channels, and stop.")] = False,

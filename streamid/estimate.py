@@ -1,4 +1,4 @@
-"""The estimate: one value for Python programs, MQTT, HTTP and files. See docs/estimate.md."""
+"""The estimate: one value for Python programs, MQTT, HTTP and files. See docs/reference/estimate.md."""
 
 import math
 from datetime import UTC, datetime

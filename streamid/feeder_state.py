@@ -1,4 +1,4 @@
-"""The voltages and currents of one sample, as MQTT and HTTP give them. See docs/voltages.md."""
+"""The voltages and currents of one sample, as MQTT and HTTP give them. See docs/reference/voltages.md."""
 
 from datetime import datetime
 

@@ -76,6 +76,7 @@ def test_missing_values_are_left_out_and_reported(caplog):
 
 
 @pytest.mark.parametrize("rate", [10, 60, 120])
+@pytest.mark.slow
 def test_frames_at_any_rate_are_all_used(rate, caplog):
     time, voltage, current = arrays(next(Simulation(SIMULATION.feeder, 1, frames_per_second=rate).frames()))
     assert streamid.identify(time.round(3), voltage, current).window.samples == 1
@@ -107,7 +108,7 @@ def test_a_bad_argument_is_named(change, message):
 
 
 def test_the_example_in_the_manual_runs(capsys):
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL)[1], {})
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/reference/python.md").read_text(), re.DOTALL)[1], {})
     assert (
         capsys.readouterr().out == "good\nsource – middle: 0.200 + j0.400 Ω\nmiddle – end: 0.500 + j0.300 Ω\n"
     )

@@ -69,6 +69,7 @@ def assert_alike(found, expected):
 
 
 @pytest.mark.parametrize("path", PATHS)
+@pytest.mark.slow
 def test_every_path_gives_the_cpus_estimate(device, path, monkeypatch):
     monkeypatch.setattr(screening, "_BEST_PAIRS_KEPT", 30)
     (simulation, tables), backend = PATHS[path], Backend(device)
@@ -114,6 +115,7 @@ def failing_from(call, monkeypatch):
     return calls
 
 
+@pytest.mark.slow
 def test_a_device_that_fails_at_any_point_loses_no_estimate_and_no_event(monkeypatch):
     with monkeypatch.context() as patch:
         calls = failing_from(np.inf, patch)
@@ -127,6 +129,7 @@ def test_a_device_that_fails_at_any_point_loses_no_estimate_and_no_event(monkeyp
         assert_alike(found, expected)
 
 
+@pytest.mark.slow
 def test_a_device_is_tried_again_after_a_rest_that_doubles(monkeypatch, caplog):
     watch = watched(Simulation(FEEDER, 60), backend := Backend(STRICT))
     with monkeypatch.context() as patch:
@@ -166,6 +169,7 @@ def installed_cupy(tmp_path, monkeypatch):
         (3, {"backend": "gpu"}, "gpu"),
     ],
 )
+@pytest.mark.slow
 def test_auto_takes_a_faster_gpu_for_large_problems(installed_cupy, monkeypatch, buses, estimator, expected):
     installed_cupy(STAND_IN_FOR_CUPY)
     timed_as(monkeypatch, cpu=1, device=0.1)
@@ -198,6 +202,7 @@ def test_a_device_that_rounds_to_single_precision_is_refused():
         device_trial.tried(Rough(STRICT.xp, STRICT.place), 50)
 
 
+@pytest.mark.slow
 def test_check_tries_the_gpu_in_a_process_of_its_own(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
     (tmp_path / "cupy.py").write_text(STAND_IN_FOR_CUPY)

@@ -325,6 +325,7 @@ FEATURES = [
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("feature", FEATURES, ids=lambda feature: feature.__name__)
+@pytest.mark.slow
 def test_the_feature_works_with_the_layout(feature, layout):
     feature(layout)
 

@@ -1,18 +1,20 @@
-"""The manual names only what there is."""
+"""The manual names all that is public, and only what there is."""
 
 import re
 
 import pytest
 from msgspec import inspect
-from typer.main import get_command
 
-import streamid.cli
-import streamid_sim.cli
+import command_reference
 from streamid.config.schema import Config
+from streamid.estimate import Estimate
+from streamid.feeder_state import FeederState
 from support import ROOT
 
-PAGES = {path: path.read_text(encoding="utf-8") for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))}
-each_page = pytest.mark.parametrize("page", sorted(PAGES), ids=lambda path: path.name)
+PAGES = {path: path.read_text(encoding="utf-8") for path in (ROOT / "README.md", *ROOT.glob("docs/**/*.md"))}
+REFERENCE = {path.stem: text for path, text in PAGES.items() if path.parent.name == "reference"}
+SOURCE = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("streamid/**/*.py"))
+each_page = pytest.mark.parametrize("page", sorted(PAGES), ids=lambda path: str(path.relative_to(ROOT)))
 
 
 def anchors(text):
@@ -37,29 +39,74 @@ def test_each_module_that_is_named_is_there(page):
 
 @each_page
 def test_each_command_takes_the_flags_that_it_is_given(page):
-    programs = {"streamid": get_command(streamid.cli.app), "streamid-sim": get_command(streamid_sim.cli.app)}
     for program, name, rest in re.findall(
         r"(?m)(?:^|`|bin/)(streamid(?:-sim)?) (\w[\w-]*)([^`#\n]*)", PAGES[page]
     ):
         if flags := set(re.findall(r"[ \[](--?[a-z][a-z-]*)", rest)):
-            assert flags <= {flag for own in programs[program].commands[name].params for flag in own.opts}, (
-                name
-            )
+            assert flags <= {
+                flag for own in command_reference.PROGRAMS[program].commands[name].params for flag in own.opts
+            }, name
 
 
-def test_the_readme_lists_every_page():
-    listed = re.findall(r"(?m)^\| \[.*?\]\((docs/.*?)\)", PAGES[ROOT / "README.md"])
-    assert sorted(ROOT / name for name in listed) == sorted(ROOT.glob("docs/*.md"))
+def test_the_page_of_commands_is_up_to_date():
+    assert REFERENCE["commands"] == command_reference.text(), "run tests/command_reference.py"
 
 
-def keys(kind):
+def test_the_index_lists_every_page():
+    listed = re.findall(r"\]\(([\w/-]+\.md)\)", PAGES[ROOT / "docs/index.md"].split("## Pages")[1])
+    assert sorted(ROOT / "docs" / name for name in listed) == sorted(ROOT.glob("docs/*/*.md"))
+
+
+def test_each_page_that_the_source_names_is_there():
+    names = set(re.findall(r"docs/[\w/-]+\.md", SOURCE + (ROOT / "config.toml").read_text()))
+    assert len(names) > 10
+    assert [name for name in names if not (ROOT / name).exists()] == []
+
+
+def words(kind):
+    """Return the public keys of a type and of the types within it, and their fixed choices of value."""
+    if isinstance(kind, inspect.LiteralType):
+        return {value for value in kind.values if isinstance(value, str)}
     if isinstance(kind, inspect.StructType):
-        return {key for field in kind.fields for key in (field.encode_name, *keys(field.type))}
+        fields = [field for field in kind.fields if not field.encode_name.startswith("_")]
+        return {word for field in fields for word in (field.encode_name, *words(field.type))}
     inner = [*getattr(kind, "types", ()), *(getattr(kind, own, None) for own in ("type", "item_type"))]
-    return {key for own in inner if own for key in keys(own)}
+    return {word for own in inner if own for word in words(own)}
 
 
-def test_every_key_of_the_configuration_is_described():
-    quoted = re.findall(r"(?s)```toml.*?```|`[^`\n]+`", "".join(PAGES.values()))
-    public = {key for key in keys(inspect.type_info(Config)) if not key.startswith("_")}
-    assert public - set(re.findall(r"\w+", " ".join(quoted))) == set()
+def quoted(*pages):
+    spans = re.findall(r"(?s)```.*?```|`[^`\n]+`", "".join(REFERENCE[page] for page in pages))
+    return set(re.findall(r"[\w.-]+", " ".join(spans))) | set(re.findall(r"\w+", " ".join(spans)))
+
+
+def first_cells(text, heading):
+    """Return the quoted words in the first column of each table whose first heading begins like this one."""
+    tables = re.findall(rf"(?m)^\| {heading}.*\n((?:\|.*\n)+)", text)
+    cells = re.findall(r"(?m)^\|(.*?)\|", "".join(tables))
+    return {word for span in re.findall(r"`(.*?)`", "".join(cells)) for word in re.findall(r"\w+", span)}
+
+
+def test_the_keys_of_the_configuration_are_those_that_are_described():
+    keys, pages = words(inspect.type_info(Config)), ("configuration", "inputs", "records", "bridge")
+    assert keys - quoted(*pages, "recordings", "commands") == set()
+    described = first_cells("".join(REFERENCE[page] for page in pages), "key")
+    assert len(described) > 70
+    assert described - keys == set()
+
+
+def test_every_field_and_kind_of_the_output_is_described():
+    assert words(inspect.type_info(Estimate)) - quoted("estimate", "events", "meter-faults") == set()
+    assert words(inspect.type_info(FeederState)) - quoted("voltages", "estimate") == set()
+
+
+def test_the_notes_are_those_that_are_described():
+    described = first_cells(REFERENCE["estimate"].split("## Notes")[1].split("## Differences")[0], "code")
+    assert set(re.findall(r'code="(\w+)"', SOURCE)) - described == set()
+    assert [code for code in described if f'"{code}"' not in SOURCE] == []
+
+
+def test_every_metric_that_is_described_exists():
+    real = (ROOT / "tests/outputs/metrics.txt").read_text()
+    described = re.findall(r"`(streamid_(?!bridge|sim)\w+)", "".join(PAGES.values()))
+    assert len(described) > 50
+    assert [name for name in described if f"# TYPE {name} " not in real] == []

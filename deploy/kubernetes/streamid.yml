@@ -58,9 +58,11 @@ spec:
           image: streamid:0.1.0  # built from deploy/Containerfile, and pushed to your registry
           ports:
             - {name: http, containerPort: 9464}
-          resources:  # for up to about 100 buses
-            requests: {cpu: 500m, memory: 1Gi}
-            limits: {memory: 2Gi}
+          # For a week from a PMU at every bus of IEEE 123, which benchmarks/memory.py measures at 3.1 GB.
+          # docs/method/speed.md has other sizes.
+          resources:
+            requests: {cpu: 500m, memory: 3Gi}
+            limits: {memory: 4Gi}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

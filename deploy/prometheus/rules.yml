@@ -1,4 +1,4 @@
-# docs/operations.md says what to do on each alert.
+# docs/guides/operations.md says what to do on each alert.
 groups:
   - name: streamid
     rules:

@@ -46,8 +46,8 @@ _MOST_BUSES = 2000
 _MOST_STATIONS = 150
 
 Hours = Annotated[float, Option(min=1 / 60, max=1e6, help="How long to simulate.")]
-Seed = Annotated[int, Option(min=0, help="Of the loads, the noise and a generated feeder.")]
-Noise = Annotated[float, Option(min=1e-9, max=0.1, help="Of one frame: a share of the rating, and radians.")]
+Seed = Annotated[int, Option(min=0, help="Seeds the loads, the noise and a generated feeder.")]
+Noise = Annotated[float, Option(min=1e-9, max=0.1, help="A frame's noise, per unit and in radians.")]
 Unloaded = Annotated[
     float, Option(min=0, max=1, help="Share of a generated feeder's inner buses without load.")
 ]
@@ -56,7 +56,7 @@ Loops = Annotated[int, Option(min=0, help="How many ties to close, between rando
 Sources = Annotated[
     int, Option(min=1, help="Feed the farthest buses too, until there are this many sources.")
 ]
-Untransposed = Annotated[bool, Option("--untransposed", help="Of three phases: the wires lie in a row.")]
+Untransposed = Annotated[bool, Option("--untransposed", help="With three phases, lay the wires in a row.")]
 Steady = Annotated[float, Option(min=0, max=1, help="The share of the unmetered load that is constant.")]
 
 
@@ -75,11 +75,11 @@ def simulate(
     untransposed: Untransposed = False,
     hidden: Annotated[list[str] | None, Option(help="A bus that has no PMU. Repeat it for more.")] = None,
     steady: Steady = 0,
-    start: Annotated[str, Option(help="ISO 8601 or Unix seconds.")] = iso_8601(START),
+    start: Annotated[str, Option(help="When the data begin: ISO 8601 or Unix seconds.")] = iso_8601(START),
     frames: Annotated[
         bool, Option("--frames", help="Write every frame, and not each minute's mean.")
     ] = False,
-    frames_per_second: Annotated[int, Option(min=1, max=1000)] = 50,
+    frames_per_second: Annotated[int, Option(min=1, max=1000, help="The PMUs' rate.")] = 50,
     force: Annotated[bool, Option("--force", help="Overwrite files that are there already.")] = False,
     transformer_class: options.TransformerClass = 0,
     load_dependent: options.LoadDependent = False,
@@ -175,10 +175,10 @@ def simulate(
 def smart_meters(
     circuit: Annotated[str, Argument(help=f"An OpenDSS circuit: a .dss file, or our own {WILLOW.stem!r}.")],
     out: Annotated[Path, Option("--output", "-o", help="The readings: .csv or .csv.gz.")],
-    days: Annotated[int, Option(min=1, max=400)] = 14,
+    days: Annotated[int, Option(min=1, max=400, help="How long to simulate.")] = 14,
     interval: Annotated[int, Option(min=1, max=60, help="The minutes that each reading is a mean of.")] = 15,
-    seed: Annotated[int, Option(min=0, help="Of the loads, the meters' errors and the wrong records.")] = 0,
-    noise: Annotated[float, Option(min=0, max=0.1, help="Of each voltage, per unit.")] = 1e-3,
+    seed: Annotated[int, Option(min=0, help="Seeds the loads, the meters and the wrong records.")] = 0,
+    noise: Annotated[float, Option(min=0, max=0.1, help="The noise of each voltage, per unit.")] = 1e-3,
     meter_class: Annotated[float, Option("--class", min=0, max=5, help="The meters' accuracy class.")] = 1,
     volt_step: Annotated[float, Option(min=0, help="The voltages are rounded to this many volts.")] = 0.1,
     gaps: Annotated[float, Option(min=0, max=1, help="The share of the readings that are missing.")] = 0.01,
@@ -189,7 +189,7 @@ def smart_meters(
     ] = 0,
     wrong_lengths: options.WrongLengths = 0,
     wrong_lines: options.WrongLines = None,
-    start: Annotated[str, Option(help="ISO 8601 or Unix seconds.")] = iso_8601(START),
+    start: Annotated[str, Option(help="When the data begin: ISO 8601 or Unix seconds.")] = iso_8601(START),
     force: Annotated[bool, Option("--force", help="Overwrite files that are there already.")] = False,
 ) -> None:
     """Write the readings of a smart meter at each load, and beside them the records (.records.dss)."""
@@ -210,7 +210,7 @@ def smart_meters(
         raise InputError(f"{error.filename or out}: cannot be written: {error.strerror}") from None
     print(f"Wrote {out} and {records}", file=sys.stderr)
     for name, phase in sorted(true.items()):
-        print(f"{name} is on phase {phase}, and on another on record")
+        print(f"{name} is really on phase {phase}; the records have another phase")
 
 
 @app.command("replay")
@@ -222,7 +222,7 @@ def replay_command(
         "config.toml"
     ),
     speed: Annotated[str, Option(help="A multiple of real time, or 'max': the daemon's own pace.")] = "1",
-    form: Annotated[Format, Option("--format", help="Of the messages.")] = Format.PACKED,
+    form: Annotated[Format, Option("--format", help="The format of the messages.")] = Format.PACKED,
     hours: Hours = 168,
     seed: Seed = 0,
     noise: Noise = 1e-4,
@@ -232,7 +232,7 @@ def replay_command(
     sources: Sources = 1,
     untransposed: Untransposed = False,
     steady: Steady = 0,
-    start: Annotated[str | None, Option(help="Of a simulation; by default, this minute.")] = None,
+    start: Annotated[str | None, Option(help="When a simulation begins; by default, this minute.")] = None,
     flagged: Annotated[float, Option(min=0, max=1, help="The share of frames whose status word is bad.")] = 0,
     transformer_class: options.TransformerClass = 0,
     clocks: options.Clocks = (0, 0),
@@ -284,17 +284,17 @@ def replay_command(
 def serve(
     network: Annotated[str, Argument(help=_NETWORK)],
     listen: Annotated[str, Option(help="A host and port.")] = "127.0.0.1:4712",
-    udp: Annotated[bool, Option("--udp", help="In place of TCP.")] = False,
+    udp: Annotated[bool, Option("--udp", help="Use UDP in place of TCP.")] = False,
     id_: Annotated[int, Option("--id", min=0, max=65535, help="The IDCODE that it answers to.")] = 1,
     integer: Annotated[bool, Option("--integer", help="Phasors of 16 bits, in place of floats.")] = False,
-    rectangular: Annotated[bool, Option("--rectangular", help="In place of polar.")] = False,
+    rectangular: Annotated[bool, Option("--rectangular", help="Send rectangular phasors.")] = False,
     speed: Annotated[float, Option(min=1e-3, help="A multiple of real time.")] = 1,
     hours: Hours = 168,
     seed: Seed = 0,
     noise: Noise = 1e-4,
     phases: Annotated[int, Option(help="1, or 3 with unbalanced loads.")] = 1,
-    frames_per_second: Annotated[int, Option(min=1, max=1000)] = 50,
-    start: Annotated[str | None, Option(help="By default, this minute.")] = None,
+    frames_per_second: Annotated[int, Option(min=1, max=1000, help="The PMUs' rate.")] = 50,
+    start: Annotated[str | None, Option(help="When the data begin; by default, this minute.")] = None,
 ) -> None:
     """Act as a concentrator by IEEE C37.118, with a station for each bus."""
     if _circuit(network):
@@ -320,13 +320,13 @@ def serve(
 
 @app.command("demo")
 def demo_command(
-    minutes: Annotated[int, Option(min=5, help="Of data to replay, as far as 80 s allow.")] = 240,
+    minutes: Annotated[int, Option(min=5, help="The minutes of data to replay, within 80 s.")] = 240,
     seed: Seed = 0,
     page: Annotated[Path, Option(help="Where to save the status page at the end.")] = Path(
         "demo-report.html"
     ),
 ) -> None:
-    """Watch the daemon hold wrong records against a few meters, through an embedded broker."""
+    """Watch the daemon find errors in a feeder's records, from ten simulated PMUs."""
     demo.demo(minutes, seed, page, output())
 
 

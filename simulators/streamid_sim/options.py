@@ -20,7 +20,8 @@ def _share(text: str) -> object:
 
 
 TransformerClass = Annotated[
-    float, Option("--class", min=0, max=10, help="Of the instrument transformers.", rich_help_panel="Sensors")
+    float,
+    Option("--class", min=0, max=10, help="The instrument transformers' class.", rich_help_panel="Sensors"),
 ]
 LoadDependent = Annotated[
     bool, Option("--load-dependent", help="Current errors grow at light load.", rich_help_panel="Sensors")
@@ -29,11 +30,11 @@ Spread = Annotated[
     tuple[float, float], Option(help="The range of a factor on each bus's noise.", rich_help_panel="Sensors")
 ]
 Correlation = Annotated[
-    float, Option(min=0, max=0.999, help="Of the noise, between frames.", rich_help_panel="Sensors")
+    float, Option(min=0, max=0.999, help="The noise's correlation between frames.", rich_help_panel="Sensors")
 ]
 FieldNoise = Annotated[
     bool,
-    Option("--field-noise", help="As real µPMUs have it, in place of --noise.", rich_help_panel="Sensors"),
+    Option("--field-noise", help="Use real µPMUs' noise, and not --noise.", rich_help_panel="Sensors"),
 ]
 Clocks = Annotated[
     tuple[float, float],
@@ -101,7 +102,7 @@ MeteredCapacitors = Annotated[
     bool,
     Option(
         "--metered-capacitors",
-        help="Of an OpenDSS circuit: they are behind the PMUs.",
+        help="Put an OpenDSS circuit's capacitors behind PMUs.",
         rich_help_panel="The grid",
     ),
 ]

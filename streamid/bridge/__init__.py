@@ -1,1 +1,1 @@
-"""`streamid bridge`: from PMUs that speak IEEE C37.118 to MQTT. See docs/bridge.md."""
+"""`streamid bridge`: from PMUs that speak IEEE C37.118 to MQTT. See docs/reference/bridge.md."""

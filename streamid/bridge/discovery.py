@@ -23,7 +23,7 @@ _PREAMBLE = """\
 # A start, guessed from the names of the channels. Check it, and then run `streamid bridge`.
 # A [[bus]] reads the current that enters the grid there. If a device reads the current in a line, as at a
 # recloser, write [[meter]] for its [[bus]], and fill in the two keys below its name.
-# docs/inputs.md has the keys for sums, ratios and line-to-line voltages.
+# docs/reference/inputs.md has the keys for sums, ratios and line-to-line voltages.
 """
 _AS_METER = [
     '# bus = "?"   # where it stands',

@@ -172,15 +172,17 @@ class Bridge:
         up, frames = (
             {device.name: getattr(device, key) for device in devices} for key in ("is_flowing", "frames")
         )
-        yield labelled("bridge_device_up", "1 while data come from it.", "device", up)
-        yield labelled("bridge_device_frames_total", "Its data frames that were read.", "device", frames)
+        yield labelled("bridge_device_up", "1 while data come from the device.", "device", up)
+        yield labelled(
+            "bridge_device_frames_total", "The device's data frames that were read.", "device", frames
+        )
         yield labelled("bridge_device_frames_lost_total", "Those that were not.", "reason", self._losses())
         yield metric("bridge_connected", "1 while connected to the broker.", outbox.link.subscribed)
         yield metric(
             "bridge_frames_published_total", "Frames, each of one bus, that the broker has.", outbox.published
         )
         yield metric("bridge_frames_refused_total", "Frames that the broker refused.", outbox.refused)
-        yield metric("bridge_frames_waiting", "Frames that it has not acknowledged.", outbox.waiting)
+        yield metric("bridge_frames_waiting", "Frames that the broker has not acknowledged.", outbox.waiting)
         yield metric(
             "bridge_frames_dropped_total", "Frames that the backlog had no room for.", outbox.overflowed
         )

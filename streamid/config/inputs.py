@@ -1,4 +1,4 @@
-"""The keys of [[input]]: which channels of other systems measure which bus. See docs/inputs.md."""
+"""The keys of [[input]]: which channels of other systems measure which bus. See docs/reference/inputs.md."""
 
 from typing import Annotated, Literal
 

@@ -86,7 +86,9 @@ def for_recording(config: Config, names: Sequence[str], phases: int, origin: str
     recorded, listed = set(names), set(config.bus_names)
     absent = [repr(name) for name in config.bus_names if name not in recorded]
     if absent:
-        raise InputError(f"{origin}: the configuration has buses that are not here: {listing(absent)}")
+        raise InputError(
+            f"{origin}: it has no data for these buses or meters of the configuration: {listing(absent)}"
+        )
     unlisted = tuple(Bus(name) for name in names if name not in listed)
     config = replace(
         config, buses=config.buses + unlisted, feeder=replace(config.feeder, stated_phases=phases)

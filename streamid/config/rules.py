@@ -28,7 +28,7 @@ def broken_rules(config: Config) -> Iterator[Fault]:
         if bus.no_load and bus.name in config.feeder.sources:
             yield Fault("bus.no_load", f"{bus.name!r} is a source, whose current must be measured")
         if bus.phases not in ("a", "b", "c", "ab", "ac", "bc", "abc") or bus.stated_phases == "":
-            message = f'{bus.stated_phases!r}, of {bus.name!r}, is not some of a, b and c, as in "ac"'
+            message = f'{bus.stated_phases!r}, of {bus.name!r}, must have only a, b and c, as in "ac"'
             yield Fault(key, message)
         elif bus.stated_phases and config.feeder.phases == 1:
             yield Fault(key, f"{bus.name!r} has it, but feeder.phases is 1")

@@ -1,4 +1,4 @@
-"""The keys of the configuration, with their types, ranges and defaults. See docs/configuration.md."""
+"""The configuration's keys, with their types and defaults. See docs/reference/configuration.md."""
 
 import math
 from collections.abc import Sequence, Set

@@ -1,1 +1,1 @@
-"""Summary to estimate: pure functions on arrays. docs/method.md gives the whole picture."""
+"""Summary to estimate: pure functions on arrays. docs/method/estimator.md gives the whole picture."""

@@ -1,4 +1,4 @@
-"""One frame, or an array of frames, in JSON. See docs/mqtt.md."""
+"""One frame, or an array of frames, in JSON. See docs/reference/mqtt.md."""
 
 from functools import cache
 from math import nan

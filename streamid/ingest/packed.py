@@ -1,4 +1,4 @@
-"""The packed batch: a header, then one record for each frame. See docs/mqtt.md."""
+"""The packed batch: a header, then one record for each frame. See docs/reference/mqtt.md."""
 
 import struct
 

@@ -1,4 +1,4 @@
-"""A recording: CSV files of any shape, as rows of all buses in the order of time. See docs/recordings.md."""
+"""Reads CSV files as rows of all buses, in the order of time. See docs/reference/recordings.md."""
 
 import logging
 from collections.abc import Callable, Iterator, Sequence

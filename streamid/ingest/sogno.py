@@ -1,4 +1,4 @@
-"""SOGNO's JSON: named readings of one device at one instant. See docs/inputs.md."""
+"""SOGNO's JSON: named readings of one device at one instant. See docs/reference/inputs.md."""
 
 from math import nan
 

@@ -1,4 +1,4 @@
-"""VILLASnode's JSON: samples whose channels are known by their position. See docs/inputs.md."""
+"""VILLASnode's JSON: samples whose channels are known by their position. See docs/reference/inputs.md."""
 
 from math import nan
 from typing import Annotated

@@ -109,7 +109,7 @@ def _element_cells(element: Element, standing: str) -> tuple[str, ...]:
         measured(element.r_ohm, element.r_sigma),
         rounded(recorded.x_ohm, element.x_sigma) if recorded else "",
         measured(element.x_ohm, element.x_sigma),
-        f"{fmean(ratio):.4g} ∠ {math.degrees(element.shift or 0):.0f}°" if ratio else "",
+        f"{fmean(ratio):.4g} ∠ {math.degrees(element.shift or 0):z.0f}°" if ratio else "",
         taps_text(element),
     )
 

@@ -33,10 +33,13 @@ def finding(estimate: Estimate) -> str:
         seen = sum(element.standing != "unmeasured" for element in estimate.elements)
         share = f"{seen} of {len(estimate.elements)}"
         return f"No line differs from the records, among the {share} elements that the meters see."
-    count, worst = len(differences), max(difference.off_by or 0 for difference in differences)
-    verb = "are" if any(difference.confirmed for difference in differences) else "may be"
+    confirmed = [difference for difference in differences if difference.confirmed]
+    counted = confirmed or differences
+    count, worst = len(counted), max(difference.off_by or 0 for difference in counted)
     size = f", by up to {100 * worst:.0f} %" * bool(worst)
-    return f"The records {verb} wrong in {count} place{'s' * (count > 1)}{size}."
+    others = f", and may be in {len(differences) - count} more" * (len(differences) > count)
+    verb = "are" if confirmed else "may be"
+    return f"The records {verb} wrong in {count} place{'s' * (count > 1)}{size}{others}."
 
 
 def tally(estimate: Estimate) -> str:

@@ -1,4 +1,4 @@
-"""Prometheus metrics, read from the stages' own counters at each scrape. See docs/monitoring.md."""
+"""Prometheus metrics, read from the stages' own counters at each scrape. See docs/reference/monitoring.md."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -65,10 +65,15 @@ def _ingestion(inbox: Inbox, pipeline: Pipeline, activity: Activity) -> Iterator
     yield metric("subscribed", "1 while subscribed at the broker.", activity.subscribed)
     yield metric("subscriptions_total", "Times that it has subscribed.", activity.subscriptions)
     yield metric(
-        "topics_refused", "Own topics on which the broker refused the last message.", activity.refused_topics
+        "topics_refused",
+        "The daemon's topics on which the broker refused the last message.",
+        activity.refused_topics,
     )
     yield labelled(
-        "publish_failures_total", "Own messages that it could not take.", "reason", activity.unpublished
+        "publish_failures_total",
+        "The daemon's messages that the broker did not take.",
+        "reason",
+        activity.unpublished,
     )
     yield metric("messages_total", "Messages received.", inbox.messages)
     yield labelled("messages_rejected_total", "Messages that gave no frame.", "reason", rejected)
@@ -89,11 +94,11 @@ def _devices(pipeline: Pipeline, buses: Sequence[str]) -> Iterator[Metric]:
     for name, description, values in (
         (
             "bus_last_frame_timestamp_seconds",
-            "Time on its last valid frame.",
+            "The time on the PMU's last valid frame.",
             np.nan_to_num(averager.last_frame),
         ),
-        ("bus_frames_dropped_total", "Its frames that were not used.", averager.dropped.sum(axis=0)),
-        ("bus_absences_total", "Samples in which it has no part, for want of frames.", averager.absences),
+        ("bus_frames_dropped_total", "The PMU's frames that were not used.", averager.dropped.sum(axis=0)),
+        ("bus_absences_total", "Samples for which the PMU had too few frames.", averager.absences),
     ):
         yield labelled(name, description, "bus", dict(zip(buses, values.tolist(), strict=True)))
 
@@ -104,11 +109,11 @@ def _meters(inbox: Inbox, activity: Activity, pmus: int) -> Iterator[Metric]:
     dropped = {cause.value: count for cause, count in inbox.readings.dropped.items()} | readings.dropped
     yield metric("pmus", "PMUs that are configured.", pmus)
     yield metric("meters", "Meters without angles that have had readings.", len(readings.meters))
-    yield metric("readings_total", "Values that those meters have sent.", activity.readings_received)
+    yield metric("readings_total", "Values that meters without angles have sent.", activity.readings_received)
     yield metric("readings_held", "Values that are kept for the next estimate.", len(readings))
     yield labelled("readings_dropped_total", "Values that are not kept.", "reason", dropped)
     yield metric(
-        "readings_timestamp_seconds", "Median data time of the last to arrive.", activity.last_reading
+        "readings_timestamp_seconds", "The median data time of the latest readings.", activity.last_reading
     )
 
 
@@ -125,7 +130,9 @@ def _estimation(pipeline: Pipeline, activity: Activity) -> Iterator[Metric]:
     )
     yield metric("solves_total", "Solves that have ended, failures included.", activity.solves)
     yield metric("solve_failures_total", "Solves that gave no estimate.", activity.failed_solves)
-    yield metric("solver_restarts_total", "Times that its process was replaced.", activity.solver_restarts)
+    yield metric(
+        "solver_restarts_total", "Times that the solver's process was replaced.", activity.solver_restarts
+    )
     yield metric("solve_duration_seconds", "How long the last estimate took.", activity.solve_seconds)
     backends = {name: bool(estimate and estimate.solve.backend == name) for name in ("cpu", "gpu")}
     yield labelled("solve_backend", "1 for the back end that made the last estimate.", "backend", backends)
@@ -137,7 +144,10 @@ def _estimation(pipeline: Pipeline, activity: Activity) -> Iterator[Metric]:
     yield labelled("estimate_verdict", "1 for the verdict of the last estimate.", "verdict", verdicts)
     left_out = {cause: estimate.left_out.get(cause, 0) if estimate else 0 for cause in (*LEFT_OUT, "outage")}
     yield labelled(
-        "estimate_samples_left_out", "Samples in the window that it did not use.", "reason", left_out
+        "estimate_samples_left_out",
+        "Samples in the window that the last estimate did not use.",
+        "reason",
+        left_out,
     )
     wrong = Counter(own.kind for own in (estimate and estimate.differences) or () if own.confirmed)
     by_kind = {kind: wrong[kind] for kind in get_args(DifferenceKind)}
@@ -167,14 +177,24 @@ def _flows(state: FeederState | None) -> Iterator[Metric]:
     ]
     time = state.time.timestamp() if state else 0
     yield metric("voltage_timestamp_seconds", "Data time of the last sample that has a state.", time)
-    yield metric("voltage_lowest_pu", "Its lowest voltage of a live phase.", min(voltages, default=np.nan))
-    yield metric("voltage_highest_pu", "Its highest voltage.", max(voltages, default=np.nan))
-    yield metric("loading_highest_ratio", "Its largest current over a rating.", max(loadings, default=np.nan))
+    yield metric(
+        "voltage_lowest_pu", "The lowest live phase voltage in the last state.", min(voltages, default=np.nan)
+    )
+    yield metric(
+        "voltage_highest_pu", "The highest phase voltage in the last state.", max(voltages, default=np.nan)
+    )
+    yield metric(
+        "loading_highest_ratio",
+        "The largest ratio of current to rating in the last state.",
+        max(loadings, default=np.nan),
+    )
 
 
 def _state(activity: Activity) -> Iterator[Metric]:
     yield metric("state_saving", "0 while the state file cannot be written.", activity.saving)
-    yield metric("state_failures_total", "Reads and writes of it that failed.", activity.state_failures)
+    yield metric(
+        "state_failures_total", "Reads and writes of the state file that failed.", activity.state_failures
+    )
     yield metric("state_unsaved_samples", "Samples that are only in memory.", activity.unsaved_samples)
     yield metric("state_damaged_files", "Damaged files that are set aside.", activity.damaged_files)
 

@@ -30,7 +30,7 @@ def print_estimate(estimate: Estimate, console: Console) -> None:
             *_ohms(line),
             *(_ohms(line.zero) if has_zero else ()),
             certainty_text(line),
-            "may be an equivalent" if line.may_be_equivalent else "",
+            "may stand for several lines" if line.may_be_equivalent else "",
         )
         for line in shown.lines
     )
@@ -49,7 +49,7 @@ def print_estimate(estimate: Estimate, console: Console) -> None:
     if estimate.groups:
         console.print(table(*group_listing(shown)))
     window, solve = estimate.window, estimate.solve
-    alone = "the most that unmetered load and noise explain" if estimate.meters else "noise alone"
+    alone = "what noise and unmetered load explain" if estimate.meters else "noise alone"
     console.print(
         f"{printable(estimate.feeder)}: {len(estimate.buses)} buses at {estimate.nominal_kv:g} kV, "
         f"{window.samples} samples from {window.start:%Y-%m-%d %H:%M} to {window.end:%Y-%m-%d %H:%M} UTC.\n"
@@ -82,7 +82,7 @@ def print_differences(estimate: Estimate, console: Console) -> None:
         for suspect in difference.suspects[:3]:
             console.print(f"    {100 * suspect.probability:3.0f} %  {printable(suspect.message)}")
     if (listing := consequence_listing(estimate)).text_columns < len(listing.headings):
-        console.print("What that changes, from the records to the measurements:")
+        console.print("The effect on fault currents and voltages, as on record → as measured:")
         console.print(table(*listing))
 
 
@@ -130,9 +130,10 @@ def outlook_sentences(estimate: Estimate) -> Iterator[str]:
     else:
         when = f"needs {outlook.hours_to_target:.1f} more hours" if outlook.hours_to_target else "is met"
     expected, target = 100 * outlook.expected_error, 100 * outlook.target_error
-    yield f"The expected error of Y is {expected:.2g} %. The target of {target:g} % {when}."
+    error = f"The expected error of the admittance matrix is {expected:.2g} %."
+    yield f"{error} The target of {target:g} % {when}."
     lines = [line_name((line.from_bus, line.to_bus)) for line in outlook.worth_measuring]
-    yield f"Best worth measuring by hand: {listing(lines)}."
+    yield f"A field measurement of these lines would help most: {listing(lines)}."
 
 
 def print_verdict(estimate: Estimate, console: Console) -> None:

@@ -1,1 +1,1 @@
-"""The utility's own model of the feeder, from a file. See docs/priors.md."""
+"""The utility's own model of the feeder, from a file. See docs/reference/records.md."""

@@ -4,7 +4,6 @@ import cmath
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from types import MappingProxyType
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -43,14 +42,14 @@ class Case(NamedTuple):
     numbers: Sequence[str]
     """By which the buses are known too."""
     loads: tuple[Load, ...] = ()
-    positions: Mapping[int, tuple[float, float]] = MappingProxyType({})
-    ratings: Mapping[str, float] = MappingProxyType({})
-    spans: Mapping[str, Span] = MappingProxyType({})
+    positions: Mapping[int, tuple[float, float]] = {}
+    ratings: Mapping[str, float] = {}
+    spans: Mapping[str, Span] = {}
     conductors: tuple[Conductor, ...] = ()
     supplies: tuple[Supply, ...] = ()
-    bases: Mapping[int, float] = MappingProxyType({})
-    node_phases: Mapping[int, str] = MappingProxyType({})
-    """All from the loads on are as in `Baseline`."""
+    bases: Mapping[int, float] = {}
+    node_phases: Mapping[int, str] = {}
+    """The fields from `loads` on are those of `Baseline`. They are pickled for the solver's process."""
 
 
 class Tables(NamedTuple):
@@ -59,7 +58,7 @@ class Tables(NamedTuple):
     base_mva: float
     bus: Floats
     branch: Floats
-    branch_names: Mapping[int, str] = MappingProxyType({})
+    branch_names: Mapping[int, str] = {}
 
     def circuit(
         self, names: Sequence[str], path: Path, nominal_kv: float | None, kinds: Mapping[int, Kind]

@@ -1,1 +1,1 @@
-"""What outlasts the daemon: samples, estimates and events in SQLite. See docs/state.md."""
+"""What outlasts the daemon: samples, estimates and events in SQLite. See docs/reference/state.md."""

@@ -122,9 +122,9 @@ def _as_recorded(config: Config, recording: Recording) -> Config:
     if len(names) - len(absent) < max(len(names) / 2, min(len(names), 2), 1):
         if not names:
             raise InputError(f"{origin}: it has PMUs, and the configuration has no [[bus]] table for any")
-        raise InputError(f"{origin}: most of the configured buses are not here: {listing(absent)}")
+        raise InputError(f"{origin}: it has no data for most of the configured buses: {listing(absent)}")
     if absent:
-        log.warning("%s: bus %s is not here, and counts as silent", origin, listing(absent))
+        log.warning("%s: bus %s has no data in it, and counts as silent", origin, listing(absent))
     if others := [repr(name) for name in recording.buses if name not in names]:
         log.warning("%s: passing over bus %s, which is not configured", origin, listing(others))
     return replace(config, buses=tuple(bus for bus in config.buses if bus.name in recording.buses))

@@ -95,7 +95,7 @@ class Outages:
     def notes(self) -> Iterator[Note]:
         if names := self.dead_sites:
             since = utc_minute(self._since[self._reported].min())
-            message = f"Bus {listing(names)} has been dead since {since}. Its lines rest on earlier samples."
+            message = f"Bus {listing(names)} has been dead since {since}. Its lines are as last measured."
             yield Note(code="outage", subject=names[0], message=message)
 
     def _routine(self, samples: Samples) -> int:

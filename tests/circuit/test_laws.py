@@ -24,6 +24,7 @@ def read(tmp_path, text):
 
 @pytest.mark.parametrize("conns", ["wye wye", "delta wye", "delta delta", "wye delta"])
 @pytest.mark.parametrize("lead", ["lag", "lead"])
+@pytest.mark.slow
 def test_a_transformers_admittance_is_that_of_opendss(tmp_path, conns, lead):
     text = (
         "New Circuit.c bus1=a basekv=11\n"

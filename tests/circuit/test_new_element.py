@@ -16,6 +16,8 @@ from streamid_sim.circuits.simulation import CircuitSimulation, at_both_ends
 from streamid_sim.circuits.town import write_town
 from streamid_sim.instruments import Instruments
 
+pytestmark = pytest.mark.slow
+
 BOOST = 1.04
 
 

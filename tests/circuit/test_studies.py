@@ -20,6 +20,7 @@ def study_of(path):
 
 
 @pytest.mark.parametrize("bus", ["station", "school", "works", "quarry", "brook", "barn"])
+@pytest.mark.slow
 def test_the_fault_currents_are_those_of_opendss(bus):
     case, study = study_of(RIDGEWAY)
     number = case.numbers.index(bus)
@@ -57,6 +58,7 @@ def test_a_load_that_the_circuit_cannot_carry_gives_no_voltages():
     assert study.lowest_voltages([Load(case.numbers.index("barn"), "b", 1e8)]) == {}
 
 
+@pytest.mark.slow
 def test_a_balanced_network_is_studied_as_pandapower_does(tmp_path):
     net = pandapower.networks.case33bw()
     pandapower.to_json(net, str(tmp_path / "bare.json"))

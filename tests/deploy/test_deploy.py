@@ -52,6 +52,7 @@ def test_the_template_is_the_unit_but_for_the_feeder():
     assert template.replace("%i.toml", "config.toml").replace("%i", "default") == single
 
 
+@pytest.mark.slow
 def test_systemd_is_told_of_readiness_life_and_the_stop_and_gives_the_directory(tmp_path, monkeypatch):
     with tempfile.TemporaryDirectory() as short, socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
         manager.bind(address := f"{short}/notify")
@@ -70,11 +71,12 @@ def test_each_rule_fires_when_it_should_and_has_its_advice(tool):
     passes(tool("promtool"), "test", "rules", DEPLOY / "prometheus/rules.test.yml")
     for text in (
         (DEPLOY / "prometheus/rules.test.yml").read_text(),
-        (ROOT / "docs/operations.md").read_text(),
+        (ROOT / "docs/guides/operations.md").read_text(),
     ):
         assert [rule["alert"] for rule in RULES if rule["alert"] not in text] == []
 
 
+@pytest.mark.slow
 def test_prometheus_scrapes_every_metric_of_the_rules_and_the_dashboard(tool, start_broker, tmp_path):
     def query(expression):
         with closing(HTTPConnection("127.0.0.1", port, timeout=10)) as connection:
@@ -108,6 +110,7 @@ def test_prometheus_scrapes_every_metric_of_the_rules_and_the_dashboard(tool, st
 
 
 @pytest.mark.usefixtures("start_mosquitto")
+@pytest.mark.slow
 def test_the_brokers_settings_let_each_client_do_its_own_part_alone(tool, monkeypatch):
     (port,), authority = free_ports(1), trustme.CA()
     with ExitStack() as stack:

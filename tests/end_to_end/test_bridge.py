@@ -31,6 +31,8 @@ from streamid_sim.synchrophasor import Concentrator
 from streamid_sim.testbed import free_ports, running, running_testbed
 from support import ROOT, command, renamed
 
+pytestmark = pytest.mark.slow
+
 FEEDER = renamed(generate_feeder(5, 0), ["<b>A&B</b>", "=1+1", "Süd.1"])
 MAPPING = {"format": "c37.118", "voltage": {"phasor": "{bus}/V1"}, "current": {"phasor": "{bus}/I1"}}
 DEVICE = Concentrator.of(FEEDER, 10, id=7)
@@ -158,7 +160,7 @@ def test_the_bridge_may_have_an_account_of_its_own(start_mosquitto, tool, tmp_pa
         ):
             wait_until(lambda: monitor.metrics()["bridge_connected"], "the broker to accept it", 20)
             names = [series.partition("{")[0] for series in monitor.metrics()]
-    manual = (ROOT / "docs/bridge.md").read_text()
+    manual = (ROOT / "docs/reference/bridge.md").read_text()
     assert [name for name in names if f"`streamid_{name}" not in manual] == []
 
 

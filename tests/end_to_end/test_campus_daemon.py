@@ -1,9 +1,13 @@
 """Transformers and poor clocks through the real daemon."""
 
+import pytest
+
 import campus
 from daemon_support import settled
 from streamid_sim.testbed import running_testbed
 from support import command
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_replay_gives_the_transformers(start_broker, tmp_path):

@@ -5,6 +5,8 @@ import time
 from contextlib import contextmanager
 from dataclasses import replace
 
+import pytest
+
 from daemon_support import FEEDER, settings
 from streamid_sim.files import write_config
 from streamid_sim.messages import Format
@@ -12,6 +14,8 @@ from streamid_sim.replay import replay
 from streamid_sim.simulation import Simulation
 from streamid_sim.testbed import free_ports, running_testbed
 from support import command
+
+pytestmark = pytest.mark.slow
 
 
 @contextmanager

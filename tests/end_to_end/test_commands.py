@@ -10,6 +10,8 @@ import pytest
 
 from support import ROOT, command, fresh_command
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):

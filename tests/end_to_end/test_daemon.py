@@ -32,6 +32,8 @@ from streamid_sim.switching import transfer
 from streamid_sim.testbed import free_ports, running_daemon, running_testbed
 from support import STAND_IN_FOR_CUPY, command
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(("form", "rate"), [(Format.PACKED, 50), (Format.ARRAY, 50), (Format.SINGLE, 2)])
 def test_the_daemon_gives_identifys_estimate_and_counts_every_frame(start_broker, tmp_path, form, rate):

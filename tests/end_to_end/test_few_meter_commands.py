@@ -16,6 +16,8 @@ from streamid_sim.simulation import Simulation
 from streamid_sim.switching import Switching
 from support import command
 
+pytestmark = pytest.mark.slow
+
 PARTS = [f"{kind}{phase}_{part}" for phase in "abc" for kind in "vi" for part in ("mag", "ang")]
 
 

@@ -13,6 +13,8 @@ from streamid_sim.replay import replay
 from streamid_sim.testbed import running_testbed
 from support import command
 
+pytestmark = pytest.mark.slow
+
 WITH_OTHERS = (*METERS, Place("pole/7", "a7", has_current=False), Place("t3x", "t3x"))
 
 

@@ -10,6 +10,8 @@ from daemon_support import settled, total
 from streamid_sim.testbed import running_testbed
 from support import codes, command
 
+pytestmark = pytest.mark.slow
+
 SITE = """
 [feeder]
 name = "north"

@@ -5,7 +5,11 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
+
 from support import ROOT
+
+pytestmark = pytest.mark.slow
 
 _KINDS = ".py", ".html", ".css", ".js"
 

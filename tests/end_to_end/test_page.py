@@ -29,6 +29,8 @@ from streamid_sim.testbed import running_testbed
 from streamid_sim.trials import Trial
 from support import AWKWARD_NAMES, command, renamed
 
+pytestmark = pytest.mark.slow
+
 _LABELS = "#diagram .textpoint text"
 
 

@@ -12,6 +12,8 @@ from streamid.service.link import Link, Session
 from streamid_sim.monitor import wait_until
 from streamid_sim.testbed import free_ports, running_daemon, running_testbed
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("limit", ["max_packet_size 2500", "message_size_limit 2500"])
 def test_an_estimate_that_is_too_large_gives_way_to_its_address(start_mosquitto, limit):

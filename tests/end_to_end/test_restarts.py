@@ -30,6 +30,8 @@ from streamid_sim.switching import transfer
 from streamid_sim.testbed import free_ports, running_daemon
 from support import command
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def port(start_mosquitto):

@@ -13,6 +13,8 @@ from streamid_sim.monitor import wait_until
 from streamid_sim.testbed import free_ports, running_daemon
 from support import command
 
+pytestmark = pytest.mark.slow
+
 SECRET = "päss word#1"
 
 

@@ -3,6 +3,8 @@
 import json
 
 import numpy as np
+import pandapower
+import pandapower.networks
 import pytest
 
 from daemon_support import listener, settled, total, wait_for_metric
@@ -11,8 +13,11 @@ from streamid_sim.circuits.misrecording import add_wrong_phases, write_records
 from streamid_sim.circuits.smart_meters import WILLOW
 from streamid_sim.files import write_config, write_readings
 from streamid_sim.monitor import wait_until
+from streamid_sim.simulation import Simulation
 from streamid_sim.testbed import embedded_broker, free_ports, running_daemon, running_testbed
 from support import command
+
+pytestmark = pytest.mark.slow
 
 TOPIC = "streamid/generated5/frames"
 
@@ -119,3 +124,35 @@ def test_a_pmu_and_the_meters_mix_whether_imported_or_live(start_broker, tmp_pat
         )
     assert [(each.from_bus, each.to_bus) for each in found.differences] == [("kiosk", "green")]
     assert (found.verdict, found.window.samples, len(found.meters)) == ("good", 288, 25)
+
+
+def test_pmus_at_most_buses_and_scada_at_the_rest_go_on_after_a_restart(start_broker, tmp_path, case33):
+    """The PMUs alone are then tracked by another model than the one that is published and stored."""
+    rows = next(Simulation(case33, 12 * 60, 0).means())
+    scada, columns = ("17", "32"), {"frames": rows.weight}
+    readings = {}
+    for bus, (volts, v_angle, amperes, i_angle) in zip(
+        case33.buses, rows.polar.transpose(1, 2, 0), strict=True
+    ):
+        if bus in scada:
+            drawn = -3 * volts * amperes * np.exp(1j * (v_angle - i_angle))
+            readings |= {f"{bus}.v_mag": volts, f"{bus}.p": drawn.real, f"{bus}.q": drawn.imag}
+        else:
+            parts = {"v_mag": volts, "v_ang": v_angle, "i_mag": amperes, "i_ang": i_angle}
+            columns |= {f"{bus}.{name}": values for name, values in parts.items()}
+    write_readings(tmp_path / "pmus.csv", rows.time, columns)
+    write_readings(tmp_path / "scada.csv", rows.time, readings)
+    pandapower.to_json(pandapower.networks.case33bw(), str(tmp_path / "grid.json"))
+    pmus = [{"name": bus} for bus in case33.buses if bus not in scada]
+    write_config(
+        path := tmp_path / "daemon.toml", settings := settings_with(tmp_path / "grid.json", bus=pmus)
+    )
+    run("streamid", "import", tmp_path / "pmus.csv", tmp_path / "scada.csv", "-c", path)
+    (port,) = free_ports(1)
+    with start_broker(port):
+        for _ in range(2):
+            with running_daemon(settings, port, tmp_path) as testbed:
+                wait_for_metric(testbed, "solves_total", 1, 120)
+                found, metrics = settled(testbed), testbed.monitor.metrics()
+            assert (found.verdict, found.differences, len(found.meters)) == ("good", (), 33), testbed.log
+            assert (metrics["solve_failures_total"], "Traceback" in testbed.log) == (0, False)

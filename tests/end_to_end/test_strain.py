@@ -28,6 +28,8 @@ from streamid_sim.replay import connected
 from streamid_sim.simulation import START, Simulation
 from streamid_sim.testbed import running_testbed
 
+pytestmark = pytest.mark.slow
+
 IN_2036 = 2_085_978_480 - START
 
 

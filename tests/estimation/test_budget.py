@@ -12,6 +12,8 @@ from streamid_sim.instruments import Instruments
 from streamid_sim.scoring import score
 from streamid_sim.simulation import Simulation
 
+pytestmark = pytest.mark.slow
+
 SIMULATIONS = {
     "loops": lambda: Simulation(with_ties(generate_feeder(40, 1), 3, 1), 1500),
     "three phases": lambda: Simulation(

@@ -16,6 +16,8 @@ from streamid.offline import estimate_from_rows
 from streamid.tracking.references import lookout
 from support import codes, command
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def records(tmp_path_factory):

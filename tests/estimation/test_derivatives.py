@@ -101,6 +101,7 @@ def test_a_rewirings_predicted_cost_is_near_that_of_a_refit():
         assert move.change == pytest.approx(refit.cost - point.cost, rel=0.25, abs=2)
 
 
+@pytest.mark.slow
 def test_a_closings_predicted_cost_is_that_of_a_refit():
     def weak_tie(net):
         net.line.loc[32, ["in_service", "length_km"]] = True, 500.0
@@ -116,6 +117,7 @@ def test_a_closings_predicted_cost_is_that_of_a_refit():
 
 
 @pytest.mark.parametrize("loops", [0, 3])
+@pytest.mark.slow
 def test_the_sparse_likelihood_is_the_dense_one(loops):
     feeder = with_ties(generate_feeder(70, 0, cables=0.3), loops, 0)
     point = Trial.of(Simulation(feeder, 300, instruments=Instruments(0.5))).informed_fit()

@@ -14,6 +14,8 @@ from streamid_sim.generated import generate_feeder
 from streamid_sim.simulation import Simulation
 from support import command
 
+pytestmark = pytest.mark.slow
+
 
 def way_to(bus, estimate):
     """Return the impedance of each element between the source and the bus."""

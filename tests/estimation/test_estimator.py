@@ -15,6 +15,8 @@ from streamid_sim.simulation import Simulation
 from streamid_sim.trials import Trial
 from support import assert_right, changed_case33
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_week_of_the_papers_feeder(paper_feeder):
     trial = Trial.of(Simulation(paper_feeder, 7 * 1440))

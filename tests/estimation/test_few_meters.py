@@ -16,6 +16,8 @@ from streamid_sim.instruments import Instruments
 from streamid_sim.switching import Switching
 from support import codes
 
+pytestmark = pytest.mark.slow
+
 either = pytest.mark.parametrize("records", [None, TRUE], ids=["no records", "records"])
 RECLOSERS = tuple(
     Place(f"r {bus}", bus, toward)

@@ -55,6 +55,7 @@ def fit(request, tmp_path_factory):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_slope_and_information_against_finite_differences(fit, seed):
     epoch, weight = fit.anchor, fit.anchor.weights[Scale.FAST]
 
@@ -114,6 +115,7 @@ def with_a_step(share, seed):
     return chosen_for(trial.window, trial.config)[1]
 
 
+@pytest.mark.slow
 def test_halves_of_one_grid_agree():
     assert [with_a_step(0, seed).widening for seed in range(8)] == [1] * 8
 
@@ -134,6 +136,7 @@ def test_the_compiled_information_is_the_dense_one():
     np.testing.assert_allclose(information(weights, states, slopes), expected, atol=1e-12 * expected.max())
 
 
+@pytest.mark.slow
 def test_new_samples_fit_whichever_voltage_they_are_predicted_from():
     """The fit predicts from phase b of the first meter. Without that meter, phase a comes first."""
     simulation = town((Place("pole", "sub", phases="b", has_current=False), *METERS))

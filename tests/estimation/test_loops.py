@@ -19,6 +19,8 @@ from streamid_sim.simulation import Simulation
 from streamid_sim.trials import Trial, true_network
 from support import assert_right, changed_case33
 
+pytestmark = pytest.mark.slow
+
 
 def test_case33_with_all_five_ties_closed():
     def close(net):

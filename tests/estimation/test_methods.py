@@ -46,6 +46,7 @@ def test_tls_is_the_last_singular_vector(small):
     np.testing.assert_allclose(between(found(small, "tls")), np.triu(matrix + matrix.T, 1) / 2, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_methods_rank_as_in_the_paper():
     trial = Trial.of(Simulation(generate_feeder(9, 0), 4320))
     errors = [found(trial, method).score.error for method in ("ols", "tls", "mle", "map")]
@@ -54,6 +55,7 @@ def test_the_methods_rank_as_in_the_paper():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_without_noise_every_method_finds_the_truth_and_none_is_called_good(method):
     trial = found(Trial.of(Simulation(generate_feeder(7, 1, cables=0.5), 400, noise=1e-8)), method)
     assert trial.score.error < 1e-3
@@ -62,6 +64,7 @@ def test_without_noise_every_method_finds_the_truth_and_none_is_called_good(meth
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_structure_is_kept(small, method):
     names, joined = small.feeder.buses, small.feeder.admittance != 0
     a, b = np.argwhere(~joined)[0]
@@ -77,6 +80,7 @@ def test_structure_is_kept(small, method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_unloaded_buses_are_kron_reduced(method):
     feeder = generate_feeder(10, 2, unloaded=0.4)
     trial = found(Trial.of(Simulation(feeder, 600, noise=1e-7)), method)

@@ -16,12 +16,14 @@ def outlook(trial):
     return trial.outcome.estimate.outlook
 
 
+@pytest.mark.slow
 def test_the_expected_error_against_monte_carlo():
     trials = [Trial.of(Simulation(FEEDER, 200, seed)) for seed in range(30)]
     ratios = [trial.score.error / outlook(trial).expected_error for trial in trials]
     assert np.sqrt(np.mean(np.square(ratios))) == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 def test_the_target_is_met_about_when_it_was_foretold():
     day = Trial.of(Simulation(FEEDER, 1440))
     stated = {"target_error": outlook(day).expected_error / 2}
@@ -42,6 +44,7 @@ def test_nobody_is_told_to_wait_for_years(small):
     assert "is out of reach" in next(outlook_sentences(distant))
 
 
+@pytest.mark.slow
 def test_measuring_the_listed_lines_does_what_it_promises_and_no_other_line_does_more(small):
     def error_with(lines):
         records = [

@@ -29,6 +29,7 @@ def notes(trial):
 
 
 @pytest.mark.parametrize("distribution", ["gaussian", "laplace"])
+@pytest.mark.slow
 def test_a_known_value_is_combined_with_the_data(trial, distribution):
     record = known(trial.feeder, "16", "17", tolerance=1e-4, distribution=distribution)
     informed = trial.configured(prior={"line": [record]})
@@ -42,6 +43,7 @@ def test_a_known_value_is_combined_with_the_data(trial, distribution):
 
 @pytest.mark.parametrize("factor", [0.01, 0.7, 1.2, 100])
 @pytest.mark.parametrize("solver", ["newton", "bar"])
+@pytest.mark.slow
 def test_a_wrong_value_is_named_and_spoils_nothing(small, factor, solver):
     (a, b), (c, d), *_ = map(sorted, true_lines(small.feeder))
     right, wrong = (
@@ -79,6 +81,7 @@ def test_a_tie_that_a_complete_list_lacks_is_named(case33):
     assert (code, set(subject.split()[1::2])) == ("record_contradicted", tie)
 
 
+@pytest.mark.slow
 def test_records_settle_what_the_data_cannot_but_do_not_vouch_for_it(case33):
     trial = Trial.of(Simulation(case33, 60, noise=1e-2))
     informed = trial.configured(prior={"line": [known(case33, *sorted(ends)) for ends in true_lines(case33)]})
@@ -88,6 +91,7 @@ def test_records_settle_what_the_data_cannot_but_do_not_vouch_for_it(case33):
     assert codes(informed.outcome.estimate) == {"topology_uncertain"}
 
 
+@pytest.mark.slow
 def test_a_record_gives_the_impedance_of_a_line_that_carries_nothing():
     def unload(net):
         net.load.loc[net.load.bus == 17, ["p_mw", "q_mvar"]] = 0
@@ -115,6 +119,7 @@ def test_a_cable_type_for_all_lines_names_those_that_differ(trial):
     assert informed.score.error < 1.1 * trial.score.error
 
 
+@pytest.mark.slow
 def test_a_ratio_ties_two_lines_together():
     def double(net):
         net.line.loc[16, ["r_ohm_per_km", "x_ohm_per_km"]] = (
@@ -129,6 +134,7 @@ def test_a_ratio_ties_two_lines_together():
     assert notes(wrong) == {("record_contradicted", "prior.ratio 16 – 17 to 0 – 1")}
 
 
+@pytest.mark.slow
 def test_a_series_capacitor_needs_the_signs_freed():
     def compensate(net):
         net.line.loc[3, "x_ohm_per_km"] = -0.6

@@ -13,6 +13,8 @@ from streamid_sim.instruments import Instruments
 from streamid_sim.simulation import Simulation
 from streamid_sim.trials import Trial, true_network
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("seed", range(6))
 def test_a_twentieth_of_the_pairs_leads_to_the_best_of_all(seed, monkeypatch):

@@ -39,6 +39,7 @@ def column(estimate, name):
     ],
     ids=["radial", "cables", "loop", "three phases"],
 )
+@pytest.mark.slow
 def test_the_transformers_errors_are_found_with_the_lines(feeder):
     simulation = Simulation(feeder, 1000, instruments=REAL)
     trial = Trial.of(simulation)
@@ -93,6 +94,7 @@ def test_correlated_frames_give_the_samples_that_the_simulator_draws_directly():
     assert (by_frames.verdict, by_frames.notes[0].code) == ("good", "noise_contradicted")
 
 
+@pytest.mark.slow
 def test_the_intervals_cover_the_truth_with_transformers_and_unknown_noise():
     instruments = Instruments(0.5, spread=(0.5, 3), correlation=0.9)
     trials = [
@@ -139,6 +141,7 @@ def test_slope_and_information_of_the_factors_against_finite_differences():
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_a_scale_common_to_all_lines_is_known_from_the_classes_alone(seed):
     """The data say nothing of it, so its information is a small difference of very large numbers."""
     feeder = generate_feeder(12, 1)

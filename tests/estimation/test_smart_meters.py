@@ -20,6 +20,8 @@ from streamid_sim.circuits.suburb import write_suburb
 from streamid_sim.files import write_readings
 from support import command
 
+pytestmark = pytest.mark.slow
+
 
 def found(estimate, kind):
     return [each for each in estimate.differences if each.kind == kind]

@@ -58,6 +58,7 @@ def test_a_working_set_reaches_the_minimum_of_the_whole(solver, monkeypatch):
 
 
 @pytest.mark.parametrize("prior", PRIORS.values(), ids=PRIORS)
+@pytest.mark.slow
 def test_all_reach_the_same_minimum_and_say_why_they_stopped(small, prior):
     floor = small.configured(estimator={"method": "mle"}, prior=prior).outcome.estimate.solve.objective
     solves = [
@@ -73,6 +74,7 @@ def test_all_reach_the_same_minimum_and_say_why_they_stopped(small, prior):
 
 
 @every_solver
+@pytest.mark.slow
 def test_the_papers_map_beats_the_mle_and_keeps_the_signs(small, solver):
     mle, found = (small.configured(estimator=stated) for stated in ({"method": "mle"}, {"solver": solver}))
     assert found.score.exact
@@ -83,6 +85,7 @@ def test_the_papers_map_beats_the_mle_and_keeps_the_signs(small, solver):
 
 @every_solver
 @pytest.mark.parametrize("distribution", ["gaussian", "laplace"])
+@pytest.mark.slow
 def test_a_known_line_is_heeded(small, solver, distribution):
     ends, ohms = min(true_lines(small.feeder).items(), key=lambda item: abs(item[1]))
     a, b = sorted(ends)

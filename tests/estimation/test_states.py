@@ -22,6 +22,8 @@ from streamid_sim.options import parse_switching
 from streamid_sim.simulation import Simulation
 from whole_feeders import CLASS_05
 
+pytestmark = pytest.mark.slow
+
 BEHIND_THE_REGULATOR = {"t6r", *(f"t{k}" for k in range(7, 13))}
 
 

@@ -44,6 +44,7 @@ def test_loops_and_cables_without_any_stated_rating():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_transposed_lines_are_not_called_coupled(seed):
     """The rotation is taken from phase a alone, so the common angle does follow the other sequences."""
     feeder = with_three_phases(generate_feeder(10, seed), seed)
@@ -94,6 +95,7 @@ def test_matrices_keep_the_meters_own_labels_where_the_phases_turn_the_other_way
     )
 
 
+@pytest.mark.slow
 def test_loads_on_single_phases_of_untransposed_lines_keep_some_of_their_signal(monkeypatch):
     monkeypatch.setattr("streamid_sim.simulation._BALANCE", 0.05)
     trial = Trial.of(Simulation(with_three_phases(generate_feeder(20, 0), 0, transposed=False), 2880))
@@ -102,6 +104,7 @@ def test_loads_on_single_phases_of_untransposed_lines_keep_some_of_their_signal(
 
 
 @pytest.mark.parametrize("seed", range(1, 4))
+@pytest.mark.slow
 def test_no_shunt_is_tuned_to_the_noise_of_a_stiff_source(seed):
     feeder = with_three_phases(generate_feeder(12, seed, unloaded=0.3, cables=0.5), 0)
     found = Trial.of(Simulation(feeder, 2880, seed)).outcome.estimate
@@ -110,6 +113,7 @@ def test_no_shunt_is_tuned_to_the_noise_of_a_stiff_source(seed):
 
 
 @pytest.mark.parametrize(("bus", "siemens"), [(5, 0.02 - 0.1j), (2, 0.001 - 0.005j)])
+@pytest.mark.slow
 def test_an_earthing_transformer_is_found_in_the_zero_sequence(bus, siemens):
     feeder, shunt = with_three_phases(generate_feeder(12, 1), 0), np.diag(siemens * np.eye(12)[bus])
     feeder = replace(

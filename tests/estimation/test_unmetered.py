@@ -10,6 +10,8 @@ from streamid_sim.simulation import Simulation
 from streamid_sim.trials import Trial
 from support import assert_right, changed_case33, codes
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("steady", [0, 0.84, 1])
 def test_hidden_load_is_found_and_its_neighbours_are_named(case33, steady):

@@ -66,6 +66,7 @@ def distance(found, reference):
 @pytest.mark.parametrize(
     ("case", "new"), [("balanced", 8), ("by phase", 8), ("own clocks and gaps", 8), ("few meters", 3)]
 )
+@pytest.mark.slow
 def test_an_update_lands_near_the_full_fit_of_the_same_window(case, new):
     first, updated = estimates(*prepared(case), WINDOW, WINDOW + new)
     (full,) = estimates(*prepared(case), WINDOW + new)
@@ -85,6 +86,7 @@ def test_an_update_lands_near_the_full_fit_of_the_same_window(case, new):
 
 
 @pytest.mark.parametrize("case", ["balanced", "by phase", "few meters"])
+@pytest.mark.slow
 def test_the_first_new_samples_after_a_restart_give_an_update(case):
     """At its start, the daemon goes through the stored window and estimates from it."""
     config, samples = prepared(case)
@@ -98,6 +100,7 @@ def test_the_first_new_samples_after_a_restart_give_an_update(case):
     assert distance(found, unbroken) < 0.1
 
 
+@pytest.mark.slow
 def test_many_new_samples_call_for_a_full_fit():
     found = estimates(*prepared("by phase"), 340, 346, 352, 357)
     assert [bool(estimate.solve.last_full_fit) for estimate in found] == [False, True, False, True]

@@ -33,6 +33,7 @@ def test_few_samples_give_a_provisional_estimate_in_strict_json(minutes):
     assert json.loads(estimate.to_json())["window"]["samples"] == minutes
 
 
+@pytest.mark.slow
 def test_with_little_signal_every_wrong_topology_is_flagged():
     feeders = [generate_feeder(15, seed, unloaded=0.3, cables=seed % 2 / 2) for seed in range(16)]
     trials = [
@@ -50,6 +51,7 @@ def test_with_little_signal_every_wrong_topology_is_flagged():
 @pytest.mark.parametrize(
     ("buses", "seed", "noise"), [(2, 42, 1e-4), (3, 65, 1e-4), (3, 74, 1e-3), (6, 31, 1e-3)]
 )
+@pytest.mark.slow
 def test_noise_alone_is_no_pattern(buses, seed, noise):
     """On a small feeder the imaginary part of the common voltage is a function of the residuals."""
     assert (
@@ -58,6 +60,7 @@ def test_noise_alone_is_no_pattern(buses, seed, noise):
     )
 
 
+@pytest.mark.slow
 def test_a_line_that_carries_nothing_is_not_vouched_for():
     def unload(net):
         net.load.loc[net.load.bus == 17, ["p_mw", "q_mvar"]] = 0
@@ -76,6 +79,7 @@ def nonsense(polar):
 
 
 @pytest.mark.parametrize("spoil", [ratio_errors, nonsense])
+@pytest.mark.slow
 def test_data_outside_the_model_are_a_poor_fit(spoil):
     assert spoilt(spoil).verdict == "poor_fit"
 
@@ -112,6 +116,7 @@ def test_a_dead_feeder_gives_no_error_and_no_confidence():
 
 
 @pytest.mark.parametrize(("minutes", "transformers"), [(1, 0), (9, 0.5), (90, 0.5)])
+@pytest.mark.slow
 def test_a_large_feeders_first_samples_give_a_tree_with_no_certainty(minutes, transformers):
     simulation = Simulation(generate_feeder(110, 0), minutes, instruments=Instruments(transformers))
     estimate = Trial.of(simulation).estimate
@@ -123,7 +128,7 @@ def test_a_large_feeders_first_samples_give_a_tree_with_no_certainty(minutes, tr
 
 
 def test_the_manual_lists_every_reason_under_its_verdict():
-    text = (ROOT / "docs/estimate.md").read_text()
+    text = (ROOT / "docs/reference/estimate.md").read_text()
     provisional, poor_fit = text.split("`provisional`: ")[1].split("## Notes")[0].split("`poor_fit`: ")
     listed = [set(re.findall(r"^\| `(\w+)` \|", part, re.M)) for part in (provisional, poor_fit)]
     assert listed == [set(Code) - CONTRADICTIONS, CONTRADICTIONS]

@@ -18,6 +18,8 @@ from streamid_sim.trials import Trial
 from support import codes, phasors
 from whole_feeders import CLASS_05, FOLDER, assert_right, ridgeway, ridgeway_day
 
+pytestmark = pytest.mark.slow
+
 
 def element(estimate, to):
     return next(own for own in estimate.elements if own.to_bus == to)

@@ -84,6 +84,7 @@ def assert_agrees(program, capture):
 @pytest.mark.parametrize(
     ("name", "phasors"), [("1PMU_TCP", 1008), ("1PMU_UDP", 1068), ("2PMUsInSync_TCP", 10507)]
 )
+@pytest.mark.slow
 def test_every_phasor_of_the_captures_agrees_with_tshark(tool, name, phasors):
     if not (folder := os.environ.get("STREAMID_TEST_DATA")):
         pytest.skip("STREAMID_TEST_DATA does not name the folder of the captures")
@@ -92,6 +93,7 @@ def test_every_phasor_of_the_captures_agrees_with_tshark(tool, name, phasors):
 
 @pytest.mark.parametrize("integer", [False, True])
 @pytest.mark.parametrize("rectangular", [False, True])
+@pytest.mark.slow
 def test_each_notation_agrees_with_tshark_and_with_what_was_sent(tool, tmp_path, integer, rectangular):
     frames = sent(replace(DEVICE, integer=integer, rectangular=rectangular))
     dump = "".join(f"0000 {frame.hex(' ')}\n" for frame in frames)

@@ -66,6 +66,7 @@ FINITE = st.floats(allow_nan=False, allow_infinity=False)
 
 
 @given(st.lists(st.tuples(*[FINITE] * 5, st.integers(0, 0xFFFF)), min_size=1, max_size=8))
+@pytest.mark.slow
 def test_any_frames_come_out_of_each_format_as_they_went_in(sent):
     objects = [{"t": row[0], "v": row[1:3], "i": row[3:5], "stat": row[5]} for row in sent]
     table = np.array(sent, dtype=float)
@@ -81,6 +82,7 @@ def test_any_frames_come_out_of_each_format_as_they_went_in(sent):
     ).map(dumps)
     | st.binary()
 )
+@pytest.mark.slow
 def test_any_payload_gives_frames_or_is_counted(payload):
     inbox = inbox_for(1)
     with suppress(RejectedError):

@@ -50,6 +50,7 @@ def test_phases_that_are_none_are_named(phases):
         parse_config({"bus": [{"name": "1"}, {"name": "2", "phases": phases}]}, "test")
 
 
+@pytest.mark.slow
 def test_a_simulated_circuit_through_files_with_no_configuration(tmp_path):
     options = "--hours", 4, "--switch", "150 open brook orchard"
     assert (
@@ -70,6 +71,7 @@ def test_a_simulated_circuit_through_files_with_no_configuration(tmp_path):
     np.testing.assert_allclose(brook["x_matrix_ohm"], truth["brook"]["x_matrix_ohm"], atol=0.01)
 
 
+@pytest.mark.slow
 def test_an_option_that_a_circuit_cannot_take_is_refused(tmp_path):
     done = command("streamid-sim", "simulate", "ridgeway", "-o", "day.csv", "--loops", 1, cwd=tmp_path)
     assert (done.returncode, "taken as it is" in done.stderr) == (2, True)

@@ -187,6 +187,7 @@ def test_many_are_an_error(tmp_path, column):
     ],
     ids=range(5),
 )
+@pytest.mark.slow
 def test_a_small_file_that_unpacks_to_gigabytes_is_refused(tmp_path, above, unit, message):
     member = gzip.compress(unit * (10_000_000 // len(unit)))
     (path := tmp_path / "bomb.csv.gz").write_bytes(gzip.compress(above.encode()) + member * 200)

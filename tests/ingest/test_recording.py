@@ -161,6 +161,7 @@ def test_the_hour_that_comes_twice_is_kept_apart(tmp_path):
 
 
 @pytest.mark.parametrize("step", [1, -1])
+@pytest.mark.slow
 def test_a_long_file_comes_in_pieces_and_in_order(tmp_path, step):
     rows = "".join(f"{T0 + k},1,{k},0,1,0,1,0,1,0\n" for k in range(70_000)[::step])
     config, shares = config_for(["a.1", "Süd"]), []

@@ -14,6 +14,8 @@ from streamid_sim.scoring import score
 from streamid_sim.simulation import Simulation
 from support import codes
 
+pytestmark = pytest.mark.slow
+
 SIMULATION = Simulation(generate_feeder(12, 0), 400)
 DEGREES = np.array([1, 180 / np.pi] * 2)
 

@@ -16,7 +16,7 @@ EXAMPLES = {
     heading: tomllib.loads(example)
     for page in ("inputs", "bridge")
     for heading, body in re.findall(
-        r"(?ms)^#+ ([^\n]+)\n(.*?)(?=^#+ |\Z)", (ROOT / f"docs/{page}.md").read_text()
+        r"(?ms)^#+ ([^\n]+)\n(.*?)(?=^#+ |\Z)", (ROOT / f"docs/reference/{page}.md").read_text()
     )
     for example in re.findall(r"(?s)```toml\n(.*?)```", body)
 }
@@ -85,8 +85,9 @@ def open_pdc():
 
 
 def test_every_example_is_a_valid_configuration():
-    assert len(EXAMPLES) == 7
-    assert all(parse_config(example, heading).buses for heading, example in EXAMPLES.items())
+    configs = [parse_config(example, heading) for heading, example in EXAMPLES.items()]
+    assert len(configs) == 8
+    assert all(config.buses or config.inputs[0].quantities for config in configs)
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,8 @@ from few_meters import TRUE, estimate, town
 from opendss_support import solved
 from support import command
 
+pytestmark = pytest.mark.slow
+
 
 def series_ohms(engine, names):
     """[3, 3] The impedance between the phases of these elements in parallel, with any neutral earthed."""

@@ -70,6 +70,7 @@ def assert_true_flow(net, truth):
     assert_true_voltages(net.res_bus.vm_pu * np.exp(1j * np.radians(net.res_bus.va_degree)), truth)
 
 
+@pytest.mark.slow
 def test_pandapower_gives_the_true_voltages(day, truth, tmp_path):
     warnings = export(day, "pandapower", path := tmp_path / "net.json")
     assert not warnings
@@ -79,6 +80,7 @@ def test_pandapower_gives_the_true_voltages(day, truth, tmp_path):
     assert_true_flow(net, truth)
 
 
+@pytest.mark.slow
 def test_names_that_are_numbers_stay_text_in_pandapower(plain, tmp_path):
     export(plain, "pandapower", path := tmp_path / "net.json")
     assert tuple(pandapower.from_json(str(path)).bus.name) == plain.buses
@@ -112,6 +114,7 @@ def test_opendss_gives_the_true_voltages(day, truth, tmp_path):
     assert_true_voltages(voltages, truth)
 
 
+@pytest.mark.slow
 def test_three_phases_and_two_sources_reach_every_tool(tmp_path):
     feeder = with_three_phases(with_sources(generate_feeder(8, 0), 2), 0)
     simulation = Simulation(feeder, 200, frames_per_second=60)

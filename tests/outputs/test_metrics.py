@@ -35,6 +35,6 @@ def test_the_page_is_the_golden_one():
 
 
 def test_the_manual_names_every_metric():
-    manual = (ROOT / "docs/monitoring.md").read_text()
+    manual = (ROOT / "docs/reference/monitoring.md").read_text()
     names = [line.split()[2] for line in page().splitlines() if line.startswith("# TYPE")]
     assert [name for name in names if f"`{name}" not in manual] == []

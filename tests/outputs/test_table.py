@@ -9,7 +9,7 @@ from streamid.textual.text import printable
     [
         (0.131234, 0.00021, "0.13123 ± 0.00021"),
         (1234.5, 250, "1234 ± 250"),
-        (1, 0, "1.000000000 ± 0.000000000"),
+        (1, 0, "1"),
     ],
 )
 def test_a_value_has_as_many_digits_as_it_deserves(value, sigma, text):

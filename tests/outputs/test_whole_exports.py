@@ -31,6 +31,7 @@ def export(estimate, to, path):
     return result.stderr
 
 
+@pytest.mark.slow
 def test_opendss_gives_the_true_voltages_in_hours_that_the_estimate_never_saw(tmp_path):
     estimate, simulation = ridgeway_day()
     warnings = export(estimate, "opendss", path := tmp_path / "model.dss")
@@ -48,6 +49,7 @@ def test_opendss_gives_the_true_voltages_in_hours_that_the_estimate_never_saw(tm
     ],
     ids=["open delta", "a winding that leads", "five hours"],
 )
+@pytest.mark.slow
 def test_each_winding_reaches_opendss(path, hidden, old, new, tmp_path):
     (circuit := tmp_path / "circuit.dss").write_text(path.read_text().replace(old, new))
     simulation = CircuitSimulation(circuit, 330, hidden=hidden, held_from=300)
@@ -60,6 +62,7 @@ def test_each_winding_reaches_opendss(path, hidden, old, new, tmp_path):
     ("to", "name", "load"),
     [("pandapower", "net.json", pandapower.from_json), ("matpower", "case.mat", from_mpc)],
 )
+@pytest.mark.slow
 def test_a_balanced_model_has_the_ratios_and_says_what_it_leaves_out(to, name, load, tmp_path):
     estimate = ridgeway_day()[0]
     said = export(estimate, to, path := tmp_path / name)

@@ -44,6 +44,7 @@ def test_an_open_wye_between_meters_has_its_own_law_and_the_sections_around_it_a
     assert_sections(found, simulation, sections, 0.03)
 
 
+@pytest.mark.slow
 def test_a_secondary_network_is_load_and_the_plan_stays_on_the_primary_feeders(tmp_path):
     rows = [HEAD]
     for feeder in (0, 6):

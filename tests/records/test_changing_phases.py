@@ -78,6 +78,7 @@ def test_the_device_is_read_as_opendss_solves_it_from_either_side(circuit, caplo
         assert np.roll(back, len(branch.terminals[0]), axis=(0, 1)) == pytest.approx(there, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_the_sections_on_both_sides_are_measured_and_nothing_differs(circuit):
     master, phases = circuit
     found = estimate(simulation := simulated(master), master)

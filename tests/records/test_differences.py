@@ -12,6 +12,8 @@ from streamid_sim.networks import from_pandapower
 from streamid_sim.simulation import Simulation
 from support import codes, phasors, renamed
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def net():

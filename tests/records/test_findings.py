@@ -4,16 +4,20 @@ import csv
 import re
 from functools import cache
 
+import msgspec
 import numpy as np
 import pytest
 
 from few_meters import FOLDER, TRUE, WRONG, estimate, town
 from opendss_support import fault_amperes, solved
 from streamid.outputs.listings import consequence_listing, element_listing
+from streamid.outputs.marks import finding
 from streamid_sim.circuits.simulation import CircuitSimulation, Place, at_both_ends
 from streamid_sim.circuits.town import METERS
 from streamid_sim.instruments import Instruments
 from support import command
+
+pytestmark = pytest.mark.slow
 
 START = CircuitSimulation.start + 12 * 3600
 """Noon, so that ten hours include the evening's peak."""
@@ -105,6 +109,19 @@ def test_the_list_of_changes_has_a_row_for_each_suspect_and_the_page_leads_with_
     page = (tmp_path / "report.html").read_text()
     parts = "The records are wrong in 1 place", "The estimate is good", "What that changes"
     assert sorted(parts, key=page.index) == [*parts]
+
+
+def test_the_headline_does_not_pass_an_unconfirmed_difference_off_as_sure():
+    found = with_two_lines_too_long()
+    (sure,) = found.differences
+    unsure = msgspec.structs.replace(sure, confirmed=False, off_by=0.99)
+    headlines = [
+        finding(msgspec.structs.replace(found, differences=own)) for own in ((sure, unsure), (unsure,))
+    ]
+    assert headlines == [
+        f"The records are wrong in 1 place, by up to {100 * sure.off_by:.0f} %, and may be in 1 more.",
+        "The records may be wrong in 1 place, by up to 99 %.",
+    ]
 
 
 def on_phase(node):

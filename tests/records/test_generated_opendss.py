@@ -7,6 +7,8 @@ from streamid.circuit.reduction import Nodes, nodal_admittance
 from streamid.records.opendss.reading import read_case
 from streamid.records.opendss.script import new_engine
 
+pytestmark = pytest.mark.slow
+
 
 def line(rng, a, b, kv, name="", phases="1.2.3"):
     r, x = kv**2 * rng.uniform(1e-3, 3e-3, 2)

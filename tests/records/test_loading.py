@@ -1,4 +1,5 @@
 import os
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -81,6 +82,7 @@ def test_a_mat_file_does_too(tmp_path):
 
 
 @pytest.mark.parametrize("has_source", [True, False])
+@pytest.mark.slow
 def test_pandapower_with_its_switches_and_parallel_lines(tmp_path, has_source):
     net = pandapower.create_empty_network(sn_mva=7)
     a, b, c, bar = pandapower.create_buses(net, 4, 10, index=[5, 3, 9, 4], name=[*NAMES, None])
@@ -196,3 +198,15 @@ def test_an_impedance_of_zero_on_record_is_reported_as_zero(tmp_path):
     (wrong,) = streamid.identify(rows.time, *phasors(rows), **settings).differences
     assert (wrong.recorded.r_ohm, wrong.recorded.x_ohm) == (0, 0)
     assert "has 0 + j0 Ω on record" in wrong.message
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["north.m", "north.json", "north.dss"])
+def test_every_kind_of_records_can_be_sent_to_the_solvers_process(tmp_path, name):
+    net = pandapower.create_empty_network()
+    pandapower.create_buses(net, 2, 10, name=["Süd", "c"])
+    pandapower.create_line_from_parameters(net, 0, 1, 1, 0.1, 0.2, 0, 1)
+    script = "New Circuit.north bus1=Süd basekv=10\nNew Line.first bus1=Süd bus2=c\n"
+    content = {"north.m": CASE, "north.json": pandapower.to_json(net), "north.dss": script}[name]
+    config = with_records(config_for(["Süd", "c"]), saved(tmp_path, content, name))
+    assert pickle.loads(pickle.dumps(config)).records.baseline.places == config.records.baseline.places != {}

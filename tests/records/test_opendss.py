@@ -301,6 +301,7 @@ def test_a_script_that_would_never_end_is_refused(tmp_path, monkeypatch):
         (lambda: bytearray(10**10), "ran out of memory"),
     ],
 )
+@pytest.mark.slow
 def test_a_library_that_hangs_or_crashes_is_blamed_on_its_last_place(monkeypatch, trouble, message):
     monkeypatch.setattr(isolation, "MAX_SECONDS", 1)
 
@@ -336,6 +337,7 @@ def test_ratings_add_up_in_parallel_and_a_jumper_does_not_rate_a_regulator(tmp_p
     assert read_case(master, (), None).ratings == {"Line.one Line.two": 250, "Transformer.r Line.jumper": 2e6}
 
 
+@pytest.mark.slow
 def test_a_working_folder_whose_parent_cannot_be_entered_does_no_harm(tmp_path):
     (folder := tmp_path / "locked/open").mkdir(parents=True)
     (folder / "master.dss").write_text(HEAD + LINE)

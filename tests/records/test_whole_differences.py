@@ -8,6 +8,8 @@ from streamid_sim.circuits.simulation import RIDGEWAY
 from streamid_sim.circuits.trials import identified
 from whole_feeders import assert_right, ridgeway, ridgeway_day
 
+pytestmark = pytest.mark.slow
+
 EXPECTED = [("phases_differ", "farm", "barn"), ("impedance_differs", "mill", "brook")]
 
 

@@ -20,6 +20,8 @@ from streamid_sim.simulation import Simulation
 from streamid_sim.switching import transfer
 from streamid_sim.trials import Trial
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def trial():

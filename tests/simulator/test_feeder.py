@@ -12,6 +12,7 @@ from streamid_sim.networks import from_pandapower, load_feeder
 
 
 @pytest.mark.parametrize("name", ["case33bw", "create_cigre_network_mv", "create_kerber_landnetz_kabel_1"])
+@pytest.mark.slow
 def test_the_power_flow_is_pandapowers_at_other_loads(name):
     net = getattr(pandapower.networks, name)()
     feeder = from_pandapower(net, name)

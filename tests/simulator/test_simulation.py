@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from streamid_sim.circuits.simulation import CircuitSimulation
 from streamid_sim.generated import generate_feeder
 from streamid_sim.households import Households
 from streamid_sim.simulation import Simulation
@@ -49,3 +50,11 @@ def test_a_seed_fixes_the_data(case33):
     first, again, other = (next(Simulation(case33, 10, seed).means()).polar for seed in (1, 1, 2))
     assert np.array_equal(first, again)
     assert not np.allclose(first, other)
+
+
+def test_line_meters_can_be_drawn_behind_a_series_reactor(tmp_path):
+    (path := tmp_path / "master.dss").write_text(
+        "New Circuit.c bus1=grid basekv=11\nNew Reactor.source bus1=grid bus2=a x=1\n"
+        "New Line.first bus1=a bus2=b\nNew Line.second bus1=b bus2=c\nNew Load.c bus1=c kv=11 kw=300\n"
+    )
+    assert CircuitSimulation(path, 1).loaded_lines == [("a", "b"), ("b", "c")]

@@ -10,6 +10,8 @@ from streamid_sim.simulation import Simulation
 from streamid_sim.trials import Trial
 from support import phasors
 
+pytestmark = pytest.mark.slow
+
 
 def independent_fit(simulation):
     """Weighted total least squares on the simulator's own rows, by SciPy and finite differences.

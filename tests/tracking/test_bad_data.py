@@ -37,6 +37,7 @@ def test_spikes_sags_and_empty_cells_are_left_out_and_counted():
 
 
 @pytest.mark.parametrize("rate", [50, 2])
+@pytest.mark.slow
 def test_lost_frames_cost_little(rate):
     clean, lossy = (
         Simulation(generate_feeder(5, 0), 45, frames_per_second=rate, bad_data=BadData(loss=loss))
@@ -49,6 +50,7 @@ def test_lost_frames_cost_little(rate):
 
 @pytest.mark.parametrize("start", [0, 200])
 @pytest.mark.parametrize("kind", CAUSES)
+@pytest.mark.slow
 def test_a_faulty_sensor_is_named_with_its_cause_and_is_no_change_in_the_grid(kind, start):
     trial = faulty(kind, start)
     estimate = trial.outcome.estimate
@@ -60,6 +62,7 @@ def test_a_faulty_sensor_is_named_with_its_cause_and_is_no_change_in_the_grid(ki
 
 
 @pytest.mark.parametrize("start", [0, 200])
+@pytest.mark.slow
 def test_phases_that_are_swapped_among_three(start):
     trial = faulty("swapped", start, feeder=with_three_phases(FEEDER, 0))
     assert [(event.bus, event.cause) for event in trial.outcome.estimate.events] == [("n5", "swapped_phases")]
@@ -83,6 +86,7 @@ def test_a_wrong_ratio_of_no_usual_size_is_fitted():
 
 
 @pytest.mark.parametrize("start", [0, 100])
+@pytest.mark.slow
 def test_a_sensor_that_is_mended_recovers(start):
     trial = faulty("reversed", start, 200)
     assert [event.kind for event in trial.outcome.estimate.events] == ["sensor_fault", "sensor_recovered"]
@@ -107,6 +111,7 @@ def test_a_silent_bus_keeps_its_lines_for_longer_than_the_window():
 
 
 @pytest.mark.parametrize("minutes", [2, 300])
+@pytest.mark.slow
 def test_a_bus_that_was_never_heard_does_not_stop_the_model(minutes):
     records = {"line": [{"from": "n5", "to": "n4"}]}
     estimate = faulty("silent", 0, minutes=minutes, prior=records).outcome.estimate
@@ -120,6 +125,7 @@ def test_a_bus_that_comes_late_joins_the_model():
 
 
 @pytest.mark.parametrize("changed", [False, True])
+@pytest.mark.slow
 def test_a_bus_that_joins_late_finds_the_past_kept_if_it_still_applies(changed):
     feeder = generate_feeder(14, 2)
     absent = BadData(faults=(SensorFault("silent", "n5", 0, 1500),))

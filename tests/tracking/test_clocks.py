@@ -45,6 +45,7 @@ def test_clocks_that_jitter_and_jump_are_found_and_their_magnitudes_used():
         SensorFault("jump", "n0", 200, value=1500),
     ],
 )
+@pytest.mark.slow
 def test_one_clock_that_is_off_is_named_and_its_meter_still_used(fault):
     trial = watched(fault, minutes=500)
     assert [(e.kind, e.bus, e.cause) for e in trial.estimate.events] == [
@@ -61,6 +62,7 @@ def test_clocks_that_jump_together_are_no_change_in_the_grid():
 
 
 @pytest.mark.parametrize("instruments", [Instruments(), Instruments(0.5, True, field_noise=True)])
+@pytest.mark.slow
 def test_good_clocks_are_trusted(instruments):
     assert named(watched(instruments=instruments, temperature=10)) == set()
 
@@ -75,6 +77,7 @@ def test_it_takes_more_samples_to_start():
 
 
 @pytest.mark.parametrize("minutes", [410, 900])
+@pytest.mark.slow
 def test_switching_is_still_seen(minutes):
     trial = watched(minutes=minutes, instruments=OWN, switchings=transfer(FEEDER, 400, 0))
     assert "change_detected" in {event.kind for event in trial.estimate.events}

@@ -13,6 +13,8 @@ from streamid.records.loading import with_records
 from streamid.tracking.watch import Watch
 from streamid_sim.switching import Switching
 
+pytestmark = pytest.mark.slow
+
 TRANSFER = Switching(300.2, "close", ("a8", "b6")), Switching(300.6, "open", ("gap", "b2s"))
 SWITCHED = [("change_detected", 300), ("line_closed", 300), ("line_opened", 300)]
 MAIN, LAST, ABOVE_LAST = 2, 7, (0, 1, 2, 3, 6)

@@ -9,6 +9,8 @@ from streamid.tracking.watch import Watch
 from streamid_sim.circuits.town import SECTIONS
 from streamid_sim.switching import Switching
 
+pytestmark = pytest.mark.slow
+
 CLOSE, OPEN = Switching(300.2, "close", ("a8", "b6")), Switching(300.6, "open", ("gap", "b2s"))
 SERIES = {("b2", "gap"), ("gap", "b2s")}
 

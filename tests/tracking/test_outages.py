@@ -77,6 +77,7 @@ LAYOUTS = {
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("floor", [0, 1e-3], ids=["zeros", "noise"])
+@pytest.mark.slow
 def test_a_dead_feeder_is_an_event_and_costs_only_its_samples(layout, floor):
     make, tables, assert_model = LAYOUTS[layout]
     rows, spans = next((simulation := make()).means()), [(0, 5), (20, 21), (250, 280)]
@@ -102,6 +103,7 @@ def test_the_model_stays_while_the_feeder_is_dead():
 
 
 @FLOORS
+@pytest.mark.slow
 def test_a_fuse_on_a_feeder_with_laterals_is_an_outage_and_an_open_line(floor):
     simulation = ridgeway("220 open ridge farm", "300 close ridge farm")
     dead = [simulation.buses.index(bus) for bus in ("farm", "barn")]
@@ -160,6 +162,7 @@ def test_a_meter_that_reads_nothing_while_its_load_is_fed_is_silent_and_not_dead
     assert_balanced_right(estimate)
 
 
+@pytest.mark.slow
 def test_a_meter_between_live_buses_is_not_dead_though_it_has_no_load():
     rows, bus = next(ridgeway().means()), ridgeway().buses.index("hill")
     estimate = identify(ridgeway(), darkened(rows, slice(200, 260), [bus], 1e-4))
@@ -168,6 +171,7 @@ def test_a_meter_between_live_buses_is_not_dead_though_it_has_no_load():
 
 
 @FLOORS
+@pytest.mark.slow
 def test_a_dead_lateral_among_few_meters_is_no_switching_elsewhere(floor):
     simulation = town(switchings=DEAD_END)
     rows = next(simulation.means())
@@ -194,6 +198,7 @@ def test_the_minute_in_which_a_feeder_dies_is_a_mean_of_its_live_or_its_dead_fra
     assert averager.dropped[Drop.INCOMPLETE if is_dead else Drop.INVALID].tolist() == [20] * 10
 
 
+@pytest.mark.slow
 def test_one_phase_that_reads_nothing_at_two_buses_spoils_nothing():
     rows, dead = next(ridgeway().means()), {"brook", "orchard"}
     places = [ridgeway().buses.index(bus) for bus in dead]

@@ -21,6 +21,8 @@ from streamid_sim.simulation import Simulation
 from streamid_sim.switching import Switching
 from whole_feeders import ridgeway
 
+pytestmark = pytest.mark.slow
+
 TRANSFER = Switching(300.2, "close", ("a8", "b6")), Switching(300.6, "open", ("gap", "b2s"))
 
 

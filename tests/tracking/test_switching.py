@@ -44,6 +44,7 @@ def is_right(trial):
 
 @pytest.mark.parametrize("instruments", [Instruments(), REAL])
 @pytest.mark.parametrize("minute", [600, 600.5])
+@pytest.mark.slow
 def test_a_transfer_is_named_in_minutes_and_the_past_is_kept(minute, instruments):
     trial = watched(606, *transfer(FEEDER, minute, 0), instruments=instruments)
     estimate = trial.outcome.estimate
@@ -77,6 +78,7 @@ def test_a_switch_among_the_first_samples(minute):
 
 
 @pytest.mark.parametrize("minutes", [30, 45, 55])
+@pytest.mark.slow
 def test_a_blend_of_two_topologies_is_never_good(minutes):
     assert watched(minutes, *transfer(FEEDER, 15.5, 0)).outcome.estimate.verdict != "good"
 
@@ -106,6 +108,7 @@ def test_a_tap_at_the_source_and_temperature_are_no_events():
 
 
 @pytest.mark.parametrize("instruments", [Instruments(), REAL])
+@pytest.mark.slow
 def test_a_regulator_is_named_by_the_verdict_and_makes_no_events(instruments):
     taps = (Switching(100 + 30 * k, "regulator", LINE, 1.00625 ** (-1) ** (k // 2)) for k in range(12))
     estimate = watched(500, *taps, instruments=instruments).outcome.estimate
@@ -122,12 +125,14 @@ def test_a_regulator_is_named_by_the_verdict_and_makes_no_events(instruments):
     ],
     ids=["three phases", "the field", "bad data"],
 )
+@pytest.mark.slow
 def test_a_transfer_is_named_whatever_else_goes_on(fields):
     trial = watched(920, *transfer(FEEDER, 900.5, 0), **fields)
     assert happenings(trial.outcome.estimate) == NAMED
     assert trial.score.exact
 
 
+@pytest.mark.slow
 def test_a_small_transfer_under_noisy_currents_is_no_tap(paper_feeder):
     instruments, switchings = (
         Instruments(0.5, correlation=0.7, field_noise=True),
@@ -146,6 +151,7 @@ def test_a_transfer_is_named_while_a_bus_is_silent():
     assert is_right(trial)
 
 
+@pytest.mark.slow
 def test_a_change_beyond_naming_is_learned_afresh():
     simulation = Simulation(FEEDER, 200)
     other = replace(

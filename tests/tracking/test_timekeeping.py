@@ -47,6 +47,7 @@ def in_minutes(rows):
 
 
 @pytest.mark.parametrize(("bus", "seconds"), [(0, 18), (3, 18), (4, -18), (2, 37), (5, -2), (1, 100)])
+@pytest.mark.slow
 def test_a_clock_that_is_seconds_off_is_named_with_its_offset(bus, seconds):
     rows, config = frames(90, bus)
     estimate = watch_rows(in_minutes(stamped_ahead(rows, bus, seconds)), config)[0].estimate().estimate
@@ -60,6 +61,7 @@ def test_a_clock_that_is_seconds_off_is_named_with_its_offset(bus, seconds):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_sound_clocks_are_never_doubted(seed):
     rows, config = frames(240, seed)
     averager = Averager(config)
@@ -92,6 +94,7 @@ def test_in_a_recording_of_means_it_is_named_too():
 
 
 @pytest.mark.parametrize(("status", "is_own"), [(0x0080, False), (0x00C0, True), (0x0180, True)])
+@pytest.mark.slow
 def test_a_pmu_that_admits_to_a_poor_time_keeps_its_own_angles(status, is_own):
     rows, config = frames(120)
     averager, watch, sent = Averager(config), Watch(config), rows.frames()
@@ -185,6 +188,7 @@ def smooth_frames(minutes, seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_clock_is_named_though_the_loads_change_smoothly_and_no_frame_is_lost(seed):
     rows, config = smooth_frames(120, seed)
     rows.polar[:, 2 + seed] = np.roll(rows.polar[:, 2 + seed], 5 * 37, axis=0)
@@ -196,6 +200,7 @@ def test_a_clock_is_named_though_the_loads_change_smoothly_and_no_frame_is_lost(
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_no_sound_clock_is_blamed_for_the_load_of_a_meter_that_is_missing(seed):
     rows, config = smooth_frames(120, seed)
     rows.polar[:, 2 + seed] = np.nan

@@ -14,6 +14,8 @@ from streamid_sim.faults import BadData, SensorFault
 from support import codes, phasors
 from whole_feeders import CLASS_05, assert_right, named, ridgeway
 
+pytestmark = pytest.mark.slow
+
 TIE, BREAKER, FUSE = ("school", "spare"), ("market", "square"), ("farm", "ridge")
 BEGAN, ENDED = ("outage_began",), ("outage_ended",)
 TRANSFER = "250.3 close spare school", "250.6 open square market"

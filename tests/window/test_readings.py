@@ -3,6 +3,7 @@
 from contextlib import closing
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -41,6 +42,7 @@ def opened(config):
 
 
 @given(st.lists(st.lists(ROWS, max_size=12), max_size=12))
+@pytest.mark.slow
 def test_the_last_value_to_arrive_stands_in_memory_and_on_disk_and_all_are_counted(
     tmp_path_factory, messages
 ):

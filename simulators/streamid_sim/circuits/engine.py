@@ -224,6 +224,14 @@ class Engine:
                 kind, tap = "regulator", dss.Transformers.Tap()
             yield Branch(name, kind, (first, second), phases, ohms, tap, closed)
 
+    def series_reactors(self) -> Iterator[tuple[str, str]]:
+        """Yield the two buses of each reactor that joins two, as one for the source's impedance does."""
+        for name in self._dss.Reactors.AllNames():
+            self._dss.Circuit.SetActiveElement(f"reactor.{name}")
+            first, second = (bus.partition(".")[0] for bus in self._dss.CktElement.BusNames())
+            if first != second and self._dss.CktElement.Enabled():
+                yield first, second
+
     def switch(self, switching: Switching) -> None:
         dss, kind, buses = self._dss, switching.kind, [self.bus(name) for name in switching.buses]
         between = [

@@ -202,9 +202,8 @@ class CircuitSimulation:
     def _upstream(self) -> dict[str, str]:
         """The next bus toward the source, for each bus in the order of a walk from the source."""
         neighbours, queue, upstream = defaultdict(list), [self._nominal[0].source], dict[str, str]()
-        for near, far in (
-            ends for branch in self._branches if branch.closed for ends in (branch.ends, branch.ends[::-1])
-        ):
+        joined = [*(each.ends for each in self._branches if each.closed), *self._nominal[0].series_reactors()]
+        for near, far in (ends for pair in joined for ends in (pair, pair[::-1])):
             neighbours[near].append(far)
         for near in queue:
             for far in neighbours[near]:

@@ -39,7 +39,7 @@ def findings(evidence: Evidence) -> Iterator[Reason | Note]:
     worst = worst_meters(fit, voltages, sizes, 3)
     message = f"The voltage drops drift by {100 * share:.2g} %, most of all at bus {worst}."
     if share > _MAX_DRIFT_SHARE:
-        advice = "That is no temperature. Look for switching, a faulty sensor or load without a PMU."
+        advice = "Temperature cannot explain that. Look for switching, a faulty sensor or load without a PMU."
         yield Code.UNEXPLAINED_DRIFT.because(f"{message} {advice}")
     elif len(anchor.table) < _MIN_SAMPLES_PER_BUS * (len(fit.proposal.metered_buses) + 8):
         yield Code.DRIFT_UNSURE.because(f"{message} More data will tell whether that is harmless.")

@@ -34,7 +34,7 @@ def findings(evidence: Evidence) -> Iterator[Reason]:
     elif voltage_class > WORST_CLASS and not evidence.proposal.provenance.saw_one_sequence:
         yield Code.REGULATOR.because(
             f"The voltages differ as if their transformers were of class {voltage_class:.2g}. A regulator "
-            "that has not moved may be hidden in that. If they are so poor, state transformer_class."
+            "that has not moved may be hidden in that. If the class is that poor, set transformer_class."
         )
 
 

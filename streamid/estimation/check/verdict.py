@@ -1,4 +1,4 @@
-"""The verdict, and every reason why it may not be `good`. docs/estimate.md lists the same reasons."""
+"""The verdict, and every reason why it may not be `good`. docs/reference/estimate.md lists them too."""
 
 from collections.abc import Iterable
 from enum import StrEnum, auto

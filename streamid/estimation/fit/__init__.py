@@ -1,6 +1,6 @@
 """The third step of an estimate: fits the parameters of a proposed circuit, and gives their covariance.
 
-`fitting.py` holds the loop of the fit, and docs/method.md explains the method. These words recur:
+`fitting.py` holds the loop of the fit, and docs/method/estimator.md explains the method. These words recur:
 
 - A channel is one voltage or one current of one phase of a meter.
 - The tableau is the sparse system M s = b of the circuit and its meters, and a forcing is a change in b.

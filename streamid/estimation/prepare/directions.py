@@ -116,7 +116,7 @@ def reversals(signs: Floats, phases: Sequence[str], config: Config) -> Iterator[
             stated = "what is drawn as positive" if pmu.quantities and not isinstance(pmu, Meter) else stated
             message = (
                 f"Meter {pmu.name} points the wrong way{part}: its current is reversed, and does not count "
-                f"{stated}. The estimate has turned it round. Correct its wiring or "
+                f"{stated}. The estimate has corrected its sign. Correct its wiring or "
                 "its configuration."
             )
             yield Note(code="meter_reversed", subject=pmu.name, message=message, bus=pmu.name)

@@ -49,7 +49,7 @@ class Stop(Enum):
 
     CONVERGED = "the next step would gain less than the tolerance"
     STALLED = "no step lowers the cost"
-    HOPELESS = "the cost will not fall below the bar"
+    HOPELESS = "the fit cannot become better than the best so far"
     CLOSED_FORM = "the solution has a closed form"
     STEP_LIMIT = "the limit on steps was reached"
 

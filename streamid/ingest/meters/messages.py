@@ -133,7 +133,7 @@ class ReadingInbox:
                 self.dropped[Unusable.INVALID] += 1
                 fault = (
                     Unusable.INVALID,
-                    f"of {meter!r} has {quantity} = {value!r:.40}, which is no such value",
+                    f"of {meter!r} has {quantity} = {value!r:.40}, which is not a possible value",
                 )
         return fault
 

@@ -88,7 +88,7 @@ def usable_meters(
         if quantities := Quantities.of(series):
             hold = max(usual_hold_seconds(series[name]) for name in quantities.voltages)
             readings[meter] = MeterReadings(quantities._replace(hold_seconds=hold), series)
-            losses["are of no use without the rest of their kind"][meter] += sum(
+            losses["lack the other phases or the active power that they belong with"][meter] += sum(
                 len(series[name].start) for name in series.keys() - quantities.names
             )
         else:

@@ -1,1 +1,1 @@
-"""CSV files as people and historians save them. See docs/recordings.md."""
+"""CSV files as people and historians save them. See docs/reference/recordings.md."""

@@ -119,7 +119,7 @@ class Scrutiny:
             self._note(
                 "few_digits",
                 f"too few digits: {name!r} is rounded to {step:g}, which errs {excess:.3g} times as much as "
-                f"the sensor.{others} The estimate is the worse for it; export again with every digit",
+                f"the sensor.{others} That makes the estimate less accurate; export again with every digit",
             )
 
     def _note(self, code: str, text: str) -> None:

@@ -1,1 +1,1 @@
-"""`streamid export`: a module for each other tool. See docs/export.md."""
+"""`streamid export`: a module for each other tool. See docs/reference/export.md."""

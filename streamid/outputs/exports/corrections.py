@@ -21,7 +21,9 @@ def corrections(model: Model, circuit: Circuit, records: Path) -> Iterator[tuple
     ):
         recorded = by_name.get(element.name or "")
         if not recorded or not (len(recorded.phases) == len(element.phases) or element.phases == "a"):
-            raise InputError(f"{records}: it no longer has {element.name!r} as it was; estimate again")
+            raise InputError(
+                f"{records}: {element.name!r} has changed in this file since the estimate; estimate again"
+            )
         yield element, recorded
 
 

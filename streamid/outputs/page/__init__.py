@@ -1,1 +1,1 @@
-"""The status page, and the same as one file. See docs/page.md."""
+"""The status page, and the same as one file. See docs/guides/results.md."""

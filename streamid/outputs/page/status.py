@@ -140,7 +140,7 @@ class Status:
         remarks = {
             "doubtful": self.is_doubtful(line),
             "idle": ends_of(line) in self.idle,
-            "may be an equivalent": line.may_be_equivalent,
+            "may stand for several lines": line.may_be_equivalent,
             "differs from the records": difference is not None,
         }
         changed = [f"changed {event.time:%Y-%m-%d %H:%M}"] if event else []

@@ -76,7 +76,8 @@ def without_lawless(
             faults.append(f"{assembly.name} ({assembly.refusal})")
     if faults:
         raise InputError(
-            f"{path}: cannot model {listing(faults)}, which is between meters or in a loop; replace that"
+            f"{path}: cannot model {listing(faults)}, which is between meters or in a loop; "
+            "replace it in the records by a line or a transformer"
         )
     for kind, count in kinds.items():
         log.warning("%s: %s counts as load, with all that is behind it (%d in all)", path, kind, count)

@@ -63,7 +63,11 @@ def case_of(solved: Snapshot, path: Path, names: Collection[str]) -> Case:
     found = [assembly for assembly in found if dropped.isdisjoint(assembly.devices[0].buses)]
     if errors := sorted(misread(found, solved.voltages), reverse=True) if solved.voltages else []:
         worst = listing([f"{name} (by {100 * error:.2g} %)" for error, name in errors])
-        log.warning("%s: the voltage across these elements is not as OpenDSS solves it: %s", path, worst)
+        log.warning(
+            "%s: these elements may be read wrongly, since OpenDSS finds another voltage across them: %s",
+            path,
+            worst,
+        )
     volts = {bus: sources.get(bus) or _solved_volts(solved, bus) for bus in fed}
     circuit = _circuit(buses, found, volts)
     drawn, ratings = dict(positions(solved.coordinates, path, places)), dict(_ratings(found))

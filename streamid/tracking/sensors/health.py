@@ -54,7 +54,7 @@ class Attendance:
             message = f"Meter {listing(meters)} has no readings at the end. Its earlier readings are used."
             yield Note(code="bus_silent", subject="meters", message=message)
         for name in (pmu.name for pmu in silent if not pmu.quantities):
-            message = f"Bus {name} is silent. What is said of its lines rests on earlier samples."
+            message = f"Bus {name} is silent. The values of its lines come from earlier samples."
             yield Note(code="bus_silent", subject=name, message=message)
 
 

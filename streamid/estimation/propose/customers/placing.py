@@ -232,7 +232,7 @@ def _difference(
     if first:
         element = circuit.branches[first.element]
         subject = f"The {'transformer' if element.has_ratio else 'lateral'} {line_name(ends)}"
-        names, shown = tuple(element.name.split()), f"meter {listing(meters, 3)} follows"
+        names, shown = tuple(element.name.split()), f"the voltage at {listing(meters, 3)} follows"
     else:
         subject, names, shown = f"Meter {meter.name}, at bus {ends[1]},", (meter.name,), "its voltage follows"
     check = Suspect(names=names, message=f"{subject} is connected to phase {phase}.", probability=1.0)

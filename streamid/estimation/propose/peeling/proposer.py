@@ -155,6 +155,6 @@ def _twin_notes(links: Sequence[Link], known: Sequence[Pair], names: Sequence[st
     if alike := [" = ".join(names[bus] for bus in buses) for buses in sets if guessed.intersection(buses)]:
         message = (
             f"These buses have one voltage: {listing(alike, most=len(alike))}. The data cannot tell which of "
-            "them a line ends at, so one takes all. Records of the circuit would tell."
+            "them a line ends at, so the lines all end at one of them. Records of the circuit would tell."
         )
         yield Note(code="buses_alike", subject="elements", message=message)
