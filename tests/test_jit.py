@@ -9,11 +9,11 @@ import pytest
 
 from support import ROOT
 
+pytestmark = pytest.mark.slow
+
 SCRIPT = """
 import numpy as np
 from streamid.averaging.alignment import find_slots
-
-pytestmark = pytest.mark.slow
 find_slots(np.zeros(1), zero := np.zeros(1, int), np.ones((1, 4)), zero, 50.0, False, np.zeros((7, 1), int))
 print("compiled" if find_slots.stats.cache_misses else "loaded")
 """

@@ -98,10 +98,11 @@ def _without_strangers(config: Config, listed: Collection[str], case: Case, path
     ]
     if not strangers or len(config.buses) - len(strangers) < 2:
         return config
+    unmetered = {*buses, *(load.name for load in case.loads)} - {*config.bus_names, ""}
     log.warning(
-        "Passing over %d of the %d meters, which no table lists and %s does not name: %s. "
-        "To use one, give it a [[meter]] table that says where it stands",
+        "Passing over %d of the %d meters, which no table lists and %s does not name: %s%s",
         *(len(strangers), len(config.buses), path, listing(list(map(repr, strangers)))),
+        suggestion(strangers[0], sorted(unmetered), 0.7) or "; a [[meter]] table can say where one stands",
     )
     return config.without(set(strangers))
 

@@ -88,7 +88,7 @@ def test_a_bus_overrides_the_sensors():
 def test_a_recording_adds_its_buses_and_must_have_the_configured_ones():
     config = config_for(["b", "a"])
     assert for_recording(config, ["a", "c", "b"], 1, "week.csv").bus_names == ("b", "a", "c")
-    with pytest.raises(InputError, match=r"week\.csv: .* not here: 'b'"):
+    with pytest.raises(InputError, match=r"week\.csv: .* of the configuration: 'b'"):
         for_recording(config, ["a", "c"], 1, "week.csv")
 
 

@@ -60,7 +60,7 @@ def test_identify_prints_a_table_in_which_names_stay_text(tmp_path):
         (["streamid", "run", "--nonsense"], "No such option"),
         (["streamid", "identify", "absent.csv"], "absent.csv: cannot be read"),
         (["streamid", "identify", "day.toml"], "day.toml: row 1: expected a header"),
-        (["streamid", "identify", "day.csv.gz", "-c", ROOT / "config.toml"], "not here: '650'"),
+        (["streamid", "identify", "day.csv.gz", "-c", ROOT / "config.toml"], "of the configuration: '650'"),
         (["streamid", "identify", "day.csv.gz", "--states", "day.csv.gz"], "this is also an input"),
         (["streamid-sim", "simulate", "10", "-o", "day.csv"], "day.truth.json: it exists already"),
         (["streamid-sim", "simulate", "4", "-o", "absent/day.csv"], "cannot be written"),

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 
 import msgspec
 import numpy as np
@@ -288,21 +289,23 @@ def test_a_meter_whose_clock_is_years_off_does_not_push_the_others_out_of_the_wi
     assert "home14" in notes(estimate, "readings_unmatched")
 
 
-def test_a_name_that_the_records_lack_is_refused_with_a_hint(tmp_path):
-    columns = {key.replace("home24.", "hme24."): values for key, values in street().columns().items()}
+@pytest.mark.parametrize(("wrong", "status"), [("home24.", 0), ("home", 2)])
+def test_a_name_that_the_records_lack_gets_a_hint_and_is_refused_only_if_all_are(tmp_path, wrong, status):
+    columns = {
+        key.replace(wrong, wrong.replace("o", "")): values for key, values in street().columns().items()
+    }
     write_readings(tmp_path / "meters.csv", street().times, columns)
     done = command("streamid", "identify", "meters.csv", "--records", WILLOW, cwd=tmp_path)
-    assert done.returncode == 2
-    assert "'hme24'" in done.stderr
-    assert "home24" in done.stderr
+    assert done.returncode == status
+    assert re.search(r"'hme(\d+)'.*did you mean 'home\1'", done.stderr)
+    assert (
+        ("Passing over 1 of the 24 meters" in done.stderr) == ("Verdict: good" in done.stdout) == (not status)
+    )
 
 
-def test_a_meter_of_another_feeder_is_passed_over_by_name(caplog):
+def test_a_meter_of_another_feeder_is_passed_over_in_python_too(caplog):
     columns, config = street().columns(), {"records": {"file": str(street().path)}}
-    columns |= {
-        f"elsewhere.{quantity}": columns[f"home1.{quantity}"][::-1] for quantity in ("v_mag", "p", "q")
-    }
+    columns |= {f"elsewhere.{name}": columns[f"home1.{name}"][::-1] for name in ("v_mag", "p", "q")}
     found = streamid.identify_readings(street().times, columns, config=config)
     assert (len(found.meters), found.verdict) == (24, "good")
-    assert "Passing over 1 of the 25 meters" in caplog.text
     assert "'elsewhere'" in caplog.text

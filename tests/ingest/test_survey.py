@@ -69,3 +69,11 @@ def test_a_fault_is_put_to_its_own_bus(spoil, fault):
     assert (devices[0].frames, devices[0].rate, devices[0].offset) == pytest.approx(
         (250, 50, -0.03), rel=1e-4
     )
+
+
+def test_an_unlocked_clock_is_no_fault_of_a_pmu_that_keeps_its_own_time():
+    simulation = Simulation(FEEDER, 1)
+    frames, config = next(simulation.frames())[:250].frames(), parse_config(simulation.settings(), "test")
+    flagged(frames, frames.bus == 2)
+    devices = survey(frames, frames.time, config.with_own_clocks({config.bus_names[2]}))
+    assert [(device.frames, device.faults) for device in devices] == [(250, ())] * 5

@@ -71,7 +71,7 @@ def simulated(master, meters=METERS):
 def test_the_device_is_read_as_opendss_solves_it_from_either_side(circuit, caplog):
     master, phases = circuit
     read = read_case(master, ["sub", "yard"], None).circuit
-    assert "not as OpenDSS solves it" not in caplog.text
+    assert "another voltage across them" not in caplog.text
     assert {bus.name: bus.phases for bus in read.buses}["yard"] == phases
     for branch in read.branches.values():
         there, back = primitive_admittances([branch])[0], primitive_admittances([branch.reversed()])[0]

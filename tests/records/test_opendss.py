@@ -280,7 +280,7 @@ def test_an_element_that_opendss_solves_otherwise_is_named(tmp_path, caplog):
     """The neutral of this line is earthed at one end only, and carries the load's current back."""
     wires = "phases=2 bus1=b.1.0 bus2=c.1.4 rmatrix=[1 | .5 1] xmatrix=[1 | .5 1] cmatrix=[0 | 0 0]"
     branches(tmp_path, f"{HEAD}{LINE}New Line.wires {wires}\nNew Load.x phases=1 bus1=c.1.4 kv=6.35 kw=100")
-    assert "not as OpenDSS solves it: Line.wires (by 0." in caplog.text
+    assert "another voltage across them: Line.wires (by 0." in caplog.text
 
 
 def test_a_script_that_would_never_end_is_refused(tmp_path, monkeypatch):
