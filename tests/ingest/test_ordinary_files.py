@@ -61,6 +61,8 @@ def test_each_gives_every_value_to_the_last_bit(tmp_path, lines):
     [
         ("# secs,nsecs", "{unix},{ms}000000"),
         ("Seconds,Microseconds", "{unix},{ms}000"),
+        ("nsecs,secs", "{ms}000000,{unix}"),
+        ("year,month,day,hour,minute,second", "{at:%Y.0,%m.0,%d.0,%H.0,%M.0,%S}.{ms:03}"),
         ("SOC,FRACSEC", "{unix},0.{ms:03}"),
         ("Date,Time,ms", "{at:%Y-%m-%d,%H:%M:%S},{ms}"),
         ("Time,ms", "{at:%Y-%m-%d %H:%M:%S}.{ms:03},{ms}"),

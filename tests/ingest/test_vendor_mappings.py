@@ -75,6 +75,11 @@ def btrdb_python():
     yield "export.csv", pd.DataFrame(values, pd.Index(NANOSECONDS, name="time"), columns).to_csv()
 
 
+def btrdb_python_with_a_title():
+    for name, content in btrdb_python():
+        yield name, "Export of Monday\n\n" + content.replace("\n", ",\n")
+
+
 def open_pdc():
     rows = (
         [f"{k:08x}-0000-4000-8000-000000000000", f"PPA:{k}", stamp(time), value]
@@ -97,6 +102,7 @@ def test_every_example_is_a_valid_configuration():
         ("openHistorian", open_historian),
         ("BTrDB", btrdb),
         ("BTrDB", btrdb_python),
+        ("BTrDB", btrdb_python_with_a_title),
         ("openPDC", open_pdc),
     ],
 )

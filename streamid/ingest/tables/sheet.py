@@ -5,9 +5,10 @@ import gzip
 import io
 import re
 import zlib
+from collections import deque
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
-from itertools import chain, count, islice, takewhile
+from itertools import chain, count, islice, zip_longest
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -50,9 +51,10 @@ class Sheet:
         self.path, self._encoding, self._expected = path, encoding, names
         with self._open() as (_, text):
             self.size = path.stat().st_size
-            stacked = self._stacked_header(text)
-            text.seek(0)
-            self.header, self.delimiter = stacked or self._find_header(text, is_heading)
+            self.header, self.delimiter = self._find_header(text, is_heading)
+            if sum(map(bool, self.names)) == 1:
+                text.seek(0)
+                self.header = self._joined_with_rows_above(text)
         self.captions: list[Row] = []
         """The rows of units or descriptions under the header."""
         with self._open() as (_, text):
@@ -119,26 +121,23 @@ class Sheet:
         except (OSError, EOFError, UnicodeError, zlib.error, csv.Error) as error:
             raise unreadable(self.path, error) from None
 
-    def _stacked_header(self, text: IO[str]) -> tuple[Row, str] | None:
-        """Return the header and the delimiter, if each heading is spread over several rows.
+    def _joined_with_rows_above(self, text: IO[str]) -> Row:
+        """Return the header, with each heading joined by slashes from the rows above that have its parts.
 
         pandas writes such a header for btrdb-python's streams: a row each for the collection, the stream and
-        the statistic, and then one that has only the name of the time. The parts are joined with slashes.
+        the statistic, and then a row that has only the name of the time.
         """
-        lines = [line.lstrip("\ufeff") for line in islice(self._lines(text), _MOST_LEVELS + 1)]
-        if not lines or (delimiter := lines[0][:1]) not in _DELIMITERS or not delimiter:
-            return None
-        rows = [[cell.strip() for cell in cells] for cells in csv.reader(lines, delimiter=delimiter)]
-        levels = list(takewhile(lambda cells: len(cells) > 1 and not cells[0] and all(cells[1:]), rows))
-        if not 1 < len(levels) < len(rows) or len(set(map(len, levels))) > 1:
-            return None
-        time, *rest = rows[len(levels)] or [""]
-        if not time or any(rest):
-            return None
-        self._require_few_cells(
-            header := Row(len(levels) + 1, [time, *map("/".join, list(zip(*levels, strict=True))[1:])])
-        )
-        return header, delimiter
+        time, levels = len(self.names) - 1, deque[list[str]](maxlen=_MOST_LEVELS)
+        for number, line in enumerate(islice(self._lines(text), self.header.number - 1), 1):
+            cells = [cell.strip(_PADDING) for cell in next(csv.reader([line], delimiter=self.delimiter), [])]
+            self._require_few_cells(Row(number, cells))
+            if sum(map(bool, cells)) > 2 and not any(cells[time : time + 1]):
+                levels.append(cells)
+        columns = zip_longest(self.names, *levels, fillvalue="")
+        names = ["/".join(filter(None, parts)) for parts in columns]
+        while not names[-1]:
+            names.pop()
+        return Row(self.header.number, names)
 
     def _find_header(self, text: IO[str], is_heading: Callable[[str], bool]) -> tuple[Row, str]:
         lines = (

@@ -52,13 +52,12 @@ class TimeColumns(NamedTuple):
             cells = (row.cells[found.main] for row in sheet.head if found.main < len(row.cells))
             if "date" in names and any(re.match(r"\s*\d\d?:\d\d", cell) for cell in cells):
                 found = found._replace(date=names.index("date"))
-        after = max(found.main, *found.calendar, 0) + 1
-        if not (per_second := _units_per_second(names, after)):
+        if not (fraction := _fraction_column(names)):
             return found
         # Beside a time that tells the rows apart, a column such as "ms" may be anything else.
         times = [found.text(row) for row in sheet.head if len(row.cells) > max(found.used)]
-        is_split = len(set(times)) < len(times) or bool(_SECONDS.fullmatch(names[after - 1]))
-        return found._replace(fraction=after, per_second=per_second) if is_split else found
+        is_split = len(set(times)) < len(times) or bool(_SECONDS.fullmatch(names[found.used[-1]]))
+        return found._replace(fraction=fraction[0], per_second=fraction[1]) if is_split else found
 
     @property
     def used(self) -> list[int]:
@@ -70,9 +69,7 @@ class TimeColumns(NamedTuple):
         """Return the row's time as one text, without the column of fractions."""
         cells = row.cells
         if self.calendar:
-            year, month, day, *clock = (
-                re.sub(r"^(\d)(?!\d)", r"0\1", cells[k].strip()) for k in self.calendar
-            )
+            year, month, day, *clock = (_in_two_digits(cells[k]) for k in self.calendar)
             return f"{year}-{month}-{day} {':'.join(clock)}"
         if self.date is None:
             return cells[self.main]
@@ -93,24 +90,34 @@ def as_number(text: str) -> float | None:
         return None
 
 
+def _in_two_digits(cell: str) -> str:
+    """Return a part of a date or a time with a leading zero if need be, and without a fraction of zero."""
+    whole, _, fraction = cell.strip().replace(",", ".").partition(".")
+    return whole.zfill(2) + f".{fraction}" * bool(fraction.strip("0"))
+
+
 def _calendar(names: list[str]) -> tuple[int, ...]:
     found = [next((k for k, name in enumerate(names) if part.fullmatch(name)), None) for part in _CALENDAR]
     return () if None in found[:5] else tuple(k for k in found if k is not None)
 
 
-def _units_per_second(names: list[str], column: int) -> float | None:
-    heading = names[column] if column < len(names) else ""
-    return next((units for pattern, units in _FRACTIONS.items() if pattern.fullmatch(heading)), None)
+def _fraction_column(names: list[str]) -> tuple[int, float] | None:
+    """Return the first column that holds parts of a second, and how many of its units make a second."""
+    found = (
+        (column, units)
+        for column, name in enumerate(names)
+        for pattern, units in _FRACTIONS.items()
+        if pattern.fullmatch(name)
+    )
+    return next(found, None)
 
 
 def _main_column(sheet: Sheet, names: list[str], stated: str | None) -> int:
     if stated and folded(stated) in names:
         return names.index(folded(stated))
     found = [k for k, name in enumerate(names) if not stated and (_HEADING.fullmatch(name) or name == "date")]
-    if not (found or stated):
-        found = [
-            k for k, name in enumerate(names) if _SECONDS.fullmatch(name) and _units_per_second(names, k + 1)
-        ]
+    if not (found or stated) and _fraction_column(names):
+        found = [k for k, name in enumerate(names) if _SECONDS.fullmatch(name)]
     if not (found or stated) and _UNNAMED.fullmatch(names[0]) and _looks_like_a_time(sheet.head[0].cells[0]):
         return 0
     if not found:
