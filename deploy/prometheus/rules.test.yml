@@ -79,3 +79,20 @@ tests:
           - {labels: '{alertname="StreamidPoorFit"}', value: 1}
           - {labels: '{alertname="StreamidSensorFault"}', value: 1}
           - {labels: '{alertname="StreamidGridChanged"}', value: 1}
+
+  - name: a daemon of smart meters alone closes no samples, and is missed only after days
+    interval: 1m
+    input_series:
+      - {series: 'streamid_subscribed{feeder="north"}', values: 1x7800}
+      - {series: 'streamid_pmus{feeder="north"}', values: 0x7800}
+      - {series: 'streamid_meters{feeder="north"}', values: 24x7800}
+      - {series: 'streamid_samples_total{feeder="north"}', values: 0x7800}
+      - {series: 'streamid_readings_total{feeder="north"}', values: 0+5x1440 7200x6400}
+    promql_expr_test:
+      - {expr: ALERTS, eval_time: 1d, exp_samples: []}
+      - {expr: 'ALERTS{alertstate="firing"}', eval_time: 4d, exp_samples: []}
+      - expr: ALERTS
+        eval_time: 125h
+        exp_samples:
+          - labels: 'ALERTS{alertname="StreamidNoReadings", alertstate="firing", feeder="north", severity="warning"}'
+            value: 1
