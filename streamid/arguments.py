@@ -98,7 +98,7 @@ def without_current(amperes: Complexes, names: Sequence[str]) -> list[str]:
 
 
 def readings(given: Mapping[str, ArrayLike], time: Floats) -> list[Column]:
-    """Return the columns of meters without angles."""
+    """Check the smart-meter readings that a caller has passed, and return one column for each heading."""
     columns, instants = [], len(time)
     for heading, values in given.items():
         meter, _, quantity = str(heading).rpartition(".")

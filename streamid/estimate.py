@@ -69,7 +69,7 @@ class Ohms(Struct, frozen=True, kw_only=True, omit_defaults=True):
     r_ohm: float
     x_ohm: float
     ratio: float | None = None
-    """Of a transformer whose ratio differs: the second bus's voltage over the first's, with no load."""
+    """For a transformer on the wrong tap, its secondary voltage over its primary voltage at no load."""
 
     @property
     def ohms(self) -> complex:
@@ -268,7 +268,7 @@ class Group(Struct, frozen=True, kw_only=True):
     transformer: str
     """The bus that the transformer feeds. If none has been found, this is the first bus of the circuit."""
     phase: str
-    """In a balanced model it is "abc"."""
+    """The phase that the meters share, or "abc" in a balanced model."""
     meters: tuple[str, ...]
 
 
@@ -399,7 +399,7 @@ class Estimate(Struct, frozen=True, kw_only=True, omit_defaults=True):
     meters: tuple[Meter, ...] = ()
     """Only where they are few, and `lines` are the sections between them."""
     groups: tuple[Group, ...] = ()
-    """Only for meters without angles on a feeder without records."""
+    """The smart meters by transformer and phase. It is empty if the feeder has records."""
     positions: dict[str, tuple[float, float]] = {}
     """East and north, of the buses that the records of such a feeder place."""
     records: str | None = None

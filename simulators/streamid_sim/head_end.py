@@ -11,12 +11,12 @@ from streamid.ingest.meters.batch import Batch
 from streamid.ingest.meters.readings import MeterReadings, columns_of
 
 _MAX_READINGS = 6000
-"""In one message, which keeps it under the payload limits of common brokers."""
+"""The most rows in one message, which keeps it under the payload limits of common brokers."""
 
 
 class Delivery(NamedTuple):
     time: float
-    """The data time at which it is sent."""
+    """The time at which the message is sent, on the clock of the simulated data."""
     payload: bytes
     readings: int
 

@@ -65,7 +65,7 @@ def replay_readings(
 def _publisher(
     config: Config, speed: float | None, counter: str
 ) -> Iterator[Callable[[str, bytes, float, int], None]]:
-    """Give a function of a topic, a payload, its data time, and what it adds to the daemon's `counter`."""
+    """Provide a function that publishes one message, paced by the clock or by the daemon's `counter`."""
     with connected(config.mqtt) as client:
         pace = _Counter(Monitor(config.http.address), counter) if speed is None else _Clock(speed)
         receipts: deque[MQTTMessageInfo] = deque(maxlen=_MOST_ON_THE_WAY)

@@ -19,10 +19,10 @@ _TURNS = np.exp(-2j * np.pi / 3 * np.arange(3))
 _USUAL_TANGENT = 0.3
 """Q over P, for a meter that gives no Q. The fit corrects it by the phase error of that meter's current."""
 _MIN_COVERED_SHARE = 0.5
-"""A meter has a mean in a sample if each of its quantities covers this much of that sample."""
+"""A meter counts in a sample only if its readings cover this share of the sample's time."""
 _VALUES_AT_ONCE = 250_000
 _MIN_METER_SHARE = 0.1
-"""A time is no sample if fewer of the meters have a reading in it. Their clocks may be wrong."""
+"""An interval is skipped if a smaller share of the meters has a reading in it."""
 
 
 def sample_numbers(readings: Mapping[str, MeterReadings], seconds: float) -> Floats:
@@ -59,7 +59,7 @@ class IntervalMeans:
         return float(self._numbers[0] * self._seconds)
 
     def joined(self, of_pmus: Samples) -> Iterator[Samples]:
-        """Yield the samples of all meters, as far as these next samples of the PMUs reach."""
+        """Yield samples of both the PMUs and the smart meters, up to the end of these PMU samples."""
         for part in (of_pmus[k : k + self._at_once] for k in range(0, len(of_pmus), self._at_once)):
             numbers = np.round(part.span[:, 0] / self._seconds)
             yield from self._until(numbers[0])
@@ -73,7 +73,7 @@ class IntervalMeans:
             yield samples
 
     def rest(self) -> Iterator[Samples]:
-        """Yield the samples that follow the last of the PMUs'."""
+        """Yield the smart meters' samples that are later than the last PMU sample."""
         return self._until(np.inf)
 
     @property
@@ -87,7 +87,7 @@ class IntervalMeans:
             yield self._samples(self._numbers[first : self._next])
 
     def _samples(self, numbers: Floats) -> Samples:
-        """Return these samples, with no mean for any PMU."""
+        """Return the smart meters' samples for these intervals, with every PMU marked as missing."""
         phases = self._config.feeder.phases
         samples = Samples.zeros(len(numbers), len(self._meters), phases)
         samples.span[:] = np.add.outer(numbers, [0, 1]) * self._seconds

@@ -127,7 +127,7 @@ class Line(Element):
 
     @property
     def can_merge(self) -> bool:
-        """Whether `circuit/sections.py` knows one element that equals it together with a neighbour."""
+        """Whether this element and the next in series can be replaced by one equivalent element."""
         return self.is_plain
 
     @property

@@ -106,7 +106,7 @@ class Study:
     def small_drops(
         self, loaded: Sequence[tuple[int, str]], power: Complexes, seen: Sequence[tuple[int, str]]
     ) -> Floats:
-        """Return [any, seen] how far these volt-amperes [any, loaded] lower the voltages, per unit.
+        """Return [cases, seen] the per-unit voltage drops that these loads [cases, loaded] cause.
 
         Both lists have a bus and a phase for each node. The drops are those of the first order in the power.
         """

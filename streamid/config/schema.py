@@ -115,7 +115,7 @@ class Customer(Bus, frozen=True, kw_only=True):
 
     bus: Name
     load: Name
-    """As the records spell it."""
+    """The name of the load, as the records spell it."""
 
     @property
     def site(self) -> str:
@@ -281,7 +281,7 @@ class Records(Table, frozen=True):
 
     @property
     def is_drawn(self) -> bool:
-        """Whether a circuit that has been drawn from the meters' readings stands in for the records."""
+        """Whether there are no records, so that a circuit inferred from the readings is used instead."""
         return bool(self.baseline and self.baseline.is_drawn)
 
 

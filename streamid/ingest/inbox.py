@@ -23,7 +23,7 @@ _DECODERS = {"sogno": sogno.decode, "villas": villas.decode}
 class Inbox:
     def __init__(self, config: Config) -> None:
         self.readings, config = ReadingInbox(config), config.pmus
-        """What the meters without angles have sent. All else here is of PMUs."""
+        """The readings that smart meters have sent. All other attributes concern the PMUs."""
         self._phases, self._record = config.feeder.phases, packed.RECORDS[config.feeder.phases]
         self._topics, self._inputs = Topics(config), config.inputs
         self._no_load = [not bus.has_current for bus in config.buses]
@@ -73,7 +73,7 @@ class Inbox:
         return frames
 
     def _put_of_bus(self, bus: int, topic: str, payload: bytes) -> None:
-        """Take a PMU's frames. A table that does not say `angles = "none"` may yet be of a smart meter."""
+        """Take a configured bus's message as PMU frames, or else as the readings of a smart meter."""
         try:
             self._put_frames(bus, payload)
         except RejectedError as error:

@@ -21,7 +21,7 @@ _BY_PHASE_SUFFIXES = ".dss", ".txt"
 _MAX_LOW_VOLTS = 1000
 _DEFAULT_SAMPLES = DEFAULT_WINDOW_HOURS * 3600 // DEFAULT_SAMPLE_SECONDS
 _MAX_DEFAULT_VALUES, _MIN_DEFAULT_SAMPLES = 2_000_000, 672
-"""The default window has at most so many samples times meters, down to so many samples."""
+"""The default window's limit on samples times meters, and the fewest samples that it holds."""
 
 
 class Pmus(NamedTuple):

@@ -39,9 +39,9 @@ class Recording:
         """Read the headers, and all that the files have of meters without angles."""
         self.origin = listing(list(map(str, paths)), 2)
         self.meters, paths = read_meters(paths, config)
-        """The meters without angles. All else here is of PMUs."""
+        """The readings of the smart meters and SCADA points. All other attributes concern the PMUs."""
         self.notes = list[Note]()
-        """What the PMUs' values have shown, as far as they are read."""
+        """Warnings about the units and the rounding of the PMUs' values, added while the rows are read."""
         self._without_angles = {*self.meters.readings, *self.meters.left_out}
         self._tables, self._wiring, self.phases, self._places = open_tables(
             paths,

@@ -16,7 +16,7 @@ class Topics:
         self.status = f"{self.root}/status"
         self._frames = f"{self.root}/frames/"
         self.readings = f"{self.root}/frames"
-        """For the readings of many meters in one message. The subscription to the frames includes it."""
+        """The topic for the readings of many meters in one message. The frames' subscription covers it."""
         self._buses = {name: bus for bus, name in enumerate(config.pmus.bus_names)}
         self._by_topic = {self.frames(name): bus for name, bus in self._buses.items()}
         self.sources: dict[str, list[Source]] = {}

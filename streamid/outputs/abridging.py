@@ -5,11 +5,11 @@ from msgspec.structs import replace
 from streamid.estimate import Admittance, Estimate
 
 MAX_ROWS = 200
-"""Of each list in an abridged estimate."""
+"""The most entries in each list of an abridged estimate."""
 
 
 def abridged(estimate: Estimate) -> Estimate:
-    """Return the estimate itself if it is of one fit. Of several zones, return only the start of each list.
+    """Return the estimate with its lists cut short if the feeder was fitted in zones, or else unchanged.
 
     What differs from the records comes first. There are no buses and no admittance matrix.
     """

@@ -1,4 +1,4 @@
-"""Gives a plan its meters without angles, which have no data yet to say what they read."""
+"""Adds smart meters to the configuration for `streamid plan`, and assumes what they will read."""
 
 from pathlib import Path
 

@@ -18,7 +18,7 @@ class Past(NamedTuple):
 
 
 class OfMeters(NamedTuple):
-    """A part of the window, for an estimate with the meters without angles. The process does not keep it."""
+    """Samples or readings that are sent to the solver's process for one estimate with smart meters."""
 
     part: Batch | Samples
 
@@ -50,4 +50,4 @@ class Answer(NamedTuple):
     repeat: bool = False
     """Whether a failed solve is worth another try at once."""
     meters_window: Window | None = None
-    """The window of the estimate, if that is from meters without angles."""
+    """The sample length and the window length that were used, if the estimate is from smart meters."""

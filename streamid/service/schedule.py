@@ -12,7 +12,7 @@ _SMALL_SHARE, _REST_RATIO = 0.01, 3
 
 
 class ReadingSchedule:
-    """Late readings do not move the data's time on, so this goes by the wall clock."""
+    """Times the estimates by the wall clock, since late readings do not advance the data's own time."""
 
     def __init__(self, config: Config, clock: Callable[[], float] = time.monotonic) -> None:
         self._period, self._clock = 60 * config.estimator.every_minutes, clock

@@ -59,7 +59,7 @@ class _Work:
         self._config, self._backend, self._throttle = config, backend, Throttle(log)
         self._watch = self._new_watch()
         self._has_joint_estimate = False
-        """Once it has, an estimate from the PMUs alone only serves to give each sample's voltages."""
+        """Whether an estimate with smart meters exists. One from the PMUs alone is then not published."""
 
     def answer(self, request: Iterator[object]) -> Answer:
         """Read one request to its end, and answer it."""

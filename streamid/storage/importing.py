@@ -35,18 +35,18 @@ log = logging.getLogger(__name__)
 
 
 class Counts(NamedTuple):
-    """What has become of the samples of PMUs, or of the readings of meters without angles."""
+    """How many PMU samples or smart-meter readings an import has added, and how many it has skipped."""
 
     added: int
     held_already: int
-    """Those for whose time the state has one."""
+    """The number of samples or readings for whose times the stored state already has a value."""
     too_old: int
-    """Those that a full window has no room for."""
+    """The number of samples or readings that are too old to fit into the window."""
     held: int
 
 
 class Imported(NamedTuple):
-    """Either is None if the recording has no such meters."""
+    """The counts of an import. Each is None if the recording has no meters of that kind."""
 
     samples: Counts | None
     readings: Counts | None

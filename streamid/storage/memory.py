@@ -27,7 +27,7 @@ class Memory:
     doubts: dict[tuple[int, bool, bool], Doubt] = field(default_factory=dict)
     """The latest of each kind for each bus's clock. They are not stored, since the frames show them anew."""
     readings: ReadingWindow = field(default_factory=ReadingWindow, compare=False)
-    """Of the meters without angles. `window` has only the PMUs."""
+    """The readings of the smart meters and SCADA points. `window` has only the PMUs' samples."""
 
     def note(self, event: Event, *, delivered: bool = False) -> None:
         self.events[event.id] = event

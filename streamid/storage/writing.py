@@ -19,7 +19,7 @@ from streamid.tracking.journal import MOST_EVENTS
 _SCRUBBED = 16
 """Old samples that are read back at each write, so that damage is found while memory can still mend it."""
 _MAX_HISTORY_BYTES = 100 * 2**20
-"""Of the stored estimates of a feeder with thousands of meters, each of which takes megabytes."""
+"""The limit on the stored estimates of a feeder with thousands of meters, which are megabytes each."""
 
 
 class Progress(NamedTuple):

@@ -26,7 +26,7 @@ from streamid.tracking.watch import Watch
 
 
 class OfPmus(NamedTuple):
-    """The samples of the PMUs alone, and what has been found in them."""
+    """The PMUs' samples, with the clock errors and the events that tracking has found in them."""
 
     samples: Samples
     doubts: Sequence[Doubt]
@@ -55,7 +55,7 @@ def joint_estimate(
 
 
 def _watched(means: IntervalMeans, samples: Samples | None, pmus: OfPmus | None, watch: Watch) -> Watch:
-    """Give the watch all the samples in the order of time, and return it."""
+    """Feed the tracker the samples of all meters in the order of time, and return that tracker."""
     if pmus and samples:
         watch.adopt(pmus.events, (min(means.start, samples.span[0, 0]), samples.span[-1, 1]))
         for part in means.joined(samples):
@@ -67,7 +67,7 @@ def _watched(means: IntervalMeans, samples: Samples | None, pmus: OfPmus | None,
 
 
 def _events(estimate: Estimate, pmus: OfPmus | None, config: Config) -> tuple[Event, ...]:
-    """Return the events in the estimate's window. Of one that both watches have found, the PMUs' is kept."""
+    """Return the events in the estimate's window. An event that was found twice is listed once."""
     earlier = [event for event in (pmus.events if pmus else ()) if event.detected > estimate.window.start]
     later = (event for event in estimate.events if is_news(event, earlier, config.window.average_seconds))
     return tuple(sorted([*earlier, *later], key=lambda event: event.detected))

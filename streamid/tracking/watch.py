@@ -68,7 +68,7 @@ class Watch:
 
     @property
     def events(self) -> tuple[Event, ...]:
-        """All that it has reported, or has recalled from an earlier run."""
+        """Every event that has been reported, in this run or in an earlier one."""
         return self._journal.since(datetime.fromtimestamp(0, UTC))
 
     @property
@@ -171,7 +171,7 @@ class Watch:
         self._journal.replace(events)
 
     def adopt(self, events: Sequence[Event], span: tuple[float, float]) -> None:
-        """Take the switchings in this span of time from the events of another watch, before any sample."""
+        """Accept the switchings that another tracker has found in this span. Call it before any sample."""
         self._tracker.reference.adopt(events, None, *span)
 
     def has_evidence(self) -> bool:

@@ -14,21 +14,21 @@ from streamid.ingest.meters.batch import Batch
 
 _DAY = 86_400
 MAX_READINGS = 30_000_000
-"""The bound on the memory, at 20 bytes each."""
+"""The most readings that are kept in memory, at 20 bytes each."""
 _MAX_DAYS = 1000
 _MAX_SIZE_RATIO = 2
 """A day's last two batches are merged unless the earlier is over this many times as large."""
 
 
 class ReadingWindow:
-    """The bounds are counts of readings, so that neither a gap nor a wrong clock can empty it."""
+    """The daemon's recent readings. It is bounded by counts, so a gap or a wrong clock cannot empty it."""
 
     def __init__(self, hours: float | None = None) -> None:
         self.hours = hours
-        """How much it must keep. None until the meters' interval, which the default depends on, is known."""
+        """The hours of readings to keep, or None until the meters' reporting interval is known."""
         self._days = dict[int, list[int]]()
         self.batches = dict[int, Batch]()
-        """By a random key. The batches of one day are in the order of their arrival."""
+        """The batches of readings, each under a random key. Those of one day are in order of arrival."""
         self.keys = frozenset[int]()
         self.meters = set[str]()
         self.dropped = Counter({"replaced": 0, "expired": 0})
@@ -52,13 +52,13 @@ class ReadingWindow:
         self.trim()
 
     def restore(self, key: int, batch: Batch) -> None:
-        """Take back one of its own batches, from the state file."""
+        """Put back a batch of readings that has been read from the state file."""
         self._days.setdefault(int(batch.time[0] // _DAY), []).append(key)
         self.batches[key] = batch
         self._note(batch)
 
     def trim(self) -> None:
-        """Drop the oldest days, as long as the others hold a whole window of days as full as the fullest."""
+        """Drop the oldest days of readings, as long as enough readings remain to fill the window."""
         sizes = {day: sum(len(self.batches[key]) for key in keys) for day, keys in self._days.items()}
         needed = (math.ceil(self.hours / 24) + 1) * max(sizes.values(), default=0) if self.hours else math.inf
         surplus = {*sorted(sizes, key=sizes.__getitem__)[: max(len(sizes) - _MAX_DAYS, 0)]}

@@ -22,7 +22,7 @@ class CustomerScore(NamedTuple):
 
     @property
     def covered(self) -> float:
-        """The share of those that is inside the 95 % intervals."""
+        """The share of the lines' R and X whose errors are within their 95 % intervals."""
         return float(np.mean(np.abs(self.deviations) < 1.96))
 
 

@@ -25,7 +25,7 @@ class Means(NamedTuple):
     volts: Floats
     """[intervals, loads, 3] Across the meter. A meter with one voltage has NaN in the other two places."""
     power: Complexes
-    """[intervals, loads] Drawn from the grid."""
+    """[intervals, loads] The complex power that each load draws from the grid."""
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ Such a meter starts at the angle that its voltage would have with no load.
 _SOURCE_UNBALANCE_RAD = 0.01
 """How far the angles between a source's phases may be from 120°."""
 _GUESSED_CURRENT_SIGMAS = 0.05, 0.3
-"""Of the size and the angle of a current that is worked out with a usual power factor, for lack of Q."""
+"""The standard deviations of the size and the angle of a current whose power factor is assumed."""
 
 
 class Parameters:

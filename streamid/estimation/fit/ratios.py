@@ -18,7 +18,7 @@ _MAX_SIGMA = 0.02
 """A ratio that is known less well than this has not been measured."""
 _MIN_PEERS, _MIN_KEPT_SHARE = 5, 0.5
 _NEIGHBOURS, _MIN_SHOWN_SHARE = 6, 0.4
-"""This share of a wrong ratio must show in the mean voltage, against so many of the nearest other meters."""
+"""How many nearby meters are compared, and the share of a ratio error that mean voltages must show."""
 
 
 class WrongRatio(NamedTuple):
@@ -64,7 +64,7 @@ def wrong_ratios(model: FittedCircuit) -> dict[int, WrongRatio]:
 
 
 def shown_by_levels(wrong: dict[int, WrongRatio], model: FittedCircuit, rms: Floats) -> dict[int, WrongRatio]:
-    """Return those of the wrong ratios that the meters' mean voltages `rms` [channels] bear out.
+    """Return only the ratio errors that also show in the meters' mean voltages `rms` [channels].
 
     The fit also reads a ratio from how much the voltage behind it changes. Unmetered load further along the
     feeder makes those changes larger too, but only another tap raises or lowers the voltage for good.

@@ -24,9 +24,9 @@ _MIN_STEPS, _MAX_SAMPLES = 50, 3000
 _MAX_LAG_SAMPLES = 8
 _SIGMAS = 6
 _HOLDS_IN_A_MEAN, _MIN_MEANS = 6, 100
-"""A mean over so many of a channel's usual holds follows the truth. At least so many means must remain."""
+"""How many holding times of a repeated voltage are averaged, and the fewest means that must remain."""
 _MIN_FOR_A_HABIT = 3
-"""Snapshots are the habit of the whole system if so many meters, and most that could, show them."""
+"""All meters are taken to send voltage snapshots if at least this many are seen to do so."""
 _MAX_NEIGHBOURING_SHARE = 0.25
 """The share of a load's effect on its voltage that may show in the sample before or after its own."""
 

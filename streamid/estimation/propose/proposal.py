@@ -62,7 +62,7 @@ class OnRecord(NamedTuple):
     unmetered_laterals: tuple[Difference, ...] = ()
     """The laterals without a meter that may be on another phase too. The circuit has them as on record."""
     customers: tuple[Difference, ...] = ()
-    """What the meters without angles have shown to be on another phase. The circuit has it as they show."""
+    """The customers that smart meters show to be misplaced on record. The circuit is already corrected."""
 
 
 @dataclass(frozen=True)

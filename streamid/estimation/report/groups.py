@@ -6,7 +6,7 @@ from streamid.estimate import Estimate, Group
 
 
 def groups(estimate: Estimate) -> tuple[Group, ...]:
-    """Return the groups in the order of their first meters. A meter of several phases is in several."""
+    """Return the meters grouped by transformer and phase. A three-phase meter is in three groups."""
     feeding = {element.to_bus: element for element in estimate.elements}
     bus_of, members = (
         {meter.name: meter.bus for meter in estimate.meters},

@@ -14,7 +14,7 @@ _MAX_NOTES_OF_A_KIND = 10
 
 
 class Joined:
-    """The estimate of the zones so far. It keeps only the best that any of them says of each element."""
+    """Collects the zones' estimates, and keeps the best measurement of each element."""
 
     def __init__(self) -> None:
         self._zones, self._elements = list[Estimate](), dict[tuple[str, str, str | None, str], Element]()
@@ -26,7 +26,7 @@ class Joined:
         self._zones.append(replace(zone, elements=()))
 
     def estimate(self, differences: Sequence[Difference], findings: Sequence[Reason | Note]) -> Estimate:
-        """Return the whole, with these findings about the phases. Its verdict is that of its worst zone."""
+        """Return the whole feeder's estimate with these findings. Its verdict is that of the worst zone."""
         zones = self._zones
         doubts = [finding for finding in findings if isinstance(finding, Reason)]
         notes = (finding for finding in findings if isinstance(finding, Note))

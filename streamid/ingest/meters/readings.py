@@ -24,7 +24,7 @@ Losses = defaultdict[str, Counter[str]]
 class MeterReadings(NamedTuple):
     quantities: Quantities
     series: dict[str, Series]
-    """By the name of each quantity, such as "v_mag" or "p"."""
+    """The meter's series of readings, by the name of each quantity, such as "v_mag" or "p"."""
 
     @property
     def seconds(self) -> float:
@@ -37,10 +37,10 @@ class MeterReadings(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The meters without angles that a recording, some arrays or the daemon's state hold."""
+    """The readings of all smart meters and SCADA points, with notes on those that cannot be used."""
 
     readings: dict[str, MeterReadings]
-    """By the meters' names."""
+    """The readings of each usable meter, by its name."""
     left_out: list[str]
     """The meters that are not used, such as those that have no usable voltage."""
     notes: list[Note]
@@ -66,7 +66,7 @@ def meters_in_columns(columns: Iterable[Column], origin: str, *, has_pmus: bool)
 
 
 def columns_of(meters: Mapping[str, MeterReadings]) -> list[Column]:
-    """Return the readings that are used of these meters."""
+    """Return each voltage and power series that the estimator uses from these meters."""
     return [
         Column(name, quantity, meter.series[quantity].start, meter.series[quantity].value)
         for name, meter in meters.items()

@@ -28,7 +28,7 @@ class Channel(NamedTuple):
 
 
 class MeterTable(Table):
-    """A table whose values at a block's `first` + `places` are of those `channels`."""
+    """A CSV table of smart-meter readings, which knows the meter and the quantity of each value."""
 
     is_mapped = False
 

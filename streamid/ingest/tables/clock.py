@@ -29,7 +29,7 @@ _UNITS = {
 }
 """How many make a second, and the Unix time of their zero."""
 _TICKS = 6.3e17, 6.6e17
-"""About the years 2000 to 2100."""
+"""The range of .NET ticks from about the year 2000 to 2100."""
 EXPECTED = "a date and time, or Unix time, between 1970 and 2242"
 _MOST_DATES = 10_000
 

@@ -38,7 +38,7 @@ _STYLES: dict[Mark, dict[str, Any]] = {
 }
 _HEIGHT, _MOST_NAMED = 680, 60
 _MOST_POINTED = 3000
-"""With more elements, and thousands of meters, only those that differ tell their details when pointed at."""
+"""With more elements than this, only those that differ from the records have a tooltip."""
 _TOUCHING = 0.06
 """Of the map's size."""
 _EARTH = 180, 90

@@ -12,14 +12,14 @@ from streamid.estimation.prepare.readings import Readings, spread
 
 _MAX_STEPS, _CLIPPED_SIGMAS = 3000, 6
 _CONTAINED_RANGE, _CONTAINED_SIGMAS = (0.6, 1.4), 5
-"""A meter's flow contains another's load if its steps have that load's steps about once, and clearly so."""
+"""A load is downstream of a line meter if its changes clearly appear there, by a factor in this range."""
 _SUPPLY_SHARE = 0.5
 """A meter at a bus reads the feeder's supply if the others' loads explain this share of its variance."""
 _NEGLIGIBLE_SHARE = 0.05
-"""Nothing but errors is left of a flow if its steps fall to this share without the loads that it contains."""
+"""A line meter feeds no unmetered load if only this share of its changes is left unexplained."""
 _MAX_LOADS_FOR_ANGLE = 100
 _TYPICAL_ANGLE, _ANGLE_SIGMA = 0.5, 0.4
-"""Of an impedance, in radians."""
+"""The typical angle of a line's impedance and its standard deviation, in radians."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,13 +29,13 @@ class Changes:
     meter: Integers
     """[channels] The place of each channel's meter in the configuration."""
     label: Integers
-    """[channels] The phase that its meter calls it: 0, 1 or 2."""
+    """[channels] The phase with which the meter labels each channel: 0, 1 or 2."""
     voltage: Floats
     """Per unit."""
     is_known: Flags
     """Where the voltage's step is known, and can be trusted."""
     power: Complexes
-    """Drawn at the meter's place. Of a flow, this is what no meter further on reads."""
+    """The change of the power drawn. For a line meter, the loads of meters downstream are subtracted."""
     supply: int | None = None
     """The meter that reads all the current of the feeder, if there is one."""
 
@@ -60,7 +60,7 @@ class Changes:
         return len(self.voltage)
 
     def among(self, channels: Integers) -> "Changes":
-        """Return the changes of these channels, with the angle that all channels have given."""
+        """Return the changes of these channels only, keeping the impedance angle found from all."""
         voltage, is_known, power = (
             self.voltage[:, channels],
             self.is_known[:, channels],
@@ -77,7 +77,7 @@ class Changes:
 
     @cached_property
     def apart(self) -> Floats:
-        """Each voltage's steps, less the common ones."""
+        """Each voltage's changes, minus the mean change of all voltages."""
         return np.asarray((self.voltage - self.common[:, None]) * self.is_known)
 
     @cached_property
@@ -104,7 +104,7 @@ class Changes:
         return np.asarray((self.power * np.exp(-1j * self.angle)).real)
 
     def _without_flows(self, config: Config) -> "Changes":
-        """Return the changes in which a meter on a line, or at the supply, has only what no other reads."""
+        """Subtract the loads of downstream meters from each meter on a line or at the supply."""
         watts = np.zeros((len(self), len(config.buses)))
         np.add.at(watts.T, self.meter, self.power.real.T)
         sizes, power, supply = np.linalg.norm(watts, axis=0), self.power.copy(), None
@@ -137,7 +137,7 @@ class Changes:
 
 
 def _contained(flow: Floats, loads: Floats) -> tuple[int, Flags]:
-    """Return the sign that makes a flow's steps a load's, and which of the loads [steps, any] it contains."""
+    """Return a line meter's sign as a load, and which of the `loads` [steps, any] are downstream of it."""
     inverse = np.linalg.pinv(loads.T @ loads, hermitian=True)
     shares = inverse @ (loads.T @ flow)
     is_clear = np.abs(shares) > _CONTAINED_SIGMAS * np.std(flow - loads @ shares) * np.sqrt(

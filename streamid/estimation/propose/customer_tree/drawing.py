@@ -25,13 +25,13 @@ from streamid.estimation.propose.customer_tree.tree import Node, put_meters_at_j
 from streamid.estimation.propose.parts import ZERO_OVER_POSITIVE
 
 _SHORT_SHARE, _STUB_SHARE = 0.1, 1e-3
-"""Shares of the usual line: the least with which a line starts, and the length of the line beside a meter."""
+"""The shortest starting length of a line, and that of a line beside a meter, over a typical line's."""
 _USUAL_IMPEDANCE = 1e-6
-"""Per unit of voltage for each watt, where nothing has been measured: that of a service line."""
+"""The impedance that is assumed if none has been measured, in per unit of voltage for each watt."""
 
 
 def with_drawn_circuit(history: History, config: Config) -> tuple[History, Config]:
-    """Return the history with the doubts of the drawn circuit, and the configuration with that circuit."""
+    """Infer a circuit from the readings. Return the history with its doubts, and a configuration with it."""
     readings = Readings.of_epoch(history.anchor)
     drawing = _Drawing(readings, history, config)
     halves = (
@@ -64,7 +64,7 @@ class _Drawing:
         self.root = self._with_supply(self._survey.root)
 
     def doubts(self, halves: Iterator["_Drawing"]) -> Iterator[Reason]:
-        """Yield why the circuit may be wrong. `halves` are drawn from each half of the samples."""
+        """Yield reasons to doubt the inferred circuit. `halves` are inferred from half of the data each."""
         unclear = np.unique(self._changes.meter[~self._survey.phasing.is_clear]).tolist()
         if unclear:
             names = listing([self._config.bus_names[k] for k in unclear])
@@ -89,7 +89,7 @@ class _Drawing:
             )
 
     def baseline(self) -> Baseline:
-        """Return the circuit. A meter that was not heard hangs from the source by a usual line."""
+        """Return the inferred circuit. A meter without data is joined to the source by a typical line."""
         root, config = self.root, self._config
         missing = set(range(len(self._names))) - {*root.sites}
         root.children += [Node(root.depth, 0, site) for site in sorted(missing)]
@@ -138,7 +138,7 @@ class _Drawing:
         return root
 
     def _with_lines_at_meters(self) -> dict[int, Node]:
-        """Give each line meter a short line that feeds all below it, and return the ends of those lines."""
+        """Insert a short line downstream of each line meter, and return its far end for each meter."""
         nodes = {node.site: node for node in (self.root, *(child for _, child in self.root.walk()))}
         beside = dict[int, Node]()
         for meter, table in enumerate(self._config.buses):

@@ -19,13 +19,13 @@ _CLEAR_SIGMAS = 4
 
 class Phasing(NamedTuple):
     phase: Integers
-    """[channels] 0, 1 or 2."""
+    """[channels] The phase found for each channel: 0, 1 or 2."""
     is_clear: Flags
     """[channels] Whether the voltage follows that phase clearly better than either other."""
 
 
 def sorted_by_phase(changes: Changes, group: Integers, is_labelled: Flags) -> Phasing:
-    """Return each channel's phase. Those of one `group` share a phase, and the labelled keep theirs."""
+    """Return each channel's phase. Channels of one `group` share it, and labelled channels keep theirs."""
     unit = np.unique(np.where(is_labelled, -1 - np.arange(len(group)), group), return_inverse=True)[1]
     series = _without_own_loads(changes, unit)
     if series.shape[1] < 3:
@@ -71,7 +71,7 @@ def _without_own_loads(changes: Changes, unit: Integers) -> Floats:
 
 
 def _first_guess(series: Floats) -> Integers:
-    """Return [units] the best of some sortings by direction, in planes of the voltages' main patterns."""
+    """Return [units] a first guess at the phases, from the principal components of the voltages."""
     patterns = np.linalg.eigh(series @ series.T)[1][:, :-5:-1] if len(series) < series.shape[1] else None
     loadings = series.T @ (
         np.linalg.svd(series, full_matrices=False)[0][:, :4] if patterns is None else patterns

@@ -13,7 +13,7 @@ from streamid.arrays import Flags, Floats, Integers
 from streamid.estimation.propose.customer_tree.changes import Changes
 
 _STEPS_INFLATION = 1.5
-"""Of a variance, since neighbouring steps share the noise of a sample."""
+"""A factor on the noise variance, since two consecutive changes share the noise of one sample."""
 _REVERSED_SIGMAS, _GAIN_SIGMA = 4, 0.03
 _USUAL_COUPLING, _COUPLING_RANGE = -0.2, (-0.45, -0.08)
 """How far a load lowers the voltage of another phase of its line, over its effect on its own phase."""
@@ -24,7 +24,7 @@ _LINK_ROUNDS, _CHANNELS_AT_ONCE = 3, 1000
 
 
 class Sensitivity(NamedTuple):
-    """Arrays are [voltages, loads], with one row and one column for each channel."""
+    """How far each meter's load lowers each meter's voltage, as arrays [voltages, loads]."""
 
     fall: Floats
     weight: Floats
@@ -102,7 +102,7 @@ class Shared(NamedTuple):
 
     @classmethod
     def of(cls, sensitivity: Sensitivity, phase: Integers, site: Integers, group: Integers) -> "Shared":
-        """Pool the falls. The other arguments give each channel's phase, site and service transformer."""
+        """Average the voltage drops of each pair of sites, given each channel's phase and transformer."""
         fall, weight = sensitivity.whole_fall(phase), sensitivity.weight.copy()
         is_across = (phase[:, None] != phase) & ~sensitivity.is_balanced
         is_along = (phase[:, None] == phase) & ~sensitivity.is_balanced & (group[:, None] != group)
@@ -212,5 +212,5 @@ def _distinct_loads(changes: Changes) -> tuple[Floats, Flags]:
 
 
 def _of_difference(first: Floats, second: Floats) -> Floats:
-    """Return the inverse variance of the difference of two values that have these."""
+    """Return the inverse variance of a difference, given the inverse variances of its two terms."""
     return np.asarray(first * second / np.maximum(first + second, 1e-300))

@@ -12,7 +12,7 @@ from streamid.estimation.propose.customer_tree.sensitivity import Sensitivity, S
 from streamid.estimation.propose.customer_tree.tree import Node, service_transformers, tree_of
 
 _MIN_STEPS, _STEPS_FOR_EACH_LOAD, _MAX_CHANNELS = 30, 3, 600
-"""One regression takes all the loads if there are so many steps for each, and no more than so many loads."""
+"""For one regression on all loads: the fewest changes in all and for each load, and the most loads."""
 _FEW_CHANNELS = 100
 _COMMON_PATTERNS, _CHANNELS_FOR_A_PATTERN, _PATTERN_RATIO = 40, 15, 3.0
 
@@ -25,7 +25,7 @@ class Survey(NamedTuple):
 
 
 def survey(changes: Changes, site: Integers, is_labelled: Flags) -> Survey:
-    """Return what the changes show, given each channel's site and whether its phase is as labelled."""
+    """Return the tree and the phases of the meters, given each channel's site and whether it is labelled."""
     channels = len(site)
     if len(changes) < _MIN_STEPS:
         leaves = [Node(0, 0, each) for each in np.unique(site).tolist()]
@@ -59,7 +59,7 @@ def _in_one_regression(
 
 
 def _transformer_by_transformer(changes: Changes, site: Integers, is_labelled: Flags) -> tuple[Node, Phasing]:
-    """Find the small tree behind each transformer, and hang all from one bus, with neighbours together."""
+    """Find the secondary network of each transformer, and connect all transformers to one bus."""
     scaled = changes.apart / (np.linalg.norm(changes.apart, axis=0) + 1e-300)
     count = min(_COMMON_PATTERNS, len(site) // _CHANNELS_FOR_A_PATTERN)
     sizes, patterns = np.linalg.eigh(scaled @ scaled.T)

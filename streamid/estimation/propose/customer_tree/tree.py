@@ -13,11 +13,11 @@ from streamid.estimation.propose.customer_tree.sensitivity import Shared
 
 _CHOICE_SIGMAS, _JUNCTION_SIGMAS = 2, 4
 _SEEN_SHARE = 0.15
-"""A line would have shown if the standard deviation is below this share of the usual line."""
+"""A line is ruled out only if its standard deviation is below this share of a typical line."""
 _GAIN_SHARE = 0.005
 """The share of an impedance by which losses and gains make it uncertain, however long the recording is."""
 _TRANSFORMER_SHARE, _MAX_PRIMARY_SHARE = 0.15, 0.35
-"""Shares of the impedance to a usual meter: the least of a service transformer, and the most above one."""
+"""A service transformer's least impedance, and the most upstream of it, as shares of a meter's path."""
 _MIN_TRANSFORMERS, _MIN_SHARING_SHARE = 6, 0.25
 
 

@@ -57,7 +57,7 @@ class Steps(NamedTuple):
     voltage: Floats
     """Per unit."""
     power: Complexes
-    """Of the load that the channel reads, or 0 if it reads none."""
+    """The change of the load that the channel reads, or 0 if it reads none."""
     is_known: Flags
 
     @classmethod
@@ -105,7 +105,7 @@ def _distances_between(circuit: Circuit, groups: list[Group]) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """The groups of one siting. Arrays are [steps, groups] unless noted."""
+    """Compares groups of meters that share a phase with their neighbours. Arrays are [steps, groups]."""
 
     siting: Siting
     steps: Steps

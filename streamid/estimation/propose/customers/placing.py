@@ -29,7 +29,7 @@ from streamid.metering.siting import Siting
 
 _MAX_ROUNDS = 12
 _CLOSE = 4
-"""So many of the groups that are nearest to one, itself included, are its close neighbours."""
+"""The number of nearest groups of meters, with the group itself, that count as close neighbours."""
 _MIN_STEPS = 30
 _CLEAR_RATIO, _CLEAR_SIGMAS = 1.1, 4.5
 """The evidence that is needed before a customer's voltage is said to follow one phase and not another.
@@ -68,7 +68,7 @@ class _Choice(NamedTuple):
 def placed_customers(
     siting: Siting, signs: Floats, readings: Readings, config: Config, unfit: Set[int]
 ) -> Placed:
-    """Return the siting with the meters without angles in their true places, and what has had to change.
+    """Return the smart meters' true phases and transformers, and how those differ from the records.
 
     No meter is compared with the `unfit` ones, whose voltages cannot be trusted.
     """

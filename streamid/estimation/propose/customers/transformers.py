@@ -20,7 +20,7 @@ from streamid.estimation.propose.customers.comparison import Comparison
 from streamid.metering.siting import Siting
 
 _SIGMAS, _SIGMAS_TO_LEAVE = 7, 3
-"""The first is high since each customer is held against every transformer."""
+"""The thresholds in standard deviations. The first is high, since every transformer is tried."""
 _SHARE_RANGE = 0.5, 4
 """The share of a transformer's fall that its customers see. Secondary lines that they share raise it."""
 _PARTS, _CHANNELS_AT_ONCE = 4, 500
@@ -125,7 +125,7 @@ def _has_left(residuals: Floats, mates: Floats) -> bool:
 
 
 def behind_true_transformers(siting: Siting, misplaced: list[Misplaced]) -> Siting:
-    """Return the siting with the clearly misplaced customers at their true transformers."""
+    """Return the meters' places, with each clearly misplaced customer moved to its true transformer."""
     sites = list(siting.sites)
     for site, _, (step, phase), _ in (each for each in misplaced if each.is_clear):
         sites[site] = sites[site]._replace(bus=step.far, phases=phase)
@@ -133,7 +133,7 @@ def behind_true_transformers(siting: Siting, misplaced: list[Misplaced]) -> Siti
 
 
 def transformer_difference(misplaced: Misplaced, siting: Siting, config: Config) -> Difference:
-    """Return the difference of such a customer, from the siting in which it has been moved."""
+    """Return the finding that a customer is behind another transformer than the records say."""
     circuit, site = siting.circuit, siting.sites[misplaced.site]
     recorded, true = (
         [circuit.buses[bus].name for bus in (step.near, step.far)]
