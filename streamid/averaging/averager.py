@@ -45,7 +45,7 @@ class Averager:
         self._rules = Rules(wait, wait + math.ceil(_STEPPED_SECONDS * self._rate), self._quorum)
         self._sign = np.tile(channels.sign, (self._phases, 1))
         self._unused, self._has_laterals = unused_values(config), config.has_laterals
-        self._stated_own_clocks = np.array([bus.angles == "own" for bus in config.buses])
+        self._stated_own_clocks = np.array(config.own_clocks)
         self._closer = Closer(
             quorum=self._quorum,
             longest_gap=int(LONGEST_GAP_SECONDS * self._rate),

@@ -325,6 +325,11 @@ class Config(Table, frozen=True):
         return self.without({bus.name for bus in self.buses if not bus.is_pmu})
 
     @property
+    def own_clocks(self) -> list[bool]:
+        """For each meter, whether it is stated to keep its own time."""
+        return [bus.angles == "own" for bus in self.buses]
+
+    @property
     def has_laterals(self) -> bool:
         """Whether some bus lacks a phase."""
         return self.feeder.phases == 3 and any(len(bus.phases) < 3 for bus in self.buses)

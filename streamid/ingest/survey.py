@@ -35,7 +35,7 @@ def survey(frames: Frames, arrival: Floats, config: Config) -> list[Device]:
     """One for each bus. `arrival` [frames] is by the wall clock."""
     buses = len(config.buses)
     dropped = np.zeros((len(Drop), buses), dtype=np.int64)
-    is_own = np.array([bus.angles == "own" for bus in config.buses], dtype=np.bool_)
+    is_own = np.array(config.own_clocks, dtype=np.bool_)
     frames = _with_phases_filled_in(frames, config).with_clocks_excused(is_own)
     slot = find_slots(
         frames.time, frames.bus, frames.polar, frames.status, float(config.frame_rate), False, dropped

@@ -51,6 +51,11 @@ class Case(NamedTuple):
     node_phases: Mapping[int, str] = {}
     """The fields from `loads` on are those of `Baseline`. They are pickled for the solver's process."""
 
+    @property
+    def bus_names(self) -> list[str]:
+        """Every number and name by which a bus can be found."""
+        return [*self.numbers, *(bus.name for bus in self.circuit.buses)]
+
 
 class Tables(NamedTuple):
     """In per unit. A branch's ends are rows of `bus`."""

@@ -19,7 +19,7 @@ def with_customers(config: Config, case: Case, path: Path) -> Config:
     if not config.lacks_angles:
         return config
     loads = {load.name: load for load in case.loads if load.name}
-    names = [*case.numbers, *(bus.name for bus in case.circuit.buses)]
+    names = case.bus_names
     of_loads, of_buses, unknown = Lookup(loads), Lookup(names), list[str]()
     spelt = {of_buses.find(bus.site): bus.site for bus in config.buses if not of_loads.find(bus.name)}
 

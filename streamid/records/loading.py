@@ -87,7 +87,7 @@ def _without_strangers(config: Config, listed: Collection[str], case: Case, path
     An export often has the meters of other feeders too. If too few would be left, none is taken out, and the
     names are refused later.
     """
-    buses = [*case.numbers, *(bus.name for bus in case.circuit.buses)]
+    buses = case.bus_names
     of_buses, of_loads = Lookup(buses), Lookup([load.name for load in case.loads if load.name])
     strangers = [
         bus.name

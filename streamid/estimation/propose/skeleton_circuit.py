@@ -139,7 +139,7 @@ class SkeletonCircuit:
     def without_samples(self, config: Config, loads: tuple[UnmeteredLoad, ...]) -> Proposal:
         """Return a proposal with these loads and no shunts, for working out what its meters would read."""
         shape, parts = (len(config.buses), config.feeder.phases), self.parts(with_shunts=False)
-        own_clocks = np.array([pmu.angles == "own" for pmu in config.buses])
+        own_clocks = np.array(config.own_clocks)
         metering = self.metering(
             config, np.ones(shape), np.zeros(shape, dtype=np.bool_), own_clocks, with_shunts=False
         )

@@ -29,7 +29,7 @@ class Clocks:
     def __init__(self, config: Config, journal: Journal, found: set[str]) -> None:
         """`found` names those that are known to be off already, and is kept up to date."""
         self._names, self._journal, self._found = config.bus_names, journal, found
-        self.own = np.array([bus.angles == "own" for bus in config.with_own_clocks(found).buses])
+        self.own = np.array(config.with_own_clocks(found).own_clocks)
         self._trusted = np.array([bus.angles == "synchronised" for bus in config.buses])
 
     @property

@@ -32,7 +32,7 @@ class PhaseLabels:
         self._true = np.take_along_axis(self._labelled, np.argsort(self._expected), axis=1)
         if np.any(self._true != self._labelled):
             self._restate()
-        self._is_seen = np.array([bus.angles == "own" for bus in config.buses])
+        self._is_seen = np.array(config.own_clocks)
         self._is_timed = ~self._is_seen
         self._has_angles = np.array([not bus.quantities for bus in config.buses])
         self._first, self._latest = 0, self._expected[None]

@@ -76,7 +76,7 @@ class VoltageLevels:
         is_steady = np.abs(turn - np.exp(1j * CLOCK_HOUR * hours)) < _SLACK
         hours = np.where(is_steady & (has_ratio | ~np.isin(hours % 12, _OF_WIRING)), hours % 12, 0)
         # A meter's own clock says nothing of a shift.
-        own = np.array([bus.angles == "own" for bus in self._config.buses])
+        own = np.array(self._config.own_clocks)
         return np.where(own | own[common].all(), has_ratio * self._recorded_hours(common, hours), hours)
 
     def _recorded_hours(self, common: Flags, otherwise: Floats) -> Floats:
